@@ -1,0 +1,1 @@
+"""Small-matrix algebra, the Gaussian update, root finding and every XLA-specific trick."""

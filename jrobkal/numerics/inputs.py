@@ -1,0 +1,145 @@
+"""Turning what users pass into arrays, with errors that name the argument."""
+
+import numbers
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jrobkal.numerics.trees import is_traced
+
+
+def as_floats(name: str, value: Any) -> Any:
+    """A floating array with NaN for whatever is marked as missing; NumPy's unless it is JAX's."""
+    if isinstance(value, jax.Array) or (isinstance(value, list | tuple) and is_traced(value)):
+        array: Any = jnp.asarray(value)
+    elif hasattr(value, "to_numpy") and hasattr(value, "iloc"):
+        array = _from_pandas(name, value)
+    else:
+        array = _from_numpy(name, value)
+    if array.dtype.kind == "c":
+        raise ValueError(f"{name} is complex; pass its real and imaginary parts as separate coordinates")
+    if array.dtype in (np.float32, np.float64):
+        return array
+    return array.astype(np.float32 if jnp.issubdtype(array.dtype, jnp.floating) else float)
+
+
+def _from_pandas(name: str, table: Any) -> np.ndarray:
+    columns = list(table.items()) if table.ndim == 2 else [(table.name, table)]
+    arrays = []
+    for label, column in columns:
+        where = name if label is None else f"column {label!r} of {name}"
+        if column.dtype.kind in "mM":
+            raise ValueError(f"{where} holds dates or times; make it the index, or convert it to numbers")
+        if column.dtype.kind in "fiub":
+            single = str(column.dtype).lower() == "float32"
+            arrays.append(column.to_numpy(np.float32 if single else np.float64, na_value=np.nan))
+        else:
+            arrays.append(_from_numpy(where, column.astype(object).to_numpy()))
+    if table.ndim == 1:
+        return arrays[0]
+    return np.stack(arrays, axis=1) if arrays else np.zeros((len(table), 0))
+
+
+def _from_numpy(name: str, value: Any) -> np.ndarray:
+    if isinstance(value, list | tuple) and any(np.ma.isMaskedArray(item) for item in value):
+        value = [_from_numpy(name, item) for item in value]
+    try:
+        array = np.asarray(np.ma.getdata(value))
+    except ValueError as error:
+        raise ValueError(f"{name} has rows of different lengths; pad them with NaN") from error
+    if array.dtype.kind in "mM":
+        raise ValueError(f"{name} holds dates or times; convert them to numbers")
+    if np.ma.isMaskedArray(value):
+        array = np.where(np.ma.getmaskarray(value), np.nan if array.dtype.kind in "fiubc" else None, array)
+    if array.dtype.kind in "OUST":
+        array = np.array([_number(name, item) for item in array.ravel().tolist()], float).reshape(array.shape)
+    return array
+
+
+def _number(name: str, item: Any) -> float:
+    if item is None or type(item).__name__ == "NAType":
+        return np.nan
+    if isinstance(item, str | bytes):
+        raise ValueError(f"{name} holds text ({item!r}); drop it or convert it to numbers, with NaN for gaps")
+    try:
+        return float(item)
+    except TypeError as error:
+        raise ValueError(f"{name} holds a {type(item).__name__}, where numbers are expected") from error
+
+
+def working_dtype(array: Any) -> np.dtype:
+    """The array's dtype, or float32 where JAX is not set to 64 bits."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(array.dtype))
+
+
+def checked(name: str, value: Any, valid: Callable[[Any], Any], requirement: str) -> Array:
+    """The value as an array. Where it is not valid: an error, or NaN if it is traced."""
+    if value is None:
+        raise ValueError(f"{name} must be {requirement}, not None")
+    array = as_floats(name, value)
+    if is_traced(array):
+        return jnp.where(valid(array), array, jnp.nan)
+    concrete = np.asarray(array)
+    acceptable = np.asarray(valid(concrete))
+    if not acceptable.all():
+        culprit = concrete[~acceptable].flat[0] if acceptable.shape == concrete.shape else concrete
+        raise ValueError(f"{name} must be {requirement}; got {culprit}")
+    return jax.device_put(concrete) if isinstance(array, np.ndarray) else array
+
+
+def finite(name: str, value: Any) -> Array:
+    """Finite numbers."""
+    return checked(name, value, lambda x: abs(x) < np.inf, "finite")
+
+
+def nonnegative(name: str, value: Any) -> Array:
+    """Finite numbers from 0 on."""
+    return checked(name, value, lambda x: (x >= 0) & (x < np.inf), "finite and at least 0")
+
+
+def probability(name: str, value: Any) -> Array:
+    """Numbers in [0, 1]."""
+    return checked(name, value, lambda x: (x >= 0) & (x <= 1), "in [0, 1] (write 5% as 0.05)")
+
+
+def scalar(name: str, value: Array) -> Array:
+    """A single number."""
+    if value.ndim:
+        raise ValueError(f"{name} must be a single number, not of shape {value.shape}; use jax.vmap to try several")
+    return value
+
+
+def count(name: str, value: Any, least: int = 0) -> int:
+    """A whole number that fixes a shape."""
+    if is_traced(value):
+        raise ValueError(f"{name} fixes the shape of arrays, so it cannot be traced; make it a static argument")
+    number = value.item() if getattr(value, "shape", None) == () else value
+    if isinstance(number, bool) or not isinstance(number, numbers.Real) or number % 1 != 0 or number < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}; got {value!r}")
+    return int(float(number))
+
+
+def choice(name: str, value: Any, options: tuple[str, ...]) -> str:
+    """One of a few words."""
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}")
+    return value
+
+
+def warn_if_digits_are_lost(name: str, level: np.ndarray, noise: np.ndarray) -> None:
+    """Warn when float32's spacing at ``level`` exceeds a hundredth of the ``noise``."""
+    spacing = np.abs(level) * np.finfo(np.float32).eps
+    coarse = (spacing > 0.01 * noise) & (noise > 0)
+    if coarse.any():
+        i = int(np.argmax(coarse))
+        warnings.warn(
+            f"{name} lies near {level[i]:.6g}, where float32 resolves only about {spacing[i]:.2g}, against noise of "
+            f"{noise[i]:.2g}. Subtract an offset from {name} while it is still float64, or pass float64 data after "
+            "jax.config.update('jax_enable_x64', True).",
+            stacklevel=4,
+        )

@@ -1,0 +1,167 @@
+"""What is known about XLA's CPU backend. Nothing here changes a result or reaches a GPU."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+# A reduction over more elements than this is handed to a library kernel, and no longer fuses.
+_FUSIBLE_ELEMENTS = 2048
+# Tiny sums compile faster as reductions; batches of them vectorize only when unrolled.
+_LARGEST_ROLLED_SUM = 256
+_LONGEST_UNROLLED_SUM = 24
+_ONE_KERNEL_RELEASES = ((0, 10), (0, 12))
+
+
+def total(x: Array) -> Array:
+    """Sum over a short last axis, in the form that suits the size that it has after ``vmap``."""
+    return x[..., 0] if x.shape[-1] == 1 else _total_p.bind(x)
+
+
+def _plain_sum(x: Array) -> Array:
+    return x.sum(-1)
+
+
+def _cpu_sum(x: Array) -> Array:
+    if x.size <= _LARGEST_ROLLED_SUM or x.shape[-1] > _LONGEST_UNROLLED_SUM:
+        return x.sum(-1)
+    return sum((x[..., i] for i in range(1, x.shape[-1])), x[..., 0])
+
+
+def _batched_total(arguments: tuple[Array], axes: tuple[int]) -> tuple[Array, int]:
+    (x,), (axis,) = arguments, axes
+    if axis == x.ndim - 1:
+        x, axis = jnp.swapaxes(x, -1, -2), axis - 1
+    return total(x), axis
+
+
+_total_p = Primitive("jrobkal_total")
+_total_p.def_impl(_plain_sum)
+_total_p.def_abstract_eval(lambda x: jax.make_jaxpr(_plain_sum)(x).out_avals[0])
+ad.deflinear2(_total_p, lambda cotangent, x: [jnp.broadcast_to(cotangent[..., None], x.aval.shape)])
+batching.primitive_batchers[_total_p] = _batched_total
+mlir.register_lowering(_total_p, mlir.lower_fun(_plain_sum, multiple_results=False))
+mlir.register_lowering(_total_p, mlir.lower_fun(_cpu_sum, multiple_results=False), platform="cpu")
+
+
+@jax.custom_batching.custom_vmap
+def for_whole_batch(condition: Array) -> Array:
+    """Under ``vmap``, whether the condition holds for every member of the batch.
+
+    A ``lax.cond`` on the result stays a branch, where one on a batched value runs both sides.
+    """
+    return condition
+
+
+@for_whole_batch.def_vmap
+def _reduce_over_batch(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
+    return for_whole_batch(jnp.all(condition)), False
+
+
+def is_batched(x: Any) -> bool:
+    """Whether ``x`` visibly comes from ``vmap``. A hint for speed: ``jit`` in between hides it."""
+    while isinstance(x, jax.core.Tracer):
+        if getattr(x, "batch_dim", None) is not None:
+            return True
+        x = getattr(x, "primal", None)
+    return False
+
+
+def map_in_tiles(function: Callable[[Any], Any], batch: Array, tile: int) -> Any:
+    """``function(batch)`` for a function that treats rows alike; on a CPU, a cache's worth at a time."""
+    size = len(batch)
+    if size < 2 * tile:
+        return function(batch)
+    tiles = -(-size // tile)
+    tile = -(-size // tiles)
+    function = jax.jit(function)
+
+    def fill(i: Array, results: Any) -> Any:
+        # The last tile overlaps its neighbor, which spares padding and a second compilation.
+        start = jnp.minimum(i * tile, size - tile)
+        part = function(lax.dynamic_slice_in_dim(batch, start, tile))
+        return jax.tree.map(lambda whole, x: lax.dynamic_update_slice_in_dim(whole, x, start, 0), results, part)
+
+    def tiled() -> Any:
+        shapes = jax.eval_shape(function, batch[:tile])
+        return lax.fori_loop(0, tiles, fill, jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), shapes))
+
+    return lax.platform_dependent(cpu=tiled, default=lambda: function(batch))
+
+
+def one_kernel(loop: Callable[..., Any], *arguments: Any) -> Any:
+    """Call ``loop``, asking the CPU backend to compile it, and its transpose, as one kernel.
+
+    Otherwise each operation of each iteration is dispatched by itself, which for small matrices
+    costs five times the arithmetic. The request is undocumented, so it is made only on the
+    releases tested, and only when lowering shows that the loop is still small after ``vmap``.
+    """
+    if jax.__version_info__[:2] not in _ONE_KERNEL_RELEASES:
+        return loop(*arguments)
+
+    def mark(tree: Any) -> Any:
+        return jax.tree.map(lambda x: _mark_p.bind(x) if isinstance(x, jax.core.Tracer) else x, tree)
+
+    def jrobkal_loop(*arguments: Any) -> Any:
+        return loop(*arguments)
+
+    return mark(jax.jit(jrobkal_loop)(*mark(arguments)))
+
+
+def _fits_one_kernel(operation: Any, functions: Any, visited: set[str]) -> bool:
+    """Whether the code is free of all that the single-kernel emitter cannot compile."""
+    name = operation.name.partition(".")[2]
+    if name in ("dot_general", "custom_call", "sort", "scatter", "convolution", "reduce_window"):
+        return False
+    if name in ("reduce", "multiply"):
+        return math.prod(operation.operands[0].type.shape) <= _FUSIBLE_ELEMENTS
+    if name == "call":
+        callee = operation.attributes["callee"].value
+        if callee in visited:
+            return True
+        visited.add(callee)
+        operation = functions[callee].operation
+    inner = (child for region in operation.regions for block in region for child in block)
+    return all(_fits_one_kernel(child.operation, functions, visited) for child in inner)
+
+
+def _is_undecided_loop(operation: Any) -> bool:
+    return (
+        operation.name == "func.call"
+        and "jrobkal_loop" in operation.attributes["callee"].value
+        and "mhlo.frontend_attributes" not in operation.attributes
+    )
+
+
+def _lower_mark(context: Any, value: Any) -> list[Any]:
+    ir, module = mlir.ir, context.module_context
+
+    def decide(operation: Any) -> Any:
+        if _is_undecided_loop(operation):
+            fits = _fits_one_kernel(operation, module.symbol_table, set())
+            request = {"xla_cpu_small_call": "true", "inlineable": "false"} if fits else {}
+            attributes = {key: ir.StringAttr.get(text) for key, text in request.items()}
+            operation.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(attributes)
+        return ir.WalkResult.ADVANCE
+
+    producer = getattr(value.owner, "operation", None)
+    if tuple(module.platforms) == ("cpu",) and producer is not None and _is_undecided_loop(producer):
+        # The whole module, because a gradient's forward pass may have no marked output left.
+        module.module.operation.walk(decide)
+    return [value]
+
+
+# An identity whose lowering tags the loop that produced its operand. The loop's inputs carry it
+# too, since they are the outputs of its transpose.
+_mark_p = Primitive("jrobkal_mark")
+_mark_p.def_impl(lambda x: x)
+_mark_p.def_abstract_eval(lambda x: x)
+ad.deflinear2(_mark_p, lambda cotangent, _: [_mark_p.bind(cotangent)])
+batching.defvectorized(_mark_p)
+if jax.__version_info__[:2] in _ONE_KERNEL_RELEASES:
+    mlir.register_lowering(_mark_p, _lower_mark, cacheable=False)
