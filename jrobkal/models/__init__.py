@@ -1,0 +1,1 @@
+"""Model constructors, their checks, and the steady state."""

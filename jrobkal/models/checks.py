@@ -1,0 +1,103 @@
+"""Reading the arguments of model constructors."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jrobkal.numerics.inputs import as_floats, checked, finite
+from jrobkal.numerics.trees import cast, is_traced
+
+# Looser than rounding, so that a finite difference on a single entry is still accepted.
+_ASYMMETRY = 1e-3
+
+
+def covariance(name: str, value: Any, size: int, *, varying: bool = True) -> Array:
+    """A covariance from a number (times the identity), a diagonal, a matrix or one for each step."""
+    array = as_floats(name, value)
+    xp: Any = jnp if is_traced(array) else np
+    checked(name, array, lambda x: abs(x) < np.inf, "finite")
+    array = xp.asarray(array)
+    if array.shape in ((), (size,)):
+        array = xp.eye(size, dtype=array.dtype) * array
+    if array.shape[-2:] != (size, size) or array.ndim > 2 + varying:
+        per_step = f", or (T, {size}, {size}) to vary in time" if varying else ""
+        raise ValueError(
+            f"{name} has shape {array.shape}; give a number, ({size},) for a diagonal, ({size}, {size}){per_step}"
+        )
+    mirror = xp.swapaxes(array, -1, -2)
+    variances = xp.diagonal(array, axis1=-2, axis2=-1)
+    eps = np.finfo(array.dtype).eps
+    spread = xp.sqrt(abs(variances) + eps * abs(variances).max(-1, keepdims=True, initial=0))
+    scale = spread[..., :, None] * spread[..., None, :]
+    symmetric = xp.all(abs(array - mirror) <= _ASYMMETRY * scale)
+    if xp is jnp:
+        # Definiteness is checked where the matrix is factored.
+        return jnp.where(symmetric, 0.5 * (array + mirror), jnp.nan)
+    if not symmetric:
+        raise ValueError(f"{name} is not symmetric; pass a covariance, not a Cholesky factor or a square root")
+    array = 0.5 * (array + mirror)
+    _check_semidefinite(name, array, scale)
+    return jax.device_put(array)
+
+
+def _check_semidefinite(name: str, matrix: np.ndarray, scale: np.ndarray) -> None:
+    if matrix.size == 0:
+        return
+    # On the scale of correlations, so that a small variance cannot hide behind a large one.
+    eps, size = np.finfo(matrix.dtype).eps, matrix.shape[-1]
+    variances = np.diagonal(matrix, axis1=-2, axis2=-1)
+    correlation = matrix.astype(float) / np.where(scale > 0, scale, 1)
+    correlation[..., np.arange(size), np.arange(size)] = np.abs(np.diagonal(correlation, axis1=-2, axis2=-1))
+    negative = (variances < -eps * np.abs(variances).max(-1, keepdims=True)).any(-1)
+    broken = negative | (np.linalg.eigvalsh(correlation)[..., 0] < -max(4 * size * eps, 1e-6))
+    if broken.any():
+        step = int(np.argmax(broken))
+        culprit, where = (matrix[step], f" at step {step}") if matrix.ndim == 3 else (matrix, "")
+        raise ValueError(
+            f"{name} is not positive semidefinite{where} (smallest eigenvalue {np.linalg.eigvalsh(culprit)[0]:.3g}); "
+            "variances must be at least 0 and correlations within ±1, as they are in any L @ L.T"
+        )
+
+
+def vector(name: str, value: Any, size: int, *, varying: bool = True) -> Array:
+    """A vector from a number, a vector or one for each step."""
+    array = finite(name, value)
+    if array.ndim == 0:
+        return jnp.broadcast_to(array, (size,))
+    if varying and size == 1 and array.ndim == 1 and len(array) != 1:
+        return array[:, None]
+    if array.shape[-1] != size or array.ndim > 1 + varying:
+        per_step = f", or (T, {size}) to vary in time" if varying else ""
+        raise ValueError(f"{name} has shape {array.shape}; give a number, ({size},){per_step}")
+    return array
+
+
+def noise_and_prior(
+    state_cov: Any, obs_cov: Any, initial_mean: Any, initial_cov: Any, p: int, q: int
+) -> dict[str, Any]:
+    """The fields that every model has. An infinite prior variance marks a state as unknown."""
+    if initial_cov is None and initial_mean is not None:
+        raise ValueError("initial_mean needs an initial_cov; give both, or neither for an unknown start")
+    cov, unknown = as_floats("initial_cov", np.inf if initial_cov is None else initial_cov), None
+    if not is_traced(cov) and np.isposinf(np.asarray(cov)).any() and cov.shape in ((), (p,), (p, p)):
+        cov = np.asarray(cov)
+        cov = cov if cov.ndim == 2 else np.diag(np.broadcast_to(cov, (p,)))
+        unknown = np.isposinf(np.diag(cov))
+        cov = np.where(unknown[:, None] | unknown, 0, cov)
+    return {
+        "state_cov": covariance("state_cov", state_cov, p),
+        "obs_cov": covariance("obs_cov", obs_cov, q),
+        "initial_mean": vector("initial_mean", np.zeros(p) if initial_mean is None else initial_mean, p, varying=False),
+        "initial_cov": covariance("initial_cov", cov, p, varying=False),
+        "unknown": None if unknown is None else jax.device_put(unknown.astype(float)),
+    }
+
+
+def in_common_dtype(fields: dict[str, Any], *arguments: Any) -> dict[str, Any]:
+    """The fields in the widest dtype of the arguments. Python's numbers count for none."""
+    typed = [x.dtype for x in jax.tree.leaves(arguments) if hasattr(x, "dtype") and not getattr(x, "weak_type", False)]
+    floats = [dtype for dtype in typed if isinstance(dtype, np.dtype) and jnp.issubdtype(dtype, jnp.floating)]
+    return cast(fields, jnp.result_type(np.float32, *floats) if floats else jnp.result_type(float))

@@ -1,0 +1,102 @@
+"""The linear Gaussian model."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+from jax import Array
+
+from jrobkal.models.base import Model, check_model
+from jrobkal.models.checks import in_common_dtype, noise_and_prior, vector
+from jrobkal.numerics.inputs import finite
+from jrobkal.numerics.small import dot
+
+
+class LinearModel(Model):
+    """What ``linear_model`` returns. Its fields are named after that function's arguments."""
+
+    transition: Array
+    observation: Array
+    state_offset: Array
+    obs_offset: Array
+
+    _AXES: ClassVar[dict[str, int]] = {
+        "transition": 2,
+        "observation": 2,
+        **Model._AXES,
+        "state_offset": 1,
+        "obs_offset": 1,
+    }
+
+    def _propagate(self, state: Array, index: Array) -> tuple[Array, Array]:
+        return dot(self.transition, state) + self.state_offset, self.transition
+
+    def _observe(self, state: Array, index: Array) -> tuple[Array, Array]:
+        return dot(self.observation, state) + self.obs_offset, self.observation
+
+
+def is_time_invariant(model: Model) -> bool:
+    """Whether the covariance recursion is the same at every step. Offsets do not enter it."""
+    return isinstance(model, LinearModel) and set(model._varying()) <= {"state_offset", "obs_offset"}
+
+
+def linear_model(
+    transition: Any,
+    observation: Any,
+    state_cov: Any,
+    obs_cov: Any,
+    initial_mean: Any = None,
+    initial_cov: Any = None,
+    *,
+    state_offset: Any = None,
+    obs_offset: Any = None,
+    predict_first: bool = True,
+) -> LinearModel:
+    """The model ``x[t] = F x[t-1] + c + v[t]``, ``y[t] = Z x[t] + d + ε[t]``.
+
+    A matrix or offset with an extra leading axis ``T`` varies in time: its entry ``t`` is the
+    one used to reach and observe ``y[t]``. A covariance may be singular, and may be given as a
+    diagonal or as a multiple of the identity.
+
+    Args:
+        transition: ``F``, ``(p, p)``.
+        observation: ``Z``, ``(q, p)``; a vector is one row.
+        state_cov: The covariance of ``v``.
+        obs_cov: The covariance of ``ε``.
+        initial_mean: The prior mean; zero if only ``initial_cov`` is given.
+        initial_cov: The prior covariance. Without it the start is unknown (exactly diffuse).
+            An untraced ``inf`` on its diagonal makes that state alone unknown.
+        state_offset: ``c``, ``(p,)``. Control inputs are a time-varying offset.
+        obs_offset: ``d``, ``(q,)``.
+        predict_first: True if the prior describes the state one step before ``y[0]``; False if
+            it describes the state at ``y[0]``, as in statsmodels and dynamax.
+
+    Example:
+        >>> model = rk.linear_model([[1, 1], [0, 1]], [1, 0], state_cov=[0.3, 0.02], obs_cov=1)
+        >>> model.state_dim, model.obs_dim
+        (2, 1)
+    """
+    given = (transition, observation, state_cov, obs_cov, initial_mean, initial_cov, state_offset, obs_offset)
+    transition, observation = finite("transition", transition), finite("observation", observation)
+    if transition.shape in ((), (1,)):
+        transition = transition.reshape(1, 1)
+    if transition.ndim not in (2, 3) or transition.shape[-1] != transition.shape[-2] or transition.shape[-1] == 0:
+        raise ValueError(f"transition has shape {transition.shape}; give (p, p), or (T, p, p) to vary in time")
+    p = transition.shape[-1]
+    if observation.ndim < 2:
+        observation = observation.reshape(1, -1)
+    if observation.ndim > 3 or observation.shape[-1] != p or observation.shape[-2] == 0:
+        raise ValueError(
+            f"observation has shape {observation.shape}, but transition has {p} states; "
+            f"give (q, {p}), or (T, q, {p}) to vary in time"
+        )
+    q = observation.shape[-2]
+    fields = noise_and_prior(state_cov, obs_cov, initial_mean, initial_cov, p, q) | {
+        "transition": transition,
+        "observation": observation,
+        "state_offset": vector("state_offset", np.zeros(p) if state_offset is None else state_offset, p),
+        "obs_offset": vector("obs_offset", np.zeros(q) if obs_offset is None else obs_offset, q),
+    }
+    # An unknown state is unknown at y[0]; a singular transition must not make it look known.
+    model = LinearModel(**in_common_dtype(fields, given), predict_first=bool(predict_first) and initial_cov is not None)
+    check_model(model)
+    return model

@@ -1,0 +1,125 @@
+"""Nonlinear models, filtered by linearizing at the current estimate."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jrobkal.models.base import Model, check_model
+from jrobkal.models.checks import in_common_dtype, noise_and_prior
+from jrobkal.numerics.inputs import finite
+from jrobkal.numerics.trees import at_step, static
+
+
+class NonlinearModel(Model):
+    """What ``nonlinear_model`` returns. Its fields are named after that function's arguments."""
+
+    params: Any
+    inputs: Array | None
+    transition_fn: Callable[..., Any] = static()
+    observation_fn: Callable[..., Any] = static()
+    residual_fn: Callable[[Array, Array], Any] | None = static()
+
+    _AXES: ClassVar[dict[str, int]] = {**Model._AXES, "inputs": 0}
+
+    def _evaluate(self, function: Callable[..., Any], state: Array, index: Array) -> Array:
+        step = index if self.inputs is None else self.inputs
+        extra = ((), (step if self.params is None else self.params,), (self.params, step))[_arity(function) - 1]
+        return jnp.atleast_1d(jnp.asarray(function(state, *extra), state.dtype))
+
+    def _linearize(self, function: Callable[..., Any], state: Array, index: Array) -> tuple[Array, Array]:
+        jacobian, value = jax.jacfwd(lambda x: (self._evaluate(function, x, index),) * 2, has_aux=True)(state)
+        return value, jacobian
+
+    def _propagate(self, state: Array, index: Array) -> tuple[Array, Array]:
+        return self._linearize(self.transition_fn, state, index)
+
+    def _observe(self, state: Array, index: Array) -> tuple[Array, Array]:
+        return self._linearize(self.observation_fn, state, index)
+
+    def _residual(self, y: Array, expected: Array) -> Array:
+        return y - expected if self.residual_fn is None else jnp.asarray(self.residual_fn(y, expected), y.dtype)
+
+
+def _arity(function: Callable[..., Any]) -> int:
+    """How many arguments the function requires by position."""
+    parameters = inspect.signature(function).parameters.values()
+    positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    return max(1, sum(p.default is p.empty for p in positional))
+
+
+def nonlinear_model(
+    transition_fn: Callable[..., Any],
+    observation_fn: Callable[..., Any],
+    state_cov: Any,
+    obs_cov: Any,
+    initial_mean: Any,
+    initial_cov: Any,
+    *,
+    params: Any = None,
+    inputs: Any = None,
+    residual_fn: Callable[[Array, Array], Any] | None = None,
+    predict_first: bool = True,
+) -> NonlinearModel:
+    """The model ``x[t] = f(x[t-1]) + v[t]``, ``y[t] = h(x[t]) + ε[t]``, for extended filtering.
+
+    Each function may take ``(x)``, ``(x, params)`` or ``(x, params, u)``, or ``(x, u)`` when
+    there are no ``params``. ``u`` is ``inputs[t]``, or the index ``t`` when there are no inputs.
+    The functions are part of the model's structure: a new function object recompiles, and new
+    ``params`` do not.
+
+    Args:
+        transition_fn: ``f``, from ``(p,)`` to ``(p,)``.
+        observation_fn: ``h``, from ``(p,)`` to ``(q,)``.
+        state_cov: The covariance of ``v``, as in ``linear_model``.
+        obs_cov: The covariance of ``ε``.
+        initial_mean: The prior mean ``(p,)``, where the first linearization takes place.
+        initial_cov: The prior covariance.
+        params: Any pytree of arrays; gradients flow to it.
+        inputs: An array with a leading axis ``T``.
+        residual_fn: ``(y, expected) -> innovation``, for instance to wrap an angle.
+        predict_first: As in ``linear_model``.
+
+    Example:
+        >>> model = rk.nonlinear_model(lambda x, a: a * x, jnp.exp, 0.1, 0.1, 0.0, 1.0, params=0.9)
+        >>> rk.filter(rk.rls_ao(), model, [1.1, 0.9, 30.0]).mean.shape
+        (3, 1)
+    """
+    if initial_mean is None or initial_cov is None:
+        raise ValueError("a nonlinear model needs initial_mean and initial_cov, since it is linearized at its estimate")
+    for name, function in (("transition_fn", transition_fn), ("observation_fn", observation_fn)):
+        if not callable(function) or _arity(function) > 3:
+            raise ValueError(f"{name} must be a function of (x), (x, params) or (x, params, u)")
+    if inputs is not None and (inputs := finite("inputs", inputs)).ndim == 0:
+        raise ValueError("inputs needs a leading time axis; pass a constant in params")
+    mean = jnp.atleast_1d(finite("initial_mean", initial_mean))
+    params = jax.tree.map(jnp.asarray, params)
+
+    def build(fields: dict[str, Any]) -> NonlinearModel:
+        return NonlinearModel(
+            **fields,
+            params=params,
+            inputs=inputs,
+            transition_fn=transition_fn,
+            observation_fn=observation_fn,
+            residual_fn=residual_fn,
+            predict_first=bool(predict_first),
+        )
+
+    def result_shape(name: str, function: Callable[..., Any]) -> tuple[int, ...]:
+        probe = build(dict.fromkeys(("state_cov", "obs_cov", "initial_mean", "initial_cov", "unknown")))
+        shape = jax.eval_shape(lambda: at_step(probe._marked(), 0)._evaluate(function, mean, jnp.int32(0))).shape
+        if len(shape) != 1 or (name == "transition_fn" and shape != mean.shape):
+            raise ValueError(f"{name} returned shape {shape} for a state of shape {mean.shape}; return one vector")
+        return shape
+
+    (p,), (q,) = result_shape("transition_fn", transition_fn), result_shape("observation_fn", observation_fn)
+    fields = noise_and_prior(state_cov, obs_cov, mean, initial_cov, p, q)
+    if fields["unknown"] is not None:
+        raise ValueError("initial_cov must be finite in a nonlinear model; give a wide prior instead")
+    model = build(in_common_dtype(fields, state_cov, obs_cov, initial_mean, initial_cov))
+    check_model(model)
+    return model

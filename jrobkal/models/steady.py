@@ -1,0 +1,190 @@
+"""The steady state of the covariance recursion."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jrobkal.models.base import Model, check_model
+from jrobkal.models.frames import Geometry
+from jrobkal.models.linear import LinearModel, is_time_invariant
+from jrobkal.numerics.factors import factorize
+from jrobkal.numerics.gaussian import Spread, condition
+from jrobkal.numerics.small import diagonal, dot, gram, ratio, solve, symmetrize
+from jrobkal.numerics.trees import is_traced
+from jrobkal.numerics.xla import one_kernel
+
+
+class SteadyState(NamedTuple):
+    """The limits of ``filter``'s covariances on complete data, and the gain ``(p, q)``."""
+
+    predicted_cov: Array
+    cov: Array
+    innovation_cov: Array
+    gain: Array
+
+
+def _geometry(predicted_cov: Array, observation: Array, obs_cov: Array) -> Geometry:
+    predicted, noise = Spread(factorize(predicted_cov, strict=False)), factorize(obs_cov)
+    observed = jnp.ones(len(obs_cov), bool)
+    gain, filtered = condition(predicted, observation, noise, observed)
+    return Geometry(predicted, observation, noise, observed, gain, filtered, jnp.zeros((), obs_cov.dtype))
+
+
+def _sandwich(outer: Array, inner: Array) -> Array:
+    return symmetrize(dot(outer, dot(inner, outer.T)))
+
+
+def _doublings(matrix: Array) -> int:
+    """After more doublings than this, rounding could make a growing covariance look settled."""
+    return jnp.finfo(matrix.dtype).nmant - 2
+
+
+def stationary_cov(transition: Array, noise_cov: Array) -> Array:
+    """The solution of ``P = F P F' + Q``, by doubling the number of steps summed."""
+
+    def double(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        power, cov = carry
+        # A mode that neither decays nor receives noise must not give inf times 0.
+        return jnp.clip(dot(power, power), -1e15, 1e15), cov + _sandwich(power, cov)
+
+    return lax.fori_loop(0, _doublings(transition), double, (transition, noise_cov))[1]
+
+
+def explodes(transition: Array, rate: float = 1e-3) -> Array:
+    """Whether the powers of the matrix grow by more than ``rate`` in each step."""
+
+    def square(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        power, growth = carry
+        size = jnp.abs(power).max()
+        power = ratio(power, size)
+        return dot(power, power), growth + jnp.log(size) / (1 << i)
+
+    return lax.fori_loop(0, 24, square, (lax.stop_gradient(transition), jnp.zeros((), transition.dtype)))[1] > rate
+
+
+def _double(closed: Array, information: Array, change: Array, base: Array) -> Array:
+    """The limit of the recursion from ``base``, by the structure-preserving doubling algorithm.
+
+    It works on the distance from ``base``, so it never inverts ``V``, which may be singular.
+    """
+    size, eps = len(base), jnp.finfo(base.dtype).eps
+
+    def double(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        i, closed, information, change, _ = carry
+        coupling = jnp.eye(size, dtype=base.dtype) + dot(change, information)
+        forward, spread = jnp.hsplit(solve(coupling, jnp.hstack([closed, change])), 2)
+        increment = _sandwich(closed, spread)
+        information = information + symmetrize(dot(closed.T, dot(information, forward)))
+        settled = jnp.all(jnp.abs(diagonal(increment)) <= eps * jnp.abs(diagonal(base + change)))
+        return i + 1, dot(closed, forward), information, change + increment, settled & (i >= size.bit_length())
+
+    start = jnp.int32(0), closed, information, change, jnp.array(False)
+    *_, change, settled = lax.while_loop(lambda carry: ~carry[-1] & (carry[0] < _doublings(base)), double, start)
+    return jnp.where(settled, base + change, jnp.nan)
+
+
+def _search(transition: Array, observation: Array, state_cov: Array, obs_cov: Array) -> Array:
+    size, eps = len(transition), jnp.finfo(transition.dtype).eps
+    # A few ordinary steps let the state noise reach every reading. Then: double, check, and if
+    # an explosive state was left at zero variance, start again from a wide covariance.
+    warm_up = size + 1
+
+    def advance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        turn, cov, _ = carry
+        geometry = _geometry(cov, observation, obs_cov)
+        following = geometry.filtered.finite.mapped(transition).dense() + state_cov
+        closed = transition - dot(dot(transition, geometry.gain.matrix), observation)
+
+        def leap() -> tuple[Array, Array]:
+            return _double(closed, gram(dot(geometry.gain.whiten, observation).T), following - cov, cov), jnp.array(
+                False
+            )
+
+        def check() -> tuple[Array, Array]:
+            fixed = jnp.abs(diagonal(following - cov)) <= 1e3 * eps * (diagonal(cov) + eps * jnp.trace(cov))
+            found = jnp.all(fixed) & ~explodes(closed)
+            wide = (jnp.trace(state_cov) + jnp.trace(obs_cov)) * jnp.eye(size, dtype=cov.dtype)
+            return jnp.where(found, following, wide), found
+
+        phase = jnp.maximum(turn % (warm_up + 2) - warm_up + 1, 0)
+        return turn + 1, *lax.switch(phase, [lambda: (following, jnp.array(False)), leap, check])
+
+    start = jnp.int32(0), state_cov, jnp.array(False)
+    _, cov, found = lax.while_loop(lambda carry: ~carry[2] & (carry[0] < 2 * (warm_up + 2)), advance, start)
+    return jnp.where(found & ~jnp.isnan(factorize(state_cov).weights[0]), cov, jnp.nan)
+
+
+@jax.custom_jvp
+def _riccati(transition: Array, observation: Array, state_cov: Array, obs_cov: Array) -> Array:
+    """The limit of the predicted covariance, or NaN if there is none."""
+    return one_kernel(_search, transition, observation, state_cov, obs_cov)
+
+
+@_riccati.defjvp
+def _riccati_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    limit = _riccati(*primals)
+    exists = ~jnp.isnan(limit[0, 0])
+    cov = jnp.where(exists, limit, 0)
+    gain = jnp.where(exists, _geometry(cov, primals[1], primals[3]).gain.matrix, 0)
+
+    # The gain is optimal, so its own change has no first-order effect.
+    def following(transition: Array, observation: Array, state_cov: Array, obs_cov: Array) -> tuple[Array, Array]:
+        closed = transition - dot(dot(transition, gain), observation)
+        return _sandwich(closed, cov) + _sandwich(dot(transition, gain), obs_cov) + state_cov, closed
+
+    _, push, closed = jax.jvp(following, primals, tangents, has_aux=True)
+    return limit, stationary_cov(jnp.where(exists, closed, 0), push)
+
+
+def steady_geometry(transition: Array, observation: Array, state_cov: Array, obs_cov: Array) -> tuple[Geometry, Array]:
+    """The steady step and whether it exists. If not, a harmless stand-in keeps gradients finite."""
+    cov = _riccati(transition, observation, state_cov, obs_cov)
+    exists = ~jnp.isnan(cov[0, 0])
+    return _geometry(jnp.where(exists, cov, jnp.eye(len(cov), dtype=cov.dtype)), observation, obs_cov), exists
+
+
+def require_time_invariant(model: Model, remedy: str) -> LinearModel:
+    """The model, if it can have a steady state at all."""
+    check_model(model)
+    if not isinstance(model, LinearModel):
+        raise ValueError("model is nonlinear, so it has no steady state; linearize it with linear_model")
+    if not is_time_invariant(model):
+        raise ValueError(
+            f"model has no steady state, since its {next(iter(model._varying()))} varies in time; {remedy}"
+        )
+    return model
+
+
+def require_steady(exists: Array, remedy: str) -> None:
+    """Raise if the search for a steady state is known to have failed."""
+    if not is_traced(exists) and not exists:
+        raise ValueError(
+            "model has no steady state: a state that does not decay is never observed, so its variance "
+            f"grows without bound. Observe or drop that state, or {remedy}"
+        )
+
+
+@jax.jit
+def _steady_state(model: LinearModel) -> tuple[SteadyState, Array]:
+    geometry, exists = steady_geometry(model.transition, model.observation, model.state_cov, model.obs_cov)
+    covs = geometry.covariances()
+    state = SteadyState(covs["predicted_cov"], covs["cov"], covs["innovation_cov"], geometry.gain.matrix)
+    return jax.tree.map(lambda x: x * jnp.where(exists, 1, jnp.nan), state), exists
+
+
+def steady_state(model: Model) -> SteadyState:
+    """The covariances and gain that the Kalman filter settles to, differentiable in the model.
+
+    Returns:
+        ``predicted_cov``, ``cov``, ``innovation_cov`` and ``gain``.
+
+    Example:
+        >>> round(float(rk.steady_state(rk.local_level(1.0, 1.0)).cov[0, 0]), 3)
+        0.618
+    """
+    remedy = "read each step's covariances from filter"
+    state, exists = _steady_state(require_time_invariant(model, remedy))
+    require_steady(exists, remedy)
+    return state
