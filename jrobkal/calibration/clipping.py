@@ -1,0 +1,160 @@
+"""Which vector an rLS step clips, how it is measured, and the exact height for that step."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jrobkal.calibration import criteria
+from jrobkal.calibration.law import Law, Normal, standard_law
+from jrobkal.models.base import Model
+from jrobkal.models.checks import covariance
+from jrobkal.models.frames import Geometry
+from jrobkal.numerics.factors import Factor, factorize, orthogonalize
+from jrobkal.numerics.gaussian import Spread, condition
+from jrobkal.numerics.inputs import as_floats, choice
+from jrobkal.numerics.small import diagonal, dot, gram, ratio, root
+from jrobkal.numerics.trees import Node, static
+from jrobkal.numerics.xla import total
+
+
+class Norm(Node):
+    """The Euclidean norm, the Mahalanobis norm, or ``sqrt(z' matrix z)``."""
+
+    matrix: Array | None
+    name: str = static()
+
+    def check(self, size: int, vector: str) -> None:
+        """Raise unless the norm can measure a vector of this size."""
+        if self.matrix is not None and self.matrix.shape != (size, size):
+            raise ValueError(f"norm has shape {self.matrix.shape}, but it measures {vector}; give ({size}, {size})")
+
+    def ruler(self, colored: Array) -> Array | None:
+        """``U`` with ``|U z|`` the norm of ``z = colored @ ξ``, or None if that is just ``|z|``."""
+        if self.matrix is not None:
+            basis, weights = factorize(self.matrix)
+            return root(weights)[:, None] * basis.T
+        if self.name == "euclidean":
+            return None
+        # Gram-Schmidt on the rows whitens z. Its coordinates ride along with weight 0, to record how.
+        size, width = colored.shape
+        rows = jnp.hstack([colored, jnp.eye(size, dtype=colored.dtype)])
+        weights = (jnp.arange(width + size) < width).astype(colored.dtype)
+        factor, rest = orthogonalize(rows, weights, size, _rank_tolerance(colored))
+        return root(ratio(1.0, factor.weights))[:, None] * rest[:, width:]
+
+
+def read_norm(norm: Any) -> Norm:
+    """The ``norm`` argument of a method or a calibration function."""
+    if isinstance(norm, str):
+        return Norm(None, choice("norm", norm, ("euclidean", "mahalanobis")))
+    matrix = jnp.atleast_1d(as_floats("norm", norm))
+    return Norm(covariance("norm", matrix, matrix.shape[-1], varying=False), "matrix")
+
+
+def check_norm(norm: Norm, model: Model, kind: str) -> None:
+    """Raise unless the norm fits the vector that this kind of filter clips."""
+    if kind == "ao":
+        norm.check(model.state_dim, "the state's correction")
+    else:
+        norm.check(model.obs_dim, "the observation's error")
+
+
+def has_rank_one(model: Model, kind: str) -> bool:
+    """Whether the shapes alone confine the clipped vector to a line."""
+    return model.obs_dim == 1 or (kind == "ao" and model.state_dim == 1)
+
+
+def _rank_tolerance(matrix: Array) -> float:
+    return float(jnp.finfo(matrix.dtype).eps) ** 0.625
+
+
+def _lift(geometry: Geometry) -> Array:
+    """``G = P Z' (Z P Z')⁺``, the gain of a noiseless reading."""
+    predicted, observed = Spread(geometry.predicted.finite), geometry.observed
+    silent = Factor(geometry.obs_noise.basis[:, :0], geometry.obs_noise.weights[:0])
+    tolerance = _rank_tolerance(geometry.observation)
+    gain, _ = condition(predicted, geometry.observation, silent, observed, tolerance)
+    if len(observed) == 1:
+        return gain.matrix
+    # That gain trusts the first of several redundant sensors. Projecting onto the readings that
+    # the state can produce makes it Moore-Penrose's, which trusts them all alike.
+    factor, orthogonal = orthogonalize(gain.color.T, jnp.ones_like(gain.color[0]), len(observed))
+    projector = gram(orthogonal.T, ratio(1.0, factor.weights))
+    return jnp.where(jnp.all((factor.weights > 0) == observed), gain.matrix, dot(gain.matrix, projector))
+
+
+class Clipping(NamedTuple):
+    """One step's clipped vector ``w = source @ e``, for the innovation ``e = color @ ξ``.
+
+    Its norm is ``|ruler @ w|``, and what is cut off moves the state by ``lift`` times it. None
+    stands for the identity.
+    """
+
+    source: Array
+    ruler: Array | None
+    lift: Array | None
+    color: Array
+    error: Array
+    error_in_norm: Array
+
+    def _form(self, matrix: Array | None) -> Array:
+        colored = dot(self.source, self.color)
+        return gram((colored if matrix is None else dot(matrix, colored)).T)
+
+    def squared_norm(self) -> Array:
+        """``N`` with ``R² = ξ' N ξ``."""
+        return self._form(self.ruler)
+
+    def scale(self) -> Array:
+        """The root of ``E R²``."""
+        return root(total(diagonal(self.squared_norm())))
+
+    def largest_premium(self) -> Array:
+        """What a height of 0 costs. Where Kalman's error is 0, any loss is an infinite share of it."""
+        harm = total(diagonal(self._form(self.lift)))
+        return jnp.where((self.error <= 0) & (harm > 0), jnp.inf, ratio(harm, self.error))
+
+    def law(self, rank_one: bool, *, in_norm: bool = False) -> Law:
+        """The standardized law, with losses measured in the state or ``in_norm``."""
+        return (
+            Normal()
+            if rank_one
+            else standard_law(self.squared_norm(), self._form(self.ruler if in_norm else self.lift))
+        )
+
+    def rescale(self, height: Array) -> Array:
+        """A standardized height in the data's units, without ``inf * 0``."""
+        return jnp.where(jnp.isinf(height), jnp.inf, self.scale() * jnp.where(jnp.isinf(height), 0, height))
+
+    def standardize(self, b: Array) -> Array:
+        """The inverse of ``rescale``."""
+        scale = self.scale()
+        return jnp.where(jnp.isinf(b) | (scale == 0), jnp.inf, ratio(jnp.where(jnp.isinf(b), 0, b), scale))
+
+    def height_for_premium(self, premium: Array, rank_one: bool) -> Array:
+        """b(δ), or 0 where even that costs less than δ."""
+        largest = self.largest_premium()
+        share = jnp.where(jnp.isinf(largest), 0, ratio(premium, jnp.where(jnp.isinf(largest), 1, largest)))
+        return self.rescale(criteria.height_at_loss(self.law(rank_one), share))
+
+    def least_favorable_radius(self, low: Array, high: Array, rank_one: bool, criterion: str) -> Array:
+        """r₀, with the error measured in the norm that clips."""
+        scale = self.scale()
+        error = jnp.where(scale == 0, 1 / jnp.finfo(scale.dtype).eps, ratio(self.error_in_norm, scale * scale))
+        return criteria.least_favorable(self.law(rank_one, in_norm=True), error, low, high, criterion)
+
+
+def clipping(geometry: Geometry, kind: str, norm: Norm) -> Clipping:
+    """The clipped vector of rLS.AO (``M e``) or of rLS.IO (``e - Z M e``)."""
+    gain, error = geometry.gain, geometry.filtered.finite
+    if kind == "ao":
+        source, lift, measured = gain.matrix, None, error
+    else:
+        # V Δ⁻¹ equals I - Z M, and is exactly 0 for a noiseless sensor.
+        noise = jnp.where(geometry.observed[:, None], geometry.obs_noise.dense(), 0)
+        source, lift = dot(noise, gram(gain.whiten.T)), _lift(geometry)
+        measured = error.mapped(jnp.where(geometry.observed[:, None], geometry.observation, 0))
+    ruler = norm.ruler(dot(source, gain.color))
+    measured = measured if ruler is None else measured.mapped(ruler)
+    return Clipping(source, ruler, lift, gain.color, error.trace(), measured.trace())

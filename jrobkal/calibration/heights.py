@@ -1,0 +1,193 @@
+"""Exact heights, their inverses, and the least favorable radius."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jrobkal.calibration import criteria
+from jrobkal.calibration.clipping import Clipping, Norm, check_norm, clipping, has_rank_one, read_norm
+from jrobkal.calibration.reference import for_each_step, require_reachable, steady_clipping, within_reach
+from jrobkal.models.base import Model, check_model
+from jrobkal.models.frames import Geometry
+from jrobkal.models.linear import LinearModel, is_time_invariant
+from jrobkal.models.steady import require_steady, require_time_invariant
+from jrobkal.numerics.inputs import checked, choice, count, nonnegative, probability
+from jrobkal.numerics.trees import cast, is_traced
+
+_REMEDY = "pass steps=T to calibrate each step"
+
+
+def read_height(b: Any, name: str = "b") -> Array:
+    """A clipping height, from 0 to infinity."""
+    return checked(name, b, lambda x: x >= 0, "at least 0 (inf turns clipping off)")
+
+
+def read_range(low: Any, high: Any, criterion: str) -> tuple[Array, Array]:
+    """The ends of a range of radii."""
+    ends = probability("radius (low)", low), probability("radius (high)", high)
+    if not is_traced((low, high)):
+        with jax.ensure_compile_time_eval():
+            first, last = jnp.asarray(low), jnp.asarray(high)
+            if (first > last).any():
+                raise ValueError(f"a range of radii needs low <= high; got low={low}, high={high}, so swap them")
+            if criterion == "paper" and (last == 1).any():
+                raise ValueError(
+                    "the paper's criterion degenerates at a radius of high=1; lower it, or use criterion='exact'"
+                )
+    return ends
+
+
+def _convert(step: Clipping, value: Array, task: str, rank_one: bool) -> Array:
+    if task == "height_for_premium":
+        return step.height_for_premium(value, rank_one)
+    law = step.law(rank_one)
+    if task == "height_for_radius":
+        return step.rescale(criteria.height_at_radius(law, value))
+    if task == "radius_for_height":
+        return criteria.radius_at_height(law, step.standardize(value))
+    loss = criteria.loss_at_height(law, step.standardize(value))
+    return jnp.where(loss == 0, 0, step.largest_premium()) * loss
+
+
+@partial(jax.jit, static_argnames=("task", "kind", "steps"))
+def _calibrate(
+    model: Model, value: Array, norm: Norm, task: str, kind: str, steps: int | None
+) -> tuple[Array, Array, Array]:
+    """The result, the largest premium, and whether the steady state that they need exists."""
+    value, norm = cast((value, norm), model.state_cov.dtype)
+    convert = partial(_convert, task=task, rank_one=has_rank_one(model, kind))
+    if steps is None:
+        step, exists = steady_clipping(model, kind, norm)
+        result, largest = jnp.vectorize(partial(convert, step))(value), step.largest_premium()
+    else:
+
+        def measure(geometry: Geometry) -> tuple[Clipping, Array]:
+            return clipping(geometry, kind, norm), geometry.gain.identifying
+
+        each, identifying = for_each_step(model, steps, measure)
+        result = jax.vmap(convert)(each, jnp.broadcast_to(value, (steps,)))
+        result = jnp.where(identifying, jnp.inf if task.startswith("height") else 0, result)
+        largest, exists = jax.vmap(Clipping.largest_premium)(each).max(initial=0), jnp.array(True)
+        largest = jnp.where(identifying.all(), jnp.inf, largest)
+        if task == "height_for_premium" and is_time_invariant(model):
+            # Otherwise a wide prior would hide that all later heights are 0.
+            step, settles = steady_clipping(model, kind, norm)
+            largest = jnp.where(settles, step.largest_premium(), largest)
+    valid = exists & ~jnp.isnan(value) & (within_reach(value, largest) if task == "height_for_premium" else True)
+    return jnp.where(valid, result, jnp.nan), largest, exists
+
+
+def _run(task: str, model: Model, value: Array, kind: str, norm: Any, steps: int | None) -> Array:
+    if steps is None or not isinstance(model, LinearModel):
+        require_time_invariant(model, _REMEDY)
+    else:
+        check_model(model, steps := count("steps", steps), "the call asks for")
+        if value.shape not in ((), (steps,)):
+            raise ValueError(
+                f"{task.rpartition('_')[2]} has shape {value.shape}; with steps={steps} give a number or ({steps},)"
+            )
+    check_norm(norm := read_norm(norm), model, choice("kind", kind, ("ao", "io")))
+    result, largest, exists = _calibrate(model, value, norm, task, kind, steps)
+    require_steady(exists, _REMEDY)
+    if task == "height_for_premium":
+        require_reachable(value, largest)
+    return result
+
+
+def height_for_premium(
+    model: Model, premium: Any, *, kind: str = "ao", norm: Any = "euclidean", steps: int | None = None
+) -> Array:
+    """b(δ): the height that raises one ideal step's MSE by the share ``premium``.
+
+    Args:
+        model: A linear model.
+        premium: δ, a number or an array of them. More than a height of 0 costs is an error.
+        kind: ``"ao"`` for ``rls_ao``, ``"io"`` for ``rls_io``.
+        norm: As in ``rls_ao``. The MSE is Euclidean whichever norm clips.
+        steps: None for the steady state, or ``T`` for each step's height on complete data. That
+            is ``inf`` while an unknown start is being identified, and 0 at a step where even
+            that costs less than δ.
+
+    Example:
+        >>> round(float(rk.height_for_premium(rk.local_level(1.0, 1.0), 0.05)), 3)
+        1.649
+    """
+    return _run("height_for_premium", model, nonnegative("premium", premium), kind, norm, steps)
+
+
+def height_for_radius(
+    model: Model, radius: Any, *, kind: str = "ao", norm: Any = "euclidean", steps: int | None = None
+) -> Array:
+    """b(r): the minimax height when a share ``radius`` of the steps may be outliers.
+
+    It solves ``(1 - r) E(R - b)₊ = r b``. The other arguments are ``height_for_premium``'s.
+
+    Example:
+        >>> round(float(rk.height_for_radius(rk.local_level(1.0, 1.0), 0.1)), 3)
+        1.14
+    """
+    return _run("height_for_radius", model, probability("radius", radius), kind, norm, steps)
+
+
+def premium_for_height(
+    model: Model, b: Any, *, kind: str = "ao", norm: Any = "euclidean", steps: int | None = None
+) -> Array:
+    """The inverse of ``height_for_premium``; ``b=0`` gives the largest premium.
+
+    Example:
+        >>> round(float(rk.premium_for_height(rk.local_level(1.0, 1.0), 0.0)), 3)
+        1.618
+    """
+    return _run("premium_for_height", model, read_height(b), kind, norm, steps)
+
+
+def radius_for_height(
+    model: Model, b: Any, *, kind: str = "ao", norm: Any = "euclidean", steps: int | None = None
+) -> Array:
+    """The inverse of ``height_for_radius``.
+
+    Example:
+        >>> round(float(rk.radius_for_height(rk.local_level(1.0, 1.0), 1.14)), 3)
+        0.1
+    """
+    return _run("radius_for_height", model, read_height(b), kind, norm, steps)
+
+
+@partial(jax.jit, static_argnames=("kind", "criterion"))
+def _least_favorable(
+    model: Model, low: Array, high: Array, norm: Norm, kind: str, criterion: str
+) -> tuple[Array, Array]:
+    low, high, norm = cast((low, high, norm), model.state_cov.dtype)
+    step, exists = steady_clipping(model, kind, norm)
+    solve = partial(step.least_favorable_radius, rank_one=has_rank_one(model, kind), criterion=criterion)
+    return jnp.where(exists, jnp.vectorize(solve)(low, high), jnp.nan), exists
+
+
+def least_favorable_radius(
+    model: Model, low: Any, high: Any, *, kind: str = "ao", criterion: str = "paper", norm: Any = "euclidean"
+) -> Array:
+    """r₀: the radius to calibrate for when the true one is only known to lie in a range.
+
+    Args:
+        model: A linear model with a steady state.
+        low: The smallest radius thought possible.
+        high: The largest.
+        kind: ``"ao"`` or ``"io"``.
+        criterion: ``"paper"`` solves Ruckdeschel's equation ``A(r₀)/A(low) = B(r₀)/B(high)``.
+            ``"exact"`` minimizes the worst inefficiency over the range, which that does not.
+        norm: As in ``rls_ao``. The MSE is measured in the same norm.
+
+    Example:
+        >>> round(float(rk.least_favorable_radius(rk.local_level(1.0, 1.0), 0.0, 0.1)), 3)
+        0.074
+    """
+    remedy = "choose a single radius"
+    require_time_invariant(model, remedy)
+    check_norm(norm := read_norm(norm), model, choice("kind", kind, ("ao", "io")))
+    ends = read_range(low, high, choice("criterion", criterion, ("paper", "exact")))
+    radius, exists = _least_favorable(model, *ends, norm, kind, criterion)
+    require_steady(exists, remedy)
+    return radius

@@ -1,0 +1,116 @@
+"""Heights inside a running filter, which follow each step's covariance."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jrobkal.calibration import criteria
+from jrobkal.calibration.clipping import Clipping, Norm, has_rank_one
+from jrobkal.calibration.law import Normal
+from jrobkal.calibration.reference import steady_clipping, typical_clipping, within_reach
+from jrobkal.models.base import Model
+from jrobkal.models.linear import is_time_invariant
+from jrobkal.numerics.small import diagonal, ratio, root
+from jrobkal.numerics.xla import total
+
+
+class Fixed(NamedTuple):
+    """A height that was given: a number, or marked as one for each step."""
+
+    b: Any
+
+    def height(self, step: Clipping, rank_one: bool) -> Array:
+        """The height as given."""
+        return jnp.where(self.b >= 0, self.b, jnp.nan)
+
+
+class ByPremium(NamedTuple):
+    """b(δ), solved exactly at each step."""
+
+    premium: Array
+
+    def height(self, step: Clipping, rank_one: bool) -> Array:
+        """This step's height."""
+        return jnp.where(self.premium >= 0, step.height_for_premium(self.premium, rank_one), jnp.nan)
+
+
+class Anchor(NamedTuple):
+    """How far the interpolated b(r) is from the exact one at the steady state."""
+
+    concentration: Array
+    correction: Array
+
+
+class ByRadius(NamedTuple):
+    """b(r) without a root search in the loop.
+
+    In units of ``sqrt(E R²)`` the height is ``line`` for rank one and tends to ``1 - r`` as the
+    rank grows. In between it is nearly linear in the weights' concentration, and the ``anchor``
+    makes it exact at the steady state.
+    """
+
+    radius: Array
+    line: Array
+    anchor: Anchor | None
+
+    def interpolate(self, concentration: Array) -> Array:
+        """The standardized height for finite ``line``."""
+        return (1 - self.radius) * (1 - concentration) + jnp.where(jnp.isinf(self.line), 1, self.line) * concentration
+
+    def height(self, step: Clipping, rank_one: bool) -> Array:
+        """This step's height."""
+        if rank_one:
+            return step.rescale(self.line)
+        concentration = _concentration(step)
+        height = self.interpolate(concentration)
+        if self.anchor is not None:
+            # Weight 1 at the anchor, fading to 0 at rank one, where no correction is needed.
+            here, there = 1 - concentration, 1 - self.anchor.concentration
+            height = height * (1 + self.anchor.correction * ratio(2 * here * there, here * here + there * there))
+        return step.rescale(jnp.where(jnp.isinf(self.line), jnp.inf, height))
+
+
+Rule = Fixed | ByPremium | ByRadius
+
+
+def _concentration(step: Clipping) -> Array:
+    """``|λ|₂ / |λ|₁`` of the χ² weights: 1 for rank one, ``k^(-1/2)`` for ``k`` equal ones."""
+    form = step.squared_norm()
+    shares = ratio(form, total(diagonal(form)))
+    return root(total(total(shares * shares)))
+
+
+def by_radius(radius: Array, anchor: Anchor | None) -> ByRadius:
+    """The rule for one radius."""
+    valid = (radius >= 0) & (radius <= 1)
+    return ByRadius(radius, jnp.where(valid, criteria.height_at_radius(Normal(), radius), jnp.nan), anchor)
+
+
+def find_anchor(model: Model, radius: Array, kind: str, norm: Norm) -> Anchor | None:
+    """The anchor, for models that need one and can have one."""
+    if has_rank_one(model, kind) or not is_time_invariant(model):
+        return None
+    step, exists = steady_clipping(model, kind, norm)
+    usable = exists & (radius > 0) & (radius < 1) & (step.scale() > 0)
+    radius, concentration = jnp.where(usable, radius, 0.5), _concentration(step)
+    exact = criteria.height_at_radius(step.law(False), radius)
+    return Anchor(concentration, jnp.where(usable, exact / by_radius(radius, None).interpolate(concentration) - 1, 0))
+
+
+def hedge(model: Model, ends: Array, kind: str, norm: Norm) -> Array:
+    """The least favorable radius of the model's typical step, or NaN if it has none."""
+    step, exists = typical_clipping(model, kind, norm)
+    radius = step.least_favorable_radius(ends[0], ends[1], has_rank_one(model, kind), "paper")
+    return jnp.where(exists & (ends[0] >= 0), radius, jnp.nan)
+
+
+def largest_premium(model: Model, kind: str, norm: Norm) -> Array:
+    """What a height of 0 costs at the model's typical step, or NaN if it has none."""
+    step, exists = typical_clipping(model, kind, norm)
+    return jnp.where(exists, step.largest_premium(), jnp.nan)
+
+
+def by_premium(premium: Array, largest: Array) -> ByPremium:
+    """The rule for a premium, which gives NaN if it is out of reach."""
+    return ByPremium(jnp.where(within_reach(premium, largest), premium, jnp.nan))
