@@ -1,0 +1,37 @@
+"""Robust Kalman filtering in JAX.
+
+A model and a method are pytrees of arrays, and a few pure verbs take both:
+
+    >>> out = rk.filter(rk.rls_ao(radius=0.1), rk.local_level(1.0, 1.0), [0.1, 0.3, 25.0, 0.2])
+    >>> bool(out.mean.max() < 2)
+    True
+"""
+
+from jrobkal.calibration.heights import (
+    height_for_premium,
+    height_for_radius,
+    least_favorable_radius,
+    premium_for_height,
+    radius_for_height,
+)
+from jrobkal.inference.filtering import filter, filter_batch
+from jrobkal.inference.online import init, step
+from jrobkal.methods.acm import acm
+from jrobkal.methods.kalman import kalman
+from jrobkal.methods.protocol import Correction, Method, Update
+from jrobkal.methods.rls_ao import rls_ao
+from jrobkal.methods.rls_io import rls_io
+from jrobkal.methods.rls_ioao import rls_ioao
+from jrobkal.methods.wolf import wolf
+from jrobkal.models.base import Model
+from jrobkal.models.linear import linear_model
+from jrobkal.models.nonlinear import nonlinear_model
+from jrobkal.models.steady import steady_state
+from jrobkal.models.structural import (
+    autoregressive,
+    combine,
+    constant_velocity,
+    local_level,
+    local_linear_trend,
+    seasonal,
+)

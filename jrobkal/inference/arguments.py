@@ -1,0 +1,61 @@
+"""Checking a verb's arguments, outside ``jit`` where their values can be seen."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jrobkal.methods.protocol import Method
+from jrobkal.models.base import Model, check_model
+from jrobkal.numerics.inputs import as_floats, warn_if_digits_are_lost, working_dtype
+from jrobkal.numerics.trees import is_traced
+
+
+def check_method(method: Any, model: Any, steps: int | None, source: str = "y has") -> None:
+    """Raise unless the method can run on the model for that many steps."""
+    if not isinstance(method, Method):
+        hint = (
+            f"call it, as in {method.__name__}()"
+            if hasattr(method, "__name__")
+            else "the order is (method, model, ...)"
+        )
+        raise TypeError(f"method must be a method such as rls_ao(); got {type(method).__name__}: {hint}")
+    check_model(model, steps, source)
+    method._check(model, steps)
+
+
+def read_observations(y: Any, model: Model, axes: tuple[str, ...] = ("T",), name: str = "y") -> Any:
+    """The data as floats of shape ``(*axes, q)``."""
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be a model, and the order is (method, model, {name}); got {type(model).__name__}")
+    array, q = as_floats(name, y), model.obs_dim
+    if array.ndim == len(axes) and (q == 1 or array.shape == (0,)):
+        array = array.reshape(*array.shape, q)
+    if array.ndim != len(axes) + 1 or array.shape[-1] != q:
+        hint = f"give ({', '.join((*axes, str(q)))}{'' if axes else ','})"
+        if axes and array.ndim >= 2 and array.shape[-2] == q and array.ndim == len(axes) + 1:
+            hint = "it looks transposed, since time must come before the coordinates: " + hint
+        elif axes == ("T",) and (array.ndim == 3 or (q == 1 and array.ndim == 2)):
+            hint += ", or use filter_batch for several series"
+        raise ValueError(f"{name} has shape {array.shape}, but the model observes {q} coordinate(s); {hint}")
+    if working_dtype(array) == np.float32 and array.size and not is_traced((array, model.obs_cov, model.state_cov)):
+        _check_resolution(name, array, model)
+    return array
+
+
+def _check_resolution(name: str, array: Any, model: Model) -> None:
+    rows = np.asarray(array).reshape(-1, model.obs_dim)
+    sample = np.abs(rows[:: max(1, len(rows) // 256)])
+    # A low quantile, so that outliers do not count as an offset.
+    ordered, present = np.sort(np.where(np.isfinite(sample), sample, np.inf), axis=0), np.isfinite(sample).sum(0)
+    level = np.where(present > 0, ordered[present // 4, np.arange(model.obs_dim)], 0)
+    variances = np.diagonal(np.asarray(model.obs_cov), axis1=-2, axis2=-1).reshape(-1, model.obs_dim).min(0)
+    noise = np.where(variances > 0, variances, np.asarray(model.state_cov).max())
+    # One online reading may be a wild outlier; an offset that leaves no noise at all is not meant.
+    plausible = len(rows) > 1 or (level * np.finfo(np.float32).eps < 1e3 * np.sqrt(noise))
+    warn_if_digits_are_lost(name, np.where(plausible, level, 0), np.sqrt(noise))
+
+
+def index_of(y: Any) -> Any:
+    """The pandas index of the data, if it has one."""
+    return y.index if hasattr(y, "iloc") and not isinstance(y, jax.Array) else None

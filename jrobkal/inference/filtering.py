@@ -1,0 +1,107 @@
+"""``filter`` and ``filter_batch``."""
+
+import dataclasses
+from collections.abc import Iterable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jrobkal.inference.arguments import check_method, index_of, read_observations
+from jrobkal.inference.forward import follow, forward, plan_for, tabulate
+from jrobkal.inference.results import FilterResult
+from jrobkal.inference.schedule import has_schedule
+from jrobkal.methods.protocol import Fields, Method
+from jrobkal.models.base import Model
+from jrobkal.numerics.inputs import choice
+from jrobkal.numerics.trees import cast, is_traced
+from jrobkal.numerics.xla import for_whole_batch, is_batched, map_in_tiles
+
+_FIELDS = tuple(field.name for field in dataclasses.fields(FilterResult) if field.name not in ("index", "revised"))
+_TILE = 128
+
+
+@partial(jax.jit, static_argnames="in_batch")
+def run_filter(method: Method, model: Model, y: Array, in_batch: bool = False) -> Fields:
+    """``filter`` on checked arguments."""
+    method, model = cast((method, model), y.dtype)
+    run, observed = partial(forward, method, model, plan_for(method, model), y), jnp.isfinite(y)
+    if not (in_batch and has_schedule(method, model)):
+        return run(observed)
+    # A mask that does not come from the data leaves the covariances unbatched.
+    return lax.cond(for_whole_batch(observed.all()), lambda: run(jnp.ones(y.shape, bool)), lambda: run(observed))
+
+
+def filter(method: Method, model: Model, y: Any) -> FilterResult:
+    """Estimate each step's state from the readings up to it, or up to ``method.delay`` later.
+
+    Args:
+        method: Such as ``rls_ao()``.
+        model: Such as ``local_level(1.0, 1.0)``.
+        y: ``(T, q)``, or ``(T,)`` if ``q`` is 1. NaN, ±inf, a masked entry and pandas' NA mean
+            missing, coordinate by coordinate. The work is done in the dtype of ``y``.
+
+    Example:
+        >>> out = rk.filter(rk.rls_ao(), rk.local_level(1.0, 1.0), [1.0, 1.2, 40.0, None, 1.1])
+        >>> (out.weight < 1).tolist()
+        [False, False, True, False, False]
+    """
+    data = read_observations(y, model)
+    check_method(method, model, len(data))
+    fields = run_filter(method, model, data, is_batched(data))
+    return FilterResult(**{"provisional_mean": fields["mean"]} | fields, index=index_of(y))
+
+
+@partial(jax.jit, static_argnames=("fields", "complete"))
+def run_batch(method: Method, model: Model, ys: Array, fields: tuple[str, ...], complete: bool) -> Fields:
+    """``filter_batch`` on checked arguments; ``complete`` promises that nothing is missing."""
+    method, model = cast((method, model), ys.dtype)
+    plan = plan_for(method, model)
+
+    def chosen(everything: Fields) -> Fields:
+        everything = {"provisional_mean": everything["mean"]} | everything
+        if lacking := [name for name in fields if name not in everything]:
+            raise ValueError(f"fields asks for {lacking[0]!r}, which this method does not report")
+        return {name: everything[name] for name in fields}
+
+    def separately(tile: Array) -> Fields:
+        return jax.vmap(lambda y: chosen(forward(method, model, plan, y, jnp.isfinite(y) | complete)))(tile)
+
+    if not has_schedule(method, model) or ys.size == 0:
+        return map_in_tiles(separately, ys, _TILE)
+    observed = jnp.ones(ys.shape[1:], bool) if complete else jnp.isfinite(ys).any(0)
+    table = tabulate(method, model, plan, observed)
+    together = jax.vmap(lambda y: chosen(follow(method, model, table, y)))
+
+    def either(tile: Array) -> Fields:
+        return lax.cond(for_whole_batch(jnp.all(jnp.isfinite(tile) == observed)), together, separately, tile)
+
+    return map_in_tiles(together if complete else either, ys, _TILE)
+
+
+@jax.jit
+def _is_complete(ys: Array) -> Array:
+    # A sum is the fastest pass over the data. Should it overflow, the general path is taken.
+    return jnp.isfinite(ys.sum())
+
+
+def filter_batch(method: Method, model: Model, ys: Any, *, fields: str | Iterable[str] = ("mean",)) -> FilterResult:
+    """``jax.vmap`` of ``filter`` over series, but faster: they share what they can.
+
+    Args:
+        method: One method for all series.
+        model: One model for all series.
+        ys: ``(N, T, q)``, or ``(N, T)`` if ``q`` is 1.
+        fields: The fields to compute, each with a leading axis ``N``. The others are None.
+
+    Example:
+        >>> rk.filter_batch(rk.rls_ao(), rk.local_level(1.0, 1.0), jnp.zeros((3, 5))).mean.shape
+        (3, 5, 1)
+    """
+    names = tuple(choice("fields", name, _FIELDS) for name in ([fields] if isinstance(fields, str) else fields))
+    data = jnp.asarray(read_observations(ys, model, ("N", "T"), "ys"))
+    check_method(method, model, data.shape[1], "ys has")
+    complete = not is_traced(data) and not is_traced(verdict := _is_complete(data)) and bool(verdict)
+    return FilterResult(**run_batch(method, model, data, names, complete))

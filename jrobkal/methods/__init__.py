@@ -1,0 +1,1 @@
+"""One file for each filtering method, behind the protocol in ``protocol``."""

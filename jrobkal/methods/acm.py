@@ -1,0 +1,53 @@
+"""The approximate conditional mean filter of Masreliez and Martin."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jrobkal.methods.protocol import Correction, Method, Update
+from jrobkal.numerics.inputs import checked, scalar
+from jrobkal.numerics.trees import is_traced
+
+
+class Acm(Method):
+    """What ``acm`` returns."""
+
+    a: Array
+    b: Array
+    c: Array
+
+    changes_cov: ClassVar[bool] = True
+
+    def correct(self, update: Update) -> Correction:
+        """Take the share ``ψ(d) / d`` of Kalman's update."""
+        distance = update.distance
+        inside = distance <= self.a
+        falling = (distance > self.b) & (distance < self.c) & jnp.isfinite(self.c)
+        descent = jnp.where(falling, self.c - distance, 0) / jnp.where(falling, self.c - self.b, 1)
+        psi = jnp.where(inside, 1, self.a) * jnp.where(falling, descent, (distance <= self.b) | jnp.isinf(self.c))
+        weight = jnp.where(inside, 1, psi / jnp.where(inside, 1, distance))
+        # The margin admits a finite difference at the default, where a equals b.
+        ordered = (self.a > 0) & (self.a <= 1.001 * self.b) & (self.b <= self.c)
+        return update.partial(jnp.where(ordered, weight, jnp.nan))
+
+
+def acm(a: Any = 2.5, b: Any = 2.5, c: Any = 5.0) -> Acm:
+    """The ACM filter: a share ``ψ(d)/d`` of Kalman's update, in the mean and in the covariance.
+
+    ``d`` is the innovation in standard deviations. Hampel's ψ is ``d`` up to ``a``, ``a`` up to
+    ``b``, and falls to 0 at ``c``. A far reading is ignored entirely, and so is a real jump,
+    until the growing covariance reaches it. The defaults are those of the R package robKalman.
+
+    Example:
+        >>> rk.filter(rk.acm(), rk.local_level(1.0, 1.0), [0.0, 100.0]).mean.ravel().tolist()
+        [0.0, 0.0]
+
+    Reference:
+        Masreliez and Martin (1977) and Martin (1979), as used in Ruckdeschel (2010), section 5.
+    """
+    if not is_traced((a, b, c)) and not (float(a) <= 1.001 * float(b) and float(b) <= float(c)):
+        raise ValueError(f"Hampel's constants need a <= b <= c; got a={a}, b={b}, c={c}")
+    return Acm(
+        *(scalar(name, checked(name, x, lambda x: x > 0, "positive")) for name, x in zip("abc", (a, b, c), strict=True))
+    )

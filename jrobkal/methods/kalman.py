@@ -1,0 +1,21 @@
+"""The classical Kalman filter."""
+
+from jrobkal.methods.protocol import Correction, Method, Update
+
+
+class Kalman(Method):
+    """What ``kalman`` returns."""
+
+    def correct(self, update: Update) -> Correction:
+        """Add ``M e``."""
+        return Correction(update.shift)
+
+
+def kalman() -> Kalman:
+    """The Kalman filter: the best there is without outliers, and wrecked by one.
+
+    Example:
+        >>> rk.filter(rk.kalman(), rk.local_level(0.0, 1.0), [1.0, 3.0]).mean.ravel().tolist()
+        [1.0, 2.0]
+    """
+    return Kalman()

@@ -1,0 +1,42 @@
+"""rLS.AO: ignore additive outliers by clipping the state's correction."""
+
+from typing import Any, ClassVar
+
+from jrobkal.methods.protocol import Correction, Update
+from jrobkal.methods.rls import Rls, read_arguments
+
+
+class RlsAo(Rls):
+    """What ``rls_ao`` returns."""
+
+    _KIND: ClassVar[str] = "ao"
+
+    def correct(self, update: Update) -> Correction:
+        """Add ``H_b(M e)``."""
+        shift = update.shift
+        weight = update.prepared.weight(shift)
+        return Correction(weight * shift, weight)
+
+
+def rls_ao(b: Any = None, *, premium: Any = None, radius: Any = None, norm: Any = "euclidean") -> RlsAo:
+    """The filter for bad readings: Kalman's correction ``M e``, shortened to at most ``b``.
+
+    It follows a real jump by only ``b`` in each step. Its ``cov`` is the ideal model's, not its
+    real error. Give at most one of ``b``, ``premium`` and ``radius``; the default is
+    ``radius=0.05``. A height given by a criterion follows each step's covariance.
+
+    Args:
+        b: The height in the state's units: a number, or ``(T,)``.
+        premium: The share of MSE to give up in one step of the ideal model.
+        radius: The share of outliers to be minimax for, or a range ``(low, high)`` of them.
+        norm: ``"euclidean"``; ``"mahalanobis"``, which measures the clipped vector by its own
+            ideal covariance and so ignores units; or a matrix ``W`` for ``sqrt(z' W z)``.
+
+    Example:
+        >>> rk.filter(rk.rls_ao(1.5), rk.local_level(1.0, 1.0), [0.0, 100.0]).mean.ravel().round(3).tolist()
+        [0.0, 1.5]
+
+    Reference:
+        P. Ruckdeschel (2010), Optimally Robust Kalman Filtering at Work, section 3.2.
+    """
+    return RlsAo(*read_arguments(b, premium, radius, norm))

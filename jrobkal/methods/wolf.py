@@ -1,0 +1,52 @@
+"""The weighted observation likelihood filter (WoLF)."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jrobkal.calibration.clipping import Norm, read_norm
+from jrobkal.methods.protocol import Correction, Method, Update
+from jrobkal.models.base import Model
+from jrobkal.numerics.inputs import checked, scalar
+from jrobkal.numerics.small import dot, length
+
+
+class Wolf(Method):
+    """What ``wolf`` returns."""
+
+    c: Array
+    norm: Norm
+
+    changes_cov: ClassVar[bool] = True
+
+    def _check(self, model: Model, steps: int | None) -> None:
+        self.norm.check(model.obs_dim, "the innovation")
+
+    def correct(self, update: Update) -> Correction:
+        """Kalman's update with ``V (1 + |e|² / c²)`` for ``V``."""
+        gain = update.geometry.gain
+        ruler = gain.whiten if self.norm.name == "mahalanobis" else self.norm.ruler(gain.color)
+        size = length(update.innovation if ruler is None else dot(ruler, update.innovation))
+        # Beyond this the weight is 0 to working precision, and its square would overflow.
+        relative = jnp.minimum(size / self.c, float(jnp.finfo(size.dtype).eps) ** -2)
+        return update.downweighted(jnp.where(self.c > 0, 1 / (1 + relative * relative), jnp.nan))
+
+
+def wolf(c: Any = 3.0, *, norm: Any = "mahalanobis") -> Wolf:
+    """WoLF with inverse multi-quadric weights: ``V`` becomes ``V (1 + |e|² / c²)``.
+
+    Args:
+        c: The size of innovation at which a reading counts half.
+        norm: How ``e`` is measured: ``"mahalanobis"``, so that ``c`` is in standard deviations;
+            ``"euclidean"``, so that it is in the data's units; or a ``(q, q)`` matrix.
+
+    Example:
+        >>> out = rk.filter(rk.wolf(2.0, norm="euclidean"), rk.local_level(1.0, 1.0), [0.0, 2.0])
+        >>> out.weight.tolist()
+        [1.0, 0.5]
+
+    Reference:
+        G. Duran-Martin et al. (2024), Outlier-robust Kalman Filtering through Generalised Bayes.
+    """
+    return Wolf(scalar("c", checked("c", c, lambda x: x > 0, "positive")), read_norm(norm))
