@@ -35,3 +35,7 @@ from jrobkal.models.structural import (
     local_linear_trend,
     seasonal,
 )
+from jrobkal.inference.forecasting import forecast
+from jrobkal.inference.smoothing import smooth
+from jrobkal.methods.median_hybrid import median_hybrid
+from jrobkal.methods.switching import switching

@@ -8,7 +8,7 @@ from jax import Array
 
 from jrobkal.models.base import Model
 from jrobkal.models.frames import Frame, Geometry
-from jrobkal.numerics.gaussian import Spread, condition
+from jrobkal.numerics.gaussian import Link, Spread, condition
 from jrobkal.numerics.small import dot
 from jrobkal.numerics.trees import Node, select
 
@@ -178,6 +178,14 @@ class Method(Node):
         """The revised fields of the step that lies ``age <= delay`` steps back."""
         return {}
 
+    def _spread(self, carry: Any) -> Spread:
+        """The filtered covariance that ``smooth`` works backward from."""
+        return carry.spread
+
+    def _linking(self) -> "Linking | None":
+        """For a method that ties each state to the next by itself, the variant that does so."""
+        return None
+
     def _relaxed(self) -> Self:
         """A variant with its hard decisions softened, for gradients."""
         return self
@@ -199,3 +207,11 @@ class Method(Node):
         if previous.spread is None:
             return Belief(fields["mean"], None), fields
         return Belief(fields["mean"], spread), fields | geometry._replace(filtered=spread).covariances()
+
+
+class Linking(Method):
+    """A method whose estimates already use later readings, so that Kalman's backward step is wrong."""
+
+    def _link(self, carry: Any, age: Array | int) -> Link:
+        """The state ``age >= 1`` steps back, given the one after it."""
+        raise NotImplementedError

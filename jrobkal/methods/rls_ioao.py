@@ -13,6 +13,7 @@ from jrobkal.methods.rls_ao import RlsAo, rls_ao
 from jrobkal.methods.rls_io import RlsIo, rls_io
 from jrobkal.models.base import Model
 from jrobkal.models.frames import Geometry
+from jrobkal.numerics.gaussian import Spread
 from jrobkal.numerics.inputs import checked, count, scalar
 from jrobkal.numerics.trees import select, static
 from jrobkal.numerics.xla import total
@@ -111,6 +112,9 @@ class RlsIoao(Method):
         if isinstance(age, int):
             return carry.issued[age]
         return jax.tree.map(lambda *entries: jnp.stack(entries)[age], *carry.issued)
+
+    def _spread(self, carry: Carry) -> Spread:
+        return self.ao._spread(carry.ao)
 
     def _relaxed(self) -> Self:
         return dataclasses.replace(self, soft=True)

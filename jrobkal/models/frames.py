@@ -59,6 +59,10 @@ class Frame(NamedTuple):
         """The state noise that this step adds."""
         return Factor(self.state_noise.basis, self._moves(self.state_noise.weights, 0.0))
 
+    def expect(self, state: Array) -> Array:
+        """The reading that the state gives without noise."""
+        return self.model._observe(state, self.step)[0]
+
     def innovate(self, predicted: Array, y: Array, observed: Array) -> tuple[Array, Array]:
         """The innovation, zero where ``y`` is missing, and the observation matrix."""
         expected, observation = self.model._observe(predicted, self.step)

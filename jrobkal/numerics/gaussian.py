@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jrobkal.numerics.factors import Factor, compress, rounding_floor
-from jrobkal.numerics.small import dot, gram, inner_products, length, ratio, repeat, root
+from jrobkal.numerics.small import dot, inner_products, length, ratio, repeat, root
 from jrobkal.numerics.xla import total
 
 
@@ -25,8 +25,13 @@ class Spread(NamedTuple):
 
     def dense(self, vast: Array) -> Array:
         """The covariance as a matrix, with ``vast`` standing in for κ."""
-        cov = self.finite.dense()
-        return cov if self.unknown is None else cov + vast * gram(self.unknown.span)
+        return self.bounded(vast).dense()
+
+    def bounded(self, vast: Array) -> Factor:
+        """The covariance as a factor, with ``vast`` standing in for κ."""
+        if self.unknown is None:
+            return self.finite
+        return self.finite.plus(Factor(self.unknown.span, jnp.full(self.unknown.span.shape[1], vast)))
 
     def mapped(self, matrix: Array) -> "Spread":
         """The spread of ``matrix @ x``."""
@@ -35,6 +40,18 @@ class Spread(NamedTuple):
         span = self.unknown.span
         moved = _drop_rounding(dot(matrix, span), dot(jnp.abs(matrix), jnp.abs(span)))
         return Spread(self.finite.mapped(matrix), Unknown(moved, self.unknown.count))
+
+    def rows(self, start: int, stop: int) -> "Spread":
+        """The spread of ``x[start:stop]``."""
+        unknown = None if self.unknown is None else Unknown(self.unknown.span[start:stop], self.unknown.count)
+        return Spread(Factor(self.finite.basis[start:stop], self.finite.weights), unknown)
+
+    def above(self, other: "Spread") -> "Spread":
+        """The joint spread of two linear functions of the same sources."""
+        finite = Factor(jnp.vstack([self.finite.basis, other.finite.basis]), self.finite.weights)
+        if self.unknown is None or other.unknown is None:
+            return Spread(finite)
+        return Spread(finite, Unknown(jnp.vstack([self.unknown.span, other.unknown.span]), self.unknown.count))
 
     def plus(self, noise: Factor) -> "Spread":
         """The spread after adding independent noise."""
@@ -94,10 +111,11 @@ def condition(
     The readings and the states are rows of loadings on independent sources, and each reading is
     projected out of the rows below it. What remains of the states is Joseph's form of the
     posterior, as a factor. A reading that loads on an unknown direction is projected along that
-    direction, which is the exact diffuse update of Koopman and Durbin.
+    direction, which is the exact diffuse update of Koopman and Durbin. States beyond the
+    columns of ``observation`` are not observed, and are updated along with the others.
     """
     count, size, dtype = len(observation), len(spread.finite.basis), observation.dtype
-    seen = spread.mapped(jnp.where(observed[:, None], observation, 0))
+    seen = spread.rows(0, observation.shape[1]).mapped(jnp.where(observed[:, None], observation, 0))
     sources = seen.finite.plus(Factor(jnp.where(observed[:, None], noise.basis, 0), noise.weights))
     width, index = len(sources.weights), jnp.arange(count + size)
     states = jnp.pad(spread.finite.basis, ((0, 0), (0, len(noise.weights))))
@@ -136,3 +154,18 @@ def condition(
     whiten, color = root(ratio(1.0, variances))[:, None] * operations[:count], lower * root(variances)
     gain = Gain(-operations[count:], whiten, color, log_scale, jnp.any(fresh))
     return gain, Spread(Factor(rows[count:, :width], sources.weights), unknown)
+
+
+class Link(NamedTuple):
+    """A state given the next one: ``mean + slope @ (next - anchor)``, with ``residual`` spread."""
+
+    mean: Array
+    anchor: Array
+    slope: Array
+    residual: Factor
+
+
+def link(spread: Spread, transition: Array, noise: Factor, vast: Array, amplitude: float) -> tuple[Array, Factor]:
+    """The ``slope`` and ``residual`` of a state given ``transition @ state + noise``."""
+    gain, rest = condition(spread, transition, noise, jnp.ones(len(transition), bool), amplitude)
+    return gain.matrix, rest.bounded(vast)

@@ -1,0 +1,99 @@
+"""Repeated-median hybrid filters, which need no model."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jrobkal.numerics.inputs import as_floats, choice, count
+from jrobkal.numerics.medians import median
+
+_VARIANTS = ("MED", "RM", "PRMH", "CRMH", "PRMMH", "CRMMH")
+_FEWEST_VALUES = 3
+# Windows are fitted in blocks of about this many pairwise slopes, which bounds the memory.
+_BLOCK = 2**18
+
+
+def _windows(y: Array, width: int) -> Array:
+    """``(width, T - width + 1)``; all NaN where a window has too few values."""
+    windows = jnp.stack([y[i : len(y) - width + 1 + i] for i in range(width)])
+    return jnp.where((~jnp.isnan(windows)).sum(0) >= _FEWEST_VALUES, windows, jnp.nan)
+
+
+def _fit_lines(windows: Array) -> tuple[Array, Array]:
+    """Siegel's repeated-median line: its level at each window's first point, and its slope."""
+    own = np.arange(len(windows))
+    others = (own + np.arange(1, len(windows))[:, None]) % len(windows)
+    slope = median(median((windows - windows[others]) / (own - others)[..., None].astype(windows.dtype)))
+    return median(windows - slope * own[:, None].astype(windows.dtype)), slope
+
+
+def _lines(windows: Array) -> tuple[Array, Array]:
+    width, total = windows.shape
+    blocks = -(-total * width * width // _BLOCK)
+    if blocks <= 1:
+        return _fit_lines(windows)
+    padded = jnp.pad(windows, ((0, 0), (0, -total % blocks))).reshape(width, blocks, -1)
+    level, slope = lax.map(_fit_lines, padded.swapaxes(0, 1))
+    return level.ravel()[:total], slope.ravel()[:total]
+
+
+@partial(jax.jit, static_argnames=("width", "variant"))
+def _hybrid(y: Array, width: int, variant: str) -> Array:
+    if y.ndim == 2:
+        return jax.vmap(partial(_hybrid, width=width, variant=variant), 1, 1)(y)
+    y, half = jnp.where(jnp.isfinite(y), y, jnp.nan), width // 2
+    if variant == "MED":
+        middle, slope = median(_windows(y, width)), jnp.zeros(1, y.dtype)
+    elif variant == "RM":
+        start, slope = _lines(_windows(y, width))
+        middle = start + half * slope
+    else:
+        # Each run of `half` points is the left half of one window and the right half of another.
+        halves = _windows(y, half)
+        (start, slope), plain = _lines(halves), median(halves)
+        left, right = slice(None, -half - 1), slice(half + 1, None)
+        center = median(_windows(y, width)) if variant.endswith("MMH") else y[half:-half]
+        votes = [(start + half * slope)[left], center, (start - slope)[right]]
+        middle = median(jnp.stack([*votes, plain[left], plain[right]] if variant.startswith("C") else votes))
+    reach = jnp.arange(1, half + 1, dtype=y.dtype)
+    return jnp.concatenate([middle[0] - slope[0] * reach[::-1], middle, middle[-1] + slope[-1] * reach])
+
+
+def median_hybrid(y: Any, width: int = 9, variant: str = "PRMH") -> Array:
+    """A running median that keeps trends and level shifts. Its delay is ``width // 2``.
+
+    With ``L`` and ``R`` the repeated-median lines of the window's halves extended to its middle,
+    ``l`` and ``r`` their medians and ``c`` the window's median, the variants are ``"MED"``: c;
+    ``"RM"``: the whole window's line; ``"PRMH"``: med(L, y, R); ``"CRMH"``: med(L, l, y, r, R);
+    and ``"PRMMH"`` and ``"CRMMH"``, which have c in place of y. A window or half with fewer than
+    3 values counts as missing, and an estimate with nothing to go on is NaN.
+
+    Args:
+        y: ``(T,)``, or ``(T, q)`` for each column by itself. The result has the same shape.
+        width: The window's odd length.
+        variant: One of the six above.
+
+    Example:
+        >>> rk.median_hybrid([0, 1, 2, 3, 99, 5, 6, 7, 8]).tolist()
+        [0.0, 1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0, 8.0]
+
+    Reference:
+        R. Fried, T. Bernholt and U. Gather (2006), Repeated median and hybrid filters.
+    """
+    data, variant = as_floats("y", y), choice("variant", variant, _VARIANTS)
+    width = count(
+        f"width (for {variant})", width, _FEWEST_VALUES if variant in ("MED", "RM") else 2 * _FEWEST_VALUES + 1
+    )
+    if width % 2 == 0:
+        raise ValueError(f"width must be odd, so that the window has a middle; got {width}")
+    if data.ndim not in (1, 2):
+        raise ValueError(f"y has shape {data.shape}; give (T,) or (T, q), and use jax.vmap for a batch")
+    if len(data) < width:
+        raise ValueError(
+            f"y has {len(data)} steps, fewer than width={width}; narrow the window, or put time on the first axis"
+        )
+    return _hybrid(data, width, variant)

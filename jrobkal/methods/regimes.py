@@ -1,0 +1,108 @@
+"""The outlier model of ``switching``: its classes of histories, and the law of each regime."""
+
+from functools import cache
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+
+from jrobkal.numerics.factors import Factor
+from jrobkal.numerics.mixture import largest_deviation
+from jrobkal.numerics.small import dot, length, ratio
+from jrobkal.numerics.xla import total
+
+NORMAL, AO, IO = REGIMES = range(3)
+
+# Histories are merged when they end alike. A jump keeps a class of its own until two readings
+# have confirmed it, and each length of burst keeps one, or the level from before the burst would
+# be averaged away by the time the readings return to it.
+QUIET, JUMPED, CONFIRMED, HIDDEN, BURST = range(5)
+
+# Sizes are in standard deviations of the innovation, so no constant depends on the data's units.
+# An AO is Cauchy and an IO has two degrees of freedom: with that difference, a lone reading's
+# pull on the estimate is bounded however far out it lies.
+AO_SCALE, AO_FREEDOM = 8.0, 1.0
+IO_SCALE, IO_FREEDOM = 3.0, 2.0
+# Most readings within a burst lie near the previous one, within a few deviations plus a tenth of it.
+ECHO_SHARE, ECHO_SCALE, ECHO_DRIFT = 0.8, 3.0, 0.1
+# The variance by which a trend may go on while an AO hides it.
+HIDDEN_VARIANCE = 3.0
+
+# The log of 0, finite so that differences of it are not NaN.
+IMPOSSIBLE = -1e34
+
+
+class Classes(NamedTuple):
+    """Each class's latest ``regime``, and ``successor[regime, class]``."""
+
+    regime: np.ndarray
+    successor: np.ndarray
+
+    def parents(self, target: int) -> np.ndarray:
+        """The classes from which the target can be reached."""
+        return np.flatnonzero(self.successor[self.regime[target]] == target)
+
+
+@cache
+def classes(lag: int) -> Classes:
+    """The classes that are worth telling apart when decisions fall after ``lag`` steps."""
+    runs = max(2, lag - 1)
+    bursts = BURST + np.arange(runs)
+    after_normal = [QUIET, CONFIRMED, QUIET, CONFIRMED] + [QUIET] * runs
+    after_ao = [BURST, HIDDEN, HIDDEN, HIDDEN, *np.minimum(bursts + 1, bursts[-1])]
+    regime = [NORMAL, IO, NORMAL, AO] + [AO] * runs
+    return Classes(np.array(regime), np.array([after_normal, after_ao, [JUMPED] * (BURST + runs)]))
+
+
+def log_priors(ao_rate: Array, io_rate: Array, ao_persistence: Array, io_persistence: Array, count: int) -> Array:
+    """The log-probability of each regime after each of ``count`` classes, ``(3, count)``."""
+    index = np.arange(count)
+    ao = jnp.where(index >= BURST, ao_persistence, ao_rate)
+    io = jnp.where((index == JUMPED) | (index == HIDDEN), io_persistence, io_rate)
+    priors = jnp.stack([(1 - ao) * (1 - io), ao, (1 - ao) * io])
+    return jnp.where(priors == 0, IMPOSSIBLE, jnp.log(jnp.where(priors == 0, 1, priors)))
+
+
+def _log_student(distance: Array, scale: Array | float, freedom: float, dim: Array, most: int) -> Array:
+    """The log-density of an isotropic Student law, relative to the normal's constant."""
+    dims = jnp.arange(most + 1, dtype=distance.dtype)
+    constants = gammaln((freedom + dims) / 2) - gammaln(freedom / 2) - dims / 2 * np.log(freedom / 2).item()
+    spread = length(jnp.stack([jnp.ones_like(distance), distance / (scale * freedom**0.5)]))
+    return total(jnp.where(dims == dim, constants, 0)) - dim * jnp.log(scale) - (freedom + dim) * jnp.log(spread)
+
+
+def log_densities(whiten: Array, innovation: Array, previous: Array, in_burst: Array) -> tuple[Array, Array]:
+    """The innovation's log-density in each regime, less ``Gain.log_scale``; and an IO's variance."""
+    dim, most = total((total(jnp.abs(whiten)) > 0).astype(whiten.dtype)), len(whiten)
+    largest = float(jnp.finfo(whiten.dtype).max) * 1e-3
+
+    def size(vector: Array) -> Array:
+        return length(jnp.clip(dot(whiten, vector), -largest, largest))
+
+    distance = size(innovation)
+    lone = _log_student(distance, AO_SCALE, AO_FREEDOM, dim, most)
+    reach = length(jnp.stack([jnp.full_like(distance, ECHO_SCALE), ECHO_DRIFT * size(previous)]))
+    echo = _log_student(size(innovation - previous), reach, AO_FREEDOM, dim, most)
+    burst = jnp.logaddexp(np.log(1 - ECHO_SHARE).item() + lone, np.log(ECHO_SHARE).item() + echo)
+    squared = jnp.minimum(distance, largest_deviation(distance)) ** 2
+    jump = _log_student(distance, IO_SCALE, IO_FREEDOM, dim, most)
+    # A Student law is a scale mixture, and the reading tells which scale it came from.
+    variance = (IO_FREEDOM * IO_SCALE**2 + squared) / (IO_FREEDOM + dim)
+    return jnp.stack([-0.5 * squared, jnp.where(in_burst, burst, lone), jump]), variance
+
+
+def unit_jump(sensitivity: Array, transition: Array, state_noise: Factor) -> Array:
+    """A jump that moves the reading by about one deviation, given ``whiten @ Z``.
+
+    Half of it goes where the state noise goes, which reaches hidden velocities. The other half
+    moves each observed state by itself, so that a level can jump even if its noise is tiny.
+    Returns the multiple of the state noise, followed by each state's own variance.
+    """
+    information = total(sensitivity.T**2)
+    dim = total((total(jnp.abs(sensitivity)) > 0).astype(sensitivity.dtype))
+    sharing = total((information > 0).astype(sensitivity.dtype))
+    # Noise that enters a hidden state shows only a step later.
+    visible = state_noise.mapped(sensitivity).trace() + state_noise.mapped(dot(sensitivity, transition)).trace()
+    return jnp.concatenate([ratio(dim, visible)[None], ratio(0.5 * dim, sharing * information)])

@@ -1,0 +1,37 @@
+"""Medians of many short samples at once."""
+
+import jax.numpy as jnp
+from jax import Array
+
+_LONGEST_NETWORK = 16
+
+
+def _sorted(rows: list[Array]) -> list[Array]:
+    """Batcher's merge-exchange network (Knuth's algorithm 5.2.2M). Unlike a sort, it vectorizes."""
+    top = 1 << max(len(rows) - 1, 1).bit_length() - 1
+    stride = top
+    while stride:
+        span, offset, distance = top, 0, stride
+        while distance:
+            for i in range(len(rows) - distance):
+                if i & stride == offset:
+                    low, high = rows[i], rows[i + distance]
+                    rows[i], rows[i + distance] = jnp.minimum(low, high), jnp.maximum(low, high)
+            span, offset, distance = span // 2, stride, span - stride
+        stride //= 2
+    return rows
+
+
+def median(samples: Array) -> Array:
+    """The median over the first axis, skipping NaN; NaN if nothing is left."""
+    missing = jnp.isnan(samples)
+    filled = jnp.where(missing, jnp.inf, samples)
+    if len(samples) > _LONGEST_NETWORK:
+        present, ordered = (~missing).sum(0), jnp.sort(filled, axis=0)
+        lower, upper = jnp.take_along_axis(ordered, jnp.stack([(present - 1) // 2, present // 2]), 0)
+    else:
+        present, rows = sum((~row).astype(jnp.int32) for row in missing), _sorted(list(filled))
+        lower = upper = rows[0]
+        for i in range(1, len(rows) // 2 + 1):
+            lower, upper = jnp.where(present > 2 * i, rows[i], lower), jnp.where(present >= 2 * i, rows[i], upper)
+    return jnp.where(present > 0, 0.5 * lower + 0.5 * upper, jnp.nan)
