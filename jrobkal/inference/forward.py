@@ -42,6 +42,7 @@ def scan_method(
     y: Array,
     observed: Array,
     keep: Callable[[Any, Fields, Entry | None], Any],
+    frugal: bool = False,
 ) -> tuple[Any, Any]:
     """Run the method over at least one step; return its last carry and each step's ``keep``."""
     scheduled = has_schedule(method, model)
@@ -59,7 +60,7 @@ def scan_method(
 
     state = method._start(Belief(model.initial_mean, None if scheduled else prior_spread(model)))
     progress = schedule.start(*at_step(inputs[:2], 0)) if scheduled else None
-    (state, _), kept = scan_steps(advance, (state, progress), inputs, len(y))
+    (state, _), kept = scan_steps(advance, (state, progress), inputs, len(y), frugal=frugal)
     return state, kept
 
 
@@ -94,13 +95,13 @@ def without_steps(run: Callable[[Any, Array], Any], tree: Any, y: Array) -> Any:
     return jax.tree.map(lambda x: jnp.zeros((0, *x.shape[1:]) if x.ndim else (), x.dtype), shapes)
 
 
-def forward(method: Method, model: Model, plan: Any, y: Array, observed: Array) -> Fields:
-    """All fields of one series."""
+def forward(method: Method, model: Model, plan: Any, y: Array, observed: Array, frugal: bool = False) -> Fields:
+    """All fields of one series; ``frugal`` as in ``scan_steps``."""
     if len(y) == 0:
         return without_steps(lambda tree, y: forward(*tree, y, jnp.isfinite(y)), (method, model, plan), y)
 
-    def loop(method: Method, *arguments: Any) -> Any:
-        return scan_method(method, *arguments, _keep(method))  # type: ignore[call-arg]
+    def loop(method: Method, model: Model, plan: Any, y: Array, observed: Array) -> Any:
+        return scan_method(method, model, plan, y, observed, _keep(method), frugal)
 
     return _finish(method, *one_kernel(loop, method, model, plan, y, observed))
 

@@ -99,5 +99,9 @@ def noise_and_prior(
 def in_common_dtype(fields: dict[str, Any], *arguments: Any) -> dict[str, Any]:
     """The fields in the widest dtype of the arguments. Python's numbers count for none."""
     typed = [x.dtype for x in jax.tree.leaves(arguments) if hasattr(x, "dtype") and not getattr(x, "weak_type", False)]
-    floats = [dtype for dtype in typed if isinstance(dtype, np.dtype) and jnp.issubdtype(dtype, jnp.floating)]
+    floats = [
+        jax.dtypes.canonicalize_dtype(dtype)
+        for dtype in typed
+        if isinstance(dtype, np.dtype) and jnp.issubdtype(dtype, jnp.floating)
+    ]
     return cast(fields, jnp.result_type(np.float32, *floats) if floats else jnp.result_type(float))

@@ -11,6 +11,8 @@ from jax.typing import DTypeLike
 
 Tree = TypeVar("Tree")
 
+_BLOCK = 512
+
 
 def static(**options: Any) -> Any:
     """A dataclass field that is part of the structure, so that a new value recompiles."""
@@ -29,6 +31,11 @@ class Node:
 def is_traced(tree: Any) -> bool:
     """Whether any leaf's value is hidden by a JAX transformation."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_staged(tree: Any) -> bool:
+    """Whether results computed from the tree are traced, as even constants' are inside ``jit``."""
+    return is_traced((tree, jnp.add(0, 0)))
 
 
 def cast(tree: Tree, dtype: DTypeLike) -> Tree:
@@ -74,8 +81,45 @@ def at_step(tree: Tree, index: Array | int) -> Tree:
     return with_slices(tree, jax.tree.map(lambda x: jnp.take(x, index, axis=0, mode="fill"), time_series(tree)))
 
 
-def scan_steps(body: Callable[..., tuple[Any, Any]], carry: Any, tree: Any, steps: int) -> tuple[Any, Any]:
-    """``lax.scan`` of ``body(carry, the tree at that step)``."""
-    return lax.scan(
-        lambda state, slices: body(state, with_slices(tree, slices)), carry, time_series(tree), length=steps
-    )
+def scan_steps(
+    body: Callable[..., tuple[Any, Any]], carry: Any, tree: Any, steps: int, *, frugal: bool = False
+) -> tuple[Any, Any]:
+    """``lax.scan`` of ``body(carry, the tree at that step)``.
+
+    With ``frugal``, the gradient of a long scan keeps only one carry for each block of steps, and
+    recomputes the rest.
+    """
+
+    def advance(state: Any, slices: list[Any]) -> tuple[Any, Any]:
+        return body(state, with_slices(tree, slices))
+
+    if not frugal or steps <= 4 * _BLOCK:
+        return lax.scan(advance, carry, time_series(tree), length=steps)
+
+    def unless_padding(state: Any, now: tuple[Array, list[Any]]) -> tuple[Any, Any]:
+        following, output = advance(state, now[1])
+        return select(now[0], following, state), output
+
+    def in_blocks(x: Array) -> Array:
+        padding = jnp.broadcast_to(x[-1], (-steps % _BLOCK, *x.shape[1:]))
+        return jnp.concatenate([x, padding]).reshape(-1, _BLOCK, *x.shape[1:])
+
+    real = jnp.arange(steps + -steps % _BLOCK).reshape(-1, _BLOCK) < steps
+    block = jax.checkpoint(lambda state, now: lax.scan(unless_padding, state, now), prevent_cse=False)
+    carry, outputs = lax.scan(block, carry, (real, jax.tree.map(in_blocks, time_series(tree))))
+    return carry, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:steps], outputs)
+
+
+def sum_over_rows(function: Callable[[Any], Any], rows: Any, at_once: int) -> Any:
+    """The sum of ``function`` over the leading axis. A gradient holds ``at_once`` rows at a time."""
+    size = len(jax.tree.leaves(rows)[0])
+    if size == 1:
+        return function(jax.tree.map(lambda x: x[0], rows))
+    groups = -(-size // max(at_once, 1))
+    index = jnp.arange(size + -size % groups).reshape(groups, -1)
+
+    def group_sum(index: Array) -> Any:
+        values = jax.vmap(function)(jax.tree.map(lambda x: x[jnp.minimum(index, size - 1)], rows))
+        return jax.tree.map(lambda x: jnp.where(index < size, x, 0).sum(), values)
+
+    return group_sum(index[0]) if groups == 1 else jax.tree.map(jnp.sum, lax.map(jax.checkpoint(group_sum), index))

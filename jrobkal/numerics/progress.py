@@ -1,0 +1,15 @@
+"""The progress bar of long runs."""
+
+import sys
+from typing import Any
+
+
+def progress_bar(total: int | None, unit: str, show: bool | None) -> Any:
+    """A tqdm bar. With ``show=None`` it appears after a second, and only in a terminal or notebook."""
+    from tqdm.auto import tqdm
+
+    watched = "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", lambda: False)())
+    automatic = show is None
+    return tqdm(
+        total=total, unit=unit, disable=not (watched if automatic else show), delay=automatic, leave=not automatic
+    )

@@ -1,0 +1,1 @@
+"""Outliers, simulation, and studies at scale."""

@@ -1,0 +1,187 @@
+"""How each kind of outlier acts on a simulation."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jrobkal.numerics.trees import Node, is_traced, static
+
+
+class Disturbance(NamedTuple):
+    """One equation's error is ``scale * noise + push``; where ``forced``, the result is ``value``."""
+
+    scale: Array
+    push: Array
+    forced: Array
+    value: Array
+    hit: Array
+
+    @staticmethod
+    def none(like: Array) -> "Disturbance":
+        """The ideal model's, for noise of this shape."""
+        zeros = jnp.zeros_like(like)
+        return Disturbance(zeros + 1, zeros, zeros != 0, zeros, jnp.zeros(len(like), bool))
+
+    def forcing(self, where: Array, value: Array | float) -> "Disturbance":
+        """The disturbance with more results replaced."""
+        return self._replace(forced=self.forced | where, value=jnp.where(where, value, self.value))
+
+
+class Outlier(Node):
+    """One ingredient of a scenario."""
+
+    @property
+    def _side(self) -> str:
+        """``"ao"`` for the observation equation, ``"io"`` for the state equation."""
+        return "ao"
+
+    @property
+    def _leaves_gaps(self) -> bool:
+        return False
+
+    def _check(self, steps: int) -> None:
+        """Raise if the outlier is placed outside the series."""
+
+    def _apply(self, to: Disturbance, key: Array) -> Disturbance:
+        raise NotImplementedError
+
+
+def as_pytree(function: Callable[..., Any]) -> jax.tree_util.Partial:
+    """The function in a form that can pass through ``jit``."""
+    return function if isinstance(function, jax.tree_util.Partial) else jax.tree_util.Partial(function)
+
+
+def _row(name: str, value: Array, like: Array) -> Array:
+    if value.shape not in ((), like.shape[1:]):
+        raise ValueError(f"{name} has shape {value.shape}; give a number, or {like.shape[1:]} for each coordinate")
+    return value
+
+
+def _falls(key: Array, rate: Array, shape: tuple[int, ...]) -> Array:
+    return jax.random.uniform(key, shape, rate.dtype) < rate
+
+
+def _inside(name: str, last: Array, steps: int) -> None:
+    if not is_traced(last) and (np.asarray(last) >= steps).any():
+        raise ValueError(
+            f"{name} reaches step {np.max(np.asarray(last))}, but the series has {steps} steps; raise steps"
+        )
+
+
+class Inflation(Outlier):
+    """Randomly scaled noise."""
+
+    rate: Array
+    scale: Array
+    df: Array | None
+    side: str = static()
+
+    @property
+    def _side(self) -> str:
+        return self.side
+
+    def _apply(self, to: Disturbance, key: Array) -> Disturbance:
+        place_key, tail_key = jax.random.split(key)
+        hit, scale = _falls(place_key, self.rate, to.hit.shape), _row("scale", self.scale, to.push)
+        if self.df is not None:
+            log_gamma = jax.random.loggamma(tail_key, self.df / 2, (len(hit), 1), scale.dtype)
+            scale = scale * jnp.sqrt(self.df / 2) * jnp.exp(-0.5 * log_gamma)
+        return to._replace(scale=to.scale * jnp.where(hit[:, None], scale, 1 + 0 * self.rate), hit=to.hit | hit)
+
+
+class Substitution(Outlier):
+    """Readings replaced at random."""
+
+    rate: Array
+    draw: Any
+
+    @property
+    def _leaves_gaps(self) -> bool:
+        return callable(self.draw)
+
+    def _apply(self, to: Disturbance, key: Array) -> Disturbance:
+        place_key, draw_key = jax.random.split(key)
+        hit, shape = _falls(place_key, self.rate, to.hit.shape), to.push.shape
+        value = jnp.asarray(self.draw(draw_key, shape), to.push.dtype) if callable(self.draw) else self.draw
+        if value.shape not in ((), shape[1:], shape):
+            raise ValueError(f"draw gave shape {value.shape}; it must give the shape that it is passed, {shape}")
+        return to.forcing(hit[:, None], value)._replace(hit=to.hit | hit, push=to.push + 0 * self.rate)
+
+
+class Dropout(Outlier):
+    """Readings lost at random."""
+
+    rate: Array
+
+    @property
+    def _leaves_gaps(self) -> bool:
+        return True
+
+    def _apply(self, to: Disturbance, key: Array) -> Disturbance:
+        rate = _row("rate", self.rate, to.push)
+        return to.forcing(_falls(key, rate, (len(to.hit), rate.size)) | jnp.isnan(rate), jnp.nan)
+
+
+class Placed(Outlier):
+    """Pushes at given steps."""
+
+    at: Array
+    size: Array
+    side: str = static()
+
+    @property
+    def _side(self) -> str:
+        return self.side
+
+    def _check(self, steps: int) -> None:
+        _inside("at", self.at, steps)
+
+    def _apply(self, to: Disturbance, key: Array) -> Disturbance:
+        at, size, width = jnp.atleast_1d(self.at), self.size, to.push.shape[1]
+        if width == 1 and size.shape == at.shape:
+            size = size[:, None]
+        if size.shape not in ((), (width,), (len(at), width), (len(at), 1)):
+            raise ValueError(
+                f"size has shape {size.shape}; give a number, ({width},), or ({len(at)}, {width}) for each step"
+            )
+        push = to.push.at[at].add(jnp.broadcast_to(size, (len(at), width)))
+        return to._replace(push=jnp.where(jnp.all(at < len(push)), push, jnp.nan), hit=to.hit.at[at].set(True))
+
+
+class _Spanning(Outlier):
+    span: Array
+
+    @property
+    def _side(self) -> str:
+        return "io"
+
+    def _check(self, steps: int) -> None:
+        _inside("start", self.span if is_traced(self.span) else np.asarray(self.span)[0], steps)
+
+    def _during(self, to: Disturbance) -> Array:
+        index = jnp.arange(len(to.hit))
+        return (index >= self.span[0]) & (index < self.span[1])
+
+
+class Trend(_Spanning):
+    """The same push at each step of a span."""
+
+    slope: Array
+
+    def _apply(self, to: Disturbance, key: Array) -> Disturbance:
+        hit = self._during(to)
+        return to._replace(push=to.push + hit[:, None] * _row("slope", self.slope, to.push), hit=to.hit | hit)
+
+
+class Hold(_Spanning):
+    """The state fixed during a span."""
+
+    level: Array
+
+    def _apply(self, to: Disturbance, key: Array) -> Disturbance:
+        hit = self._during(to)
+        return to.forcing(hit[:, None], _row("level", self.level, to.push))._replace(hit=to.hit | hit)

@@ -1,0 +1,97 @@
+"""Outliers for ``simulate``, ``study`` and ``tune``. A scenario is a tuple of them.
+
+Steps count from 0, and a span ``start, stop`` excludes ``stop``. A size is a number for every
+coordinate alike, or a vector. Simulations are differentiable in sizes and scales, but not in rates.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jrobkal.numerics.inputs import as_floats, checked, finite, nonnegative, probability, scalar
+from jrobkal.numerics.trees import is_traced
+from jrobkal.simulation import contamination
+from jrobkal.simulation.contamination import Outlier
+
+__all__ = ["additive", "hold", "innovation", "missing", "shift", "spikes", "substitutive", "trend"]
+
+
+def _rate(rate: Any) -> Array:
+    return scalar("rate", probability("rate", rate))
+
+
+def _inflation(rate: Any, scale: Any, df: Any, kind: str) -> Outlier:
+    freedom = (
+        None if df is None else scalar("df", checked("df", df, lambda x: (x > 0) & (x < np.inf), "positive and finite"))
+    )
+    return contamination.Inflation(_rate(rate), nonnegative("scale", scale), freedom, kind)
+
+
+def _steps(name: str, at: Any) -> Array:
+    checked(name, at, lambda x: (x >= 0) & (x % 1 == 0), "whole steps from 0 on")
+    steps = as_floats(name, at)
+    if steps.ndim > 1:
+        raise ValueError(f"{name} has shape {steps.shape}; give a step or a list of steps")
+    return jnp.asarray(steps.astype(np.int32))
+
+
+def _span(start: Any, stop: Any) -> Array:
+    if not is_traced((start, stop)) and not stop > start:
+        raise ValueError(f"stop must be greater than start, as in range(start, stop); got {start} and {stop}")
+    return jnp.stack([scalar("start", _steps("start", start)), scalar("stop", _steps("stop", stop))])
+
+
+def additive(rate: Any, scale: Any, df: Any = None) -> Outlier:
+    """With probability ``rate``, a step's observation noise is ``scale`` times as large.
+
+    With ``df`` it is then also Student's t; ``additive(1, 1, df=3)`` gives heavy tails throughout.
+    """
+    return _inflation(rate, scale, df, "ao")
+
+
+def innovation(rate: Any, scale: Any, df: Any = None) -> Outlier:
+    """The same as ``additive`` for the state noise, so that the outlier lasts."""
+    return _inflation(rate, scale, df, "io")
+
+
+def substitutive(rate: Any, draw: Callable[[Array, tuple[int, ...]], Array] | Any) -> Outlier:
+    """With probability ``rate``, a reading is replaced by one that ignores the state.
+
+    ``draw(key, shape)`` returns the ``(T, q)`` candidates, as ``jax.random.cauchy`` does. A number
+    or a vector in its place is a stuck sensor.
+    """
+    if callable(draw):
+        return contamination.Substitution(_rate(rate), contamination.as_pytree(draw))
+    return contamination.Substitution(_rate(rate), finite("draw", draw))
+
+
+def missing(rate: Any) -> Outlier:
+    """With probability ``rate`` a whole reading is lost; a vector of rates drops each coordinate by itself."""
+    return contamination.Dropout(probability("rate", rate))
+
+
+def spikes(at: Any, size: Any) -> Outlier:
+    """Add ``size`` to the readings at the given steps.
+
+    ``size`` is a number, a vector, or a row for each step. With one coordinate, a vector gives
+    each step its own size.
+    """
+    return contamination.Placed(_steps("at", at), finite("size", size), "ao")
+
+
+def shift(at: Any, size: Any) -> Outlier:
+    """Add ``size``, shaped as in ``spikes``, to the state at the given steps."""
+    return contamination.Placed(_steps("at", at), finite("size", size), "io")
+
+
+def trend(start: Any, stop: Any, slope: Any) -> Outlier:
+    """Add ``slope`` to the state at each step from ``start`` up to ``stop``."""
+    return contamination.Trend(_span(start, stop), finite("slope", slope))
+
+
+def hold(start: Any, stop: Any, level: Any) -> Outlier:
+    """Hold the state at exactly ``level`` from ``start`` up to ``stop``; it then moves on from there."""
+    return contamination.Hold(_span(start, stop), finite("level", level))

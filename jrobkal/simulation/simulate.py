@@ -1,0 +1,146 @@
+"""Drawing series from a model and a scenario."""
+
+import zlib
+from collections import Counter
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jrobkal.models.base import Model, check_model
+from jrobkal.models.frames import Frame, frames
+from jrobkal.numerics.factors import Factor
+from jrobkal.numerics.inputs import count
+from jrobkal.numerics.small import dot, root
+from jrobkal.numerics.trees import PerStep, cast, scan_steps
+from jrobkal.simulation.contamination import Disturbance, Outlier
+
+Scenario = tuple[Outlier, ...]
+
+
+class Simulation(NamedTuple):
+    """One simulated series.
+
+    Attributes:
+        states: ``(T, p)``.
+        observations: ``(T, q)``, NaN where dropped.
+        ao: ``(T,)``, where an outlier hit the reading.
+        io: ``(T,)``, where one hit the state.
+        initial_state: ``(p,)``, the draw from the prior. An unknown state starts at 0.
+    """
+
+    states: Array
+    observations: Array
+    ao: Array
+    io: Array
+    initial_state: Array
+
+
+class Draws(NamedTuple):
+    """A replicate's standard normals, which all scenarios share, and the key for its outliers."""
+
+    initial: Array
+    steps: Array
+    key: Array
+
+
+def read_key(key: Any) -> Array:
+    """A typed key from either kind of JAX key."""
+    dtype = getattr(key, "dtype", None)
+    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and key.shape == ():
+        return key
+    if dtype is not None and dtype == jnp.uint32 and key.ndim == 1:
+        return jax.random.wrap_key_data(key)
+    raise ValueError(f"key must be one JAX random key, such as jax.random.key(0); got {key!r}")
+
+
+def read_scenario(scenario: Any, steps: int) -> Scenario:
+    """A tuple of outliers from one outlier or a sequence of them."""
+    outliers = (scenario,) if isinstance(scenario, Outlier) else scenario
+    if not isinstance(outliers, tuple | list) or not all(isinstance(each, Outlier) for each in outliers):
+        raise ValueError(
+            f"a scenario must be a tuple of outliers, such as (outliers.additive(0.1, 10),); got {scenario!r}"
+        )
+    for outlier in outliers:
+        outlier._check(steps)
+    return tuple(outliers)
+
+
+def read_scenarios(scenarios: Any, steps: int) -> dict[str, Scenario]:
+    """Scenarios by name, from a dict of them or a single one."""
+    named = scenarios if isinstance(scenarios, Mapping) else {"scenario": scenarios}
+    if not named:
+        raise ValueError("scenarios is empty; the ideal model is {'ideal': ()}")
+    return {name: read_scenario(scenario, steps) for name, scenario in named.items()}
+
+
+def leaves_gaps(scenario: Scenario) -> bool:
+    """Whether readings can be missing."""
+    return any(outlier._leaves_gaps for outlier in scenario)
+
+
+def draw(model: Model, key: Array, steps: int) -> Draws:
+    """One replicate's randomness."""
+    noise_key, outlier_key = jax.random.split(key)
+    size, width = model.state_dim, model.state_dim + model.obs_dim
+    normals = jax.random.normal(noise_key, (size + steps * width,), model.state_cov.dtype)
+    return Draws(normals[:size], normals[size:].reshape(steps, width), outlier_key)
+
+
+def draw_replicates(model: Model, key: Array, steps: int, indices: Array) -> Draws:
+    """Each replicate's randomness depends on its index alone, and not on how the work is split."""
+    return jax.vmap(lambda index: draw(model, jax.random.fold_in(key, index), steps))(indices)
+
+
+def _sample(factor: Factor, normals: Array) -> Array:
+    return dot(factor.basis * root(factor.weights), normals)
+
+
+def realize(model: Model, scenario: Scenario, draws: Draws) -> Simulation:
+    """The series that these draws give in this scenario."""
+    size = model.state_dim
+    sides = {"io": Disturbance.none(draws.steps[:, :size]), "ao": Disturbance.none(draws.steps[:, size:])}
+    seen: Counter[str] = Counter()
+    # Dropouts come last, so that a lost reading stays lost.
+    for outlier in sorted(cast(scenario, draws.steps.dtype), key=lambda each: type(each).__name__ == "Dropout"):
+        # Keyed by kind, so that the same outlier falls on the same steps in every scenario.
+        kind = type(outlier).__name__ + outlier._side
+        seen[kind] += 1
+        key = jax.random.fold_in(draws.key, zlib.crc32(f"{kind}{seen[kind]}".encode()) >> 1)
+        sides[outlier._side] = outlier._apply(sides[outlier._side], key)
+
+    def disturbed(mean: Array, noise: Array, by: Disturbance) -> Array:
+        return jnp.where(by.forced, by.value, mean + by.scale * noise + by.push)
+
+    def advance(state: Array, now: tuple[Frame, Array, dict[str, Disturbance]]) -> tuple[Array, tuple[Array, Array]]:
+        frame, normals, by = now
+        state = disturbed(frame.propagate(state)[0], _sample(frame.added_noise(), normals[:size]), by["io"])
+        return state, (state, disturbed(frame.expect(state), _sample(frame.obs_noise, normals[size:]), by["ao"]))
+
+    start, steps = model.initial_mean + _sample(model._prior().finite, draws.initial), len(draws.steps)
+    _, series = scan_steps(advance, start, (frames(model, steps), PerStep(draws.steps), PerStep(sides)), steps)
+    return Simulation(*series, sides["ao"].hit, sides["io"].hit, start)
+
+
+@partial(jax.jit, static_argnames="steps")
+def _simulate(model: Model, key: Array, steps: int, scenario: Scenario) -> Simulation:
+    model = cast(model, model.state_cov.dtype)
+    return realize(model, scenario, draw(model, key, steps))
+
+
+def simulate(model: Model, key: Array, steps: int, scenario: Any = ()) -> Simulation:
+    """Draw one series, in the model's dtype. ``jax.vmap`` over keys gives many.
+
+    A key gives the same ideal noise in every scenario, so scenarios differ only by their outliers.
+
+    Example:
+        >>> scenario = (rk.outliers.spikes(at=3, size=50.0), rk.outliers.shift(at=1, size=10.0))
+        >>> series = rk.simulate(rk.local_level(1.0, 1.0), jax.random.key(0), 5, scenario)
+        >>> series.ao.tolist()
+        [False, False, False, True, False]
+    """
+    check_model(model, steps := count("steps", steps), "the call asks for")
+    return _simulate(model, read_key(key), steps, read_scenario(scenario, steps))

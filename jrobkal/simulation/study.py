@@ -1,0 +1,151 @@
+"""Comparing methods over many replicates."""
+
+from collections.abc import Mapping
+from functools import partial, reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from jrobkal.inference.arguments import check_method
+from jrobkal.methods.protocol import Method
+from jrobkal.models.base import Model, check_model
+from jrobkal.numerics.inputs import checked, count
+from jrobkal.numerics.progress import progress_bar
+from jrobkal.numerics.trees import blank, is_staged
+from jrobkal.simulation.chunks import AXIS, Design, sharded_chunk
+from jrobkal.simulation.contamination import as_pytree
+from jrobkal.simulation.moments import Moments, pooled
+from jrobkal.simulation.report import Study
+from jrobkal.simulation.simulate import read_key, read_scenarios
+
+# The numbers simulated in one chunk on one device: a cache's worth on a CPU, more to fill a GPU.
+_CHUNK_ELEMENTS = {"cpu": 2**18}
+_ACCELERATOR_CHUNK_ELEMENTS = 2**24
+
+
+def _read_methods(methods: Any, model: Model, filter_model: Any, steps: int) -> tuple[tuple[Any, Model], ...]:
+    if not isinstance(methods, Mapping) or not methods:
+        raise ValueError("methods must be a dict by name, such as {'kalman': kalman()}")
+    own = filter_model if isinstance(filter_model, Mapping) else dict.fromkeys(methods, filter_model)
+    if strangers := set(own) - set(methods):
+        raise ValueError(f"filter_model names {sorted(strangers)}, which methods does not have")
+    pairs = []
+    for name, method in methods.items():
+        assumed = model if own.get(name) is None else own[name]
+        check_model(assumed, steps, "the study has")
+        if (assumed.state_dim, assumed.obs_dim) != (model.state_dim, model.obs_dim):
+            raise ValueError("filter_model must have as many states and observed coordinates as model")
+        if callable(method) and not isinstance(method, Method):
+            method = as_pytree(method)
+        else:
+            check_method(method, assumed, steps, "the study has")
+        pairs.append((method, assumed))
+    return tuple(pairs)
+
+
+def _read_devices(devices: Any) -> list[Any]:
+    available = jax.devices()
+    if isinstance(devices, int) and not 1 <= devices <= len(available):
+        raise ValueError(f"devices is {devices}, but JAX sees {len(available)}")
+    chosen = available[:devices] if devices is None or isinstance(devices, int) else list(devices)
+    if not chosen:
+        raise ValueError("devices is empty; pass None for all of them")
+    return chosen
+
+
+def _kept_steps(exclude: Any, steps: int) -> np.ndarray:
+    kept = np.ones(steps, bool)
+    checked("exclude", exclude, lambda x: (x >= 0) & (x < steps) & (x % 1 == 0), f"steps from 0 to {steps - 1}")
+    kept[np.asarray(exclude, int)] = False
+    if not kept.any():
+        raise ValueError("exclude leaves no step to average over")
+    return kept
+
+
+def _each_device(moments: Moments) -> list[Moments]:
+    return [Moments(*row) for row in zip(*moments, strict=True)]
+
+
+def _pool_on_host(run: Any, firsts: range, progress: bool | None) -> Moments:
+    """Pool in float64, while the next chunk is already running."""
+    result: list[Moments] = []
+    pending = run(np.uint32(0))
+    with progress_bar(firsts.stop, " replicates", progress) as bar:
+        for first in firsts:
+            done, pending = pending, run(np.uint32(first + firsts.step)) if first != firsts[-1] else None
+            moments = jax.tree.map(partial(np.asarray, dtype=np.float64), done)
+            result = [reduce(pooled, result + _each_device(moments))]
+            bar.update(int(moments.count.sum()))
+    return result[0]
+
+
+def _pool_in_trace(run: Any, firsts: range) -> Moments:
+    def add(moments: Moments, first: Array) -> tuple[Moments, None]:
+        return reduce(pooled, _each_device(jax.checkpoint(run)(first)), moments), None
+
+    nothing = _each_device(blank(run, np.uint32(0)))[0]
+    return lax.scan(add, nothing, jnp.asarray(np.asarray(firsts), jnp.uint32))[0]
+
+
+def study(
+    methods: Mapping[str, Any],
+    model: Model,
+    scenarios: Mapping[str, Any],
+    key: Array,
+    *,
+    steps: int,
+    replicates: int,
+    filter_model: Model | Mapping[str, Model] | None = None,
+    exclude: Any = (),
+    chunk_size: int | None = None,
+    devices: Any = None,
+    progress: bool | None = None,
+) -> Study:
+    """Run every method in every scenario on common random numbers.
+
+    Memory does not grow with ``replicates``. Replicate ``i`` is what ``simulate`` gives for
+    ``jax.random.fold_in(key, i)``, so neither the chunk size nor the devices affect the result
+    beyond rounding.
+
+    Args:
+        methods: By name, each a method or a function ``(model, y)`` that returns the ``(T, p)``
+            estimates or a result with a ``mean``.
+        model: The model to simulate.
+        scenarios: By name, each a tuple of ``outliers``.
+        key: A JAX random key.
+        steps: The length of each series.
+        replicates: The number of series.
+        filter_model: The model to filter with, if not ``model``; or such models by method name.
+        exclude: Steps to leave out of the averages.
+        chunk_size: The replicates that a device holds at once.
+        devices: A list or a number of devices; by default all, on all hosts that
+            ``jax.distributed`` has joined. Each process must then make the same call.
+        progress: Whether to show a bar; by default on long runs in a terminal or notebook.
+
+    Example:
+        >>> methods = {"kalman": rk.kalman(), "rls": rk.rls_ao()}
+        >>> scenarios = {"spikes": (rk.outliers.additive(0.1, 20.0),)}
+        >>> result = rk.study(methods, rk.local_level(1.0, 1.0, 0.0, 1.0), scenarios, jax.random.key(0),
+        ...                   steps=50, replicates=200)
+        >>> bool(result.mse["spikes"]["rls"] < result.mse["spikes"]["kalman"] / 5)
+        True
+    """
+    steps, replicates = count("steps", steps, 1), count("replicates", replicates, 1)
+    if replicates >= 2**31:
+        raise ValueError("replicates must be below 2**31; pool several studies with different keys")
+    check_model(model, steps, "the study has")
+    named, chosen = read_scenarios(scenarios, steps), _read_devices(devices)
+    pairs, kept = _read_methods(methods, model, filter_model, steps), _kept_steps(exclude, steps)
+    design: Any = Design(pairs, model, tuple(named.values()), read_key(key), kept, np.uint32(replicates))
+
+    elements = _CHUNK_ELEMENTS.get(chosen[0].platform, _ACCELERATOR_CHUNK_ELEMENTS)
+    fitting = max(16, elements // (steps * len(named) * (model.state_dim + model.obs_dim)))
+    size = min(fitting if chunk_size is None else count("chunk_size", chunk_size, 1), -(-replicates // len(chosen)))
+    mesh = None if chosen == jax.local_devices()[:1] else Mesh(np.array(chosen), (AXIS,))
+    run, firsts = partial(sharded_chunk, design, size=size, mesh=mesh), range(0, replicates, size * len(chosen))
+    moments = _pool_in_trace(run, firsts) if is_staged(design) else _pool_on_host(run, firsts, progress)
+    return Study(moments, tuple(named), tuple(methods), replicates)
