@@ -1,11 +1,13 @@
 """The approximate conditional mean filter of Masreliez and Martin."""
 
-from typing import Any, ClassVar
+import dataclasses
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from jrobkal.methods.protocol import Correction, Method, Update
+from jrobkal.models.base import Model
 from jrobkal.numerics.inputs import checked, scalar
 from jrobkal.numerics.trees import is_traced
 
@@ -30,6 +32,16 @@ class Acm(Method):
         # The margin admits a finite difference at the default, where a equals b.
         ordered = (self.a > 0) & (self.a <= 1.001 * self.b) & (self.b <= self.c)
         return update.partial(jnp.where(ordered, weight, jnp.nan))
+
+    def _moved(self, moves: Self, model: Model) -> Self:
+        # Reflected at the boundary, which the default lies on and a logarithm could not leave.
+        def beyond(lower: Array, start: Array, by: Array) -> Array:
+            gap = jnp.log(start) + by - jnp.log(lower)
+            return jnp.where(jnp.isinf(start), start, lower * jnp.exp(jnp.where(jnp.isinf(start), 0, jnp.abs(gap))))
+
+        a = self.a * jnp.exp(moves.a)
+        b = beyond(a, self.b, moves.b)
+        return dataclasses.replace(self, a=a, b=b, c=beyond(b, self.c, moves.c))
 
 
 def acm(a: Any = 2.5, b: Any = 2.5, c: Any = 5.0) -> Acm:

@@ -1,8 +1,10 @@
 """The protocol between methods and verbs."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,6 +15,11 @@ from jrobkal.numerics.small import dot
 from jrobkal.numerics.trees import Node, select
 
 Fields = dict[str, Array]
+
+
+def move_share(share: Array, by: Array) -> Array:
+    """Multiply the odds of a number in [0, 1] by ``exp(by)``."""
+    return share * jnp.exp(by) / (1 - share + share * jnp.exp(by))
 
 
 class Belief(NamedTuple):
@@ -131,8 +138,9 @@ class Method(Node):
 
     changes_cov: ClassVar[bool] = False
 
-    # Fields that ``tune`` keeps between 0 and 1; it keeps the others positive.
+    # The fields that ``tune`` keeps between 0 and 1, and those that it leaves alone.
     _SHARES: ClassVar[tuple[str, ...]] = ()
+    _HELD: ClassVar[tuple[str, ...]] = ("norm",)
 
     @property
     def delay(self) -> int:
@@ -143,7 +151,7 @@ class Method(Node):
         """Decide what to make of one reading."""
         raise NotImplementedError(f"{type(self).__name__} must define correct(self, update)")
 
-    # The verbs call the hooks below, in this order.
+    # The hooks below are the verbs' side of the protocol. Only methods with a memory need them.
 
     def _check(self, model: Model, steps: int | None) -> None:
         """Raise if the method cannot run on this model."""
@@ -185,6 +193,26 @@ class Method(Node):
     def _linking(self) -> "Linking | None":
         """For a method that ties each state to the next by itself, the variant that does so."""
         return None
+
+    def _tunable(self, model: Model) -> Self:
+        """An equivalent method in a form that ``_moved`` can start from."""
+        inner = {name: x._tunable(model) for name, x in vars(self).items() if isinstance(x, Method)}
+        return dataclasses.replace(self, **inner)
+
+    def _moved(self, moves: Self, model: Model) -> Self:
+        """The method after unconstrained ``moves`` of its constants; a move of 0 changes nothing."""
+
+        def move(name: str, value: Any, by: Any) -> Any:
+            if isinstance(value, Method):
+                return value._moved(by, model)
+            if name in self._SHARES:
+                return jax.tree.map(move_share, value, by)
+            return jax.tree.map(lambda x, by: jnp.where(x > 0, x * jnp.exp(by), x + by), value, by)
+
+        names = [f.name for f in dataclasses.fields(self) if not f.metadata.get("static") and f.name not in self._HELD]
+        return dataclasses.replace(
+            self, **{name: move(name, getattr(self, name), getattr(moves, name)) for name in names}
+        )
 
     def _relaxed(self) -> Self:
         """A variant with its hard decisions softened, for gradients."""

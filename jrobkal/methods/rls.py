@@ -1,6 +1,7 @@
 """What rLS.AO and rLS.IO share: a clipping height, and the ways to give it."""
 
-from typing import Any, ClassVar, NamedTuple
+import dataclasses
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +11,11 @@ from jrobkal.calibration import rules
 from jrobkal.calibration.clipping import Norm, check_norm, clipping, read_norm
 from jrobkal.calibration.heights import read_height, read_range
 from jrobkal.calibration.reference import require_reachable
-from jrobkal.methods.protocol import Method
+from jrobkal.methods.protocol import Method, move_share
 from jrobkal.models.base import Model
 from jrobkal.models.frames import Geometry
 from jrobkal.models.steady import require_steady
-from jrobkal.numerics.inputs import as_floats, nonnegative, probability, scalar
+from jrobkal.numerics.inputs import as_floats, checked, nonnegative, probability, scalar
 from jrobkal.numerics.small import dot, length, ratio
 from jrobkal.numerics.trees import PerStep, is_traced
 
@@ -85,6 +86,23 @@ class Rls(Method):
     def _prepare(self, plan: rules.Rule, geometry: Geometry) -> Clip:
         step = clipping(geometry, self._KIND, self.norm)
         return Clip(plan.height(step, min(step.source.shape) == 1), step.source, step.ruler, step.lift)
+
+    def _tunable(self, model: Model) -> Self:
+        if self.b is not None:
+            checked("b, as the start of tuning,", self.b, lambda b: (b > 0) & (b < jnp.inf), "positive and finite")
+        elif self.premium is not None:
+            checked("premium, as the start of tuning,", self.premium, lambda x: x > 0, "positive")
+        elif self.radius is not None and self.radius.ndim:
+            return dataclasses.replace(self, radius=rules.hedge(model, self.radius, self._KIND, self.norm))
+        else:
+            checked("radius, as the start of tuning,", self.radius, lambda r: (r > 0) & (r < 1), "in (0, 1)")
+        return self
+
+    def _moved(self, moves: Self, model: Model) -> Self:
+        if self.premium is None or moves.premium is None:
+            return super()._moved(moves, model)
+        largest = rules.largest_premium(model, self._KIND, self.norm)
+        return dataclasses.replace(self, premium=largest * move_share(self.premium / largest, moves.premium))
 
 
 _largest_premium = jax.jit(rules.largest_premium, static_argnames="kind")

@@ -42,7 +42,8 @@ class RlsIoao(Method):
     window: int = static()
     soft: bool = static(default=False, repr=False)
 
-    _SHARES: ClassVar[tuple[str, ...]] = ("share", "quantile")
+    _SHARES: ClassVar[tuple[str, ...]] = ("quantile",)
+    _HELD: ClassVar[tuple[str, ...]] = ("share",)
 
     @property
     def delay(self) -> int:

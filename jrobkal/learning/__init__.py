@@ -1,0 +1,1 @@
+"""Tuning methods and fitting models by gradient."""

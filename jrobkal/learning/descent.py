@@ -1,0 +1,178 @@
+"""The optimization loops behind ``tune`` and ``fit``. Each compiles the gradient only once."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jrobkal.numerics.progress import progress_bar
+from jrobkal.numerics.trees import is_staged, select
+from jrobkal.numerics.xla import for_whole_batch
+
+# The objective to differentiate; then the loss to report, and whether the point is allowed.
+Objective = Callable[[Array], tuple[Array, tuple[Array, Array]]]
+
+_SEGMENT = 5
+_LONGEST_MOVE = 3.0
+_PROBES = (-16.0, -6.0, -2.0, 2.0, 6.0, 12.0, 20.0, 30.0, 42.0)
+
+
+class Search(NamedTuple):
+    """The best point so far, the losses on the way (NaN where not yet run), and the loop's own state."""
+
+    iteration: Array
+    done: Array
+    converged: Array
+    best: Array
+    loss: Array
+    losses: Array
+    inner: Any
+
+
+def _begin(start: Array, iterations: int, inner: Any) -> Search:
+    no, losses = jnp.array(False), jnp.full(iterations, jnp.nan, start.dtype)
+    return Search(jnp.int32(0), no, no, start, jnp.array(jnp.inf, start.dtype), losses, inner)
+
+
+def _continue(search: Search, until: Array, iterate: Callable[[Search], Search]) -> Search:
+    def body(search: Search) -> Search:
+        return iterate(search)._replace(iteration=search.iteration + 1)
+
+    return lax.while_loop(lambda search: ~search.done & (search.iteration < until), body, search)
+
+
+def drive(segment: Callable[[Search, Array], Search], search: Search, arguments: Any, progress: bool | None) -> Search:
+    """Call ``segment(search, until)`` to the end: at once if traced, else in parts for the bar's sake."""
+    iterations = len(search.losses)
+    if is_staged((search, arguments)):
+        return segment(search, jnp.int32(iterations))
+    with progress_bar(iterations, " iterations", progress) as bar:
+        while not search.done and (reached := int(search.iteration)) < iterations:
+            search = segment(search, jnp.int32(min(reached + _SEGMENT, iterations)))
+            bar.set_postfix(loss=float(search.loss), refresh=False)
+            bar.update(int(search.iteration) - reached)
+    return search._replace(losses=search.losses[: int(search.iteration)])
+
+
+def tolerance(like: Array) -> float:
+    """The gradient below which a loss of order 1 counts as minimized."""
+    return 1e-6 if jnp.finfo(like.dtype).bits > 32 else 3e-5
+
+
+def begin_descent(optimizer: Any, start: Array, iterations: int) -> Search:
+    """The state from which ``descend`` starts."""
+    return _begin(start, iterations, jax.tree.map(lambda x: jnp.asarray(x, x.dtype), (start, optimizer.init(start))))
+
+
+def descend(objective: Objective, optimizer: Any, search: Search, until: Array) -> Search:
+    """Follow any optax optimizer, and remember the best allowed point."""
+
+    def iterate(search: Search) -> Search:
+        point, state = search.inner
+        (value, (loss, allowed)), gradient = jax.value_and_grad(objective, has_aux=True)(point)
+        updates, following = optax.with_extra_args_support(optimizer).update(
+            gradient, state, point, value=value, grad=gradient, value_fn=lambda x: objective(x)[0]
+        )
+        following = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), following, state)
+        healthy, better = jnp.isfinite(value) & jnp.isfinite(gradient).all(), allowed & (loss <= search.loss)
+        steepness = jnp.abs(gradient).max(initial=0)
+        return search._replace(
+            done=~healthy | (steepness < tolerance(point) / 100),
+            converged=jnp.where(better, steepness < 1e-3, search.converged),
+            best=jnp.where(better, point, search.best),
+            loss=jnp.where(better, loss, search.loss),
+            losses=search.losses.at[search.iteration].set(loss),
+            inner=(optax.apply_updates(point, updates), following),
+        )
+
+    return _continue(search, until, iterate)
+
+
+class _QuasiNewton(NamedTuple):
+    gradient: Array
+    move: Array
+    memory: Any
+    probing: Array
+    stationary: Array
+
+
+def _directions() -> Any:
+    return optax.scale_by_lbfgs(memory_size=12)
+
+
+def begin_minimum(start: Array, iterations: int) -> Search:
+    """The state from which ``minimize`` starts."""
+    zero = jnp.zeros_like(start)
+    return _begin(
+        start, iterations, _QuasiNewton(zero, zero, _directions().init(start), jnp.array(True), jnp.array(False))
+    )
+
+
+def minimize(loss: Callable[[Array], Array], probed: int, search: Search, until: Array) -> Search:
+    """L-BFGS directions with bounded steps, from and to a point that no long jump improves.
+
+    A variance that is orders of magnitude too small sits on a plateau, where the gradient says
+    that all is well. So the first ``probed`` coordinates are also tried far away, before the
+    descent and again before it may end.
+    """
+    size, dtype = len(search.best), search.best.dtype
+    noise, fresh = 8 * jnp.finfo(dtype).eps, _directions().init(search.best)
+    axes = jnp.vstack([jnp.eye(probed, size, dtype=dtype), (jnp.arange(size) < probed).astype(dtype)])
+    jumps = jnp.vstack([jnp.zeros(size, dtype), *(length * axes for length in _PROBES)])
+
+    def probe(search: Search) -> Search:
+        values = lax.map(lambda jump: loss(search.best + jump), jumps)
+        values = jnp.where(jnp.isnan(values), jnp.inf, values)
+        winner = jnp.argmin(values)
+        # Leaving a plateau gains little at first, while sinking further into it gains nothing worth a step.
+        least = jnp.where(jumps[winner].sum() > 0, 4 * noise * (1 + jnp.abs(values[winner])), 10 * tolerance(values))
+        gains = values[winner] + least < values[0]
+        ends = ~gains & (search.inner.stationary | jnp.isinf(values[0]))
+        zero = jnp.zeros_like(search.best)
+        return search._replace(
+            done=ends,
+            converged=ends & search.converged,
+            best=search.best + jnp.where(gains, jumps[winner], 0),
+            loss=jnp.where(gains, values[winner], values[0]),
+            inner=_QuasiNewton(zero, zero, fresh, gains, jnp.array(False)),
+        )
+
+    def try_move(search: Search) -> Search:
+        before: _QuasiNewton = search.inner
+        trial = search.best + before.move
+        value, gradient = jax.value_and_grad(loss)(trial)
+        slope, new_slope = before.gradient @ before.move, gradient @ before.move
+        # Near the minimum the loss is level to rounding, and only the slope can show progress.
+        level = (value <= search.loss + noise * (1 + jnp.abs(value))) & (new_slope <= -0.9 * slope)
+        accepted = ((value <= search.loss + 1e-4 * slope) | level | (slope == 0)) & jnp.isfinite(gradient).all()
+
+        direction, memory = _directions().update(gradient, before.memory, trial)
+        # Where the loss curves down, the estimated curvature is useless: forget it and stride on.
+        convex = ((new_slope > slope) | (slope == 0)) & (direction @ gradient > 0)
+        stride = jnp.maximum(2 * jnp.linalg.norm(before.move), 0.1)
+        move = jnp.where(convex, -direction, -stride * gradient / jnp.linalg.norm(gradient))
+        move = move / jnp.maximum(1, jnp.abs(move).max() / _LONGEST_MOVE)
+        memory = select(convex, memory, _directions().update(gradient, fresh, trial)[1])
+
+        taken = before._replace(gradient=gradient, move=move, memory=memory)
+        after = select(accepted, taken, before._replace(move=0.25 * before.move))
+        steepness, stuck = jnp.abs(after.gradient).max(), ~(jnp.abs(after.move).max() > noise**0.6)
+        stationary = stuck | (steepness < tolerance(trial))
+        return search._replace(
+            converged=stationary & (steepness < 1e-3) & (accepted | (slope != 0)),
+            best=jnp.where(accepted, trial, search.best),
+            loss=jnp.where(accepted, value, search.loss),
+            inner=after._replace(probing=stationary, stationary=stationary),
+        )
+
+    def iterate(search: Search) -> Search:
+        # Under vmap, probing is the dear branch: it waits until no member has anything else to do.
+        everyone = for_whole_batch(search.inner.probing | search.done)
+        search = lax.cond(everyone, probe, lambda s: select(s.inner.probing, s, try_move(s)), search)
+        return search._replace(losses=search.losses.at[search.iteration].set(search.loss))
+
+    search = _continue(search, until, iterate)
+    return search._replace(converged=search.converged & (search.done | (until < len(search.losses))))

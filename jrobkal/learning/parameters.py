@@ -1,0 +1,100 @@
+"""A user's parameters as one unconstrained vector."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jrobkal.models.base import Model
+from jrobkal.models.frames import frames
+from jrobkal.numerics.inputs import finite
+
+
+def _names(path: tuple[Any, ...]) -> set[str]:
+    """The names that a leaf goes by: each key on its path, and each dotted prefix of it."""
+    keys = [jax.tree_util.keystr((key,), simple=True) for key in path]
+    return {*keys, *(".".join(keys[: i + 1]) for i in range(len(keys)))}
+
+
+def fixed_masks(tree: Any, fixed: Any) -> list[np.ndarray]:
+    """For each leaf, which entries are held. ``fixed`` is names, or booleans shaped like the tree."""
+    leaves = jax.tree.leaves_with_path(tree)
+    wanted = [fixed] if isinstance(fixed, str) else fixed
+    if isinstance(wanted, list | tuple | set | frozenset) and all(isinstance(name, str) for name in wanted):
+        known = set().union(*(_names(path) for path, _ in leaves))
+        if strangers := set(wanted) - known:
+            raise ValueError(f"fixed names {sorted(strangers)}, but there are only {sorted(known)}")
+        return [np.full(np.shape(leaf), bool(_names(path) & set(wanted))) for path, leaf in leaves]
+    try:
+        if isinstance(fixed, dict) and isinstance(tree, dict):
+            fixed = dict.fromkeys(tree, False) | fixed
+        flags = jax.tree.leaves(jax.tree.broadcast(fixed, tree))
+        return [
+            np.broadcast_to(np.asarray(flag, bool), np.shape(x)) for flag, (_, x) in zip(flags, leaves, strict=True)
+        ]
+    except ValueError as error:
+        raise ValueError("fixed must be a list of names, or booleans in the structure of the parameters") from error
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """Where a pytree's numbers lie in a vector. Whole numbers that are held stay Python's."""
+
+    structure: Any
+    slots: tuple[Any, ...]
+    free: tuple[int, ...]
+
+    def rebuild(self, values: Array) -> Any:
+        """The pytree with these numbers."""
+        leaves, used = [], 0
+        for slot in self.slots:
+            if isinstance(slot, tuple):
+                size = int(np.prod(slot))
+                slot, used = values[used : used + size].reshape(slot), used + size
+            leaves.append(slot)
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+def flatten(params: Any, fixed: Any, dtype: Any) -> tuple[Layout, Array]:
+    """The layout of the parameters, and their numbers."""
+    leaves, structure = jax.tree.flatten(params)
+    slots, arrays, held = [], [], []
+    for leaf, mask in zip(leaves, fixed_masks(params, fixed), strict=True):
+        if isinstance(leaf, str | bool) or (isinstance(leaf, int) and mask.all()):
+            slots.append(leaf)
+        else:
+            arrays.append(finite("params", leaf).astype(dtype).ravel())
+            slots.append(np.shape(leaf))
+            held.extend(mask.ravel())
+    if all(held):
+        raise ValueError("params has nothing left to estimate; give starting values, and hold fewer of them fixed")
+    return Layout(structure, tuple(slots), tuple(np.flatnonzero(~np.array(held)).tolist())), jnp.concatenate(arrays)
+
+
+def are_scales(model_at: Callable[[Array], Model], values: Array, free: tuple[int, ...]) -> Array:
+    """Which free parameters are variances or standard deviations, and so belong on a log scale.
+
+    They are the positive ones whose negative gives an invalid model, or the very same one.
+    """
+
+    def summary(values: Array) -> Array:
+        model = model_at(values)
+        frame = frames(model, 1)
+        leaves = jax.tree.leaves((model, frame.state_noise, frame.obs_noise, model._prior()))
+        return jnp.concatenate([jnp.ravel(leaf).astype(values.dtype) for leaf in leaves])
+
+    signs = 1 - 2 * np.eye(len(values))[list(free)]
+    summaries = jax.vmap(summary)(values * np.vstack([np.ones(len(values)), signs]).astype(values.dtype))
+    mirrored = summaries[1:]
+    return (values[np.array(free)] > 0) & (jnp.isnan(mirrored).any(1) | (mirrored == summaries[0]).all(1))
+
+
+def moved(values: Array, free: tuple[int, ...], scales: Array, moves: Array) -> Array:
+    """The values after unconstrained moves, which reach far in few steps."""
+    start = values[np.array(free)]
+    scaled = start * jnp.exp(jnp.where(scales, moves, 0))
+    return values.at[np.array(free)].set(jnp.where(scales, scaled, start + 8 * jnp.sinh(moves / 8)))

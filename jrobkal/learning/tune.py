@@ -1,0 +1,239 @@
+"""Choosing a method's constants by the gradient of its error over whole runs."""
+
+import warnings
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jrobkal.inference.arguments import check_method, read_observations
+from jrobkal.inference.forward import forward, plan_for
+from jrobkal.inference.results import FilterResult
+from jrobkal.learning import descent
+from jrobkal.learning.parameters import fixed_masks
+from jrobkal.methods.kalman import kalman
+from jrobkal.methods.protocol import Method
+from jrobkal.models.base import Model
+from jrobkal.numerics.inputs import as_floats, checked, choice, count, scalar
+from jrobkal.numerics.trees import Node, cast, is_traced, static, sum_over_rows
+from jrobkal.simulation.simulate import Scenario, draw_replicates, leaves_gaps, read_key, read_scenarios, realize
+
+_NUMBERS_AT_ONCE = 2**20
+# Steeper than any loss falls with the premium, so that the optimum lies on the cap and not past it.
+_PENALTY = 4.0
+
+
+class Tuning(NamedTuple):
+    """The result of ``tune``.
+
+    Attributes:
+        method: The method with the best constants found.
+        losses: The objective at each iteration, for the exact filter.
+        premium: With ``max_premium``, the premium that the method paid in the ideal model.
+    """
+
+    method: Method
+    losses: Array
+    premium: Array | None
+
+
+class _Sample(Node):
+    """Series ``(N, T, q)`` and the states ``(N, T, p)`` behind them."""
+
+    states: Array
+    observations: Array
+    complete: bool = static()
+
+
+class _Problem(Node):
+    method: Method
+    model: Model
+    free: Array
+    samples: tuple[_Sample, ...]
+    ideal: _Sample | None
+    max_premium: Array | None
+    objective: Any = static()
+
+    def moved(self, moves: Array) -> Method:
+        """The method at this point of the search."""
+        return self.method._moved(ravel_pytree(self.method)[1](moves * self.free), self.model)
+
+    def average(self, method: Method, sample: _Sample, loss: Callable[[FilterResult, Array], Array]) -> Array:
+        """The mean loss over a sample's series."""
+        plan = plan_for(method, self.model)
+
+        def one(series: tuple[Array, Array]) -> Array:
+            states, y = series
+            observed = jnp.ones(y.shape, bool) if sample.complete else jnp.isfinite(y)
+            fields = forward(method, self.model, plan, y, observed, frugal=True)
+            return jnp.mean(loss(FilterResult(**{"provisional_mean": fields["mean"]} | fields), states))
+
+        size, steps, width = sample.states.shape
+        own_covariances = method.changes_cov or not sample.complete
+        at_once = _NUMBERS_AT_ONCE // (steps * width * ((method.delay + 1) * 16 * width if own_covariances else 1))
+        return sum_over_rows(one, (sample.states, sample.observations), at_once) / size
+
+    def loss(self, method: Method) -> Array:
+        """The objective."""
+        loss = self.objective if callable(self.objective) else _squared_error
+        each = jnp.stack([self.average(method, sample, loss) for sample in self.samples])
+        return each.max() if self.objective == "worst" else each.mean()
+
+    def premium(self, method: Method) -> Array:
+        """The share by which the method's MSE exceeds Kalman's in the ideal model."""
+        assert self.ideal is not None
+        best = self.average(kalman(), self.ideal, _squared_error)
+        if method.delay:
+            return self.average(method, self.ideal, _squared_error) / best - 1
+        # Kalman's error is orthogonal to any filter's, so the excess is the distance between them.
+        # That has far less Monte Carlo noise than the difference of two MSEs.
+        observed = jnp.ones(self.ideal.observations.shape[1:], bool)
+        means = jax.vmap(lambda y: forward(kalman(), self.model, None, y, observed)["mean"])(self.ideal.observations)
+        return self.average(method, _Sample(means, self.ideal.observations, True), _squared_error) / best
+
+
+def _squared_error(result: FilterResult, states: Array) -> Array:
+    known = jnp.isfinite(states)
+    errors = jnp.where(known, result.mean - jnp.where(known, states, 0), 0)
+    return jnp.sum(errors * errors) / jnp.maximum(known.any(-1).sum(), 1).astype(errors.dtype)
+
+
+@partial(jax.jit, static_argnums=0)
+def _segment(optimizer: Any, problem: _Problem, search: descent.Search, until: Array) -> descent.Search:
+    def objective(moves: Array) -> tuple[Array, tuple[Array, Array]]:
+        exact = problem.moved(moves)
+        relaxed = exact._relaxed()
+
+        def both(measure: Callable[[Method], Array]) -> tuple[Array, Array]:
+            value = measure(relaxed)
+            return value, value if relaxed is exact else measure(jax.lax.stop_gradient(exact))
+
+        value, loss = both(problem.loss)
+        # A logarithm, or a division by the first loss, makes one learning rate suit all units.
+        first = jnp.abs(scale)
+        value = value / jnp.where(first > 0, first, 1) if callable(problem.objective) else jnp.log(value)
+        if problem.max_premium is None:
+            return value, (loss, jnp.array(True))
+        smooth, premium = both(problem.premium)
+        excess = jnp.maximum((smooth + jax.lax.stop_gradient(premium - smooth)) / problem.max_premium - 1, 0)
+        return value + _PENALTY * jnp.log1p(excess), (loss, premium <= problem.max_premium)
+
+    scale = problem.loss(problem.method) if callable(problem.objective) else jnp.ones((), search.best.dtype)
+    return descent.descend(objective, optimizer, search, until)
+
+
+@cache
+def _default_optimizer(iterations: int) -> Any:
+    # A short memory for the gradient's size lets it speed up again after a steep start.
+    return optax.adam(optax.cosine_decay_schedule(0.2, iterations, 0.005), b1=0.7, b2=0.9, eps=1e-12)
+
+
+@partial(jax.jit, static_argnums=(3, 4))
+def _simulate(model: Model, scenario: Scenario, key: Array, steps: int, replicates: int) -> _Sample:
+    series = jax.vmap(partial(realize, model, scenario))(draw_replicates(model, key, steps, jnp.arange(replicates)))
+    return _Sample(series.states, series.observations, not leaves_gaps(scenario))
+
+
+def _recorded(data: Any, model: Model) -> _Sample:
+    if not isinstance(data, tuple | list) or len(data) < 2:
+        raise ValueError("data must be (states, observations), or a result of simulate")
+    states, y = as_floats("states", data[0]), as_floats("observations", data[1])
+    batch = y.ndim == 3 or (y.ndim == 2 and model.obs_dim == 1 and y.shape[1] != 1)
+    ys = jnp.asarray(read_observations(y if batch else y[None], model, ("N", "T"), "observations"))
+    shape = (*ys.shape[:2], model.state_dim)
+    if states.shape not in (wanted := shape[not batch :], wanted[:-1] if model.state_dim == 1 else wanted):
+        raise ValueError(f"states has shape {states.shape}, but the observations and the model call for {wanted}")
+    complete = not is_traced(y) and bool(np.isfinite(np.asarray(y)).all())
+    return _Sample(jnp.asarray(states, ys.dtype).reshape(shape), ys, complete)
+
+
+def tune(
+    method: Method,
+    model: Model,
+    scenarios: Any = None,
+    key: Array | None = None,
+    *,
+    steps: int | None = None,
+    replicates: int | None = None,
+    data: Any = None,
+    optimizer: Any = None,
+    objective: str | Callable[[FilterResult, Array], Array] = "mean",
+    max_premium: Any = None,
+    fixed: Any = (),
+    iterations: int = 100,
+    progress: bool | None = None,
+) -> Tuning:
+    """Optimize the method's constants for whole runs, starting from their present values.
+
+    Heights stay positive, rates and radii inside (0, 1), and Hampel's constants in order. The
+    series are drawn once, so that the objective is deterministic.
+
+    Args:
+        method: Any method. A ``(T,)`` height is tuned step by step.
+        model: The model to simulate and to filter with.
+        scenarios: By name, each a tuple of ``outliers``; or a single scenario.
+        key: A JAX random key.
+        steps: The length of each simulated series.
+        replicates: The number of series in each scenario.
+        data: ``(states, observations)`` in place of ``scenarios``: one recorded series or a batch.
+            A state that is NaN is left out of the MSE.
+        optimizer: Any optax optimizer. It sees logarithms of heights and of the MSE, so its
+            learning rate has no units. By default Adam with a decaying rate.
+        objective: ``"mean"`` or ``"worst"`` of the scenarios' MSEs, or a function
+            ``(filter's result, states) -> loss`` of one series, to be averaged.
+        max_premium: A cap on the share by which the MSE may exceed Kalman's in the ideal model.
+        fixed: The names of constants to hold, such as ``"quantile"`` or ``"io.b"``.
+        iterations: The number of optimizer steps.
+        progress: As in ``study``.
+
+    Example:
+        >>> tuned = rk.tune(rk.rls_ao(10.0), rk.local_level(1.0, 1.0, 0.0, 1.0), rk.outliers.additive(0.1, 20.0),
+        ...                 jax.random.key(0), steps=50, replicates=200)
+        >>> bool(1 < tuned.method.b < 2)
+        True
+    """
+    if (scenarios is None) == (data is None):
+        raise ValueError("give either scenarios, with key, steps and replicates, or data=(states, observations)")
+    if data is None:
+        steps, replicates, key = count("steps", steps, 1), count("replicates", replicates, 1), read_key(key)
+        check_method(method, model, steps, "the call asks for")
+        samples = [_simulate(model, each, key, steps, replicates) for each in read_scenarios(scenarios, steps).values()]
+    else:
+        samples = [_recorded(data, model)]
+        check_method(method, model, steps := samples[0].states.shape[1], "data has")
+    dtype, ideal = samples[0].states.dtype, None
+    model = cast(model, dtype)
+    if max_premium is not None:
+        max_premium = scalar("max_premium", checked("max_premium", max_premium, lambda x: x > 0, "positive")).astype(
+            dtype
+        )
+        if key is None or replicates is None:
+            raise ValueError("max_premium is measured on the simulated ideal model, so it needs key and replicates")
+        ideal = _simulate(model, (), read_key(key), steps, count("replicates", replicates, 1))
+
+    method = cast(jax.tree.map(partial(as_floats, "the method's constants"), method), dtype)._tunable(model)
+    if not (masks := fixed_masks(method, fixed)) or all(mask.all() for mask in masks):
+        raise ValueError(f"{type(method).__name__} has no constant left to tune")
+    free = jnp.asarray(~np.concatenate([mask.ravel() for mask in masks]), dtype)
+    objective = objective if callable(objective) else choice("objective", objective, ("mean", "worst"))
+    problem = _Problem(method, model, free, tuple(samples), ideal, max_premium, objective)
+
+    iterations = count("iterations", iterations, 1)
+    optimizer = _default_optimizer(iterations) if optimizer is None else optimizer
+    search = descent.begin_descent(optimizer, jnp.zeros_like(free), iterations)
+    search = descent.drive(partial(_segment, optimizer, problem), search, problem, progress)
+    if not is_traced(search) and not jnp.isfinite(search.loss):
+        cause = "the objective is not finite" if ideal is None else "no constants were found that meet max_premium"
+        raise ValueError(f"tune failed: {cause}; start from other constants, or raise iterations")
+    if not is_traced(search) and not jnp.isfinite(search.losses).all():
+        warnings.warn(
+            "tune stopped early at a loss that is not finite; lower the learning rate", RuntimeWarning, stacklevel=2
+        )
+    tuned = problem.moved(jnp.where(jnp.isfinite(search.loss), search.best, jnp.nan))
+    return Tuning(tuned, search.losses, None if ideal is None else jax.jit(_Problem.premium)(problem, tuned))
