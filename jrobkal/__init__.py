@@ -39,3 +39,11 @@ from jrobkal.inference.forecasting import forecast
 from jrobkal.inference.smoothing import smooth
 from jrobkal.methods.median_hybrid import median_hybrid
 from jrobkal.methods.switching import switching
+from jrobkal import paper
+from jrobkal.interop import from_dynamax, from_statsmodels
+from jrobkal.learning.fit import fit
+from jrobkal.learning.tune import tune
+from jrobkal.simulation import outliers
+from jrobkal.simulation.least_favorable import least_favorable_sample
+from jrobkal.simulation.simulate import simulate
+from jrobkal.simulation.study import study

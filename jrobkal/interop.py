@@ -1,0 +1,96 @@
+"""Models from other libraries. Neither library is imported."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jrobkal.models.linear import LinearModel, linear_model
+from jrobkal.numerics.inputs import as_floats
+
+
+def _delayed(values: Any, axes: int) -> Any:
+    """statsmodels' entry ``t`` leaves step ``t``, where ours reaches it. Our entry 0 is unused."""
+    return values if values.ndim == axes else np.concatenate([values[:1], values[:-1]])
+
+
+def from_statsmodels(results: Any) -> LinearModel:
+    """The model of a fitted or filtered statsmodels state-space result, with its prior.
+
+    Regressors and trends become time-varying offsets, which cover only the steps that statsmodels
+    was given. An exact diffuse start becomes an unknown one. statsmodels leaves its first
+    ``loglikelihood_burn`` steps out of ``llf``, and ``filter`` counts them all.
+
+    Example:
+        >>> from statsmodels.tsa.api import UnobservedComponents
+        >>> results = UnobservedComponents([1.0, 3.0, 2.0], "llevel").filter([2.0, 0.5])
+        >>> rk.from_statsmodels(results).obs_cov.tolist()
+        [[2.0]]
+    """
+    source = getattr(results, "filter_results", results)
+    if not hasattr(source, "initial_state_cov") or not hasattr(source, "selection"):
+        raise ValueError("results must come from a statsmodels state-space model's fit, filter or smooth")
+
+    def time_first(name: str) -> np.ndarray:
+        values = np.moveaxis(np.asarray(getattr(source, name)), -1, 0)
+        return values[0] if (values == values[:1]).all() else values
+
+    if source.filter_timing != 0:
+        raise ValueError("results uses statsmodels' timing_init_filtered; refit with its default timing")
+    selection, cov = time_first("selection"), np.array(source.initial_state_cov)
+    if (diffuse := getattr(source, "initial_diffuse_state_cov", None)) is not None:
+        unknown = np.flatnonzero(np.diag(diffuse))
+        cov[unknown, unknown] = np.inf
+    return linear_model(
+        _delayed(time_first("transition"), 2),
+        time_first("design"),
+        _delayed(selection @ time_first("state_cov") @ np.swapaxes(selection, -1, -2), 2),
+        time_first("obs_cov"),
+        np.array(source.initial_state),
+        cov,
+        state_offset=_delayed(time_first("state_intercept"), 1),
+        obs_offset=time_first("obs_intercept"),
+        predict_first=False,
+    )
+
+
+def from_dynamax(params: Any, inputs: Any = None) -> LinearModel:
+    """The model of dynamax's ``ParamsLGSSM``, with the ``(T, k)`` inputs that its filter is given.
+
+    Time-varying entries are indexed as in dynamax 1.0.3: entry ``t`` leads to step ``t``.
+
+    Example:
+        >>> from dynamax.linear_gaussian_ssm import LinearGaussianSSM
+        >>> params, _ = LinearGaussianSSM(3, 2).initialize(jax.random.key(0))
+        >>> rk.from_dynamax(params).observation.shape
+        (2, 3)
+    """
+    if not all(hasattr(params, part) for part in ("initial", "dynamics", "emissions")):
+        raise ValueError("params must be dynamax's ParamsLGSSM, with initial, dynamics and emissions")
+    inputs = None if inputs is None else as_floats("inputs", inputs)
+
+    def offset(part: Any) -> Any:
+        weights, bias = part.input_weights, 0.0 if part.bias is None else part.bias
+        if weights is None or weights.shape[-1] == 0 or inputs is None:
+            return part.bias
+        if inputs.ndim != 2 or inputs.shape[1] != weights.shape[-1]:
+            raise ValueError(
+                f"inputs has shape {inputs.shape}, but the input weights call for (T, {weights.shape[-1]})"
+            )
+        return bias + (weights * inputs[:, None, :]).sum(-1)
+
+    obs_cov, size = jnp.asarray(params.emissions.cov), params.emissions.weights.shape[-2]
+    if obs_cov.ndim == 2 and obs_cov.shape != (size, size):
+        # dynamax reads this shape as a diagonal for each step.
+        obs_cov = obs_cov[:, :, None] * jnp.eye(size, dtype=obs_cov.dtype)
+    return linear_model(
+        params.dynamics.weights,
+        params.emissions.weights,
+        params.dynamics.cov,
+        obs_cov,
+        params.initial.mean,
+        params.initial.cov,
+        state_offset=offset(params.dynamics),
+        obs_offset=offset(params.emissions),
+        predict_first=False,
+    )

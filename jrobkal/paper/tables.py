@@ -1,0 +1,35 @@
+"""The paper's Tables 1 and 2, computed from its own realization."""
+
+import numpy as np
+
+from jrobkal.inference.filtering import filter
+from jrobkal.methods.protocol import Method
+from jrobkal.paper.design import methods, model, published, realization
+
+# The paper's time 23, where an AO falls inside the trend.
+_COINCIDENCE = 22
+
+
+def tables() -> dict[str, dict[str, dict[str, tuple[float, float]]]]:
+    """``[table][scenario][method]`` is the pair (computed, printed).
+
+    The tables are ``table1_filter``, ``table1_prediction`` and ``table2_filter``. As in the paper,
+    a filter's MSE also counts time 0, where every method estimates 0.
+    """
+    printed, columns = published(), methods()
+    result: dict[str, dict[str, dict[str, tuple[float, float]]]] = {}
+    for scenario, series in realization().items():
+        states, at_start = np.asarray(series.states), float(series.initial_state[0]) ** 2
+        for name, method in columns.items():
+            out = filter(method, model(), series.observations) if isinstance(method, Method) else None
+            errors = (np.asarray(method(model(), series.observations) if out is None else out.mean) - states) ** 2
+            terms = {
+                "table1_filter": np.append(errors, at_start),
+                "table1_prediction": None if out is None else (np.asarray(out.predicted_mean) - states) ** 2,
+                "table2_filter": np.append(np.delete(errors, _COINCIDENCE), at_start),
+            }
+            for table, values in terms.items():
+                if values is not None:
+                    row = result.setdefault(table, {}).setdefault(scenario, {})
+                    row[name] = float(values.mean()), printed[scenario][table][name]
+    return result
