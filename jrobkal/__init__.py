@@ -7,6 +7,7 @@ A model and a method are pytrees of arrays, and a few pure verbs take both:
     True
 """
 
+from jrobkal import paper, plot
 from jrobkal.calibration.heights import (
     height_for_premium,
     height_for_radius,
@@ -15,13 +16,20 @@ from jrobkal.calibration.heights import (
     radius_for_height,
 )
 from jrobkal.inference.filtering import filter, filter_batch
+from jrobkal.inference.forecasting import forecast
 from jrobkal.inference.online import init, step
+from jrobkal.inference.smoothing import smooth
+from jrobkal.interop import from_dynamax, from_statsmodels
+from jrobkal.learning.fit import fit
+from jrobkal.learning.tune import tune
 from jrobkal.methods.acm import acm
 from jrobkal.methods.kalman import kalman
+from jrobkal.methods.median_hybrid import median_hybrid
 from jrobkal.methods.protocol import Correction, Method, Update
 from jrobkal.methods.rls_ao import rls_ao
 from jrobkal.methods.rls_io import rls_io
 from jrobkal.methods.rls_ioao import rls_ioao
+from jrobkal.methods.switching import switching
 from jrobkal.methods.wolf import wolf
 from jrobkal.models.base import Model
 from jrobkal.models.linear import linear_model
@@ -35,15 +43,52 @@ from jrobkal.models.structural import (
     local_linear_trend,
     seasonal,
 )
-from jrobkal.inference.forecasting import forecast
-from jrobkal.inference.smoothing import smooth
-from jrobkal.methods.median_hybrid import median_hybrid
-from jrobkal.methods.switching import switching
-from jrobkal import paper
-from jrobkal.interop import from_dynamax, from_statsmodels
-from jrobkal.learning.fit import fit
-from jrobkal.learning.tune import tune
 from jrobkal.simulation import outliers
 from jrobkal.simulation.least_favorable import least_favorable_sample
 from jrobkal.simulation.simulate import simulate
 from jrobkal.simulation.study import study
+
+__all__ = [
+    "Correction",
+    "Method",
+    "Model",
+    "Update",
+    "acm",
+    "autoregressive",
+    "combine",
+    "constant_velocity",
+    "filter",
+    "filter_batch",
+    "fit",
+    "forecast",
+    "from_dynamax",
+    "from_statsmodels",
+    "height_for_premium",
+    "height_for_radius",
+    "init",
+    "kalman",
+    "least_favorable_radius",
+    "least_favorable_sample",
+    "linear_model",
+    "local_level",
+    "local_linear_trend",
+    "median_hybrid",
+    "nonlinear_model",
+    "outliers",
+    "paper",
+    "plot",
+    "premium_for_height",
+    "radius_for_height",
+    "rls_ao",
+    "rls_io",
+    "rls_ioao",
+    "seasonal",
+    "simulate",
+    "smooth",
+    "steady_state",
+    "step",
+    "study",
+    "switching",
+    "tune",
+    "wolf",
+]

@@ -16,6 +16,7 @@ from jrobkal.models.linear import LinearModel, is_time_invariant
 from jrobkal.models.steady import require_steady, require_time_invariant
 from jrobkal.numerics.inputs import checked, choice, count, nonnegative, probability
 from jrobkal.numerics.trees import cast, is_traced
+from jrobkal.numerics.xla import one_kernel
 
 _REMEDY = "pass steps=T to calibrate each step"
 
@@ -52,7 +53,6 @@ def _convert(step: Clipping, value: Array, task: str, rank_one: bool) -> Array:
     return jnp.where(loss == 0, 0, step.largest_premium()) * loss
 
 
-@partial(jax.jit, static_argnames=("task", "kind", "steps"))
 def _calibrate(
     model: Model, value: Array, norm: Norm, task: str, kind: str, steps: int | None
 ) -> tuple[Array, Array, Array]:
@@ -80,6 +80,11 @@ def _calibrate(
     return jnp.where(valid, result, jnp.nan), largest, exists
 
 
+@partial(jax.jit, static_argnames=("task", "kind", "steps"))
+def _compiled(model: Model, value: Array, norm: Norm, task: str, kind: str, steps: int | None) -> Any:
+    return one_kernel(partial(_calibrate, task=task, kind=kind, steps=steps), model, value, norm)
+
+
 def _run(task: str, model: Model, value: Array, kind: str, norm: Any, steps: int | None) -> Array:
     if steps is None or not isinstance(model, LinearModel):
         require_time_invariant(model, _REMEDY)
@@ -90,7 +95,7 @@ def _run(task: str, model: Model, value: Array, kind: str, norm: Any, steps: int
                 f"{task.rpartition('_')[2]} has shape {value.shape}; with steps={steps} give a number or ({steps},)"
             )
     check_norm(norm := read_norm(norm), model, choice("kind", kind, ("ao", "io")))
-    result, largest, exists = _calibrate(model, value, norm, task, kind, steps)
+    result, largest, exists = _compiled(model, value, norm, task, kind, steps)
     require_steady(exists, _REMEDY)
     if task == "height_for_premium":
         require_reachable(value, largest)

@@ -10,17 +10,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jrobkal.inference.arguments import check_method, index_of, read_observations
-from jrobkal.inference.forward import follow, forward, plan_for, tabulate
+from jrobkal.inference.forward import forward, forward_batch, pick, plan_for, tabulate
 from jrobkal.inference.results import FilterResult
 from jrobkal.inference.schedule import has_schedule
 from jrobkal.methods.protocol import Fields, Method
 from jrobkal.models.base import Model
 from jrobkal.numerics.inputs import choice
+from jrobkal.numerics.small import SMALL
 from jrobkal.numerics.trees import cast, is_traced
 from jrobkal.numerics.xla import for_whole_batch, is_batched, map_in_tiles
 
 _FIELDS = tuple(field.name for field in dataclasses.fields(FilterResult) if field.name not in ("index", "revised"))
-_TILE = 128
+# Series filtered at once on a CPU: as many as keep a step's arrays in the first cache.
+_TILE = 64
 
 
 @partial(jax.jit, static_argnames="in_batch")
@@ -60,25 +62,21 @@ def run_batch(method: Method, model: Model, ys: Array, fields: tuple[str, ...], 
     method, model = cast((method, model), ys.dtype)
     plan = plan_for(method, model)
 
-    def chosen(everything: Fields) -> Fields:
-        everything = {"provisional_mean": everything["mean"]} | everything
-        if lacking := [name for name in fields if name not in everything]:
-            raise ValueError(f"fields asks for {lacking[0]!r}, which this method does not report")
-        return {name: everything[name] for name in fields}
-
-    def separately(tile: Array) -> Fields:
-        return jax.vmap(lambda y: chosen(forward(method, model, plan, y, jnp.isfinite(y) | complete)))(tile)
-
-    if not has_schedule(method, model) or ys.size == 0:
+    if ys.size == 0:
+        return jax.vmap(lambda y: pick(forward(method, model, plan, y, jnp.isfinite(y)), fields))(ys)
+    separately = partial(forward_batch, method, model, plan, None, wanted=fields)
+    if not has_schedule(method, model):
         return map_in_tiles(separately, ys, _TILE)
     observed = jnp.ones(ys.shape[1:], bool) if complete else jnp.isfinite(ys).any(0)
-    table = tabulate(method, model, plan, observed)
-    together = jax.vmap(lambda y: chosen(follow(method, model, table, y)))
+    together = partial(forward_batch, method, model, plan, tabulate(method, model, plan, observed), wanted=fields)
 
     def either(tile: Array) -> Fields:
         return lax.cond(for_whole_batch(jnp.all(jnp.isfinite(tile) == observed)), together, separately, tile)
 
-    return map_in_tiles(together if complete else either, ys, _TILE)
+    if not complete:
+        return map_in_tiles(either, ys, _TILE)
+    # Without covariances more series fit, and real matrix products want more still.
+    return map_in_tiles(together, ys, _TILE * (4 if model.state_dim > SMALL else 2))
 
 
 @jax.jit

@@ -1,6 +1,7 @@
 """The one forward loop behind every verb."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,13 +13,14 @@ from jrobkal.methods.protocol import Belief, Fields, Method, Step
 from jrobkal.models.base import Model
 from jrobkal.models.frames import Frame, Geometry, frames, prior_spread
 from jrobkal.numerics.gaussian import Spread
+from jrobkal.numerics.lanes import scan_in_lanes
 from jrobkal.numerics.trees import PerStep, at_step, scan_steps
 from jrobkal.numerics.xla import one_kernel
 
 
 def plan_for(method: Method, model: Model) -> Any:
     """The method's constants for a run on this model."""
-    return method._plan(method._calibrate(model), model)
+    return one_kernel(lambda method, model: method._plan(method._calibrate(model), model), method, model)
 
 
 def own_step(method: Method, frame: Frame, plan: Any, y: Array, observed: Array) -> Step:
@@ -75,7 +77,10 @@ def settle(method: Method, last: Any, recalled: Fields) -> Fields:
     def align(ripe: Array, tail: Array) -> Array:
         return jnp.concatenate([ripe[method.delay :], tail[1:]])[-len(ripe) :]
 
-    return jax.tree.map(align, recalled, window(method, last)) if method.delay else recalled
+    if not method.delay:
+        return recalled
+    tails = window(method, last)
+    return {name: align(ripe, tails[name]) for name, ripe in recalled.items()}
 
 
 def _keep(method: Method) -> Callable[[Any, Fields, Any], tuple[Fields, Fields]]:
@@ -118,13 +123,31 @@ def tabulate(method: Method, model: Model, plan: Any, observed: Array) -> Entry:
     return one_kernel(loop, method, model, plan, observed)
 
 
-def follow(method: Method, model: Model, table: Entry, y: Array) -> Fields:
-    """All fields of one series, given its schedule."""
+def forward_batch(
+    method: Method, model: Model, plan: Any, table: Entry | None, ys: Array, wanted: tuple[str, ...]
+) -> Fields:
+    """The wanted fields of each series: on the schedule ``table``, or with its own covariances."""
 
-    def advance(state: Any, now: tuple[Any, ...]) -> tuple[Any, Any]:
-        state, fields = method._advance(state, _scheduled_step(*now))
-        return state, _keep(method)(state, fields, None)
+    def only_wanted(fields: Fields) -> Fields:
+        return {name: x for name, x in fields.items() if name in (*wanted, "mean", "log_likelihood")}
 
-    inputs = frames(model, len(y)), PerStep(table), PerStep(y)
-    last, kept = scan_steps(advance, method._start(Belief(model.initial_mean, None)), inputs, len(y))
-    return _finish(method, last, kept) | table.covariances
+    def advance(state: Any, shared: tuple[Any, ...], y: Array) -> tuple[Any, Any]:
+        frame, plan, entry = shared
+        now = own_step(method, frame, plan, y, jnp.isfinite(y)) if entry is None else _scheduled_step(frame, entry, y)
+        state, fields = method._advance(state, now)
+        return state, (only_wanted(fields), only_wanted(method._recall(state, method.delay)))
+
+    def finish(last: Any, kept: tuple[Fields, Fields]) -> Fields:
+        return pick(_finish(method, last, kept) | ({} if table is None else table.covariances), wanted)
+
+    start = method._start(Belief(model.initial_mean, prior_spread(model) if table is None else None))
+    shared = frames(model, ys.shape[1]), plan, PerStep(table)
+    return jax.vmap(finish)(*one_kernel(partial(scan_in_lanes, advance), start, shared, ys))
+
+
+def pick(fields: Fields, wanted: tuple[str, ...]) -> Fields:
+    """The wanted fields, all of which the method must report."""
+    fields = {"provisional_mean": fields["mean"]} | fields
+    if lacking := [name for name in wanted if name not in fields]:
+        raise ValueError(f"fields asks for {lacking[0]!r}, which this method does not report")
+    return {name: fields[name] for name in wanted}

@@ -129,7 +129,7 @@ class Switching(Linking):
         factor = Factor(take(windows.factor.basis, size), windows.factor.weights)
         cross = take(windows.cross, fewer=1) if slots > 1 else windows.cross[:, :0]
         merged = merge(carry.log_weights, Window(take(windows.mean), factor, take(windows.own), cross))
-        own, cross = block_moments(merged.factor, slots)
+        own, cross = block_moments(merged.factor, size)
         unknown = None if carry.unknown is None else Unknown(take(carry.unknown.span, size, 0), carry.unknown.count)
         return merged._replace(own=merged.own + own, cross=merged.cross + cross), unknown
 
@@ -184,17 +184,14 @@ def _descend(
     predicted, transition = step.frame.propagate(merged.mean[0])
 
     joint, noise = Spread(merged.factor, unknown), step.frame.added_noise()
-    joint = joint.rows(0, size).mapped(transition).above(joint.rows(0, (slots - 1) * size))
     noise = Factor(noise.basis, noise.weights + jump[0] * step.frame.state_noise.weights)
-    noise = noise.plus(Factor(jnp.eye(size, dtype=jump.dtype), jump[1:]))
-    joint = joint.plus(Factor(jnp.pad(noise.basis, ((0, (slots - 1) * size), (0, 0))), noise.weights))
-
-    def aged(blocks: Array) -> Array:
-        return jnp.concatenate([jnp.zeros_like(blocks[:1]), blocks[:-1]])
-
-    moved = Window(jnp.vstack([predicted, merged.mean[:-1]]), joint.finite, aged(merged.own), aged(merged.cross))
+    newest = joint.rows(0, size).mapped(transition)
+    unknown = newest.above(joint.rows(0, (slots - 1) * size)).unknown
+    moved = merged.advanced(
+        predicted, newest.finite.plus(noise).plus(Factor(jnp.eye(size, dtype=jump.dtype), jump[1:]))
+    )
     reading = step.frame.innovate(predicted, step.y, step.observed)
-    return jax.nn.logsumexp(branches), moved.absorbing(joint.finite), reading, outliers, innovation, joint.unknown
+    return jax.nn.logsumexp(branches), moved, reading, outliers, innovation, unknown
 
 
 def _update(

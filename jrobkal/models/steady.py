@@ -13,7 +13,6 @@ from jrobkal.numerics.factors import factorize
 from jrobkal.numerics.gaussian import Spread, condition
 from jrobkal.numerics.small import diagonal, dot, gram, ratio, solve, symmetrize
 from jrobkal.numerics.trees import is_traced
-from jrobkal.numerics.xla import one_kernel
 
 
 class SteadyState(NamedTuple):
@@ -119,7 +118,7 @@ def _search(transition: Array, observation: Array, state_cov: Array, obs_cov: Ar
 @jax.custom_jvp
 def _riccati(transition: Array, observation: Array, state_cov: Array, obs_cov: Array) -> Array:
     """The limit of the predicted covariance, or NaN if there is none."""
-    return one_kernel(_search, transition, observation, state_cov, obs_cov)
+    return _search(transition, observation, state_cov, obs_cov)
 
 
 @_riccati.defjvp

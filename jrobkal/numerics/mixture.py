@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jrobkal.numerics.factors import Factor, orthogonalize
-from jrobkal.numerics.small import dot, symmetrize
+from jrobkal.numerics.small import dot, inner_products, ratio, repeat, symmetrize
+from jrobkal.numerics.xla import total_along
 
 
 class Window(NamedTuple):
@@ -23,17 +24,35 @@ class Window(NamedTuple):
     own: Array
     cross: Array
 
-    def absorbing(self, factor: Factor) -> "Window":
-        """The window with the given factor, compressed to ``p`` columns."""
-        count, size = self.mean.shape
-        compact, rest = orthogonalize(factor.basis, factor.weights, size)
-        own, cross = block_moments(Factor(rest.at[:size].set(0), factor.weights), count)
-        return Window(self.mean, compact, self.own + own, self.cross + cross)
+    def advanced(self, mean: Array, newest: Factor) -> "Window":
+        """The window one step on. The new state's first sources are this window's own."""
+        slots, size = self.mean.shape
+        compact, orthogonal = orthogonalize(newest.basis, newest.weights, size)
+        older, width = self.factor.basis[: (slots - 1) * size], len(self.factor.weights)
+        # Regress the older states in one product. Subtracting what rounding left of the rows'
+        # overlap makes that as accurate as taking them through Gram-Schmidt.
+        weighted = orthogonal * newest.weights
+        inner, overlap = dot(older, weighted[:, :width].T), jnp.triu(dot(orthogonal, weighted.T), 1)
+
+        def regress(j: Array | int, slopes: Array) -> Array:
+            slope = ratio(inner[:, j] - inner_products(slopes, overlap[:, j]), compact.weights[j])
+            return jnp.where(jnp.arange(size) == j, slope[:, None], slopes)
+
+        slopes = repeat(size, regress, jnp.zeros_like(inner))
+        rest = jnp.pad(older, ((0, 0), (0, len(newest.weights) - width))) - dot(slopes, orthogonal)
+        own, cross = block_moments(Factor(rest, newest.weights), size)
+        nothing = jnp.zeros_like(self.own[:1])
+        return Window(
+            jnp.vstack([mean, self.mean[:-1]]),
+            Factor(jnp.vstack([compact.basis, slopes]), compact.weights),
+            jnp.concatenate([nothing, self.own[:-1] + own]),
+            jnp.concatenate([nothing, self.cross[:-1] + cross])[: slots - 1],
+        )
 
 
-def block_moments(factor: Factor, count: int) -> tuple[Array, Array]:
+def block_moments(factor: Factor, size: int) -> tuple[Array, Array]:
     """The covariance's diagonal blocks, and those to their right."""
-    blocks = factor.basis.reshape(count, -1, factor.basis.shape[1])
+    blocks = factor.basis.reshape(len(factor.basis) // size, size, factor.basis.shape[1])
     product = jax.vmap(lambda a, b: dot(a * factor.weights, b.T))
     return symmetrize(product(blocks, blocks)), product(blocks[:-1], blocks[1:])
 
@@ -45,7 +64,7 @@ def largest_deviation(like: Array) -> float:
 
 def average(weights: Array, stack: Array) -> Array:
     """The weighted sum over the leading axis."""
-    return dot(stack.reshape(len(stack), -1).T, weights).reshape(stack.shape[1:]) if stack.size else stack.sum(0)
+    return total_along(weights.reshape(-1, *[1] * (stack.ndim - 1)) * stack, 0)
 
 
 def pool(log_weights: Array, means: Array, factors: Factor) -> tuple[Array, Factor]:
@@ -53,7 +72,9 @@ def pool(log_weights: Array, means: Array, factors: Factor) -> tuple[Array, Fact
     weights, limit = jnp.exp(log_weights), largest_deviation(means)
     mean = average(weights, means)
     deviations = jnp.clip(jnp.exp(0.5 * log_weights)[:, None] * (means - mean).reshape(len(means), -1), -limit, limit)
-    within = Factor(jnp.hstack(list(factors.basis)), (weights[:, None] * factors.weights).ravel())
+    within = Factor(
+        factors.basis.swapaxes(0, 1).reshape(factors.basis.shape[1], -1), (weights[:, None] * factors.weights).ravel()
+    )
     return mean, within.plus(Factor(deviations.T, jnp.ones_like(weights)))
 
 

@@ -5,6 +5,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jrobkal.numerics.xla import total
@@ -17,7 +18,7 @@ SMALL = 8
 
 def dot(a: Array, b: Array) -> Array:
     """``a @ b`` for a matrix ``a`` and a matrix or vector ``b``."""
-    if a.size > SMALL**2 if b.ndim == 1 else a.size * b.shape[1] > 4 * SMALL**3:
+    if a.size > SMALL**2 if b.ndim == 1 else a.size * b.shape[1] > 4 * SMALL**3 and b.shape[1] > 4:
         # GPUs would otherwise round float32 factors to ten bits.
         return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
     return total(a * b) if b.ndim == 1 else total(a[:, None, :] * b.T[None])
@@ -111,7 +112,7 @@ def eigenvectors(matrix: Array) -> Array:
     identity = jnp.eye(size, dtype=matrix.dtype)
     if size == 1:
         return identity
-    first, second = jnp.triu_indices(size, 1)
+    first, second = map(jnp.asarray, np.triu_indices(size, 1))
 
     def rotate(turn: Array | int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         rotated, vectors = carry

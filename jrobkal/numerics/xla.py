@@ -10,40 +10,42 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-# A reduction over more elements than this is handed to a library kernel, and no longer fuses.
+# A sum over more elements than this is handed to a library kernel, and no longer fuses.
 _FUSIBLE_ELEMENTS = 2048
-# Tiny sums compile faster as reductions; batches of them vectorize only when unrolled.
-_LARGEST_ROLLED_SUM = 256
-_LONGEST_UNROLLED_SUM = 24
+_LONGEST_SHORT_SUM = 32
 _ONE_KERNEL_RELEASES = ((0, 10), (0, 12))
 
 
 def total(x: Array) -> Array:
     """Sum over a short last axis, in the form that suits the size that it has after ``vmap``."""
-    return x[..., 0] if x.shape[-1] == 1 else _total_p.bind(x)
+    return total_along(x, x.ndim - 1)
 
 
-def _plain_sum(x: Array) -> Array:
-    return x.sum(-1)
+def total_along(x: Array, axis: int) -> Array:
+    """The same over any axis."""
+    return lax.squeeze(x, (axis,)) if x.shape[axis] == 1 else _total_p.bind(x, axis=axis)
 
 
-def _cpu_sum(x: Array) -> Array:
-    if x.size <= _LARGEST_ROLLED_SUM or x.shape[-1] > _LONGEST_UNROLLED_SUM:
-        return x.sum(-1)
-    return sum((x[..., i] for i in range(1, x.shape[-1])), x[..., 0])
+def _plain_sum(x: Array, axis: int) -> Array:
+    return lax.reduce_sum(x, (axis,))
 
 
-def _batched_total(arguments: tuple[Array], axes: tuple[int]) -> tuple[Array, int]:
-    (x,), (axis,) = arguments, axes
-    if axis == x.ndim - 1:
-        x, axis = jnp.swapaxes(x, -1, -2), axis - 1
-    return total(x), axis
+def _cpu_sum(x: Array, axis: int) -> Array:
+    if x.size <= _FUSIBLE_ELEMENTS or x.shape[axis] > _LONGEST_SHORT_SUM:
+        return _plain_sum(x, axis)
+    # The library kernel is slow on short axes. It does not recognize addition written this way.
+    return lax.reduce(x, jnp.zeros((), x.dtype), lambda a, b: -(-a - b), (axis,))
+
+
+def _batched_total(arguments: tuple[Array], batch_axes: tuple[int], axis: int) -> tuple[Array, int]:
+    (x,), (batch,) = arguments, batch_axes
+    return total_along(x, axis + (batch <= axis)), batch - (batch > axis)
 
 
 _total_p = Primitive("jrobkal_total")
 _total_p.def_impl(_plain_sum)
-_total_p.def_abstract_eval(lambda x: jax.make_jaxpr(_plain_sum)(x).out_avals[0])
-ad.deflinear2(_total_p, lambda cotangent, x: [jnp.broadcast_to(cotangent[..., None], x.aval.shape)])
+_total_p.def_abstract_eval(lambda x, axis: jax.make_jaxpr(_plain_sum, static_argnums=1)(x, axis).out_avals[0])
+ad.deflinear2(_total_p, lambda cotangent, x, axis: [jnp.broadcast_to(jnp.expand_dims(cotangent, axis), x.aval.shape)])
 batching.primitive_batchers[_total_p] = _batched_total
 mlir.register_lowering(_total_p, mlir.lower_fun(_plain_sum, multiple_results=False))
 mlir.register_lowering(_total_p, mlir.lower_fun(_cpu_sum, multiple_results=False), platform="cpu")
@@ -119,7 +121,8 @@ def _fits_one_kernel(operation: Any, functions: Any, visited: set[str]) -> bool:
     if name in ("dot_general", "custom_call", "sort", "scatter", "convolution", "reduce_window"):
         return False
     if name in ("reduce", "multiply"):
-        return math.prod(operation.operands[0].type.shape) <= _FUSIBLE_ELEMENTS
+        plain_sum = name == "reduce" and len(operation.regions[0].blocks[0].operations) <= 2
+        return math.prod(operation.operands[0].type.shape) <= _FUSIBLE_ELEMENTS * (1 if plain_sum else 2)
     if name == "call":
         callee = operation.attributes["callee"].value
         if callee in visited:

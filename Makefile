@@ -1,0 +1,30 @@
+PYTHON ?= python3
+BIN = .venv-$(1)/bin
+
+.PHONY: demo test lint notebooks bench
+
+demo: .venv-demo/.ready
+	$(call BIN,demo)/python examples/nile.py
+	$(call BIN,demo)/python -m jrobkal
+
+test: .venv-test/.ready
+	$(call BIN,test)/python -m pytest -n 2 --dist loadfile -q
+
+lint: .venv-lint/.ready
+	$(call BIN,lint)/ruff check .
+	$(call BIN,lint)/ruff format --check .
+	$(call BIN,lint)/mypy
+
+# Runs each notebook. With SAVE=--inplace the new outputs are stored.
+notebooks: .venv-notebooks/.ready
+	PATH="$(CURDIR)/$(call BIN,notebooks):$$PATH" jupyter-execute --timeout 1200 $(SAVE) notebooks/*.ipynb
+
+bench: .venv-bench/.ready
+	$(call BIN,bench)/python -m benchmarks $(CASES)
+
+# Each target has an environment of its own, with the extra of the same name.
+.PRECIOUS: .venv-%/.ready
+.venv-%/.ready: pyproject.toml
+	$(PYTHON) -m venv .venv-$*
+	$(call BIN,$*)/python -m pip install --quiet --no-compile --editable ".[$*]"
+	touch $@

@@ -1,0 +1,1 @@
+"""Speed and accuracy measurements. The peers come with the ``bench`` extra."""

@@ -1,0 +1,215 @@
+"""The speed benchmarks. Times are per series and step unless a title says otherwise."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jrobkal as rk
+from benchmarks import peers
+from benchmarks.timing import dense_model, dtype, peak_mebibytes, race, readings, seconds
+
+HEIGHT = 1.5
+
+
+def _means(method: Any, model: Any, y: Any) -> Any:
+    return rk.filter(method, model, y).mean
+
+
+def _mapped(function: Callable[..., Any], axes: tuple[Any, ...], *arguments: Any) -> Callable[[], Any]:
+    return partial(jax.jit(jax.vmap(function, axes)), *arguments)
+
+
+def batch(size: str, series: int, steps: int) -> None:
+    """A complete batch with one model."""
+    model, data = dense_model(size), readings(size, series, steps)
+    ys, fixed, calibrated = jnp.asarray(data), rk.rls_ao(HEIGHT), rk.rls_ao(radius=0.05)
+    runs = {
+        "jrobkal": lambda: rk.filter_batch(fixed, model, ys).mean,
+        "dynamax": _mapped(peers.dynamax_means, (None, 0), model, ys),
+        "numba, gains given": peers.numba_run(model, data),
+    }
+    title = f"filter_batch, {size}, {series} x {steps}"
+    race(title, series * steps, runs, lambda: rk.filter_batch(rk.rls_ao(np.inf), model, ys).mean)
+    variants = {
+        "b": runs["jrobkal"],
+        "radius": lambda: rk.filter_batch(calibrated, model, ys).mean,
+        "vmap of filter": _mapped(_means, (None, None, 0), fixed, model, ys),
+    }
+    race(f"{title}, other ways", series * steps, variants)
+
+
+def own_models(size: str, series: int = 1000, steps: int = 1000) -> None:
+    """``vmap`` with a model for each series."""
+    models = jax.vmap(partial(dense_model, size))(jnp.linspace(0.5, 2, series))
+    ys, ours = jnp.asarray(readings(size, series, steps)), jax.jit(jax.vmap(_means, (None, 0, 0)))
+    runs = {
+        "jrobkal": partial(ours, rk.rls_ao(HEIGHT), models, ys),
+        "dynamax": _mapped(peers.dynamax_means, (0, 0), models, ys),
+    }
+    race(f"a model for each series, {size}", series * steps, runs, partial(ours, rk.rls_ao(np.inf), models, ys))
+
+
+def long_series(size: str, steps: int = 100_000) -> None:
+    """One series, the default method and all outputs."""
+    model, data, method = dense_model(size), readings(size, steps), rk.rls_ao()
+    y = jnp.asarray(data)
+    runs = {
+        "jrobkal": lambda: rk.filter(method, model, y),
+        "statsmodels": peers.statsmodels_run(model, data),
+        "dynamax": partial(jax.jit(peers.dynamax_means), model, y),
+        "cuthbert": partial(jax.jit(peers.cuthbert_means), model, y),
+    }
+    race(f"one long series, {size}", steps, runs, partial(_means, rk.rls_ao(radius=0.0), model, y))
+
+
+def gradient(size: str = "4x2", steps: int = 10_000) -> None:
+    """The gradient of Kalman's log-likelihood in the whole model."""
+    model, y = dense_model(size), jnp.asarray(readings(size, steps))
+    ours = jax.jit(jax.grad(lambda model, y: rk.filter(rk.kalman(), model, y).log_likelihood))
+    theirs = jax.jit(jax.grad(lambda model, y: peers.dynamax_filter(model, y).marginal_loglik))
+    runs = {"jrobkal": lambda: ours(model, y).transition, "dynamax": lambda: theirs(model, y).transition}
+    race(f"gradient of the log-likelihood, {size}", steps, runs, runs["jrobkal"])
+
+
+def own_gaps(size: str = "4x2", series: int = 1000, steps: int = 500) -> None:
+    """A tenth of the rows missing, in other places in each series."""
+    model, data, method = dense_model(size), readings(size, series, steps), rk.rls_ao(HEIGHT)
+    data[np.random.default_rng(2).random((series, steps)) < 0.1] = np.nan
+    ys = jnp.asarray(data)
+    runs = {"jrobkal": lambda: rk.filter_batch(method, model, ys).mean, "simdkalman": peers.simdkalman_run(model, data)}
+    race(
+        f"a batch with its own gaps, {size}",
+        series * steps,
+        runs,
+        lambda: rk.filter_batch(rk.rls_ao(np.inf), model, ys).mean,
+    )
+
+
+def calibration(size: str = "4x2") -> None:
+    """One height, steady state included."""
+    model = dense_model(size)
+    for name, solve in (("premium", rk.height_for_premium), ("radius", rk.height_for_radius)):
+        compiled, value = jax.jit(solve), jnp.asarray(0.05)
+        rival = partial(peers.monte_carlo_height, model, **{name: 0.05})
+        np.testing.assert_allclose(solve(model, 0.05), rival(), rtol=0.02)
+        # Several calls in a row, since a single one would mostly measure caches that the rival emptied.
+        runs = {
+            "jrobkal": lambda compiled=compiled, value=value: [
+                compiled(model, value).block_until_ready() for _ in range(20)
+            ],
+            "numpy, Monte Carlo": lambda rival=rival: [rival() for _ in range(20)],
+        }
+        race(f"height_for_{name}, {size}, per call", 20, runs)
+
+
+def _paper_study(replicates: int, scenarios: dict[str, Any], names: tuple[str, ...]) -> Callable[[], Any]:
+    methods = {name: method for name, method in rk.paper.methods().items() if name in names}
+    return partial(rk.study, methods, rk.paper.model(), scenarios, jax.random.key(0), steps=50, replicates=replicates)
+
+
+def paper_study(replicates: int = 200_000) -> None:
+    """Kalman and the three rLS filters in one scenario, against drawing the normals alone."""
+    normals = jax.jit(lambda key: jax.random.normal(key, (replicates, 101), dtype()))
+    runs = {
+        "normals": partial(normals, jax.random.key(0)),
+        "jrobkal": _paper_study(
+            replicates, {"ioao": rk.paper.scenarios()["ioao"]}, ("kalman", "rls_io", "rls_ao", "rls_ioao")
+        ),
+    }
+    race("the paper's study, one scenario", replicates * 50, runs)
+
+
+def million() -> None:
+    """All of the paper's methods and scenarios."""
+    for replicates in (10_000, 100_000, 1_000_000):
+        elapsed = seconds(_paper_study(replicates, rk.paper.scenarios(), tuple(rk.paper.methods())))
+        print(
+            f"the paper's whole study, {replicates:>9,} replicates: {elapsed:5.1f} s, peak {peak_mebibytes():.0f} MiB [{dtype()}]"
+        )
+
+
+def first_call(size: str, default: bool) -> None:
+    """The first call in a process, which is all compilation."""
+    model, y = dense_model(size), jnp.asarray(readings(size, 100))
+    method = rk.rls_ao() if default else rk.rls_ao(HEIGHT)
+    jax.jit(peers.dynamax_filter)(dense_model("scalar"), readings("scalar", 3))
+    ours, theirs = (
+        seconds(lambda: rk.filter(method, model, y)),
+        seconds(lambda: jax.jit(peers.dynamax_filter)(model, y)),
+    )
+    print(
+        f"first call, {size}, {'radius' if default else 'b'}: jrobkal {ours:.2f} s, dynamax {theirs:.2f} s [{dtype()}]"
+    )
+
+
+def methods(size: str, series: int = 500, steps: int = 200) -> None:
+    """Every method and verb, in a batch whose series keep their own covariances and on one series."""
+    model, data = dense_model(size), readings(size, series, steps)
+    y = jnp.asarray(data[:50].reshape(50 * steps, -1))
+    named = {
+        name: getattr(rk, name)() for name in ("kalman", "rls_ao", "rls_io", "rls_ioao", "acm", "wolf", "switching")
+    }
+    single = {name: partial(rk.filter, method, model, y) for name, method in named.items()}
+    single |= {f"smooth {name}": partial(rk.smooth, named[name], model, y) for name in ("kalman", "switching")}
+    race(f"one series, all outputs, {size}", len(y), single | {"median_hybrid": partial(rk.median_hybrid, y)}, rounds=5)
+    data[np.random.default_rng(2).random((series, steps)) < 0.1] = np.nan
+    ys = jnp.asarray(data)
+    runs = {name: partial(rk.filter_batch, method, model, ys) for name, method in named.items()}
+    race(f"a batch with its own gaps, means, {size}", series * steps, runs, rounds=5)
+
+
+def online(size: str = "4x2", steps: int = 1000) -> None:
+    """The latency of ``step`` from Python, waiting for each result."""
+    model, data = dense_model(size), readings(size, steps)
+
+    def run(method: Any) -> None:
+        state = rk.init(method, model)
+        for y in data:
+            state, out = rk.step(method, model, state, y)
+            out.mean.block_until_ready()
+
+    race(
+        f"online step, {size}",
+        steps,
+        {name: partial(run, getattr(rk, name)()) for name in ("rls_ao", "rls_ioao", "switching")},
+    )
+
+
+def scaling(size: str = "4x2") -> None:
+    """Ten times the steps and ten times the series. Memory is what XLA plans for buffers."""
+    model, method = dense_model(size), rk.rls_ao(HEIGHT)
+    for series, steps in ((2000, 1000), (2000, 10_000), (20_000, 1000)):
+        ys = jnp.asarray(readings(size, series, steps))
+        compiled = jax.jit(rk.filter_batch).lower(method, model, ys).compile()
+        memory, run = compiled.memory_analysis(), partial(compiled, method, model, ys)
+        planned = (memory.temp_size_in_bytes + memory.output_size_in_bytes) / 2**20
+        print(
+            f"scaling, {series:>6} x {steps:>6}: {np.median([seconds(run) for _ in range(5)]):.3f} s, {planned:.0f} MiB [{dtype()}]"
+        )
+
+
+CASES: dict[str, Callable[[], None]] = {
+    "batch-scalar": partial(batch, "scalar", 10_000, 1000),
+    "batch-4x2": partial(batch, "4x2", 2000, 1000),
+    "batch-16x8": partial(batch, "16x8", 500, 500),
+    "models-scalar": partial(own_models, "scalar"),
+    "models-4x2": partial(own_models, "4x2"),
+    "long-scalar": partial(long_series, "scalar"),
+    "long-4x2": partial(long_series, "4x2"),
+    "gradient": gradient,
+    "gaps": own_gaps,
+    "calibration": calibration,
+    "study": paper_study,
+    "first-b": partial(first_call, "4x2", False),
+    "first-radius": partial(first_call, "4x2", True),
+    "first-64": partial(first_call, "64x8", True),
+    "methods-scalar": partial(methods, "scalar"),
+    "methods-4x2": partial(methods, "4x2"),
+    "online": online,
+    "scaling": scaling,
+    "million": million,
+}

@@ -1,0 +1,128 @@
+"""The other libraries' Kalman filters, each called as its documentation advises."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jrobkal as rk
+from benchmarks.timing import Run
+
+
+def dynamax_filter(model: Any, y: Any) -> Any:
+    """dynamax's posterior, to be wrapped in ``jit`` and ``vmap``."""
+    from dynamax.linear_gaussian_ssm import inference
+
+    p, q = model.state_dim, model.obs_dim
+    params = inference.ParamsLGSSM(
+        inference.ParamsLGSSMInitial(model.initial_mean, model.initial_cov),
+        inference.ParamsLGSSMDynamics(model.transition, model.state_offset, jnp.zeros((p, 0)), model.state_cov),
+        inference.ParamsLGSSMEmissions(model.observation, model.obs_offset, jnp.zeros((q, 0)), model.obs_cov),
+    )
+    return inference.lgssm_filter(params, y)
+
+
+def dynamax_means(model: Any, y: Any) -> Any:
+    """Only the filtered means, so that the compiler can drop the rest."""
+    return dynamax_filter(model, y).filtered_means
+
+
+def cuthbert_means(model: Any, y: Any) -> Any:
+    """cuthbert's filtered means. It always predicts first, so the first transition is switched off."""
+    import cuthbert
+    from cuthbert.gaussian import kalman
+
+    start, state, obs = (jnp.linalg.cholesky(cov) for cov in (model.initial_cov, model.state_cov, model.obs_cov))
+
+    def dynamics(t: Any) -> Any:
+        return jnp.where(t == 0, jnp.eye(len(state)), model.transition), model.state_offset, state * (t > 0)
+
+    built = kalman.build_filter(
+        model.initial_mean, start, dynamics, lambda t: (model.observation, model.obs_offset, obs, y[t])
+    )
+    return cuthbert.filter(built, jnp.arange(len(y)), built.init_prepare()).mean[1:]
+
+
+def statsmodels_run(model: Any, y: np.ndarray) -> Run:
+    """statsmodels' low-level filter, set up beforehand."""
+    from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
+
+    model = jax.tree.map(np.array, model)
+    bound = KalmanFilter(model.obs_dim, model.state_dim, dtype=y.dtype)
+    bound.bind(np.array(y))
+    bound["design"], bound["obs_cov"], bound["transition"] = model.observation, model.obs_cov, model.transition
+    bound["selection"], bound["state_cov"] = np.eye(model.state_dim, dtype=y.dtype), model.state_cov
+    bound.initialize_known(model.initial_mean, model.initial_cov)
+    return lambda: bound.filter().filtered_state.T
+
+
+def simdkalman_run(model: Any, ys: np.ndarray) -> Run:
+    """simdkalman's filtered means."""
+    import simdkalman
+
+    model = jax.tree.map(np.array, model)
+    bound = simdkalman.KalmanFilter(model.transition, model.state_cov, model.observation, model.obs_cov)
+    prior = {"initial_value": model.initial_mean, "initial_covariance": model.initial_cov}
+    wanted = {"smoothed": False, "filtered": True, "covariances": False, "observations": False}
+    return lambda: bound.compute(ys, 0, **prior, **wanted).filtered.states.mean
+
+
+def numba_run(model: Any, ys: np.ndarray) -> Run:
+    """The practical limit: a compiled loop of rLS.AO's means, given the gains, with sizes known."""
+    import numba
+
+    p, q = model.state_dim, model.obs_dim
+    out = rk.filter(rk.kalman(), model, ys[0])
+    gains = np.array(out.predicted_cov @ model.observation.T @ jnp.linalg.inv(out.innovation_cov))
+
+    @numba.njit(fastmath={"reassoc", "contract"})
+    def loop(transition: Any, observation: Any, gains: Any, ys: Any, b: float) -> Any:
+        means = np.empty((len(ys), len(gains), p), ys.dtype)
+        predicted, shift, innovation = np.empty(p, ys.dtype), np.empty(p, ys.dtype), np.empty(q, ys.dtype)
+        for n in range(len(ys)):
+            predicted[:] = 0
+            for t in range(len(gains)):
+                for i in range(q):
+                    value = ys[n, t, i]
+                    for j in range(p):
+                        value -= observation[i, j] * predicted[j]
+                    innovation[i] = value
+                squared = 0.0
+                for i in range(p):
+                    value = gains[t, i, 0] * innovation[0]
+                    for j in range(1, q):
+                        value += gains[t, i, j] * innovation[j]
+                    shift[i] = value
+                    squared += value * value
+                weight = b / np.sqrt(squared) if squared > b * b else 1.0
+                for i in range(p):
+                    means[n, t, i] = predicted[i] + weight * shift[i]
+                for i in range(p):
+                    value = transition[i, 0] * means[n, t, 0]
+                    for j in range(1, p):
+                        value += transition[i, j] * means[n, t, j]
+                    predicted[i] = value
+        return means
+
+    matrices = np.array(model.transition), np.array(model.observation)
+    return lambda: loop(*matrices, gains, ys, np.inf)
+
+
+def monte_carlo_height(model: Any, *, premium: float | None = None, radius: float = 0.0) -> float:
+    """b(δ) or b(r) by SciPy's Riccati solver and Brent's method on 100,000 draws."""
+    from scipy.linalg import solve_discrete_are
+    from scipy.optimize import brentq
+
+    model = jax.tree.map(lambda x: np.array(x, float), model)
+    cov = solve_discrete_are(model.transition.T, model.observation.T, model.state_cov, model.obs_cov)
+    innovation_cov = model.observation @ cov @ model.observation.T + model.obs_cov
+    colored = cov @ model.observation.T @ np.linalg.inv(np.linalg.cholesky(innovation_cov)).T
+    norms = np.linalg.norm(np.random.default_rng(0).standard_normal((100_000, model.obs_dim)) @ colored.T, axis=1)
+    error = np.trace(cov - colored @ colored.T)
+
+    def equation(b: float) -> float:
+        excess = np.maximum(norms - b, 0)
+        return (1 - radius) * excess.mean() - radius * b if premium is None else (excess**2).mean() - premium * error
+
+    return brentq(equation, 0, norms.max())

@@ -1,0 +1,153 @@
+"""``vmap`` that keeps the batch on the last axis.
+
+``jax.vmap`` moves the batch to the front at most operations, which leaves an innermost loop as
+short as a state vector. With the batch innermost, each operation fills whole SIMD registers.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Literal
+
+from jrobkal.numerics.trees import PerStep, scan_steps
+from jrobkal.numerics.xla import total_along
+
+
+class _Value(NamedTuple):
+    array: Any
+    batched: bool
+
+    def widened(self, lanes: int) -> Array:
+        """The value with a batch axis, whether or not it had one."""
+        return (
+            self.array
+            if self.batched
+            else lax.broadcast_in_dim(self.array, (*jnp.shape(self.array), lanes), range(jnp.ndim(self.array)))
+        )
+
+
+_ELEMENTWISE = frozenset(
+    [
+        "abs",
+        "add",
+        "and",
+        "convert_element_type",
+        "div",
+        "eq",
+        "exp",
+        "ge",
+        "gt",
+        "integer_pow",
+        "is_finite",
+        "le",
+        "log",
+        "lt",
+        "max",
+        "min",
+        "mul",
+        "ne",
+        "neg",
+        "not",
+        "or",
+        "select_n",
+        "sqrt",
+        "sub",
+    ]
+)
+
+
+def _apply(equation: Any, inputs: list[_Value], lanes: int) -> list[_Value]:
+    """One operation on inputs of which at least one has a batch axis."""
+    name, params, first = equation.primitive.name, equation.params, inputs[0].array
+    shape = (*equation.outvars[0].aval.shape, lanes) if equation.outvars else ()
+    if name == "jit":
+        return _evaluate(params["jaxpr"], inputs, lanes)
+    if name in _ELEMENTWISE:
+
+        def full(value: _Value) -> Array:
+            array = value.widened(lanes)
+            return lax.broadcast_in_dim(array, shape, (*range(array.ndim - 1), len(shape) - 1))
+
+        result = equation.primitive.bind(*map(full, inputs), **params)
+    elif name == "broadcast_in_dim":
+        result = lax.broadcast_in_dim(first, shape, (*params["broadcast_dimensions"], len(shape) - 1))
+    elif name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
+        result = lax.reshape(first, shape)
+    elif name == "transpose":
+        result = lax.transpose(first, (*params["permutation"], len(shape) - 1))
+    elif name == "concatenate":
+        result = lax.concatenate([value.widened(lanes) for value in inputs], params["dimension"])
+    elif name == "jrobkal_total":
+        result = total_along(first, params["axis"])
+    else:
+        return _mapped(equation, inputs)
+    return [_Value(result, True)]
+
+
+def _bind(equation: Any, *arrays: Any) -> list[Any]:
+    # Through a jaxpr of its own, since the way to bind a higher-order primitive varies by release.
+    names = [variable for variable in dict.fromkeys(v for v in equation.invars if not isinstance(v, Literal))]
+    given = {
+        variable: x for variable, x in zip(equation.invars, arrays, strict=True) if not isinstance(variable, Literal)
+    }
+    jaxpr = _EMPTY.replace(invars=names, outvars=equation.outvars, eqns=[equation], effects=equation.effects)
+    return jax.core.eval_jaxpr(jaxpr, (), *(given[name] for name in names))
+
+
+def _mapped(equation: Any, inputs: list[_Value]) -> list[_Value]:
+    axes = [-1 if value.batched else None for value in inputs]
+    outputs = jax.vmap(lambda *arrays: _bind(equation, *arrays), axes, -1)(*(value.array for value in inputs))
+    return [_Value(output, True) for output in outputs]
+
+
+_EMPTY = jax.make_jaxpr(lambda: ())().jaxpr
+
+
+def _evaluate(closed: Any, inputs: Sequence[_Value], lanes: int) -> list[_Value]:
+    jaxpr = closed.jaxpr
+    known = {variable: _Value(x, False) for variable, x in zip(jaxpr.constvars, closed.consts, strict=True)}
+    known |= zip(jaxpr.invars, inputs, strict=True)
+
+    def read(variable: Any) -> _Value:
+        return (
+            _Value(jnp.asarray(variable.val, variable.aval.dtype), False)
+            if isinstance(variable, Literal)
+            else known[variable]
+        )
+
+    for equation in jaxpr.eqns:
+        values = [read(variable) for variable in equation.invars]
+        if any(value.batched for value in values):
+            outputs = _apply(equation, values, lanes)
+        else:
+            outputs = [_Value(x, False) for x in _bind(equation, *(value.array for value in values))]
+        known |= zip(equation.outvars, outputs, strict=True)
+    return [read(variable) for variable in jaxpr.outvars]
+
+
+def in_lanes(function: Callable[[Any], Any], batched: Any, lanes: int) -> Any:
+    """``jax.vmap(function, in_axes=-1, out_axes=-1)(batched)``."""
+    one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), batched)
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(one)
+    outputs = _evaluate(closed, [_Value(x, True) for x in jax.tree.leaves(batched)], lanes)
+    return jax.tree.unflatten(jax.tree.structure(shapes), [value.widened(lanes) for value in outputs])
+
+
+def scan_in_lanes(
+    body: Callable[[Any, Any, Any], tuple[Any, Any]], start: Any, shared: Any, rows: Any
+) -> tuple[Any, Any]:
+    """For each of ``rows`` ``(N, T, ...)``, scan ``body(carry, shared at that step, row at that step)``.
+
+    The results have the batch first, as those of ``vmap`` would.
+    """
+    lanes, steps = jax.tree.leaves(rows)[0].shape[:2]
+
+    def advance(carry: Any, now: tuple[Any, Any]) -> tuple[Any, Any]:
+        return in_lanes(lambda own: body(own[0], now[0], own[1]), (carry, now[1]), lanes)
+
+    carry = jax.tree.map(lambda x: _Value(x, False).widened(lanes), start)
+    columns = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), rows)
+    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), scan_steps(advance, carry, (shared, PerStep(columns)), steps))

@@ -1,0 +1,170 @@
+"""Pictures. Each function takes and returns matplotlib axes; matplotlib is the ``plot`` extra."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jrobkal import paper
+from jrobkal.calibration.heights import height_for_radius, premium_for_height
+from jrobkal.inference.arguments import index_of
+from jrobkal.inference.filtering import filter
+from jrobkal.methods.protocol import Method
+from jrobkal.methods.rls_io import RlsIo
+from jrobkal.models.base import Model
+from jrobkal.models.frames import frame_at
+from jrobkal.numerics.inputs import as_floats, choice
+from jrobkal.simulation.report import Study
+
+__all__ = ["comparison", "estimates", "paper_figure", "trace", "tradeoff"]
+
+_PAPER_LABELS = {"kalman": "Kalman", "rls_io": "rLS.IO", "rls_ao": "rLS.AO", "rls_ioao": "rLS.IOAO"}
+_PAPER_TITLES = {"ideal": "Ideal model", "io": "Innovation outliers", "ao": "Additive outliers", "ioao": "Both kinds"}
+
+
+def _new_axes(*shape: int, **options: Any) -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("jrobkal.plot needs matplotlib: pip install matplotlib") from error
+    return pyplot.subplots(*shape, **{"figsize": (9, 4), "layout": "constrained"} | options)[1]
+
+
+def _time_axis(index: Any, steps: int) -> np.ndarray:
+    if index is None:
+        return np.arange(steps)
+    if len(index) != steps:
+        raise ValueError(f"the index has {len(index)} entries, but the result has {steps} steps")
+    return np.asarray(index.to_timestamp() if hasattr(index, "to_timestamp") else index)
+
+
+def _flags(result: Any, method: Method | None) -> dict[str, np.ndarray]:
+    """The steps to mark, by label. Mild clipping is routine, so only halving counts."""
+    if getattr(result, "ao_probability", None) is not None:
+        return {"AO": np.asarray(result.ao_probability) > 0.5, "IO": np.asarray(result.io_probability) > 0.5}
+    if getattr(result, "weight", None) is None:
+        return {}
+    halved = np.asarray(result.weight) < 0.5
+    if result.switched is not None:
+        return {"AO": halved & ~np.asarray(result.switched), "IO": np.asarray(result.switched)}
+    return {"clipped" if method is None else "IO" if isinstance(method, RlsIo) else "AO": halved}
+
+
+def _as_readings(model: Model, mean: Any, cov: Any) -> tuple[Any, Any]:
+    def observe(index: Any, mean: Any, cov: Any) -> tuple[Any, Any]:
+        expected, jacobian = frame_at(model, index).model._observe(mean, index)
+        return expected, jacobian @ cov @ jacobian.T
+
+    return jax.vmap(observe)(np.arange(len(mean)), mean, cov)
+
+
+def estimates(
+    result: Any,
+    y: Any = None,
+    *,
+    state: int = 0,
+    coordinate: int = 0,
+    model: Model | None = None,
+    method: Method | None = None,
+    index: Any = None,
+    ax: Any = None,
+) -> Any:
+    """One state's estimates with a band of two standard deviations, and the flagged outliers.
+
+    Args:
+        result: From ``filter``, ``smooth`` or ``forecast``.
+        y: The data, to be drawn as dots.
+        state: The state to draw.
+        coordinate: The column of ``y`` to draw.
+        model: If given, draw the reading that the states imply, such as level plus season.
+        method: The method used, which tells whether a clipped step was an AO or an IO.
+        index: The time axis; by default the data's pandas index.
+        ax: The axes to draw on.
+    """
+    mean, cov = result.mean, result.cov
+    if mean is None or cov is None or np.ndim(mean) != 2:
+        raise ValueError("result must hold the mean and cov of one series")
+    if model is not None:
+        (mean, cov), state = _as_readings(model, mean, cov), coordinate
+    time = _time_axis(next((x for x in (index, result.index, index_of(y)) if x is not None), None), len(mean))
+    line, variance = np.asarray(mean[:, state]), np.asarray(cov[:, state, state])
+    if getattr(result, "identified", None) is not None and np.any(result.identified):
+        # A state that is still unknown has no meaningful band, and would flatten the picture.
+        unknown = ~np.asarray(result.identified) & (variance > 1e4 * variance[np.asarray(result.identified)].min())
+        line = np.where(unknown, np.nan, line)
+    ax, marked = _new_axes() if ax is None else ax, line
+    if y is not None:
+        marked = np.asarray(as_floats("y", y))
+        if len(marked) != len(mean):
+            raise ValueError(f"y has {len(marked)} steps, but the result has {len(mean)}")
+        marked = marked.reshape(len(mean), -1)[:, coordinate]
+        ax.plot(time, marked, ".", color="0.6", markersize=6 if len(line) < 500 else 2, label="readings")
+    (drawn,) = ax.plot(time, line, label="estimate")
+    band = 2 * np.sqrt(np.maximum(variance, 0))
+    ax.fill_between(time, line - band, line + band, color=drawn.get_color(), alpha=0.25, linewidth=0)
+    for label, where in _flags(result, method).items():
+        if where.any():
+            heights, marker, color = (line, "^", "tab:green") if label == "IO" else (marked, "x", "tab:red")
+            ax.plot(time[where], heights[where], marker, color=color, markersize=5, label=label)
+    ax.legend()
+    return ax
+
+
+def paper_figure(scenario: str, *, axes: Any = None) -> Any:
+    """One of the paper's four figures, on two axes: the filters above, the data below.
+
+    ``scenario`` is ``"ideal"``, ``"io"``, ``"ao"`` or ``"ioao"``.
+    """
+    series, methods = paper.realization()[choice("scenario", scenario, tuple(_PAPER_TITLES))], paper.methods()
+    axes = _new_axes(2, sharex=True, height_ratios=(2, 1), figsize=(9, 6)) if axes is None else axes
+    time = np.arange(1, paper.STEPS + 1)
+    for ax in axes:
+        ax.plot(time, series.states, color="black", linewidth=2, label="state")
+    for name, label in _PAPER_LABELS.items():
+        axes[0].plot(time, filter(methods[name], paper.model(), series.observations).mean, linewidth=1, label=label)
+    axes[1].plot(time, series.observations, ".", color="tab:red", label="readings")
+    axes[0].set_title(_PAPER_TITLES[scenario])
+    axes[1].set_xlabel("time")
+    for ax in axes:
+        ax.legend(fontsize="small")
+    return axes
+
+
+def comparison(study: Study, *, ax: Any = None) -> Any:
+    """A study's MSEs by scenario on a log scale, with two standard errors each way."""
+    ax = _new_axes() if ax is None else ax
+    offsets = np.linspace(-0.4, 0.4, len(study.methods) + 2)[1:-1]
+    for offset, method in zip(offsets, study.methods, strict=True):
+        mse, error = (np.array([table[s][method] for s in study.scenarios]) for table in (study.mse, study.stderr))
+        ax.errorbar(np.arange(len(mse)) + offset, mse, 2 * error, fmt="o", label=method)
+    for boundary in range(1, len(study.scenarios)):
+        ax.axvline(boundary - 0.5, color="0.85", linewidth=1)
+    ax.set_xticks(range(len(study.scenarios)), study.scenarios)
+    ax.set(yscale="log", ylabel="MSE", xlim=(-0.5, len(study.scenarios) - 0.5))
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
+
+
+def tradeoff(model: Model, *, kind: str = "ao", norm: Any = "euclidean", ax: Any = None) -> Any:
+    """The premium that protection against each radius costs, with some heights written in."""
+    radii = np.geomspace(1e-3, 0.5, 49)
+    heights = height_for_radius(model, radii, kind=kind, norm=norm)
+    premiums = np.asarray(premium_for_height(model, heights, kind=kind, norm=norm))
+    ax = _new_axes(figsize=(6, 4)) if ax is None else ax
+    ax.loglog(radii, premiums, "o-", markevery=12, label=f"rLS.{kind.upper()}")
+    for i in range(0, len(radii), 12):
+        ax.annotate(
+            f"b = {heights[i]:.3g}", (radii[i], premiums[i]), (6, -9), textcoords="offset points", fontsize="small"
+        )
+    ax.set(xlabel="radius r", ylabel="premium δ", xlim=(7e-4, 1.5))
+    ax.legend()
+    return ax
+
+
+def trace(result: Any, *, ax: Any = None) -> Any:
+    """The loss at each iteration of ``tune`` or ``fit``."""
+    ax = _new_axes(figsize=(6, 4)) if ax is None else ax
+    ax.plot(np.asarray(result.losses).T)
+    ax.locator_params(axis="x", integer=True)
+    ax.set(xlabel="iteration", ylabel="loss")
+    return ax
