@@ -127,9 +127,7 @@ def million() -> None:
     """All of the paper's methods and scenarios."""
     for replicates in (10_000, 100_000, 1_000_000):
         elapsed = seconds(_paper_study(replicates, rk.paper.scenarios(), tuple(rk.paper.methods())))
-        print(
-            f"the paper's whole study, {replicates:>9,} replicates: {elapsed:5.1f} s, peak {peak_mebibytes():.0f} MiB [{dtype()}]"
-        )
+        print(f"{replicates:>9,} replicates: {elapsed:5.1f} s, peak {peak_mebibytes():.0f} MiB [{dtype()}]")
 
 
 def first_call(size: str, default: bool) -> None:
@@ -186,10 +184,9 @@ def scaling(size: str = "4x2") -> None:
         ys = jnp.asarray(readings(size, series, steps))
         compiled = jax.jit(rk.filter_batch).lower(method, model, ys).compile()
         memory, run = compiled.memory_analysis(), partial(compiled, method, model, ys)
+        elapsed = np.median([seconds(run) for _ in range(5)])
         planned = (memory.temp_size_in_bytes + memory.output_size_in_bytes) / 2**20
-        print(
-            f"scaling, {series:>6} x {steps:>6}: {np.median([seconds(run) for _ in range(5)]):.3f} s, {planned:.0f} MiB [{dtype()}]"
-        )
+        print(f"scaling, {series:>6} x {steps:>6}: {elapsed:.3f} s, {planned:.0f} MiB [{dtype()}]")
 
 
 CASES: dict[str, Callable[[], None]] = {

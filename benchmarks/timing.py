@@ -67,7 +67,6 @@ def race(title: str, units: int, runs: dict[str, Run], expected: Run | None = No
     print(f"{title} [{dtype()}; peak {peak:.0f} MiB after {ours}]")
     for name, median in medians.items():
         compiling = max(first[name] - median, 0)
-        print(
-            f"  {name:<22}{median / units * 1e9:>14,.1f} ns{median / medians[ours]:>9.2f} x   compile {compiling:5.2f} s"
-        )
+        figures = f"{median / units * 1e9:>14,.1f} ns{median / medians[ours]:>9.2f} x"
+        print(f"  {name:<22}{figures}   compile {compiling:5.2f} s")
     sys.stdout.flush()

@@ -22,12 +22,13 @@ _PAPER_LABELS = {"kalman": "Kalman", "rls_io": "rLS.IO", "rls_ao": "rLS.AO", "rl
 _PAPER_TITLES = {"ideal": "Ideal model", "io": "Innovation outliers", "ao": "Additive outliers", "ioao": "Both kinds"}
 
 
-def _new_axes(*shape: int, **options: Any) -> Any:
+def _new_axes(rows: int = 1, **options: Any) -> Any:
     try:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError("jrobkal.plot needs matplotlib: pip install matplotlib") from error
-    return pyplot.subplots(*shape, **{"figsize": (9, 4), "layout": "constrained"} | options)[1]
+    options = {"figsize": (9, 4), "layout": "constrained"} | options
+    return pyplot.subplots(rows, **options)[1]
 
 
 def _time_axis(index: Any, steps: int) -> np.ndarray:

@@ -53,7 +53,7 @@ def filter(method: Method, model: Model, y: Any) -> FilterResult:
     data = read_observations(y, model)
     check_method(method, model, len(data))
     fields = run_filter(method, model, data, is_batched(data))
-    return FilterResult(**{"provisional_mean": fields["mean"]} | fields, index=index_of(y))
+    return FilterResult._of(fields, index=index_of(y))
 
 
 @partial(jax.jit, static_argnames=("fields", "complete"))

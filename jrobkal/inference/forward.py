@@ -103,7 +103,9 @@ def without_steps(run: Callable[[Any, Array], Any], tree: Any, y: Array) -> Any:
 def forward(method: Method, model: Model, plan: Any, y: Array, observed: Array, frugal: bool = False) -> Fields:
     """All fields of one series; ``frugal`` as in ``scan_steps``."""
     if len(y) == 0:
-        return without_steps(lambda tree, y: forward(*tree, y, jnp.isfinite(y)), (method, model, plan), y)
+        return without_steps(
+            lambda tree, y: forward(tree[0], tree[1], tree[2], y, jnp.isfinite(y)), (method, model, plan), y
+        )
 
     def loop(method: Method, model: Model, plan: Any, y: Array, observed: Array) -> Any:
         return scan_method(method, model, plan, y, observed, _keep(method), frugal)

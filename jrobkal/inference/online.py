@@ -51,7 +51,7 @@ def _advance(method: Method, model: Model, state: OnlineState, y: Array) -> tupl
         return jnp.where(begun.reshape(-1, *[1] * (x.ndim - 1)), x, False if x.dtype == bool else jnp.nan)
 
     revised = jax.tree.map(since_start, {"mean": fields["mean"][None]} | window(method, carry))
-    result = FilterResult(**fields, provisional_mean=fields["mean"], revised=FilterResult(**revised))
+    result = FilterResult._of(fields, revised=FilterResult(**revised))
     return OnlineState(state.steps + 1, state.calibration, carry), result
 
 

@@ -7,9 +7,8 @@ import jax
 import numpy as np
 from jax import Array
 
-
-def _absent() -> Any:
-    return dataclasses.field(default=None)
+# Typed loosely, so that users of a field need not rule out None first.
+_ABSENT: Any = None
 
 
 def import_pandas() -> Any:
@@ -50,7 +49,7 @@ class Result:
         mean = self.__dict__["mean"]
         if mean is None or np.ndim(mean) != 2:
             raise ValueError("to_frame needs the result of one whole series; index a batch with jax.tree.map first")
-        columns = {}
+        columns: dict[str, np.ndarray] = {}
         for name, value in self.__dict__.items():
             if (
                 name == "index"
@@ -90,20 +89,25 @@ class FilterResult(Result):
         revised: From ``step`` only: the last ``delay + 1`` steps as they now stand, oldest first.
     """
 
-    mean: Array = _absent()
-    cov: Array = _absent()
-    provisional_mean: Array = _absent()
-    predicted_mean: Array = _absent()
-    predicted_cov: Array = _absent()
-    innovation: Array = _absent()
-    innovation_cov: Array = _absent()
-    weight: Array = _absent()
-    identified: Array = _absent()
-    log_likelihood: Array = _absent()
-    switched: Array = _absent()
-    ao_probability: Array = _absent()
-    io_probability: Array = _absent()
-    revised: "FilterResult" = _absent()
+    mean: Array = _ABSENT
+    cov: Array = _ABSENT
+    provisional_mean: Array = _ABSENT
+    predicted_mean: Array = _ABSENT
+    predicted_cov: Array = _ABSENT
+    innovation: Array = _ABSENT
+    innovation_cov: Array = _ABSENT
+    weight: Array = _ABSENT
+    identified: Array = _ABSENT
+    log_likelihood: Array = _ABSENT
+    switched: Array = _ABSENT
+    ao_probability: Array = _ABSENT
+    io_probability: Array = _ABSENT
+    revised: "FilterResult" = _ABSENT
+
+    @classmethod
+    def _of(cls, fields: dict[str, Any], **more: Any) -> "FilterResult":
+        """The result with these fields. Without a delay, the provisional estimates are the final ones."""
+        return cls(**{"provisional_mean": fields["mean"]} | fields | more)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)

@@ -77,8 +77,8 @@ class Schedule:
             entry = self._entry(carry.entry.geometry.filtered, frame, plan, observed)
             return Progress(entry, *_track(carry, lax.stop_gradient(entry.geometry), frame, same_gaps))
 
-        carry = lax.cond(for_whole_batch(carry.settled & same_gaps), lambda carry: carry, compute, carry)
-        return carry, carry.entry
+        progress = lax.cond(for_whole_batch(carry.settled & same_gaps), lambda carry: carry, compute, carry)
+        return progress, progress.entry
 
 
 def _track(before: Progress, geometry: Geometry, frame: Frame, same_gaps: Array) -> tuple[Array, Array, Array, Array]:
@@ -92,7 +92,7 @@ def _track(before: Progress, geometry: Geometry, frame: Frame, same_gaps: Array)
     variances = geometry.predicted.finite.variances()
     eps, identity = jnp.finfo(variances.dtype).eps, jnp.eye(len(variances), dtype=variances.dtype)
     still = jnp.all(jnp.abs(variances - before.variances) <= eps**0.4 * variances)
-    calm = still & same_gaps & geometry.predicted.identified() & (frame.step > 0)
+    calm = still & same_gaps & geometry.predicted.identified() & ~geometry.gain.identifying & (frame.step > 0)
     moved = dot(lax.stop_gradient(frame.model.transition), before.contraction)
     contraction = jnp.where(calm, moved - dot(geometry.gain.matrix, dot(geometry.observation, moved)), identity)
     calm_steps = jnp.where(calm, before.calm_steps + 1, 0)

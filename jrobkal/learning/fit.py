@@ -81,7 +81,8 @@ def _loss(build: Callable[[Any], Model], layout: Layout, problem: _Problem, move
     prior = 0.5 * jnp.sum((moves[len(layout.free) :] / _RATE_PRIOR) ** 2)
     loss = (prior - total) / jnp.isfinite(problem.ys).sum().astype(total.dtype)
     # Likelihoods with different unknown starts cannot be compared, as when a stationary part stops being so.
-    same_start = model.unknown is None or jnp.array_equal(model.unknown, build(layout.rebuild(problem.values)).unknown)
+    first = build(layout.rebuild(problem.values)).unknown
+    same_start = model.unknown is None or first is None or jnp.array_equal(model.unknown, first)
     # Variances that have underflowed would explain any data at no cost.
     noisy = model.state_cov.max() + model.obs_cov.max() > jnp.finfo(loss.dtype).tiny ** 0.75
     return jnp.where(same_start & noisy, loss, jnp.inf)

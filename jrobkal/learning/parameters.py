@@ -62,7 +62,9 @@ class Layout:
 def flatten(params: Any, fixed: Any, dtype: Any) -> tuple[Layout, Array]:
     """The layout of the parameters, and their numbers."""
     leaves, structure = jax.tree.flatten(params)
-    slots, arrays, held = [], [], []
+    slots: list[Any] = []
+    held: list[bool] = []
+    arrays = []
     for leaf, mask in zip(leaves, fixed_masks(params, fixed), strict=True):
         if isinstance(leaf, str | bool) or (isinstance(leaf, int) and mask.all()):
             slots.append(leaf)

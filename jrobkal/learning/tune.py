@@ -72,7 +72,7 @@ class _Problem(Node):
             states, y = series
             observed = jnp.ones(y.shape, bool) if sample.complete else jnp.isfinite(y)
             fields = forward(method, self.model, plan, y, observed, frugal=True)
-            return jnp.mean(loss(FilterResult(**{"provisional_mean": fields["mean"]} | fields), states))
+            return jnp.mean(loss(FilterResult._of(fields), states))
 
         size, steps, width = sample.states.shape
         own_covariances = method.changes_cov or not sample.complete

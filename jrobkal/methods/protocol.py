@@ -227,7 +227,7 @@ class Method(Node):
         shift, weight = jnp.asarray(correction.shift, dtype), jnp.asarray(correction.weight, dtype)
         spread = geometry.filtered
         if correction.spread is not None:
-            spread = correction.spread.resized(len(spread.finite.weights))
+            spread = Spread(correction.spread.finite, spread.unknown).resized(len(spread.finite.weights))
         if geometry.predicted.unknown is not None:
             plain = update.shift, jnp.ones_like(weight), geometry.filtered
             shift, weight, spread = select(geometry.gain.identifying, plain, (shift, weight, spread))

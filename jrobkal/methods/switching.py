@@ -75,7 +75,7 @@ class Switching(Linking):
             jax.tree.map(lambda x: jnp.broadcast_to(x, (hypotheses, *x.shape)), window),
             jnp.zeros((hypotheses, slots, 2), dtype),
             jnp.zeros((hypotheses, readings), dtype),
-            None if unknown is None else Unknown(jnp.pad(unknown.span, older), unknown.count),
+            None if unknown is None else unknown.spanning(jnp.pad(unknown.span, older)),
             jnp.zeros((), dtype),
         )
 
@@ -83,7 +83,7 @@ class Switching(Linking):
         classes = regimes.classes(self.lag)
         index = np.arange(len(classes.regime))
         look = jax.vmap(partial(_outlook, step, carry.unknown))(
-            carry.windows, carry.innovations, index >= regimes.BURST
+            carry.windows, carry.innovations, jnp.asarray(index >= regimes.BURST)
         )
 
         priors = regimes.log_priors(self.ao_rate, self.io_rate, self.ao_persistence, self.io_persistence, len(index))
@@ -109,7 +109,9 @@ class Switching(Linking):
             lambda *parts: jnp.concatenate(parts), *groups
         )
         believed = step.observed & (classes.regime != regimes.AO)[:, None]
-        windows, unknown = jax.vmap(partial(_update, step))(windows, unknown, *observations, believed)
+        windows, unknown = jax.vmap(partial(_update, step))(
+            windows, unknown, observations[0], observations[1], believed
+        )
 
         now = (classes.regime[:, None] == [regimes.AO, regimes.IO]) & step.observed.any()
         outliers = jnp.concatenate([now[:, None].astype(outliers.dtype), outliers[:, :-1]], 1)
@@ -130,7 +132,7 @@ class Switching(Linking):
         cross = take(windows.cross, fewer=1) if slots > 1 else windows.cross[:, :0]
         merged = merge(carry.log_weights, Window(take(windows.mean), factor, take(windows.own), cross))
         own, cross = block_moments(merged.factor, size)
-        unknown = None if carry.unknown is None else Unknown(take(carry.unknown.span, size, 0), carry.unknown.count)
+        unknown = None if carry.unknown is None else carry.unknown.spanning(take(carry.unknown.span, size, 0))
         return merged._replace(own=merged.own + own, cross=merged.cross + cross), unknown
 
     def _recall(self, carry: Carry, age: Array | int) -> Fields:

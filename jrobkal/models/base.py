@@ -57,7 +57,7 @@ class Model(Node):
         if self.unknown is None:
             return Spread(factorize(self.initial_cov))
         unknown = (self.unknown > 0.5).astype(self.initial_cov.dtype)
-        return Spread(factorize(self.initial_cov), Unknown(jnp.diag(unknown), unknown.sum()))
+        return Spread(factorize(self.initial_cov), Unknown(jnp.diag(unknown), unknown.sum(), jnp.array(False)))
 
     def _propagate(self, state: Array, index: Array) -> tuple[Array, Array]:
         """The next state's mean, and its Jacobian."""

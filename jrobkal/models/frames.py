@@ -10,11 +10,13 @@ from jrobkal.models.base import Model
 from jrobkal.models.linear import LinearModel
 from jrobkal.numerics.factors import Factor, factorize
 from jrobkal.numerics.gaussian import Gain, Spread, condition
+from jrobkal.numerics.small import dot
 from jrobkal.numerics.trees import PerStep, at_step
 from jrobkal.numerics.xla import total
 
 # An unknown state is reported with this multiple of the noise variance, to keep results finite.
 _VAST = 1e12
+_CONFOUNDED, _IMPROVING = 2.0, 0.99
 
 
 class Geometry(NamedTuple):
@@ -81,7 +83,27 @@ class Frame(NamedTuple):
         """Predict and update the covariance."""
         predicted = spread.mapped(transition).plus(self.added_noise()).compressed()
         gain, filtered = condition(predicted, observation, self.obs_noise, observed)
+        if filtered.unknown is not None:
+            doubtful = self._confounded(predicted, filtered, observation, observed) | ~observed.any()
+            settling = filtered.unknown.settling & doubtful
+            # After an identifying step, the next one decides whether that was enough.
+            filtered = Spread(filtered.finite, filtered.unknown._replace(settling=settling | gain.identifying))
+            gain = gain._replace(identifying=settling | gain.identifying)
         return Geometry(predicted, observation, self.obs_noise, observed, gain, filtered, self.vast(observed))
+
+    def _confounded(self, predicted: Spread, filtered: Spread, observation: Array, observed: Array) -> Array:
+        """Whether the states behind a reading are known far worse than their sum, and improving fast.
+
+        A trend and a slow season are identified after a few steps in theory, but told apart only
+        after most of a cycle. A correction clipped until then leaves an error that dwarfs every
+        later height, and the filter never recovers.
+        """
+        loadings = observation * observation
+        now = dot(loadings, filtered.finite.variances())
+        before = dot(loadings, predicted.finite.variances() - self.added_noise().variances())
+        reading = filtered.finite.mapped(observation).plus(self.obs_noise).variances()
+        reading = reading + self.state_noise.mapped(observation).variances()
+        return jnp.any(observed & (now > _CONFOUNDED * reading) & (now < _IMPROVING * before))
 
     def linear_geometry(self, spread: Spread, observed: Array) -> Geometry:
         """The same for a linear model, whose matrices need no mean."""

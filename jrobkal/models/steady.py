@@ -79,7 +79,7 @@ def _double(closed: Array, information: Array, change: Array, base: Array) -> Ar
         settled = jnp.all(jnp.abs(diagonal(increment)) <= eps * jnp.abs(diagonal(base + change)))
         return i + 1, dot(closed, forward), information, change + increment, settled & (i >= size.bit_length())
 
-    start = jnp.int32(0), closed, information, change, jnp.array(False)
+    start: tuple[Array, ...] = jnp.int32(0), closed, information, change, jnp.array(False)
     *_, change, settled = lax.while_loop(lambda carry: ~carry[-1] & (carry[0] < _doublings(base)), double, start)
     return jnp.where(settled, base + change, jnp.nan)
 
@@ -108,7 +108,8 @@ def _search(transition: Array, observation: Array, state_cov: Array, obs_cov: Ar
             return jnp.where(found, following, wide), found
 
         phase = jnp.maximum(turn % (warm_up + 2) - warm_up + 1, 0)
-        return turn + 1, *lax.switch(phase, [lambda: (following, jnp.array(False)), leap, check])
+        cov, found = lax.switch(phase, [lambda: (following, jnp.array(False)), leap, check])
+        return turn + 1, cov, found
 
     start = jnp.int32(0), state_cov, jnp.array(False)
     _, cov, found = lax.while_loop(lambda carry: ~carry[2] & (carry[0] < 2 * (warm_up + 2)), advance, start)

@@ -11,10 +11,18 @@ from jrobkal.numerics.xla import total
 
 
 class Unknown(NamedTuple):
-    """The directions in which nothing is known yet: the columns of ``span``."""
+    """The directions in which nothing is known yet: the columns of ``span``.
+
+    ``rank`` bounds how many there are. ``settling`` says that the start is still being worked off.
+    """
 
     span: Array
-    count: Array
+    rank: Array
+    settling: Array
+
+    def spanning(self, span: Array) -> "Unknown":
+        """The same directions in other coordinates."""
+        return self._replace(span=span)
 
 
 class Spread(NamedTuple):
@@ -39,11 +47,11 @@ class Spread(NamedTuple):
             return Spread(self.finite.mapped(matrix))
         span = self.unknown.span
         moved = _drop_rounding(dot(matrix, span), dot(jnp.abs(matrix), jnp.abs(span)))
-        return Spread(self.finite.mapped(matrix), Unknown(moved, self.unknown.count))
+        return Spread(self.finite.mapped(matrix), self.unknown.spanning(moved))
 
     def rows(self, start: int, stop: int) -> "Spread":
         """The spread of ``x[start:stop]``."""
-        unknown = None if self.unknown is None else Unknown(self.unknown.span[start:stop], self.unknown.count)
+        unknown = None if self.unknown is None else self.unknown.spanning(self.unknown.span[start:stop])
         return Spread(Factor(self.finite.basis[start:stop], self.finite.weights), unknown)
 
     def above(self, other: "Spread") -> "Spread":
@@ -51,7 +59,7 @@ class Spread(NamedTuple):
         finite = Factor(jnp.vstack([self.finite.basis, other.finite.basis]), self.finite.weights)
         if self.unknown is None or other.unknown is None:
             return Spread(finite)
-        return Spread(finite, Unknown(jnp.vstack([self.unknown.span, other.unknown.span]), self.unknown.count))
+        return Spread(finite, self.unknown.spanning(jnp.vstack([self.unknown.span, other.unknown.span])))
 
     def plus(self, noise: Factor) -> "Spread":
         """The spread after adding independent noise."""
@@ -97,6 +105,9 @@ class Gain(NamedTuple):
         return self.log_scale - 0.5 * total(white * white)
 
 
+_Elimination = tuple[Array, Array, Array, Array]
+
+
 def _drop_rounding(span: Array, before: Array) -> Array:
     """Zero the rows that cancellation has reduced to rounding error."""
     survives = total(span * span) > jnp.finfo(span.dtype).eps * total(before * before)
@@ -127,7 +138,7 @@ def condition(
         blocks.append(jnp.vstack([seen.unknown.span, spread.unknown.span]))
         unknown_floor = jnp.finfo(dtype).eps * total(blocks[2] ** 2)
 
-    def project(j: Array | int, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def project(j: Array | int, carry: _Elimination) -> _Elimination:
         rows, lower, pivots, fresh = carry
         inner = inner_products(rows[:, :width], rows[j, :width] * sources.weights)
         lowest, here = floor[j], index[:count] == j
@@ -145,9 +156,9 @@ def condition(
 
     unknown = None
     if spread.unknown is not None:
-        left = spread.unknown.count - total(fresh.astype(dtype))
+        left = spread.unknown.rank - total(fresh.astype(dtype))
         span = _drop_rounding(rows[count:, width + count :], spread.unknown.span)
-        unknown = Unknown(jnp.where(left > 0, span, 0), lax.stop_gradient(left))
+        unknown = Unknown(jnp.where(left > 0, span, 0), lax.stop_gradient(left), spread.unknown.settling)
     operations = rows[:, width : width + count]
     log_scale = -0.5 * total(jnp.log(jnp.where(pivots == 0, 1, 2 * jnp.pi * pivots)))
     variances = jnp.where(fresh, 0, pivots)

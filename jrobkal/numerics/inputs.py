@@ -55,7 +55,8 @@ def _from_numpy(name: str, value: Any) -> np.ndarray:
     if array.dtype.kind in "mM":
         raise ValueError(f"{name} holds dates or times; convert them to numbers")
     if np.ma.isMaskedArray(value):
-        array = np.where(np.ma.getmaskarray(value), np.nan if array.dtype.kind in "fiubc" else None, array)
+        gap: Any = np.nan if array.dtype.kind in "fiubc" else None
+        array = np.where(np.ma.getmaskarray(value), gap, array)
     if array.dtype.kind in "OUST":
         array = np.array([_number(name, item) for item in array.ravel().tolist()], float).reshape(array.shape)
     return array

@@ -5,7 +5,7 @@ short as a state vector. With the batch innermost, each operation fills whole SI
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -29,34 +29,9 @@ class _Value(NamedTuple):
         )
 
 
-_ELEMENTWISE = frozenset(
-    [
-        "abs",
-        "add",
-        "and",
-        "convert_element_type",
-        "div",
-        "eq",
-        "exp",
-        "ge",
-        "gt",
-        "integer_pow",
-        "is_finite",
-        "le",
-        "log",
-        "lt",
-        "max",
-        "min",
-        "mul",
-        "ne",
-        "neg",
-        "not",
-        "or",
-        "select_n",
-        "sqrt",
-        "sub",
-    ]
-)
+_ARITHMETIC = ("abs", "add", "div", "exp", "integer_pow", "log", "max", "min", "mul", "neg", "sqrt", "sub")
+_LOGIC = ("and", "eq", "ge", "gt", "is_finite", "le", "lt", "ne", "not", "or", "select_n")
+_ELEMENTWISE = frozenset((*_ARITHMETIC, *_LOGIC, "convert_element_type"))
 
 
 def _apply(equation: Any, inputs: list[_Value], lanes: int) -> list[_Value]:
@@ -89,7 +64,7 @@ def _apply(equation: Any, inputs: list[_Value], lanes: int) -> list[_Value]:
 
 def _bind(equation: Any, *arrays: Any) -> list[Any]:
     # Through a jaxpr of its own, since the way to bind a higher-order primitive varies by release.
-    names = [variable for variable in dict.fromkeys(v for v in equation.invars if not isinstance(v, Literal))]
+    names = list(dict.fromkeys(v for v in equation.invars if not isinstance(v, Literal)))
     given = {
         variable: x for variable, x in zip(equation.invars, arrays, strict=True) if not isinstance(variable, Literal)
     }
@@ -112,11 +87,9 @@ def _evaluate(closed: Any, inputs: Sequence[_Value], lanes: int) -> list[_Value]
     known |= zip(jaxpr.invars, inputs, strict=True)
 
     def read(variable: Any) -> _Value:
-        return (
-            _Value(jnp.asarray(variable.val, variable.aval.dtype), False)
-            if isinstance(variable, Literal)
-            else known[variable]
-        )
+        if isinstance(variable, Literal):
+            return _Value(jnp.asarray(variable.val, cast(Any, variable.aval).dtype), False)
+        return known[variable]
 
     for equation in jaxpr.eqns:
         values = [read(variable) for variable in equation.invars]

@@ -1,5 +1,7 @@
 """Medians of many short samples at once."""
 
+from functools import reduce
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -30,7 +32,7 @@ def median(samples: Array) -> Array:
         present, ordered = (~missing).sum(0), jnp.sort(filled, axis=0)
         lower, upper = jnp.take_along_axis(ordered, jnp.stack([(present - 1) // 2, present // 2]), 0)
     else:
-        present, rows = sum((~row).astype(jnp.int32) for row in missing), _sorted(list(filled))
+        present, rows = reduce(jnp.add, [(~row).astype(jnp.int32) for row in missing]), _sorted(list(filled))
         lower = upper = rows[0]
         for i in range(1, len(rows) // 2 + 1):
             lower, upper = jnp.where(present > 2 * i, rows[i], lower), jnp.where(present >= 2 * i, rows[i], upper)

@@ -148,7 +148,7 @@ def _lower_mark(context: Any, value: Any) -> list[Any]:
         if _is_undecided_loop(operation):
             fits = _fits_one_kernel(operation, module.symbol_table, set())
             request = {"xla_cpu_small_call": "true", "inlineable": "false"} if fits else {}
-            attributes = {key: ir.StringAttr.get(text) for key, text in request.items()}
+            attributes: dict[str, Any] = {key: ir.StringAttr.get(text) for key, text in request.items()}
             operation.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(attributes)
         return ir.WalkResult.ADVANCE
 

@@ -29,8 +29,8 @@ class Design(NamedTuple):
     model: Model
     scenarios: tuple[Scenario, ...]
     key: Array
-    kept: Array
-    replicates: Array
+    kept: Any
+    replicates: Any
 
 
 def _estimates(output: Any, shape: tuple[int, int]) -> tuple[Any, Any]:
@@ -69,7 +69,8 @@ def chunk(design: Design, first: Array, size: int) -> Moments:
     """The moments of ``size`` replicates, with axes (scenario, method, filter or prediction)."""
     model, indices = cast(design.model, design.model.state_cov.dtype), first + jnp.arange(size, dtype=first.dtype)
     draws = draw_replicates(model, design.key, len(design.kept), indices)
-    order, parts = [], []
+    order: list[int] = []
+    parts: list[Moments] = []
     # Scenarios are filtered as one batch, so that a method compiles once. Gaps would slow the rest.
     for complete in (True, False):
         group = [i for i, scenario in enumerate(design.scenarios) if leaves_gaps(scenario) != complete]

@@ -121,8 +121,8 @@ def realize(model: Model, scenario: Scenario, draws: Draws) -> Simulation:
         return state, (state, disturbed(frame.expect(state), _sample(frame.obs_noise, normals[size:]), by["ao"]))
 
     start, steps = model.initial_mean + _sample(model._prior().finite, draws.initial), len(draws.steps)
-    _, series = scan_steps(advance, start, (frames(model, steps), PerStep(draws.steps), PerStep(sides)), steps)
-    return Simulation(*series, sides["ao"].hit, sides["io"].hit, start)
+    _, (states, y) = scan_steps(advance, start, (frames(model, steps), PerStep(draws.steps), PerStep(sides)), steps)
+    return Simulation(states, y, sides["ao"].hit, sides["io"].hit, start)
 
 
 @partial(jax.jit, static_argnames="steps")

@@ -140,7 +140,7 @@ def study(
     check_model(model, steps, "the study has")
     named, chosen = read_scenarios(scenarios, steps), _read_devices(devices)
     pairs, kept = _read_methods(methods, model, filter_model, steps), _kept_steps(exclude, steps)
-    design: Any = Design(pairs, model, tuple(named.values()), read_key(key), kept, np.uint32(replicates))
+    design = Design(pairs, model, tuple(named.values()), read_key(key), kept, np.uint32(replicates))
 
     elements = _CHUNK_ELEMENTS.get(chosen[0].platform, _ACCELERATOR_CHUNK_ELEMENTS)
     fitting = max(16, elements // (steps * len(named) * (model.state_dim + model.obs_dim)))
