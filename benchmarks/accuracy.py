@@ -35,11 +35,18 @@ def methods() -> None:
     mixed = {"ideal": (), "AO": (ao,), "IO": (io,), "both": (ao, io)}
     jumps = outliers.shift([60, 130], [10.0, -6.0])
     bursts = outliers.spikes([40, 41, 42, 100, 101, 102], 20.0)
-    sizes = {f"both, {size:g} sd": (outliers.additive(0.05, size), outliers.innovation(0.02, size)) for size in (5, 1e5)}
+    sizes = {
+        f"both, {size:g} sd": (outliers.additive(0.05, size), outliers.innovation(0.02, size)) for size in (5, 1e5)
+    }
     level = rk.paper.model()
     problems = {
         "paper": (scalar, level, rk.paper.scenarios(), 50),
-        "level": (scalar, level, sizes | {"t(3) noise": (outliers.additive(1.0, 1.0, df=3),), "bursts of 3": (bursts,)}, 200),
+        "level": (
+            scalar,
+            level,
+            sizes | {"t(3) noise": (outliers.additive(1.0, 1.0, df=3),), "bursts of 3": (bursts,)},
+            200,
+        ),
         "slow level": (scalar, rk.local_level(1e-4, 1.0, 0.0, 1.0), {"ideal": (), "jumps, AO": (jumps, ao)}, 200),
         "tracking": (named, _tracking(), mixed | sizes, 200),
     }

@@ -15,8 +15,8 @@ from jrobkal.models.frames import Geometry
 from jrobkal.models.linear import LinearModel, is_time_invariant
 from jrobkal.models.steady import require_steady, require_time_invariant
 from jrobkal.numerics.inputs import checked, choice, count, nonnegative, probability
+from jrobkal.numerics.kernel import one_kernel
 from jrobkal.numerics.trees import cast, is_traced
-from jrobkal.numerics.xla import one_kernel
 
 _REMEDY = "pass steps=T to calibrate each step"
 

@@ -13,9 +13,9 @@ from jrobkal.methods.protocol import Belief, Fields, Method, Step
 from jrobkal.models.base import Model
 from jrobkal.models.frames import Frame, Geometry, frames, prior_spread
 from jrobkal.numerics.gaussian import Spread
+from jrobkal.numerics.kernel import one_kernel
 from jrobkal.numerics.lanes import scan_in_lanes
 from jrobkal.numerics.trees import PerStep, at_step, scan_steps
-from jrobkal.numerics.xla import one_kernel
 
 
 def plan_for(method: Method, model: Model) -> Any:

@@ -12,8 +12,8 @@ from jrobkal.inference.results import FilterResult
 from jrobkal.methods.protocol import Belief, Method
 from jrobkal.models.base import Model
 from jrobkal.models.frames import frame_at, prior_spread
+from jrobkal.numerics.kernel import one_kernel
 from jrobkal.numerics.trees import at_step, cast, is_traced
-from jrobkal.numerics.xla import one_kernel
 
 
 class OnlineState(NamedTuple):

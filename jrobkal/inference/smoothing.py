@@ -15,9 +15,9 @@ from jrobkal.models.base import Model
 from jrobkal.models.frames import frames
 from jrobkal.numerics.factors import Factor, compress, factorize
 from jrobkal.numerics.gaussian import Link, link
+from jrobkal.numerics.kernel import one_kernel
 from jrobkal.numerics.small import dot
 from jrobkal.numerics.trees import cast, time_series, with_slices
-from jrobkal.numerics.xla import one_kernel
 
 
 def _backward(mean: Array, cov: Factor, link_at: Any, inputs: Any) -> tuple[Array, Array]:

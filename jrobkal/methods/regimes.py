@@ -51,7 +51,7 @@ def classes(lag: int) -> Classes:
     runs = max(2, lag - 1)
     bursts = BURST + np.arange(runs)
     after_normal = [QUIET, CONFIRMED, QUIET, CONFIRMED] + [QUIET] * runs
-    after_ao = [BURST, HIDDEN, HIDDEN, HIDDEN, *np.minimum(bursts + 1, bursts[-1])]
+    after_ao = [BURST, HIDDEN, HIDDEN, BURST + 1, *np.minimum(bursts + 1, bursts[-1])]
     regime = [NORMAL, IO, NORMAL, AO] + [AO] * runs
     return Classes(np.array(regime), np.array([after_normal, after_ao, [JUMPED] * (BURST + runs)]))
 

@@ -1,6 +1,5 @@
 """What is known about XLA's CPU backend. Nothing here changes a result or reaches a GPU."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,9 +10,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 # A sum over more elements than this is handed to a library kernel, and no longer fuses.
-_FUSIBLE_ELEMENTS = 2048
+FUSIBLE_ELEMENTS = 2048
 _LONGEST_SHORT_SUM = 32
-_ONE_KERNEL_RELEASES = ((0, 10), (0, 12))
 
 
 def total(x: Array) -> Array:
@@ -31,7 +29,7 @@ def _plain_sum(x: Array, axis: int) -> Array:
 
 
 def _cpu_sum(x: Array, axis: int) -> Array:
-    if x.size <= _FUSIBLE_ELEMENTS or x.shape[axis] > _LONGEST_SHORT_SUM:
+    if x.size <= FUSIBLE_ELEMENTS or x.shape[axis] > _LONGEST_SHORT_SUM:
         return _plain_sum(x, axis)
     # The library kernel is slow on short axes. It does not recognize addition written this way.
     return lax.reduce(x, jnp.zeros((), x.dtype), lambda a, b: -(-a - b), (axis,))
@@ -94,77 +92,3 @@ def map_in_tiles(function: Callable[[Any], Any], batch: Array, tile: int) -> Any
         return lax.fori_loop(0, tiles, fill, jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), shapes))
 
     return lax.platform_dependent(cpu=tiled, default=lambda: function(batch))
-
-
-def one_kernel(loop: Callable[..., Any], *arguments: Any) -> Any:
-    """Call ``loop``, asking the CPU backend to compile it, and its transpose, as one kernel.
-
-    Otherwise each operation of each iteration is dispatched by itself, which for small matrices
-    costs five times the arithmetic. The request is undocumented, so it is made only on the
-    releases tested, and only when lowering shows that the loop is still small after ``vmap``.
-    """
-    if jax.__version_info__[:2] not in _ONE_KERNEL_RELEASES:
-        return loop(*arguments)
-
-    def mark(tree: Any) -> Any:
-        return jax.tree.map(lambda x: _mark_p.bind(x) if isinstance(x, jax.core.Tracer) else x, tree)
-
-    def jrobkal_loop(*arguments: Any) -> Any:
-        return loop(*arguments)
-
-    return mark(jax.jit(jrobkal_loop)(*mark(arguments)))
-
-
-def _fits_one_kernel(operation: Any, functions: Any, visited: set[str]) -> bool:
-    """Whether the code is free of all that the single-kernel emitter cannot compile."""
-    name = operation.name.partition(".")[2]
-    if name in ("dot_general", "custom_call", "sort", "scatter", "convolution", "reduce_window"):
-        return False
-    if name in ("reduce", "multiply"):
-        plain_sum = name == "reduce" and len(operation.regions[0].blocks[0].operations) <= 2
-        return math.prod(operation.operands[0].type.shape) <= _FUSIBLE_ELEMENTS * (1 if plain_sum else 2)
-    if name == "call":
-        callee = operation.attributes["callee"].value
-        if callee in visited:
-            return True
-        visited.add(callee)
-        operation = functions[callee].operation
-    inner = (child for region in operation.regions for block in region for child in block)
-    return all(_fits_one_kernel(child.operation, functions, visited) for child in inner)
-
-
-def _is_undecided_loop(operation: Any) -> bool:
-    return (
-        operation.name == "func.call"
-        and "jrobkal_loop" in operation.attributes["callee"].value
-        and "mhlo.frontend_attributes" not in operation.attributes
-    )
-
-
-def _lower_mark(context: Any, value: Any) -> list[Any]:
-    ir, module = mlir.ir, context.module_context
-
-    def decide(operation: Any) -> Any:
-        if _is_undecided_loop(operation):
-            fits = _fits_one_kernel(operation, module.symbol_table, set())
-            request = {"xla_cpu_small_call": "true", "inlineable": "false"} if fits else {}
-            attributes: dict[str, Any] = {key: ir.StringAttr.get(text) for key, text in request.items()}
-            operation.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(attributes)
-        return ir.WalkResult.ADVANCE
-
-    producer = getattr(value.owner, "operation", None)
-    if tuple(module.platforms) == ("cpu",) and producer is not None and _is_undecided_loop(producer):
-        # The whole module, because a gradient's forward pass may have no marked output left.
-        module.module.operation.walk(decide)
-    return [value]
-
-
-# An identity whose lowering tags the loop that produced its operand. The loop's inputs carry it
-# too, since they are the outputs of its transpose.
-_mark_p = Primitive("jrobkal_mark")
-_mark_p.def_impl(lambda x: x)
-_mark_p.def_abstract_eval(lambda x: x)
-ad.deflinear2(_mark_p, lambda cotangent, _: [_mark_p.bind(cotangent)])
-batching.defvectorized(_mark_p)
-if jax.__version_info__[:2] in _ONE_KERNEL_RELEASES:
-    mlir.register_lowering(_mark_p, _lower_mark, cacheable=False)

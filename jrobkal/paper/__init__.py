@@ -5,6 +5,6 @@ paper counts time from 1, so its time ``t`` is step ``t - 1`` here.
 """
 
 from jrobkal.paper.design import STEPS, methods, model, realization, scenarios
-from jrobkal.paper.tables import tables
+from jrobkal.paper.reproduction import tables
 
 __all__ = ["STEPS", "methods", "model", "realization", "scenarios", "tables"]

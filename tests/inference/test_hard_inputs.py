@@ -1,0 +1,134 @@
+import warnings
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import jrobkal as rk
+from tests.support import close, default, every_method
+
+LEVEL = rk.local_level(1.0, 1.0)
+SINGULAR = rk.local_linear_trend(0.0, 1e-4, 1.0, [0.0, 0.0], 1e8)
+
+
+def assert_healthy(covs):
+    covs = np.asarray(covs, float)
+    assert np.isfinite(covs).all()
+    assert (covs == covs.swapaxes(1, 2)).all()
+    eigenvalues = np.linalg.eigvalsh(covs)
+    assert (eigenvalues[:, 0] >= -1e-6 * eigenvalues[:, -1]).all()
+
+
+@every_method
+def test_float32_for_a_million_steps_from_a_vast_prior(name):
+    y = np.random.default_rng(0).standard_normal(1_000_000, np.float32)
+    y[1000::997], y[5000:9000] = 50, np.nan
+    out = rk.filter(default(name), SINGULAR, y)
+    assert all(leaf.dtype in (np.float32, bool) for leaf in jax.tree.leaves(out))
+    assert np.isfinite(out.mean).all()
+    assert_healthy(out.cov)
+    assert_healthy(out.predicted_cov)
+    if name == "kalman":
+        close(out.cov[1:40], rk.filter(rk.kalman(), SINGULAR, y[:40].astype(float)).cov[1:], 1e-4)
+
+
+@pytest.mark.parametrize("name", ["rls_ao", "rls_ioao", "acm", "wolf", "switching"])
+def test_ao_robust_methods_recover_from_absurd_readings_and_long_gaps(name):
+    y = np.random.default_rng(0).standard_normal((4000, 2), np.float32)
+    y[0], y[50], y[60, 0], y[70], y[80, 1], y[90], y[200:3500] = np.nan, 1e30, -1e30, np.inf, -np.inf, 3e38, np.nan
+    out = rk.filter(default(name), rk.local_level([0.1, 0.1], 1.0), y)
+    assert np.isfinite(out.log_likelihood)
+    assert_healthy(out.cov)
+    assert np.abs(out.mean).max() < 5
+
+
+def test_switching_recovers_from_an_absurd_first_reading():
+    y = np.float32([1e30, *[1.0] * 40])
+    close(rk.filter(rk.switching(), LEVEL, y).mean[-1], [1], 1e-3)
+
+
+@every_method
+def test_degenerate_series(name):
+    method = default(name)
+    nothing = rk.filter(method, LEVEL, [np.nan])
+    assert not nothing.identified.any()
+    assert 1e9 < nothing.cov.min() < np.inf
+    close(nothing.log_likelihood, 0)
+    close(rk.filter(method, LEVEL, [7.0]).mean, [[7]])
+    empty = rk.filter(method, LEVEL, [])
+    assert empty.cov.shape == (0, 1, 1)
+    assert empty.log_likelihood == 0
+    assert rk.smooth(method, LEVEL, []).mean.shape == (0, 1)
+
+
+@pytest.mark.parametrize("name", ["rls_ao", "rls_io", "switching"])
+def test_a_constant_series_and_a_single_step_are_smoothed(name):
+    close(rk.smooth(default(name), LEVEL, [3.0] * (1 if name == "rls_io" else 3)).mean, 3)
+
+
+@pytest.mark.parametrize(
+    "y",
+    [
+        [1, 2, None, 40],
+        [[1], [2], [np.inf], [40]],
+        np.ma.array([1, 2, 3, 40], mask=[0, 0, 1, 0]),
+        np.float32([1, 2, np.nan, 40]),
+        pd.Series([1, 2, None, 40], dtype="Int64"),
+        pd.DataFrame({"a": pd.array([1, 2, None, 40], dtype="Float64")}),
+        pd.Series([1, 2, pd.NA, 40], dtype=object),
+    ],
+)
+def test_every_container_gives_the_clean_arrays_result(y):
+    close(rk.filter(rk.rls_ao(), LEVEL, y).mean, rk.filter(rk.rls_ao(), LEVEL, np.array([1, 2, np.nan, 40])).mean, 1e-6)
+
+
+def test_the_work_is_done_in_the_datas_dtype():
+    single = rk.local_level(np.float32(1), 1.0)
+    assert single.state_cov.dtype == np.float32
+    assert rk.filter(rk.rls_ao(), single, np.ones(4)).mean.dtype == np.float64
+    assert rk.filter(rk.rls_ao(), LEVEL, np.ones(4, np.float32)).mean.dtype == np.float32
+
+
+def test_frames_keep_the_index():
+    y = pd.Series([1.0, 2, 3, 4], pd.period_range("2020-01", periods=4, freq="M"))
+    out = rk.filter(rk.rls_ao(), LEVEL, y)
+    assert out.to_frame().index.equals(y.index)
+    close(out.to_frame()["std"] ** 2, out.cov[:, 0, 0])
+    assert str(rk.forecast(rk.rls_ao(), LEVEL, y, 2).to_frame().index[-1]) == "2020-06"
+
+
+@pytest.mark.parametrize(
+    ("model", "y", "message"),
+    [
+        (rk.local_level([1, 1], 1), np.zeros((2, 9)), "transposed"),
+        (LEVEL, np.zeros((9, 3)), "filter_batch"),
+        (LEVEL, pd.DataFrame({"site": ["a", "b"]}), "column 'site' of y holds text"),
+        (LEVEL, pd.DataFrame({"day": pd.date_range("2020", periods=2)}), "column 'day' of y holds dates"),
+        (LEVEL, ["1.5", "2"], "holds text"),
+        (LEVEL, [[1], [2, 3]], "different lengths"),
+        (LEVEL, [1j], "complex"),
+        (rk.linear_model(np.ones((5, 1, 1)), 1, 1, 1), np.zeros(9), "transition has a time axis of length 5"),
+    ],
+)
+def test_bad_data_is_named(model, y, message):
+    with pytest.raises(ValueError, match=message):
+        rk.filter(rk.kalman(), model, y)
+
+
+def test_shapes_are_checked_under_jit_and_mixed_up_arguments_are_named():
+    with pytest.raises(ValueError, match="y has shape"):
+        jax.jit(rk.filter)(rk.kalman(), LEVEL, np.zeros((4, 2)))
+    with pytest.raises(TypeError, match=r"call it, as in rls_ao\(\)"):
+        rk.filter(rk.rls_ao, LEVEL, [1.0])
+    with pytest.raises(ValueError, match="does not report"):
+        rk.filter_batch(rk.kalman(), LEVEL, np.zeros((2, 3)), fields="switched")
+
+
+def test_a_large_offset_in_float32_warns():
+    with pytest.warns(UserWarning, match="Subtract an offset"):
+        rk.filter(rk.rls_ao(), LEVEL, np.float32([5e6, 5e6, 5e6, 5e6]))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        rk.filter(rk.rls_ao(), LEVEL, np.float32([1, 1e30, 2, 3]))
+        rk.filter(rk.rls_ao(), LEVEL, np.full(4, 5e6))

@@ -1,0 +1,100 @@
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from statsmodels.datasets import nile
+from statsmodels.tsa.api import UnobservedComponents
+
+import jrobkal as rk
+from jrobkal import outliers
+from tests.support import close
+
+NILE, PUBLISHED = nile.load_pandas().data["volume"], [1469.2, 15098.5]
+gaussian_fit = partial(rk.fit, method=rk.kalman())
+
+
+def variances(model):
+    return [model.state_cov[0, 0], model.obs_cov[0, 0]]
+
+
+@pytest.mark.parametrize(
+    ("build", "encode"),
+    [
+        (lambda p: rk.local_level(*p), np.array),
+        (lambda p: rk.local_level(*jnp.exp(p)), np.log),
+        (lambda p: rk.local_level(*p**2), np.sqrt),
+    ],
+)
+def test_the_nile_from_starts_orders_of_magnitude_off(build, encode):
+    for start in ([1.0, 1.0], [1e-4, 1e8], [1e9, 1e-3], [1e12, 1e12]):
+        fitted = gaussian_fit(build, encode(start), NILE)
+        assert fitted.converged
+        close(variances(fitted.model), PUBLISHED, 0.005)
+
+
+def test_the_nile_in_float32_and_with_another_optimizer():
+    fitted = gaussian_fit(rk.local_level, NILE.astype(np.float32))
+    assert fitted.converged
+    assert fitted.params["obs_var"].dtype == np.float32
+    close(variances(fitted.model), PUBLISHED, 0.005)
+    close(variances(gaussian_fit(rk.local_level, NILE, optimizer=optax.adam(0.1)).model), PUBLISHED, 0.005)
+
+
+def test_the_default_resists_outliers_and_shifts():
+    ao = outliers.additive(0.1, 20.0)
+    for scenario, tolerance in (((), 0.1), ((ao, outliers.shift([200, 500, 800], [20, -30, 15])), 0.25)):
+        ys = [rk.simulate(rk.paper.model(), jax.random.key(seed), 1000, scenario).observations for seed in range(7)]
+        fits = [rk.fit(rk.local_level, y) for y in ys]
+        assert all(fit.converged for fit in fits)
+        np.testing.assert_allclose(np.median([variances(fit.model) for fit in fits], 0), 1, rtol=tolerance)
+    assert gaussian_fit(rk.local_level, ys[0]).params["obs_var"] > 20
+    far = rk.fit(rk.local_level, {"state_var": 1e-6, "obs_var": 1e5}, ys[0])
+    close(variances(far.model), variances(fits[0].model), 0.01)
+
+
+def test_a_batch_with_gaps_a_held_parameter_and_vmap():
+    keys = jax.random.split(jax.random.key(0), 3)
+    ys = jax.vmap(lambda key: rk.simulate(rk.local_level(0.5, 2.0), key, 6000, outliers.missing(0.2)).observations)(
+        keys
+    )
+    pooled = gaussian_fit(rk.local_level, {"obs_var": 2}, ys, fixed="obs_var")
+    assert pooled.params["obs_var"] == 2
+    close(pooled.params["state_var"], 0.5, 0.03)
+    mapped = jax.vmap(lambda y: gaussian_fit(rk.local_level, y))(ys[:, :100])
+    assert mapped.converged.all()
+    close(mapped.params["state_var"], [gaussian_fit(rk.local_level, y).params["state_var"] for y in ys[:, :100]], 1e-3)
+
+
+def test_combined_ready_made_models_reach_statsmodels_likelihood():
+    y = np.asarray(
+        rk.simulate(rk.combine(rk.local_level(0.5, 1.0), rk.seasonal(3, 0.2)), jax.random.key(0), 300).observations
+    )
+    peer = UnobservedComponents(y, "llevel", seasonal=3, use_exact_diffuse=True).fit(disp=False)
+    level, season = gaussian_fit([rk.local_level, partial(rk.seasonal, 3)], y).params
+    close([level["obs_var"], level["state_var"], season["state_var"]], peer.params, 1e-3)
+
+
+def test_it_says_when_it_did_not_converge():
+    with pytest.warns(RuntimeWarning, match="did not converge"):
+        assert not gaussian_fit(rk.local_level, np.full(100, 3.0)).converged
+    with pytest.warns(RuntimeWarning, match="did not converge"):
+        assert not gaussian_fit(rk.local_level, NILE, iterations=3).converged
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: rk.fit(lambda p: rk.local_level(p, 1), NILE), "starting values"),
+        (lambda: rk.fit(rk.local_level, NILE, method=rk.rls_ao()), "method must be"),
+        (lambda: rk.fit(rk.local_level, NILE, fixed="noise"), "fixed names"),
+        (lambda: rk.fit(rk.seasonal, NILE), "period"),
+        (lambda: rk.fit(rk.local_level, [np.nan] * 9), "nothing to fit"),
+        (lambda: rk.fit(rk.local_level, np.ones((2, 50))), "time first"),
+    ],
+)
+def test_bad_arguments_are_named(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()

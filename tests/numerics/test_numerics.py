@@ -1,0 +1,65 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jrobkal.numerics.factors import factorize
+from jrobkal.numerics.lanes import in_lanes
+from jrobkal.numerics.medians import median
+from jrobkal.numerics.small import dot, eigenvectors, length, solve
+from jrobkal.numerics.trees import PerStep, scan_steps, sum_over_rows
+from jrobkal.numerics.xla import map_in_tiles, total
+from tests.support import close
+
+RANDOM = np.random.default_rng(0)
+
+
+@pytest.mark.parametrize("size", [2, 5, 12])
+def test_small_algebra_equals_numpy(size):
+    root, right = RANDOM.normal(size=(size, size)), RANDOM.normal(size=(size, 3))
+    close(jax.jit(solve)(root, right), np.linalg.solve(root, right))
+    vectors = np.asarray(jax.jit(eigenvectors)(root @ root.T))
+    close(np.sort(np.diag(vectors.T @ root @ root.T @ vectors)), np.linalg.eigvalsh(root @ root.T))
+    singular = root[:, 1:] @ root[:, 1:].T
+    close(jax.jit(factorize)(singular).dense(), singular)
+
+
+def test_length_neither_overflows_nor_has_a_nan_gradient():
+    close(length(jnp.array([3e30, 4e30], jnp.float32)), 5e30, 1e-6)
+    close(jax.grad(length)(jnp.zeros(2)), [0, 0])
+
+
+@pytest.mark.parametrize("size", [1, 2, 3, 4, 7, 9, 16, 21])
+def test_median_equals_numpy(size):
+    samples = RANDOM.integers(0, 9, size=(size, 500)).astype(float)
+    samples[1:][RANDOM.random((size - 1, 500)) < 0.3] = np.nan
+    close(jax.jit(median)(samples), np.nanmedian(samples, axis=0))
+
+
+def test_total_under_vmap_and_grad():
+    x = RANDOM.normal(size=(3, 40, 30))
+    for axis in range(3):
+        close(jax.jit(jax.vmap(total, axis))(x), jax.vmap(lambda row: row.sum(-1), axis)(x))
+    close(jax.grad(lambda x: (total(x) ** 2).sum())(x), 2 * x.sum(-1, keepdims=True) + 0 * x)
+
+
+def test_lanes_and_tiles_equal_vmap():
+    matrix, xs = RANDOM.normal(size=(3, 3)), RANDOM.normal(size=(23, 3))
+
+    def function(x):
+        return jnp.where(x > 0, dot(jnp.outer(x, x).T + matrix, x), jnp.sort(x)) / length(jnp.append(x, 1))
+
+    expected = jax.vmap(function)(xs)
+    close(jax.jit(lambda xs: in_lanes(function, xs.T, len(xs)).T)(xs), expected)
+    close(map_in_tiles(jax.vmap(function), jnp.asarray(xs), 5), expected)
+
+
+def test_frugal_loops_change_neither_value_nor_gradient():
+    xs = RANDOM.normal(size=2500)
+
+    def run(decay, frugal):
+        last, outputs = scan_steps(lambda c, x: (decay * c + x, c), 0.0, PerStep(xs), len(xs), frugal=frugal)
+        return last + (outputs**2).mean()
+
+    close(*(jax.value_and_grad(run)(0.9, frugal) for frugal in (True, False)))
+    close(sum_over_rows(jnp.square, jnp.asarray(xs[:11]), 4), (xs[:11] ** 2).sum())
