@@ -7,7 +7,7 @@ import pytest
 
 import jrobkal as rk
 from jrobkal.simulation.chunks import Design, chunk
-from tests.support import default, every_method, random_model
+from tests.support import close, default, every_method, random_model
 
 MODEL, Y = random_model(0, 4, 2), np.zeros((10, 2))
 
@@ -40,6 +40,15 @@ def test_a_studys_chunk_lowers_for_cuda():
         tuple((each, model) for each in methods), model, scenarios, jax.random.key(0), np.ones(50, bool), 999
     )
     assert_plain_on_cuda(partial(chunk, size=300), design, np.uint32(0))
+
+
+def test_the_single_kernel_survives_constant_and_unused_arguments():
+    model, y = rk.local_level(1.0, 1.0), np.array([1.0, 5.0, 2.0])
+    expected = rk.filter(rk.rls_ao(1.0), model, y).mean
+    close(jax.jit(lambda: rk.filter(rk.rls_ao(1.0), model, y).mean)(), expected)
+    close(jax.jit(lambda b: rk.filter(rk.rls_ao(b), model, y[:1]).mean)(1.0), expected[:1])
+    exported = jax.export.export(jax.jit(lambda y: rk.filter(rk.rls_ao(1.0), model, y).mean))(y)
+    close(exported.call(y), expected)
 
 
 def test_a_small_models_cpu_loop_calls_no_library():

@@ -10,7 +10,6 @@ from jrobkal.calibration.clipping import Clipping, Norm, has_rank_one
 from jrobkal.calibration.law import Normal
 from jrobkal.calibration.reference import steady_clipping, typical_clipping, within_reach
 from jrobkal.models.base import Model
-from jrobkal.models.linear import is_time_invariant
 from jrobkal.numerics.small import diagonal, ratio, root
 from jrobkal.numerics.xla import total
 
@@ -88,8 +87,8 @@ def by_radius(radius: Array, anchor: Anchor | None) -> ByRadius:
 
 
 def find_anchor(model: Model, radius: Array, kind: str, norm: Norm) -> Anchor | None:
-    """The anchor, for models that need one and can have one."""
-    if has_rank_one(model, kind) or not is_time_invariant(model):
+    """The anchor, if one is needed. A model that changes is anchored as it is at its start."""
+    if has_rank_one(model, kind) or 0 in map(len, model._varying().values()):
         return None
     step, exists = steady_clipping(model, kind, norm)
     usable = exists & (radius > 0) & (radius < 1) & (step.scale() > 0)

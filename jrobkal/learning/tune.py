@@ -27,6 +27,7 @@ from jrobkal.simulation.simulate import Scenario, draw_replicates, leaves_gaps, 
 _NUMBERS_AT_ONCE = 2**20
 # Steeper than any loss falls with the premium, so that the optimum lies on the cap and not past it.
 _PENALTY = 4.0
+_SCOUTING = (-2.0, -1.0, 1.0, 2.0)
 
 
 class Tuning(NamedTuple):
@@ -128,6 +129,20 @@ def _segment(optimizer: Any, problem: _Problem, search: descent.Search, until: A
     return descent.descend(objective, optimizer, search, until)
 
 
+@jax.jit
+def _scout(problem: _Problem) -> tuple[Array, Array]:
+    """The best of a few long moves of each constant and of all, and the loss without any.
+
+    A hybrid has local minima, such as always switching, that no gradient leads out of.
+    """
+    sizes = [leaf.size for leaf in jax.tree.leaves(problem.method)]
+    each = np.repeat(np.eye(len(sizes)), sizes, axis=1)
+    directions = np.unique(np.vstack([each, each.sum(0)]), axis=0)
+    moves = jnp.asarray(np.vstack([0 * each[0], *(far * directions for far in _SCOUTING)]), problem.free.dtype)
+    losses = jax.lax.map(lambda move: problem.loss(problem.moved(move)), moves)
+    return moves[jnp.nanargmin(losses)], losses[0]
+
+
 @cache
 def _default_optimizer(iterations: int) -> Any:
     # A short memory for the gradient's size lets it speed up again after a steep start.
@@ -225,8 +240,13 @@ def tune(
     problem = _Problem(method, model, free, tuple(samples), ideal, max_premium, objective)
 
     iterations = count("iterations", iterations, 1)
-    optimizer = _default_optimizer(iterations) if optimizer is None else optimizer
-    search = descent.begin_descent(optimizer, jnp.zeros_like(free), iterations)
+    start, before = jnp.zeros_like(free), []
+    if optimizer is None:
+        optimizer = _default_optimizer(iterations)
+        if method._relaxed() is not method:
+            start, first_loss = _scout(problem)
+            before = [first_loss[None]]
+    search = descent.begin_descent(optimizer, start, iterations)
     search = descent.drive(partial(_segment, optimizer, problem), search, problem, progress)
     if not is_traced(search) and not jnp.isfinite(search.loss):
         cause = "the objective is not finite" if ideal is None else "no constants were found that meet max_premium"
@@ -236,4 +256,5 @@ def tune(
             "tune stopped early at a loss that is not finite; lower the learning rate", RuntimeWarning, stacklevel=2
         )
     tuned = problem.moved(jnp.where(jnp.isfinite(search.loss), search.best, jnp.nan))
-    return Tuning(tuned, search.losses, None if ideal is None else jax.jit(_Problem.premium)(problem, tuned))
+    premium = None if ideal is None else jax.jit(_Problem.premium)(problem, tuned)
+    return Tuning(tuned, jnp.concatenate([*before, search.losses]), premium)

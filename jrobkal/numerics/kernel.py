@@ -19,6 +19,8 @@ from jrobkal.numerics.xla import FUSIBLE_ELEMENTS
 
 _ENABLED = jax.__version_info__[:2] in ((0, 10), (0, 12)) and os.environ.get("JROBKAL_ONE_KERNEL") != "0"
 
+_REQUEST = {"xla_cpu_small_call": "true", "inlineable": "false"}
+
 # The operations that have been seen to compile. A user's function may bring in others.
 _SUPPORTED = frozenset(
     """
@@ -63,33 +65,34 @@ def _fits(operation: Any, functions: Any, visited: set[str]) -> bool:
 def _redirect(call: Any, module: Any) -> None:
     """Send the call through a function that is tagged as one kernel.
 
-    That function also returns its arguments, because XLA aborts if it has simplified away every
-    use of one of them.
+    XLA aborts on a kernel with an unused parameter, and makes one whenever it simplifies an
+    argument away or folds it to a constant. So the kernel takes a single tuple, which is never
+    folded, and hands its elements back, so that it is always used.
     """
-    from jax.extend.mlir.dialects import func
+    from jax.extend.mlir.dialects import func, stablehlo
 
-    ir = mlir.ir
+    ir, loop = mlir.ir, call.attributes["callee"].value
     inputs, outputs = [value.type for value in call.operands], [value.type for value in call.results]
 
-    def define(name: str, types: list[Any], body: Callable[[list[Any]], list[Any]]) -> Any:
-        function = func.FuncOp(name, ir.FunctionType.get(inputs, types), visibility="private", ip=module.ip)
+    def define(name: str, takes: list[Any], gives: list[Any], body: Callable[..., list[Any]]) -> Any:
+        function = func.FuncOp(name, ir.FunctionType.get(takes, gives), visibility="private", ip=module.ip)
         module.symbol_table.insert(function)
         with ir.InsertionPoint(block := function.add_entry_block()):
-            func.ReturnOp(body(list(block.arguments)))
+            func.ReturnOp(body(*block.arguments))
         return function
 
-    def tagged(arguments: list[Any]) -> list[Any]:
-        inner = func.CallOp(kernel, arguments)
-        request: dict[str, Any] = {
-            "xla_cpu_small_call": ir.StringAttr.get("true"),
-            "inlineable": ir.StringAttr.get("false"),
-        }
-        inner.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(request)
-        return list(inner.results)[: len(outputs)]
+    def unpack_and_run(packed: Any) -> list[Any]:
+        arguments = [stablehlo.get_tuple_element(packed, i) for i in range(len(inputs))]
+        return [*func.CallOp(outputs, loop, arguments).results, *arguments]
 
-    loop = call.attributes["callee"].value
-    kernel = define("kernel", outputs + inputs, lambda x: [*func.CallOp(outputs, loop, x).results, *x])
-    call.attributes["callee"] = ir.FlatSymbolRefAttr.get(define("to_kernel", outputs, tagged).name.value)
+    def pack_and_call(*arguments: Any) -> list[Any]:
+        tagged = func.CallOp(kernel, [stablehlo.tuple(arguments)])
+        request: dict[str, Any] = {key: ir.StringAttr.get(value) for key, value in _REQUEST.items()}
+        tagged.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(request)
+        return list(tagged.results)[: len(outputs)]
+
+    kernel = define("kernel", [ir.TupleType.get_tuple(inputs)], outputs + inputs, unpack_and_run)
+    call.attributes["callee"] = ir.FlatSymbolRefAttr.get(define("to_kernel", inputs, outputs, pack_and_call).name.value)
 
 
 def _is_undecided(operation: Any) -> bool:
@@ -117,7 +120,7 @@ def _lower_mark(context: Any, value: Any) -> list[Any]:
     if tuple(module.platforms) == ("cpu",) and producer is not None and _is_undecided(producer):
         # The whole module, because a gradient's forward pass may have no marked output left.
         for call in claim_undecided():
-            empty = any(0 in getattr(operand.type, "shape", (0,)) for operand in call.operands)
+            empty = not len(call.operands) or any(0 in getattr(operand.type, "shape", (0,)) for operand in call.operands)
             if not empty and _fits(call, module.symbol_table, set()):
                 _redirect(call, module)
         # The calls that were just added are settled too.

@@ -28,10 +28,11 @@ def test_heights_reach_a_grids_best_from_far_off(factory, scenario):
 def test_the_hybrid_reaches_a_grids_best():
     scenario, grid = (outliers.additive(0.05, 10.0), outliers.innovation(0.03, 10.0)), np.geomspace(0.4, 6, 9)
     best = min(fresh_mse(rk.rls_ioao(rk.rls_ao(a), rk.rls_io(b)), scenario) for a in grid for b in grid)
-    tuned = tune(rk.rls_ioao(rk.rls_ao(6.0), rk.rls_io(0.3)), LEVEL, scenario, fixed="quantile").method
-    assert not tuned.soft
-    close(tuned.quantile, 0.99)
-    assert fresh_mse(tuned, scenario) < 1.03 * best
+    for start in (0.3, 8.0):
+        tuned = tune(rk.rls_ioao(rk.rls_ao(start), rk.rls_io(start)), LEVEL, scenario, fixed="quantile").method
+        assert not tuned.soft
+        close(tuned.quantile, 0.99)
+        assert fresh_mse(tuned, scenario) < 1.03 * best
 
 
 def test_units_do_not_matter_and_it_can_be_mapped():
