@@ -23,7 +23,7 @@ _OPENING = math.pi / 5
 _SMALLEST_HEIGHT = 1e-3
 
 # Both transforms are Stieltjes integrals, ∫ density(t) exp(-t) / (t + ζ) dt, on these nodes.
-_STEP = 0.5
+_STEP = 0.4
 _GRID = np.arange(-19.5, 3.9, _STEP)
 _POLES = np.exp(_GRID - np.exp(-_GRID - 16))
 _MEASURE = _STEP * _POLES * (1 + np.exp(-_GRID - 16)) * np.exp(-_POLES)
@@ -102,6 +102,9 @@ Law = Normal | WeightedChi
 def _contour(weights: Array, threshold: Array) -> tuple[Array, Array]:
     """The upper half of the contour, and its quadrature weights over π."""
     edge = 0.5 / weights.max()
+    # Many equal weights make a pole of high order, which the contour must pass more steeply.
+    opening = min(_OPENING, 1.3 / math.sqrt(len(weights)))
+    nodes = round(_NODES * _OPENING / opening)
 
     def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = 0.5 * (bracket[0] + bracket[1])
@@ -112,10 +115,10 @@ def _contour(weights: Array, threshold: Array) -> tuple[Array, Array]:
     saddle = 0.5 * (low + high)
     width = 1.5 * lax.rsqrt(2 * ((weights / (1 - 2 * saddle * weights)) ** 2).sum() + 1.5 / saddle**2)
     reach = jnp.maximum(jnp.log(80 / (threshold * width)), 3.0)
-    step = reach / _NODES
-    growth = jnp.exp(step * (jnp.arange(_NODES, dtype=edge.dtype) + 0.5))
+    step = reach / nodes
+    growth = jnp.exp(step * (jnp.arange(nodes, dtype=edge.dtype) + 0.5))
     cosh, sinh = 0.5 * (growth + 1 / growth), 0.5 * (growth - 1 / growth)
-    sine, cosine = math.sin(_OPENING), math.cos(_OPENING)
+    sine, cosine = math.sin(opening), math.cos(opening)
     z = saddle + width * lax.complex(sine * (cosh - 1), cosine * sinh)
     return z, width * step / math.pi * lax.complex(sine * sinh, cosine * cosh)
 

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -60,10 +61,10 @@ def _step(method: Method, model: Model, state: OnlineState, y: Array) -> tuple[O
     check_method(method, model, None)
     if not isinstance(state, OnlineState):
         raise TypeError(f"state must come from init or step; got {type(state).__name__}")
-    expected = jax.eval_shape(_init, method, model)
-    shapes = [jax.tree.map(jnp.shape, tree) for tree in (state, expected)]
-    if shapes[0] != shapes[1]:
-        raise ValueError("state was made for another kind of method or model; start one with init(method, model)")
+    try:
+        chex.assert_trees_all_equal_shapes(state, jax.eval_shape(_init, method, model))
+    except AssertionError as error:
+        raise ValueError("state was made for another kind of method or model; start one with init") from error
     # The state keeps its dtype, so that it can be a scan's carry.
     dtype = next(x.dtype for x in jax.tree.leaves(state.carry) if jnp.issubdtype(x.dtype, jnp.floating))
     return one_kernel(_advance, *cast((method, model, state, y), dtype))

@@ -45,8 +45,10 @@ class Schedule:
     def __init__(self, method: Method, model: Model, plan: Any) -> None:
         self.method, self.model = method, model
         self.converges = is_time_invariant(model) and not time_series(plan)
+        # ``start`` needs the step's shapes, and jit lets it share that trace with the loop.
+        self._entry = jax.jit(self._compute, inline=True) if self.converges else self._compute
 
-    def _entry(self, spread: Spread, frame: Frame, plan: Any, observed: Array) -> Entry:
+    def _compute(self, spread: Spread, frame: Frame, plan: Any, observed: Array) -> Entry:
         geometry = frame.linear_geometry(spread, observed)
         return Entry(geometry, self.method._prepare(plan, geometry), geometry.covariances())
 
@@ -55,8 +57,6 @@ class Schedule:
         prior = prior_spread(self.model)
         if not self.converges:
             return prior
-        # Both traces of the step then share one.
-        self._entry = jax.jit(self._entry, inline=True)  # type: ignore[method-assign]
         entry = blank(self._entry, prior, frame, plan, jnp.ones(self.model.obs_dim, bool))
         entry = entry._replace(geometry=entry.geometry._replace(filtered=prior))
         variances = jnp.zeros_like(self.model.initial_mean)

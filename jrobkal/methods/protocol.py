@@ -29,37 +29,37 @@ class Belief(NamedTuple):
     spread: Spread | None
 
 
-class Correction(NamedTuple):
+class Correction(Node):
     """What a method makes of one reading.
 
     Attributes:
         shift: ``(p,)``, added to the predicted mean.
         weight: The share of the reading that was trusted, for the result's ``weight``.
-        spread: None for Kalman's covariance. ``Update.partial`` and ``Update.downweighted``
-            fill it in.
     """
 
     shift: Array
     weight: Array | float = 1.0
-    spread: Spread | None = None
+    # None stands for Kalman's covariance.
+    _spread: Spread | None = None
 
 
-class Update(NamedTuple):
+class Update(Node):
     """The Kalman update that a method is asked to correct.
 
-    Its public parts are ``predicted_mean``, ``innovation`` (0 where the reading is missing) and
-    the properties and functions below.
+    Attributes:
+        predicted_mean: ``(p,)``.
+        innovation: ``(q,)``, with 0 where the reading is missing.
     """
 
     predicted_mean: Array
     innovation: Array
-    geometry: Geometry
-    prepared: Any
+    _geometry: Geometry
+    _prepared: Any
 
     @property
     def gain(self) -> Array:
         """The Kalman gain ``M``, ``(p, q)``."""
-        return self.geometry.gain.matrix
+        return self._geometry.gain.matrix
 
     @property
     def shift(self) -> Array:
@@ -69,34 +69,34 @@ class Update(NamedTuple):
     @property
     def distance(self) -> Array:
         """The innovation in standard deviations, ``sqrt(e' Δ⁻¹ e)``."""
-        return self.geometry.gain.distance(self.innovation)
+        return self._geometry.gain.distance(self.innovation)
 
     @property
     def observed(self) -> Array:
         """Which coordinates were observed, ``(q,)``."""
-        return self.geometry.observed
+        return self._geometry.observed
 
     def partial(self, weight: Array) -> Correction:
         """The share ``weight``, from 0 to 1, of Kalman's correction and of its gain in certainty."""
-        before, after = self.geometry.predicted, self.geometry.filtered
+        before, after = self._geometry.predicted, self._geometry.filtered
         blend = after.finite.scaled(weight).plus(before.finite.scaled(1 - weight))
         return Correction(weight * self.shift, weight, Spread(blend, after.unknown))
 
     def downweighted(self, weight: Array) -> Correction:
         """Kalman's update with the observation covariance divided by ``weight``."""
-        geometry = self.geometry
+        geometry = self._geometry
         # A weight this small changes nothing, and dividing by it could overflow.
         ignored = weight < jnp.finfo(weight.dtype).eps ** 3
         noise = geometry.obs_noise.scaled(1 / jnp.where(ignored, 1, weight))
         gain, spread = condition(geometry.predicted, geometry.observation, noise, geometry.observed & ~ignored)
         return Correction(dot(gain.matrix, self.innovation), weight, spread)
 
-    def report(self) -> Fields:
+    def _report(self) -> Fields:
         """The fields of a result that precede the correction."""
         return {
             "predicted_mean": self.predicted_mean,
             "innovation": jnp.where(self.observed, self.innovation, jnp.nan),
-            "log_likelihood": self.geometry.gain.log_density(self.innovation),
+            "log_likelihood": self._geometry.gain.log_density(self.innovation),
         }
 
 
@@ -169,7 +169,7 @@ class Method(Node):
         return None
 
     def _prepare(self, plan: Any, geometry: Geometry) -> Any:
-        """What a step needs that the data's values do not affect: ``Update.prepared``."""
+        """What a step needs that the data's values do not affect: ``Update._prepared``."""
         return None
 
     def _start(self, prior: Belief) -> Any:
@@ -180,7 +180,7 @@ class Method(Node):
         """The next carry, and this step's fields as known now."""
         update = step.update(carry)
         belief, fields = self._apply(update, carry)
-        return belief, update.report() | fields
+        return belief, update._report() | fields
 
     def _recall(self, carry: Any, age: Array | int) -> Fields:
         """The revised fields of the step that lies ``age <= delay`` steps back."""
@@ -219,15 +219,15 @@ class Method(Node):
         return self
 
     def _apply(self, update: Update, previous: Belief) -> tuple[Belief, Fields]:
-        correction, geometry, dtype = self.correct(update), update.geometry, update.innovation.dtype
+        correction, geometry, dtype = self.correct(update), update._geometry, update.innovation.dtype
         if not isinstance(correction, Correction) or jnp.shape(correction.shift) != update.predicted_mean.shape:
             raise ValueError(f"correct must return a Correction whose shift has shape {update.predicted_mean.shape}")
-        if correction.spread is not None and not self.changes_cov:
+        if correction._spread is not None and not self.changes_cov:
             raise ValueError(f"{type(self).__name__} changes the covariance, so it must set changes_cov = True")
         shift, weight = jnp.asarray(correction.shift, dtype), jnp.asarray(correction.weight, dtype)
         spread = geometry.filtered
-        if correction.spread is not None:
-            spread = Spread(correction.spread.finite, spread.unknown).resized(len(spread.finite.weights))
+        if correction._spread is not None:
+            spread = Spread(correction._spread.finite, spread.unknown).resized(len(spread.finite.weights))
         if geometry.predicted.unknown is not None:
             plain = update.shift, jnp.ones_like(weight), geometry.filtered
             shift, weight, spread = select(geometry.gain.identifying, plain, (shift, weight, spread))

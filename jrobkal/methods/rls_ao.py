@@ -14,7 +14,7 @@ class RlsAo(Rls):
     def correct(self, update: Update) -> Correction:
         """Add ``H_b(M e)``."""
         shift = update.shift
-        weight = update.prepared.weight(shift)
+        weight = update._prepared.weight(shift)
         return Correction(weight * shift, weight)
 
 

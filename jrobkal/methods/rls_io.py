@@ -14,7 +14,7 @@ class RlsIo(Rls):
 
     def correct(self, update: Update) -> Correction:
         """Add ``M e + G (n - H_b(n))``, with ``n = e - Z M e``."""
-        clip = update.prepared
+        clip = update._prepared
         noise = dot(clip.source, update.innovation)
         weight = clip.weight(noise)
         return Correction(update.shift + dot(clip.lift, (1 - weight) * noise), weight)

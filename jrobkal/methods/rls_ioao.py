@@ -75,10 +75,10 @@ class RlsIoao(Method):
 
     def _advance(self, carry: Carry, step: Step) -> tuple[Carry, Fields]:
         ao_update, io_update = step.update(carry.ao), step.update(carry.io)
-        ao, fields = self.ao._apply(ao_update._replace(prepared=ao_update.prepared[0]), carry.ao)
-        io, _ = self.io._apply(io_update._replace(prepared=io_update.prepared[1]), carry.io)
+        ao, fields = self.ao._apply(dataclasses.replace(ao_update, _prepared=ao_update._prepared[0]), carry.ao)
+        io, _ = self.io._apply(dataclasses.replace(io_update, _prepared=io_update._prepared[1]), carry.io)
 
-        flags = (self._flag(ao_update.distance, ao_update.prepared[2]), *carry.flags[:-1])
+        flags = (self._flag(ao_update.distance, ao_update._prepared[2]), *carry.flags[:-1])
         # The margin keeps 0.8 * 5 at 4, however it rounds.
         needed = jnp.maximum(jnp.ceil(self.share * self.window * (1 - 1e-6)), 1)
         switch = jnp.clip(total(jnp.stack(flags)) - needed + 1, 0, 1)
@@ -92,11 +92,11 @@ class RlsIoao(Method):
         oldest = fallback[-1] | {"predicted_mean": issued[-1]["predicted_mean"]}
         issued = self._choose(switch, (*fallback[:-1], oldest), issued)
         # Invalid traced constants must not pass for a filter that merely never switches.
-        poison = 0 * (switch + ao_update.prepared[2] + io_update.prepared[1].weight(jnp.zeros_like(step.y)))
+        poison = 0 * (switch + ao_update._prepared[2] + io_update._prepared[1].weight(jnp.zeros_like(step.y)))
         ao = Belief(issued[0]["mean"] + poison, select(switch > 0.5, io.spread, ao.spread))
         issued = (issued[0] | {"mean": ao.mean}, *issued[1:])
         following = Carry(ao, io, tuple(flag * (1 - switch) for flag in flags), issued, fallback[:-1])
-        return following, ao_update.report() | fields | {"mean": ao.mean, "switched": issued[0]["switched"]}
+        return following, ao_update._report() | fields | {"mean": ao.mean, "switched": issued[0]["switched"]}
 
     def _flag(self, distance: Array, threshold: Array) -> Array:
         if self.soft:

@@ -25,7 +25,7 @@ class Wolf(Method):
 
     def correct(self, update: Update) -> Correction:
         """Kalman's update with ``V (1 + |e|² / c²)`` for ``V``."""
-        gain = update.geometry.gain
+        gain = update._geometry.gain
         ruler = gain.whiten if self.norm.name == "mahalanobis" else self.norm.ruler(gain.color)
         size = length(update.innovation if ruler is None else dot(ruler, update.innovation))
         # Beyond this the weight is 0 to working precision, and its square would overflow.

@@ -6,6 +6,7 @@ suit. So it is made only on the releases tested, and only once lowering has show
 really is, after any ``vmap`` and ``grad``.
 """
 
+import importlib
 import math
 import os
 from collections.abc import Callable
@@ -69,8 +70,8 @@ def _redirect(call: Any, module: Any) -> None:
     argument away or folds it to a constant. So the kernel takes a single tuple, which is never
     folded, and hands its elements back, so that it is always used.
     """
-    from jax.extend.mlir.dialects import func, stablehlo
-
+    # Imported late, so that a release without these modules can still take the plain path.
+    func, stablehlo = (importlib.import_module(f"jax.extend.mlir.dialects.{name}") for name in ("func", "stablehlo"))
     ir, loop = mlir.ir, call.attributes["callee"].value
     inputs, outputs = [value.type for value in call.operands], [value.type for value in call.results]
 
@@ -120,7 +121,9 @@ def _lower_mark(context: Any, value: Any) -> list[Any]:
     if tuple(module.platforms) == ("cpu",) and producer is not None and _is_undecided(producer):
         # The whole module, because a gradient's forward pass may have no marked output left.
         for call in claim_undecided():
-            empty = not len(call.operands) or any(0 in getattr(operand.type, "shape", (0,)) for operand in call.operands)
+            empty = not len(call.operands) or any(
+                0 in getattr(operand.type, "shape", (0,)) for operand in call.operands
+            )
             if not empty and _fits(call, module.symbol_table, set()):
                 _redirect(call, module)
         # The calls that were just added are settled too.

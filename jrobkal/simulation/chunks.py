@@ -11,7 +11,6 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from jrobkal.inference.filtering import run_batch
-from jrobkal.inference.results import Result
 from jrobkal.methods.protocol import Method
 from jrobkal.models.base import Model
 from jrobkal.numerics.trees import cast
@@ -36,7 +35,8 @@ class Design(NamedTuple):
 def _estimates(output: Any, shape: tuple[int, int]) -> tuple[Any, Any]:
     """The filtered and the predicted means in what a user's function returned."""
     mean, predicted = output, None
-    if isinstance(output, Result) or not callable(getattr(output, "mean", callable)):
+    # An array has a ``mean`` too, but that one is a function.
+    if hasattr(output, "mean") and not callable(output.mean):
         mean, predicted = output.mean, getattr(output, "predicted_mean", None)
     if np.shape(mean) != shape and not (shape[1] == 1 and np.shape(mean) == shape[:1]):
         raise ValueError(f"a function in methods returned shape {np.shape(mean)}; it must return the states, {shape}")

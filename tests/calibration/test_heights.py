@@ -35,7 +35,7 @@ def test_reference(case, kind):
             relatively_close(found, [each[criterion] for each in ranges])
 
 
-@pytest.mark.parametrize(("rank", "size"), [(1, 3), (2, 3), (3, 3), (40, 40)])
+@pytest.mark.parametrize(("rank", "size"), [(1, 3), (2, 3), (3, 3), (8, 8), (2, 60), (60, 60)])
 def test_law_against_quadrature_far_into_the_tail(rank, size):
     weights = jnp.diag(jnp.where(jnp.arange(size) < rank, 1.0, 1e-14))
     chi = stats.chi(rank, scale=rank**-0.5)
@@ -48,7 +48,7 @@ def test_law_against_quadrature_far_into_the_tail(rank, size):
             integrate.quad(lambda x, b=b, k=power: (k + 1) * (x - b) ** k * chi.sf(x), b, b + 12, epsabs=0)
             for b in heights
         ]
-        relatively_close(values, [value for value, _ in tails], 1e-5)
+        relatively_close(values, [value for value, _ in tails], 2e-6)
 
 
 def test_chi_square_quantiles():

@@ -23,7 +23,9 @@ def test_columns_dtype_and_gradient_across_gaps():
     y = dirty_data()
     close(rk.median_hybrid(y), np.stack([rk.median_hybrid(column) for column in y.T], 1))
     assert rk.median_hybrid(y.astype(np.float32)).dtype == np.float32
-    assert_gradient(lambda x: jax.numpy.nansum(rk.median_hybrid(y[:, 0] + x[0] * np.nan_to_num(y[:, 1]) ** 2) ** 2), [0.01])
+    assert_gradient(
+        lambda x: jax.numpy.nansum(rk.median_hybrid(y[:, 0] + x[0] * np.nan_to_num(y[:, 1]) ** 2) ** 2), [0.01]
+    )
 
 
 @pytest.mark.parametrize(
