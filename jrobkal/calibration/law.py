@@ -114,7 +114,7 @@ def _contour(weights: Array, threshold: Array) -> tuple[Array, Array]:
     low, high = lax.fori_loop(0, 11, halve, (jnp.zeros_like(edge), edge))
     saddle = 0.5 * (low + high)
     width = 1.5 * lax.rsqrt(2 * ((weights / (1 - 2 * saddle * weights)) ** 2).sum() + 1.5 / saddle**2)
-    reach = jnp.maximum(jnp.log(80 / (threshold * width)), 3.0)
+    reach = jnp.maximum(jnp.log(80 / (threshold * width)), 3.0) + math.log(_OPENING / opening)
     step = reach / nodes
     growth = jnp.exp(step * (jnp.arange(nodes, dtype=edge.dtype) + 0.5))
     cosh, sinh = 0.5 * (growth + 1 / growth), 0.5 * (growth - 1 / growth)

@@ -11,7 +11,7 @@ from jax.interpreters import ad, batching, mlir
 
 # A sum over more elements than this is handed to a library kernel, and no longer fuses.
 FUSIBLE_ELEMENTS = 2048
-_LONGEST_SHORT_SUM = 32
+_LONGEST_SHORT_SUM = 64
 
 
 def total(x: Array) -> Array:
