@@ -2,8 +2,8 @@
 
 Otherwise each operation of each iteration is dispatched by itself, which for small matrices costs
 five times the arithmetic. The request is undocumented, and XLA fails on code that it does not
-suit. So it is made only on the releases tested, and only once lowering has shown what the loop
-really is, after any ``vmap`` and ``grad``.
+suit. So it is made only on JAX 0.10 (0.12 is as fast without it), and only once lowering has shown
+what the loop really is, after any ``vmap`` and ``grad``.
 """
 
 import importlib
@@ -18,7 +18,7 @@ from jax.interpreters import ad, batching, mlir
 
 from jrobkal.numerics.xla import FUSIBLE_ELEMENTS
 
-_ENABLED = jax.__version_info__[:2] in ((0, 10), (0, 12)) and os.environ.get("JROBKAL_ONE_KERNEL") != "0"
+_ENABLED = jax.__version_info__[:2] == (0, 10) and os.environ.get("JROBKAL_ONE_KERNEL") != "0"
 
 _REQUEST = {"xla_cpu_small_call": "true", "inlineable": "false"}
 
