@@ -53,36 +53,48 @@ def _convert(step: Clipping, value: Array, task: str, rank_one: bool) -> Array:
     return jnp.where(loss == 0, 0, step.largest_premium()) * loss
 
 
-def _calibrate(
-    model: Model, value: Array, norm: Norm, task: str, kind: str, steps: int | None
-) -> tuple[Array, Array, Array]:
-    """The result, the largest premium, and whether the steady state that they need exists."""
-    value, norm = cast((value, norm), model.state_cov.dtype)
-    convert = partial(_convert, task=task, rank_one=has_rank_one(model, kind))
-    if steps is None:
-        step, exists = steady_clipping(model, kind, norm)
-        result, largest = jnp.vectorize(partial(convert, step))(value), step.largest_premium()
-    else:
+# Compiled apart from the tasks, which all share it and would each take twice as long to compile.
+@partial(jax.jit, static_argnames="kind")
+def _steady_step(model: Model, norm: Norm, kind: str) -> tuple[Clipping, Array]:
+    return one_kernel(lambda model, norm: steady_clipping(model, kind, norm), model, cast(norm, model.state_cov.dtype))
 
-        def measure(geometry: Geometry) -> tuple[Clipping, Array]:
-            return clipping(geometry, kind, norm), geometry.gain.identifying
 
-        each, identifying = for_each_step(model, steps, measure)
-        result = jax.vmap(convert)(each, jnp.broadcast_to(value, (steps,)))
-        result = jnp.where(identifying, jnp.inf if task.startswith("height") else 0, result)
-        largest, exists = jax.vmap(Clipping.largest_premium)(each).max(initial=0), jnp.array(True)
-        largest = jnp.where(identifying.all(), jnp.inf, largest)
-        if task == "height_for_premium" and is_time_invariant(model):
-            # Otherwise a wide prior would hide that all later heights are 0.
-            step, settles = steady_clipping(model, kind, norm)
-            largest = jnp.where(settles, step.largest_premium(), largest)
-    valid = exists & ~jnp.isnan(value) & (within_reach(value, largest) if task == "height_for_premium" else True)
-    return jnp.where(valid, result, jnp.nan), largest, exists
+def _where_valid(result: Array, value: Array, task: str, largest: Array) -> Array:
+    valid = within_reach(value, largest) if task == "height_for_premium" else ~jnp.isnan(value)
+    return jnp.where(valid, result, jnp.nan)
+
+
+@partial(jax.jit, static_argnames=("task", "rank_one"))
+def _at_steady_state(step: Clipping, exists: Array, value: Array, task: str, rank_one: bool) -> tuple[Array, Array]:
+    """The result and the largest premium."""
+
+    def convert(step: Clipping, exists: Array, value: Array) -> tuple[Array, Array]:
+        largest = step.largest_premium()
+        value = jnp.where(exists, value.astype(largest.dtype), jnp.nan)
+        result = jnp.vectorize(partial(_convert, step, task=task, rank_one=rank_one))(value)
+        return _where_valid(result, value, task, largest), largest
+
+    return one_kernel(convert, step, exists, value)
 
 
 @partial(jax.jit, static_argnames=("task", "kind", "steps"))
-def _compiled(model: Model, value: Array, norm: Norm, task: str, kind: str, steps: int | None) -> Any:
-    return one_kernel(partial(_calibrate, task=task, kind=kind, steps=steps), model, value, norm)
+def _at_each_step(model: Model, value: Array, norm: Norm, task: str, kind: str, steps: int) -> tuple[Array, Array]:
+    """The results and the largest premium."""
+    value, norm = cast((value, norm), model.state_cov.dtype)
+
+    def measure(geometry: Geometry) -> tuple[Clipping, Array]:
+        return clipping(geometry, kind, norm), geometry.gain.identifying
+
+    each, identifying = for_each_step(model, steps, measure)
+    convert = partial(_convert, task=task, rank_one=has_rank_one(model, kind))
+    result = jax.vmap(convert)(each, jnp.broadcast_to(value, (steps,)))
+    result = jnp.where(identifying, jnp.inf if task.startswith("height") else 0, result)
+    largest = jnp.where(identifying.all(), jnp.inf, jax.vmap(Clipping.largest_premium)(each).max(initial=0))
+    if task == "height_for_premium" and is_time_invariant(model):
+        # Otherwise a wide prior would hide that all later heights are 0.
+        step, settles = steady_clipping(model, kind, norm)
+        largest = jnp.where(settles, step.largest_premium(), largest)
+    return _where_valid(result, value, task, largest), largest
 
 
 def _run(task: str, model: Model, value: Array, kind: str, norm: Any, steps: int | None) -> Array:
@@ -95,8 +107,12 @@ def _run(task: str, model: Model, value: Array, kind: str, norm: Any, steps: int
                 f"{task.rpartition('_')[2]} has shape {value.shape}; with steps={steps} give a number or ({steps},)"
             )
     check_norm(norm := read_norm(norm), model, choice("kind", kind, ("ao", "io")))
-    result, largest, exists = _compiled(model, value, norm, task, kind, steps)
-    require_steady(exists, _REMEDY)
+    if steps is None:
+        step, exists = _steady_step(model, norm, kind)
+        require_steady(exists, _REMEDY)
+        result, largest = _at_steady_state(step, exists, value, task, has_rank_one(model, kind))
+    else:
+        result, largest = _at_each_step(model, value, norm, task, kind, steps)
     if task == "height_for_premium":
         require_reachable(value, largest)
     return result
@@ -161,14 +177,10 @@ def radius_for_height(
     return _run("radius_for_height", model, read_height(b), kind, norm, steps)
 
 
-@partial(jax.jit, static_argnames=("kind", "criterion"))
-def _least_favorable(
-    model: Model, low: Array, high: Array, norm: Norm, kind: str, criterion: str
-) -> tuple[Array, Array]:
-    low, high, norm = cast((low, high, norm), model.state_cov.dtype)
-    step, exists = steady_clipping(model, kind, norm)
-    solve = partial(step.least_favorable_radius, rank_one=has_rank_one(model, kind), criterion=criterion)
-    return jnp.where(exists, jnp.vectorize(solve)(low, high), jnp.nan), exists
+@partial(jax.jit, static_argnames=("rank_one", "criterion"))
+def _least_favorable(step: Clipping, exists: Array, low: Array, high: Array, rank_one: bool, criterion: str) -> Array:
+    solve = partial(step.least_favorable_radius, rank_one=rank_one, criterion=criterion)
+    return jnp.where(exists, jnp.vectorize(solve)(*cast((low, high), step.largest_premium().dtype)), jnp.nan)
 
 
 def least_favorable_radius(
@@ -193,6 +205,6 @@ def least_favorable_radius(
     require_time_invariant(model, remedy)
     check_norm(norm := read_norm(norm), model, choice("kind", kind, ("ao", "io")))
     ends = read_range(low, high, choice("criterion", criterion, ("paper", "exact")))
-    radius, exists = _least_favorable(model, *ends, norm, kind, criterion)
+    step, exists = _steady_step(model, norm, kind)
     require_steady(exists, remedy)
-    return radius
+    return _least_favorable(step, exists, *ends, has_rank_one(model, kind), criterion)
