@@ -1,14 +1,17 @@
 PYTHON ?= python3
 BIN = .venv-$(1)/bin
 
-.PHONY: demo test lint notebooks bench
+.PHONY: demo test test-slow lint notebooks bench
 
 demo: .venv-demo/.ready
 	$(call BIN,demo)/python examples/nile.py
 	$(call BIN,demo)/python -m jrobkal
 
 test: .venv-test/.ready
-	$(call BIN,test)/python -m pytest -n 2 --dist loadfile -q
+	$(call BIN,test)/python -m pytest -n 2 --dist loadfile -q -m "not slow"
+
+test-slow: .venv-test/.ready
+	$(call BIN,test)/python -m pytest -n 2 --dist loadfile -q -m slow
 
 lint: .venv-lint/.ready
 	$(call BIN,lint)/ruff check .

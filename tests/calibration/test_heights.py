@@ -93,6 +93,7 @@ def used_heights(method, model, steps):
     return np.linalg.norm(out.mean - out.predicted_mean, axis=1)
 
 
+@pytest.mark.slow
 def test_running_heights_follow_each_steps_covariance():
     model = random_model(3, 4, 3)
     exact, used = rk.height_for_radius(model, 0.1, steps=80), used_heights(rk.rls_ao(radius=0.1), model, 80)

@@ -43,6 +43,7 @@ def test_at_an_infinite_height_it_is_kalmans():
     close(slope(0.5, 0.0, lambda r: rk.rls_ao(radius=r)), expected)
 
 
+@pytest.mark.slow
 def test_premium_smoother_and_unknown_start():
     def loss(x):
         out = rk.smooth(rk.rls_ao(premium=x[0]), rk.local_linear_trend(x[1], x[2], x[3]), dirty_data(q=1))
@@ -51,6 +52,7 @@ def test_premium_smoother_and_unknown_start():
     assert_gradient(loss, [0.05, 0.3, 0.1, 2.0])
 
 
+@pytest.mark.slow
 def test_noiseless_readings_and_a_variance_of_zero():
     y = dirty_data(q=1)
 
@@ -73,6 +75,7 @@ def test_first_and_second_derivatives_from_a_start_at_the_steady_state():
     assert_gradient(lambda x: jax.jvp(loss, (x,), (jnp.array([1.0, 2.0]),))[1], [1.0, 1.0])
 
 
+@pytest.mark.slow
 def test_through_a_tiled_batch_and_under_vmap():
     ys = np.stack([dirty_data(seed, q=1, gaps=seed > 120) for seed in range(131)])
 

@@ -20,6 +20,7 @@ def assert_healthy(covs):
     assert (eigenvalues[:, 0] >= -1e-6 * eigenvalues[:, -1]).all()
 
 
+@pytest.mark.slow
 @every_method
 def test_float32_for_a_million_steps_from_a_vast_prior(name):
     y = np.random.default_rng(0).standard_normal(1_000_000, np.float32)

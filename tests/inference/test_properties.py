@@ -2,6 +2,7 @@ import io
 
 import jax
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -42,6 +43,7 @@ def test_a_change_of_units_changes_nothing_else(name, seed, decades):
     close(scaled.weight, plain.weight, 1e-7)
 
 
+@pytest.mark.slow
 @every_method
 @quick
 @given(seeds)

@@ -43,6 +43,7 @@ def test_the_nile_in_float32_and_with_another_optimizer():
     close(variances(gaussian_fit(rk.local_level, NILE, optimizer=optax.adam(0.1)).model), PUBLISHED, 0.005)
 
 
+@pytest.mark.slow
 def test_the_default_resists_outliers_and_shifts():
     ao = outliers.additive(0.1, 20.0)
     for scenario, tolerance in (((), 0.1), ((ao, outliers.shift([200, 500, 800], [20, -30, 15])), 0.25)):
@@ -55,6 +56,7 @@ def test_the_default_resists_outliers_and_shifts():
     close(variances(far.model), variances(fits[0].model), 0.01)
 
 
+@pytest.mark.slow
 def test_a_batch_with_gaps_a_held_parameter_and_vmap():
     keys = jax.random.split(jax.random.key(0), 3)
     ys = jax.vmap(lambda key: rk.simulate(rk.local_level(0.5, 2.0), key, 6000, outliers.missing(0.2)).observations)(

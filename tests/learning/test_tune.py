@@ -25,6 +25,7 @@ def test_heights_reach_a_grids_best_from_far_off(factory, scenario):
         assert fresh_mse(tune(factory(start), LEVEL, scenario).method, scenario) < 1.01 * best
 
 
+@pytest.mark.slow
 def test_the_hybrid_reaches_a_grids_best():
     scenario, grid = (outliers.additive(0.05, 10.0), outliers.innovation(0.03, 10.0)), np.geomspace(0.4, 6, 9)
     best = min(fresh_mse(rk.rls_ioao(rk.rls_ao(a), rk.rls_io(b)), scenario) for a in grid for b in grid)
@@ -35,6 +36,7 @@ def test_the_hybrid_reaches_a_grids_best():
         assert fresh_mse(tuned, scenario) < 1.03 * best
 
 
+@pytest.mark.slow
 def test_units_do_not_matter_and_it_can_be_mapped():
     def height(unit):
         return tune(rk.rls_ao(5 * unit), rk.local_level(unit**2, unit**2, 0.0, unit**2), AO).method.b / unit
@@ -42,12 +44,14 @@ def test_units_do_not_matter_and_it_can_be_mapped():
     close(jax.vmap(height)(jnp.array([1e-6, 1e6])), [height(1.0)] * 2, 1e-3)
 
 
+@pytest.mark.slow
 def test_the_cap_is_on_the_premium_really_paid():
     tuned = tune(rk.rls_ao(1.0), LEVEL, AO, max_premium=0.03)
     assert 0.029 < tuned.premium <= 0.03
     close(fresh_mse(tuned.method, ()) / fresh_mse(rk.kalman(), ()), 1.03, 0.005)
 
 
+@pytest.mark.slow
 def test_the_worst_scenario_objective():
     scenarios = {"ao": AO, "io": outliers.innovation(0.05, 5.0)}
     worst = [max(fresh_mse(rk.rls_ao(b), each) for each in scenarios.values()) for b in np.geomspace(1, 6, 25)]
@@ -55,6 +59,7 @@ def test_the_worst_scenario_objective():
     assert max(fresh_mse(tuned, each) for each in scenarios.values()) < 1.05 * min(worst)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [
@@ -71,6 +76,7 @@ def test_other_constants_improve_and_stay_valid(method):
     assert tuned.losses[-1] < 0.95 * tuned.losses[0]
 
 
+@pytest.mark.slow
 def test_recorded_data_a_loss_of_ones_own_and_another_optimizer():
     series = rk.simulate(LEVEL, KEY, 3000, (AO, outliers.missing(0.1)))
 

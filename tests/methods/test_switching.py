@@ -10,6 +10,7 @@ from tests.support import assert_gradient, close, default, dirty_data
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 def test_without_outliers_it_is_the_fixed_lag_smoother():
     model, y = rk.local_linear_trend(0.3, 0.02, 1.0), dirty_data(q=1)
     method = rk.switching(2, ao_rate=0, io_rate=0)
@@ -59,6 +60,7 @@ def test_a_lag_longer_than_the_bursts_ignores_them_and_follows_shifts():
     assert np.abs(rk.filter(rk.switching(12), model, series.observations).mean - series.states).max() < 2
 
 
+@pytest.mark.slow
 def test_tracking_with_both_kinds_halves_the_best_rivals_error():
     model = rk.constant_velocity(1.0, 0.1, 1.0, np.zeros(4), 1.0)
     methods = {name: default(name) for name in ("kalman", "wolf", "switching")}
@@ -68,6 +70,7 @@ def test_tracking_with_both_kinds_halves_the_best_rivals_error():
     assert mse.pop("switching") < min(mse.values()) / 2
 
 
+@pytest.mark.slow
 def test_gradient_in_rates_and_variances():
     def loss(x):
         out = rk.filter(rk.switching(1, ao_rate=x[0], io_rate=x[1]), rk.local_level(x[2], x[3]), dirty_data(q=1))

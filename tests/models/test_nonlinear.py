@@ -20,6 +20,7 @@ def test_linear_functions_equal_the_linear_model(name):
     jax.tree.map(close, actual, expected)
 
 
+@pytest.mark.slow
 def test_other_verbs_and_rules_equal_the_linear_model():
     y, method = dirty_data(q=1), rk.rls_ao(1.0)
     for verb in (
@@ -52,6 +53,7 @@ def test_functions_get_params_and_the_index_or_input():
     assert_gradient(loss, [0.8, 0.3])
 
 
+@pytest.mark.slow
 def test_robust_methods_beat_the_extended_filter_on_range_and_bearing():
     motion = rk.constant_velocity(1.0, 0.01, 1.0)
     model = rk.nonlinear_model(

@@ -101,6 +101,7 @@ def test_the_premium_is_what_one_step_costs(kind, norm):
     assert_mean(errors(method, model, *sample) - errors(rk.kalman(), model, *sample), 0.1 * np.trace(steady.cov))
 
 
+@pytest.mark.slow
 def test_the_radius_height_is_minimax_under_the_least_favorable_contamination():
     (model, steady, states, ys), radius = one_steady_step(), 0.2
     b = float(rk.height_for_radius(model, radius))
