@@ -73,9 +73,19 @@ def _log_student(distance: Array, scale: Array | float, freedom: float, dim: Arr
     return total(jnp.where(dims == dim, constants, 0)) - dim * jnp.log(scale) - (freedom + dim) * jnp.log(spread)
 
 
+def _informative(whitened: Array) -> Array:
+    """How many rows of a whitening, or of a product with one, are not zero."""
+    return total((total(jnp.abs(whitened)) > 0).astype(whitened.dtype))
+
+
+def inherited_share(whiten: Array, fresh_noise: Factor) -> Array:
+    """The share of the innovation's variance that comes from the past, not from this step's noise."""
+    return jnp.maximum(1 - ratio(fresh_noise.mapped(whiten).trace(), _informative(whiten)), 0)
+
+
 def log_densities(whiten: Array, innovation: Array, previous: Array, in_burst: Array) -> tuple[Array, Array]:
     """The innovation's log-density in each regime, less ``Gain.log_scale``; and an IO's variance."""
-    dim, most = total((total(jnp.abs(whiten)) > 0).astype(whiten.dtype)), len(whiten)
+    dim, most = _informative(whiten), len(whiten)
     largest = float(jnp.finfo(whiten.dtype).max) * 1e-3
 
     def size(vector: Array) -> Array:
@@ -101,7 +111,7 @@ def unit_jump(sensitivity: Array, transition: Array, state_noise: Factor) -> Arr
     Returns the multiple of the state noise, followed by each state's own variance.
     """
     information = total(sensitivity.T**2)
-    dim = total((total(jnp.abs(sensitivity)) > 0).astype(sensitivity.dtype))
+    dim = _informative(sensitivity)
     sharing = total((information > 0).astype(sensitivity.dtype))
     # Noise that enters a hidden state shows only a step later.
     visible = state_noise.mapped(sensitivity).trace() + state_noise.mapped(dot(sensitivity, transition)).trace()

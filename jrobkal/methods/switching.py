@@ -20,7 +20,10 @@ from jrobkal.numerics.trees import static
 
 
 class Carry(NamedTuple):
-    """One hypothesis for each class of ``regimes``, stacked; the unknown directions are shared."""
+    """One hypothesis for each class of ``regimes``, stacked; the rest is shared.
+
+    ``untested`` falls from 1 to 0 as later readings put the earliest ones to the test.
+    """
 
     log_weights: Array
     windows: Window
@@ -28,6 +31,7 @@ class Carry(NamedTuple):
     innovations: Array
     unknown: Unknown | None
     vast: Array
+    untested: Array
 
 
 class Outlook(NamedTuple):
@@ -41,6 +45,7 @@ class Outlook(NamedTuple):
     log_densities: Array
     unit_jump: Array
     jump_variance: Array
+    inherited: Array
     identifying: Array
 
 
@@ -77,6 +82,7 @@ class Switching(Linking):
             jnp.zeros((hypotheses, readings), dtype),
             None if unknown is None else unknown.spanning(jnp.pad(unknown.span, older)),
             jnp.zeros((), dtype),
+            jnp.ones((), dtype),
         )
 
     def _advance(self, carry: Carry, step: Step) -> tuple[Carry, Fields]:
@@ -90,6 +96,11 @@ class Switching(Linking):
         # A reading that identifies the state cannot be doubted: there is nothing to compare it with.
         trusting = np.where(np.array(regimes.REGIMES) == regimes.NORMAL, 0, regimes.IMPOSSIBLE).astype(priors.dtype)
         joint = carry.log_weights + jnp.where(look.identifying[0], trusting[:, None], priors) + look.log_densities.T
+        # Early on, a lasting surprise more likely means that a reading believed untested was bad. A
+        # jump could not undo that in the hidden states, so the IO widens the past's covariance instead.
+        doubt = jnp.where(step.frame.step == 0, 0, carry.untested)
+        inherited = average(jnp.exp(carry.log_weights), look.inherited)
+        untested = jnp.where(look.identifying[0], 1, carry.untested * inherited)
 
         def gather(targets: np.ndarray) -> tuple[Any, ...]:
             """Merge the parents of these classes, weighted by how well each explains the reading."""
@@ -98,10 +109,11 @@ class Switching(Linking):
             real = np.arange(parents.shape[1]) < np.array([len(each) for each in lists])[:, None]
             branches = jnp.where(real, joint[classes.regime[targets, None], parents], -jnp.inf)
             size = jnp.where(targets[:, None] == regimes.JUMPED, look.jump_variance[parents], 0)
+            widening, size = doubt * size, (1 - doubt) * size
             size += jnp.where(targets[:, None] == regimes.HIDDEN, regimes.HIDDEN_VARIANCE, 0)
             jumps = jnp.minimum(size[..., None] * look.unit_jump[parents], largest_deviation(size) ** 2)
             taken = jax.tree.map(lambda x: x[parents], (carry.windows, carry.outliers, look.innovation))
-            return jax.vmap(partial(_descend, step, carry.unknown))(branches, jumps, *taken)
+            return jax.vmap(partial(_descend, step, carry.unknown))(branches, jumps, widening, *taken)
 
         # The first two classes have many parents and the others at most three.
         groups = gather(index[: regimes.CONFIRMED]), gather(index[regimes.CONFIRMED :])
@@ -117,7 +129,7 @@ class Switching(Linking):
         outliers = jnp.concatenate([now[:, None].astype(outliers.dtype), outliers[:, :-1]], 1)
         log_weights = jnp.maximum(log_weights, regimes.IMPOSSIBLE)
         unknown, vast = jax.tree.map(lambda x: x[regimes.QUIET], unknown), step.frame.vast(step.observed)
-        following = Carry(jax.nn.log_softmax(log_weights), windows, outliers, innovations, unknown, vast)
+        following = Carry(jax.nn.log_softmax(log_weights), windows, outliers, innovations, unknown, vast, untested)
         fields = _prediction(carry.log_weights, look, step.observed, vast) | self._recall(following, 0)
         return following, fields | {"log_likelihood": jax.nn.logsumexp(log_weights)}
 
@@ -166,7 +178,11 @@ def _outlook(step: Step, unknown: Unknown | None, window: Window, previous: Arra
     jump = regimes.unit_jump(dot(gain.whiten, observation), transition, step.frame.state_noise)
     reading = spread.mapped(observation).plus(step.frame.obs_noise)
     expected, densities = step.frame.expect(predicted), densities + gain.log_scale
-    return Outlook(predicted, spread, innovation, expected, reading, densities, jump, variance, gain.identifying)
+    fresh = step.frame.added_noise().mapped(observation).plus(step.frame.obs_noise)
+    inherited = regimes.inherited_share(gain.whiten, fresh)
+    return Outlook(
+        predicted, spread, innovation, expected, reading, densities, jump, variance, inherited, gain.identifying
+    )
 
 
 def _descend(
@@ -174,14 +190,17 @@ def _descend(
     unknown: Unknown | None,
     branches: Array,
     jumps: Array,
+    widenings: Array,
     windows: Window,
     outliers: Array,
     innovations: Array,
 ) -> tuple[Any, ...]:
     """Merge one class's parents, and move the result one step on."""
     log_shares = jax.nn.log_softmax(branches)
-    jump, outliers, innovation = (average(jnp.exp(log_shares), x) for x in (jumps, outliers, innovations))
-    merged = merge(log_shares, windows)
+    jump, widening, outliers, innovation = (
+        average(jnp.exp(log_shares), x) for x in (jumps, widenings, outliers, innovations)
+    )
+    merged = merge(log_shares, windows).widened(widening)
     slots, size = merged.mean.shape
     predicted, transition = step.frame.propagate(merged.mean[0])
 

@@ -24,6 +24,11 @@ class Window(NamedTuple):
     own: Array
     cross: Array
 
+    def widened(self, by: Array) -> "Window":
+        """The window with ``1 + by`` times the covariance, as far as later readings can see."""
+        basis, weights = self.factor
+        return self._replace(factor=Factor(basis, weights + jnp.minimum(by * weights, largest_deviation(by) ** 2)))
+
     def advanced(self, mean: Array, newest: Factor) -> "Window":
         """The window one step on. The new state's first sources are this window's own."""
         slots, size = self.mean.shape

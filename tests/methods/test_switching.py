@@ -60,6 +60,24 @@ def test_a_lag_longer_than_the_bursts_ignores_them_and_follows_shifts():
     assert np.abs(rk.filter(rk.switching(12), model, series.observations).mean - series.states).max() < 2
 
 
+@pytest.mark.parametrize(
+    ("model", "step"),
+    [
+        (rk.local_level(1e-6, 1.0), 0),
+        pytest.param(
+            rk.combine(rk.local_linear_trend(0.2, 1e-6, 1.0), rk.seasonal(52.18, 1e-4, harmonics=2)),
+            3,
+            marks=pytest.mark.slow,
+        ),
+    ],
+)
+def test_a_bad_reading_among_those_that_identify_the_state_is_revised(model, step):
+    series = rk.simulate(model, KEY, 200, (outliers.spikes([step], 40.0), outliers.missing(0.05)))
+    assert np.isfinite(series.observations[step]).all()
+    errors = (rk.smooth(rk.switching(), model, series.observations).mean - series.states) @ model.observation.T
+    assert np.abs(errors).max() < 4
+
+
 @pytest.mark.slow
 def test_tracking_with_both_kinds_halves_the_best_rivals_error():
     model = rk.constant_velocity(1.0, 0.1, 1.0, np.zeros(4), 1.0)
