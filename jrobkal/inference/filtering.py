@@ -16,6 +16,7 @@ from jrobkal.inference.schedule import has_schedule
 from jrobkal.methods.protocol import Fields, Method
 from jrobkal.models.base import Model
 from jrobkal.numerics.inputs import choice
+from jrobkal.numerics.lanes import scan_in_lanes, scan_in_place
 from jrobkal.numerics.small import SMALL
 from jrobkal.numerics.trees import cast, is_traced
 from jrobkal.numerics.xla import for_whole_batch, is_batched, map_in_tiles
@@ -56,19 +57,22 @@ def filter(method: Method, model: Model, y: Any) -> FilterResult:
     return FilterResult._of(fields, index=index_of(y))
 
 
-@partial(jax.jit, static_argnames=("fields", "complete"))
-def run_batch(method: Method, model: Model, ys: Array, fields: tuple[str, ...], complete: bool) -> Fields:
+@partial(jax.jit, static_argnames=("fields", "complete", "in_place"))
+def run_batch(
+    method: Method, model: Model, ys: Array, fields: tuple[str, ...], complete: bool, in_place: bool = False
+) -> Fields:
     """``filter_batch`` on checked arguments; ``complete`` promises that nothing is missing."""
     method, model = cast((method, model), ys.dtype)
     plan = plan_for(method, model)
 
     if ys.size == 0:
         return jax.vmap(lambda y: pick(forward(method, model, plan, y, jnp.isfinite(y)), fields))(ys)
-    separately = partial(forward_batch, method, model, plan, None, wanted=fields)
+    run = partial(forward_batch, method, model, plan, wanted=fields, scan=scan_in_place if in_place else scan_in_lanes)
+    separately = partial(run, None)
     if not has_schedule(method, model):
         return map_in_tiles(separately, ys, _TILE)
     observed = jnp.ones(ys.shape[1:], bool) if complete else jnp.isfinite(ys).any(0)
-    together = partial(forward_batch, method, model, plan, tabulate(method, model, plan, observed), wanted=fields)
+    together = partial(run, tabulate(method, model, plan, observed))
 
     def either(tile: Array) -> Fields:
         return lax.cond(for_whole_batch(jnp.all(jnp.isfinite(tile) == observed)), together, separately, tile)
@@ -101,5 +105,7 @@ def filter_batch(method: Method, model: Model, ys: Any, *, fields: str | Iterabl
     names = tuple(choice("fields", name, _FIELDS) for name in ([fields] if isinstance(fields, str) else fields))
     data = jnp.asarray(read_observations(ys, model, ("N", "T"), "ys"))
     check_method(method, model, data.shape[1], "ys has")
-    complete = not is_traced(data) and not is_traced(verdict := _is_complete(data)) and bool(verdict)
-    return FilterResult(**run_batch(method, model, data, names, complete))
+    known = not is_traced(data) and not is_traced(verdict := _is_complete(data))
+    # With nothing traced, no gradient can follow, and the data's device is where the work is done.
+    in_place = known and not is_traced((method, model)) and all(device.platform == "cpu" for device in data.devices())
+    return FilterResult(**run_batch(method, model, data, names, known and bool(verdict), in_place))

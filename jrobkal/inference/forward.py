@@ -14,7 +14,6 @@ from jrobkal.models.base import Model
 from jrobkal.models.frames import Frame, Geometry, frames, prior_spread
 from jrobkal.numerics.gaussian import Spread
 from jrobkal.numerics.kernel import one_kernel
-from jrobkal.numerics.lanes import scan_in_lanes
 from jrobkal.numerics.trees import PerStep, at_step, scan_steps
 
 
@@ -126,7 +125,13 @@ def tabulate(method: Method, model: Model, plan: Any, observed: Array) -> Entry:
 
 
 def forward_batch(
-    method: Method, model: Model, plan: Any, table: Entry | None, ys: Array, wanted: tuple[str, ...]
+    method: Method,
+    model: Model,
+    plan: Any,
+    table: Entry | None,
+    ys: Array,
+    wanted: tuple[str, ...],
+    scan: Callable[..., Any],
 ) -> Fields:
     """The wanted fields of each series: on the schedule ``table``, or with its own covariances."""
 
@@ -144,7 +149,7 @@ def forward_batch(
 
     start = method._start(Belief(model.initial_mean, prior_spread(model) if table is None else None))
     shared = frames(model, ys.shape[1]), plan, PerStep(table)
-    return jax.vmap(finish)(*one_kernel(partial(scan_in_lanes, advance), start, shared, ys))
+    return jax.vmap(finish)(*one_kernel(partial(scan, advance), start, shared, ys))
 
 
 def pick(fields: Fields, wanted: tuple[str, ...]) -> Fields:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Literal
 
-from jrobkal.numerics.trees import PerStep, scan_steps
+from jrobkal.numerics.trees import PerStep, at_step, scan_steps
 from jrobkal.numerics.xla import total_along
 
 
@@ -124,3 +124,32 @@ def scan_in_lanes(
     carry = jax.tree.map(lambda x: _Value(x, False).widened(lanes), start)
     columns = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), rows)
     return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), scan_steps(advance, carry, (shared, PerStep(columns)), steps))
+
+
+def scan_in_place(
+    body: Callable[[Any, Any, Any], tuple[Any, Any]], start: Any, shared: Any, rows: Array
+) -> tuple[Any, Any]:
+    """``scan_in_lanes`` with no transposed copy of the rows or results, which on a CPU costs a third.
+
+    Its gradient would take time quadratic in the number of steps.
+    """
+    lanes, steps = rows.shape[:2]
+    carry = jax.tree.map(lambda x: _Value(x, False).widened(lanes), start)
+
+    @jax.jit
+    def step(carry: Any, now: Any, column: Array) -> tuple[Any, Any]:
+        return in_lanes(lambda own: body(own[0], now, own[1]), (carry, jnp.moveaxis(column, 0, -1)), lanes)
+
+    def advance(state: tuple[Any, Any], now: tuple[Any, Array]) -> tuple[tuple[Any, Any], None]:
+        def store(whole: Array, x: Array) -> Array:
+            return lax.dynamic_update_index_in_dim(whole, jnp.moveaxis(x, -1, 0), now[1], 1)
+
+        carry, kept = step(state[0], now[0], lax.dynamic_index_in_dim(rows, now[1], 1, keepdims=False))
+        return (carry, jax.tree.map(store, state[1], kept)), None
+
+    shapes = jax.eval_shape(step, carry, at_step(shared, 0), rows[:, 0])[1]
+    results = jax.tree.map(lambda x: jnp.zeros((lanes, steps, *x.shape[:-1]), x.dtype), shapes)
+    carry, results = scan_steps(
+        advance, (carry, results), (shared, PerStep(jnp.arange(steps, dtype=jnp.uint32))), steps
+    )[0]
+    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), carry), results
