@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.scipy.special import erfc
 
 from jrobkal.numerics.small import diagonal, dot, eigenvectors, ratio
-from jrobkal.numerics.xla import total_along
+from jrobkal.numerics.xla import total
 
 _NODES = 64
 _OPENING = math.pi / 5
@@ -85,9 +85,9 @@ class WeightedChi(NamedTuple):
         z, dz = _contour(lax.stop_gradient(self.weights), lax.stop_gradient(b * b))
         zeta = b * b * z
         # Real arithmetic vectorizes where complex division and logarithms do not.
-        across = _POLES.astype(b.dtype)[:, None] + zeta.real
-        share = density.astype(b.dtype)[:, None] / (across * across + zeta.imag**2)
-        transform = lax.complex(total_along(share * across, 0), -zeta.imag * total_along(share, 0))
+        across = _POLES.astype(b.dtype) + zeta.real[:, None]
+        share = density.astype(b.dtype) / (across * across + zeta.imag[:, None] ** 2)
+        transform = lax.complex(total(share * across), -zeta.imag * total(share))
         real, imaginary = 1 - 2 * self.weights[:, None] * z.real, -2 * self.weights[:, None] * z.imag
         log_det = lax.complex(0.5 * jnp.log(real**2 + imaginary**2).sum(0), jnp.arctan2(imaginary, real).sum(0))
         if self.coupling is not None:
