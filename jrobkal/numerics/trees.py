@@ -25,7 +25,30 @@ class Node:
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+        _register(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def _register(cls: type) -> None:
+    """Make a dataclass a pytree whose structure includes the class.
+
+    With ``jax.tree_util.register_dataclass``, classes with like fields have equal structures. A
+    chance collision in ``jit``'s cache would then run one method's code for another.
+    """
+    fields = [field for field in dataclasses.fields(cls) if field.init]
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    leaves = [field.name for field in fields if field.name not in fixed]
+
+    def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        return [getattr(node, name) for name in leaves], (cls, *(getattr(node, name) for name in fixed))
+
+    def flatten_with_keys(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        children, structure = flatten(node)
+        return list(zip(map(jax.tree_util.GetAttrKey, leaves), children, strict=True)), structure
+
+    def unflatten(structure: tuple[Any, ...], children: Any) -> Any:
+        return cls(**dict(zip(fixed + leaves, (*structure[1:], *children), strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
 
 def is_traced(tree: Any) -> bool:

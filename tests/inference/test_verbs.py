@@ -90,6 +90,11 @@ def test_vmap_over_data_heights_and_models_equals_a_loop():
     close(jax.vmap(means)(heights, stacked, ys), list(map(means, heights, models, ys)))
 
 
+def test_methods_with_like_fields_cannot_share_compiled_code():
+    assert jax.tree.structure(rk.rls_ao()) != jax.tree.structure(rk.rls_io())
+    assert jax.tree.structure(rk.rls_ao(1.0)) == jax.tree.structure(rk.rls_ao(2.0))
+
+
 def test_new_values_do_not_recompile():
     rk.filter(rk.rls_ao(radius=0.1), rk.local_level(1.0, 1.0), np.zeros(7))
     compiled = filtering.run_filter._cache_size()
