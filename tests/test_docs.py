@@ -15,6 +15,7 @@ def test_the_readmes_examples_run_in_a_fresh_interpreter():
     assert "1913" in output_of(python("-W", "error::RuntimeWarning", "-c", "\n".join(examples(ROOT / "README.md"))))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
 def test_the_manuals_examples_run(page):
     names = {"__name__": "example"}

@@ -36,6 +36,7 @@ def test_estimates_mark_outliers_on_the_users_time_axis():
         rk.plot.estimates(out, y[:3])
 
 
+@pytest.mark.slow
 def test_the_other_pictures_show_their_numbers():
     upper, _ = rk.plot.paper_figure("ao")
     close(drawn(upper)["state"].get_ydata(), rk.paper.realization()["ao"].states[:, 0])

@@ -65,6 +65,7 @@ def test_limits():
     close(rk.least_favorable_radius(LEVEL, 0.1, 0.1), 0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("solve", "kind"), [(rk.height_for_radius, "ao"), (rk.height_for_premium, "io")])
 def test_gradients_at_repeated_eigenvalues(solve, kind):
     def height(x):

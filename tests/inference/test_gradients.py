@@ -20,6 +20,7 @@ def summary(out):
     return (out.mean**2).mean() + out.cov.mean() + out.log_likelihood / 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", METHODS)
 def test_across_gaps_at_a_zero_innovation_and_with_repeated_eigenvalues(name):
     y = dirty_data()
@@ -65,6 +66,7 @@ def test_noiseless_readings_and_a_variance_of_zero():
     close(at(0.0)[1], at(1e-10)[1], 1e-5)
 
 
+@pytest.mark.slow
 def test_first_and_second_derivatives_from_a_start_at_the_steady_state():
     y, limit = dirty_data(q=1, steps=300, gaps=False), (5**0.5 - 1) / 2
 

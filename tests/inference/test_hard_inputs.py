@@ -34,6 +34,7 @@ def test_float32_for_a_million_steps_from_a_vast_prior(name):
         close(out.cov[1:40], rk.filter(rk.kalman(), SINGULAR, y[:40].astype(float)).cov[1:], 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["rls_ao", "rls_ioao", "acm", "wolf", "switching"])
 def test_ao_robust_methods_recover_from_absurd_readings_and_long_gaps(name):
     y = np.random.default_rng(0).standard_normal((4000, 2), np.float32)

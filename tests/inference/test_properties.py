@@ -29,6 +29,7 @@ def test_infinite_heights_give_kalman(seed):
         close(rk.filter(method, model, y).mean, rk.filter(rk.kalman(), model, y).mean)
 
 
+@pytest.mark.slow
 @every_method
 @quick
 @given(seeds, st.integers(-9, 9))

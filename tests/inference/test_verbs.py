@@ -63,6 +63,7 @@ def test_online_with_a_time_axis():
         rk.step(rk.rls_ioao(), model, state, 0.0)
 
 
+@pytest.mark.slow
 @every_method
 def test_a_batch_equals_a_loop_and_a_bad_series_harms_no_other(name):
     method, ys = default(name), np.stack([dirty_data(seed, q=1, gaps=seed > 133) for seed in range(137)])
@@ -110,6 +111,7 @@ def test_reusing_converged_covariances_changes_nothing():
     jax.tree.map(lambda a, b: close(a, b, 1e-11), *(rk.filter(rk.rls_ao(1.0), m, y) for m in (model, unrolled)))
 
 
+@pytest.mark.slow
 @every_method
 def test_an_unknown_start_finds_the_level_in_any_units(name):
     y = dirty_data(q=1)
@@ -120,6 +122,7 @@ def test_an_unknown_start_finds_the_level_in_any_units(name):
     close(plain.weight[:3], 1)
 
 
+@pytest.mark.slow
 def test_clipping_waits_until_trend_and_season_are_told_apart():
     model = rk.combine(rk.local_linear_trend(0.02, 1e-7, 0.08), rk.seasonal(52.18, 1e-5, harmonics=2))
     series = jax.vmap(lambda key: rk.simulate(model, key, 200))(jax.random.split(jax.random.key(0), 50))
@@ -139,6 +142,7 @@ def test_smoothing_and_forecasting_a_noiseless_arma_equal_statsmodels():
     assert ours.to_frame().index.equals(theirs.predicted_mean.index)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["rls_ao", "rls_ioao", "acm", "wolf"])
 def test_smoothing_is_the_textbook_pass_over_the_forward_results(name):
     model, y = random_model(0, 2, 1), dirty_data(q=1)

@@ -35,6 +35,7 @@ def test_the_nile_from_starts_orders_of_magnitude_off(build, encode):
         close(variances(fitted.model), PUBLISHED, 0.005)
 
 
+@pytest.mark.slow
 def test_the_nile_in_float32_and_with_another_optimizer():
     fitted = gaussian_fit(rk.local_level, NILE.astype(np.float32))
     assert fitted.converged
@@ -70,6 +71,7 @@ def test_a_batch_with_gaps_a_held_parameter_and_vmap():
     close(mapped.params["state_var"], [gaussian_fit(rk.local_level, y).params["state_var"] for y in ys[:, :100]], 1e-3)
 
 
+@pytest.mark.slow
 def test_combined_ready_made_models_reach_statsmodels_likelihood():
     y = np.asarray(
         rk.simulate(rk.combine(rk.local_level(0.5, 1.0), rk.seasonal(3, 0.2)), jax.random.key(0), 300).observations

@@ -18,6 +18,7 @@ def fresh_mse(method, scenario):
     return rk.study({"": method}, LEVEL, {"": scenario}, jax.random.key(1), steps=50, replicates=4000).mse[""][""]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("factory", "scenario"), [(rk.rls_ao, AO), (rk.rls_io, outliers.innovation(0.1, 10.0))])
 def test_heights_reach_a_grids_best_from_far_off(factory, scenario):
     best, b = min((fresh_mse(factory(b), scenario), b) for b in np.geomspace(0.3, 4, 30))

@@ -23,6 +23,7 @@ def test_without_outliers_it_is_the_fixed_lag_smoother():
     jax.tree.map(close, rk.smooth(method, model, y), exact)
 
 
+@pytest.mark.slow
 def test_the_likelihood_is_a_density():
     grid = np.sinh(np.linspace(-18, 18, 20_001))
     ys = np.column_stack([np.tile([0.0, 1.0, 20.0], (len(grid), 1)), grid])
@@ -41,6 +42,7 @@ def test_the_papers_study():
     assert np.flatnonzero(out.ao_probability > 0.5).tolist() == [9, 14, 22]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [10.0, 1e3, 1e5])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_spikes_and_jumps_of_any_size_when_the_state_noise_is_tiny(size, dtype):
@@ -53,6 +55,7 @@ def test_spikes_and_jumps_of_any_size_when_the_state_noise_is_tiny(size, dtype):
         assert np.abs(verb(rk.switching(), model, y).mean - series.states).max() < 2
 
 
+@pytest.mark.slow
 def test_a_lag_longer_than_the_bursts_ignores_them_and_follows_shifts():
     model = rk.local_level(0.01, 1.0)
     dip = outliers.spikes(np.arange(50, 60), -25 * np.sin(np.linspace(0.3, 2.8, 10)))

@@ -14,6 +14,7 @@ def linear_pair():
     )
 
 
+@pytest.mark.slow
 @every_method
 def test_linear_functions_equal_the_linear_model(name):
     expected, actual = (rk.filter(default(name), model, dirty_data(q=1)) for model in linear_pair())

@@ -45,6 +45,7 @@ def test_a_study_equals_a_loop_over_replicates():
     assert f"{result.mse['ao']['method']:#.4g} ±" in str(result)
 
 
+@pytest.mark.slow
 def test_float32_sums_do_not_drift():
     model = rk.local_level(np.float32(0), 1.0, 0.0, 0.0)
     off_by_a_tenth = {"": lambda model, y: 0 * y + 0.1}
@@ -52,6 +53,7 @@ def test_float32_sums_do_not_drift():
     np.testing.assert_allclose(result.mse[""][""], 0.01, rtol=2e-6)
 
 
+@pytest.mark.slow
 def test_a_study_is_differentiable():
     def mse(x):
         scenario = {"": outliers.additive(0.2, x[1])}
