@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN = .venv-$(1)/bin
 
-.PHONY: demo test test-slow lint notebooks bench
+.PHONY: demo test test-slow lint docs notebooks bench
 
 demo: .venv-demo/.ready
 	$(call BIN,demo)/python examples/nile.py
@@ -17,6 +17,10 @@ lint: .venv-lint/.ready
 	$(call BIN,lint)/ruff check .
 	$(call BIN,lint)/ruff format --check .
 	$(call BIN,lint)/mypy
+
+# The manual, with the API reference from the docstrings, in site/.
+docs: .venv-docs/.ready
+	PATH="$(CURDIR)/$(call BIN,docs):$$PATH" mkdocs build --strict
 
 # Runs each notebook. With SAVE=--inplace the new outputs are stored.
 notebooks: .venv-notebooks/.ready

@@ -7,7 +7,7 @@ A model and a method are pytrees of arrays, and a few pure verbs take both:
     True
 """
 
-from jrobkal import paper, plot
+from jrobkal import compatibility, paper, plot
 from jrobkal.calibration.heights import (
     height_for_premium,
     height_for_radius,
@@ -15,26 +15,30 @@ from jrobkal.calibration.heights import (
     premium_for_height,
     radius_for_height,
 )
-from jrobkal.inference.filtering import filter, filter_batch
+from jrobkal.inference.batch import filter_batch
+from jrobkal.inference.filtering import filter
 from jrobkal.inference.forecasting import forecast
-from jrobkal.inference.online import init, step
+from jrobkal.inference.online import OnlineState, init, step
+from jrobkal.inference.results import FilterResult, Forecast, SmoothResult
 from jrobkal.inference.smoothing import smooth
 from jrobkal.interop import from_dynamax, from_statsmodels
-from jrobkal.learning.fit import fit
-from jrobkal.learning.tune import tune
+from jrobkal.learning.fit import Fit, fit
+from jrobkal.learning.tune import Tuning, tune
 from jrobkal.methods.acm import acm
+from jrobkal.methods.estimate import Belief, Estimate
 from jrobkal.methods.kalman import kalman
 from jrobkal.methods.median_hybrid import median_hybrid
-from jrobkal.methods.protocol import Correction, Method, Update
+from jrobkal.methods.protocol import Method
 from jrobkal.methods.rls_ao import rls_ao
 from jrobkal.methods.rls_io import rls_io
 from jrobkal.methods.rls_ioao import rls_ioao
+from jrobkal.methods.step import Correction, Step, Update
 from jrobkal.methods.switching import switching
 from jrobkal.methods.wolf import wolf
 from jrobkal.models.base import Model
 from jrobkal.models.linear import linear_model
 from jrobkal.models.nonlinear import nonlinear_model
-from jrobkal.models.steady import steady_state
+from jrobkal.models.steady import SteadyState, steady_state
 from jrobkal.models.structural import (
     autoregressive,
     combine,
@@ -43,20 +47,37 @@ from jrobkal.models.structural import (
     local_linear_trend,
     seasonal,
 )
+from jrobkal.numerics.nodes import field
 from jrobkal.simulation import outliers
 from jrobkal.simulation.least_favorable import least_favorable_sample
-from jrobkal.simulation.simulate import simulate
+from jrobkal.simulation.report import Study
+from jrobkal.simulation.simulate import Simulation, simulate
 from jrobkal.simulation.study import study
 
+__version__ = "0.2.0"
+
 __all__ = [
+    "Belief",
     "Correction",
+    "Estimate",
+    "FilterResult",
+    "Fit",
+    "Forecast",
     "Method",
     "Model",
+    "OnlineState",
+    "Simulation",
+    "SmoothResult",
+    "SteadyState",
+    "Step",
+    "Study",
+    "Tuning",
     "Update",
     "acm",
     "autoregressive",
     "combine",
     "constant_velocity",
+    "field",
     "filter",
     "filter_batch",
     "fit",
@@ -92,3 +113,5 @@ __all__ = [
     "tune",
     "wolf",
 ]
+
+compatibility.provide_old_names()

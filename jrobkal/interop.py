@@ -1,12 +1,19 @@
 """Models from other libraries. Neither library is imported."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike, Real
 
 from jrobkal.models.linear import LinearModel, linear_model
 from jrobkal.numerics.inputs import as_floats
+from jrobkal.numerics.types import Listed
+
+if TYPE_CHECKING:
+    from dynamax.linear_gaussian_ssm import ParamsLGSSM
+    from statsmodels.tsa.statespace.kalman_filter import FilterResults
+    from statsmodels.tsa.statespace.mlemodel import MLEResults
 
 
 def _delayed(values: Any, axes: int) -> Any:
@@ -14,7 +21,7 @@ def _delayed(values: Any, axes: int) -> Any:
     return values if values.ndim == axes else np.concatenate([values[:1], values[:-1]])
 
 
-def from_statsmodels(results: Any) -> LinearModel:
+def from_statsmodels(results: "MLEResults | FilterResults") -> LinearModel:
     """The model of a fitted or filtered statsmodels state-space result, with its prior.
 
     Regressors and trends become time-varying offsets, which cover only the steps that statsmodels
@@ -54,7 +61,7 @@ def from_statsmodels(results: Any) -> LinearModel:
     )
 
 
-def from_dynamax(params: Any, inputs: Any = None) -> LinearModel:
+def from_dynamax(params: "ParamsLGSSM", inputs: Real[ArrayLike, "T k"] | Listed | None = None) -> LinearModel:
     """The model of dynamax's ``ParamsLGSSM``, with the ``(T, k)`` inputs that its filter is given.
 
     Time-varying entries are indexed as in dynamax 1.0.3: entry ``t`` leads to step ``t``.
@@ -67,22 +74,24 @@ def from_dynamax(params: Any, inputs: Any = None) -> LinearModel:
     """
     if not all(hasattr(params, part) for part in ("initial", "dynamics", "emissions")):
         raise ValueError("params must be dynamax's ParamsLGSSM, with initial, dynamics and emissions")
-    inputs = None if inputs is None else as_floats("inputs", inputs)
+    controls = None if inputs is None else jnp.asarray(as_floats("inputs", inputs))
 
     def offset(part: Any) -> Any:
         weights, bias = part.input_weights, 0.0 if part.bias is None else part.bias
-        if weights is None or weights.shape[-1] == 0 or inputs is None:
+        if weights is None or weights.shape[-1] == 0 or controls is None:
             return part.bias
-        if inputs.ndim != 2 or inputs.shape[1] != weights.shape[-1]:
+        if controls.ndim != 2 or controls.shape[1] != weights.shape[-1]:
             raise ValueError(
-                f"inputs has shape {inputs.shape}, but the input weights call for (T, {weights.shape[-1]})"
+                f"inputs has shape {controls.shape}, but the input weights call for (T, {weights.shape[-1]})"
             )
-        return bias + (weights * inputs[:, None, :]).sum(-1)
+        each_step = jnp.broadcast_to(weights, (len(controls), *weights.shape[-2:]))
+        pushed = (each_step.astype(controls.dtype) * controls[:, None, :]).sum(-1)
+        return pushed + jnp.broadcast_to(jnp.asarray(bias, pushed.dtype), pushed.shape)
 
     obs_cov, size = jnp.asarray(params.emissions.cov), params.emissions.weights.shape[-2]
     if obs_cov.ndim == 2 and obs_cov.shape != (size, size):
         # dynamax reads this shape as a diagonal for each step.
-        obs_cov = obs_cov[:, :, None] * jnp.eye(size, dtype=obs_cov.dtype)
+        obs_cov = obs_cov[:, :, None] * jnp.eye(size, dtype=obs_cov.dtype)[None]
     return linear_model(
         params.dynamics.weights,
         params.emissions.weights,

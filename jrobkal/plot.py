@@ -1,6 +1,7 @@
 """Pictures. Each function takes and returns matplotlib axes; matplotlib is the ``plot`` extra."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Literal
 
 import jax
 import numpy as np
@@ -9,12 +10,20 @@ from jrobkal import paper
 from jrobkal.calibration.heights import height_for_radius, premium_for_height
 from jrobkal.inference.arguments import index_of
 from jrobkal.inference.filtering import filter
+from jrobkal.inference.results import FilterResult, Forecast, SmoothResult
+from jrobkal.learning.fit import Fit
+from jrobkal.learning.tune import Tuning
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.rls_io import RlsIo
 from jrobkal.models.base import Model
-from jrobkal.models.frames import frame_at
+from jrobkal.models.system import system_at
 from jrobkal.numerics.inputs import as_floats, choice
+from jrobkal.numerics.types import NormLike, Series
 from jrobkal.simulation.report import Study
+
+if TYPE_CHECKING:
+    import pandas
+    from matplotlib.axes import Axes
 
 __all__ = ["comparison", "estimates", "paper_figure", "trace", "tradeoff"]
 
@@ -53,23 +62,23 @@ def _flags(result: Any, method: Method | None) -> dict[str, np.ndarray]:
 
 def _as_readings(model: Model, mean: Any, cov: Any) -> tuple[Any, Any]:
     def observe(index: Any, mean: Any, cov: Any) -> tuple[Any, Any]:
-        expected, jacobian = frame_at(model, index).model._observe(mean, index)
+        expected, jacobian = system_at(model, index).observe(mean)
         return expected, jacobian @ cov @ jacobian.T
 
     return jax.vmap(observe)(np.arange(len(mean)), mean, cov)
 
 
 def estimates(
-    result: Any,
-    y: Any = None,
+    result: FilterResult | SmoothResult | Forecast,
+    y: Series | None = None,
     *,
     state: int = 0,
     coordinate: int = 0,
     model: Model | None = None,
     method: Method | None = None,
-    index: Any = None,
-    ax: Any = None,
-) -> Any:
+    index: "pandas.Index | Sequence[object] | None" = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
     """One state's estimates with a band of two standard deviations, and the flagged outliers.
 
     Args:
@@ -89,7 +98,7 @@ def estimates(
         (mean, cov), state = _as_readings(model, mean, cov), coordinate
     time = _time_axis(next((x for x in (index, result.index, index_of(y)) if x is not None), None), len(mean))
     line, variance = np.asarray(mean[:, state]), np.asarray(cov[:, state, state])
-    if getattr(result, "identified", None) is not None and np.any(result.identified):
+    if isinstance(result, FilterResult) and result.identified is not None and np.any(result.identified):
         # A state that is still unknown has no meaningful band, and would flatten the picture.
         unknown = ~np.asarray(result.identified) & (variance > 1e4 * variance[np.asarray(result.identified)].min())
         line = np.where(unknown, np.nan, line)
@@ -111,7 +120,7 @@ def estimates(
     return ax
 
 
-def paper_figure(scenario: str, *, axes: Any = None) -> Any:
+def paper_figure(scenario: str, *, axes: "Sequence[Axes] | None" = None) -> "Sequence[Axes]":
     """One of the paper's four figures, on two axes: the filters above, the data below.
 
     ``scenario`` is ``"ideal"``, ``"io"``, ``"ao"`` or ``"ioao"``.
@@ -131,7 +140,7 @@ def paper_figure(scenario: str, *, axes: Any = None) -> Any:
     return axes
 
 
-def comparison(study: Study, *, ax: Any = None) -> Any:
+def comparison(study: Study, *, ax: "Axes | None" = None) -> "Axes":
     """A study's MSEs by scenario on a log scale, with two standard errors each way."""
     ax = _new_axes() if ax is None else ax
     offsets = np.linspace(-0.4, 0.4, len(study.methods) + 2)[1:-1]
@@ -146,7 +155,9 @@ def comparison(study: Study, *, ax: Any = None) -> Any:
     return ax
 
 
-def tradeoff(model: Model, *, kind: str = "ao", norm: Any = "euclidean", ax: Any = None) -> Any:
+def tradeoff(
+    model: Model, *, kind: Literal["ao", "io"] = "ao", norm: NormLike = "euclidean", ax: "Axes | None" = None
+) -> "Axes":
     """The premium that protection against each radius costs, with some heights written in."""
     radii = np.geomspace(1e-3, 0.5, 49)
     heights = height_for_radius(model, radii, kind=kind, norm=norm)
@@ -162,7 +173,7 @@ def tradeoff(model: Model, *, kind: str = "ao", norm: Any = "euclidean", ax: Any
     return ax
 
 
-def trace(result: Any, *, ax: Any = None) -> Any:
+def trace(result: Fit | Tuning, *, ax: "Axes | None" = None) -> "Axes":
     """The loss at each iteration of ``tune`` or ``fit``."""
     ax = _new_axes(figsize=(6, 4)) if ax is None else ax
     ax.plot(np.asarray(result.losses).T)

@@ -26,8 +26,25 @@ def cases(name):
     return pytest.mark.parametrize("case", reference(name), ids=lambda case: str(case.get("name", case.get("width"))))
 
 
-def close(actual, expected, tolerance=1e-8):
-    np.testing.assert_allclose(actual, np.array(expected, float), rtol=tolerance, atol=tolerance)
+def close(actual, expected, rtol=1e-8, *, atol=None, gaps=False):
+    """Assert that each entry is within ``rtol`` of the expected one, relatively.
+
+    An entry that should be 0 is allowed the rounding of the largest one, or ``atol``. NaN is the library's error
+    signal, so it fails unless ``gaps`` says that both sides have it in the same places.
+    """
+    actual, expected = np.asarray(actual, float), np.asarray(expected, float)
+    if atol is None:
+        atol = 1e-12 * np.abs(expected[np.isfinite(expected)]).max(initial=0)
+    assert expected.shape in ((), actual.shape)
+    assert not gaps or np.isfinite(expected).any()
+    np.testing.assert_allclose(actual, expected, rtol=rtol, atol=atol, equal_nan=gaps)
+
+
+def same_results(actual, expected, rtol=1e-8):
+    """``close`` for each field of two results, where only an innovation may have gaps."""
+    assert jax.tree.structure(actual) == jax.tree.structure(expected)
+    for (path, ours), theirs in zip(jax.tree.leaves_with_path(actual), jax.tree.leaves(expected), strict=True):
+        close(ours, theirs, rtol, gaps=jax.tree_util.keystr(path) == ".innovation")
 
 
 def default(name):
@@ -64,7 +81,8 @@ def assert_gradient(function, point, tolerance=1e-5):
     point, both = np.asarray(point, float), jax.jit(jax.value_and_grad(function))
     slopes = [(both(point + step)[0] - both(point - step)[0]) / 2e-6 for step in 1e-6 * np.eye(len(point))]
     assert np.isfinite(slopes).all()
-    close(both(point)[1], slopes, tolerance)
+    # The differences divide the value's rounding errors by the step.
+    close(both(point)[1], slopes, tolerance, atol=1e-8 * abs(both(point)[0]))
 
 
 def python(*arguments, **environment):
@@ -75,10 +93,10 @@ def python(*arguments, **environment):
 
 def output_of(process):
     try:
-        text = process.communicate(timeout=300)[0]
+        text = process.communicate(timeout=900)[0]
     finally:
         process.kill()
-    assert process.returncode == 0
+    assert process.returncode == 0, text
     return text
 
 

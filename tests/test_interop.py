@@ -55,12 +55,12 @@ def test_from_dynamax(varying):
         inference.ParamsLGSSMEmissions(z, np.ones(2), RANDOM.normal(size=(2, 1)), v),
     )
     y = dirty_data(gaps=False)
-    peer, out = (
-        jax.jit(inference.lgssm_filter)(params, y, EXOG),
-        rk.filter(rk.kalman(), rk.from_dynamax(params, EXOG), y),
-    )
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        peer = jax.jit(inference.lgssm_filter)(params, y, EXOG)
+    out = rk.filter(rk.kalman(), rk.from_dynamax(params, EXOG), y)
     close(out.mean, peer.filtered_means, 1e-6)
-    close(out.cov, peer.filtered_covariances, 1e-6)
+    # dynamax adds 1e-9 to each diagonal that it inverts.
+    close(out.cov, peer.filtered_covariances, 1e-6, atol=1e-8)
     close(out.log_likelihood, peer.marginal_loglik, 1e-6)
 
 

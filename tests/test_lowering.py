@@ -7,6 +7,7 @@ import pytest
 
 import jrobkal as rk
 from jrobkal.simulation.chunks import Design, chunk
+from jrobkal.simulation.rivals import as_rival
 from tests.support import close, default, every_method, random_model
 
 MODEL, Y = random_model(0, 4, 2), np.zeros((10, 2))
@@ -35,7 +36,8 @@ def test_calibration_lowers_for_cuda(solve):
 
 def test_a_studys_chunk_lowers_for_cuda():
     model, scenarios = rk.paper.model(), (*rk.paper.scenarios().values(), (rk.outliers.additive(0.1, 5.0, df=3),))
-    methods = [jax.tree_util.Partial(each) if callable(each) else each for each in rk.paper.methods().values()]
+    like = np.zeros((50, 1))
+    methods = [as_rival(each, model, like, None) if callable(each) else each for each in rk.paper.methods().values()]
     design = Design(
         tuple((each, model) for each in methods), model, scenarios, jax.random.key(0), np.ones(50, bool), 999
     )

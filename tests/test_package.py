@@ -1,31 +1,26 @@
 import ast
 import dataclasses
 import inspect
+import re
+from typing import Any
+
+import jax
+from jaxtyping import jaxtyped
 
 import jrobkal as rk
-from jrobkal.inference.results import FilterResult, Forecast, SmoothResult
-from jrobkal.learning.fit import Fit
-from jrobkal.learning.tune import Tuning
-from jrobkal.models.steady import SteadyState
-from jrobkal.simulation.report import Study
-from jrobkal.simulation.simulate import Simulation
-from tests.support import ROOT, output_of, python
+from tests.support import ROOT, dirty_data, output_of, python, random_model
 
-LAYERS = ["numerics", "models", "calibration", "methods", "inference", "simulation", "learning"]
+LAYERS = ["backend", "numerics", "models", "calibration", "methods", "inference", "simulation", "learning"]
 
 
 def public_api():
     """One line for each exported function, with its arguments and defaults, and for each type."""
     modules = {"": rk, "outliers.": rk.outliers, "paper.": rk.paper, "plot.": rk.plot}
     things = {prefix + name: getattr(module, name) for prefix, module in modules.items() for name in module.__all__}
-    things |= {
-        kind.__name__: kind
-        for kind in (FilterResult, SmoothResult, Forecast, Fit, Tuning, SteadyState, Simulation, Study)
-    }
     for name, thing in things.items():
         if inspect.isfunction(thing):
             parameters = [p.replace(annotation=p.empty) for p in inspect.signature(thing).parameters.values()]
-            yield f"{name}{inspect.Signature(parameters)}"
+            yield re.sub("<dataclasses.*?>", "MISSING", f"{name}{inspect.Signature(parameters)}")
         elif inspect.isclass(thing):
             fields = [field.name for field in dataclasses.fields(thing)] if dataclasses.is_dataclass(thing) else []
             members = {*fields, *dir(thing)} - (set(dir(tuple)) if issubclass(thing, tuple) else set())
@@ -38,17 +33,64 @@ def test_the_public_api_is_as_pinned():
     assert list(public_api()) == (ROOT / "tests" / "api.txt").read_text().splitlines()
 
 
+def test_the_public_api_only_grows():
+    now = {line.partition(": ")[0]: set(line.split()) for line in public_api()}
+    for line in (ROOT / "tests" / "released" / "api.txt").read_text().splitlines():
+        assert set(line.split()) <= now[line.partition(": ")[0]]
+
+
+def test_public_signatures_say_what_they_take():
+    functions = [getattr(module, name) for module in (rk, rk.outliers, rk.paper, rk.plot) for name in module.__all__]
+    for function in filter(inspect.isfunction, functions):
+        vague = [name for name, kind in function.__annotations__.items() if kind is Any]
+        assert not vague or function is rk.field, function.__name__
+
+
+def test_results_have_their_declared_shapes():
+    model, y = random_model(), dirty_data()
+    results = [
+        rk.filter(rk.rls_ioao(), model, y),
+        rk.smooth(rk.kalman(), model, y),
+        rk.forecast(rk.kalman(), model, y, 5),
+    ]
+    with jaxtyped("context"):
+        for result in (*results, rk.steady_state(model), rk.simulate(model, jax.random.key(0), 40)):
+            for name, kind in type(result).__annotations__.items():
+                assert getattr(result, name) is None or isinstance(getattr(result, name), kind), name
+
+
+def test_no_layer_reaches_for_anothers_private_names():
+    trees = {file: ast.parse(file.read_text(encoding="utf-8")) for file in (ROOT / "jrobkal").rglob("*.py")}
+
+    def layer(file):
+        return file.relative_to(ROOT / "jrobkal").parts[0]
+
+    defined = {
+        (layer(file), getattr(node, "name", None) or node.id)
+        for file, tree in trees.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.FunctionDef) or (isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store))
+    }
+    for file, tree in trees.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Attribute) and re.match("_(?!_|replace|asdict)", node.attr):
+                assert (layer(file), node.attr) in defined, (file, node.attr)
+
+
 def test_the_api_page_names_every_export():
     page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    assert [name for name in rk.__all__ if f"`{name}`" not in page] == []
+    assert [name for name in rk.__all__ if f"::: jrobkal.{name}\n" not in page] == []
 
 
 def test_imports_point_down_the_layers():
     for height, layer in enumerate(LAYERS):
-        for file in (ROOT / "jrobkal" / layer).glob("*.py"):
+        for file in (ROOT / "jrobkal" / layer).rglob("*.py"):
             for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
                 if isinstance(node, ast.ImportFrom) and node.module.startswith("jrobkal"):
-                    assert node.module.partition(".")[2].partition(".")[0] in LAYERS[: height + 1], file
+                    assert node.module.partition(".")[2].partition(".")[0] in [
+                        "compatibility",
+                        *LAYERS[: height + 1],
+                    ], file
 
 
 def test_importing_changes_no_setting_and_loads_no_extra():

@@ -5,29 +5,36 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jrobkal.backend.algebra import diagonal, dot
+from jrobkal.backend.sums import total
 from jrobkal.calibration import criteria
 from jrobkal.calibration.law import Law, Normal, standard_law
 from jrobkal.models.base import Model
 from jrobkal.models.checks import covariance
-from jrobkal.models.frames import Geometry
+from jrobkal.numerics import kalman
+from jrobkal.numerics.arithmetic import gram, length, ratio, root
+from jrobkal.numerics.covariance import Covariance
 from jrobkal.numerics.factors import Factor, factorize, orthogonalize
-from jrobkal.numerics.gaussian import Spread, condition
 from jrobkal.numerics.inputs import as_floats, choice
-from jrobkal.numerics.small import diagonal, dot, gram, ratio, root
-from jrobkal.numerics.trees import Node, static
-from jrobkal.numerics.xla import total
+from jrobkal.numerics.kalman import CovarianceStep
+from jrobkal.numerics.nodes import Node, field
 
 
 class Norm(Node):
     """The Euclidean norm, the Mahalanobis norm, or ``sqrt(z' matrix z)``."""
 
     matrix: Array | None
-    name: str = static()
+    name: str = field(static=True)
 
     def check(self, size: int, vector: str) -> None:
         """Raise unless the norm can measure a vector of this size."""
         if self.matrix is not None and self.matrix.shape != (size, size):
             raise ValueError(f"norm has shape {self.matrix.shape}, but it measures {vector}; give ({size}, {size})")
+
+    def length(self, vector: Array) -> Array:
+        """The norm of a vector, unless it is Mahalanobis's, which depends on the vector's law."""
+        ruler = self.ruler(vector[:, None])
+        return length(vector if ruler is None else dot(ruler, vector))
 
     def ruler(self, colored: Array) -> Array | None:
         """``U`` with ``|U z|`` the norm of ``z = colored @ ξ``, or None if that is just ``|z|``."""
@@ -66,15 +73,20 @@ def has_rank_one(model: Model, kind: str) -> bool:
 
 
 def _rank_tolerance(matrix: Array) -> float:
+    """The relative size below which a direction counts as absent.
+
+    Inverting one of size ``a`` amplifies rounding to ``eps / a``, and dropping it errs by ``a``. They
+    balance at ``eps^(1/2)``; 5/8 leans toward keeping a faint sensor, at an error of ``eps^(3/8)``.
+    """
     return float(jnp.finfo(matrix.dtype).eps) ** 0.625
 
 
-def _lift(geometry: Geometry) -> Array:
+def _lift(covariances: CovarianceStep) -> Array:
     """``G = P Z' (Z P Z')⁺``, the gain of a noiseless reading."""
-    predicted, observed = Spread(geometry.predicted.finite), geometry.observed
-    silent = Factor(geometry.obs_noise.basis[:, :0], geometry.obs_noise.weights[:0])
-    tolerance = _rank_tolerance(geometry.observation)
-    gain, _ = condition(predicted, geometry.observation, silent, observed, tolerance)
+    predicted, observed = Covariance(covariances.predicted.finite), covariances.observed
+    silent = Factor(covariances.obs_noise.basis[:, :0], covariances.obs_noise.weights[:0])
+    tolerance = _rank_tolerance(covariances.observation)
+    gain, _ = kalman.update(predicted, covariances.observation, silent, observed, tolerance)
     if len(observed) == 1:
         return gain.matrix
     # That gain trusts the first of several redundant sensors. Projecting onto the readings that
@@ -145,16 +157,16 @@ class Clipping(NamedTuple):
         return criteria.least_favorable(self.law(rank_one, in_norm=True), error, low, high, criterion)
 
 
-def clipping(geometry: Geometry, kind: str, norm: Norm) -> Clipping:
+def clipping(covariances: CovarianceStep, kind: str, norm: Norm) -> Clipping:
     """The clipped vector of rLS.AO (``M e``) or of rLS.IO (``e - Z M e``)."""
-    gain, error = geometry.gain, geometry.filtered.finite
+    gain, error = covariances.gain, covariances.filtered.finite
     if kind == "ao":
         source, lift, measured = gain.matrix, None, error
     else:
         # V Δ⁻¹ equals I - Z M, and is exactly 0 for a noiseless sensor.
-        noise = jnp.where(geometry.observed[:, None], geometry.obs_noise.dense(), 0)
-        source, lift = dot(noise, gram(gain.whiten.T)), _lift(geometry)
-        measured = error.mapped(jnp.where(geometry.observed[:, None], geometry.observation, 0))
+        noise = jnp.where(covariances.observed[:, None], covariances.obs_noise.dense(), 0)
+        source, lift = dot(noise, gram(gain.whiten.T)), _lift(covariances)
+        measured = error.mapped(jnp.where(covariances.observed[:, None], covariances.observation, 0))
     ruler = norm.ruler(dot(source, gain.color))
     measured = measured if ruler is None else measured.mapped(ruler)
     return Clipping(source, ruler, lift, gain.color, error.trace(), measured.trace())

@@ -1,22 +1,23 @@
 """Exact heights, their inverses, and the least favorable radius."""
 
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jrobkal.backend.kernel import one_kernel
 from jrobkal.calibration import criteria
 from jrobkal.calibration.clipping import Clipping, Norm, check_norm, clipping, has_rank_one, read_norm
 from jrobkal.calibration.reference import for_each_step, require_reachable, steady_clipping, within_reach
 from jrobkal.models.base import Model, check_model
-from jrobkal.models.frames import Geometry
 from jrobkal.models.linear import LinearModel, is_time_invariant
 from jrobkal.models.steady import require_steady, require_time_invariant
 from jrobkal.numerics.inputs import checked, choice, count, nonnegative, probability
-from jrobkal.numerics.kernel import one_kernel
+from jrobkal.numerics.kalman import CovarianceStep
 from jrobkal.numerics.trees import cast, is_traced
+from jrobkal.numerics.types import NormLike, Numbers
 
 _REMEDY = "pass steps=T to calibrate each step"
 
@@ -82,8 +83,8 @@ def _at_each_step(model: Model, value: Array, norm: Norm, task: str, kind: str, 
     """The results and the largest premium."""
     value, norm = cast((value, norm), model.state_cov.dtype)
 
-    def measure(geometry: Geometry) -> tuple[Clipping, Array]:
-        return clipping(geometry, kind, norm), geometry.gain.identifying
+    def measure(covariances: CovarianceStep) -> tuple[Clipping, Array]:
+        return clipping(covariances, kind, norm), covariances.gain.identifying
 
     each, identifying = for_each_step(model, steps, measure)
     convert = partial(_convert, task=task, rank_one=has_rank_one(model, kind))
@@ -119,7 +120,12 @@ def _run(task: str, model: Model, value: Array, kind: str, norm: Any, steps: int
 
 
 def height_for_premium(
-    model: Model, premium: Any, *, kind: str = "ao", norm: Any = "euclidean", steps: int | None = None
+    model: Model,
+    premium: Numbers,
+    *,
+    kind: Literal["ao", "io"] = "ao",
+    norm: NormLike = "euclidean",
+    steps: int | None = None,
 ) -> Array:
     """b(δ): the height that raises one ideal step's MSE by the share ``premium``.
 
@@ -140,7 +146,12 @@ def height_for_premium(
 
 
 def height_for_radius(
-    model: Model, radius: Any, *, kind: str = "ao", norm: Any = "euclidean", steps: int | None = None
+    model: Model,
+    radius: Numbers,
+    *,
+    kind: Literal["ao", "io"] = "ao",
+    norm: NormLike = "euclidean",
+    steps: int | None = None,
 ) -> Array:
     """b(r): the minimax height when a share ``radius`` of the steps may be outliers.
 
@@ -154,7 +165,12 @@ def height_for_radius(
 
 
 def premium_for_height(
-    model: Model, b: Any, *, kind: str = "ao", norm: Any = "euclidean", steps: int | None = None
+    model: Model,
+    b: Numbers,
+    *,
+    kind: Literal["ao", "io"] = "ao",
+    norm: NormLike = "euclidean",
+    steps: int | None = None,
 ) -> Array:
     """The inverse of ``height_for_premium``; ``b=0`` gives the largest premium.
 
@@ -166,7 +182,12 @@ def premium_for_height(
 
 
 def radius_for_height(
-    model: Model, b: Any, *, kind: str = "ao", norm: Any = "euclidean", steps: int | None = None
+    model: Model,
+    b: Numbers,
+    *,
+    kind: Literal["ao", "io"] = "ao",
+    norm: NormLike = "euclidean",
+    steps: int | None = None,
 ) -> Array:
     """The inverse of ``height_for_radius``.
 
@@ -184,7 +205,13 @@ def _least_favorable(step: Clipping, exists: Array, low: Array, high: Array, ran
 
 
 def least_favorable_radius(
-    model: Model, low: Any, high: Any, *, kind: str = "ao", criterion: str = "paper", norm: Any = "euclidean"
+    model: Model,
+    low: Numbers,
+    high: Numbers,
+    *,
+    kind: Literal["ao", "io"] = "ao",
+    criterion: Literal["paper", "exact"] = "paper",
+    norm: NormLike = "euclidean",
 ) -> Array:
     """r₀: the radius to calibrate for when the true one is only known to lie in a range.
 
@@ -203,8 +230,8 @@ def least_favorable_radius(
     """
     remedy = "choose a single radius"
     require_time_invariant(model, remedy)
-    check_norm(norm := read_norm(norm), model, choice("kind", kind, ("ao", "io")))
+    check_norm(measure := read_norm(norm), model, choice("kind", kind, ("ao", "io")))
     ends = read_range(low, high, choice("criterion", criterion, ("paper", "exact")))
-    step, exists = _steady_step(model, norm, kind)
+    step, exists = _steady_step(model, measure, kind)
     require_steady(exists, remedy)
     return _least_favorable(step, exists, *ends, has_rank_one(model, kind), criterion)

@@ -14,8 +14,10 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import erfc
 
-from jrobkal.numerics.small import diagonal, dot, eigenvectors, ratio
-from jrobkal.numerics.xla import total
+from jrobkal.backend import loops
+from jrobkal.backend.algebra import diagonal, dot, eigenvectors, matmul
+from jrobkal.backend.sums import total
+from jrobkal.numerics.arithmetic import ratio
 
 _NODES = 64
 _OPENING = math.pi / 5
@@ -72,27 +74,28 @@ class WeightedChi(NamedTuple):
         """``E [ξ' harm ξ (1 - b/R)₊²]``, which is ``E (R - b)₊²`` when ``harm`` is ``N``."""
         height = jnp.maximum(b, _SMALLEST_HEIGHT)
         z, terms = self._integrand(height, _LOSS)
-        resolvent = 1 / (1 - 2 * z[:, None] * self.weights)
-        tilted = (resolvent * diagonal(self.harm)).sum(-1)
+        weights, harm = self.weights.astype(z.dtype)[None], self.harm.astype(z.dtype)
+        resolvent = 1 / (1 - 2 * z[:, None] * weights)
+        tilted = (resolvent * diagonal(harm)[None]).sum(-1)
         if self.coupling is not None:
             # (I - 2zN)⁻¹ to second order in the coupling.
-            step = 2 * z[:, None, None] * resolvent[:, :, None] * self.coupling
-            tilted = tilted + (self.harm * (step + step @ step) * resolvent[:, None, :]).sum((1, 2))
+            step = 2 * z[:, None, None] * resolvent[:, :, None] * self.coupling.astype(z.dtype)[None]
+            tilted = tilted + (harm[None] * (step + matmul(step, step)) * resolvent[:, None, :]).sum((1, 2))
         value = (terms * tilted).sum().imag
         return value + (1 - b / height) * (jnp.trace(self.harm) - value)
 
     def _integrand(self, b: Array, density: np.ndarray) -> tuple[Array, Array]:
         z, dz = _contour(lax.stop_gradient(self.weights), lax.stop_gradient(b * b))
-        zeta = b * b * z
+        zeta = lax.complex(b * b * z.real, b * b * z.imag)
         # Real arithmetic vectorizes where complex division and logarithms do not.
-        across = _POLES.astype(b.dtype) + zeta.real[:, None]
-        share = density.astype(b.dtype) / (across * across + zeta.imag[:, None] ** 2)
+        across = _POLES.astype(b.dtype)[None] + zeta.real[:, None]
+        share = density.astype(b.dtype)[None] / (across * across + zeta.imag[:, None] ** 2)
         transform = lax.complex(total(share * across), -zeta.imag * total(share))
-        real, imaginary = 1 - 2 * self.weights[:, None] * z.real, -2 * self.weights[:, None] * z.imag
+        real, imaginary = 1 - 2 * jnp.outer(self.weights, z.real), -2 * jnp.outer(self.weights, z.imag)
         log_det = lax.complex(0.5 * jnp.log(real**2 + imaginary**2).sum(0), jnp.arctan2(imaginary, real).sum(0))
         if self.coupling is not None:
-            resolvent = 1 / lax.complex(real, imaginary)
-            log_det = log_det - 2 * z * z * (resolvent[:, None] * resolvent * self.coupling[..., None] ** 2).sum((0, 1))
+            resolvent, squares = 1 / lax.complex(real, imaginary), (self.coupling**2).astype(z.dtype)
+            log_det = log_det - 2 * z * z * (resolvent[:, None] * resolvent[None] * squares[..., None]).sum((0, 1))
         return z, jnp.exp(-0.5 * log_det - zeta) * transform * dz / z
 
 
@@ -111,7 +114,7 @@ def _contour(weights: Array, threshold: Array) -> tuple[Array, Array]:
         beyond = (weights / (1 - 2 * middle * weights)).sum() > threshold + 1.5 / middle
         return jnp.where(beyond, bracket[0], middle), jnp.where(beyond, middle, bracket[1])
 
-    low, high = lax.fori_loop(0, 11, halve, (jnp.zeros_like(edge), edge))
+    low, high = loops.fori_loop(0, 11, halve, (jnp.zeros_like(edge), edge))
     saddle = 0.5 * (low + high)
     width = 1.5 * lax.rsqrt(2 * ((weights / (1 - 2 * saddle * weights)) ** 2).sum() + 1.5 / saddle**2)
     reach = jnp.maximum(jnp.log(80 / (threshold * width)), 3.0) + math.log(_OPENING / opening)
@@ -119,8 +122,9 @@ def _contour(weights: Array, threshold: Array) -> tuple[Array, Array]:
     growth = jnp.exp(step * (jnp.arange(nodes, dtype=edge.dtype) + 0.5))
     cosh, sinh = 0.5 * (growth + 1 / growth), 0.5 * (growth - 1 / growth)
     sine, cosine = math.sin(opening), math.cos(opening)
-    z = saddle + width * lax.complex(sine * (cosh - 1), cosine * sinh)
-    return z, width * step / math.pi * lax.complex(sine * sinh, cosine * cosh)
+    z = lax.complex(saddle + width * sine * (cosh - 1), width * cosine * sinh)
+    measure = width * step / math.pi
+    return z, lax.complex(measure * sine * sinh, measure * cosine * cosh)
 
 
 def standard_law(squared_norm: Array, harm: Array) -> WeightedChi:

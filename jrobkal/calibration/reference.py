@@ -8,39 +8,38 @@ import jax.numpy as jnp
 from jax import Array
 
 from jrobkal.calibration.clipping import Clipping, Norm, clipping
-from jrobkal.models.base import Model
-from jrobkal.models.frames import Frame, Geometry, frames, prior_spread
+from jrobkal.models.base import Model, varying
 from jrobkal.models.linear import LinearModel, is_time_invariant
-from jrobkal.models.steady import steady_geometry
-from jrobkal.numerics.gaussian import Spread
-from jrobkal.numerics.trees import at_step, is_traced, scan_steps
+from jrobkal.models.steady import steady_covariances
+from jrobkal.models.system import System, first_matrices, prior, systems
+from jrobkal.numerics.covariance import Covariance
+from jrobkal.numerics.kalman import CovarianceStep
+from jrobkal.numerics.time_axis import scan_steps
+from jrobkal.numerics.trees import is_traced
 
 
 def steady_clipping(model: Model, kind: str, norm: Norm) -> tuple[Clipping, Array]:
     """The steady step of the model as it is at its start, and whether there is one."""
-    first, index = at_step(model._marked(), 0), jnp.int32(0)
-    predicted, transition = first._propagate(model.initial_mean, index)
-    _, observation = first._observe(predicted, index)
-    geometry, exists = steady_geometry(transition, observation, first.state_cov, first.obs_cov)
-    return clipping(geometry, kind, norm), exists
+    covariances, exists = steady_covariances(*first_matrices(model))
+    return clipping(covariances, kind, norm), exists
 
 
-def for_each_step(model: Model, steps: int, measure: Callable[[Geometry], Any]) -> Any:
+def for_each_step(model: Model, steps: int, measure: Callable[[CovarianceStep], Any]) -> Any:
     """``measure`` of each step of a linear model on complete data."""
 
-    def advance(spread: Spread, frame: Frame) -> tuple[Spread, Any]:
-        geometry = frame.linear_geometry(spread, jnp.ones(model.obs_dim, bool))
-        return geometry.filtered, measure(geometry)
+    def advance(last: Covariance, system: System) -> tuple[Covariance, Any]:
+        covariances = system.linear_covariances(last, jnp.ones(model.obs_dim, bool))
+        return covariances.filtered, measure(covariances)
 
-    return scan_steps(advance, prior_spread(model), frames(model, steps), steps)[1]
+    return scan_steps(advance, prior(model), systems(model, steps), steps)[1]
 
 
 def typical_clipping(model: Model, kind: str, norm: Norm) -> tuple[Clipping, Array]:
     """The steady step or, where matrices vary in time, the step of median ``largest_premium``."""
-    steps = max(map(len, model._varying().values()), default=0)
+    steps = max(map(len, varying(model).values()), default=0)
     if not isinstance(model, LinearModel) or is_time_invariant(model) or steps == 0:
         return steady_clipping(model, kind, norm)
-    clippings = for_each_step(model, steps, lambda geometry: clipping(geometry, kind, norm))
+    clippings = for_each_step(model, steps, lambda covariances: clipping(covariances, kind, norm))
     premiums = jax.vmap(Clipping.largest_premium)(clippings)
     # Steps that learn nothing, or only identify the state, do not count.
     idle = jnp.sum(premiums <= 0)

@@ -1,23 +1,25 @@
 """Heights inside a running filter, which follow each step's covariance."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jrobkal.backend.algebra import diagonal
+from jrobkal.backend.sums import total
 from jrobkal.calibration import criteria
 from jrobkal.calibration.clipping import Clipping, Norm, has_rank_one
 from jrobkal.calibration.law import Normal
 from jrobkal.calibration.reference import steady_clipping, typical_clipping, within_reach
-from jrobkal.models.base import Model
-from jrobkal.numerics.small import diagonal, ratio, root
-from jrobkal.numerics.xla import total
+from jrobkal.models.base import Model, varying
+from jrobkal.numerics.arithmetic import ratio, root
+from jrobkal.numerics.nodes import exportable
 
 
 class Fixed(NamedTuple):
-    """A height that was given: a number, or marked as one for each step."""
+    """A height that was given."""
 
-    b: Any
+    b: Array
 
     def height(self, step: Clipping, rank_one: bool) -> Array:
         """The height as given."""
@@ -34,6 +36,7 @@ class ByPremium(NamedTuple):
         return jnp.where(self.premium >= 0, step.height_for_premium(self.premium, rank_one), jnp.nan)
 
 
+@exportable
 class Anchor(NamedTuple):
     """How far the interpolated b(r) is from the exact one at the steady state."""
 
@@ -88,7 +91,7 @@ def by_radius(radius: Array, anchor: Anchor | None) -> ByRadius:
 
 def find_anchor(model: Model, radius: Array, kind: str, norm: Norm) -> Anchor | None:
     """The anchor, if one is needed. A model that changes is anchored as it is at its start."""
-    if has_rank_one(model, kind) or 0 in map(len, model._varying().values()):
+    if has_rank_one(model, kind) or 0 in map(len, varying(model).values()):
         return None
     step, exists = steady_clipping(model, kind, norm)
     usable = exists & (radius > 0) & (radius < 1) & (step.scale() > 0)

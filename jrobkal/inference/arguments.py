@@ -5,8 +5,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from jrobkal.methods import parts
 from jrobkal.methods.protocol import Method
+from jrobkal.methods.stamp import stamped
 from jrobkal.models.base import Model, check_model
+from jrobkal.models.nonlinear import captured
 from jrobkal.numerics.inputs import as_floats, warn_if_digits_are_lost, working_dtype
 from jrobkal.numerics.trees import is_traced
 
@@ -21,7 +24,21 @@ def check_method(method: Any, model: Any, steps: int | None, source: str = "y ha
         )
         raise TypeError(f"method must be a method such as rls_ao(); got {type(method).__name__}: {hint}")
     check_model(model, steps, source)
-    method._check(model, steps)
+    for name, values in parts.varying_fields(method):
+        if np.ndim(values) != 1 or steps not in (None, len(values)):
+            raise ValueError(
+                f"{name} has shape {np.shape(values)}, but {source} {steps or 'single'} steps; "
+                "give a number or one value for each step"
+            )
+    for part in parts.with_parts(method):
+        part.check_model(model)
+
+
+def ready(method: Any, model: Any, dtype: Any, steps: int | None, source: str = "y has") -> tuple[Method, Model]:
+    """The method and the model, checked, and with what their code reads now. ``dtype`` None is the model's."""
+    check_method(method, model, steps, source)
+    dtype = model.state_cov.dtype if dtype is None else dtype
+    return stamped(method), captured(model, jax.dtypes.canonicalize_dtype(dtype))
 
 
 def read_observations(y: Any, model: Model, axes: tuple[str, ...] = ("T",), name: str = "y") -> Any:

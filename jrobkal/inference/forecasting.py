@@ -8,23 +8,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jrobkal.inference.arguments import check_method, index_of, read_observations
+from jrobkal.inference.arguments import index_of, read_observations, ready
 from jrobkal.inference.filtering import run_filter
-from jrobkal.inference.results import Forecast, import_pandas
+from jrobkal.inference.results import Forecast, import_pandas, indexed
+from jrobkal.methods import parts
 from jrobkal.methods.protocol import Method
 from jrobkal.models.base import Model
-from jrobkal.models.frames import frame_at
+from jrobkal.models.system import system_at
 from jrobkal.numerics.inputs import count
 from jrobkal.numerics.trees import cast
+from jrobkal.numerics.types import Series
 
 
 @partial(jax.jit, static_argnames="steps")
 def _forecast(method: Method, model: Model, y: Array, steps: int) -> Forecast:
     # A forecast is what the filter predicts for readings that never come.
-    fields = run_filter(method, model, jnp.pad(y, ((0, steps), (0, 0)), constant_values=jnp.nan))
-    mean, cov, obs_cov = (fields[name][len(y) :] for name in ("predicted_mean", "predicted_cov", "innovation_cov"))
+    out = run_filter(method, model, jnp.pad(y, ((0, steps), (0, 0)), constant_values=jnp.nan))
+    mean, cov, obs_cov = (x[len(y) :] for x in (out.predicted_mean, out.predicted_cov, out.innovation_cov))
     model, future = cast(model, y.dtype), len(y) + jnp.arange(steps, dtype=jnp.int32)
-    obs_mean = jax.vmap(lambda index, state: frame_at(model, index).expect(state))(future, mean)
+    obs_mean = jax.vmap(lambda index, state: system_at(model, index).observe(state)[0])(future, mean)
     return Forecast(mean=mean, cov=cov, obs_mean=obs_mean, obs_cov=obs_cov)
 
 
@@ -42,7 +44,7 @@ def _continued(index: Any, steps: int) -> Any:
     return None
 
 
-def forecast(method: Method, model: Model, y: Any, steps: int) -> Forecast:
+def forecast(method: Method, model: Model, y: Series, steps: int) -> Forecast:
     """Filter ``y``, then predict the states and readings of the next ``steps`` steps.
 
     A model that varies in time must cover those steps too. The covariances assume that no
@@ -54,8 +56,10 @@ def forecast(method: Method, model: Model, y: Any, steps: int) -> Forecast:
     """
     data, steps = read_observations(y, model), count("steps", steps)
     if isinstance(method, Method):
-        # Heights for the steps without readings would never be used, so they need not be given.
-        short = [heights for heights in method._varying() if heights.shape == (len(data),)]
-        method = jax.tree.map(lambda x: jnp.pad(x, (0, steps)) if any(x is each for each in short) else x, method)
-    check_method(method, model, len(data) + steps, "y and the forecast together have")
-    return _forecast(method, model, data, steps)._indexed(_continued(index_of(y), steps))
+        # Constants for the steps without readings hardly matter, so they need not be given.
+        method = parts.map_varying(
+            lambda x: jnp.pad(x, (0, steps), "edge" if len(x) else "constant") if np.shape(x) == (len(data),) else x,
+            method,
+        )
+    method, model = ready(method, model, data.dtype, len(data) + steps, "y and the forecast together have")
+    return indexed(_forecast(method, model, data, steps), _continued(index_of(y), steps))

@@ -1,5 +1,6 @@
 """The one forward loop behind every verb."""
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -8,69 +9,82 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jrobkal.inference.schedule import Entry, Schedule, has_schedule
-from jrobkal.methods.protocol import Belief, Fields, Method, Step
+from jrobkal.backend.kernel import one_kernel
+from jrobkal.inference.results import FilterResult
+from jrobkal.inference.schedule import Schedule, SharedStep, has_schedule
+from jrobkal.methods import parts
+from jrobkal.methods.estimate import ABSENT, Belief, Estimate, reported
+from jrobkal.methods.protocol import Method
+from jrobkal.methods.step import Constants, Source, Step
 from jrobkal.models.base import Model
-from jrobkal.models.frames import Frame, Geometry, frames, prior_spread
-from jrobkal.numerics.gaussian import Spread
-from jrobkal.numerics.kernel import one_kernel
-from jrobkal.numerics.trees import PerStep, at_step, scan_steps
+from jrobkal.models.system import System, prior, systems
+from jrobkal.numerics.time_axis import PerStep, scan_steps
 
 
-def plan_for(method: Method, model: Model) -> Any:
+def prepare(method: Method, model: Model) -> Constants:
     """The method's constants for a run on this model."""
-    return one_kernel(lambda method, model: method._plan(method._calibrate(model), model), method, model)
+
+    def both_stages(method: Method, model: Model) -> Constants:
+        return parts.prepare_run(method, model, parts.prepare_once(method, model))
+
+    return one_kernel(both_stages, method, model)
 
 
-def own_step(method: Method, frame: Frame, plan: Any, y: Array, observed: Array) -> Step:
-    """A step in which each belief's covariance is computed on request."""
-
-    def solve(spread: Spread, transition: Array, observation: Array) -> tuple[Geometry, Any]:
-        geometry = frame.geometry(spread, transition, observation, observed)
-        return geometry, method._prepare(plan, geometry)
-
-    return Step(frame, y, observed, solve)
+def first_memory(method: Method, model: Model, shared: bool) -> Any:
+    """The memory before step 0. A method that shares its covariances carries none."""
+    return method.initial_memory(Belief(model.initial_mean, None if shared else prior(model)))
 
 
-def _scheduled_step(frame: Frame, entry: Entry, y: Array) -> Step:
-    return Step(frame, y, entry.geometry.observed, lambda *_: (entry.geometry, entry.prepared))
+def advance(
+    method: Method,
+    memory: Any,
+    system: System,
+    constants: Constants,
+    shared: SharedStep | None,
+    y: Array,
+    observed: Array,
+) -> tuple[Any, Estimate]:
+    """Hand the method one step."""
+    source = Source(system, constants, shared and (shared.covariances, shared.constants))
+    memory, estimate = method.advance_memory(memory, Step(y, observed, method, source))
+    if not isinstance(estimate, Estimate) or estimate.mean is None or estimate.log_likelihood is None:
+        raise ValueError("advance_memory must return the memory and an Estimate such as Update.apply gives")
+    return memory, estimate
 
 
 def scan_method(
     method: Method,
     model: Model,
-    plan: Any,
+    constants: Constants,
     y: Array,
     observed: Array,
-    keep: Callable[[Any, Fields, Entry | None], Any],
+    keep: Callable[[Any, Estimate], Any],
     frugal: bool = False,
 ) -> tuple[Any, Any]:
-    """Run the method over at least one step; return its last carry and each step's ``keep``."""
-    scheduled = has_schedule(method, model)
-    schedule = Schedule(method, model, plan)
-    inputs = frames(model, len(y)), plan, PerStep(y), PerStep(observed)
+    """Run the method over at least one step; return its last memory and each step's ``keep(memory, estimate)``."""
+    schedule = Schedule(method, model, constants) if has_schedule(method, model) else None
+    inputs = systems(model, len(y)), parts.marked(method), PerStep(y), PerStep(observed)
 
-    def advance(carry: tuple[Any, Any], now: tuple[Any, ...]) -> tuple[tuple[Any, Any], Any]:
-        (state, progress), (frame, plan, y, observed) = carry, now
-        if not scheduled:
-            state, fields = method._advance(state, own_step(method, frame, plan, y, observed))
-            return (state, None), keep(state, fields, None)
-        progress, entry = schedule.advance(progress, frame, plan, observed)
-        state, fields = method._advance(state, _scheduled_step(frame, entry, y))
-        return (state, progress), keep(state, fields | entry.covariances, entry)
+    def body(carry: tuple[Any, Any], now: tuple[Any, ...]) -> tuple[tuple[Any, Any], Any]:
+        (memory, progress), (system, method, y, observed) = carry, now
+        progress, shared = (None, None) if schedule is None else schedule.advance(progress, system, method, observed)
+        memory, estimate = advance(method, memory, system, constants, shared, y, observed)
+        if shared is not None:
+            belief = Belief(estimate.mean, shared.covariances.filtered)
+            estimate = shared.dense.updated(dataclasses.replace(estimate, belief=belief))
+        return (memory, progress), keep(memory, estimate)
 
-    state = method._start(Belief(model.initial_mean, None if scheduled else prior_spread(model)))
-    progress = schedule.start(*at_step(inputs[:2], 0)) if scheduled else None
-    (state, _), kept = scan_steps(advance, (state, progress), inputs, len(y), frugal=frugal)
-    return state, kept
+    start = first_memory(method, model, schedule is not None), schedule and schedule.start(inputs[0])
+    (memory, _), kept = scan_steps(body, start, inputs, len(y), frugal=frugal)
+    return memory, kept
 
 
-def window(method: Method, state: Any) -> Fields:
+def window(method: Method, memory: Any) -> Estimate:
     """The revised fields of the last ``delay + 1`` steps, oldest first."""
-    return jax.vmap(lambda age: method._recall(state, age))(jnp.arange(method.delay, -1, -1))
+    return jax.vmap(partial(method.recall_estimate, memory))(jnp.arange(method.delay, -1, -1))
 
 
-def settle(method: Method, last: Any, recalled: Fields) -> Fields:
+def settle(method: Method, last: Any, recalled: Estimate) -> Estimate:
     """Each step's final fields, from what was recalled ``delay`` steps later or at the end."""
 
     def align(ripe: Array, tail: Array) -> Array:
@@ -78,18 +92,28 @@ def settle(method: Method, last: Any, recalled: Fields) -> Fields:
 
     if not method.delay:
         return recalled
-    tails = window(method, last)
-    return {name: align(ripe, tails[name]) for name, ripe in recalled.items()}
+    return jax.tree.map(align, recalled, Estimate(**reported(window(method, last), reported(recalled))))
 
 
-def _keep(method: Method) -> Callable[[Any, Fields, Any], tuple[Fields, Fields]]:
-    return lambda state, fields, _: (fields, method._recall(state, method.delay))
+def as_result(estimate: Estimate, observed: Array) -> FilterResult:
+    """One step's estimate, or a stack of them, as a result. Missing readings get an ``obs_weight`` of 0."""
+    weights = estimate.obs_weight
+    if weights is None and estimate.weight is not None:
+        weights = estimate.weight
+        if weights.shape != observed.shape:
+            weights = weights.mean(range(observed.ndim - 1, weights.ndim))[..., None]
+        if estimate.switched is not None:
+            weights = jnp.where(estimate.switched[..., None], 1, weights)
+    obs_weight = ABSENT if weights is None else jnp.where(observed, weights, 0)
+    return FilterResult(**reported(dataclasses.replace(estimate, obs_weight=obs_weight, belief=ABSENT)))
 
 
-def _finish(method: Method, last: Any, kept: tuple[Fields, Fields]) -> Fields:
-    fields, recalled = kept
-    provisional = {"provisional_mean": fields["mean"]} if method.delay else {}
-    return fields | provisional | settle(method, last, recalled) | {"log_likelihood": fields["log_likelihood"].sum()}
+def finish(method: Method, last: Any, kept: tuple[Estimate, Estimate], observed: Array) -> FilterResult:
+    """A series' result, from each step's estimate at the time and what it recalled."""
+    at_the_time, recalled = kept
+    result = as_result(at_the_time.updated(settle(method, last, recalled)), observed)
+    provisional = at_the_time.mean if method.delay else ABSENT
+    return dataclasses.replace(result, provisional_mean=provisional, log_likelihood=at_the_time.log_likelihood.sum())
 
 
 def without_steps(run: Callable[[Any, Array], Any], tree: Any, y: Array) -> Any:
@@ -99,62 +123,20 @@ def without_steps(run: Callable[[Any, Array], Any], tree: Any, y: Array) -> Any:
     return jax.tree.map(lambda x: jnp.zeros((0, *x.shape[1:]) if x.ndim else (), x.dtype), shapes)
 
 
-def forward(method: Method, model: Model, plan: Any, y: Array, observed: Array, frugal: bool = False) -> Fields:
-    """All fields of one series; ``frugal`` as in ``scan_steps``."""
+def forward(
+    method: Method, model: Model, constants: Constants, y: Array, observed: Array, frugal: bool = False
+) -> FilterResult:
+    """One series' result, less a ``provisional_mean`` that equals ``mean``; ``frugal`` as in ``scan_steps``."""
     if len(y) == 0:
         return without_steps(
-            lambda tree, y: forward(tree[0], tree[1], tree[2], y, jnp.isfinite(y)), (method, model, plan), y
+            lambda tree, y: forward(tree[0], tree[1], tree[2], y, jnp.isfinite(y)), (method, model, constants), y
         )
 
-    def loop(method: Method, model: Model, plan: Any, y: Array, observed: Array) -> Any:
-        return scan_method(method, model, plan, y, observed, _keep(method), frugal)
+    def loop(method: Method, model: Model, constants: Constants, y: Array, observed: Array) -> Any:
+        def keep(memory: Any, estimate: Estimate) -> tuple[Estimate, Estimate]:
+            return dataclasses.replace(estimate, belief=ABSENT), method.recall_estimate(memory, method.delay)
 
-    return _finish(method, *one_kernel(loop, method, model, plan, y, observed))
+        return scan_method(method, model, constants, y, observed, keep, frugal)
 
-
-def tabulate(method: Method, model: Model, plan: Any, observed: Array) -> Entry:
-    """The whole schedule, for series that have their gaps in the same places."""
-
-    def loop(method: Method, model: Model, plan: Any, observed: Array) -> Entry:
-        schedule = Schedule(method, model, plan)
-        inputs = frames(model, len(observed)), plan, PerStep(observed)
-        start = schedule.start(*at_step(inputs[:2], 0))
-        return scan_steps(lambda carry, now: schedule.advance(carry, *now), start, inputs, len(observed))[1]
-
-    return one_kernel(loop, method, model, plan, observed)
-
-
-def forward_batch(
-    method: Method,
-    model: Model,
-    plan: Any,
-    table: Entry | None,
-    ys: Array,
-    wanted: tuple[str, ...],
-    scan: Callable[..., Any],
-) -> Fields:
-    """The wanted fields of each series: on the schedule ``table``, or with its own covariances."""
-
-    def only_wanted(fields: Fields) -> Fields:
-        return {name: x for name, x in fields.items() if name in (*wanted, "mean", "log_likelihood")}
-
-    def advance(state: Any, shared: tuple[Any, ...], y: Array) -> tuple[Any, Any]:
-        frame, plan, entry = shared
-        now = own_step(method, frame, plan, y, jnp.isfinite(y)) if entry is None else _scheduled_step(frame, entry, y)
-        state, fields = method._advance(state, now)
-        return state, (only_wanted(fields), only_wanted(method._recall(state, method.delay)))
-
-    def finish(last: Any, kept: tuple[Fields, Fields]) -> Fields:
-        return pick(_finish(method, last, kept) | ({} if table is None else table.covariances), wanted)
-
-    start = method._start(Belief(model.initial_mean, prior_spread(model) if table is None else None))
-    shared = frames(model, ys.shape[1]), plan, PerStep(table)
-    return jax.vmap(finish)(*one_kernel(partial(scan, advance), start, shared, ys))
-
-
-def pick(fields: Fields, wanted: tuple[str, ...]) -> Fields:
-    """The wanted fields, all of which the method must report."""
-    fields = {"provisional_mean": fields["mean"]} | fields
-    if lacking := [name for name in wanted if name not in fields]:
-        raise ValueError(f"fields asks for {lacking[0]!r}, which this method does not report")
-    return {name: fields[name] for name in wanted}
+    last, kept = one_kernel(loop, method, model, constants, y, observed)
+    return finish(method, last, kept, observed)

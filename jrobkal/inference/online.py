@@ -1,76 +1,98 @@
 """Filtering one reading at a time."""
 
+import dataclasses
+from functools import partial
 from typing import Any, NamedTuple
 
 import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Int, PyTree
 
-from jrobkal.inference.arguments import check_method, read_observations
-from jrobkal.inference.forward import own_step, window
-from jrobkal.inference.results import FilterResult
-from jrobkal.methods.protocol import Belief, Method
-from jrobkal.models.base import Model
-from jrobkal.models.frames import frame_at, prior_spread
-from jrobkal.numerics.kernel import one_kernel
-from jrobkal.numerics.trees import at_step, cast, is_traced
+from jrobkal.backend.kernel import one_kernel
+from jrobkal.compatibility import upgraded_state
+from jrobkal.inference.arguments import check_method, read_observations, ready
+from jrobkal.inference.forward import advance, as_result, first_memory, window
+from jrobkal.inference.results import FilterResult, with_provisional
+from jrobkal.methods import parts
+from jrobkal.methods.estimate import Estimate, reported
+from jrobkal.methods.protocol import Method
+from jrobkal.methods.stamp import stamped
+from jrobkal.models.base import Model, varying
+from jrobkal.models.linear import LinearModel
+from jrobkal.models.nonlinear import captured
+from jrobkal.models.system import system_at
+from jrobkal.numerics.nodes import exportable
+from jrobkal.numerics.time_axis import at_step
+from jrobkal.numerics.trees import cast, filler, is_traced
+from jrobkal.numerics.types import Reading
 
 
+@exportable
 class OnlineState(NamedTuple):
     """All that a filter remembers: a pytree of arrays of constant size.
 
-    ``steps`` counts the readings taken. The rest is private to the method.
+    Attributes:
+        steps: The number of readings taken.
+        calibration: What `Method.prepare_once` found, in a private form.
+        carry: The method's memory.
     """
 
-    steps: Array
-    calibration: Any
-    carry: Any
+    steps: Int[Array, ""]
+    calibration: PyTree
+    carry: PyTree
 
 
 @jax.jit
 def _init(method: Method, model: Model) -> OnlineState:
-    method = cast(method, model.state_cov.dtype)
-    return OnlineState(
-        jnp.int32(0), method._calibrate(model), method._start(Belief(model.initial_mean, prior_spread(model)))
-    )
+    method, model = cast((method, model), model.state_cov.dtype)
+    return OnlineState(jnp.int32(0), parts.prepare_once(method, model), first_memory(method, model, False))
 
 
 def init(method: Method, model: Model) -> OnlineState:
     """The state before the first reading, in the model's dtype. See ``step``."""
-    check_method(method, model, None)
-    return _init(method, model)
+    return _init(*ready(method, model, None, None))
 
 
-def _advance(method: Method, model: Model, state: OnlineState, y: Array) -> tuple[OnlineState, FilterResult]:
-    plan = at_step(method._plan(state.calibration, model), state.steps)
-    now = own_step(method, frame_at(model, state.steps), plan, y, jnp.isfinite(y))
-    carry, fields = method._advance(state.carry, now)
-    begun = jnp.arange(method.delay, -1, -1) <= state.steps
+def _advance(
+    unused: float, method: Method, model: Model, state: OnlineState, y: Array
+) -> tuple[OnlineState, FilterResult]:
+    constants, observed = parts.prepare_run(method, model, state.calibration), jnp.isfinite(y)
+    method = at_step(parts.marked(method), state.steps)
+    memory, estimate = advance(method, state.carry, system_at(model, state.steps), constants, None, y, observed)
+    begun = jnp.arange(method.delay, -1, -1, dtype=state.steps.dtype) <= state.steps
 
     def since_start(x: Array) -> Array:
-        return jnp.where(begun.reshape(-1, *[1] * (x.ndim - 1)), x, False if x.dtype == bool else jnp.nan)
+        return jnp.where(begun.reshape(-1, *[1] * (x.ndim - 1)), x, False if x.dtype == bool else unused)
 
-    revised = jax.tree.map(since_start, {"mean": fields["mean"][None]} | window(method, carry))
-    result = FilterResult._of(fields, revised=FilterResult(**revised))
-    return OnlineState(state.steps + 1, state.calibration, carry), result
+    revised = jax.tree.map(since_start, Estimate(mean=estimate.mean[None]).updated(window(method, memory)))
+    result = dataclasses.replace(as_result(estimate, observed), revised=FilterResult(**reported(revised)))
+    return OnlineState(state.steps + 1, state.calibration, memory), with_provisional(result)
 
 
-@jax.jit
-def _step(method: Method, model: Model, state: OnlineState, y: Array) -> tuple[OnlineState, FilterResult]:
-    check_method(method, model, None)
+def _dtype(state: Any) -> Any:
+    """The state keeps its dtype, so that it can be a scan's carry."""
     if not isinstance(state, OnlineState):
         raise TypeError(f"state must come from init or step; got {type(state).__name__}")
+    dtypes = map(jnp.result_type, jax.tree.leaves(state.carry))
+    return next(dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating))
+
+
+@partial(jax.jit, static_argnames="unused")
+def _step(method: Method, model: Model, state: OnlineState, y: Array, unused: str) -> tuple[OnlineState, FilterResult]:
+    check_method(method, model, None)
+    method, model, state, y = cast((method, model, state, y), _dtype(state))
+    fresh = jax.eval_shape(_init, method, model)
+    state = upgraded_state(state, fresh)
     try:
-        chex.assert_trees_all_equal_shapes(state, jax.eval_shape(_init, method, model))
-    except AssertionError as error:
+        chex.assert_trees_all_equal_shapes(state, fresh)
+    except (AssertionError, ValueError) as error:
         raise ValueError("state was made for another kind of method or model; start one with init") from error
-    # The state keeps its dtype, so that it can be a scan's carry.
-    dtype = next(x.dtype for x in jax.tree.leaves(state.carry) if jnp.issubdtype(x.dtype, jnp.floating))
-    return one_kernel(_advance, *cast((method, model, state, y), dtype))
+    return one_kernel(partial(_advance, float(unused)), method, model, state, y)
 
 
-def step(method: Method, model: Model, state: OnlineState, y_t: Any) -> tuple[OnlineState, FilterResult]:
+def step(method: Method, model: Model, state: OnlineState, y_t: Reading) -> tuple[OnlineState, FilterResult]:
     """Take one reading, in constant time and memory. The results equal ``filter``'s.
 
     The model's values may change between calls, for instance with an irregular ``dt``.
@@ -84,7 +106,7 @@ def step(method: Method, model: Model, state: OnlineState, y_t: Any) -> tuple[On
     Returns:
         The new state, and ``filter``'s fields for this step as known now. ``revised.mean`` holds
         the last ``method.delay + 1`` estimates, oldest first; the first of them is final, and
-        rows from before the first reading are NaN.
+        rows from before the first reading are NaN (inf under ``jax_debug_nans``).
 
     Example:
         >>> method, model = rk.rls_ao(1.0), rk.local_level(1.0, 1.0)
@@ -94,14 +116,19 @@ def step(method: Method, model: Model, state: OnlineState, y_t: Any) -> tuple[On
         >>> out.mean.round(3).tolist()
         [6.0]
     """
-    following = _step(method, model, state, read_observations(y_t, model, (), "y_t"))
+    reading = read_observations(y_t, model, (), "y_t")
+    if not isinstance(method, Method):
+        check_method(method, model, None)
+    current = model if isinstance(model, LinearModel) else captured(model, _dtype(state))
+    # As text, because NaN is not equal to itself and would never be found in jit's cache.
+    following = _step(stamped(method), current, state, reading, str(filler()))
     if (horizon := _horizon(method, model)) is not None and not is_traced(state.steps) and state.steps >= horizon:
         raise ValueError(
-            f"the time axis of the model or of b ends after {horizon} steps; extend it to take more readings"
+            f"the time axis of the model or of the method ends after {horizon} steps; extend it to take more readings"
         )
     return following
 
 
 def _horizon(method: Method, model: Model) -> int | None:
     """The number of steps that the time-varying arrays cover."""
-    return min(map(len, [*model._varying().values(), *method._varying()]), default=None)
+    return min((len(x) for _, x in (*varying(model).items(), *parts.varying_fields(method))), default=None)

@@ -1,14 +1,21 @@
 """What the verbs return."""
 
 import dataclasses
-from typing import Any, ClassVar, Self
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar, dataclass_transform
 
-import jax
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 
-# Typed loosely, so that users of a field need not rule out None first.
-_ABSENT: Any = None
+from jrobkal.methods.estimate import ABSENT
+from jrobkal.numerics.inputs import choice
+from jrobkal.numerics.nodes import register
+
+if TYPE_CHECKING:
+    import pandas
+
+Kind = TypeVar("Kind", bound="Result")
 
 
 def import_pandas() -> Any:
@@ -29,34 +36,29 @@ class Result:
     # Each covariance's diagonal becomes a standard deviation with this name in a data frame.
     _DEVIATIONS: ClassVar[dict[str, str]] = {"cov": "std", "obs_cov": "obs_std"}
 
-    def __init_subclass__(cls) -> None:
-        names = [name for name in cls.__annotations__ if not name.startswith("_")]
-        jax.tree_util.register_pytree_with_keys(
-            cls,
-            lambda result: ([(jax.tree_util.GetAttrKey(name), getattr(result, name)) for name in names], None),
-            lambda _, values: cls(**dict(zip(names, values, strict=True))),
-        )
+    # The fields that a data frame has only on request.
+    _ON_REQUEST: ClassVar[tuple[str, ...]] = ("obs_weight",)
 
-    def _indexed(self, index: Any) -> Self:
-        return self if index is None else dataclasses.replace(self, index=index)
-
-    def to_frame(self, index: Any = None) -> Any:
+    def to_frame(self, index: "pandas.Index | None" = None, *, include: Iterable[str] = ()) -> "pandas.DataFrame":
         """A pandas data frame with a row for each step, on the data's own index.
 
         Vectors get a column for each coordinate (``mean_0``, ``mean_1``; plain ``mean`` if there
         is one), and ``cov`` becomes the standard deviations ``std``.
+
+        Args:
+            index: The rows' labels, in place of the data's.
+            include: Fields that are left out by default, such as ``"obs_weight"``.
         """
         mean = self.__dict__["mean"]
         if mean is None or np.ndim(mean) != 2:
             raise ValueError("to_frame needs the result of one whole series; index a batch with jax.tree.map first")
+        wanted = [
+            choice("include", name, self._ON_REQUEST) for name in ([include] if isinstance(include, str) else include)
+        ]
+        skipped = {"index", *self._ON_REQUEST} - set(wanted)
         columns: dict[str, np.ndarray] = {}
         for name, value in self.__dict__.items():
-            if (
-                name == "index"
-                or value is None
-                or np.ndim(value) == 0
-                or (name == "provisional_mean" and value is mean)
-            ):
+            if name in skipped or np.ndim(value) == 0 or (name == "provisional_mean" and value is mean):
                 continue
             array = np.asarray(value)
             if array.ndim == 3:
@@ -68,61 +70,76 @@ class Result:
         return import_pandas().DataFrame(columns, index=self.index if index is None else index)
 
 
-@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass_transform(frozen_default=True, kw_only_default=True)
+def _result(cls: type[Kind]) -> type[Kind]:
+    return register(dataclasses.dataclass(frozen=True, eq=False, kw_only=True)(cls), dropped=("index",))
+
+
+def indexed(result: Kind, index: Any) -> Kind:
+    """The result on a pandas index, if there is one."""
+    return result if index is None else dataclasses.replace(result, index=index)
+
+
+@_result
 class FilterResult(Result):
-    """The result of ``filter``. Fields that a method lacks, or that were not asked for, are None.
+    """The result of `filter`. Fields that a method lacks, or that were not asked for, are None.
+
+    `filter_batch` adds a leading axis ``N`` to each field, and `step` drops the axis ``T``.
 
     Attributes:
-        mean: ``(T, p)``, the final estimates.
-        cov: ``(T, p, p)``.
-        provisional_mean: ``(T, p)``, the estimates as known at the time, before any delay.
-        predicted_mean: ``(T, p)``.
-        predicted_cov: ``(T, p, p)``.
-        innovation: ``(T, q)``, as seen at the time; NaN where ``y`` is missing.
-        innovation_cov: ``(T, q, q)``.
-        weight: ``(T,)``, the share of the clipped vector that was kept; 1 means untouched.
-        identified: ``(T,)``, False while part of an unknown start is still unknown.
-        log_likelihood: A number.
-        switched: ``(T,)``, the steps whose estimate ``rls_ioao`` took from rLS.IO.
-        ao_probability: ``(T,)``, from ``switching``.
-        io_probability: ``(T,)``, from ``switching``.
-        revised: From ``step`` only: the last ``delay + 1`` steps as they now stand, oldest first.
+        mean: The final estimates.
+        cov: Their covariances. For the rLS filters they are the ideal model's, not the real errors'.
+        provisional_mean: The estimates as known at the time; ``mean`` if there is no delay.
+        predicted_mean: From the previous final estimate; for `switching`, from the readings before the step.
+        predicted_cov: Its covariance.
+        innovation: As seen at the time; NaN where ``y`` is missing.
+        innovation_cov: Its covariance.
+        weight: The share of the clipped vector or of the reading that was kept; 1 means untouched.
+        identified: False while part of an unknown start is still unknown.
+        log_likelihood: The model's for `kalman`, and the mixture's for `switching`. Otherwise it is the
+            normal density of the method's own innovations, which is not robust.
+        switched: The steps whose estimate `rls_ioao` took from rLS.IO.
+        ao_probability: From `switching`.
+        io_probability: From `switching`.
+        revised: From `step` only: the last ``delay + 1`` steps as they now stand, oldest first.
+        obs_weight: How far each single reading was trusted: 1 in full, 0 if ignored or missing.
     """
 
-    mean: Array = _ABSENT
-    cov: Array = _ABSENT
-    provisional_mean: Array = _ABSENT
-    predicted_mean: Array = _ABSENT
-    predicted_cov: Array = _ABSENT
-    innovation: Array = _ABSENT
-    innovation_cov: Array = _ABSENT
-    weight: Array = _ABSENT
-    identified: Array = _ABSENT
-    log_likelihood: Array = _ABSENT
-    switched: Array = _ABSENT
-    ao_probability: Array = _ABSENT
-    io_probability: Array = _ABSENT
-    revised: "FilterResult" = _ABSENT
-
-    @classmethod
-    def _of(cls, fields: dict[str, Any], **more: Any) -> "FilterResult":
-        """The result with these fields. Without a delay, the provisional estimates are the final ones."""
-        return cls(**{"provisional_mean": fields["mean"]} | fields | more)
+    mean: Float[Array, "T p"] = ABSENT
+    cov: Float[Array, "T p p"] = ABSENT
+    provisional_mean: Float[Array, "T p"] = ABSENT
+    predicted_mean: Float[Array, "T p"] = ABSENT
+    predicted_cov: Float[Array, "T p p"] = ABSENT
+    innovation: Float[Array, "T q"] = ABSENT
+    innovation_cov: Float[Array, "T q q"] = ABSENT
+    weight: Float[Array, " T"] = ABSENT
+    identified: Bool[Array, " T"] = ABSENT
+    log_likelihood: Float[Array, ""] = ABSENT
+    switched: Bool[Array, " T"] = ABSENT
+    ao_probability: Float[Array, " T"] = ABSENT
+    io_probability: Float[Array, " T"] = ABSENT
+    revised: "FilterResult" = ABSENT
+    obs_weight: Float[Array, "T q"] = ABSENT
 
 
-@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+def with_provisional(result: FilterResult) -> FilterResult:
+    """Without a delay, the provisional estimates are the final ones. Outside ``jit`` that costs no copy."""
+    return dataclasses.replace(result, provisional_mean=result.mean) if result.provisional_mean is None else result
+
+
+@_result
 class SmoothResult(Result):
-    """The result of ``smooth``: ``mean`` ``(T, p)`` and ``cov`` ``(T, p, p)`` given all the data."""
+    """The result of `smooth`: each state's mean and covariance given all the data."""
 
-    mean: Array
-    cov: Array
+    mean: Float[Array, "T p"]
+    cov: Float[Array, "T p p"]
 
 
-@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+@_result
 class Forecast(Result):
-    """The result of ``forecast``: the states' ``mean`` and ``cov``, and the readings'."""
+    """The result of `forecast`: the states' ``mean`` and ``cov``, and the readings'."""
 
-    mean: Array
-    cov: Array
-    obs_mean: Array
-    obs_cov: Array
+    mean: Float[Array, "steps p"]
+    cov: Float[Array, "steps p p"]
+    obs_mean: Float[Array, "steps q"]
+    obs_cov: Float[Array, "steps q q"]

@@ -1,16 +1,20 @@
 """The optimization loops behind ``tune`` and ``fit``. Each compiles the gradient only once."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array, lax
 
+from jrobkal.backend import loops
+from jrobkal.backend.batches import for_whole_batch
+from jrobkal.numerics.functions import Captured, capture, keyed_on
 from jrobkal.numerics.progress import progress_bar
-from jrobkal.numerics.trees import is_staged, select
-from jrobkal.numerics.xla import for_whole_batch
+from jrobkal.numerics.trees import filler, is_staged
 
 # The objective to differentiate; then the loss to report, and whether the point is allowed.
 Objective = Callable[[Array], tuple[Array, tuple[Array, Array]]]
@@ -20,8 +24,15 @@ _LONGEST_MOVE = 3.0
 _PROBES = (-16.0, -6.0, -2.0, 2.0, 6.0, 12.0, 20.0, 30.0, 42.0)
 
 
+class Optimizer(NamedTuple):
+    """An optax optimizer that can pass through ``jit``: its update, and the variant that takes the objective."""
+
+    update: Captured
+    searching: Captured | None
+
+
 class Search(NamedTuple):
-    """The best point so far, the losses on the way (NaN where not yet run), and the loop's own state."""
+    """The best point so far, the losses on the way (inf where not yet run), and the loop's own state."""
 
     iteration: Array
     done: Array
@@ -33,7 +44,7 @@ class Search(NamedTuple):
 
 
 def _begin(start: Array, iterations: int, inner: Any) -> Search:
-    no, losses = jnp.array(False), jnp.full(iterations, jnp.nan, start.dtype)
+    no, losses = jnp.array(False), jnp.full(iterations, jnp.inf, start.dtype)
     return Search(jnp.int32(0), no, no, start, jnp.array(jnp.inf, start.dtype), losses, inner)
 
 
@@ -41,20 +52,23 @@ def _continue(search: Search, until: Array, iterate: Callable[[Search], Search])
     def body(search: Search) -> Search:
         return iterate(search)._replace(iteration=search.iteration + 1)
 
-    return lax.while_loop(lambda search: ~search.done & (search.iteration < until), body, search)
+    return loops.while_loop(lambda search: ~search.done & (search.iteration < until), body, search)
 
 
 def drive(segment: Callable[[Search, Array], Search], search: Search, arguments: Any, progress: bool | None) -> Search:
     """Call ``segment(search, until)`` to the end: at once if traced, else in parts for the bar's sake."""
     iterations = len(search.losses)
     if is_staged((search, arguments)):
-        return segment(search, jnp.int32(iterations))
+        search = segment(search, jnp.int32(iterations))
+        run = jnp.arange(iterations, dtype=jnp.int32) < search.iteration
+        return search._replace(losses=jnp.where(run, search.losses, filler()))
     with progress_bar(iterations, " iterations", progress) as bar:
         while not search.done and (reached := int(search.iteration)) < iterations:
             search = segment(search, jnp.int32(min(reached + _SEGMENT, iterations)))
             bar.set_postfix(loss=float(search.loss), refresh=False)
             bar.update(int(search.iteration) - reached)
-    return search._replace(losses=search.losses[: int(search.iteration)])
+    # Cut on the host, where a new length compiles nothing.
+    return search._replace(losses=jax.device_put(np.asarray(search.losses)[: int(search.iteration)]))
 
 
 def tolerance(like: Array) -> float:
@@ -62,21 +76,49 @@ def tolerance(like: Array) -> float:
     return 1e-6 if jnp.finfo(like.dtype).bits > 32 else 3e-5
 
 
+def _optax_update(rule: Any, gradient: Array, state: Any, point: Array, **extra: Any) -> tuple[Array, Any]:
+    """``rule.update`` with its dtypes kept. optax's L-BFGS mixes float64 into float32 work."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        following = rule.update(gradient, state, point, **extra)
+    return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), following, (gradient, state))
+
+
+def as_argument(optimizer: Any, start: Array) -> Optimizer:
+    """The optimizer with what it reads now, such as a schedule's values."""
+    rule = optax.with_extra_args_support(optimizer)
+    used = []
+
+    def update(gradient: Array, state: Any, point: Array, value: Array, value_fn: Any = None) -> Any:
+        return _optax_update(rule, gradient, state, point, value=value, grad=gradient, value_fn=value_fn)
+
+    def stand_in(point: Array) -> Array:
+        used.append(True)
+        return point.sum()
+
+    traced = capture(
+        partial(update, value_fn=stand_in), start, begin_descent(optimizer, start, 0).inner[1], start, start.sum()
+    )
+    # A line search calls the objective, so it is traced with that. Its own trace then only tells compilations apart.
+    return Optimizer(traced, keyed_on(traced, update) if used else None)
+
+
 def begin_descent(optimizer: Any, start: Array, iterations: int) -> Search:
     """The state from which ``descend`` starts."""
     return _begin(start, iterations, jax.tree.map(lambda x: jnp.asarray(x, x.dtype), (start, optimizer.init(start))))
 
 
-def descend(objective: Objective, optimizer: Any, search: Search, until: Array) -> Search:
+def descend(objective: Objective, optimizer: Optimizer, search: Search, until: Array) -> Search:
     """Follow any optax optimizer, and remember the best allowed point."""
 
     def iterate(search: Search) -> Search:
         point, state = search.inner
         (value, (loss, allowed)), gradient = jax.value_and_grad(objective, has_aux=True)(point)
-        updates, following = optax.with_extra_args_support(optimizer).update(
-            gradient, state, point, value=value, grad=gradient, value_fn=lambda x: objective(x)[0]
-        )
-        following = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), following, state)
+        if optimizer.searching is None:
+            updates, following = optimizer.update(gradient, state, point, value)
+        else:
+            updates, following = optimizer.searching(
+                gradient, state, point, value, lambda x: objective(x.astype(point.dtype))[0]
+            )
         healthy, better = jnp.isfinite(value) & jnp.isfinite(gradient).all(), allowed & (loss <= search.loss)
         steepness = jnp.abs(gradient).max(initial=0)
         return search._replace(
@@ -149,16 +191,16 @@ def minimize(loss: Callable[[Array], Array], probed: int, search: Search, until:
         level = (value <= search.loss + noise * (1 + jnp.abs(value))) & (new_slope <= -0.9 * slope)
         accepted = ((value <= search.loss + 1e-4 * slope) | level | (slope == 0)) & jnp.isfinite(gradient).all()
 
-        direction, memory = _directions().update(gradient, before.memory, trial)
+        direction, memory = _optax_update(_directions(), gradient, before.memory, trial)
         # Where the loss curves down, the estimated curvature is useless: forget it and stride on.
         convex = ((new_slope > slope) | (slope == 0)) & (direction @ gradient > 0)
         stride = jnp.maximum(2 * jnp.linalg.norm(before.move), 0.1)
         move = jnp.where(convex, -direction, -stride * gradient / jnp.linalg.norm(gradient))
         move = move / jnp.maximum(1, jnp.abs(move).max() / _LONGEST_MOVE)
-        memory = select(convex, memory, _directions().update(gradient, fresh, trial)[1])
+        memory = optax.tree.where(convex, memory, _optax_update(_directions(), gradient, fresh, trial)[1])
 
         taken = before._replace(gradient=gradient, move=move, memory=memory)
-        after = select(accepted, taken, before._replace(move=0.25 * before.move))
+        after = optax.tree.where(accepted, taken, before._replace(move=0.25 * before.move))
         steepness, stuck = jnp.abs(after.gradient).max(), ~(jnp.abs(after.move).max() > noise**0.6)
         stationary = stuck | (steepness < tolerance(trial))
         return search._replace(
@@ -171,7 +213,7 @@ def minimize(loss: Callable[[Array], Array], probed: int, search: Search, until:
     def iterate(search: Search) -> Search:
         # Under vmap, probing is the dear branch: it waits until no member has anything else to do.
         everyone = for_whole_batch(search.inner.probing | search.done)
-        search = lax.cond(everyone, probe, lambda s: select(s.inner.probing, s, try_move(s)), search)
+        search = loops.cond(everyone, probe, lambda s: optax.tree.where(s.inner.probing, s, try_move(s)), search)
         return search._replace(losses=search.losses.at[search.iteration].set(search.loss))
 
     search = _continue(search, until, iterate)

@@ -2,25 +2,33 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array
+from jaxtyping import Bool, Float, PyTree
 
+from jrobkal.backend.batches import sum_over_rows
 from jrobkal.inference.arguments import check_method, read_observations
-from jrobkal.inference.forward import forward
+from jrobkal.inference.forward import forward, prepare
 from jrobkal.learning import descent, parameters, ready_made
 from jrobkal.learning.parameters import Layout
 from jrobkal.methods.kalman import Kalman
-from jrobkal.methods.protocol import Method, move_share
+from jrobkal.methods.protocol import Method
 from jrobkal.methods.switching import Switching, switching
 from jrobkal.models.base import Model
+from jrobkal.models.nonlinear import captured
+from jrobkal.numerics.bounds import move_share
+from jrobkal.numerics.functions import Captured, capture, with_values
 from jrobkal.numerics.inputs import as_floats, count
-from jrobkal.numerics.trees import cast, is_traced, sum_over_rows
+from jrobkal.numerics.nodes import exportable
+from jrobkal.numerics.trees import cast, is_traced
+from jrobkal.numerics.types import Batch, Series
 
 # The default objective also estimates these rates, each below its cap: were most steps outliers,
 # the variances would mean nothing.
@@ -30,6 +38,7 @@ _RATE_PRIOR = 2.0
 _STEPS_AT_ONCE = 2**14
 
 
+@exportable
 class Fit(NamedTuple):
     """The result of ``fit``.
 
@@ -41,70 +50,75 @@ class Fit(NamedTuple):
         losses: The objective, minus the log-likelihood per reading, after each iteration.
     """
 
-    params: Any
+    params: PyTree
     model: Model
     method: Method
-    converged: Array
-    losses: Array
+    converged: Bool[Array, ""]
+    losses: Float[Array, " iterations"]
 
 
 class _Problem(NamedTuple):
+    """``model_at`` takes all the parameters' numbers, of which ``free`` are moved."""
+
+    model_at: Captured
     values: Array
     scales: Array
     method: Method
     ys: Array
 
 
-def _unpack(
-    build: Callable[[Any], Model], layout: Layout, problem: _Problem, moves: Array
-) -> tuple[Any, Model, Method]:
-    size, method = len(layout.free), problem.method
-    params = layout.rebuild(parameters.moved(problem.values, layout.free, problem.scales, moves[:size]))
+@dataclasses.dataclass(frozen=True)
+class _ReadyModel:
+    """A ready-made model reads nothing but its parameters, so it need not be traced at every call."""
+
+    build: Callable[[Any], Model]
+    layout: Layout
+
+    def __call__(self, _: Any, values: Array) -> Model:
+        return cast(self.build(self.layout.rebuild(values)), values.dtype)
+
+
+def _unpack(free: tuple[int, ...], problem: _Problem, moves: Array) -> tuple[Array, Method]:
+    size, method = len(free), problem.method
     if len(moves) > size:
         rates = zip(_RATE_CAPS.items(), moves[size:], strict=True)
         method = dataclasses.replace(
             method, **{name: cap * move_share(getattr(method, name) / cap, by) for (name, cap), by in rates}
         )
-    return params, cast(build(params), problem.ys.dtype), method
+    return parameters.moved(problem.values, free, problem.scales, moves[:size]), method
 
 
-def _loss(build: Callable[[Any], Model], layout: Layout, problem: _Problem, moves: Array) -> Array:
-    _, model, method = _unpack(build, layout, problem, moves)
+def _loss(free: tuple[int, ...], problem: _Problem, moves: Array) -> Array:
+    values, method = _unpack(free, problem, moves)
+    model = problem.model_at(values)
     if isinstance(method, Switching) and method.lag <= 4:
         # Up to here the lag hardly changes the likelihood, and its window would be wasted work.
         method = dataclasses.replace(method, lag=0)
 
     def log_likelihood(y: Array) -> Array:
-        return forward(method, model, None, y, jnp.isfinite(y), frugal=True)["log_likelihood"]
+        return forward(method, model, prepare(method, model), y, jnp.isfinite(y), frugal=True).log_likelihood
 
     total = sum_over_rows(log_likelihood, problem.ys, _STEPS_AT_ONCE // problem.ys.shape[1])
-    prior = 0.5 * jnp.sum((moves[len(layout.free) :] / _RATE_PRIOR) ** 2)
+    prior = 0.5 * jnp.sum((moves[len(free) :] / _RATE_PRIOR) ** 2)
     loss = (prior - total) / jnp.isfinite(problem.ys).sum().astype(total.dtype)
     # Likelihoods with different unknown starts cannot be compared, as when a stationary part stops being so.
-    first = build(layout.rebuild(problem.values)).unknown
+    first = problem.model_at(problem.values).unknown
     same_start = model.unknown is None or first is None or jnp.array_equal(model.unknown, first)
     # Variances that have underflowed would explain any data at no cost.
-    noisy = model.state_cov.max() + model.obs_cov.max() > jnp.finfo(loss.dtype).tiny ** 0.75
+    noisy = model.state_cov.max() + model.obs_cov.max() > float(jnp.finfo(loss.dtype).tiny) ** 0.75
     return jnp.where(same_start & noisy, loss, jnp.inf)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _find_scales(build: Callable[[Any], Model], layout: Layout, values: Array) -> Array:
-    return parameters.are_scales(lambda values: build(layout.rebuild(values)), values, layout.free)
+_find_scales = jax.jit(parameters.are_scales, static_argnums=2)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+@partial(jax.jit, static_argnums=0)
 def _segment(
-    build: Callable[[Any], Model],
-    layout: Layout,
-    optimizer: Any,
-    problem: _Problem,
-    search: descent.Search,
-    until: Array,
+    free: tuple[int, ...], optimizer: descent.Optimizer | None, problem: _Problem, search: descent.Search, until: Array
 ) -> descent.Search:
-    loss = partial(_loss, build, layout, problem)
+    loss = partial(_loss, free, problem)
     if optimizer is None:
-        return descent.minimize(loss, len(layout.free), search, until)
+        return descent.minimize(loss, len(free), search, until)
     return descent.descend(lambda moves: (value := loss(moves), (value, jnp.array(True))), optimizer, search, until)
 
 
@@ -121,13 +135,13 @@ def _read_series(y: Any, obs_dim: int | None) -> Any:
 
 
 def fit(
-    build: Any,
-    params: Any = None,
-    y: Any = None,
+    build: Callable[..., Model] | Sequence[Callable[..., Model]],
+    params: PyTree = None,
+    y: Series | Batch | None = None,
     *,
     method: Method | None = None,
-    optimizer: Any = None,
-    fixed: Any = (),
+    optimizer: optax.GradientTransformation | None = None,
+    fixed: str | Collection[str] | PyTree[bool] = (),
     iterations: int = 300,
     progress: bool | None = None,
 ) -> Fit:
@@ -167,7 +181,7 @@ def fit(
         raise ValueError(
             "method must be kalman(), switching(...) or None: the other filters have no likelihood of their own"
         )
-    if ready_made.is_ready_made(build):
+    if is_ready_made := ready_made.is_ready_made(build):
         ys = _read_series(y, None)
         build, params, held = ready_made.prepare(build, params, jnp.asarray(ys))
         masks = zip(parameters.fixed_masks(params, fixed), parameters.fixed_masks(params, held), strict=True)
@@ -178,7 +192,12 @@ def fit(
     check_method(chosen := switching() if method is None else method, model, ys.shape[1])
 
     layout, values = parameters.flatten(params, fixed, ys.dtype)
-    problem = _Problem(values, _find_scales(build, layout, values), cast(chosen, ys.dtype), ys)
+    model_at = (
+        with_values(_ReadyModel(build, layout))
+        if is_ready_made
+        else capture(lambda values: cast(captured(build(layout.rebuild(values)), ys.dtype), ys.dtype), values)
+    )
+    problem = _Problem(model_at, values, _find_scales(model_at, values, layout.free), cast(chosen, ys.dtype), ys)
     start = jnp.zeros(len(layout.free) + (len(_RATE_CAPS) if method is None else 0), ys.dtype)
     iterations = count("iterations", iterations, 1)
     search = (
@@ -186,7 +205,8 @@ def fit(
         if optimizer is None
         else descent.begin_descent(optimizer, start, iterations)
     )
-    search = descent.drive(partial(_segment, build, layout, optimizer, problem), search, problem, progress)
+    rule = None if optimizer is None else descent.as_argument(optimizer, start)
+    search = descent.drive(partial(_segment, layout.free, rule, problem), search, problem, progress)
     if not is_traced(search) and not search.converged:
         cause = (
             "raise iterations, or check that the data can tell the parameters apart"
@@ -196,4 +216,6 @@ def fit(
         warnings.warn(
             f"fit did not converge in {int(search.iteration)} iterations: {cause}", RuntimeWarning, stacklevel=2
         )
-    return Fit(*_unpack(build, layout, problem, search.best), search.converged, search.losses)
+    values, fitted = _unpack(layout.free, problem, search.best)
+    params = layout.rebuild(values)
+    return Fit(params, cast(build(params), ys.dtype), fitted, search.converged, search.losses)

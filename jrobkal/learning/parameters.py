@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jrobkal.models.base import Model
-from jrobkal.models.frames import frames
+from jrobkal.models.system import prior, systems
 from jrobkal.numerics.inputs import finite
 
 
@@ -85,14 +85,14 @@ def are_scales(model_at: Callable[[Array], Model], values: Array, free: tuple[in
 
     def summary(values: Array) -> Array:
         model = model_at(values)
-        frame = frames(model, 1)
-        leaves = jax.tree.leaves((model, frame.state_noise, frame.obs_noise, model._prior()))
+        system = systems(model, 1)
+        leaves = jax.tree.leaves((model, system.state_noise, system.obs_noise, prior(model)))
         return jnp.concatenate([jnp.ravel(leaf).astype(values.dtype) for leaf in leaves])
 
     signs = 1 - 2 * np.eye(len(values))[list(free)]
-    summaries = jax.vmap(summary)(values * np.vstack([np.ones(len(values)), signs]).astype(values.dtype))
+    summaries = jax.vmap(summary)(values[None] * np.vstack([np.ones(len(values)), signs]).astype(values.dtype))
     mirrored = summaries[1:]
-    return (values[np.array(free)] > 0) & (jnp.isnan(mirrored).any(1) | (mirrored == summaries[0]).all(1))
+    return (values[np.array(free)] > 0) & (jnp.isnan(mirrored).any(1) | (mirrored == summaries[:1]).all(1))
 
 
 def moved(values: Array, free: tuple[int, ...], scales: Array, moves: Array) -> Array:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -50,11 +51,12 @@ class _Builder:
         return structural.combine(*models) if self.combined else models[0]
 
 
+@jax.jit
 def _noise_level(ys: Array) -> Array:
     """For each coordinate, a robust guess at the variance that each step adds."""
     rows = jnp.where(jnp.isfinite(ys), ys, jnp.nan)
     changes = jnp.diff(rows, axis=1).reshape(-1, ys.shape[-1])
-    robust = (jnp.nanmedian(jnp.abs(changes - jnp.nanmedian(changes, 0)), 0) / 0.6745) ** 2 / 2
+    robust = (jnp.nanmedian(jnp.abs(changes - jnp.nanmedian(changes, 0, keepdims=True)), 0) / 0.6745) ** 2 / 2
     # Coarse rounding can make the median 0, and gaps can leave no two neighbors.
     fallback = jnp.nanvar(rows, (0, 1))
     return jnp.where(robust > 0, robust, jnp.where(fallback > 0, fallback, 1))
@@ -90,7 +92,7 @@ def prepare(build: Any, params: Any, ys: Array) -> tuple[Callable[[Any], Model],
         if _constructor(part) is structural.constant_velocity:
             given.setdefault("dim", ys.shape[-1])
         if "accel_var" in guesses:
-            guesses["accel_var"] /= jnp.mean(as_floats("dt", given["dt"])) ** 3
+            guesses["accel_var"] /= jnp.mean(as_floats("dt", given["dt"])).astype(level.dtype) ** 3
         if "coefficients" in wanted:
             guesses["coefficients"] = np.array([0.5])
         if position and "obs_var" in guesses and "obs_var" not in start:

@@ -1,8 +1,8 @@
 """Choosing a method's constants by the gradient of its error over whole runs."""
 
 import warnings
-from collections.abc import Callable
-from functools import cache, partial
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,18 +11,34 @@ import numpy as np
 import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from jaxtyping import Float, PRNGKeyArray, PyTree
 
+from jrobkal.backend.batches import sum_over_rows
 from jrobkal.inference.arguments import check_method, read_observations
-from jrobkal.inference.forward import forward, plan_for
-from jrobkal.inference.results import FilterResult
+from jrobkal.inference.filtering import run_filter
+from jrobkal.inference.forward import forward, prepare
+from jrobkal.inference.results import FilterResult, with_provisional
 from jrobkal.learning import descent
 from jrobkal.learning.parameters import fixed_masks
 from jrobkal.methods.kalman import kalman
 from jrobkal.methods.protocol import Method
+from jrobkal.methods.stamp import stamped
 from jrobkal.models.base import Model
+from jrobkal.models.nonlinear import captured
+from jrobkal.numerics.functions import Captured, capture
 from jrobkal.numerics.inputs import as_floats, checked, choice, count, scalar
-from jrobkal.numerics.trees import Node, cast, is_traced, static, sum_over_rows
-from jrobkal.simulation.simulate import Scenario, draw_replicates, leaves_gaps, read_key, read_scenarios, realize
+from jrobkal.numerics.nodes import Node, exportable, field
+from jrobkal.numerics.trees import cast, is_traced
+from jrobkal.numerics.types import Batch, Number, Series
+from jrobkal.simulation.simulate import (
+    Outliers,
+    Scenario,
+    draw_replicates,
+    leaves_gaps,
+    read_key,
+    read_scenarios,
+    realize,
+)
 
 _NUMBERS_AT_ONCE = 2**20
 # Steeper than any loss falls with the premium, so that the optimum lies on the cap and not past it.
@@ -30,6 +46,7 @@ _PENALTY = 4.0
 _SCOUTING = (-2.0, -1.0, 1.0, 2.0)
 
 
+@exportable
 class Tuning(NamedTuple):
     """The result of ``tune``.
 
@@ -40,8 +57,8 @@ class Tuning(NamedTuple):
     """
 
     method: Method
-    losses: Array
-    premium: Array | None
+    losses: Float[Array, " iterations"]
+    premium: Float[Array, ""] | None
 
 
 class _Sample(Node):
@@ -49,7 +66,7 @@ class _Sample(Node):
 
     states: Array
     observations: Array
-    complete: bool = static()
+    complete: bool = field(static=True)
 
 
 class _Problem(Node):
@@ -59,21 +76,23 @@ class _Problem(Node):
     samples: tuple[_Sample, ...]
     ideal: _Sample | None
     max_premium: Array | None
-    objective: Any = static()
+    own_loss: Captured | None
+    worst: bool = field(static=True)
 
     def moved(self, moves: Array) -> Method:
         """The method at this point of the search."""
-        return self.method._moved(ravel_pytree(self.method)[1](moves * self.free), self.model)
+        return self.method.tuning_move(ravel_pytree(self.method)[1](moves * self.free), self.model)
 
     def average(self, method: Method, sample: _Sample, loss: Callable[[FilterResult, Array], Array]) -> Array:
         """The mean loss over a sample's series."""
-        plan = plan_for(method, self.model)
+        constants = prepare(method, self.model)
 
         def one(series: tuple[Array, Array]) -> Array:
             states, y = series
             observed = jnp.ones(y.shape, bool) if sample.complete else jnp.isfinite(y)
-            fields = forward(method, self.model, plan, y, observed, frugal=True)
-            return jnp.mean(loss(FilterResult._of(fields), states))
+            return jnp.mean(
+                loss(with_provisional(forward(method, self.model, constants, y, observed, frugal=True)), states)
+            )
 
         size, steps, width = sample.states.shape
         own_covariances = method.changes_cov or not sample.complete
@@ -82,9 +101,9 @@ class _Problem(Node):
 
     def loss(self, method: Method) -> Array:
         """The objective."""
-        loss = self.objective if callable(self.objective) else _squared_error
+        loss = self.own_loss or _squared_error
         each = jnp.stack([self.average(method, sample, loss) for sample in self.samples])
-        return each.max() if self.objective == "worst" else each.mean()
+        return each.max() if self.worst else each.mean()
 
     def premium(self, method: Method) -> Array:
         """The share by which the method's MSE exceeds Kalman's in the ideal model."""
@@ -95,7 +114,8 @@ class _Problem(Node):
         # Kalman's error is orthogonal to any filter's, so the excess is the distance between them.
         # That has far less Monte Carlo noise than the difference of two MSEs.
         observed = jnp.ones(self.ideal.observations.shape[1:], bool)
-        means = jax.vmap(lambda y: forward(kalman(), self.model, None, y, observed)["mean"])(self.ideal.observations)
+        run = partial(forward, kalman(), self.model, prepare(kalman(), self.model))
+        means = jax.vmap(lambda y: run(y, observed).mean)(self.ideal.observations)
         return self.average(method, _Sample(means, self.ideal.observations, True), _squared_error) / best
 
 
@@ -105,11 +125,11 @@ def _squared_error(result: FilterResult, states: Array) -> Array:
     return jnp.sum(errors * errors) / jnp.maximum(known.any(-1).sum(), 1).astype(errors.dtype)
 
 
-@partial(jax.jit, static_argnums=0)
-def _segment(optimizer: Any, problem: _Problem, search: descent.Search, until: Array) -> descent.Search:
+@jax.jit
+def _segment(optimizer: descent.Optimizer, problem: _Problem, search: descent.Search, until: Array) -> descent.Search:
     def objective(moves: Array) -> tuple[Array, tuple[Array, Array]]:
         exact = problem.moved(moves)
-        relaxed = exact._relaxed()
+        relaxed = exact.tuning_surrogate()
 
         def both(measure: Callable[[Method], Array]) -> tuple[Array, Array]:
             value = measure(relaxed)
@@ -118,14 +138,14 @@ def _segment(optimizer: Any, problem: _Problem, search: descent.Search, until: A
         value, loss = both(problem.loss)
         # A logarithm, or a division by the first loss, makes one learning rate suit all units.
         first = jnp.abs(scale)
-        value = value / jnp.where(first > 0, first, 1) if callable(problem.objective) else jnp.log(value)
+        value = value / jnp.where(first > 0, first, 1) if problem.own_loss else jnp.log(value)
         if problem.max_premium is None:
             return value, (loss, jnp.array(True))
         smooth, premium = both(problem.premium)
         excess = jnp.maximum((smooth + jax.lax.stop_gradient(premium - smooth)) / problem.max_premium - 1, 0)
         return value + _PENALTY * jnp.log1p(excess), (loss, premium <= problem.max_premium)
 
-    scale = problem.loss(problem.method) if callable(problem.objective) else jnp.ones((), search.best.dtype)
+    scale = problem.loss(problem.method) if problem.own_loss else jnp.ones((), search.best.dtype)
     return descent.descend(objective, optimizer, search, until)
 
 
@@ -143,7 +163,6 @@ def _scout(problem: _Problem) -> tuple[Array, Array]:
     return moves[jnp.nanargmin(losses)], losses[0]
 
 
-@cache
 def _default_optimizer(iterations: int) -> Any:
     # A short memory for the gradient's size lets it speed up again after a steep start.
     return optax.adam(optax.cosine_decay_schedule(0.2, iterations, 0.005), b1=0.7, b2=0.9, eps=1e-12)
@@ -151,6 +170,7 @@ def _default_optimizer(iterations: int) -> Any:
 
 @partial(jax.jit, static_argnums=(3, 4))
 def _simulate(model: Model, scenario: Scenario, key: Array, steps: int, replicates: int) -> _Sample:
+    model = cast(model, model.state_cov.dtype)
     series = jax.vmap(partial(realize, model, scenario))(draw_replicates(model, key, steps, jnp.arange(replicates)))
     return _Sample(series.states, series.observations, not leaves_gaps(scenario))
 
@@ -168,19 +188,27 @@ def _recorded(data: Any, model: Model) -> _Sample:
     return _Sample(jnp.asarray(states, ys.dtype).reshape(shape), ys, complete)
 
 
+def _own_loss(
+    objective: Callable[[FilterResult, Array], Array], method: Method, model: Model, sample: _Sample
+) -> Captured:
+    """The user's loss, with what it reads now."""
+    states, y = (jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in (sample.states, sample.observations))
+    return capture(objective, with_provisional(jax.eval_shape(run_filter, method, model, y)), states)
+
+
 def tune(
     method: Method,
     model: Model,
-    scenarios: Any = None,
-    key: Array | None = None,
+    scenarios: Mapping[str, Outliers] | Outliers | None = None,
+    key: PRNGKeyArray | None = None,
     *,
     steps: int | None = None,
     replicates: int | None = None,
-    data: Any = None,
-    optimizer: Any = None,
+    data: Sequence[Series | Batch] | None = None,
+    optimizer: optax.GradientTransformation | None = None,
     objective: str | Callable[[FilterResult, Array], Array] = "mean",
-    max_premium: Any = None,
-    fixed: Any = (),
+    max_premium: Number | None = None,
+    fixed: str | Collection[str] | PyTree[bool] = (),
     iterations: int = 100,
     progress: bool | None = None,
 ) -> Tuning:
@@ -218,36 +246,37 @@ def tune(
     if data is None:
         steps, replicates, key = count("steps", steps, 1), count("replicates", replicates, 1), read_key(key)
         check_method(method, model, steps, "the call asks for")
-        samples = [_simulate(model, each, key, steps, replicates) for each in read_scenarios(scenarios, steps).values()]
+        named, simulated = read_scenarios(scenarios, model, key, steps), captured(model, model.state_cov.dtype)
+        samples = [_simulate(simulated, each, key, steps, replicates) for each in named.values()]
     else:
         samples = [_recorded(data, model)]
         check_method(method, model, steps := samples[0].states.shape[1], "data has")
     dtype, ideal = samples[0].states.dtype, None
-    model = cast(model, dtype)
+    model, cap = cast(captured(model, dtype), dtype), None
     if max_premium is not None:
-        max_premium = scalar("max_premium", checked("max_premium", max_premium, lambda x: x > 0, "positive")).astype(
-            dtype
-        )
+        cap = scalar("max_premium", checked("max_premium", max_premium, lambda x: x > 0, "positive")).astype(dtype)
         if key is None or replicates is None:
             raise ValueError("max_premium is measured on the simulated ideal model, so it needs key and replicates")
         ideal = _simulate(model, (), read_key(key), steps, count("replicates", replicates, 1))
 
-    method = cast(jax.tree.map(partial(as_floats, "the method's constants"), method), dtype)._tunable(model)
+    method = cast(jax.tree.map(partial(as_floats, "the method's constants"), method), dtype)
+    method = method.tuning_move(optax.tree.zeros_like(method), model)
     if not (masks := fixed_masks(method, fixed)) or all(mask.all() for mask in masks):
         raise ValueError(f"{type(method).__name__} has no constant left to tune")
     free = jnp.asarray(~np.concatenate([mask.ravel() for mask in masks]), dtype)
-    objective = objective if callable(objective) else choice("objective", objective, ("mean", "worst"))
-    problem = _Problem(method, model, free, tuple(samples), ideal, max_premium, objective)
+    own_loss = _own_loss(objective, method, model, samples[0]) if callable(objective) else None
+    worst = not callable(objective) and choice("objective", objective, ("mean", "worst")) == "worst"
+    problem = _Problem(stamped(method), model, free, tuple(samples), ideal, cap, own_loss, worst)
 
     iterations = count("iterations", iterations, 1)
     start, before = jnp.zeros_like(free), []
     if optimizer is None:
         optimizer = _default_optimizer(iterations)
-        if method._relaxed() is not method:
+        if method.tuning_surrogate() is not method:
             start, first_loss = _scout(problem)
             before = [first_loss[None]]
     search = descent.begin_descent(optimizer, start, iterations)
-    search = descent.drive(partial(_segment, optimizer, problem), search, problem, progress)
+    search = descent.drive(partial(_segment, descent.as_argument(optimizer, start), problem), search, problem, progress)
     if not is_traced(search) and not jnp.isfinite(search.loss):
         cause = "the objective is not finite" if ideal is None else "no constants were found that meet max_premium"
         raise ValueError(f"tune failed: {cause}; start from other constants, or raise iterations")

@@ -1,15 +1,18 @@
 """The approximate conditional mean filter of Masreliez and Martin."""
 
 import dataclasses
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jrobkal.methods.protocol import Correction, Method, Update
+from jrobkal.methods.protocol import Method
+from jrobkal.methods.step import Correction, Update
 from jrobkal.models.base import Model
 from jrobkal.numerics.inputs import checked, scalar
 from jrobkal.numerics.trees import is_traced
+from jrobkal.numerics.types import Number
 
 
 class Acm(Method):
@@ -27,13 +30,16 @@ class Acm(Method):
         inside = distance <= self.a
         falling = (distance > self.b) & (distance < self.c) & jnp.isfinite(self.c)
         descent = jnp.where(falling, self.c - distance, 0) / jnp.where(falling, self.c - self.b, 1)
-        psi = jnp.where(inside, 1, self.a) * jnp.where(falling, descent, (distance <= self.b) | jnp.isinf(self.c))
+        level = ((distance <= self.b) | jnp.isinf(self.c)).astype(distance.dtype)
+        psi = jnp.where(inside, 1, self.a) * jnp.where(falling, descent, level)
         weight = jnp.where(inside, 1, psi / jnp.where(inside, 1, distance))
         # The margin admits a finite difference at the default, where a equals b.
         ordered = (self.a > 0) & (self.a <= 1.001 * self.b) & (self.b <= self.c)
         return update.partial(jnp.where(ordered, weight, jnp.nan))
 
-    def _moved(self, moves: Self, model: Model) -> Self:
+    def tuning_move(self, moves: Self, model: Model) -> Self:
+        """Keep ``a <= b <= c``."""
+
         # Reflected at the boundary, which the default lies on and a logarithm could not leave.
         def beyond(lower: Array, start: Array, by: Array) -> Array:
             gap = jnp.log(start) + by - jnp.log(lower)
@@ -44,7 +50,7 @@ class Acm(Method):
         return dataclasses.replace(self, a=a, b=b, c=beyond(b, self.c, moves.c))
 
 
-def acm(a: Any = 2.5, b: Any = 2.5, c: Any = 5.0) -> Acm:
+def acm(a: Number = 2.5, b: Number = 2.5, c: Number = 5.0) -> Acm:
     """The ACM filter: a share ``ψ(d)/d`` of Kalman's update, in the mean and in the covariance.
 
     ``d`` is the innovation in standard deviations. Hampel's ψ is ``d`` up to ``a``, ``a`` up to
@@ -58,7 +64,7 @@ def acm(a: Any = 2.5, b: Any = 2.5, c: Any = 5.0) -> Acm:
     Reference:
         Masreliez and Martin (1977) and Martin (1979), as used in Ruckdeschel (2010), section 5.
     """
-    if not is_traced((a, b, c)) and not (float(a) <= 1.001 * float(b) and float(b) <= float(c)):
+    if not is_traced((a, b, c)) and not (np.all(a <= 1.001 * np.asarray(b)) and np.all(np.asarray(b) <= c)):
         raise ValueError(f"Hampel's constants need a <= b <= c; got a={a}, b={b}, c={c}")
     return Acm(
         *(scalar(name, checked(name, x, lambda x: x > 0, "positive")) for name, x in zip("abc", (a, b, c), strict=True))

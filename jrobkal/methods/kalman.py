@@ -1,6 +1,7 @@
 """The classical Kalman filter."""
 
-from jrobkal.methods.protocol import Correction, Method, Update
+from jrobkal.methods.protocol import Method
+from jrobkal.methods.step import Correction, Update
 
 
 class Kalman(Method):

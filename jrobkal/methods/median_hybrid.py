@@ -1,15 +1,16 @@
 """Repeated-median hybrid filters, which need no model."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
+from jrobkal.backend.medians import median
 from jrobkal.numerics.inputs import as_floats, choice, count
-from jrobkal.numerics.medians import median
+from jrobkal.numerics.types import Series
 
 _VARIANTS = ("MED", "RM", "PRMH", "CRMH", "PRMMH", "CRMMH")
 _FEWEST_VALUES = 3
@@ -20,15 +21,15 @@ _BLOCK = 2**18
 def _windows(y: Array, width: int) -> Array:
     """``(width, T - width + 1)``; all NaN where a window has too few values."""
     windows = jnp.stack([y[i : len(y) - width + 1 + i] for i in range(width)])
-    return jnp.where((~jnp.isnan(windows)).sum(0) >= _FEWEST_VALUES, windows, jnp.nan)
+    return jnp.where((~jnp.isnan(windows)).sum(0, keepdims=True) >= _FEWEST_VALUES, windows, jnp.nan)
 
 
 def _fit_lines(windows: Array) -> tuple[Array, Array]:
     """Siegel's repeated-median line: its level at each window's first point, and its slope."""
     own = np.arange(len(windows))
     others = (own + np.arange(1, len(windows))[:, None]) % len(windows)
-    slope = median(median((windows - windows[others]) / (own - others)[..., None].astype(windows.dtype)))
-    return median(windows - slope * own[:, None].astype(windows.dtype)), slope
+    slope = median(median((windows[None] - windows[others]) / (own - others)[..., None].astype(windows.dtype)))
+    return median(windows - slope[None] * own[:, None].astype(windows.dtype)), slope
 
 
 def _lines(windows: Array) -> tuple[Array, Array]:
@@ -63,7 +64,7 @@ def _hybrid(y: Array, width: int, variant: str) -> Array:
     return jnp.concatenate([middle[0] - slope[0] * reach[::-1], middle, middle[-1] + slope[-1] * reach])
 
 
-def median_hybrid(y: Any, width: int = 9, variant: str = "PRMH") -> Array:
+def median_hybrid(y: Series, width: int = 9, variant: str = "PRMH") -> Float[Array, "T q"] | Float[Array, " T"]:
     """A running median that keeps trends and level shifts. Its delay is ``width // 2``.
 
     With ``L`` and ``R`` the repeated-median lines of the window's halves extended to its middle,

@@ -1,29 +1,37 @@
 """What rLS.AO and rLS.IO share: a clipping height, and the ways to give it."""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jrobkal.backend.algebra import dot
 from jrobkal.calibration import rules
 from jrobkal.calibration.clipping import Norm, check_norm, clipping, read_norm
 from jrobkal.calibration.heights import read_height, read_range
 from jrobkal.calibration.reference import require_reachable
-from jrobkal.methods.protocol import Method, move_share
+from jrobkal.methods.protocol import Method
+from jrobkal.methods.step import Update, factored
 from jrobkal.models.base import Model
-from jrobkal.models.frames import Geometry
+from jrobkal.models.nonlinear import captured
 from jrobkal.models.steady import require_steady
+from jrobkal.numerics.arithmetic import length, ratio
+from jrobkal.numerics.bounds import move_share
 from jrobkal.numerics.inputs import as_floats, checked, nonnegative, probability, scalar
-from jrobkal.numerics.small import dot, length, ratio
-from jrobkal.numerics.trees import PerStep, is_traced
+from jrobkal.numerics.nodes import field
+from jrobkal.numerics.trees import cast, is_traced
+from jrobkal.numerics.types import Number
 
 DEFAULT_RADIUS = 0.05
 
+Radius: TypeAlias = Number | tuple[Number, Number]
+"""A share of outliers, or a range ``(low, high)`` of them."""
 
-class Clip(NamedTuple):
-    """One step's height, with the matrices of its ``Clipping``."""
+
+class Huber(NamedTuple):
+    """The paper's ``H_b`` at one step: the height, with the matrices of its ``Clipping``."""
 
     b: Array
     source: Array
@@ -40,33 +48,27 @@ class Clip(NamedTuple):
 class Rls(Method):
     """An rLS filter. Exactly one of ``b``, ``premium`` and ``radius`` is not None."""
 
-    b: Array | None
-    premium: Array | None
-    radius: Array | None
-    norm: Norm
+    b: Array | None = field(per_step=True)
+    premium: Array | None = field()
+    radius: Array | None = field(bounds=(0, 1))
+    norm: Norm = field(tuned=False)
 
     _KIND: ClassVar[str]
-    _SHARES: ClassVar[tuple[str, ...]] = ("radius",)
 
-    def _check(self, model: Model, steps: int | None) -> None:
+    def check_model(self, model: Model) -> None:
+        """The norm must fit the model, a premium be within its reach, and a range have a steady state."""
         check_norm(self.norm, model, self._KIND)
-        if self.b is not None and jnp.ndim(self.b) and steps is not None and self.b.shape != (steps,):
-            raise ValueError(
-                f"b has shape {self.b.shape}, but y has {steps} steps; give a number or one height for each step"
-            )
         if is_traced((self, model)):
             return
         if self.premium is not None:
-            largest = _largest_premium(model, self._KIND, self.norm)
+            largest = self._largest_premium(model)
             require_steady(~jnp.isnan(largest), "give b or a radius instead of a premium")
             require_reachable(jnp.asarray(self.premium), largest)
         elif self.radius is not None and jnp.ndim(self.radius):
-            require_steady(~jnp.isnan(_largest_premium(model, self._KIND, self.norm)), "give a single radius")
+            require_steady(~jnp.isnan(self._largest_premium(model)), "give a single radius")
 
-    def _varying(self) -> list[Array]:
-        return [self.b] if self.b is not None and jnp.ndim(self.b) else []
-
-    def _calibrate(self, model: Model) -> Any:
+    def prepare_once(self, model: Model) -> Any:
+        """What needs the steady state: the largest premium, or a range's r₀ and the radius's anchor."""
         if self.premium is not None:
             return rules.largest_premium(model, self._KIND, self.norm)
         if self.radius is None:
@@ -74,37 +76,42 @@ class Rls(Method):
         hedged = rules.hedge(model, self.radius, self._KIND, self.norm) if self.radius.ndim else None
         return hedged, rules.find_anchor(model, self.radius if hedged is None else hedged, self._KIND, self.norm)
 
-    def _plan(self, calibration: Any, model: Model) -> rules.Rule:
+    def prepare_run(self, model: Model, once: Any) -> rules.Rule | None:
+        """The rule that gives a height for any covariance, unless the height was given."""
         if self.premium is not None:
-            return rules.by_premium(self.premium, calibration)
-        if self.radius is not None:
-            hedged, anchor = calibration
-            return rules.by_radius(self.radius if hedged is None else hedged, anchor)
-        assert self.b is not None
-        return rules.Fixed(PerStep(self.b) if self.b.ndim else self.b)
+            return rules.by_premium(self.premium, once)
+        if self.radius is None:
+            return None
+        hedged, anchor = once
+        return rules.by_radius(self.radius if hedged is None else hedged, anchor)
 
-    def _prepare(self, plan: rules.Rule, geometry: Geometry) -> Clip:
-        step = clipping(geometry, self._KIND, self.norm)
-        return Clip(plan.height(step, min(step.source.shape) == 1), step.source, step.ruler, step.lift)
+    def prepare_step(self, update: Update) -> Huber:
+        """This step's ``H_b``."""
+        rule = update.run_constants if self.b is None else rules.Fixed(self.b)
+        step = clipping(factored(update), self._KIND, self.norm)
+        return Huber(rule.height(step, min(step.source.shape) == 1), step.source, step.ruler, step.lift)
 
-    def _tunable(self, model: Model) -> Self:
-        if self.b is not None:
-            checked("b, as the start of tuning,", self.b, lambda b: (b > 0) & (b < jnp.inf), "positive and finite")
-        elif self.premium is not None:
-            checked("premium, as the start of tuning,", self.premium, lambda x: x > 0, "positive")
-        elif self.radius is not None and self.radius.ndim:
-            return dataclasses.replace(self, radius=rules.hedge(model, self.radius, self._KIND, self.norm))
-        else:
-            checked("radius, as the start of tuning,", self.radius, lambda r: (r > 0) & (r < 1), "in (0, 1)")
-        return self
+    def tuning_move(self, moves: Self, model: Model) -> Self:
+        """A premium stays within reach, and a range becomes its least favorable radius."""
+        start = "as the start of tuning,"
+        if self.premium is not None and moves.premium is not None:
+            largest = self._largest_premium(model)
+            share = checked(f"premium, {start}", self.premium, lambda x: x > 0, "positive") / largest
+            return dataclasses.replace(self, premium=largest * move_share(share, moves.premium))
+        if self.radius is None:
+            b = checked(f"b, {start}", self.b, lambda b: (b > 0) & (b < jnp.inf), "positive and finite")
+            return Method.tuning_move(dataclasses.replace(self, b=b), moves, model)
+        if self.radius.ndim:
+            return dataclasses.replace(self, radius=_hedge(model, self.radius, self._KIND, self.norm))
+        radius = checked(f"radius, {start}", self.radius, lambda r: (r > 0) & (r < 1), "in (0, 1)")
+        return Method.tuning_move(dataclasses.replace(self, radius=radius), moves, model)
 
-    def _moved(self, moves: Self, model: Model) -> Self:
-        if self.premium is None or moves.premium is None:
-            return super()._moved(moves, model)
-        largest = rules.largest_premium(model, self._KIND, self.norm)
-        return dataclasses.replace(self, premium=largest * move_share(self.premium / largest, moves.premium))
+    def _largest_premium(self, model: Model) -> Array:
+        dtype = model.state_cov.dtype
+        return _largest_premium(cast(captured(model, dtype), dtype), self._KIND, cast(self.norm, dtype))
 
 
+_hedge = jax.jit(rules.hedge, static_argnames="kind")
 _largest_premium = jax.jit(rules.largest_premium, static_argnames="kind")
 
 

@@ -1,9 +1,10 @@
 """rLS.AO: ignore additive outliers by clipping the state's correction."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
-from jrobkal.methods.protocol import Correction, Update
-from jrobkal.methods.rls import Rls, read_arguments
+from jrobkal.methods.rls import Radius, Rls, read_arguments
+from jrobkal.methods.step import Correction, Update
+from jrobkal.numerics.types import NormLike, Number, NumberPerStep
 
 
 class RlsAo(Rls):
@@ -14,11 +15,17 @@ class RlsAo(Rls):
     def correct(self, update: Update) -> Correction:
         """Add ``H_b(M e)``."""
         shift = update.shift
-        weight = update._prepared.weight(shift)
+        weight = update.step_constants.weight(shift)
         return Correction(weight * shift, weight)
 
 
-def rls_ao(b: Any = None, *, premium: Any = None, radius: Any = None, norm: Any = "euclidean") -> RlsAo:
+def rls_ao(
+    b: NumberPerStep | None = None,
+    *,
+    premium: Number | None = None,
+    radius: Radius | None = None,
+    norm: NormLike = "euclidean",
+) -> RlsAo:
     """The filter for bad readings: Kalman's correction ``M e``, shortened to at most ``b``.
 
     It follows a real jump by only ``b`` in each step. Its ``cov`` is the ideal model's, not its

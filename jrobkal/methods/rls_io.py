@@ -1,10 +1,11 @@
 """rLS.IO: follow innovation outliers by clipping the estimate of the observation's error."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
-from jrobkal.methods.protocol import Correction, Update
-from jrobkal.methods.rls import Rls, read_arguments
-from jrobkal.numerics.small import dot
+from jrobkal.backend.algebra import dot
+from jrobkal.methods.rls import Radius, Rls, read_arguments
+from jrobkal.methods.step import Correction, Update
+from jrobkal.numerics.types import NormLike, Number, NumberPerStep
 
 
 class RlsIo(Rls):
@@ -14,13 +15,19 @@ class RlsIo(Rls):
 
     def correct(self, update: Update) -> Correction:
         """Add ``M e + G (n - H_b(n))``, with ``n = e - Z M e``."""
-        clip = update._prepared
-        noise = dot(clip.source, update.innovation)
-        weight = clip.weight(noise)
-        return Correction(update.shift + dot(clip.lift, (1 - weight) * noise), weight)
+        huber = update.step_constants
+        noise = dot(huber.source, update.innovation)
+        weight = huber.weight(noise)
+        return Correction(update.shift + dot(huber.lift, (1 - weight) * noise), weight, obs_weight=1.0)
 
 
-def rls_io(b: Any = None, *, premium: Any = None, radius: Any = None, norm: Any = "euclidean") -> RlsIo:
+def rls_io(
+    b: NumberPerStep | None = None,
+    *,
+    premium: Number | None = None,
+    radius: Radius | None = None,
+    norm: NormLike = "euclidean",
+) -> RlsIo:
     """The filter for real jumps: at most ``b`` of an innovation is put down to observation noise.
 
     The rest moves the state through ``G = P Z' (Z P Z')⁺``, which is ``Z⁻¹`` where that exists.

@@ -1,35 +1,47 @@
 """rLS.IOAO: run rLS.AO, and fall back on rLS.IO after a run of large innovations."""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
+from jrobkal.backend.sums import total
 from jrobkal.calibration.chi_square import quantiles
-from jrobkal.methods.protocol import Belief, Fields, Method, Step
+from jrobkal.methods.estimate import Belief, Estimate
+from jrobkal.methods.protocol import Method
 from jrobkal.methods.rls_ao import RlsAo, rls_ao
 from jrobkal.methods.rls_io import RlsIo, rls_io
+from jrobkal.methods.step import Step
 from jrobkal.models.base import Model
-from jrobkal.models.frames import Geometry
-from jrobkal.numerics.gaussian import Spread
 from jrobkal.numerics.inputs import checked, count, scalar
-from jrobkal.numerics.trees import select, static
-from jrobkal.numerics.xla import total
+from jrobkal.numerics.nodes import exportable, field
+from jrobkal.numerics.types import Number
 
 # While tuning, a flag rises from 0 to 1 over about this share of the threshold.
 _SOFTNESS = 0.05
 
 
-class Carry(NamedTuple):
-    """Both filters, and the last ``window`` steps, newest first."""
+@exportable
+class Row(NamedTuple):
+    """The fields of a step that a switch can still replace."""
+
+    mean: Array
+    predicted_mean: Array
+    switched: Array
+
+
+@exportable
+class Memory(NamedTuple):
+    """Both filters, and the last ``window`` steps, newest first: as issued, and as rLS.IO has them."""
 
     ao: Belief
     io: Belief
     flags: tuple[Array, ...]
-    issued: tuple[Fields, ...]
-    fallback: tuple[Fields, ...]
+    issued: tuple[Row, ...]
+    fallback: tuple[Row, ...]
 
 
 class RlsIoao(Method):
@@ -37,66 +49,57 @@ class RlsIoao(Method):
 
     ao: RlsAo
     io: RlsIo
-    share: Array
-    quantile: Array
-    window: int = static()
-    soft: bool = static(default=False, repr=False)
-
-    _SHARES: ClassVar[tuple[str, ...]] = ("quantile",)
-    _HELD: ClassVar[tuple[str, ...]] = ("share",)
+    share: Array = field(tuned=False)
+    quantile: Array = field(bounds=(0, 1))
+    window: int = field(static=True)
+    soft: bool = field(static=True, default=False)
 
     @property
     def delay(self) -> int:
         """``window - 1``."""
         return self.window - 1
 
-    def _check(self, model: Model, steps: int | None) -> None:
-        self.ao._check(model, steps)
-        self.io._check(model, steps)
+    def prepare_run(self, model: Model, once: None) -> Array:
+        """The distance that flags a step, for each number of observed coordinates."""
+        return jnp.sqrt(quantiles(self.quantile, model.obs_dim))
 
-    def _varying(self) -> list[Array]:
-        return self.ao._varying() + self.io._varying()
+    def initial_memory(self, prior: Belief) -> Memory:
+        """Both filters at the prior, and no flag."""
+        zero, row = jnp.zeros((), prior.mean.dtype), Row(prior.mean, prior.mean, jnp.array(False))
+        return Memory(prior, prior, (zero,) * self.window, (row,) * self.window, (row,) * self.delay)
 
-    def _calibrate(self, model: Model) -> Any:
-        return self.ao._calibrate(model), self.io._calibrate(model)
+    def advance_memory(self, memory: Memory, step: Step) -> tuple[Memory, Estimate]:
+        """Step both filters, flag rLS.AO's innovation, and switch if enough flags are up."""
+        update = step.part("ao").predict(memory.ao)
+        ao, by_ao = update.apply(self.ao.correct(update))
+        io, by_io = self.io.advance_memory(memory.io, step.part("io"))
 
-    def _plan(self, calibration: Any, model: Model) -> Any:
-        thresholds = jnp.sqrt(quantiles(self.quantile, model.obs_dim))
-        return self.ao._plan(calibration[0], model), self.io._plan(calibration[1], model), thresholds
-
-    def _prepare(self, plan: Any, geometry: Geometry) -> Any:
-        freedom = jnp.maximum(geometry.observed.sum(), 1)
-        return self.ao._prepare(plan[0], geometry), self.io._prepare(plan[1], geometry), plan[2][freedom - 1]
-
-    def _start(self, prior: Belief) -> Carry:
-        zero = jnp.zeros((), prior.mean.dtype)
-        blank = {"mean": prior.mean, "predicted_mean": prior.mean, "switched": jnp.array(False)}
-        return Carry(prior, prior, (zero,) * self.window, (blank,) * self.window, (blank,) * self.delay)
-
-    def _advance(self, carry: Carry, step: Step) -> tuple[Carry, Fields]:
-        ao_update, io_update = step.update(carry.ao), step.update(carry.io)
-        ao, fields = self.ao._apply(dataclasses.replace(ao_update, _prepared=ao_update._prepared[0]), carry.ao)
-        io, _ = self.io._apply(dataclasses.replace(io_update, _prepared=io_update._prepared[1]), carry.io)
-
-        flags = (self._flag(ao_update.distance, ao_update._prepared[2]), *carry.flags[:-1])
+        threshold = step.run_constants[jnp.maximum(update.observed.sum(), 1) - 1]
+        flags = (self._flag(update.distance, threshold), *memory.flags[:-1])
         # The margin keeps 0.8 * 5 at 4, however it rounds.
         needed = jnp.maximum(jnp.ceil(self.share * self.window * (1 - 1e-6)), 1)
         switch = jnp.clip(total(jnp.stack(flags)) - needed + 1, 0, 1)
 
-        def entry(belief: Belief, predicted: Array, switched: bool) -> Fields:
-            return {"mean": belief.mean, "predicted_mean": predicted, "switched": jnp.array(switched)}
-
-        issued = (entry(ao, ao_update.predicted_mean, False), *carry.issued[:-1])
-        fallback = (entry(io, io_update.predicted_mean, True), *carry.fallback)
+        issued = (Row(ao.mean, by_ao.predicted_mean, jnp.array(False)), *memory.issued[:-1])
+        fallback = (Row(io.mean, by_io.predicted_mean, jnp.array(True)), *memory.fallback)
         # The oldest prediction comes from an estimate that is already final.
-        oldest = fallback[-1] | {"predicted_mean": issued[-1]["predicted_mean"]}
+        oldest = fallback[-1]._replace(predicted_mean=issued[-1].predicted_mean)
         issued = self._choose(switch, (*fallback[:-1], oldest), issued)
         # Invalid traced constants must not pass for a filter that merely never switches.
-        poison = 0 * (switch + ao_update._prepared[2] + io_update._prepared[1].weight(jnp.zeros_like(step.y)))
-        ao = Belief(issued[0]["mean"] + poison, select(switch > 0.5, io.spread, ao.spread))
-        issued = (issued[0] | {"mean": ao.mean}, *issued[1:])
-        following = Carry(ao, io, tuple(flag * (1 - switch) for flag in flags), issued, fallback[:-1])
-        return following, ao_update._report() | fields | {"mean": ao.mean, "switched": issued[0]["switched"]}
+        mean = issued[0].mean + 0 * (switch + threshold + by_io.weight)
+        ao = Belief(mean, optax.tree.where(switch > 0.5, io.factor, ao.factor))
+        issued = (issued[0]._replace(mean=mean), *issued[1:])
+        following = Memory(ao, io, tuple(flag * (1 - switch) for flag in flags), issued, fallback[:-1])
+        return following, by_ao.updated(Estimate(mean=mean, switched=issued[0].switched, belief=ao))
+
+    def recall_estimate(self, memory: Memory, age: Array | int) -> Estimate:
+        """The row as it now stands."""
+        row = memory.issued[age] if isinstance(age, int) else jax.tree.map(lambda *x: jnp.stack(x)[age], *memory.issued)
+        return Estimate(**row._asdict())
+
+    def tuning_surrogate(self) -> Self:
+        """With soft flags, since a hard switch has no gradient."""
+        return dataclasses.replace(self, soft=True)
 
     def _flag(self, distance: Array, threshold: Array) -> Array:
         if self.soft:
@@ -109,20 +112,9 @@ class RlsIoao(Method):
 
         return jax.tree.map(choose, io, ao)
 
-    def _recall(self, carry: Carry, age: Array | int) -> Fields:
-        if isinstance(age, int):
-            return carry.issued[age]
-        return jax.tree.map(lambda *entries: jnp.stack(entries)[age], *carry.issued)
-
-    def _spread(self, carry: Carry) -> Spread:
-        return self.ao._spread(carry.ao)
-
-    def _relaxed(self) -> Self:
-        return dataclasses.replace(self, soft=True)
-
 
 def rls_ioao(
-    ao: RlsAo | None = None, io: RlsIo | None = None, *, window: int = 5, share: Any = 0.8, quantile: Any = 0.99
+    ao: RlsAo | None = None, io: RlsIo | None = None, *, window: int = 5, share: Number = 0.8, quantile: Number = 0.99
 ) -> RlsIoao:
     """The paper's hybrid, for bad readings and jumps that do not coincide.
 

@@ -1,39 +1,40 @@
 """The weighted observation likelihood filter (WoLF)."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from jrobkal.calibration.clipping import Norm, read_norm
-from jrobkal.methods.protocol import Correction, Method, Update
+from jrobkal.methods.protocol import Method
+from jrobkal.methods.step import Correction, Update
 from jrobkal.models.base import Model
 from jrobkal.numerics.inputs import checked, scalar
-from jrobkal.numerics.small import dot, length
+from jrobkal.numerics.nodes import field
+from jrobkal.numerics.types import NormLike, Number
 
 
 class Wolf(Method):
     """What ``wolf`` returns."""
 
     c: Array
-    norm: Norm
+    norm: Norm = field(tuned=False)
 
     changes_cov: ClassVar[bool] = True
 
-    def _check(self, model: Model, steps: int | None) -> None:
+    def check_model(self, model: Model) -> None:
+        """The norm must fit the innovation."""
         self.norm.check(model.obs_dim, "the innovation")
 
     def correct(self, update: Update) -> Correction:
         """Kalman's update with ``V (1 + |e|² / c²)`` for ``V``."""
-        gain = update._geometry.gain
-        ruler = gain.whiten if self.norm.name == "mahalanobis" else self.norm.ruler(gain.color)
-        size = length(update.innovation if ruler is None else dot(ruler, update.innovation))
+        size = update.distance if self.norm.name == "mahalanobis" else self.norm.length(update.innovation)
         # Beyond this the weight is 0 to working precision, and its square would overflow.
         relative = jnp.minimum(size / self.c, float(jnp.finfo(size.dtype).eps) ** -2)
         return update.downweighted(jnp.where(self.c > 0, 1 / (1 + relative * relative), jnp.nan))
 
 
-def wolf(c: Any = 3.0, *, norm: Any = "mahalanobis") -> Wolf:
+def wolf(c: Number = 3.0, *, norm: NormLike = "mahalanobis") -> Wolf:
     """WoLF with inverse multi-quadric weights: ``V`` becomes ``V (1 + |e|² / c²)``.
 
     Args:

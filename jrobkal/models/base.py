@@ -1,34 +1,31 @@
 """What linear and nonlinear models share."""
 
-import dataclasses
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
-import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
-from jrobkal.numerics.factors import factorize
-from jrobkal.numerics.gaussian import Spread, Unknown
-from jrobkal.numerics.trees import Node, PerStep, static
+from jrobkal.numerics.nodes import Node, field
 
 
 class Model(Node):
     """A state-space model: a pytree of arrays, built by ``linear_model`` and its relatives.
 
     Attributes:
-        state_cov: ``(p, p)``, or ``(T, p, p)`` if it varies in time.
-        obs_cov: ``(q, q)`` or ``(T, q, q)``.
-        initial_mean: ``(p,)``.
-        initial_cov: ``(p, p)``, zero in the rows and columns of unknown states.
-        unknown: ``(p,)``, 1 for the states that start unknown, or None if none does.
+        state_cov: ``Q``, with a leading axis ``T`` if it varies in time.
+        obs_cov: ``V``, likewise.
+        initial_mean: The prior mean.
+        initial_cov: The prior covariance, zero in the rows and columns of unknown states.
+        unknown: 1 for the states that start unknown, or None if none does.
         predict_first: Whether the prior describes the state one step before ``y[0]``.
     """
 
-    state_cov: Array
-    obs_cov: Array
-    initial_mean: Array
-    initial_cov: Array
-    unknown: Array | None
-    predict_first: bool = static()
+    state_cov: Float[Array, "p p"] | Float[Array, "T p p"]
+    obs_cov: Float[Array, "q q"] | Float[Array, "T q q"]
+    initial_mean: Float[Array, " p"]
+    initial_cov: Float[Array, "p p"]
+    unknown: Float[Array, " p"] | None
+    predict_first: bool = field(static=True)
 
     # The number of axes that each field has when it does not vary in time.
     _AXES: ClassVar[dict[str, int]] = {"state_cov": 2, "obs_cov": 2}
@@ -43,22 +40,6 @@ class Model(Node):
         """``q``, the number of observed coordinates."""
         return self.obs_cov.shape[-1]
 
-    def _varying(self) -> dict[str, Array]:
-        """The fields that have a time axis."""
-        fields = {name: getattr(self, name) for name in self._AXES}
-        return {name: x for name, x in fields.items() if x is not None and x.ndim > self._AXES[name]}
-
-    def _marked(self) -> Self:
-        """The model with its time axes marked for ``scan_steps`` and ``at_step``."""
-        marks: dict[str, Any] = {name: PerStep(x) for name, x in self._varying().items()}
-        return dataclasses.replace(self, **marks)
-
-    def _prior(self) -> Spread:
-        if self.unknown is None:
-            return Spread(factorize(self.initial_cov))
-        unknown = (self.unknown > 0.5).astype(self.initial_cov.dtype)
-        return Spread(factorize(self.initial_cov), Unknown(jnp.diag(unknown), unknown.sum(), jnp.array(False)))
-
     def _propagate(self, state: Array, index: Array) -> tuple[Array, Array]:
         """The next state's mean, and its Jacobian."""
         raise NotImplementedError
@@ -71,13 +52,19 @@ class Model(Node):
         return y - expected
 
 
+def varying(model: Model) -> dict[str, Array]:
+    """The fields that have a time axis."""
+    fields = {name: getattr(model, name) for name in model._AXES}
+    return {name: x for name, x in fields.items() if x is not None and x.ndim > model._AXES[name]}
+
+
 def check_model(model: Any, steps: int | None = None, source: str = "y has") -> None:
     """Raise unless this is one model whose time axes agree with each other and with ``steps``."""
     if not isinstance(model, Model):
         raise TypeError(f"model must come from linear_model, local_level or the like; got {type(model).__name__}")
     if model.initial_mean.ndim != 1:
         raise ValueError("model is a stack of models; map over it with jax.vmap")
-    for name, values in model._varying().items():
+    for name, values in varying(model).items():
         if steps is None:
             steps, source = len(values), f"{name} has"
         if len(values) != steps:

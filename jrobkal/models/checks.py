@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jrobkal.numerics.inputs import as_floats, checked, finite
+from jrobkal.numerics.inputs import as_floats, finite
 from jrobkal.numerics.trees import cast, is_traced
 
 # Looser than rounding, so that a finite difference on a single entry is still accepted.
@@ -18,10 +18,9 @@ def covariance(name: str, value: Any, size: int, *, varying: bool = True) -> Arr
     """A covariance from a number (times the identity), a diagonal, a matrix or one for each step."""
     array = as_floats(name, value)
     xp: Any = jnp if is_traced(array) else np
-    checked(name, array, lambda x: abs(x) < np.inf, "finite")
-    array = xp.asarray(array)
+    array = xp.asarray(finite(name, array)) if xp is jnp else _finite_on_host(name, array)
     if array.shape in ((), (size,)):
-        array = xp.eye(size, dtype=array.dtype) * array
+        array = xp.diag(xp.broadcast_to(array, (size,)))
     if array.shape[-2:] != (size, size) or array.ndim > 2 + varying:
         per_step = f", or (T, {size}, {size}) to vary in time" if varying else ""
         raise ValueError(
@@ -41,6 +40,12 @@ def covariance(name: str, value: Any, size: int, *, varying: bool = True) -> Arr
     array = 0.5 * (array + mirror)
     _check_semidefinite(name, array, scale)
     return jax.device_put(array)
+
+
+def _finite_on_host(name: str, array: Any) -> np.ndarray:
+    """The array in its own precision, which JAX might lower before it is checked."""
+    finite(name, array)
+    return np.asarray(array)
 
 
 def _check_semidefinite(name: str, matrix: np.ndarray, scale: np.ndarray) -> None:
@@ -104,4 +109,4 @@ def in_common_dtype(fields: dict[str, Any], *arguments: Any) -> dict[str, Any]:
         for dtype in typed
         if isinstance(dtype, np.dtype) and jnp.issubdtype(dtype, jnp.floating)
     ]
-    return cast(fields, jnp.result_type(np.float32, *floats) if floats else jnp.result_type(float))
+    return cast(fields, np.result_type(np.float32, *floats) if floats else jnp.result_type(float))

@@ -1,14 +1,15 @@
 """The linear Gaussian model."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from jax import Array
 
-from jrobkal.models.base import Model, check_model
+from jrobkal.backend.algebra import dot
+from jrobkal.models.base import Model, check_model, varying
 from jrobkal.models.checks import in_common_dtype, noise_and_prior, vector
 from jrobkal.numerics.inputs import finite
-from jrobkal.numerics.small import dot
+from jrobkal.numerics.types import Matrix, VaryingMatrix, VaryingVector, Vector
 
 
 class LinearModel(Model):
@@ -36,19 +37,19 @@ class LinearModel(Model):
 
 def is_time_invariant(model: Model) -> bool:
     """Whether the covariance recursion is the same at every step. Offsets do not enter it."""
-    return isinstance(model, LinearModel) and set(model._varying()) <= {"state_offset", "obs_offset"}
+    return isinstance(model, LinearModel) and set(varying(model)) <= {"state_offset", "obs_offset"}
 
 
 def linear_model(
-    transition: Any,
-    observation: Any,
-    state_cov: Any,
-    obs_cov: Any,
-    initial_mean: Any = None,
-    initial_cov: Any = None,
+    transition: VaryingMatrix,
+    observation: VaryingMatrix,
+    state_cov: VaryingMatrix,
+    obs_cov: VaryingMatrix,
+    initial_mean: Vector | None = None,
+    initial_cov: Matrix | None = None,
     *,
-    state_offset: Any = None,
-    obs_offset: Any = None,
+    state_offset: VaryingVector | None = None,
+    obs_offset: VaryingVector | None = None,
     predict_first: bool = True,
 ) -> LinearModel:
     """The model ``x[t] = F x[t-1] + c + v[t]``, ``y[t] = Z x[t] + d + ε[t]``.

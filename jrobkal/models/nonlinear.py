@@ -1,17 +1,25 @@
 """Nonlinear models, filtered by linearizing at the current estimate."""
 
+import dataclasses
 import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
+from jaxtyping import ArrayLike, PyTree, Real
 
 from jrobkal.models.base import Model, check_model
 from jrobkal.models.checks import in_common_dtype, noise_and_prior
+from jrobkal.models.system import model_at
+from jrobkal.numerics.functions import Captured, capture
 from jrobkal.numerics.inputs import finite
-from jrobkal.numerics.trees import at_step, static
+from jrobkal.numerics.nodes import function_field
+from jrobkal.numerics.trees import cast
+from jrobkal.numerics.types import Listed, Matrix, VaryingMatrix, Vector
 
 
 class NonlinearModel(Model):
@@ -19,16 +27,17 @@ class NonlinearModel(Model):
 
     params: Any
     inputs: Array | None
-    transition_fn: Callable[..., Any] = static()
-    observation_fn: Callable[..., Any] = static()
-    residual_fn: Callable[[Array, Array], Any] | None = static()
+    transition_fn: Callable[..., Any] = function_field()
+    observation_fn: Callable[..., Any] = function_field()
+    residual_fn: Callable[[Array, Array], Any] | None = function_field()
 
     _AXES: ClassVar[dict[str, int]] = {**Model._AXES, "inputs": 0}
 
     def _evaluate(self, function: Callable[..., Any], state: Array, index: Array) -> Array:
         step = index if self.inputs is None else self.inputs
-        extra = ((), (step if self.params is None else self.params,), (self.params, step))[_arity(function) - 1]
-        return jnp.atleast_1d(jnp.asarray(function(state, *extra), state.dtype))
+        if isinstance(function, Captured):
+            return function(state, self.params, step)
+        return _call(function, state, self.params, step)
 
     def _linearize(self, function: Callable[..., Any], state: Array, index: Array) -> tuple[Array, Array]:
         jacobian, value = jax.jacfwd(lambda x: (self._evaluate(function, x, index),) * 2, has_aux=True)(state)
@@ -44,6 +53,31 @@ class NonlinearModel(Model):
         return y - expected if self.residual_fn is None else jnp.asarray(self.residual_fn(y, expected), y.dtype)
 
 
+def _call(function: Callable[..., Any], state: Array, params: PyTree, step: Array) -> Array:
+    """Give the function as many of the arguments as it takes."""
+    extra = ((), (step if params is None else params,), (params, step))[_arity(function) - 1]
+    return jnp.atleast_1d(jnp.asarray(function(state, *extra), state.dtype))
+
+
+def captured(model: Model, dtype: DTypeLike) -> Model:
+    """The model with what its functions read now, for work in this dtype. Every verb starts with this."""
+    if not isinstance(model, NonlinearModel) or isinstance(model.transition_fn, Captured):
+        return model
+    state, reading = jax.ShapeDtypeStruct((model.state_dim,), dtype), jax.ShapeDtypeStruct((model.obs_dim,), dtype)
+    step = (
+        jax.ShapeDtypeStruct((), jnp.int32)
+        if model.inputs is None
+        else jax.ShapeDtypeStruct(model.inputs.shape[1:], dtype)
+    )
+    arguments = state, jax.eval_shape(lambda params: cast(params, dtype), model.params), step
+    return dataclasses.replace(
+        model,
+        transition_fn=capture(partial(_call, model.transition_fn), *arguments),
+        observation_fn=capture(partial(_call, model.observation_fn), *arguments),
+        residual_fn=None if model.residual_fn is None else capture(model.residual_fn, reading, reading),
+    )
+
+
 def _arity(function: Callable[..., Any]) -> int:
     """How many arguments the function requires by position."""
     parameters = inspect.signature(function).parameters.values()
@@ -52,24 +86,25 @@ def _arity(function: Callable[..., Any]) -> int:
 
 
 def nonlinear_model(
-    transition_fn: Callable[..., Any],
-    observation_fn: Callable[..., Any],
-    state_cov: Any,
-    obs_cov: Any,
-    initial_mean: Any,
-    initial_cov: Any,
+    transition_fn: Callable[..., Vector],
+    observation_fn: Callable[..., Vector],
+    state_cov: VaryingMatrix,
+    obs_cov: VaryingMatrix,
+    initial_mean: Vector,
+    initial_cov: Matrix,
     *,
-    params: Any = None,
-    inputs: Any = None,
-    residual_fn: Callable[[Array, Array], Any] | None = None,
+    params: PyTree = None,
+    inputs: Real[ArrayLike, "T ..."] | Listed | None = None,
+    residual_fn: Callable[[Array, Array], Vector] | None = None,
     predict_first: bool = True,
 ) -> NonlinearModel:
     """The model ``x[t] = f(x[t-1]) + v[t]``, ``y[t] = h(x[t]) + ε[t]``, for extended filtering.
 
     Each function may take ``(x)``, ``(x, params)`` or ``(x, params, u)``, or ``(x, u)`` when
     there are no ``params``. ``u`` is ``inputs[t]``, or the index ``t`` when there are no inputs.
-    The functions are part of the model's structure: a new function object recompiles, and new
-    ``params`` do not.
+    A verb sees the values that the functions read at the time of its call, and compiles anew only
+    if they compute something else. A function that is a pytree, such as an equinox or flax module,
+    is data: its arrays are leaves of the model.
 
     Args:
         transition_fn: ``f``, from ``(p,)`` to ``(p,)``.
@@ -93,7 +128,8 @@ def nonlinear_model(
     for name, function in (("transition_fn", transition_fn), ("observation_fn", observation_fn)):
         if not callable(function) or _arity(function) > 3:
             raise ValueError(f"{name} must be a function of (x), (x, params) or (x, params, u)")
-    if inputs is not None and (inputs := finite("inputs", inputs)).ndim == 0:
+    controls = None if inputs is None else finite("inputs", inputs)
+    if controls is not None and controls.ndim == 0:
         raise ValueError("inputs needs a leading time axis; pass a constant in params")
     mean = jnp.atleast_1d(finite("initial_mean", initial_mean))
     params = jax.tree.map(jnp.asarray, params)
@@ -102,7 +138,7 @@ def nonlinear_model(
         return NonlinearModel(
             **fields,
             params=params,
-            inputs=inputs,
+            inputs=controls,
             transition_fn=transition_fn,
             observation_fn=observation_fn,
             residual_fn=residual_fn,
@@ -111,7 +147,7 @@ def nonlinear_model(
 
     def result_shape(name: str, function: Callable[..., Any]) -> tuple[int, ...]:
         probe = build(dict.fromkeys(("state_cov", "obs_cov", "initial_mean", "initial_cov", "unknown")))
-        shape = jax.eval_shape(lambda: at_step(probe._marked(), 0)._evaluate(function, mean, jnp.int32(0))).shape
+        shape = jax.eval_shape(lambda: model_at(probe, 0)._evaluate(function, mean, jnp.int32(0))).shape
         if len(shape) != 1 or (name == "transition_fn" and shape != mean.shape):
             raise ValueError(f"{name} returned shape {shape} for a state of shape {mean.shape}; return one vector")
         return shape

@@ -5,30 +5,36 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
-from jrobkal.models.base import Model, check_model
-from jrobkal.models.frames import Geometry
+from jrobkal.backend import loops
+from jrobkal.backend.algebra import diagonal, dot, solve
+from jrobkal.models.base import Model, check_model, varying
 from jrobkal.models.linear import LinearModel, is_time_invariant
+from jrobkal.numerics import kalman
+from jrobkal.numerics.arithmetic import gram, ratio, symmetrize
+from jrobkal.numerics.covariance import Covariance
 from jrobkal.numerics.factors import factorize
-from jrobkal.numerics.gaussian import Spread, condition
-from jrobkal.numerics.small import diagonal, dot, gram, ratio, solve, symmetrize
+from jrobkal.numerics.kalman import CovarianceStep
+from jrobkal.numerics.nodes import exportable
 from jrobkal.numerics.trees import is_traced
 
 
+@exportable
 class SteadyState(NamedTuple):
-    """The limits of ``filter``'s covariances on complete data, and the gain ``(p, q)``."""
+    """The limits of ``filter``'s covariances on complete data, and the gain."""
 
-    predicted_cov: Array
-    cov: Array
-    innovation_cov: Array
-    gain: Array
+    predicted_cov: Float[Array, "p p"]
+    cov: Float[Array, "p p"]
+    innovation_cov: Float[Array, "q q"]
+    gain: Float[Array, "p q"]
 
 
-def _geometry(predicted_cov: Array, observation: Array, obs_cov: Array) -> Geometry:
-    predicted, noise = Spread(factorize(predicted_cov, strict=False)), factorize(obs_cov)
+def _updated(predicted_cov: Array, observation: Array, obs_cov: Array) -> CovarianceStep:
+    predicted, noise = Covariance(factorize(predicted_cov, strict=False)), factorize(obs_cov)
     observed = jnp.ones(len(obs_cov), bool)
-    gain, filtered = condition(predicted, observation, noise, observed)
-    return Geometry(predicted, observation, noise, observed, gain, filtered, jnp.zeros((), obs_cov.dtype))
+    gain, filtered = kalman.update(predicted, observation, noise, observed)
+    return CovarianceStep(predicted, observation, noise, observed, gain, filtered, jnp.zeros((), obs_cov.dtype))
 
 
 def _sandwich(outer: Array, inner: Array) -> Array:
@@ -48,7 +54,7 @@ def stationary_cov(transition: Array, noise_cov: Array) -> Array:
         # A mode that neither decays nor receives noise must not give inf times 0.
         return jnp.clip(dot(power, power), -1e15, 1e15), cov + _sandwich(power, cov)
 
-    return lax.fori_loop(0, _doublings(transition), double, (transition, noise_cov))[1]
+    return loops.fori_loop(0, _doublings(transition), double, (transition, noise_cov))[1]
 
 
 def explodes(transition: Array, rate: float = 1e-3) -> Array:
@@ -58,9 +64,9 @@ def explodes(transition: Array, rate: float = 1e-3) -> Array:
         power, growth = carry
         size = jnp.abs(power).max()
         power = ratio(power, size)
-        return dot(power, power), growth + jnp.log(size) / (1 << i)
+        return dot(power, power), growth + jnp.log(size) / (1 << i).astype(size.dtype)
 
-    return lax.fori_loop(0, 24, square, (lax.stop_gradient(transition), jnp.zeros((), transition.dtype)))[1] > rate
+    return loops.fori_loop(0, 24, square, (lax.stop_gradient(transition), jnp.zeros((), transition.dtype)))[1] > rate
 
 
 def _double(closed: Array, information: Array, change: Array, base: Array) -> Array:
@@ -80,7 +86,7 @@ def _double(closed: Array, information: Array, change: Array, base: Array) -> Ar
         return i + 1, dot(closed, forward), information, change + increment, settled & (i >= size.bit_length())
 
     start: tuple[Array, ...] = jnp.int32(0), closed, information, change, jnp.array(False)
-    *_, change, settled = lax.while_loop(lambda carry: ~carry[-1] & (carry[0] < _doublings(base)), double, start)
+    *_, change, settled = loops.while_loop(lambda carry: ~carry[-1] & (carry[0] < _doublings(base)), double, start)
     return jnp.where(settled, base + change, jnp.nan)
 
 
@@ -92,12 +98,12 @@ def _search(transition: Array, observation: Array, state_cov: Array, obs_cov: Ar
 
     def advance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         turn, cov, _ = carry
-        geometry = _geometry(cov, observation, obs_cov)
-        following = geometry.filtered.finite.mapped(transition).dense() + state_cov
-        closed = transition - dot(dot(transition, geometry.gain.matrix), observation)
+        covariances = _updated(cov, observation, obs_cov)
+        following = covariances.filtered.finite.mapped(transition).dense() + state_cov
+        closed = transition - dot(dot(transition, covariances.gain.matrix), observation)
 
         def leap() -> tuple[Array, Array]:
-            return _double(closed, gram(dot(geometry.gain.whiten, observation).T), following - cov, cov), jnp.array(
+            return _double(closed, gram(dot(covariances.gain.whiten, observation).T), following - cov, cov), jnp.array(
                 False
             )
 
@@ -108,11 +114,11 @@ def _search(transition: Array, observation: Array, state_cov: Array, obs_cov: Ar
             return jnp.where(found, following, wide), found
 
         phase = jnp.maximum(turn % (warm_up + 2) - warm_up + 1, 0)
-        cov, found = lax.switch(phase, [lambda: (following, jnp.array(False)), leap, check])
+        cov, found = loops.switch(phase, [lambda: (following, jnp.array(False)), leap, check])
         return turn + 1, cov, found
 
     start = jnp.int32(0), state_cov, jnp.array(False)
-    _, cov, found = lax.while_loop(lambda carry: ~carry[2] & (carry[0] < 2 * (warm_up + 2)), advance, start)
+    _, cov, found = loops.while_loop(lambda carry: ~carry[2] & (carry[0] < 2 * (warm_up + 2)), advance, start)
     return jnp.where(found & ~jnp.isnan(factorize(state_cov).weights[0]), cov, jnp.nan)
 
 
@@ -127,7 +133,7 @@ def _riccati_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tup
     limit = _riccati(*primals)
     exists = ~jnp.isnan(limit[0, 0])
     cov = jnp.where(exists, limit, 0)
-    gain = jnp.where(exists, _geometry(cov, primals[1], primals[3]).gain.matrix, 0)
+    gain = jnp.where(exists, _updated(cov, primals[1], primals[3]).gain.matrix, 0)
 
     # The gain is optimal, so its own change has no first-order effect.
     def following(transition: Array, observation: Array, state_cov: Array, obs_cov: Array) -> tuple[Array, Array]:
@@ -138,11 +144,13 @@ def _riccati_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tup
     return limit, stationary_cov(jnp.where(exists, closed, 0), push)
 
 
-def steady_geometry(transition: Array, observation: Array, state_cov: Array, obs_cov: Array) -> tuple[Geometry, Array]:
+def steady_covariances(
+    transition: Array, observation: Array, state_cov: Array, obs_cov: Array
+) -> tuple[CovarianceStep, Array]:
     """The steady step and whether it exists. If not, a harmless stand-in keeps gradients finite."""
     cov = _riccati(transition, observation, state_cov, obs_cov)
     exists = ~jnp.isnan(cov[0, 0])
-    return _geometry(jnp.where(exists, cov, jnp.eye(len(cov), dtype=cov.dtype)), observation, obs_cov), exists
+    return _updated(jnp.where(exists, cov, jnp.eye(len(cov), dtype=cov.dtype)), observation, obs_cov), exists
 
 
 def require_time_invariant(model: Model, remedy: str) -> LinearModel:
@@ -151,9 +159,7 @@ def require_time_invariant(model: Model, remedy: str) -> LinearModel:
     if not isinstance(model, LinearModel):
         raise ValueError("model is nonlinear, so it has no steady state; linearize it with linear_model")
     if not is_time_invariant(model):
-        raise ValueError(
-            f"model has no steady state, since its {next(iter(model._varying()))} varies in time; {remedy}"
-        )
+        raise ValueError(f"model has no steady state, since its {next(iter(varying(model)))} varies in time; {remedy}")
     return model
 
 
@@ -168,17 +174,14 @@ def require_steady(exists: Array, remedy: str) -> None:
 
 @jax.jit
 def _steady_state(model: LinearModel) -> tuple[SteadyState, Array]:
-    geometry, exists = steady_geometry(model.transition, model.observation, model.state_cov, model.obs_cov)
-    covs = geometry.covariances()
-    state = SteadyState(covs["predicted_cov"], covs["cov"], covs["innovation_cov"], geometry.gain.matrix)
+    covariances, exists = steady_covariances(model.transition, model.observation, model.state_cov, model.obs_cov)
+    predicted, filtered = covariances.predicted.finite.dense(), covariances.filtered.finite.dense()
+    state = SteadyState(predicted, filtered, covariances.innovation_cov(), covariances.gain.matrix)
     return jax.tree.map(lambda x: x * jnp.where(exists, 1, jnp.nan), state), exists
 
 
 def steady_state(model: Model) -> SteadyState:
     """The covariances and gain that the Kalman filter settles to, differentiable in the model.
-
-    Returns:
-        ``predicted_cov``, ``cov``, ``innovation_cov`` and ``gain``.
 
     Example:
         >>> round(float(rk.steady_state(rk.local_level(1.0, 1.0)).cov[0, 0]), 3)

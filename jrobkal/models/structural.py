@@ -6,15 +6,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import jax.scipy.linalg
 import numpy as np
 from jax import Array
 
-from jrobkal.models.base import check_model
+from jrobkal.models.base import check_model, varying
 from jrobkal.models.checks import covariance, in_common_dtype
 from jrobkal.models.linear import LinearModel, linear_model
 from jrobkal.models.steady import explodes, stationary_cov
+from jrobkal.models.system import model_at
 from jrobkal.numerics.inputs import as_floats, checked, count, finite, nonnegative, scalar
-from jrobkal.numerics.trees import at_step, is_traced
+from jrobkal.numerics.trees import is_traced
+from jrobkal.numerics.types import Matrix, NumberPerStep, VaryingMatrix, Vector
 
 
 def _dimension(*variances: Any) -> int:
@@ -30,12 +33,21 @@ def _typed(model: LinearModel, *arguments: Any) -> LinearModel:
 
 def _kron(outer: Array, block: Any) -> Array:
     """The Kronecker product of the last two axes."""
-    product = outer[..., :, None, :, None] * block[..., None, :, None, :]
-    return product.reshape(*product.shape[:-4], outer.shape[-2] * block.shape[-2], outer.shape[-1] * block.shape[-1])
+    return jnp.vectorize(jnp.kron, signature="(a,b),(c,d)->(m,n)")(*_on_one_time_axis([outer, block], 2))
+
+
+def _two_by_two(*entries: Array) -> Array:
+    """Matrices from their four entries, row by row."""
+    return jnp.stack(entries, -1).reshape(*entries[0].shape, 2, 2)
 
 
 def local_level(
-    state_var: Any, obs_var: Any, initial_mean: Any = None, initial_cov: Any = None, *, predict_first: bool = True
+    state_var: VaryingMatrix,
+    obs_var: VaryingMatrix,
+    initial_mean: Vector | None = None,
+    initial_cov: Matrix | None = None,
+    *,
+    predict_first: bool = True,
 ) -> LinearModel:
     """A random walk seen through noise. Vectors or matrices of variances give several levels.
 
@@ -50,11 +62,11 @@ def local_level(
 
 
 def local_linear_trend(
-    level_var: Any,
-    slope_var: Any,
-    obs_var: Any,
-    initial_mean: Any = None,
-    initial_cov: Any = None,
+    level_var: VaryingMatrix,
+    slope_var: VaryingMatrix,
+    obs_var: VaryingMatrix,
+    initial_mean: Vector | None = None,
+    initial_cov: Matrix | None = None,
     *,
     predict_first: bool = True,
 ) -> LinearModel:
@@ -79,11 +91,11 @@ def local_linear_trend(
 
 
 def constant_velocity(
-    dt: Any,
-    accel_var: Any,
-    obs_var: Any,
-    initial_mean: Any = None,
-    initial_cov: Any = None,
+    dt: NumberPerStep,
+    accel_var: VaryingMatrix,
+    obs_var: VaryingMatrix,
+    initial_mean: Vector | None = None,
+    initial_cov: Matrix | None = None,
     *,
     dim: int | None = None,
     predict_first: bool = True,
@@ -109,12 +121,12 @@ def constant_velocity(
         sized = any(as_floats("a variance", value).ndim for value in (accel_var, obs_var))
         dim = _dimension(accel_var, obs_var) if sized else 2
     axes = jnp.eye(count("dim", dim, 1))
-    step = nonnegative("dt", dt)[..., None, None]
-    if step.ndim > 3:
-        raise ValueError(f"dt has shape {step.shape[:-2]}; give a number, or (T,) for irregular times")
-    gained = step**3 * np.diag([1 / 3, 0]) + step**2 * np.array([[0, 0.5], [0.5, 0]]) + step * np.diag([0.0, 1.0])
+    step = nonnegative("dt", dt)
+    if step.ndim > 1:
+        raise ValueError(f"dt has shape {step.shape}; give a number, or (T,) for irregular times")
+    gained, one = _two_by_two(step**3 / 3, step**2 / 2, step**2 / 2, step), jnp.ones_like(step)
     model = linear_model(
-        _kron(axes, np.eye(2) + step * np.eye(2, k=1)),
+        _kron(axes, _two_by_two(one, step, jnp.zeros_like(step), one)),
         np.kron(np.eye(dim), [[1, 0]]),
         _kron(covariance("accel_var", accel_var, dim), gained),
         covariance("obs_var", obs_var, dim),
@@ -125,7 +137,9 @@ def constant_velocity(
     return _typed(model, dt, accel_var, obs_var, initial_mean, initial_cov)
 
 
-def _replicated(transition: Any, observation: Any, noisy: Any, state_var: Any, obs_var: Any) -> tuple[Any, ...]:
+def _replicated(
+    transition: Any, observation: Any, noisy: Any, state_var: VaryingMatrix, obs_var: VaryingMatrix
+) -> tuple[Any, ...]:
     """The matrices of a component that each series has a copy of."""
     dim = _dimension(state_var, obs_var)
     axes, state_cov = jnp.eye(dim), _kron(covariance("state_var", state_var, dim), np.diag(noisy))
@@ -134,10 +148,10 @@ def _replicated(transition: Any, observation: Any, noisy: Any, state_var: Any, o
 
 def seasonal(
     period: float,
-    state_var: Any,
-    obs_var: Any = 0.0,
-    initial_mean: Any = None,
-    initial_cov: Any = None,
+    state_var: VaryingMatrix,
+    obs_var: VaryingMatrix = 0.0,
+    initial_mean: Vector | None = None,
+    initial_cov: Matrix | None = None,
     *,
     harmonics: int | None = None,
     predict_first: bool = True,
@@ -159,10 +173,10 @@ def seasonal(
     else:
         pairs = count("harmonics", harmonics, 1)
         cycle = scalar("period", checked("period", period, lambda x: x >= 2 * pairs, "at least twice harmonics"))
-        angles = (2 * math.pi * jnp.arange(1, pairs + 1) / cycle)[:, None, None]
+        angles = 2 * math.pi * jnp.arange(1, pairs + 1, dtype=cycle.dtype) / cycle
         # At the Nyquist frequency the second sinusoid would never be seen.
         size = 2 * pairs - int(not is_traced(period) and period == 2 * pairs)
-        rotations = jnp.cos(angles) * np.eye(2) + jnp.sin(angles) * np.array([[0.0, 1.0], [-1.0, 0.0]])
+        rotations = _two_by_two(jnp.cos(angles), jnp.sin(angles), -jnp.sin(angles), jnp.cos(angles))
         transition = _block_diagonal(list(rotations))[:size, :size]
         observation, noisy = np.tile([1.0, 0.0], pairs)[:size], np.ones(size)
     matrices = _replicated(transition, observation, noisy, state_var, obs_var)
@@ -171,11 +185,11 @@ def seasonal(
 
 
 def autoregressive(
-    coefficients: Any,
-    state_var: Any,
-    obs_var: Any = 0.0,
-    initial_mean: Any = None,
-    initial_cov: Any = None,
+    coefficients: Vector,
+    state_var: VaryingMatrix,
+    obs_var: VaryingMatrix = 0.0,
+    initial_mean: Vector | None = None,
+    initial_cov: Matrix | None = None,
     *,
     predict_first: bool = True,
 ) -> LinearModel:
@@ -191,11 +205,11 @@ def autoregressive(
     if weights.ndim != 1 or not len(weights):
         raise ValueError(f"coefficients has shape {weights.shape}; give a vector with one entry for each lag")
     first = np.eye(len(weights))[0]
-    companion = np.eye(len(weights), k=-1) + first[:, None] * weights
+    companion = jnp.eye(len(weights), k=-1, dtype=weights.dtype).at[0].set(weights)
     matrices = _replicated(companion, first, first, state_var, obs_var)
     model = linear_model(*matrices, initial_mean, initial_cov, predict_first=predict_first)  # type: ignore[call-arg]
     if initial_cov is None:
-        now = at_step(model._marked(), 0)
+        now = model_at(model, 0)
         wanders = explodes(companion, rate=-1e-6)
         cov = stationary_cov(jnp.where(wanders, 0, now.transition), jnp.where(wanders, 0, now.state_cov))
         unknown = jnp.full(model.state_dim, wanders, cov.dtype) if is_traced(wanders) or wanders else None
@@ -203,25 +217,26 @@ def autoregressive(
     return _typed(model, coefficients, state_var, obs_var, initial_mean, initial_cov)
 
 
-def _side_by_side(arrays: list[Array], axes: int) -> Array:
-    """Join along the last axis; an array without a time axis is repeated if another has one."""
+def _on_one_time_axis(arrays: list[Any], axes: int) -> list[Array]:
+    """In one dtype, and each array without a time axis repeated if another has one."""
     time = jnp.broadcast_shapes(*(x.shape[:-axes] for x in arrays))
-    return jnp.concatenate([jnp.broadcast_to(x, time + x.shape[-axes:]) for x in arrays], -1)
+    dtype = jax.dtypes.canonicalize_dtype(np.result_type(np.float32, *(x.dtype for x in arrays)))
+    return [jnp.broadcast_to(jnp.asarray(x, dtype), time + x.shape[-axes:]) for x in arrays]
+
+
+def _side_by_side(arrays: list[Array], axes: int) -> Array:
+    return jnp.concatenate(_on_one_time_axis(arrays, axes), -1)
 
 
 def _block_diagonal(blocks: list[Array]) -> Array:
-    ends = np.cumsum([block.shape[-1] for block in blocks])
-    columns = [
-        jnp.pad(block, [(0, 0)] * (block.ndim - 2) + [(end - block.shape[-1], ends[-1] - end), (0, 0)])
-        for block, end in zip(blocks, ends, strict=True)
-    ]
-    return _side_by_side(columns, 2)
+    blocks = _on_one_time_axis(blocks, 2)
+    return (jax.vmap(jax.scipy.linalg.block_diag) if blocks[0].ndim == 3 else jax.scipy.linalg.block_diag)(*blocks)
 
 
 def _starting_at_first_reading(model: LinearModel) -> LinearModel:
     if not model.predict_first:
         return model
-    now = at_step(model._marked(), 0)
+    now = model_at(model, 0)
     mean, transition = now._propagate(model.initial_mean, jnp.int32(0))
     cov = transition @ model.initial_cov @ transition.T + now.state_cov
     unknown = None if model.unknown is None else (jnp.abs(transition) @ model.unknown > 0).astype(cov.dtype)
@@ -241,7 +256,7 @@ def combine(*models: LinearModel) -> LinearModel:
         raise ValueError(
             f"models observe {[model.obs_dim for model in models]} coordinates; give them all the same number"
         )
-    lengths = [len(values) for model in models for values in model._varying().values()]
+    lengths = [len(values) for model in models for values in varying(model).values()]
     for model in models:
         check_model(model, lengths[0] if lengths else None, "another of the models has")
     predict_first = all(model.predict_first for model in models)
@@ -255,12 +270,12 @@ def combine(*models: LinearModel) -> LinearModel:
         transition=_block_diagonal(each("transition")),
         observation=_side_by_side(each("observation"), 2),
         state_cov=_block_diagonal(each("state_cov")),
-        obs_cov=jax.tree.reduce(jnp.add, each("obs_cov")),
-        initial_mean=jnp.concatenate(each("initial_mean")),
+        obs_cov=jax.tree.reduce(jnp.add, _on_one_time_axis(each("obs_cov"), 2)),
+        initial_mean=_side_by_side(each("initial_mean"), 1),
         initial_cov=_block_diagonal(each("initial_cov")),
-        unknown=None if all(part.unknown is None for part in parts) else jnp.concatenate(unknown),
+        unknown=None if all(part.unknown is None for part in parts) else _side_by_side(unknown, 1),
         state_offset=_side_by_side(each("state_offset"), 1),
-        obs_offset=jax.tree.reduce(jnp.add, each("obs_offset")),
+        obs_offset=jax.tree.reduce(jnp.add, _on_one_time_axis(each("obs_offset"), 1)),
         predict_first=predict_first,
     )
     return _typed(combined, models)

@@ -5,13 +5,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jrobkal.numerics.small import diagonal, dot, gram, inner_products, ratio, repeat, symmetrize
-from jrobkal.numerics.xla import total
+from jrobkal.backend import loops
+from jrobkal.backend.algebra import diagonal, dot, inner_products
+from jrobkal.backend.loops import repeat
+from jrobkal.backend.sums import total
+from jrobkal.numerics.arithmetic import gram, ratio, symmetrize
+from jrobkal.numerics.nodes import exportable
 
 # How far below zero rounding may push a correlation matrix's pivot, float32 inputs included.
 INDEFINITE = 1e-4
 
 
+@exportable
 class Factor(NamedTuple):
     """The covariance ``basis diag(weights) basis'``.
 
@@ -27,7 +32,7 @@ class Factor(NamedTuple):
 
     def variances(self) -> Array:
         """The diagonal of the covariance."""
-        return total(self.basis * (self.basis * self.weights))
+        return total(self.basis * (self.basis * self.weights[None]))
 
     def trace(self) -> Array:
         """The sum of the variances."""
@@ -67,7 +72,7 @@ def factorize(cov: Array, *, strict: bool = True) -> Factor:
         weight = jnp.where(pivot <= floor, pivot - lax.stop_gradient(pivot), pivot)
         return (rest - weight * jnp.outer(column, column), used | (index == j)), Factor(column, weight)
 
-    (rest, _), (columns, weights) = lax.scan(peel, (symmetrize(cov), index < 0), length=size)
+    (rest, _), (columns, weights) = loops.scan(peel, (symmetrize(cov), index < 0), length=size)
     if strict:
         spread = jnp.sqrt(scale + info.eps / INDEFINITE * scale.max())
         explained = jnp.all(jnp.abs(rest) <= INDEFINITE * jnp.outer(spread, spread))
@@ -76,7 +81,11 @@ def factorize(cov: Array, *, strict: bool = True) -> Factor:
 
 
 def rounding_floor(rows: Array, weights: Array, amplitude: float | None = None) -> Array:
-    """For each row, the variance below which what is left of it is only rounding error."""
+    """For each row, the variance below which what is left of it is only rounding error.
+
+    ``amplitude`` is that error's size relative to the row: by default 16 roundings, a few for each
+    projection that a row of a small model goes through.
+    """
     amplitude = amplitude or 16 * float(jnp.finfo(rows.dtype).eps)
     return lax.stop_gradient(amplitude**2 * Factor(rows, weights).variances())
 
@@ -97,8 +106,8 @@ def orthogonalize(rows: Array, weights: Array, count: int, amplitude: float | No
         here = index[:count] == j
         pivot = jnp.where(inner[j] <= floor[j], inner[j] - lax.stop_gradient(inner[j]), inner[j])
         return (
-            rows - slope[:, None] * rows[j],
-            lower + jnp.where(here, slope[:, None], 0),
+            rows - slope[:, None] * rows[j][None],
+            lower + jnp.where(here[None], slope[:, None], 0),
             jnp.where(here, pivot, pivots),
         )
 

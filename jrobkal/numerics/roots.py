@@ -5,6 +5,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jrobkal.backend import loops
+
 Equation = Callable[[Array], Array]
 
 
@@ -27,8 +29,8 @@ def bisect(falling: Equation, low: Array, high: Array, halvings: int = 6, secant
         return low, high, jnp.where(usable, secant, 0.5 * (low + high)), best, residual
 
     middle = 0.5 * (low + high)
-    start = low, high, middle, middle, jnp.full_like(middle, jnp.inf)
-    *_, best, residual = lax.fori_loop(0, halvings + secants, refine, start)
+    start: tuple[Array, ...] = low, high, middle, middle, jnp.full_like(middle, jnp.inf)
+    *_, best, residual = loops.fori_loop(0, halvings + secants, refine, start)
     return jnp.where(jnp.isnan(residual), jnp.nan, best)
 
 

@@ -1,30 +1,27 @@
 """One chunk of a study: draw, filter and reduce, on each device."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
+from jax import Array
 
-from jrobkal.inference.filtering import run_batch
+from jrobkal.backend.devices import Placement, on_each_device
+from jrobkal.backend.sums import total
+from jrobkal.inference.batch import run_batch
 from jrobkal.methods.protocol import Method
 from jrobkal.models.base import Model
 from jrobkal.numerics.trees import cast
-from jrobkal.numerics.xla import total
 from jrobkal.simulation.moments import Moments, summarize
 from jrobkal.simulation.simulate import Scenario, draw_replicates, leaves_gaps, realize
 
-AXIS = "replicates"
-
 
 class Design(NamedTuple):
-    """What a study compares: ``methods`` pairs each method with the model that it is given."""
+    """What a study compares: ``methods`` pairs each method with its model, and each function of ``y`` with None."""
 
-    methods: tuple[tuple[Any, Model], ...]
+    methods: tuple[tuple[Any, Any], ...]
     model: Model
     scenarios: tuple[Scenario, ...]
     key: Array
@@ -32,37 +29,11 @@ class Design(NamedTuple):
     replicates: Any
 
 
-def _estimates(output: Any, shape: tuple[int, int]) -> tuple[Any, Any]:
-    """The filtered and the predicted means in what a user's function returned."""
-    mean, predicted = output, None
-    # An array has a ``mean`` too, but that one is a function.
-    if hasattr(output, "mean") and not callable(output.mean):
-        mean, predicted = output.mean, getattr(output, "predicted_mean", None)
-    if np.shape(mean) != shape and not (shape[1] == 1 and np.shape(mean) == shape[:1]):
-        raise ValueError(f"a function in methods returned shape {np.shape(mean)}; it must return the states, {shape}")
-    mean = mean if hasattr(mean, "reshape") else np.asarray(mean)
-    return mean.reshape(shape), np.full(shape, np.nan) if predicted is None else predicted
-
-
-def _call(function: Callable[..., Any], model: Model, y: Array) -> tuple[Array, Array]:
-    shape = len(y), model.state_dim
-    try:
-        return cast(_estimates(function(model, y), shape), y.dtype)
-    except jax.errors.JAXTypeError:
-        # Code that needs the values themselves, such as NumPy's, gets one series at a time.
-        def on_host(model: Model, y: Array) -> tuple[np.ndarray, ...]:
-            return tuple(np.asarray(x, y.dtype) for x in _estimates(function(model, np.asarray(y)), shape))
-
-        return jax.pure_callback(
-            on_host, (jax.ShapeDtypeStruct(shape, y.dtype),) * 2, model, y, vmap_method="sequential"
-        )
-
-
 def _run(method: Any, model: Model, ys: Array, complete: bool) -> tuple[Array, Array]:
     if not isinstance(method, Method):
-        return jax.vmap(partial(_call, method, model))(ys)
-    fields = run_batch(method, model, ys, ("mean", "predicted_mean"), complete)
-    return fields["mean"], fields["predicted_mean"]
+        return jax.vmap(method)(ys)
+    result = run_batch(method, model, ys, ("mean", "predicted_mean"), complete, Placement())
+    return result.mean, result.predicted_mean
 
 
 def chunk(design: Design, first: Array, size: int) -> Moments:
@@ -96,15 +67,10 @@ def _stack(moments: list[Moments], axis: int) -> Moments:
 
 
 @partial(jax.jit, static_argnames=("size", "mesh"))
-def sharded_chunk(design: Design, first: Array, size: int, mesh: Mesh | None) -> Moments:
+def sharded_chunk(design: Design, first: Array, size: int, mesh: Any) -> Moments:
     """``size`` replicates on each device. Every process gets all devices' moments, stacked."""
-    if mesh is None:
-        return jax.tree.map(lambda x: x[None], chunk(design, first, size))
 
-    def on_device(design: Design, first: Array) -> Moments:
-        return lax.all_gather(chunk(design, first + lax.axis_index(AXIS).astype(first.dtype) * size, size), AXIS)
+    def on_device(given: tuple[Design, Array], device: Array | int) -> Moments:
+        return chunk(given[0], given[1] + jnp.asarray(device, first.dtype) * size, size)
 
-    everywhere = PartitionSpec()
-    return jax.shard_map(on_device, mesh=mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False)(
-        design, first
-    )
+    return on_each_device(on_device, (design, first), mesh)

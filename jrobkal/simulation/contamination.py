@@ -1,14 +1,16 @@
 """How each kind of outlier acts on a simulation."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jrobkal.numerics.trees import Node, is_traced, static
+from jrobkal.numerics.functions import Captured, capture
+from jrobkal.numerics.nodes import Node, field, function_field
+from jrobkal.numerics.trees import is_traced
 
 
 class Disturbance(NamedTuple):
@@ -32,7 +34,10 @@ class Disturbance(NamedTuple):
 
 
 class Outlier(Node):
-    """One ingredient of a scenario."""
+    """One ingredient of a scenario, from a function in `outliers`."""
+
+    # Each kind's random numbers are keyed on its label, so seeded results depend on these very words.
+    _LABEL: ClassVar[str]
 
     @property
     def _side(self) -> str:
@@ -46,19 +51,22 @@ class Outlier(Node):
     def _check(self, steps: int) -> None:
         """Raise if the outlier is placed outside the series."""
 
+    def _is_valid(self, steps: int) -> Array:
+        """What could not be checked while it was traced. An invalid number has become NaN, and a step -1."""
+        return jnp.array([~jnp.isnan(x).any() for x in jax.tree.leaves(self)]).all()
+
+    def _captured(self, key: Array, shape: tuple[int, int]) -> "Outlier":
+        """The outlier with what its function reads now, for readings of this shape."""
+        return self
+
     def _apply(self, to: Disturbance, key: Array) -> Disturbance:
         raise NotImplementedError
-
-
-def as_pytree(function: Callable[..., Any]) -> jax.tree_util.Partial:
-    """The function in a form that can pass through ``jit``."""
-    return function if isinstance(function, jax.tree_util.Partial) else jax.tree_util.Partial(function)
 
 
 def _row(name: str, value: Array, like: Array) -> Array:
     if value.shape not in ((), like.shape[1:]):
         raise ValueError(f"{name} has shape {value.shape}; give a number, or {like.shape[1:]} for each coordinate")
-    return value
+    return value.reshape(1, -1)
 
 
 def _falls(key: Array, rate: Array, shape: tuple[int, ...]) -> Array:
@@ -75,10 +83,12 @@ def _inside(name: str, last: Array, steps: int) -> None:
 class Inflation(Outlier):
     """Randomly scaled noise."""
 
+    _LABEL: ClassVar[str] = "Inflation"
+
     rate: Array
     scale: Array
     df: Array | None
-    side: str = static()
+    side: str = field(static=True)
 
     @property
     def _side(self) -> str:
@@ -90,30 +100,43 @@ class Inflation(Outlier):
         if self.df is not None:
             log_gamma = jax.random.loggamma(tail_key, self.df / 2, (len(hit), 1), scale.dtype)
             scale = scale * jnp.sqrt(self.df / 2) * jnp.exp(-0.5 * log_gamma)
-        return to._replace(scale=to.scale * jnp.where(hit[:, None], scale, 1 + 0 * self.rate), hit=to.hit | hit)
+        return to._replace(scale=to.scale * jnp.where(hit[:, None], scale, 1), hit=to.hit | hit)
 
 
 class Substitution(Outlier):
     """Readings replaced at random."""
 
+    _LABEL: ClassVar[str] = "Substitution"
+
     rate: Array
-    draw: Any
+    draw: Any = function_field()
 
     @property
     def _leaves_gaps(self) -> bool:
         return callable(self.draw)
 
+    def _is_valid(self, steps: int) -> Array:
+        # A function may well hold a NaN, with which to draw gaps.
+        return ~jnp.isnan(self.rate) if callable(self.draw) else super()._is_valid(steps)
+
+    def _captured(self, key: Array, shape: tuple[int, int]) -> Outlier:
+        if not callable(self.draw) or isinstance(self.draw, Captured):
+            return self
+        return dataclasses.replace(self, draw=capture(lambda key: self.draw(key, shape), key))
+
     def _apply(self, to: Disturbance, key: Array) -> Disturbance:
         place_key, draw_key = jax.random.split(key)
         hit, shape = _falls(place_key, self.rate, to.hit.shape), to.push.shape
-        value = jnp.asarray(self.draw(draw_key, shape), to.push.dtype) if callable(self.draw) else self.draw
+        value = jnp.asarray(self.draw(draw_key), to.push.dtype) if callable(self.draw) else self.draw
         if value.shape not in ((), shape[1:], shape):
             raise ValueError(f"draw gave shape {value.shape}; it must give the shape that it is passed, {shape}")
-        return to.forcing(hit[:, None], value)._replace(hit=to.hit | hit, push=to.push + 0 * self.rate)
+        return to.forcing(hit[:, None], jnp.broadcast_to(value, shape))._replace(hit=to.hit | hit)
 
 
 class Dropout(Outlier):
     """Readings lost at random."""
+
+    _LABEL: ClassVar[str] = "Dropout"
 
     rate: Array
 
@@ -123,15 +146,17 @@ class Dropout(Outlier):
 
     def _apply(self, to: Disturbance, key: Array) -> Disturbance:
         rate = _row("rate", self.rate, to.push)
-        return to.forcing(_falls(key, rate, (len(to.hit), rate.size)) | jnp.isnan(rate), jnp.nan)
+        return to.forcing(_falls(key, rate, (len(to.hit), rate.size)), jnp.nan)
 
 
 class Placed(Outlier):
     """Pushes at given steps."""
 
+    _LABEL: ClassVar[str] = "Placed"
+
     at: Array
     size: Array
-    side: str = static()
+    side: str = field(static=True)
 
     @property
     def _side(self) -> str:
@@ -139,6 +164,9 @@ class Placed(Outlier):
 
     def _check(self, steps: int) -> None:
         _inside("at", self.at, steps)
+
+    def _is_valid(self, steps: int) -> Array:
+        return super()._is_valid(steps) & jnp.all((self.at >= 0) & (self.at < steps))
 
     def _apply(self, to: Disturbance, key: Array) -> Disturbance:
         at, size, width = jnp.atleast_1d(self.at), self.size, to.push.shape[1]
@@ -149,7 +177,7 @@ class Placed(Outlier):
                 f"size has shape {size.shape}; give a number, ({width},), or ({len(at)}, {width}) for each step"
             )
         push = to.push.at[at].add(jnp.broadcast_to(size, (len(at), width)))
-        return to._replace(push=jnp.where(jnp.all(at < len(push)), push, jnp.nan), hit=to.hit.at[at].set(True))
+        return to._replace(push=push, hit=to.hit.at[at].set(True))
 
 
 class _Spanning(Outlier):
@@ -162,23 +190,33 @@ class _Spanning(Outlier):
     def _check(self, steps: int) -> None:
         _inside("start", self.span if is_traced(self.span) else np.asarray(self.span)[0], steps)
 
+    def _is_valid(self, steps: int) -> Array:
+        start, stop = self.span
+        return super()._is_valid(steps) & (start >= 0) & (start < steps) & (stop > start)
+
     def _during(self, to: Disturbance) -> Array:
-        index = jnp.arange(len(to.hit))
+        index = jnp.arange(len(to.hit), dtype=self.span.dtype)
         return (index >= self.span[0]) & (index < self.span[1])
 
 
 class Trend(_Spanning):
     """The same push at each step of a span."""
 
+    _LABEL: ClassVar[str] = "Trend"
+
     slope: Array
 
     def _apply(self, to: Disturbance, key: Array) -> Disturbance:
         hit = self._during(to)
-        return to._replace(push=to.push + hit[:, None] * _row("slope", self.slope, to.push), hit=to.hit | hit)
+        return to._replace(
+            push=to.push + jnp.where(hit[:, None], _row("slope", self.slope, to.push), 0), hit=to.hit | hit
+        )
 
 
 class Hold(_Spanning):
     """The state fixed during a span."""
+
+    _LABEL: ClassVar[str] = "Hold"
 
     level: Array
 

@@ -1,12 +1,14 @@
 """The contamination against which b(r) is the best that can be done."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float, PRNGKeyArray
 
+from jrobkal.backend import loops
+from jrobkal.backend.algebra import eigenvectors, matmul
 from jrobkal.calibration.clipping import has_rank_one, read_norm
 from jrobkal.calibration.criteria import height_at_radius
 from jrobkal.calibration.reference import steady_clipping
@@ -14,8 +16,8 @@ from jrobkal.models.base import Model
 from jrobkal.models.steady import require_steady, require_time_invariant
 from jrobkal.numerics.inputs import checked, count, scalar
 from jrobkal.numerics.roots import bisect
-from jrobkal.numerics.small import eigenvectors
 from jrobkal.numerics.trees import is_traced
+from jrobkal.numerics.types import Number
 from jrobkal.simulation.simulate import read_key
 
 
@@ -24,7 +26,7 @@ def _sample(key: Array, model: Model, radius: Array, size: int) -> tuple[Array, 
     step, exists = steady_clipping(lax.stop_gradient(model), "ao", read_norm("euclidean"))
     form = step.squared_norm() / step.scale() ** 2
     vectors = eigenvectors(form)
-    weights = jnp.maximum(jnp.sum(vectors * (form @ vectors), 0), 0)
+    weights = jnp.maximum(jnp.sum(vectors * matmul(form, vectors), 0), 0)
     b = height_at_radius(step.law(has_rank_one(model, "ao")), lax.stop_gradient(radius).astype(form.dtype))
 
     # Rejection from a normal law tilted by exp(θ R²), with the θ that rejects least.
@@ -38,18 +40,18 @@ def _sample(key: Array, model: Model, radius: Array, size: int) -> tuple[Array, 
     def propose(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         key, sample, done = carry
         key, normal_key, coin_key = jax.random.split(key, 3)
-        trial = jax.random.normal(normal_key, sample.shape, b.dtype) * lax.rsqrt(1 - 2 * tilt * weights)
-        norm = jnp.sqrt((trial * trial * weights).sum(-1))
+        trial = jax.random.normal(normal_key, sample.shape, b.dtype) * lax.rsqrt(1 - 2 * tilt * weights)[None]
+        norm = jnp.sqrt((trial * trial * weights[None]).sum(-1))
         chance = (norm - b) / (peak(tilt) - b) * jnp.exp(tilt * (peak(tilt) ** 2 - norm * norm))
         accepted = ~done & (jax.random.uniform(coin_key, done.shape, b.dtype) < chance)
         return key, jnp.where(accepted[:, None], trial, sample), done | accepted
 
     start = key, jnp.full((size, len(weights)), jnp.nan, b.dtype), jnp.full(size, ~valid)
-    _, sample, _ = lax.while_loop(lambda carry: ~carry[2].all(), propose, start)
-    return sample @ (step.color @ vectors).T, exists, step.scale()
+    _, sample, _ = loops.while_loop(lambda carry: ~carry[2].all(), propose, start)
+    return matmul(sample, matmul(step.color, vectors).T), exists, step.scale()
 
 
-def least_favorable_sample(key: Array, model: Model, radius: Any, size: int) -> Array:
+def least_favorable_sample(key: PRNGKeyArray, model: Model, radius: Number, size: int) -> Float[Array, "size q"]:
     """``(size, q)`` innovations from the least favorable contamination at the steady state.
 
     Their density is ``(1 - r)/r (|M e| / b(r) - 1)₊`` times the ideal one (Ruckdeschel 2010,

@@ -5,7 +5,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jrobkal.numerics.nodes import exportable
 
+
+@exportable
 class Moments(NamedTuple):
     """Summaries over ``count`` replicates, with any leading axes.
 
@@ -19,17 +22,17 @@ class Moments(NamedTuple):
 
 
 def summarize(errors: Array, counted: Array, kept: Array) -> Moments:
-    """The moments of squared errors ``(..., N, T)`` over the ``counted`` replicates and ``kept`` steps."""
+    """The moments of squared errors ``(scenarios, N, T)`` over the ``counted`` replicates and ``kept`` steps."""
     count = counted.sum().astype(errors.dtype)
-    each = jnp.where(kept, errors, 0).sum(-1) / kept.sum().astype(errors.dtype)
-    mean = jnp.where(counted, each, 0).sum(-1) / jnp.maximum(count, 1)
-    scatter = (jnp.where(counted, each - mean[..., None], 0) ** 2).sum(-1)
-    return Moments(count, mean, scatter, jnp.where(counted[:, None], errors, 0).sum(-2) / jnp.maximum(count, 1))
+    each = jnp.where(kept[None, None], errors, 0).sum(-1) / kept.sum().astype(errors.dtype)
+    mean = jnp.where(counted[None], each, 0).sum(-1) / jnp.maximum(count, 1)
+    scatter = (jnp.where(counted[None], each - mean[..., None], 0) ** 2).sum(-1)
+    return Moments(count, mean, scatter, jnp.where(counted[None, :, None], errors, 0).sum(-2) / jnp.maximum(count, 1))
 
 
 def pooled(first: Moments, second: Moments) -> Moments:
     """The moments of both samples, by Chan's update, on NumPy's or JAX's arrays."""
     count = first.count + second.count
-    share, gap = second.count / (count + (count == 0)), second.mean - first.mean
+    share, gap = second.count / (count + (count == 0).astype(count.dtype)), second.mean - first.mean
     scatter = first.scatter + second.scatter + gap * gap * first.count * share
     return Moments(count, first.mean + share * gap, scatter, first.by_step + share * (second.by_step - first.by_step))

@@ -13,6 +13,7 @@ from jax import Array
 
 from jrobkal.numerics.inputs import as_floats, checked, finite, nonnegative, probability, scalar
 from jrobkal.numerics.trees import is_traced
+from jrobkal.numerics.types import Matrix, Number, Vector
 from jrobkal.simulation import contamination
 from jrobkal.simulation.contamination import Outlier
 
@@ -31,8 +32,10 @@ def _inflation(rate: Any, scale: Any, df: Any, kind: str) -> Outlier:
 
 
 def _steps(name: str, at: Any) -> Array:
-    checked(name, at, lambda x: (x >= 0) & (x % 1 == 0), "whole steps from 0 on")
-    steps = as_floats(name, at)
+    """Whole steps. A traced one that is invalid becomes -1, and ``realize`` then gives NaN."""
+    given = as_floats(name, at)
+    valid = checked(name, given, lambda x: (x >= 0) & (x < 2**31) & (x % 1 == 0), "whole steps from 0 on")
+    steps = jnp.where(jnp.isnan(valid), -1, valid) if is_traced(given) else given
     if steps.ndim > 1:
         raise ValueError(f"{name} has shape {steps.shape}; give a step or a list of steps")
     return jnp.asarray(steps.astype(np.int32))
@@ -44,7 +47,7 @@ def _span(start: Any, stop: Any) -> Array:
     return jnp.stack([scalar("start", _steps("start", start)), scalar("stop", _steps("stop", stop))])
 
 
-def additive(rate: Any, scale: Any, df: Any = None) -> Outlier:
+def additive(rate: Number, scale: Vector, df: Number | None = None) -> Outlier:
     """With probability ``rate``, a step's observation noise is ``scale`` times as large.
 
     With ``df`` it is then also Student's t; ``additive(1, 1, df=3)`` gives heavy tails throughout.
@@ -52,28 +55,28 @@ def additive(rate: Any, scale: Any, df: Any = None) -> Outlier:
     return _inflation(rate, scale, df, "ao")
 
 
-def innovation(rate: Any, scale: Any, df: Any = None) -> Outlier:
+def innovation(rate: Number, scale: Vector, df: Number | None = None) -> Outlier:
     """The same as ``additive`` for the state noise, so that the outlier lasts."""
     return _inflation(rate, scale, df, "io")
 
 
-def substitutive(rate: Any, draw: Callable[[Array, tuple[int, ...]], Array] | Any) -> Outlier:
+def substitutive(rate: Number, draw: Callable[[Array, tuple[int, ...]], Array] | Vector) -> Outlier:
     """With probability ``rate``, a reading is replaced by one that ignores the state.
 
     ``draw(key, shape)`` returns the ``(T, q)`` candidates, as ``jax.random.cauchy`` does. A number
     or a vector in its place is a stuck sensor.
     """
     if callable(draw):
-        return contamination.Substitution(_rate(rate), contamination.as_pytree(draw))
+        return contamination.Substitution(_rate(rate), draw)
     return contamination.Substitution(_rate(rate), finite("draw", draw))
 
 
-def missing(rate: Any) -> Outlier:
+def missing(rate: Vector) -> Outlier:
     """With probability ``rate`` a whole reading is lost; a vector of rates drops each coordinate by itself."""
     return contamination.Dropout(probability("rate", rate))
 
 
-def spikes(at: Any, size: Any) -> Outlier:
+def spikes(at: Vector, size: Matrix) -> Outlier:
     """Add ``size`` to the readings at the given steps.
 
     ``size`` is a number, a vector, or a row for each step. With one coordinate, a vector gives
@@ -82,16 +85,16 @@ def spikes(at: Any, size: Any) -> Outlier:
     return contamination.Placed(_steps("at", at), finite("size", size), "ao")
 
 
-def shift(at: Any, size: Any) -> Outlier:
+def shift(at: Vector, size: Matrix) -> Outlier:
     """Add ``size``, shaped as in ``spikes``, to the state at the given steps."""
     return contamination.Placed(_steps("at", at), finite("size", size), "io")
 
 
-def trend(start: Any, stop: Any, slope: Any) -> Outlier:
+def trend(start: Number, stop: Number, slope: Vector) -> Outlier:
     """Add ``slope`` to the state at each step from ``start`` up to ``stop``."""
     return contamination.Trend(_span(start, stop), finite("slope", slope))
 
 
-def hold(start: Any, stop: Any, level: Any) -> Outlier:
+def hold(start: Number, stop: Number, level: Vector) -> Outlier:
     """Hold the state at exactly ``level`` from ``start`` up to ``stop``; it then moves on from there."""
     return contamination.Hold(_span(start, stop), finite("level", level))

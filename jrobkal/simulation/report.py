@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from jrobkal.inference.results import import_pandas
-from jrobkal.numerics.trees import Node, static
+from jrobkal.numerics.nodes import Node, field
 from jrobkal.simulation.moments import Moments
 
 Table = dict[str, dict[str, Any]]
@@ -21,9 +21,9 @@ class Study(Node):
     """Mean squared errors, each indexed as ``[scenario][method]``. Print it for a table."""
 
     _moments: Moments
-    scenarios: tuple[str, ...] = static()
-    methods: tuple[str, ...] = static()
-    replicates: int = static()
+    scenarios: tuple[str, ...] = field(static=True)
+    methods: tuple[str, ...] = field(static=True)
+    replicates: int = field(static=True)
 
     def _table(self, values: Any, which: int) -> Table:
         return {s: {m: values[i, j, which] for j, m in enumerate(self.methods)} for i, s in enumerate(self.scenarios)}

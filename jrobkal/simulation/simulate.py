@@ -2,41 +2,49 @@
 
 import zlib
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Bool, Float, PRNGKeyArray
 
+from jrobkal.backend.algebra import dot
 from jrobkal.models.base import Model, check_model
-from jrobkal.models.frames import Frame, frames
-from jrobkal.numerics.factors import Factor
+from jrobkal.models.nonlinear import captured
+from jrobkal.models.system import System, systems
+from jrobkal.numerics.arithmetic import root
+from jrobkal.numerics.factors import Factor, factorize
 from jrobkal.numerics.inputs import count
-from jrobkal.numerics.small import dot, root
-from jrobkal.numerics.trees import PerStep, cast, scan_steps
-from jrobkal.simulation.contamination import Disturbance, Outlier
+from jrobkal.numerics.nodes import exportable
+from jrobkal.numerics.time_axis import PerStep, scan_steps
+from jrobkal.numerics.trees import cast
+from jrobkal.simulation.contamination import Disturbance, Dropout, Outlier
 
 Scenario = tuple[Outlier, ...]
+Outliers: TypeAlias = Outlier | Sequence[Outlier]
+"""A scenario: a tuple of outliers, or a single one."""
 
 
+@exportable
 class Simulation(NamedTuple):
     """One simulated series.
 
     Attributes:
-        states: ``(T, p)``.
-        observations: ``(T, q)``, NaN where dropped.
-        ao: ``(T,)``, where an outlier hit the reading.
-        io: ``(T,)``, where one hit the state.
-        initial_state: ``(p,)``, the draw from the prior. An unknown state starts at 0.
+        states: The true states.
+        observations: The readings, NaN where dropped.
+        ao: Where an outlier hit the reading.
+        io: Where one hit the state.
+        initial_state: The draw from the prior. An unknown state starts at 0.
     """
 
-    states: Array
-    observations: Array
-    ao: Array
-    io: Array
-    initial_state: Array
+    states: Float[Array, "T p"]
+    observations: Float[Array, "T q"]
+    ao: Bool[Array, " T"]
+    io: Bool[Array, " T"]
+    initial_state: Float[Array, " p"]
 
 
 class Draws(NamedTuple):
@@ -57,8 +65,8 @@ def read_key(key: Any) -> Array:
     raise ValueError(f"key must be one JAX random key, such as jax.random.key(0); got {key!r}")
 
 
-def read_scenario(scenario: Any, steps: int) -> Scenario:
-    """A tuple of outliers from one outlier or a sequence of them."""
+def read_scenario(scenario: Any, model: Model, key: Array, steps: int) -> Scenario:
+    """A tuple of outliers from one or a sequence of them, with what their functions read now."""
     outliers = (scenario,) if isinstance(scenario, Outlier) else scenario
     if not isinstance(outliers, tuple | list) or not all(isinstance(each, Outlier) for each in outliers):
         raise ValueError(
@@ -66,15 +74,15 @@ def read_scenario(scenario: Any, steps: int) -> Scenario:
         )
     for outlier in outliers:
         outlier._check(steps)
-    return tuple(outliers)
+    return tuple(outlier._captured(key, (steps, model.obs_dim)) for outlier in outliers)
 
 
-def read_scenarios(scenarios: Any, steps: int) -> dict[str, Scenario]:
+def read_scenarios(scenarios: Any, model: Model, key: Array, steps: int) -> dict[str, Scenario]:
     """Scenarios by name, from a dict of them or a single one."""
     named = scenarios if isinstance(scenarios, Mapping) else {"scenario": scenarios}
     if not named:
         raise ValueError("scenarios is empty; the ideal model is {'ideal': ()}")
-    return {name: read_scenario(scenario, steps) for name, scenario in named.items()}
+    return {name: read_scenario(scenario, model, key, steps) for name, scenario in named.items()}
 
 
 def leaves_gaps(scenario: Scenario) -> bool:
@@ -96,7 +104,7 @@ def draw_replicates(model: Model, key: Array, steps: int, indices: Array) -> Dra
 
 
 def _sample(factor: Factor, normals: Array) -> Array:
-    return dot(factor.basis * root(factor.weights), normals)
+    return dot(factor.basis * root(factor.weights)[None], normals)
 
 
 def realize(model: Model, scenario: Scenario, draws: Draws) -> Simulation:
@@ -105,9 +113,9 @@ def realize(model: Model, scenario: Scenario, draws: Draws) -> Simulation:
     sides = {"io": Disturbance.none(draws.steps[:, :size]), "ao": Disturbance.none(draws.steps[:, size:])}
     seen: Counter[str] = Counter()
     # Dropouts come last, so that a lost reading stays lost.
-    for outlier in sorted(cast(scenario, draws.steps.dtype), key=lambda each: type(each).__name__ == "Dropout"):
+    for outlier in sorted(cast(scenario, draws.steps.dtype), key=lambda each: isinstance(each, Dropout)):
         # Keyed by kind, so that the same outlier falls on the same steps in every scenario.
-        kind = type(outlier).__name__ + outlier._side
+        kind = outlier._LABEL + outlier._side
         seen[kind] += 1
         key = jax.random.fold_in(draws.key, zlib.crc32(f"{kind}{seen[kind]}".encode()) >> 1)
         sides[outlier._side] = outlier._apply(sides[outlier._side], key)
@@ -115,14 +123,18 @@ def realize(model: Model, scenario: Scenario, draws: Draws) -> Simulation:
     def disturbed(mean: Array, noise: Array, by: Disturbance) -> Array:
         return jnp.where(by.forced, by.value, mean + by.scale * noise + by.push)
 
-    def advance(state: Array, now: tuple[Frame, Array, dict[str, Disturbance]]) -> tuple[Array, tuple[Array, Array]]:
-        frame, normals, by = now
-        state = disturbed(frame.propagate(state)[0], _sample(frame.added_noise(), normals[:size]), by["io"])
-        return state, (state, disturbed(frame.expect(state), _sample(frame.obs_noise, normals[size:]), by["ao"]))
+    def advance(state: Array, now: tuple[System, Array, dict[str, Disturbance]]) -> tuple[Array, tuple[Array, Array]]:
+        system, normals, by = now
+        state = disturbed(system.propagate(state)[0], _sample(system.added_noise(), normals[:size]), by["io"])
+        return state, (state, disturbed(system.observe(state)[0], _sample(system.obs_noise, normals[size:]), by["ao"]))
 
-    start, steps = model.initial_mean + _sample(model._prior().finite, draws.initial), len(draws.steps)
-    _, (states, y) = scan_steps(advance, start, (frames(model, steps), PerStep(draws.steps), PerStep(sides)), steps)
-    return Simulation(states, y, sides["ao"].hit, sides["io"].hit, start)
+    start, steps = model.initial_mean + _sample(factorize(model.initial_cov), draws.initial), len(draws.steps)
+    # NaN readings alone would pass for gaps, so an invalid outlier spoils the states too.
+    valid = jnp.array([True, *(outlier._is_valid(steps) for outlier in scenario)]).all()
+    _, (states, y) = scan_steps(advance, start, (systems(model, steps), PerStep(draws.steps), PerStep(sides)), steps)
+    return Simulation(
+        jnp.where(valid, states, jnp.nan), jnp.where(valid, y, jnp.nan), sides["ao"].hit, sides["io"].hit, start
+    )
 
 
 @partial(jax.jit, static_argnames="steps")
@@ -131,7 +143,7 @@ def _simulate(model: Model, key: Array, steps: int, scenario: Scenario) -> Simul
     return realize(model, scenario, draw(model, key, steps))
 
 
-def simulate(model: Model, key: Array, steps: int, scenario: Any = ()) -> Simulation:
+def simulate(model: Model, key: PRNGKeyArray, steps: int, scenario: Outliers = ()) -> Simulation:
     """Draw one series, in the model's dtype. ``jax.vmap`` over keys gives many.
 
     A key gives the same ideal noise in every scenario, so scenarios differ only by their outliers.
@@ -143,4 +155,5 @@ def simulate(model: Model, key: Array, steps: int, scenario: Any = ()) -> Simula
         [False, False, False, True, False]
     """
     check_model(model, steps := count("steps", steps), "the call asks for")
-    return _simulate(model, read_key(key), steps, read_scenario(scenario, steps))
+    key = read_key(key)
+    return _simulate(captured(model, model.state_cov.dtype), key, steps, read_scenario(scenario, model, key, steps))

@@ -1,49 +1,52 @@
 """Comparing methods over many replicates."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from functools import partial, reduce
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.sharding import Mesh
+from jax import Array
+from jaxtyping import PRNGKeyArray
 
-from jrobkal.inference.arguments import check_method
+from jrobkal.backend import loops
+from jrobkal.backend.devices import chunk_elements, mesh_of, moved_to
+from jrobkal.inference.arguments import ready
+from jrobkal.inference.results import FilterResult, SmoothResult
 from jrobkal.methods.protocol import Method
 from jrobkal.models.base import Model, check_model
+from jrobkal.models.nonlinear import captured
 from jrobkal.numerics.inputs import checked, count
 from jrobkal.numerics.progress import progress_bar
-from jrobkal.numerics.trees import blank, is_staged
-from jrobkal.simulation.chunks import AXIS, Design, sharded_chunk
-from jrobkal.simulation.contamination import as_pytree
+from jrobkal.numerics.trees import is_staged, zeros_for
+from jrobkal.numerics.types import Series
+from jrobkal.simulation.chunks import Design, sharded_chunk
 from jrobkal.simulation.moments import Moments, pooled
 from jrobkal.simulation.report import Study
-from jrobkal.simulation.simulate import read_key, read_scenarios
-
-# The numbers simulated in one chunk on one device: a cache's worth on a CPU, more to fill a GPU.
-_CHUNK_ELEMENTS = {"cpu": 2**18}
-_ACCELERATOR_CHUNK_ELEMENTS = 2**24
+from jrobkal.simulation.rivals import as_rival
+from jrobkal.simulation.simulate import Outliers, read_key, read_scenarios, simulate
 
 
-def _read_methods(methods: Any, model: Model, filter_model: Any, steps: int) -> tuple[tuple[Any, Model], ...]:
+def _read_methods(methods: Any, model: Model, filter_model: Any, key: Array, steps: int) -> tuple[tuple[Any, Any], ...]:
     if not isinstance(methods, Mapping) or not methods:
         raise ValueError("methods must be a dict by name, such as {'kalman': kalman()}")
     own = filter_model if isinstance(filter_model, Mapping) else dict.fromkeys(methods, filter_model)
     if strangers := set(own) - set(methods):
         raise ValueError(f"filter_model names {sorted(strangers)}, which methods does not have")
-    pairs = []
+    pairs: list[tuple[Any, Any]] = []
+    dtype = model.state_cov.dtype
     for name, method in methods.items():
         assumed = model if own.get(name) is None else own[name]
         check_model(assumed, steps, "the study has")
         if (assumed.state_dim, assumed.obs_dim) != (model.state_dim, model.obs_dim):
             raise ValueError("filter_model must have as many states and observed coordinates as model")
         if callable(method) and not isinstance(method, Method):
-            method = as_pytree(method)
+            like = jax.ShapeDtypeStruct((steps, model.obs_dim), dtype)
+            pairs.append((as_rival(method, assumed, like, lambda: simulate(model, key, steps).observations), None))
         else:
-            check_method(method, assumed, steps, "the study has")
-        pairs.append((method, assumed))
+            pairs.append(ready(method, assumed, dtype, steps, "the study has"))
     return tuple(pairs)
 
 
@@ -87,22 +90,22 @@ def _pool_in_trace(run: Any, firsts: range) -> Moments:
     def add(moments: Moments, first: Array) -> tuple[Moments, None]:
         return reduce(pooled, _each_device(jax.checkpoint(run)(first)), moments), None
 
-    nothing = _each_device(blank(run, np.uint32(0)))[0]
-    return lax.scan(add, nothing, jnp.asarray(np.asarray(firsts), jnp.uint32))[0]
+    nothing = _each_device(zeros_for(run, np.uint32(0)))[0]
+    return loops.scan(add, nothing, jnp.asarray(np.asarray(firsts), jnp.uint32))[0]
 
 
 def study(
-    methods: Mapping[str, Any],
+    methods: Mapping[str, Method | Callable[[Model, Array], Series | FilterResult | SmoothResult]],
     model: Model,
-    scenarios: Mapping[str, Any],
-    key: Array,
+    scenarios: Mapping[str, Outliers],
+    key: PRNGKeyArray,
     *,
     steps: int,
     replicates: int,
     filter_model: Model | Mapping[str, Model] | None = None,
-    exclude: Any = (),
+    exclude: Sequence[int] = (),
     chunk_size: int | None = None,
-    devices: Any = None,
+    devices: int | Sequence[jax.Device] | None = None,
     progress: bool | None = None,
 ) -> Study:
     """Run every method in every scenario on common random numbers.
@@ -138,14 +141,24 @@ def study(
     if replicates >= 2**31:
         raise ValueError("replicates must be below 2**31; pool several studies with different keys")
     check_model(model, steps, "the study has")
-    named, chosen = read_scenarios(scenarios, steps), _read_devices(devices)
-    pairs, kept = _read_methods(methods, model, filter_model, steps), _kept_steps(exclude, steps)
-    design = Design(pairs, model, tuple(named.values()), read_key(key), kept, np.uint32(replicates))
+    chosen, kept, key = _read_devices(devices), _kept_steps(exclude, steps), read_key(key)
+    named = read_scenarios(scenarios, model, key, steps)
+    pairs = _read_methods(methods, model, filter_model, key, steps)
+    design = Design(
+        pairs, captured(model, model.state_cov.dtype), tuple(named.values()), key, kept, np.uint32(replicates)
+    )
 
-    elements = _CHUNK_ELEMENTS.get(chosen[0].platform, _ACCELERATOR_CHUNK_ELEMENTS)
-    fitting = max(16, elements // (steps * len(named) * (model.state_dim + model.obs_dim)))
-    size = min(fitting if chunk_size is None else count("chunk_size", chunk_size, 1), -(-replicates // len(chosen)))
-    mesh = None if chosen == jax.local_devices()[:1] else Mesh(np.array(chosen), (AXIS,))
-    run, firsts = partial(sharded_chunk, design, size=size, mesh=mesh), range(0, replicates, size * len(chosen))
-    moments = _pool_in_trace(run, firsts) if is_staged(design) else _pool_on_host(run, firsts, progress)
+    staged = is_staged(design)
+    mesh = mesh_of(chosen, staged)
+    workers = 1 if mesh is None else mesh.size
+    fitting = max(16, chunk_elements(chosen[0]) // (steps * len(named) * (model.state_dim + model.obs_dim)))
+    size = min(fitting if chunk_size is None else count("chunk_size", chunk_size, 1), -(-replicates // workers))
+    firsts = range(0, replicates, size * workers)
+    if staged:
+        moments = _pool_in_trace(partial(sharded_chunk, design, size=size, mesh=mesh), firsts)
+    else:
+        # A function that gives no predictions has NaN for their MSE, which is no fault.
+        quiet = jax.debug_nans(False) if any(pair[1] is None for pair in design.methods) else nullcontext()
+        with moved_to(mesh, design) as design, quiet:
+            moments = _pool_on_host(partial(sharded_chunk, design, size=size, mesh=mesh), firsts, progress)
     return Study(moments, tuple(named), tuple(methods), replicates)

@@ -56,7 +56,7 @@ def test_degenerate_series(name):
     nothing = rk.filter(method, LEVEL, [np.nan])
     assert not nothing.identified.any()
     assert 1e9 < nothing.cov.min() < np.inf
-    close(nothing.log_likelihood, 0)
+    close(nothing.log_likelihood, 0, atol=1e-15)
     close(rk.filter(method, LEVEL, [7.0]).mean, [[7]])
     empty = rk.filter(method, LEVEL, [])
     assert empty.cov.shape == (0, 1, 1)

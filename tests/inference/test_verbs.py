@@ -9,7 +9,7 @@ from statsmodels.tsa.api import SARIMAX
 
 import jrobkal as rk
 from jrobkal.inference import filtering
-from tests.support import ROOT, cases, close, default, dirty_data, every_method, random_model
+from tests.support import ROOT, cases, close, default, dirty_data, every_method, random_model, same_results
 
 TREND = rk.local_linear_trend(0.3, 0.02, 4.0)
 
@@ -37,7 +37,7 @@ def test_stepping_online_equals_filter_even_if_saved_and_restored(name):
         outs.append(out)
     online = jax.tree.map(lambda *x: np.stack(x), *outs)
     close(online.mean, whole.provisional_mean)
-    close(online.innovation, whole.innovation)
+    close(online.innovation, whole.innovation, gaps=True)
     close(online.log_likelihood.sum(), whole.log_likelihood)
     close(np.vstack([online.revised.mean[method.delay :, 0], out.revised.mean[1:]]), whole.mean)
     assert np.isnan(online.revised.mean[0, :-1]).all()
@@ -108,7 +108,7 @@ def test_reusing_converged_covariances_changes_nothing():
     y[200:300, 0] = np.nan
     arguments = model.observation, model.state_cov, model.obs_cov, model.initial_mean, model.initial_cov
     unrolled = rk.linear_model(np.tile(model.transition, (400, 1, 1)), *arguments)
-    jax.tree.map(lambda a, b: close(a, b, 1e-11), *(rk.filter(rk.rls_ao(1.0), m, y) for m in (model, unrolled)))
+    same_results(*(rk.filter(rk.rls_ao(1.0), m, y) for m in (model, unrolled)), 1e-11)
 
 
 @pytest.mark.slow

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jrobkal as rk
-from tests.support import assert_gradient, close, default, dirty_data, every_method, random_matrices
+from tests.support import assert_gradient, close, default, dirty_data, every_method, random_matrices, same_results
 
 
 def linear_pair():
@@ -18,7 +18,7 @@ def linear_pair():
 @every_method
 def test_linear_functions_equal_the_linear_model(name):
     expected, actual = (rk.filter(default(name), model, dirty_data(q=1)) for model in linear_pair())
-    jax.tree.map(close, actual, expected)
+    same_results(actual, expected)
 
 
 @pytest.mark.slow
@@ -29,7 +29,7 @@ def test_other_verbs_and_rules_equal_the_linear_model():
         lambda model: rk.forecast(method, model, y, 3),
         lambda model: rk.simulate(model, jax.random.key(0), 10),
     ):
-        jax.tree.map(close, *map(verb, linear_pair()))
+        same_results(*map(verb, linear_pair()))
     transition, observation, *rest = random_matrices(0, 3, 2)
     bent = rk.nonlinear_model(lambda x: transition @ x, lambda x: observation @ x, *rest)
     straight = rk.linear_model(transition, observation, *rest)

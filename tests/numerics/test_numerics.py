@@ -3,12 +3,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jrobkal.backend.algebra import dot, eigenvectors, solve
+from jrobkal.backend.batches import map_in_tiles, sum_over_rows
+from jrobkal.backend.lanes import in_lanes
+from jrobkal.backend.medians import median
+from jrobkal.backend.sums import total
+from jrobkal.numerics.arithmetic import length
 from jrobkal.numerics.factors import factorize
-from jrobkal.numerics.lanes import in_lanes
-from jrobkal.numerics.medians import median
-from jrobkal.numerics.small import dot, eigenvectors, length, solve
-from jrobkal.numerics.trees import PerStep, scan_steps, sum_over_rows
-from jrobkal.numerics.xla import map_in_tiles, total
+from jrobkal.numerics.time_axis import PerStep, scan_steps
 from tests.support import close
 
 RANDOM = np.random.default_rng(0)

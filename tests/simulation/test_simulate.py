@@ -17,15 +17,15 @@ def test_the_noises_have_the_models_covariances():
         series.states[1:] - series.states[:-1] @ model.transition.T,
         series.observations - series.states @ model.observation.T,
     )
-    close(np.cov(noises[0].T), model.state_cov, 0.02)
-    close(np.cov(noises[1].T), model.obs_cov, 0.02)
+    close(np.cov(noises[0].T), model.state_cov, 0.02, atol=0.005)
+    close(np.cov(noises[1].T), model.obs_cov, 0.02, atol=0.005)
 
 
 def test_random_outliers_have_their_rates_and_laws():
     scenario = outliers.missing(0.2), outliers.additive(0.1, 10.0, df=3), outliers.innovation(0.05, 5.0)
     series = jax.tree.map(np.asarray, rk.simulate(LEVEL, KEY, 50_000, scenario))
     errors, moves = (series.observations - series.states)[:, 0], np.diff(series.states[:, 0])
-    close([np.isnan(errors).mean(), series.ao.mean(), series.io.mean()], [0.2, 0.1, 0.05], 0.005)
+    close([np.isnan(errors).mean(), series.ao.mean(), series.io.mean()], [0.2, 0.1, 0.05], 0, atol=0.005)
     assert stats.kstest(errors[series.ao & np.isfinite(errors)], stats.t(3, scale=10).cdf).pvalue > 0.001
     assert stats.kstest(moves[series.io[1:]], stats.norm(scale=5).cdf).pvalue > 0.001
     assert (rk.simulate(LEVEL, KEY, 50_000, scenario[1]).ao == series.ao).all()
@@ -75,6 +75,24 @@ def test_gradient_in_sizes_and_model():
 def test_bad_arguments_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    ("build", "valid", "invalid"),
+    [
+        (lambda x: outliers.spikes(x, 1.0), 2.0, [-1.0, 1.5, 5.0, np.nan]),
+        (lambda x: outliers.shift(1, x), 2.0, [np.inf]),
+        (lambda x: outliers.trend(x, 3, 1.0), 2.0, [-1.0, 3.0, 0.5]),
+        (lambda x: outliers.hold(x, x + 2, 1.0), 4.0, [5.0]),
+        (outliers.missing, 0.0, [-0.1, 2.0]),
+        (lambda x: outliers.additive(0.0, x, df=x), 2.0, [-1.0]),
+        (lambda x: outliers.substitutive(x, jax.random.cauchy), 0.5, [2.0]),
+    ],
+)
+def test_an_invalid_traced_outlier_gives_nan(build, valid, invalid):
+    run = jax.jit(lambda x: rk.simulate(LEVEL, KEY, 5, build(x))[:2])
+    assert np.isfinite(run(valid)).all()
+    assert all(np.isnan(run(x)).all() for x in invalid)
 
 
 def one_steady_step(size=400_000):

@@ -5,6 +5,7 @@ import jax
 import numpy as np
 import pytest
 from scipy import stats
+from statsmodels.tsa.api import UnobservedComponents
 
 import jrobkal as rk
 from jrobkal import outliers
@@ -43,6 +44,28 @@ def test_a_study_equals_a_loop_over_replicates():
         close(result.mse[name]["numpy"], errors([np.nan_to_num(each.observations) for each in series]).mean())
     close(result.to_frame().loc[("ao", "numpy"), "mse"], result.mse["ao"]["numpy"])
     assert f"{result.mse['ao']['method']:#.4g} ±" in str(result)
+
+
+def test_numpy_functions_of_any_style():
+    def assigns(model, y):
+        clipped = y.copy()
+        clipped[y > 1] = 1
+        return clipped
+
+    def masks(model, y):
+        return np.minimum(y, 1) + 0 * y[y > -np.inf].sum()
+
+    def peer(model, y):
+        level = UnobservedComponents(y, "llevel")
+        level.initialize_known(np.zeros(1), model.initial_cov + model.state_cov)
+        return level.filter([model.obs_cov[0, 0], model.state_cov[0, 0]]).filtered_state.T
+
+    methods = {"assigns": assigns, "masks": masks, "peer": peer}
+    methods |= {"traced": lambda model, y: jax.numpy.minimum(y, 1), "kalman": rk.kalman()}
+    mse = rk.study(methods, LEVEL, {"": ()}, KEY, steps=12, replicates=5).mse[""]
+    close([mse["assigns"], mse["masks"], mse["peer"]], [mse["traced"], mse["traced"], mse["kalman"]])
+    with pytest.raises(ZeroDivisionError):
+        rk.study({"": lambda model, y: 1 / 0}, LEVEL, {"": ()}, KEY, steps=12, replicates=5)
 
 
 @pytest.mark.slow

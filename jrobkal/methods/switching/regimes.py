@@ -1,4 +1,4 @@
-"""The outlier model of ``switching``: its classes of histories, and the law of each regime."""
+"""The classes of histories, and the law of each regime. The package's docstring has the model."""
 
 from functools import cache
 from typing import NamedTuple
@@ -8,10 +8,11 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
+from jrobkal.backend.algebra import dot
+from jrobkal.backend.sums import total
+from jrobkal.methods.switching.mixture import largest_deviation
+from jrobkal.numerics.arithmetic import length, ratio
 from jrobkal.numerics.factors import Factor
-from jrobkal.numerics.mixture import largest_deviation
-from jrobkal.numerics.small import dot, length, ratio
-from jrobkal.numerics.xla import total
 
 NORMAL, AO, IO = REGIMES = range(3)
 
@@ -20,6 +21,7 @@ NORMAL, AO, IO = REGIMES = range(3)
 # be averaged away by the time the readings return to it.
 QUIET, JUMPED, CONFIRMED, HIDDEN, BURST = range(5)
 
+# These were chosen as round numbers on scalar simulations and a borehole log; they are not derived.
 # Sizes are in standard deviations of the innovation, so no constant depends on the data's units.
 # An AO is Cauchy and an IO has two degrees of freedom: with that difference, a lone reading's
 # pull on the estimate is bounded however far out it lies.

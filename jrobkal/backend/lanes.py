@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Literal
 
-from jrobkal.numerics.trees import PerStep, at_step, scan_steps
-from jrobkal.numerics.xla import total_along
+from jrobkal.backend import loops
+from jrobkal.backend.sums import total_along
+from jrobkal.backend.switch import uses
 
 
 class _Value(NamedTuple):
@@ -103,53 +104,44 @@ def _evaluate(closed: Any, inputs: Sequence[_Value], lanes: int) -> list[_Value]
 
 def in_lanes(function: Callable[[Any], Any], batched: Any, lanes: int) -> Any:
     """``jax.vmap(function, in_axes=-1, out_axes=-1)(batched)``."""
-    one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), batched)
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(one)
+    if not uses("lanes"):
+        return jax.vmap(function, -1, -1)(batched)
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(jax.tree.map(lambda x: x[..., 0], batched))
     outputs = _evaluate(closed, [_Value(x, True) for x in jax.tree.leaves(batched)], lanes)
     return jax.tree.unflatten(jax.tree.structure(shapes), [value.widened(lanes) for value in outputs])
 
 
-def scan_in_lanes(
-    body: Callable[[Any, Any, Any], tuple[Any, Any]], start: Any, shared: Any, rows: Any
+def scan_batch(
+    body: Callable[[Any, Any, Array], tuple[Any, Any]], start: Any, shared: Any, rows: Array, in_place: bool = False
 ) -> tuple[Any, Any]:
-    """For each of ``rows`` ``(N, T, ...)``, scan ``body(carry, shared at that step, row at that step)``.
+    """For each of ``rows`` ``(N, T, q)``, scan ``body(carry, shared[t], row[t])``, as ``vmap`` would.
 
-    The results have the batch first, as those of ``vmap`` would.
-    """
-    lanes, steps = jax.tree.leaves(rows)[0].shape[:2]
-
-    def advance(carry: Any, now: tuple[Any, Any]) -> tuple[Any, Any]:
-        return in_lanes(lambda own: body(own[0], now[0], own[1]), (carry, now[1]), lanes)
-
-    carry = jax.tree.map(lambda x: _Value(x, False).widened(lanes), start)
-    columns = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), rows)
-    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), scan_steps(advance, carry, (shared, PerStep(columns)), steps))
-
-
-def scan_in_place(
-    body: Callable[[Any, Any, Any], tuple[Any, Any]], start: Any, shared: Any, rows: Array
-) -> tuple[Any, Any]:
-    """``scan_in_lanes`` with no transposed copy of the rows or results, which on a CPU costs a third.
-
-    Its gradient would take time quadratic in the number of steps.
+    ``in_place`` makes no transposed copy of the rows or results, which on a CPU is faster. Its
+    gradient would take time quadratic in the number of steps.
     """
     lanes, steps = rows.shape[:2]
     carry = jax.tree.map(lambda x: _Value(x, False).widened(lanes), start)
 
-    @jax.jit
+    def batch_first(tree: Any) -> Any:
+        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), tree)
+
     def step(carry: Any, now: Any, column: Array) -> tuple[Any, Any]:
-        return in_lanes(lambda own: body(own[0], now, own[1]), (carry, jnp.moveaxis(column, 0, -1)), lanes)
+        return in_lanes(lambda own: body(own[0], now, own[1]), (carry, column), lanes)
+
+    if not (in_place and uses("in_place")):
+        return batch_first(loops.scan(lambda carry, now: step(carry, *now), carry, (shared, jnp.moveaxis(rows, 0, -1))))
+
+    # The results' shapes are needed first, and jit lets the loop share that trace.
+    step = jax.jit(step)
 
     def advance(state: tuple[Any, Any], now: tuple[Any, Array]) -> tuple[tuple[Any, Any], None]:
         def store(whole: Array, x: Array) -> Array:
-            return lax.dynamic_update_index_in_dim(whole, jnp.moveaxis(x, -1, 0), now[1], 1)
+            return lax.dynamic_update_index_in_dim(whole, x, now[1], 1)
 
-        carry, kept = step(state[0], now[0], lax.dynamic_index_in_dim(rows, now[1], 1, keepdims=False))
-        return (carry, jax.tree.map(store, state[1], kept)), None
+        carry, kept = step(state[0], now[0], lax.dynamic_index_in_dim(rows, now[1], 1, keepdims=False).T)
+        return (carry, jax.tree.map(store, state[1], batch_first(kept))), None
 
-    shapes = jax.eval_shape(step, carry, at_step(shared, 0), rows[:, 0])[1]
+    shapes = jax.eval_shape(step, carry, jax.tree.map(lambda x: x[0], shared), rows[:, 0].T)[1]
     results = jax.tree.map(lambda x: jnp.zeros((lanes, steps, *x.shape[:-1]), x.dtype), shapes)
-    carry, results = scan_steps(
-        advance, (carry, results), (shared, PerStep(jnp.arange(steps, dtype=jnp.uint32))), steps
-    )[0]
-    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), carry), results
+    carry, results = loops.scan(advance, (carry, results), (shared, jnp.arange(steps, dtype=jnp.uint32)))[0]
+    return batch_first(carry), results

@@ -6,11 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jrobkal.backend.algebra import dot, inner_products
+from jrobkal.backend.loops import repeat
+from jrobkal.backend.sums import total_along
+from jrobkal.numerics.arithmetic import ratio, symmetrize
 from jrobkal.numerics.factors import Factor, orthogonalize
-from jrobkal.numerics.small import dot, inner_products, ratio, repeat, symmetrize
-from jrobkal.numerics.xla import total_along
+from jrobkal.numerics.nodes import exportable
 
 
+@exportable
 class Window(NamedTuple):
     """A Gaussian over the last ``n`` states, newest first.
 
@@ -36,12 +40,12 @@ class Window(NamedTuple):
         older, width = self.factor.basis[: (slots - 1) * size], len(self.factor.weights)
         # Regress the older states in one product. Subtracting what rounding left of the rows'
         # overlap makes that as accurate as taking them through Gram-Schmidt.
-        weighted = orthogonal * newest.weights
+        weighted = orthogonal * newest.weights[None]
         inner, overlap = dot(older, weighted[:, :width].T), jnp.triu(dot(orthogonal, weighted.T), 1)
 
         def regress(j: Array | int, slopes: Array) -> Array:
             slope = ratio(inner[:, j] - inner_products(slopes, overlap[:, j]), compact.weights[j])
-            return jnp.where(jnp.arange(size) == j, slope[:, None], slopes)
+            return jnp.where((jnp.arange(size) == j)[None], slope[:, None], slopes)
 
         slopes = repeat(size, regress, jnp.zeros_like(inner))
         rest = jnp.pad(older, ((0, 0), (0, len(newest.weights) - width))) - dot(slopes, orthogonal)
@@ -58,12 +62,15 @@ class Window(NamedTuple):
 def block_moments(factor: Factor, size: int) -> tuple[Array, Array]:
     """The covariance's diagonal blocks, and those to their right."""
     blocks = factor.basis.reshape(len(factor.basis) // size, size, factor.basis.shape[1])
-    product = jax.vmap(lambda a, b: dot(a * factor.weights, b.T))
+    product = jax.vmap(lambda a, b: dot(a * factor.weights[None], b.T))
     return symmetrize(product(blocks, blocks)), product(blocks[:-1], blocks[1:])
 
 
 def largest_deviation(like: Array) -> float:
-    """A cap on standard deviations, so that absurd readings cannot overflow a variance."""
+    """A cap on standard deviations, so that absurd readings cannot overflow a variance.
+
+    Its square is the largest number to the power 3/4, which leaves a quarter of the exponents for sums and gains.
+    """
     return float(jnp.finfo(like.dtype).max) ** 0.37
 
 
@@ -76,7 +83,9 @@ def pool(log_weights: Array, means: Array, factors: Factor) -> tuple[Array, Fact
     """The mean and the covariance of a mixture, whose weights sum to 1."""
     weights, limit = jnp.exp(log_weights), largest_deviation(means)
     mean = average(weights, means)
-    deviations = jnp.clip(jnp.exp(0.5 * log_weights)[:, None] * (means - mean).reshape(len(means), -1), -limit, limit)
+    deviations = jnp.clip(
+        jnp.exp(0.5 * log_weights)[:, None] * (means - mean[None]).reshape(len(means), -1), -limit, limit
+    )
     within = Factor(
         factors.basis.swapaxes(0, 1).reshape(factors.basis.shape[1], -1), (weights[:, None] * factors.weights).ravel()
     )

@@ -5,6 +5,8 @@ from functools import reduce
 import jax.numpy as jnp
 from jax import Array
 
+from jrobkal.backend.switch import uses
+
 _LONGEST_NETWORK = 16
 
 
@@ -26,14 +28,12 @@ def _sorted(rows: list[Array]) -> list[Array]:
 
 def median(samples: Array) -> Array:
     """The median over the first axis, skipping NaN; NaN if nothing is left."""
+    if len(samples) > _LONGEST_NETWORK or not uses("sorting_network"):
+        return jnp.nanmedian(samples, 0)
     missing = jnp.isnan(samples)
-    filled = jnp.where(missing, jnp.inf, samples)
-    if len(samples) > _LONGEST_NETWORK:
-        present, ordered = (~missing).sum(0), jnp.sort(filled, axis=0)
-        lower, upper = jnp.take_along_axis(ordered, jnp.stack([(present - 1) // 2, present // 2]), 0)
-    else:
-        present, rows = reduce(jnp.add, [(~row).astype(jnp.int32) for row in missing]), _sorted(list(filled))
-        lower = upper = rows[0]
-        for i in range(1, len(rows) // 2 + 1):
-            lower, upper = jnp.where(present > 2 * i, rows[i], lower), jnp.where(present >= 2 * i, rows[i], upper)
+    present = reduce(jnp.add, [(~row).astype(jnp.int32) for row in missing])
+    rows = _sorted(list(jnp.where(missing, jnp.inf, samples)))
+    lower = upper = rows[0]
+    for i in range(1, len(rows) // 2 + 1):
+        lower, upper = jnp.where(present > 2 * i, rows[i], lower), jnp.where(present >= 2 * i, rows[i], upper)
     return jnp.where(present > 0, 0.5 * lower + 0.5 * upper, jnp.nan)

@@ -8,7 +8,6 @@ what the loop really is, after any ``vmap`` and ``grad``.
 
 import importlib
 import math
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -16,9 +15,10 @@ import jax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jrobkal.numerics.xla import FUSIBLE_ELEMENTS
+from jrobkal.backend.sums import FUSIBLE_ELEMENTS
+from jrobkal.backend.switch import uses
 
-_ENABLED = jax.__version_info__[:2] == (0, 10) and os.environ.get("JROBKAL_ONE_KERNEL") != "0"
+AVAILABLE = jax.__version_info__[:2] == (0, 10)
 
 _REQUEST = {"xla_cpu_small_call": "true", "inlineable": "false"}
 
@@ -35,7 +35,7 @@ _SUPPORTED = frozenset(
 
 def one_kernel(loop: Callable[..., Any], *arguments: Any) -> Any:
     """Call ``loop``, as one kernel where that is known to work. The same goes for its transpose."""
-    if not _ENABLED:
+    if not (AVAILABLE and uses("one_kernel")):
         return loop(*arguments)
 
     def mark(tree: Any) -> Any:
@@ -138,5 +138,5 @@ _mark_p.def_impl(lambda x: x)
 _mark_p.def_abstract_eval(lambda x: x)
 ad.deflinear2(_mark_p, lambda cotangent, _: [_mark_p.bind(cotangent)])
 batching.defvectorized(_mark_p)
-if _ENABLED:
+if AVAILABLE:
     mlir.register_lowering(_mark_p, _lower_mark, cacheable=False)

@@ -1,0 +1,93 @@
+"""``python -m benchmarks.tricks [trick ...]``: how many times longer its work takes without each trick."""
+
+import statistics
+import sys
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jrobkal as rk
+from benchmarks.timing import dense_model, readings, seconds
+from jrobkal.backend.devices import Placement
+from jrobkal.backend.switch import TRICKS, plain
+from jrobkal.inference.batch import run_batch
+
+Work = tuple[str, Callable[..., Any], tuple[Any, ...]]
+
+
+def _single(size: str, name: str) -> Work:
+    arguments = getattr(rk, name)(), dense_model(size), readings(size, 20_000)
+    return f"`filter` with `{name}`, one {size} series", rk.filter, arguments
+
+
+def _batch(size: str, series: int, gaps: bool) -> Work:
+    ys = readings(size, series, 500)
+    ys[np.random.default_rng(2).random(ys.shape[:2]) < 0.1 * gaps] = np.nan
+    # What an eager ``filter_batch`` calls; under ``jit`` it could not know that no gradient follows.
+    run = partial(run_batch, fields=("mean",), complete=not gaps, where=Placement(cpu=True))
+    title = f"`filter_batch`, {size}, {series:,} × 500{', own gaps' * gaps}"
+    return title, run, (rk.rls_ao(1.5), dense_model(size), ys)
+
+
+def _mapped() -> Work:
+    run = jax.vmap(lambda *arguments: rk.filter(*arguments).mean, (None, None, 0))
+    return "`vmap` of `filter`, 4x2", run, (rk.rls_ao(1.5), dense_model("4x2"), readings("4x2", 500, 500))
+
+
+def _heights() -> Work:
+    return "one b(r), 4x2", rk.height_for_radius, (dense_model("4x2"), 0.05)
+
+
+def _tuning() -> Work:
+    def run(key: Any) -> Any:
+        return rk.tune(rk.acm(), rk.paper.model(), (), key, steps=100, replicates=1001, iterations=5).losses
+
+    return "first `tune` of `acm`", run, (jax.random.key(0),)
+
+
+WORK: dict[str, Callable[[], Work]] = {
+    "one_kernel": partial(_single, "scalar", "rls_ao"),
+    "short_sums": partial(_batch, "4x2", 1000, True),
+    "elementwise_products": partial(_batch, "4x2", 1000, True),
+    "unrolled_loops": partial(_batch, "4x2", 1000, True),
+    "small_solvers": _heights,
+    "sorting_network": lambda: ("`median_hybrid`", rk.median_hybrid, (readings("scalar", 100_000),)),
+    "lanes": partial(_batch, "4x2", 1000, True),
+    "in_place": partial(_batch, "scalar", 20_000, False),
+    "tiles": partial(_batch, "scalar", 20_000, False),
+    "batch_branches": _mapped,
+    "diagonal": _heights,
+    "padded_groups": _tuning,
+}
+
+
+def measure(trick: str) -> None:
+    """Print the ratios of the compiled times, interleaved, and of the first calls."""
+    title, function, arguments = WORK[trick]()
+    arguments, runs, firsts = (
+        jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jnp.asarray(x), arguments),
+        [],
+        [],
+    )
+
+    def build() -> None:
+        runs.append(partial(jax.jit(lambda *x: function(*x)).lower(*arguments).compile(), *arguments))
+
+    jax.clear_caches()
+    firsts.append(seconds(build))
+    with plain(trick):
+        firsts.append(seconds(build))
+    times = [[seconds(run) for run in runs] for _ in range(15)]
+    ratio = statistics.median(without / with_trick for with_trick, without in times)
+    print(f"| `{trick}` | {title} | {ratio:.2f} | {firsts[1] / firsts[0]:.2f} |", flush=True)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    print("| trick | work | once compiled | compiling |")
+    for name in sys.argv[1:] or TRICKS:
+        measure(name)

@@ -1,0 +1,1 @@
+"""All that depends on XLA or on the platform. Nothing here changes a result beyond rounding."""

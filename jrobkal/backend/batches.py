@@ -1,0 +1,93 @@
+"""Shortcuts for batches: branches that survive ``vmap``, and pieces that fit the cache or the memory."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jrobkal.backend import loops
+from jrobkal.backend.algebra import SMALL
+from jrobkal.backend.switch import uses
+
+# Series filtered at once on a CPU: as many as keep a step's arrays in the first cache.
+_TILE = 64
+
+
+def for_whole_batch(condition: Array) -> Array:
+    """Under ``vmap``, whether the condition holds for every member of the batch.
+
+    A ``cond`` on the result stays a branch, where one on a batched value runs both sides. So it
+    suits a condition that merely allows a shortcut.
+    """
+    return _for_all(condition) if uses("batch_branches") else condition
+
+
+@jax.custom_batching.custom_vmap
+def _for_all(condition: Array) -> Array:
+    return condition
+
+
+@_for_all.def_vmap
+def _reduce_over_batch(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
+    return _for_all(jnp.all(condition)), False
+
+
+def is_batched(x: Any) -> bool:
+    """Whether ``x`` visibly comes from ``vmap``. A hint for speed: ``jit`` in between hides it."""
+    while uses("batch_branches") and isinstance(x, jax.core.Tracer):
+        if getattr(x, "batch_dim", None) is not None:
+            return True
+        x = getattr(x, "primal", None)
+    return False
+
+
+def tile_size(states: int, shared_covariances: bool) -> int:
+    """How many series make a tile. Without covariances more fit, and real matrix products want more still."""
+    return _TILE * (1 if not shared_covariances else 4 if states > SMALL else 2)
+
+
+def map_in_tiles(function: Callable[[Any], Any], batch: Array, tile: int) -> Any:
+    """``function(batch)`` for a function that treats rows alike; on a CPU, a cache's worth at a time.
+
+    The batch must lie on one device, since the tiles would gather it there.
+    """
+    size = len(batch)
+    if size < 2 * tile or not uses("tiles"):
+        return function(batch)
+    tiles = -(-size // tile)
+    tile = -(-size // tiles)
+    function = jax.jit(function)
+
+    def fill(i: Array, results: Any) -> Any:
+        # The last tile overlaps its neighbor, which spares padding and a second compilation.
+        start = jnp.minimum(i * tile, size - tile)
+        part = function(lax.dynamic_slice_in_dim(batch, start, tile))
+        return jax.tree.map(lambda whole, x: lax.dynamic_update_slice_in_dim(whole, x, start, 0), results, part)
+
+    def tiled() -> Any:
+        shapes = jax.eval_shape(function, batch[:tile])
+        return loops.fori_loop(0, tiles, fill, jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), shapes))
+
+    return lax.platform_dependent(cpu=tiled, default=lambda: function(batch))
+
+
+def sum_over_rows(function: Callable[[Any], Array], rows: Any, at_once: int) -> Array:
+    """The sum of a number for each row. A gradient holds ``at_once`` rows at a time."""
+    size, at_once = len(jax.tree.leaves(rows)[0]), max(at_once, 1)
+    if size == 1:
+        return function(jax.tree.map(lambda x: x[0], rows))
+    if size <= at_once:
+        return jax.vmap(function)(rows).sum()
+    if not uses("padded_groups"):
+        return lax.map(jax.checkpoint(function), rows, batch_size=at_once).sum()
+    # The last group is padded, where ``lax.map`` would compile the function again for the remainder.
+    groups = -(-size // at_once)
+    index = jnp.arange(size + -size % groups).reshape(groups, -1)
+
+    def group_sum(index: Array) -> Array:
+        values = jax.vmap(function)(jax.tree.map(lambda x: x[jnp.minimum(index, size - 1)], rows))
+        return jnp.where(index < size, values, 0).sum()
+
+    return lax.map(jax.checkpoint(group_sum), index).sum()

@@ -1,0 +1,104 @@
+"""Where the data lies, and running a function on several devices."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array, lax
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
+
+from jrobkal.backend.loops import is_manual
+
+_AXIS = "replicates"
+
+
+class Placement(NamedTuple):
+    """How a batch lies on the devices: its rows are split over the ``axes`` of ``mesh``.
+
+    ``local`` says that each piece is known to lie on one device, and ``cpu`` that this is a CPU.
+    """
+
+    mesh: Mesh | AbstractMesh | None = None
+    axes: Any = None
+    local: bool = True
+    cpu: bool = False
+
+
+def placement(batch: Array) -> Placement:
+    """Where the rows of the batch are, as far as can be seen."""
+    traced = isinstance(batch, jax.core.Tracer)
+    sharding = jax.typeof(batch).sharding if traced else batch.sharding
+    cpu = not traced and all(device.platform == "cpu" for device in batch.devices())
+    if not is_manual() and isinstance(sharding, NamedSharding) and not sharding.mesh.empty:
+        axes = (*sharding.spec, None)[0]
+        # A traced array's type shows only the explicit axes; XLA is left to split it over the others.
+        if not traced or sharding.mesh.are_all_axes_explicit:
+            return Placement(sharding.mesh, axes, True, cpu)
+    return Placement(local=is_manual() or (jax.device_count() if traced else len(batch.devices())) == 1, cpu=cpu)
+
+
+def map_over_shards(function: Callable[[Any, Array], Any], shared: Any, batch: Array, where: Placement) -> Any:
+    """``function(shared, batch)`` for one that treats rows alike. Each device gets its own rows only."""
+    if where.mesh is None:
+        return function(shared, batch)
+    specs = PartitionSpec(), PartitionSpec(where.axes)
+    if where.mesh.explicit_axes:
+        batch = jax.sharding.reshard(batch, NamedSharding(where.mesh, _explicit_part(where)))
+    return jax.shard_map(function, mesh=where.mesh, in_specs=specs, out_specs=specs[1], check_vma=False)(shared, batch)
+
+
+def _explicit_part(where: Placement) -> PartitionSpec:
+    assert where.mesh is not None
+    axes = where.axes if isinstance(where.axes, tuple) else (where.axes,)
+    return PartitionSpec(tuple(axis for axis in axes if axis in where.mesh.explicit_axes) or None)
+
+
+def without_mesh() -> AbstractContextManager[Any]:
+    """A context in which traced code is tied to no mesh, so that it can later run on any."""
+    return jax.sharding.use_abstract_mesh(AbstractMesh((), ()))
+
+
+def chunk_elements(device: Any) -> int:
+    """How many numbers to simulate at once: a cache's worth on a CPU, more to fill an accelerator."""
+    return 2**18 if device.platform == "cpu" else 2**24
+
+
+def mesh_of(devices: Sequence[Any], staged: bool) -> Mesh | AbstractMesh | None:
+    """The mesh for these devices, or None for the default one. Traced code has to stay on its caller's mesh."""
+    ambient = jax.sharding.get_abstract_mesh()
+    if staged and not ambient.empty:
+        return None if is_manual() else ambient
+    return None if list(devices) == jax.local_devices()[:1] else Mesh(np.array(devices), (_AXIS,))
+
+
+@contextmanager
+def moved_to(mesh: Any, tree: Any) -> Iterator[Any]:
+    """Work on this mesh, whatever the caller's is and whichever devices the tree is committed to."""
+
+    def released(x: Any) -> Any:
+        if not isinstance(x, jax.Array) or not x.committed:
+            return x
+        if jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key):
+            return jax.random.wrap_key_data(
+                jax.numpy.asarray(np.asarray(jax.random.key_data(x))), impl=jax.random.key_impl(x)
+            )
+        return np.asarray(x)
+
+    with jax.set_mesh(None):
+        tree = jax.tree.map(released, tree)
+    with jax.set_mesh(mesh):
+        yield tree
+
+
+def on_each_device(function: Callable[[Any, Array | int], Any], shared: Any, mesh: Any) -> Any:
+    """``function(shared, the device's number)``. Every process gets all the results, stacked."""
+    if mesh is None:
+        return jax.tree.map(lambda x: x[None], function(shared, 0))
+
+    def gathered(shared: Any) -> Any:
+        return lax.all_gather(function(shared, lax.axis_index(mesh.axis_names)), mesh.axis_names)
+
+    everywhere = PartitionSpec()
+    return jax.shard_map(gathered, mesh=mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False)(shared)

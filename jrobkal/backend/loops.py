@@ -1,0 +1,121 @@
+"""``lax``'s control flow, made to work inside ``shard_map`` too.
+
+There a value's type says over which devices it varies, and a loop's carry must keep its type. A
+carry that starts as a constant and then meets the data does not, so it is cast beforehand.
+Everywhere else these are ``lax``'s own functions.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax import Array, lax
+
+from jrobkal.backend.switch import uses
+
+Carry = TypeVar("Carry")
+
+# Longer loops stay rolled, to keep compilation short.
+_LONGEST_UNROLLED = 8
+
+
+def is_manual() -> bool:
+    """Whether this code runs inside ``shard_map``."""
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
+def _result_axes(function: Callable[..., Any], *arguments: Any) -> list[frozenset[Any]]:
+    return [aval.manual_axis_type.varying for aval in jax.make_jaxpr(function)(*arguments).out_avals]
+
+
+def _varying(tree: Carry, axes: list[frozenset[Any]]) -> tuple[Carry, bool]:
+    """The tree with each leaf varying over at least these axes, and whether that changed it."""
+    leaves, structure = jax.tree.flatten(tree)
+    lacking = [tuple(want - jax.typeof(x).manual_axis_type.varying) for x, want in zip(leaves, axes, strict=True)]
+    leaves = [lax.pcast(x, more, to="varying") if more else x for x, more in zip(leaves, lacking, strict=True)]
+    return jax.tree.unflatten(structure, leaves), any(lacking)
+
+
+def _stable(body: Callable[[Carry], Carry], carry: Carry) -> Carry:
+    """The carry in the type that the body leaves it in."""
+    changed = is_manual()
+    while changed:
+        carry, changed = _varying(carry, _result_axes(body, carry))
+    return carry
+
+
+def _like(function: Callable[..., Carry], axes: Callable[[], list[frozenset[Any]]]) -> Callable[..., Carry]:
+    if not is_manual():
+        return function
+    wanted = axes()
+    return lambda *arguments: _varying(function(*arguments), wanted)[0]
+
+
+def _axes_of(tree: Any) -> list[frozenset[Any]]:
+    return [jax.typeof(x).manual_axis_type.varying for x in jax.tree.leaves(tree)]
+
+
+def _on_mesh(carry: Carry) -> Carry:
+    """Under an explicit mesh, ``vmap`` cannot shard a carry that starts on no mesh."""
+    if not jax.sharding.get_abstract_mesh().explicit_axes:
+        return carry
+    everywhere = jax.sharding.PartitionSpec()
+    return jax.tree.map(
+        lambda x: jax.sharding.reshard(x, everywhere) if jax.typeof(x).sharding.mesh.empty else x, carry
+    )
+
+
+def scan(body: Callable[[Carry, Any], tuple[Carry, Any]], carry: Carry, xs: Any = None, **options: Any) -> Any:
+    """``lax.scan``."""
+    if not is_manual():
+        return lax.scan(body, _on_mesh(carry), xs, **options)
+    first = jax.tree.map(lambda x: x.sum(0, dtype=x.dtype) if not len(x) else x[0], xs)
+    carry = _stable(lambda carry: body(carry, first)[0], carry)
+    axes = _axes_of(carry)
+
+    def typed(carry: Carry, x: Any) -> tuple[Carry, Any]:
+        carry, output = body(carry, x)
+        return _varying(carry, axes)[0], output
+
+    return lax.scan(typed, carry, xs, **options)
+
+
+def fori_loop(start: int, stop: int, body: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
+    """``lax.fori_loop``."""
+    carry = _stable(lambda carry: body(jax.numpy.asarray(start), carry), carry)
+    return lax.fori_loop(start, stop, _like(body, lambda: _axes_of(carry)), carry)
+
+
+def while_loop(goes_on: Callable[[Carry], Array], body: Callable[[Carry], Carry], carry: Carry) -> Carry:
+    """``lax.while_loop``."""
+    # How long the loop runs may differ between devices, and then so does all of its carry.
+    carry = _stable(lambda carry: cond(goes_on(carry), body, lambda carry: carry, carry), carry)
+    return lax.while_loop(goes_on, _like(body, lambda: _axes_of(carry)), carry)
+
+
+def switch(index: Array, branches: list[Callable[..., Carry]], *operands: Any) -> Carry:
+    """``lax.switch``."""
+    return lax.switch(index, _alike(index, branches, operands), *operands)
+
+
+def cond(condition: Array, if_true: Callable[..., Carry], if_false: Callable[..., Carry], *operands: Any) -> Carry:
+    """``lax.cond``."""
+    if_true, if_false = _alike(condition, [if_true, if_false], operands)
+    return lax.cond(condition, if_true, if_false, *operands)
+
+
+def _alike(choice: Array, branches: list[Callable[..., Any]], operands: tuple[Any, ...]) -> list[Callable[..., Any]]:
+    if not is_manual():
+        return branches
+    each = [_result_axes(branch, *operands) for branch in branches]
+    axes = [_axes_of(choice)[0].union(*alternatives) for alternatives in zip(*each, strict=True)]
+    return [_like(branch, lambda: axes) for branch in branches]
+
+
+def repeat(count: int, body: Callable[[Array | int, Carry], Carry], carry: Carry) -> Carry:
+    """A counted loop, unrolled when short so that its indices are constants and its steps fuse."""
+    if count > _LONGEST_UNROLLED or (count and not uses("unrolled_loops")):
+        return fori_loop(0, count, body, carry)
+    for i in range(count):
+        carry = body(i, carry)
+    return carry

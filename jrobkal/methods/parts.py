@@ -1,0 +1,82 @@
+"""Calling a hook on a method and on the methods among its fields."""
+
+import dataclasses
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jrobkal.methods import step
+from jrobkal.methods.protocol import Method
+from jrobkal.methods.step import Constants
+from jrobkal.models.base import Model
+from jrobkal.numerics.kalman import CovarianceStep
+from jrobkal.numerics.nodes import exportable
+from jrobkal.numerics.time_axis import PerStep
+
+exportable(Constants)
+
+
+@cache
+def _class_names(kind: Any, declaration: str, wanted: bool) -> list[str]:
+    return [x.name for x in dataclasses.fields(kind) if x.init and bool(x.metadata.get(declaration)) == wanted]
+
+
+def _names(method: Any, declaration: str, wanted: bool) -> list[str]:
+    """The fields that have, or lack, a declaration."""
+    return _class_names(method.__class__, declaration, wanted)
+
+
+def parts(method: Method) -> dict[str, Method]:
+    """The methods among the fields that are not static, by name."""
+    return {name: part for name in _names(method, "static", False) if isinstance(part := getattr(method, name), Method)}
+
+
+def with_parts(method: Method) -> list[Method]:
+    """The method and, to any depth, its parts."""
+    return [method, *(inner for part in parts(method).values() for inner in with_parts(part))]
+
+
+def _each(hook: Callable[[Method, Any], Any], method: Method, given: Constants | None) -> Constants:
+    inner = {name: _each(hook, part, given and given.parts[name]) for name, part in parts(method).items()}
+    return Constants(hook(method, given and given.own), inner)
+
+
+def prepare_once(method: Method, model: Model) -> Constants:
+    """``Method.prepare_once`` throughout."""
+    return _each(lambda part, _: part.prepare_once(model), method, None)
+
+
+def prepare_run(method: Method, model: Model, once: Constants) -> Constants:
+    """``Method.prepare_run`` throughout."""
+    return _each(lambda part, own: part.prepare_run(model, own), method, once)
+
+
+def prepare_step(method: Method, run: Constants, covariances: CovarianceStep) -> Constants:
+    """``Method.prepare_step`` throughout."""
+    return _each(lambda part, own: step.prepare_step(part.prepare_step, own, covariances), method, run)
+
+
+def _own_varying(method: Method) -> dict[str, Array]:
+    values = {name: getattr(method, name) for name in _names(method, "per_step", True)}
+    return {name: x for name, x in values.items() if x is not None and np.ndim(x)}
+
+
+def varying_fields(method: Method) -> list[tuple[str, Array]]:
+    """The names and values of the fields that have a time axis."""
+    return [item for part in with_parts(method) for item in _own_varying(part).items()]
+
+
+def map_varying(function: Callable[[Array], Any], method: Method) -> Method:
+    """The method with the function applied to each field that has a time axis."""
+    if not varying_fields(method):
+        return method
+    changes = {name: map_varying(function, part) for name, part in parts(method).items()}
+    return dataclasses.replace(method, **changes, **{name: function(x) for name, x in _own_varying(method).items()})
+
+
+def marked(method: Method) -> Method:
+    """The method with its time axes marked for ``scan_steps`` and ``at_step``."""
+    return map_varying(PerStep, method)

@@ -1,0 +1,103 @@
+"""Noticing that a user's method reads a number from outside itself that has changed.
+
+``jit`` knows a method by its class. Tracing its hooks at each call would cost many times a step,
+so their code is searched for the numbers and arrays that it names, and a change compiles anew.
+"""
+
+import copy
+import dataclasses
+import dis
+import inspect
+import numbers
+from collections.abc import Hashable, Iterator
+from functools import cache, partial
+from types import CodeType, FunctionType
+from typing import Any
+
+import jax
+import numpy as np
+
+from jrobkal.methods.parts import with_parts
+from jrobkal.methods.protocol import Method
+from jrobkal.numerics.nodes import STAMP
+
+_ITEMS = "[]"
+
+
+@cache
+def _names(code: CodeType) -> tuple[frozenset[str], frozenset[str], frozenset[str]]:
+    """What the code and the functions within it load from outside, as attributes or keys, and store outside."""
+    steps = list(dis.get_instructions(code))
+    own = (
+        {each.argval for each in steps if each.opname in ("LOAD_GLOBAL", "LOAD_DEREF")},
+        {*code.co_names, *(each for each in code.co_consts if isinstance(each, str))},
+        {each.argval for each in steps if each.opname in ("STORE_GLOBAL", "STORE_DEREF", "STORE_ATTR")},
+    )
+    inner = [_names(each) for each in code.co_consts if isinstance(each, CodeType)]
+    loads, members, stores = (frozenset().union(*kind) for kind in zip(own, *inner, strict=True))
+    # Code that writes into a container keeps a record there, not a setting.
+    writes = "append" in members or any(each.opname == "STORE_SUBSCR" for each in steps)
+    return loads, frozenset(code.co_names) if writes else members | {_ITEMS}, stores
+
+
+def _is_library(module: str | None) -> bool:
+    return (module or "").partition(".")[0] in ("builtins", "chex", "jax", "jrobkal", "numpy", "optax", "scipy")
+
+
+def _values(thing: Any, members: frozenset[str], seen: set[int]) -> Iterator[Hashable]:
+    """The numbers in ``thing`` that code which names these members can reach."""
+    if isinstance(thing, jax.core.Tracer):
+        yield object()
+    elif isinstance(thing, numbers.Number | str):
+        yield repr(thing)
+    elif isinstance(thing, np.ndarray | jax.Array):
+        yield (thing.shape, np.asarray(thing).tobytes()) if isinstance(thing.dtype, np.dtype) else id(thing)
+    elif id(thing) not in seen:
+        seen.add(id(thing))
+        inner, members = _reachable(thing, members)
+        for each in inner:
+            yield from _values(each, members, seen)
+
+
+def _reachable(thing: Any, members: frozenset[str]) -> tuple[list[Any], frozenset[str]]:
+    if isinstance(thing, FunctionType):
+        if _is_library(thing.__module__):
+            return [], members
+        loads, members, stores = _names(thing.__code__)
+        cells = dict(zip(thing.__code__.co_freevars, thing.__closure__ or (), strict=True))
+        names = sorted(loads - stores)
+        return [
+            _content(cells[name]) if name in cells else thing.__globals__.get(name) for name in names
+        ], members - stores
+    if isinstance(thing, partial | property):
+        return [thing.fget if isinstance(thing, property) else (thing.func, *thing.args)], members
+    if isinstance(thing, tuple) or (isinstance(thing, list) and _ITEMS in members):
+        return list(thing), members
+    if inspect.ismodule(thing) and _is_library(thing.__name__):
+        return [], members
+    table = thing if isinstance(thing, dict) else getattr(thing, "__dict__", {})
+    return [table[name] for name in sorted(members) if name in table], members
+
+
+def _content(cell: Any) -> Any:
+    try:
+        return cell.cell_contents
+    except ValueError:
+        return None
+
+
+def stamped(method: Method) -> Method:
+    """The method, marked with the outside values that its code reads now."""
+    sources: list[Any] = []
+    for part in with_parts(method):
+        if not _is_library(type(part).__module__):
+            classes = [cls for cls in type(part).__mro__ if not _is_library(cls.__module__)]
+            table = {name: x for cls in classes[::-1] for name, x in vars(cls).items() if not name.startswith("__")}
+            counters = [name for x in table.values() if isinstance(x, FunctionType) for name in _names(x.__code__)[2]]
+            sources += [x for name, x in table.items() if name not in counters]
+            sources += [getattr(part, each.name) for each in dataclasses.fields(part) if each.metadata.get("static")]
+    if not sources or not (stamp := tuple(_values(tuple(sources), frozenset(), set()))):
+        return method
+    method = copy.copy(method)
+    method.__dict__[STAMP] = stamp
+    return method

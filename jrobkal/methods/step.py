@@ -1,0 +1,267 @@
+"""One Kalman step, as a method sees it.
+
+    predict    x⁻ = F x + c           P = F Σ F' + Q
+               e  = y − Z x⁻ − d      Δ = Z P Z' + V,   M = P Z' Δ⁻¹
+    update     x  = x⁻ + M e          Σ = P − M Z P
+
+``Step.predict`` does the first two lines and returns the ``Update``. A method decides what to add in
+place of ``M e``, and ``Update.apply`` does the last line. ``numerics/kalman.py`` has the arithmetic
+of the right-hand column.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import chex
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jaxtyping import Bool, Float, Int, PyTree
+
+from jrobkal.backend.algebra import dot
+from jrobkal.backend.sums import total
+from jrobkal.methods.estimate import Belief, Estimate, dense_covariances
+from jrobkal.models.base import Model
+from jrobkal.models.system import System
+from jrobkal.numerics import kalman
+from jrobkal.numerics.covariance import Covariance
+from jrobkal.numerics.factors import factorize
+from jrobkal.numerics.kalman import CovarianceStep
+from jrobkal.numerics.nodes import Node, field
+from jrobkal.numerics.types import Number
+
+
+class Correction(Node):
+    """What a method makes of one reading.
+
+    Attributes:
+        shift: Added to the predicted mean.
+        weight: The share of the reading that was trusted, for the result's ``weight``.
+        obs_weight: The same for each coordinate; by default ``weight`` for all.
+    """
+
+    shift: Float[Array, " p"]
+    weight: Number = 1.0
+    obs_weight: Number | Float[Array, " q"] | None = None
+    # None stands for Kalman's covariance.
+    _filtered: Covariance | None = None
+
+
+class Update(Node):
+    """The Kalman update that a method is asked to correct.
+
+    While part of the start is unknown, its variances show as 10¹² times the noise's.
+
+    Attributes:
+        predicted_mean: ``x⁻``.
+        innovation: ``e``, with 0 where the reading is missing.
+        run_constants: From `Method.prepare_run`.
+        step_constants: From `Method.prepare_step`.
+    """
+
+    predicted_mean: Float[Array, " p"]
+    innovation: Float[Array, " q"]
+    run_constants: PyTree
+    step_constants: PyTree
+    _covariances: CovarianceStep
+    _shared: bool = field(static=True, default=False)
+
+    @property
+    def predicted_cov(self) -> Float[Array, "p p"]:
+        """``P``."""
+        return self._covariances.predicted.dense(self._covariances.vast)
+
+    @property
+    def observation(self) -> Float[Array, "q p"]:
+        """``Z``; in a nonlinear model, the Jacobian at ``predicted_mean``."""
+        return self._covariances.observation
+
+    @property
+    def obs_cov(self) -> Float[Array, "q q"]:
+        """``V``."""
+        return self._covariances.obs_noise.dense()
+
+    @property
+    def innovation_cov(self) -> Float[Array, "q q"]:
+        """``Δ``, for the missing coordinates too."""
+        return self._covariances.innovation_cov()
+
+    @property
+    def gain(self) -> Float[Array, "p q"]:
+        """``M``, with zero columns for the missing coordinates."""
+        return self._covariances.gain.matrix
+
+    @property
+    def observed(self) -> Bool[Array, " q"]:
+        """Which coordinates were observed."""
+        return self._covariances.observed
+
+    @property
+    def shift(self) -> Float[Array, " p"]:
+        """Kalman's correction ``M e``."""
+        return dot(self.gain, self.innovation)
+
+    @property
+    def distance(self) -> Float[Array, ""]:
+        """The innovation in standard deviations, ``sqrt(e' Δ⁻¹ e)``."""
+        return self._covariances.gain.distance(self.innovation)
+
+    def partial(self, weight: Number) -> Correction:
+        """The share ``weight``, from 0 to 1, of Kalman's correction and of its gain in certainty."""
+        share = self._read("partial takes one number", weight, ())
+        before, after = self._covariances.predicted, self._covariances.filtered
+        blend = after.finite.scaled(share).plus(before.finite.scaled(1 - share))
+        return Correction(share * self.shift, share, None, Covariance(blend, after.unknown))
+
+    def downweighted(self, weight: Number | Float[Array, " q"]) -> Correction:
+        """Kalman's update with the observation's variance divided by ``weight``; 0 means missing.
+
+        With a weight for each coordinate, ``V[i, j]`` is divided by the mean of the two weights.
+        That keeps ``V`` a covariance, and lets a coordinate fade out smoothly even where its noise
+        is correlated with the others'.
+        """
+        step = self._covariances
+        weights = self._read("downweighted takes a number, or one for each coordinate", weight, (), step.observed.shape)
+        # A weight this small changes nothing, and dividing by it could overflow.
+        used = step.observed & ~(weights < jnp.finfo(weights.dtype).eps ** 3)
+        if weights.ndim == 0:
+            noise, overall = step.obs_noise.scaled(1 / jnp.where(used.any(), weights, 1)), weights
+        else:
+            kept, pairs = jnp.where(used, weights, 1), used[:, None] & used[None]
+            noise = factorize(jnp.where(pairs, self.obs_cov * (2 / (kept[:, None] + kept[None])), 0))
+            present = total(step.observed.astype(weights.dtype))
+            overall = 1 - total(jnp.where(step.observed, 1 - weights, 0)) / jnp.maximum(present, 1)
+        gain, filtered = kalman.update(step.predicted, step.observation, noise, used)
+        return Correction(dot(gain.matrix, self.innovation), overall, weights, filtered)
+
+    def apply(self, correction: Correction) -> tuple[Belief, Estimate]:
+        """The belief after this correction, and the step's results.
+
+        A reading that identifies an unknown start gets Kalman's update instead, since nothing can
+        contradict it.
+        """
+        if not isinstance(correction, Correction):
+            raise ValueError(f"correct must return a Correction; got {type(correction).__name__}")
+        step, size = self._covariances, self.observed.shape
+        shift = self._read(
+            "correct must return a Correction with a shift for each state", correction.shift, self.predicted_mean.shape
+        )
+        weight, obs_weight = jnp.asarray(correction.weight, shift.dtype), correction.obs_weight
+        if obs_weight is not None:
+            obs_weight = self._read("obs_weight is a number, or one for each coordinate", obs_weight, (), size)
+        filtered = step.filtered
+        if correction._filtered is not None:
+            if self._shared:
+                raise ValueError("this method changes the covariance, so it must set changes_cov = True")
+            filtered = Covariance(correction._filtered.finite, filtered.unknown).resized(len(filtered.finite.weights))
+        if step.predicted.unknown is not None:
+            trusted = optax.tree.ones_like((weight, obs_weight))
+            shift, (weight, obs_weight), filtered = optax.tree.where(
+                step.gain.identifying, (self.shift, trusted, step.filtered), (shift, (weight, obs_weight), filtered)
+            )
+        belief = Belief(self.predicted_mean + shift, None if self._shared else filtered)
+        estimate = Estimate(
+            mean=belief.mean,
+            predicted_mean=self.predicted_mean,
+            innovation=jnp.where(self.observed, self.innovation, jnp.nan),
+            weight=weight,
+            obs_weight=None if obs_weight is None else jnp.broadcast_to(obs_weight, size),
+            log_likelihood=step.gain.log_density(self.innovation),
+            belief=belief,
+        )
+        return belief, estimate if self._shared else estimate.updated(
+            dense_covariances(step._replace(filtered=filtered))
+        )
+
+    def _read(self, rule: str, value: Any, *shapes: tuple[int, ...]) -> Array:
+        """A method's number or array in the working dtype, if it has one of these shapes."""
+        array = jnp.asarray(value, self.innovation.dtype)
+        if array.shape == (1,) and shapes[0] == () and (1,) not in shapes:
+            array = array[0]
+        try:
+            chex.assert_shape(array, shapes[-1] if array.ndim else shapes[0])
+        except AssertionError as error:
+            raise ValueError(f"{rule}, of shape {shapes[-1]}; got shape {array.shape}") from error
+        return array
+
+
+class Constants(NamedTuple):
+    """What a hook prepared for a method, and for each method among its fields, by name."""
+
+    own: Any
+    parts: dict[str, "Constants"]
+
+
+class Source(NamedTuple):
+    """What a verb supplies for a step. In a run that shares its covariances, ``shared`` has them ready."""
+
+    system: System
+    constants: Constants
+    shared: tuple[CovarianceStep, Constants] | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Step:
+    """One reading, with the model at its step. `Method.advance_memory` is given one.
+
+    Attributes:
+        y: The reading.
+        observed: Which of its coordinates are not missing.
+    """
+
+    y: Float[Array, " q"]
+    observed: Bool[Array, " q"]
+    _method: Any
+    _source: Source
+
+    @property
+    def index(self) -> Int[Array, ""]:
+        """The step's number, from 0."""
+        return self._source.system.index
+
+    @property
+    def model(self) -> Model:
+        """The model, with this step's matrices."""
+        return self._source.system.model
+
+    @property
+    def run_constants(self) -> PyTree:
+        """From `Method.prepare_run`."""
+        return self._source.constants.own
+
+    def predict(self, belief: Belief) -> Update:
+        """Move the belief one step on, and compare it with the reading."""
+        system, constants, shared = self._source
+        predicted, transition = system.propagate(belief.mean)
+        innovation, observation = system.innovate(predicted, self.y, self.observed)
+        if shared is not None:
+            return Update(predicted, innovation, constants.own, shared[1].own, shared[0], True)
+        assert belief.factor is not None
+        covariances = system.covariances(belief.factor, transition, observation, self.observed)
+        prepared = prepare_step(self._method.prepare_step, constants.own, covariances)
+        return Update(predicted, innovation, constants.own, prepared, covariances)
+
+    def part(self, name: str) -> "Step":
+        """The same step for the method in the field ``name``, with that method's own constants."""
+        system, constants, shared = self._source
+        if name not in constants.parts:
+            raise ValueError(f"{type(self._method).__name__} has no method in a field named {name!r}")
+        source = Source(system, constants.parts[name], shared and (shared[0], shared[1].parts[name]))
+        return Step(self.y, self.observed, getattr(self._method, name), source)
+
+
+def prepare_step(hook: Callable[[Update], Any], run_constants: Any, covariances: CovarianceStep) -> Any:
+    """Call a method's ``prepare_step`` on an update that shows nothing of the readings' values."""
+    hidden: Any = None
+    return hook(Update(hidden, hidden, run_constants, None, covariances))
+
+
+def factored(update: Update) -> CovarianceStep:
+    """The update's covariances as factors, which keep their accuracy where matrices would not."""
+    return update._covariances
+
+
+def system_of(step: Step) -> System:
+    """The step's model with its noises factored."""
+    return step._source.system

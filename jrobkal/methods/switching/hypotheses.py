@@ -1,0 +1,93 @@
+"""The filter's memory, and the estimates that can be read from it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jrobkal.methods.estimate import Belief, Estimate
+from jrobkal.methods.switching import regimes
+from jrobkal.methods.switching.mixture import Window, average, block_moments, merge
+from jrobkal.numerics.covariance import Covariance, Unknown
+from jrobkal.numerics.factors import Factor, factorize
+from jrobkal.numerics.links import Link, regress
+from jrobkal.numerics.nodes import exportable
+
+
+@exportable
+class Memory(NamedTuple):
+    """One hypothesis for each class of ``regimes``, stacked; the rest is shared.
+
+    ``untested`` is the model's ``u``.
+    """
+
+    log_weights: Array
+    windows: Window
+    outliers: Array
+    innovations: Array
+    unknown: Unknown | None
+    vast: Array
+    untested: Array
+
+
+def start(prior: Belief, lag: int) -> Memory:
+    """The memory before step 0."""
+    assert prior.factor is not None
+    (finite, unknown), size, slots, dtype = prior.factor, len(prior.mean), lag + 1, prior.mean.dtype
+    count, readings, older = len(regimes.classes(lag).regime), len(finite.weights) - size, ((0, lag * size), (0, 0))
+    blocks = jnp.zeros((slots, size, size), dtype)
+    window = Window(
+        jnp.tile(prior.mean, (slots, 1)), Factor(jnp.pad(finite.basis, older), finite.weights), blocks, blocks[1:]
+    )
+    return Memory(
+        jnp.where(jnp.arange(count) == regimes.QUIET, 0, regimes.IMPOSSIBLE).astype(dtype),
+        jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), window),
+        jnp.zeros((count, slots, 2), dtype),
+        jnp.zeros((count, readings), dtype),
+        None if unknown is None else unknown.spanning(jnp.pad(unknown.span, older)),
+        jnp.zeros((), dtype),
+        jnp.ones((), dtype),
+    )
+
+
+def _moments(memory: Memory, newest: Array | int, slots: int) -> tuple[Window, Unknown | None]:
+    """The mixture over ``slots`` consecutive states, with its whole covariance in the blocks."""
+    windows, size = memory.windows, memory.windows.mean.shape[-1]
+
+    def take(x: Array, rows: int = 1, axis: int = 1, fewer: int = 0) -> Array:
+        return lax.dynamic_slice_in_dim(x, newest * rows, slots * rows - fewer, axis)
+
+    factor = Factor(take(windows.factor.basis, size), windows.factor.weights)
+    cross = take(windows.cross, fewer=1) if slots > 1 else windows.cross[:, :0]
+    merged = merge(memory.log_weights, Window(take(windows.mean), factor, take(windows.own), cross))
+    own, cross = block_moments(merged.factor, size)
+    unknown = None if memory.unknown is None else memory.unknown.spanning(take(memory.unknown.span, size, 0))
+    return merged._replace(own=merged.own + own, cross=merged.cross + cross), unknown
+
+
+def estimate(memory: Memory, age: Array | int) -> Estimate:
+    """The results for the step that lies ``age`` steps back."""
+    moments, unknown = _moments(memory, age, 1)
+    infinite = Covariance(Factor(moments.factor.basis[:, :0], moments.factor.weights[:0]), unknown)
+    ao, io = jnp.minimum(average(jnp.exp(memory.log_weights), memory.outliers[:, age]), 1)
+    return Estimate(
+        mean=moments.mean[0],
+        cov=moments.own[0] if unknown is None else moments.own[0] + infinite.dense(memory.vast),
+        identified=infinite.identified(),
+        weight=1 - ao,
+        ao_probability=ao,
+        io_probability=io,
+    )
+
+
+def link(memory: Memory, age: Array | int) -> Link:
+    """The state ``age >= 1`` steps back, given the one after it."""
+    pair, unknown = _moments(memory, age - 1, 2)
+    cov = jnp.block([[pair.own[0], pair.cross[0]], [pair.cross[0].T, pair.own[1]]])
+    size, factor = pair.mean.shape[1], factorize(cov, strict=False)
+    silent, newer = Factor(factor.basis[:size, :0], factor.weights[:0]), jnp.eye(size, dtype=cov.dtype)
+    # A covariance that has been a matrix is only known to the root of the precision.
+    amplitude = 4 * float(jnp.finfo(cov.dtype).eps) ** 0.5
+    slope, residual = regress(Covariance(factor, unknown), newer, silent, memory.vast, amplitude)
+    return Link(pair.mean[1], pair.mean[0], slope[size:], Factor(residual.basis[size:], residual.weights))

@@ -1,0 +1,87 @@
+"""The ``switching`` method: its constants, and its side of the protocol."""
+
+from typing import ClassVar
+
+from jax import Array
+
+from jrobkal.methods.estimate import Belief, Estimate
+from jrobkal.methods.protocol import Method
+from jrobkal.methods.step import Step, system_of
+from jrobkal.methods.switching import hypotheses, regimes
+from jrobkal.methods.switching.hypotheses import Memory
+from jrobkal.methods.switching.transition import advance
+from jrobkal.numerics.inputs import checked, count, scalar
+from jrobkal.numerics.nodes import field
+from jrobkal.numerics.types import Number
+
+
+class Switching(Method):
+    """What ``switching`` returns."""
+
+    ao_rate: Array = field(bounds=(0, 1))
+    io_rate: Array = field(bounds=(0, 1))
+    ao_persistence: Array = field(bounds=(0, 1))
+    io_persistence: Array = field(bounds=(0, 1))
+    lag: int = field(static=True)
+
+    changes_cov: ClassVar[bool] = True
+
+    @property
+    def delay(self) -> int:
+        """``lag``."""
+        return self.lag
+
+    def initial_memory(self, prior: Belief) -> Memory:
+        """All the weight on the quiet hypothesis."""
+        return hypotheses.start(prior, self.lag)
+
+    def advance_memory(self, memory: Memory, step: Step) -> tuple[Memory, Estimate]:
+        """Branch each hypothesis into the three regimes, and merge those that end alike."""
+        rates = self.ao_rate, self.io_rate, self.ao_persistence, self.io_persistence
+        priors = regimes.log_priors(*rates, len(memory.log_weights))
+        following, estimate = advance(memory, priors, system_of(step), step.y, step.observed)
+        return following, estimate.updated(self.recall_estimate(following, 0))
+
+    def recall_estimate(self, memory: Memory, age: Array | int) -> Estimate:
+        """The mixture's moments, and the probability of each kind of outlier."""
+        return hypotheses.estimate(memory, age)
+
+
+def switching(
+    lag: int = 4,
+    *,
+    ao_rate: Number = 0.02,
+    io_rate: Number = 0.01,
+    ao_persistence: Number | None = None,
+    io_persistence: Number = 0.2,
+) -> Switching:
+    """The filter for bad readings and real jumps at once, even where they coincide.
+
+    Each step is normal, an AO or an IO, with heavy-tailed sizes. A few weighted Gaussian
+    hypotheses are tracked, one for each way in which the recent history can end. The result is
+    their mixture's mean and covariance ``lag`` steps later, with ``ao_probability``,
+    ``io_probability`` and the mixture's ``log_likelihood``.
+
+    Args:
+        lag: The delay. Make it longer than the bursts to be ignored; 0 is a true filter.
+        ao_rate: The probability that a burst of one or more bad readings starts.
+        io_rate: The probability of a jump.
+        ao_persistence: The probability that a burst goes on. By default 0.3 up to a lag of 4,
+            and beyond it rising so that the mean burst grows in proportion to the lag.
+        io_persistence: The probability that one jump follows another, as in a trend.
+
+    Example:
+        >>> y = [0.0] * 6 + [30.0] + [0.0] * 6 + [30.0] * 6
+        >>> out = rk.filter(rk.switching(), rk.local_level(1.0, 1.0), y)
+        >>> int(out.ao_probability.argmax()), int(out.io_probability.argmax())
+        (6, 13)
+    """
+    lag = count("lag", lag)
+    rates = {
+        "ao_rate": ao_rate,
+        "io_rate": io_rate,
+        "ao_persistence": 1 - 0.7 * 4 / max(lag, 4) if ao_persistence is None else ao_persistence,
+        "io_persistence": io_persistence,
+    }
+    valid = {name: checked(name, x, lambda x: (x >= 0) & (x < 1), "in [0, 1)") for name, x in rates.items()}
+    return Switching(**{name: scalar(name, x) for name, x in valid.items()}, lag=lag)

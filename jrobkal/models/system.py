@@ -1,0 +1,118 @@
+"""A model's system matrices at one step."""
+
+import dataclasses
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jrobkal.backend.sums import total
+from jrobkal.models.base import Model, varying
+from jrobkal.models.linear import LinearModel
+from jrobkal.models.settling import while_settling
+from jrobkal.numerics import kalman
+from jrobkal.numerics.covariance import Covariance, Unknown
+from jrobkal.numerics.factors import Factor, factorize
+from jrobkal.numerics.kalman import CovarianceStep
+from jrobkal.numerics.time_axis import PerStep, at_step
+
+Kind = TypeVar("Kind", bound=Model)
+
+# An unknown state is reported with this multiple of the noise variance: a million standard
+# deviations, which no one takes for an estimate, and whose square float32 still holds.
+_VAST = 1e12
+
+
+class System(NamedTuple):
+    """The model at step ``index``, with its noises factored."""
+
+    model: Model
+    state_noise: Factor
+    obs_noise: Factor
+    index: Array  # type: ignore[assignment]
+
+    def _moves(self, moved: Array, still: Array | float) -> Array:
+        """Without ``predict_first`` the prior already describes step 0."""
+        return moved if self.model.predict_first else jnp.where(self.index == 0, still, moved)
+
+    def propagate(self, mean: Array) -> tuple[Array, Array]:
+        """``F x + c``, and ``F``."""
+        predicted, transition = self.model._propagate(mean, self.index)
+        return self._moves(predicted, mean), self._moves(transition, jnp.eye(len(mean), dtype=mean.dtype))
+
+    def added_noise(self) -> Factor:
+        """``Q``, as far as this step adds it."""
+        return Factor(self.state_noise.basis, self._moves(self.state_noise.weights, 0.0))
+
+    def observe(self, state: Array) -> tuple[Array, Array]:
+        """``Z x + d``, and ``Z``."""
+        return self.model._observe(state, self.index)
+
+    def innovate(self, predicted: Array, y: Array, observed: Array) -> tuple[Array, Array]:
+        """The innovation, zero where ``y`` is missing, and ``Z``."""
+        expected, observation = self.observe(predicted)
+        # Missing values are replaced before any arithmetic, or they would poison gradients.
+        residual = self.model._residual(jnp.where(observed, y, expected), expected)
+        # Leaves headroom, so that a gain of up to a million cannot overflow before the correction is clipped.
+        largest = float(jnp.finfo(y.dtype).max) * 1e-6
+        return jnp.where(observed, jnp.clip(residual, -largest, largest), 0), observation
+
+    def vast(self, observed: Array) -> Array:
+        """The variance that stands in for an infinite one."""
+        noise = self.state_noise.trace() + total(jnp.where(observed, self.obs_noise.variances(), 0))
+        return _VAST * jnp.where(noise == 0, 1, noise)
+
+    def covariances(self, last: Covariance, transition: Array, observation: Array, observed: Array) -> CovarianceStep:
+        """Predict, then update, the last step's covariance."""
+        predicted = kalman.predict(last, transition, self.added_noise())
+        gain, filtered = kalman.update(predicted, observation, self.obs_noise, observed)
+        step = CovarianceStep(predicted, observation, self.obs_noise, observed, gain, filtered, self.vast(observed))
+        return while_settling(step, self.state_noise, self.added_noise())
+
+    def linear_covariances(self, last: Covariance, observed: Array) -> CovarianceStep:
+        """The same for a linear model, whose matrices need no mean."""
+        assert isinstance(self.model, LinearModel)
+        return self.covariances(last, self.propagate(self.model.initial_mean)[1], self.model.observation, observed)
+
+
+def _marked(model: Kind) -> Kind:
+    marks: dict[str, Any] = {name: PerStep(x) for name, x in varying(model).items()}
+    return dataclasses.replace(model, **marks)
+
+
+def model_at(model: Kind, index: Array | int) -> Kind:
+    """The model with one step's matrices."""
+    return at_step(_marked(model), index)
+
+
+def system_at(model: Model, index: Array) -> System:
+    """One step's system."""
+    now = model_at(model, index)
+    return System(now, factorize(now.state_cov), factorize(now.obs_cov), index)
+
+
+def systems(model: Model, steps: int) -> System:
+    """All steps' systems, as a tree for ``scan_steps``."""
+
+    def factored(cov: Array) -> Any:
+        return factorize(cov) if cov.ndim == 2 else PerStep(jax.vmap(factorize)(cov))
+
+    index: Any = PerStep(jnp.arange(steps, dtype=jnp.int32))
+    return System(_marked(model), factored(model.state_cov), factored(model.obs_cov), index)
+
+
+def prior(model: Model) -> Covariance:
+    """The prior covariance, with as many sources as the filtered one that each step hands on."""
+    cov = Covariance(factorize(model.initial_cov))
+    if model.unknown is not None:
+        unknown = (model.unknown > 0.5).astype(model.initial_cov.dtype)
+        cov = Covariance(cov.finite, Unknown(jnp.diag(unknown), unknown.sum(), jnp.array(False)))
+    return cov.resized(model.state_dim + model.obs_dim)
+
+
+def first_matrices(model: Model) -> tuple[Array, Array, Array, Array]:
+    """``F``, ``Z``, ``Q`` and ``V`` as they are at the start."""
+    first, index = model_at(model, 0), jnp.int32(0)
+    predicted, transition = first._propagate(model.initial_mean, index)
+    return transition, first._observe(predicted, index)[1], first.state_cov, first.obs_cov

@@ -1,0 +1,53 @@
+"""Arithmetic that stays finite, in value and in gradient, at zero and near overflow."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jrobkal.backend.algebra import dot
+from jrobkal.backend.sums import total
+
+
+def gram(rows: Array, weights: Array | None = None) -> Array:
+    """``rows diag(weights) rows'``, symmetric to the last bit."""
+    return symmetrize(dot(rows if weights is None else rows * weights[None], rows.T))
+
+
+def symmetrize(matrix: Array) -> Array:
+    """The symmetric part of a matrix or of a stack of them."""
+    return 0.5 * (matrix + jnp.swapaxes(matrix, -1, -2))
+
+
+@jax.custom_jvp
+def _divide(numerator: Array, denominator: Array) -> Array:
+    return numerator / denominator
+
+
+@_divide.defjvp
+def _divide_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    # The built-in rule squares the denominator, which leaves float32's range at 1e±19.
+    quotient = _divide(*primals)
+    return quotient, (tangents[0] - quotient * tangents[1]) / primals[1]
+
+
+def ratio(numerator: Array | float, denominator: Array, floor: Array | float = 0.0) -> Array:
+    """The quotient, or 0 where ``denominator <= floor``. NaN passes through."""
+    info = jnp.finfo(denominator.dtype)
+    vanishes = denominator <= floor + info.tiny / info.eps
+    return _divide(jnp.asarray(numerator, denominator.dtype), jnp.where(vanishes, jnp.inf, denominator))
+
+
+def root(x: Array) -> Array:
+    """The square root, with value and gradient 0 where ``x <= 0``. NaN passes through."""
+    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
+
+
+def length(vector: Array) -> Array:
+    """The Euclidean norm, safe from overflow and with gradient 0 at the origin."""
+    if vector.shape[-1] == 1:
+        return jnp.abs(vector[..., 0])
+    large = 2.0 ** (jnp.finfo(vector.dtype).maxexp // 2 - 8)
+    overflows = total(jnp.abs(vector)) > large
+    shrunk = jnp.where(overflows[..., None], vector * (2.0**-16 / large), vector)
+    norm = root(total(shrunk * shrunk))
+    return jnp.where(overflows, norm * (2.0**16 * large), norm)

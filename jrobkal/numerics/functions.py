@@ -1,0 +1,162 @@
+"""Users' functions as data.
+
+``jit`` knows a function by its identity, so it would go on using the values that the function read
+when it was first traced. ``capture`` therefore traces the function at every call, and parts what it
+does, which selects the compiled code, from the numbers that it does it with, which are arguments.
+"""
+
+import dataclasses
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal
+
+from jrobkal.backend.devices import without_mesh
+from jrobkal.backend.loops import is_manual
+
+
+def _is_code(leaf: Any) -> bool:
+    """Whether a leaf of a callable pytree is a setting, such as an activation or a flag."""
+    return callable(leaf) or isinstance(leaf, str | int)
+
+
+def split_function(function: Any) -> tuple[tuple[Any, ...], Hashable]:
+    """A callable's numbers, and all the rest. A plain function has no numbers."""
+    if isinstance(function, Captured):
+        return (function,), None
+    leaves, structure = jax.tree.flatten(function)
+    code = tuple(leaf if _is_code(leaf) else None for leaf in leaves)
+    return tuple(leaf for leaf in leaves if not _is_code(leaf)), (structure, code)
+
+
+def join_function(numbers: tuple[Any, ...], rest: Any) -> Any:
+    """The inverse of ``split_function``."""
+    if rest is None:
+        return numbers[0]
+    remaining = iter(numbers)
+    return jax.tree.unflatten(rest[0], [next(remaining) if leaf is None else leaf for leaf in rest[1]])
+
+
+@dataclasses.dataclass(frozen=True)
+class _Program:
+    """``run(values, *arguments)``, equal to any other program with the same ``key``."""
+
+    key: Hashable
+    run: Callable[..., Any] = dataclasses.field(compare=False)
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True, eq=False)
+class Captured:
+    """A function as it was at one moment, for arguments of one shape. Its leaves are the numbers that it read."""
+
+    values: tuple[Any, ...]
+    program: _Program
+
+    def __call__(self, *arguments: Any) -> Any:
+        """Call the function."""
+        return self.program.run(self.values, *arguments)
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], _Program]:
+        """The pytree's leaves and structure."""
+        return self.values, self.program
+
+    @classmethod
+    def tree_unflatten(cls, program: _Program, values: Any) -> "Captured":
+        """The inverse of ``tree_flatten``."""
+        return cls(tuple(values), program)
+
+
+def with_values(function: Callable[..., Any], values: Sequence[Any] = ()) -> Captured:
+    """``function(values, *arguments)``, for one that reads nothing else: equal functions share compiled code."""
+    return Captured(tuple(values), _Program(function, function))
+
+
+def keyed_on(twin: Captured, function: Callable[..., Any]) -> Captured:
+    """A function that is traced where it is used, and compiled anew when its twin's code or values change."""
+    return Captured((), _Program((twin.program, _describe(twin.values)), lambda _, *arguments: function(*arguments)))
+
+
+def capture(function: Callable[..., Any], *arguments: Any) -> Captured:
+    """The function with the values that it reads now. Only the arguments' shapes and dtypes matter."""
+    if is_manual():
+        # Inside shard_map a trace would also fix over which devices the arguments vary.
+        return with_values(lambda _, *arguments: function(*arguments))
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(jnp.shape(x), jnp.result_type(x)), arguments)
+    # Through a new function, or JAX would answer from its cache of traces.
+    with without_mesh():
+        closed, result = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)(*shapes)
+    jaxpr, literals = _lift_literals(closed.jaxpr)
+    # Scalars travel in one array for each dtype, since each argument costs a transfer.
+    dtypes = [x.dtype for x in literals]
+    packed = {dtype: np.array([x for x in literals if x.dtype == dtype]) for dtype in dict.fromkeys(dtypes)}
+    kinds, count, structure = list(packed), len(closed.consts), jax.tree.structure(result)
+
+    def run(values: tuple[Any, ...], *arguments: Any) -> Any:
+        supply = {dtype: iter(array) for dtype, array in zip(kinds, values[count:], strict=True)}
+        scalars = [next(supply[dtype]) for dtype in dtypes]
+        inputs = zip(jax.tree.leaves(arguments), jax.tree.leaves(shapes), strict=True)
+        given = [x if jnp.result_type(x) == like.dtype else jnp.asarray(x, like.dtype) for x, like in inputs]
+        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, values[:count], *scalars, *given))
+
+    return Captured((*closed.consts, *packed.values()), _Program((_describe(jaxpr), structure), run))
+
+
+def _lift_literals(jaxpr: Any) -> tuple[Any, list[np.ndarray]]:
+    """The program with its scalar constants as leading arguments, and their values."""
+
+    def liftable(atom: Any) -> bool:
+        return isinstance(atom, Literal) and not atom.aval.shape and isinstance(atom.aval.dtype, np.dtype)  # type: ignore[attr-defined]
+
+    atoms = [atom for equation in jaxpr.eqns for atom in equation.invars] + list(jaxpr.outvars)
+    values = [np.asarray(atom.val, atom.aval.dtype) for atom in atoms if liftable(atom)]
+    variables = jax.make_jaxpr(lambda *_: ())(*values).jaxpr.invars
+    unused = iter(variables)
+
+    def lifted(atoms: Any) -> list[Any]:
+        return [next(unused) if liftable(atom) else atom for atom in atoms]
+
+    equations = [equation.replace(invars=lifted(equation.invars)) for equation in jaxpr.eqns]
+    return jaxpr.replace(invars=[*variables, *jaxpr.invars], eqns=equations, outvars=lifted(jaxpr.outvars)), values
+
+
+def _describe(thing: Any) -> Hashable:
+    """A value that is equal for two programs, or parts of them, only if they compute the same."""
+    if hasattr(thing, "eqns"):
+        return _describe_jaxpr(thing)
+    if isinstance(thing, tuple | list):
+        return tuple(map(_describe, thing))
+    if isinstance(thing, jax.core.Tracer):
+        return object()
+    if isinstance(thing, np.ndarray | jax.Array) and isinstance(thing.dtype, np.dtype):
+        return thing.shape, thing.dtype, np.asarray(thing).tobytes()
+    if hasattr(thing, "debug_info") and hasattr(thing, "call_wrapped"):
+        # A custom derivative's rule, which is wrapped anew in each trace.
+        return thing.debug_info.func_src_info
+    try:
+        hash(thing)
+    except TypeError:
+        return object()
+    return thing
+
+
+def _describe_jaxpr(program: Any) -> Hashable:
+    jaxpr = getattr(program, "jaxpr", program)
+    numbers: dict[Any, int] = {}
+
+    def name(atom: Any) -> Hashable:
+        value = _describe(np.asarray(atom.val)) if isinstance(atom, Literal) else numbers.setdefault(atom, len(numbers))
+        return value, getattr(atom.aval, "shape", None), getattr(atom.aval, "dtype", None)
+
+    def names(atoms: Any) -> Hashable:
+        return tuple(map(name, atoms))
+
+    inputs = names([*jaxpr.constvars, *jaxpr.invars])
+    equations = tuple(
+        (each.primitive, names(each.invars), names(each.outvars), _describe(sorted(each.params.items())))
+        for each in jaxpr.eqns
+    )
+    return inputs, equations, names(jaxpr.outvars), _describe(getattr(program, "consts", ()))

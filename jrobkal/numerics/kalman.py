@@ -1,0 +1,141 @@
+"""The covariances of one Kalman step, which the readings' values do not affect.
+
+    predict    P = F Σ F' + Q
+    update     Δ = Z P Z' + V,   M = P Z' Δ⁻¹,   Σ = P − M Z P
+
+The means follow in ``methods/step.py``. Covariances are kept as factors, so that rounding cannot
+make them indefinite.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jrobkal.backend.algebra import dot, inner_products
+from jrobkal.backend.loops import repeat
+from jrobkal.backend.sums import total
+from jrobkal.numerics.arithmetic import length, ratio, root
+from jrobkal.numerics.covariance import Covariance, drop_rounding
+from jrobkal.numerics.factors import Factor, rounding_floor
+
+
+class Gain(NamedTuple):
+    """What turns an innovation ``e`` into a correction and a likelihood.
+
+    The correction is ``matrix @ e``. ``whiten @ e`` is standard normal and ``color`` maps it
+    back, both with zeros for entries that carry no information. ``identifying`` says that the
+    reading settled an unknown direction, so that no size of it is surprising.
+    """
+
+    matrix: Array
+    whiten: Array
+    color: Array
+    log_scale: Array
+    identifying: Array
+
+    def distance(self, innovation: Array) -> Array:
+        """The Mahalanobis length of an innovation."""
+        return length(dot(self.whiten, innovation))
+
+    def log_density(self, innovation: Array) -> Array:
+        """The normal log-density. On absurd readings it saturates, with room to sum 10⁸ of them."""
+        largest = float(jnp.finfo(innovation.dtype).max) ** 0.5 * 1e-4
+        white = jnp.clip(dot(self.whiten, innovation), -largest, largest)
+        return self.log_scale - 0.5 * total(white * white)
+
+
+class CovarianceStep(NamedTuple):
+    """``P``, ``Z``, ``V``, the gain and ``Σ`` of one step. ``vast`` stands in for an infinite variance."""
+
+    predicted: Covariance
+    observation: Array
+    obs_noise: Factor
+    observed: Array
+    gain: Gain
+    filtered: Covariance
+    vast: Array
+
+    def innovation_cov(self) -> Array:
+        """``Δ``, for all coordinates."""
+        return self.predicted.mapped(self.observation).plus(self.obs_noise).dense(self.vast)
+
+
+def predict(filtered: Covariance, transition: Array, noise: Factor) -> Covariance:
+    """``P = F Σ F' + Q``."""
+    return filtered.mapped(transition).plus(noise).compressed()
+
+
+class _Rows(NamedTuple):
+    """The readings above the states, each as a linear function of three things."""
+
+    sources: Array
+    readings: Array
+    unknown: Array | None
+
+
+def update(
+    predicted: Covariance, observation: Array, noise: Factor, observed: Array, amplitude: float | None = None
+) -> tuple[Gain, Covariance]:
+    """The gain and ``Σ`` given ``Z x + ε``, one observed coordinate at a time.
+
+    The errors of the readings and of the states are linear in independent sources, whose variances
+    are the factors' weights. To learn reading ``j`` is to subtract from each later row ``i`` its
+    regression on it:
+
+        row i  −=  cov(i, j) / var(j) · row j
+
+    What remains of the states is Joseph's form of ``Σ``, and the multiples of the readings that were
+    subtracted from them are ``M``. If reading ``j`` involves an unknown direction, that infinite
+    part decides the regression, which is the exact diffuse update (Koopman and Durbin 2000, Fast
+    filtering and smoothing for multivariate state space models).
+
+    States beyond the columns of ``observation`` are not observed, and are updated along with the
+    others. ``amplitude`` is as in ``rounding_floor``.
+    """
+    count, size, dtype = len(observation), len(predicted.finite.basis), observation.dtype
+    seen = predicted.rows(0, observation.shape[1]).mapped(jnp.where(observed[:, None], observation, 0))
+    errors = seen.finite.plus(Factor(jnp.where(observed[:, None], noise.basis, 0), noise.weights))
+    states = jnp.pad(predicted.finite.basis, ((0, 0), (0, len(noise.weights))))
+    unknown = seen.above(predicted).unknown
+    rows = _Rows(
+        sources=jnp.vstack([errors.basis, states]),
+        readings=jnp.where(observed[None], jnp.eye(count + size, count, dtype=dtype), 0),
+        unknown=None if unknown is None else unknown.span,
+    )
+    floor, index = rounding_floor(errors.basis, errors.weights, amplitude), jnp.arange(count + size)
+    unknown_floor = None if unknown is None else jnp.finfo(dtype).eps * total(unknown.span**2)
+
+    def learn(j: Array | int, carry: tuple[_Rows, Array, Array, Array]) -> tuple[_Rows, Array, Array, Array]:
+        rows, slopes, variances, identifying = carry
+        cov, lowest, here = inner_products(rows.sources, rows.sources[j] * errors.weights), floor[j], index[:count] == j
+        if rows.unknown is not None and unknown_floor is not None:
+            infinite = inner_products(rows.unknown, rows.unknown[j])
+            identifies = infinite[j] > unknown_floor[j]
+            cov, lowest = jnp.where(identifies, infinite, cov), jnp.where(identifies, 0, lowest)
+            identifying = identifying | (here & identifies)
+        slope = jnp.where(index > j, ratio(cov, cov[j], lowest), 0)
+        return (
+            jax.tree.map(lambda part: part - slope[:, None] * part[j][None], rows),
+            slopes + jnp.where(here[None], slope[:count, None], 0),
+            jnp.where(here & ~(cov[j] <= lowest), cov[j], variances),
+            identifying,
+        )
+
+    start = rows, jnp.eye(count, dtype=dtype), jnp.zeros(count, dtype), jnp.zeros(count, bool)
+    rows, slopes, variances, identifying = repeat(count, learn, start)
+
+    if predicted.unknown is not None and rows.unknown is not None:
+        rank = lax.stop_gradient(predicted.unknown.rank - total(identifying.astype(dtype)))
+        span = drop_rounding(rows.unknown[count:], predicted.unknown.span)
+        unknown = predicted.unknown._replace(span=jnp.where(rank > 0, span, 0), rank=rank)
+    finite = jnp.where(identifying, 0, variances)
+    gain = Gain(
+        matrix=-rows.readings[count:],
+        whiten=root(ratio(1.0, finite))[:, None] * rows.readings[:count],
+        color=slopes * root(finite)[None],
+        log_scale=-0.5 * total(jnp.log(jnp.where(variances == 0, 1, 2 * jnp.pi * variances))),
+        identifying=jnp.any(identifying),
+    )
+    return gain, Covariance(Factor(rows.sources[count:], errors.weights), unknown)

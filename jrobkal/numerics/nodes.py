@@ -1,0 +1,138 @@
+"""Frozen dataclasses that are pytrees, and can pass through ``jax.export``."""
+
+import dataclasses
+import itertools
+import json
+from collections.abc import Callable
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+
+from jrobkal.numerics.functions import join_function, split_function
+
+Kind = TypeVar("Kind", bound=type)
+
+# The attribute for a hashable value that, like a static field, tells compilations apart.
+STAMP = "_stamp"
+
+
+def field(
+    *,
+    default: Any = dataclasses.MISSING,
+    static: bool = False,
+    per_step: bool = False,
+    bounds: tuple[float, float] | None = None,
+    tuned: bool = True,
+) -> Any:
+    """Declare how a field of a `Method` is treated. A plain annotation needs no declaration.
+
+    Args:
+        default: The value if none is given.
+        static: The value is Python's and hashable, so it can fix shapes and steer an ``if``. A
+            new value compiles anew.
+        per_step: The value is a number, or ``(T,)``; a step then sees its own entry.
+        bounds: The open interval in which `tune` keeps it; either end may be infinite. By
+            default a value that starts positive stays positive, and any other is free.
+        tuned: False makes `tune` leave it alone.
+
+    Example:
+        >>> class Damped(rk.Method):
+        ...     share: float = rk.field(default=0.5, bounds=(0, 1))
+        ...
+        ...     def correct(self, update):
+        ...         return rk.Correction(self.share * update.shift, self.share)
+        >>> rk.filter(Damped(), rk.local_level(0.0, 1.0), [0.0, 4.0]).mean.ravel().tolist()
+        [0.0, 1.0]
+    """
+    if bounds is not None and not bounds[0] < bounds[1]:
+        raise ValueError(f"bounds must be (low, high) with low < high; got {bounds}")
+    if static and (per_step or bounds is not None):
+        raise ValueError("a static field is not data, so it cannot have per_step or bounds")
+    declared = {"static": static, "per_step": per_step, "bounds": bounds, "tuned": tuned}
+    return dataclasses.field(default=default, metadata=declared)
+
+
+def function_field() -> Any:
+    """A field for a user's function. If that is a pytree, its arrays are leaves; the rest is static."""
+    return dataclasses.field(metadata={"function": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(field, function_field, dataclasses.field))
+class Node:
+    """A base whose subclasses are frozen dataclasses and pytrees."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        register(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def register(cls: Kind, dropped: tuple[str, ...] = ()) -> Kind:
+    """Make a dataclass a pytree whose structure includes the class, less the ``dropped`` fields.
+
+    With ``jax.tree_util.register_dataclass``, classes with like fields have equal structures. A
+    chance collision in ``jit``'s cache would then run one method's code for another.
+    """
+    fields = [each for each in dataclasses.fields(cls) if each.init and each.name not in dropped]
+    fixed = [each.name for each in fields if each.metadata.get("static")]
+    functions = [each.name for each in fields if each.metadata.get("function")]
+    data = [each.name for each in fields if each.name not in fixed + functions]
+
+    def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        children, statics = [getattr(node, name) for name in data], [getattr(node, name) for name in fixed]
+        for name in functions:
+            arrays, rest = split_function(getattr(node, name))
+            children.append(arrays)
+            statics.append(rest)
+        return children, (cls, node.__dict__.get(STAMP), *statics)
+
+    def flatten_with_keys(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        children, structure = flatten(node)
+        return list(zip(map(jax.tree_util.GetAttrKey, data + functions), children, strict=True)), structure
+
+    def unflatten(structure: tuple[Any, ...], children: Any) -> Any:
+        values = dict(zip(data + functions, children, strict=True))
+        for name, static in zip(fixed + functions, structure[2:], strict=True):
+            values[name] = join_function(values[name], static) if name in functions else static
+        node = cls(**values)
+        if structure[1] is not None:
+            node.__dict__[STAMP] = structure[1]
+        return node
+
+    def serialize(structure: tuple[Any, ...]) -> bytes:
+        try:
+            return json.dumps(structure[2:]).encode()
+        except TypeError as error:
+            raise TypeError(
+                f"{cls.__name__} holds a function or another Python object, so it cannot be an argument of a "
+                "serialized function; close over it instead"
+            ) from error
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+    _under_a_free_name(
+        jax.export.register_pytree_node_serialization,
+        cls,
+        serialize_auxdata=serialize,
+        deserialize_auxdata=lambda text: (cls, None, *_as_tuples(json.loads(text))),
+    )
+    return cls
+
+
+def exportable(cls: Kind) -> Kind:
+    """Let a named tuple be an argument or a result of a function that ``jax.export`` serializes."""
+    _under_a_free_name(jax.export.register_namedtuple_serialization, cls)
+    return cls
+
+
+_names: set[str] = set()
+
+
+def _under_a_free_name(registration: Callable[..., Any], cls: type, **options: Any) -> None:
+    """A notebook may define a class again, and JAX allows each name once."""
+    base = f"{cls.__module__}.{cls.__qualname__}"
+    name = next(name for i in itertools.count() if (name := f"{base}#{i}" if i else base) not in _names)
+    _names.add(name)
+    registration(cls, serialized_name=name, **options)
+
+
+def _as_tuples(value: Any) -> Any:
+    return tuple(map(_as_tuples, value)) if isinstance(value, list) else value

@@ -1,0 +1,73 @@
+"""A user's function as a contender in a study, whether or not JAX can trace it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jrobkal.models.base import Model
+from jrobkal.numerics.functions import Captured, capture, with_values
+from jrobkal.numerics.trees import cast, is_traced
+
+
+class _WrongShapeError(ValueError):
+    pass
+
+
+def _estimates(output: Any, shape: tuple[int, int]) -> tuple[Any, Any]:
+    """The filtered and the predicted means in what the function returned."""
+    mean, predicted = output, None
+    # An array has a ``mean`` too, but that one is a function.
+    if hasattr(output, "mean") and not callable(output.mean):
+        mean, predicted = output.mean, getattr(output, "predicted_mean", None)
+    if np.shape(mean) != shape and not (shape[1] == 1 and np.shape(mean) == shape[:1]):
+        raise _WrongShapeError(
+            f"a function in methods returned shape {np.shape(mean)}; it must return the states, {shape}"
+        )
+    mean = mean if hasattr(mean, "reshape") else np.asarray(mean)
+    return mean.reshape(shape), np.full(shape, np.nan) if predicted is None else predicted
+
+
+class _OnHost:
+    """The function on NumPy's arrays. It is known by its identity, since each call reads current values."""
+
+    def __init__(self, function: Callable[..., Any], structure: Any) -> None:
+        self.function, self.structure = function, structure
+
+    def __hash__(self) -> int:
+        return id(self.function)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _OnHost) and other.function is self.function and other.structure == self.structure
+
+    def evaluate(self, leaves: Any, y: Any) -> tuple[np.ndarray, ...]:
+        """The estimates. The function gets copies, into which it may write."""
+        model, y = jax.tree.unflatten(self.structure, map(np.array, leaves)), np.array(y)
+        return tuple(np.asarray(x, y.dtype) for x in _estimates(self.function(model, y), (len(y), model.state_dim)))
+
+    def __call__(self, leaves: Any, y: Array) -> Any:
+        result = jax.ShapeDtypeStruct((len(y), jax.tree.unflatten(self.structure, leaves).state_dim), y.dtype)
+        return jax.pure_callback(self.evaluate, (result, result), leaves, y, vmap_method="sequential")
+
+
+def as_rival(function: Callable[..., Any], model: Model, like: Any, example: Callable[[], Array]) -> Captured:
+    """The function of ``(model, y)`` as one of a ``y`` shaped ``like`` this, giving estimates and predictions."""
+
+    def traced(y: Array) -> tuple[Array, Array]:
+        return cast(jax.tree.map(jnp.asarray, _estimates(function(model, y), (len(y), model.state_dim))), y.dtype)
+
+    try:
+        return capture(traced, like)
+    except _WrongShapeError:
+        raise
+    except Exception:
+        # NumPy code fails on a traced array in many ways. It gets one series at a time instead.
+        leaves, structure = jax.tree.flatten(model)
+    host = _OnHost(function, structure)
+    # A fault of the function's own shows here with its traceback, where XLA would garble it.
+    if not is_traced((leaves, y := example())):
+        host.evaluate(leaves, y)
+    return with_values(host, leaves)

@@ -1,0 +1,75 @@
+"""Each trick is really applied, and changes no result."""
+
+import jax
+import numpy as np
+import pytest
+
+import jrobkal as rk
+from jrobkal.backend import kernel
+from jrobkal.backend.batches import sum_over_rows
+from jrobkal.backend.devices import Placement
+from jrobkal.backend.switch import TRICKS, plain
+from jrobkal.inference.batch import run_batch
+from tests.support import close, dirty_data, output_of, python, random_model
+
+MODEL, METHOD, Y = random_model(0, 4, 2), rk.rls_ao(1.0), dirty_data()
+YS = np.stack([dirty_data(seed, gaps=False) for seed in range(300)])
+
+
+def single(y):
+    return rk.filter(METHOD, MODEL, y).mean
+
+
+def batch(ys):
+    return run_batch(METHOD, MODEL, ys, ("mean",), True, Placement(cpu=True)).mean
+
+
+# The work, and text that the lowered program holds more often with the trick (True) or without it (False).
+CASES = {
+    "one_kernel": (single, Y, "xla_cpu_small_call", True),
+    "short_sums": (batch, YS[:255], "stablehlo.negate", True),
+    "elementwise_products": (single, Y, "dot_general", False),
+    "unrolled_loops": (single, Y, "stablehlo.while", False),
+    "small_solvers": (lambda r: rk.height_for_radius(MODEL, r), 0.1, "lapack", False),
+    "sorting_network": (rk.median_hybrid, Y, "stablehlo.sort", False),
+    "lanes": (batch, YS[:7], "x4x7xf64", True),
+    "in_place": (batch, YS[:7], "tensor<40x2x7xf64>", False),
+    "tiles": (batch, YS, "tensor<100x40x2xf64>", True),
+    "batch_branches": (jax.vmap(single), YS[:3], "stablehlo.case", True),
+    "diagonal": (single, Y, "gather", False),
+    "padded_groups": (lambda rows: sum_over_rows(jax.numpy.sin, rows, 4), YS[:11, 0, 0], "stablehlo.sine", False),
+}
+
+
+def lowered_and_result(function, argument):
+    lowered = jax.jit(lambda x: function(x)).lower(argument)
+    return lowered.as_text(), lowered.compile()(argument)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("trick", TRICKS)
+def test_a_trick_is_applied_and_changes_no_result(trick):
+    if trick == "one_kernel" and not kernel.AVAILABLE:
+        pytest.skip("only JAX 0.10 needs it")
+    function, argument, sign, shows = CASES[trick]
+    text, result = lowered_and_result(function, argument)
+    with plain(trick):
+        plain_text, plain_result = lowered_and_result(function, argument)
+    assert text.count(sign) > plain_text.count(sign) if shows else text.count(sign) < plain_text.count(sign)
+    close(result, plain_result, 1e-10)
+
+
+@pytest.mark.slow
+def test_the_switch_leaves_plain_jax():
+    expected = batch(YS)
+    with plain():
+        assert "jrobkal_" not in str(jax.make_jaxpr(batch)(YS))
+        close(batch(YS), expected, 1e-10)
+
+
+@pytest.mark.parametrize(
+    ("variable", "value", "count"), [("JROBKAL_PLAIN", "1", 0), ("JROBKAL_ONE_KERNEL", "0", len(TRICKS) - 1)]
+)
+def test_the_environment_sets_the_switch(variable, value, count):
+    script = "from jrobkal.backend.switch import *; print(sum(map(uses, TRICKS)))"
+    assert int(output_of(python("-c", script, **{variable: value}))) == count

@@ -1,0 +1,189 @@
+"""An eager call sees what a user's function reads now, and compiles only for new code."""
+
+import contextlib
+from types import SimpleNamespace
+
+import chex
+import equinox
+import jax
+import jax.monitoring
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from flax import nnx
+
+import jrobkal as rk
+from tests.support import close, dirty_data
+
+KEY, Y, LEVEL = jax.random.key(0), dirty_data(q=1), rk.paper.model()
+_compilations = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, *_, **__: _compilations.append(event) if event.endswith("backend_compile_duration") else None
+)
+
+
+@contextlib.contextmanager
+def no_compiling():
+    before = len(_compilations)
+    yield
+    assert len(_compilations) == before
+
+
+def linear(decay):
+    return rk.linear_model(decay, 1, 1, 1, 0, 1)
+
+
+def nonlinear(transition, size=1):
+    return rk.nonlinear_model(transition, lambda x: x[:1], 1, 1, np.zeros(size), 1)
+
+
+def likelihood(model):
+    return rk.filter(rk.kalman(), model, Y).log_likelihood
+
+
+def one_step(model):
+    return rk.step(rk.kalman(), model, rk.init(rk.kalman(), model), 1.0)[1].mean
+
+
+VERBS = {
+    "filter": likelihood,
+    "filter_batch": lambda model: rk.filter_batch(rk.kalman(), model, Y[None]).mean,
+    "smooth": lambda model: rk.smooth(rk.kalman(), model, Y).mean,
+    "forecast": lambda model: rk.forecast(rk.kalman(), model, Y, 2).mean,
+    "step": one_step,
+    "simulate": lambda model: rk.simulate(model, KEY, 5).states,
+    "study": lambda model: rk.study({"": rk.kalman()}, model, {"": ()}, KEY, steps=5, replicates=3).mse[""][""],
+}
+
+
+@pytest.mark.parametrize("verb", VERBS)
+def test_a_models_functions(verb):
+    decay = 0.1
+    model = nonlinear(lambda x: decay * x)
+    close(VERBS[verb](model), VERBS[verb](linear(0.1)))
+    decay = 0.9
+    with no_compiling():
+        result = VERBS[verb](model)
+    close(result, VERBS[verb](linear(0.9)))
+
+
+def test_arrays_changed_in_place_new_functions_and_new_code():
+    matrix, settings = np.array([[0.1]]), SimpleNamespace(negate=False)
+
+    def transition(x):
+        moved = jax.nn.relu(matrix @ x) - jax.nn.relu(-matrix @ x)
+        return -moved if settings.negate else moved
+
+    likelihood(model := nonlinear(transition))
+    matrix[:] = 0.9
+    with no_compiling():
+        result = likelihood(model)
+        likelihood(nonlinear(lambda x: transition(x)))
+    close(result, likelihood(nonlinear(transition)))
+    settings.negate = True
+    assert likelihood(model) != result
+
+
+def test_a_value_inside_a_branch():
+    decay = 0.1
+    model = nonlinear(lambda x: jax.lax.cond(x[0] < 1e9, lambda: decay * x, lambda: x))
+    likelihood(model)
+    decay = 0.9
+    close(likelihood(model), likelihood(linear(0.9)))
+
+
+def test_fit_sees_the_current_regressor():
+    random = np.random.default_rng(0)
+
+    def build(params):
+        return rk.linear_model(1, 1, 1e-4, 0.01, obs_offset=params["slope"] * x)
+
+    for slope, check in ((2.0, contextlib.nullcontext), (5.0, no_compiling)):
+        x = random.normal(size=60)
+        with check():
+            fitted = rk.fit(build, {"slope": 1.0}, slope * x + 0.1 * random.normal(size=60), method=rk.kalman())
+        close(fitted.params["slope"], slope, 0.02)
+
+
+def test_a_studys_functions_and_draws():
+    offset = stuck = 0.0
+    methods = {"traced": lambda model, y: y + offset, "host": lambda model, y: np.asarray(y) + offset}
+    scenarios = {"": rk.outliers.substitutive(1.0, lambda key, shape: jnp.full(shape, stuck))}
+    still = rk.local_level(0.0, 1.0, 0.0, 0.0)
+    rk.study(methods, still, scenarios, KEY, steps=4, replicates=3)
+    offset, stuck = 1.0, 2.0
+    with no_compiling():
+        result = rk.study(methods, still, scenarios, KEY, steps=4, replicates=3)
+    close(list(result.mse[""].values()), [9, 9])
+
+
+@pytest.mark.slow
+def test_tunes_objective_and_optimizer():
+    scale, rate = 1.0, 0.0
+    optimizer = optax.sgd(lambda _: rate)
+
+    def objective(out, states):
+        return scale * ((out.mean - states) ** 2).mean()
+
+    def run():
+        options = {"steps": 10, "replicates": 5, "iterations": 2, "objective": objective, "optimizer": optimizer}
+        return rk.tune(rk.rls_ao(0.5), LEVEL, {"": ()}, KEY, **options)
+
+    first, scale, rate = run(), 3.0, 0.1
+    with no_compiling():
+        second = run()
+    close(second.losses[0], 3 * first.losses[0])
+    assert first.method.b == 0.5 < second.method.b
+
+
+def test_a_value_that_a_method_reads_from_outside():
+    settings = {"share": 0.5}
+
+    class Damped(rk.Method):
+        def correct(self, update):
+            return rk.Correction(settings["share"] * update.shift)
+
+    close(rk.filter(Damped(), LEVEL, [3.0]).mean, [[1.0]])
+    with no_compiling():
+        rk.filter(Damped(), LEVEL, [3.0])
+    settings["share"] = 1.0
+    close(rk.filter(Damped(), LEVEL, [3.0]).mean, [[2.0]])
+
+
+def test_new_values_of_fields_are_not_traced_again():
+    chex.clear_trace_counter()
+
+    class Damped(rk.Method):
+        share: float
+
+        @chex.assert_max_traces(n=1)
+        def correct(self, update):
+            return rk.Correction(self.share * update.shift)
+
+    close(rk.filter(Damped(0.5), LEVEL, [3.0]).mean, [[1.0]])
+    close(rk.filter(Damped(1.0), rk.local_level(2, jnp.array(3.0), 0, 1), [3]).mean, [[1.5]])
+
+
+NETWORKS = {
+    "equinox": lambda: equinox.nn.MLP(2, 2, 3, 1, jnp.tanh, key=KEY),
+    "flax": lambda: nnx.Linear(2, 2, param_dtype=float, rngs=nnx.Rngs(0)),
+    "partial": lambda: jax.tree_util.Partial(jnp.matmul, 0.5 * jnp.eye(2) + 0.1),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("library", NETWORKS)
+def test_a_module_is_data(library):
+    model = nonlinear(network := NETWORKS[library](), 2)
+    likelihood(model)
+    arrays, rest = equinox.partition(network, equinox.is_inexact_array)
+
+    def loss(arrays):
+        return likelihood(nonlinear(equinox.combine(arrays, rest), 2))
+
+    gradient = jax.grad(loss)(arrays)
+    up, down = (loss(jax.tree.map(lambda x, by=by: x + by, arrays)) for by in (1e-6, -1e-6))
+    close(optax.tree.sum(gradient), (up - down) / 2e-6, 1e-5)
+    in_model = equinox.filter(jax.jit(jax.grad(likelihood))(model).transition_fn, equinox.is_inexact_array)
+    jax.tree.map(close, in_model, gradient)

@@ -1,0 +1,79 @@
+"""What users stored, or drew from a seed, with the first release."""
+
+import pickle
+
+import jax
+import numpy as np
+import pytest
+
+import jrobkal as rk
+from jrobkal import outliers
+from tests.support import ROOT, close
+
+FOLDER = ROOT / "tests" / "released"
+OBJECTS = pickle.loads((FOLDER / "objects.pkl").read_bytes())
+STATES = np.load(FOLDER / "online_states.npz")
+
+
+def whole_states():
+    return pickle.loads((FOLDER / "whole_states.pkl").read_bytes())
+
+
+def seeded():
+    """One draw with each kind of outlier, some twice; a study; a least favorable sample."""
+    model, key = rk.local_level([1.0, 2.0], 1.0, 0.0, 1.0), jax.random.key(7)
+    scenario = (
+        outliers.missing(0.1),
+        outliers.additive(0.2, 10.0),
+        outliers.additive(0.1, 3.0, df=3),
+        outliers.innovation(0.2, 5.0),
+        outliers.substitutive(0.1, jax.random.cauchy),
+        outliers.substitutive(0.1, 99.0),
+        outliers.missing([0.1, 0.2]),
+        outliers.spikes(3, 5.0),
+        outliers.shift(4, 5.0),
+        outliers.trend(5, 8, 1.0),
+        outliers.hold(10, 12, 0.0),
+    )
+    series = rk.simulate(model, key, 60, scenario)
+    study = rk.study({"": rk.kalman()}, model, {"": scenario[1:4]}, key, steps=10, replicates=20)
+    return {
+        "states": series.states,
+        "observations": series.observations,
+        "mse": study.mse_by_step[""][""],
+        "least_favorable": rk.least_favorable_sample(key, rk.local_level(1.0, 1.0), 0.1, 5),
+    }
+
+
+def test_seeded_results_stay():
+    stored = np.load(FOLDER / "seeded.npz")
+    for name, values in seeded().items():
+        close(values, stored[name], 1e-12, gaps=True)
+
+
+@pytest.mark.parametrize("model_name", OBJECTS["models"])
+@pytest.mark.parametrize("method_name", OBJECTS["methods"])
+def test_a_stored_online_state_goes_on(model_name, method_name):
+    method, model = OBJECTS["methods"][method_name], OBJECTS["models"][model_name]
+    prefix = f"{model_name}/{method_name}/"
+    leaves = [STATES[name] for name in sorted(STATES) if name.startswith(prefix + "leaf")]
+    restored = jax.tree.unflatten(jax.tree.structure(rk.init(method, model)), leaves)
+    for state in (restored, whole_states()[model_name, method_name]):
+        means = []
+        for reading in STATES[f"{model_name}/y"][30:]:
+            state, out = rk.step(method, model, state, reading)
+            means.append(out.mean)
+        close(means, STATES[prefix + "mean"])
+
+
+def test_a_pickled_fit_opens_and_filters():
+    params, model, method, converged, losses = OBJECTS["fit"]
+    assert converged
+    assert np.isfinite(losses).all()
+    close(model.obs_cov, [[params["obs_var"]]])
+    assert np.isfinite(rk.filter(method, model, STATES["level/y"]).mean).all()
+
+
+def test_a_pickled_nonlinear_model_filters_as_it_did():
+    model, means = whole_states()["nonlinear"]
+    close(rk.filter(rk.kalman(), model, STATES["level/y"]).mean, means)
