@@ -24,13 +24,13 @@ def _single(size: str, name: str) -> Work:
     return f"`filter` with `{name}`, one {size} series", rk.filter, arguments
 
 
-def _batch(size: str, series: int, gaps: bool) -> Work:
+def _batch(size: str, series: int, gaps: bool, name: str = "rls_ao") -> Work:
     ys = readings(size, series, 500)
     ys[np.random.default_rng(2).random(ys.shape[:2]) < 0.1 * gaps] = np.nan
     # What an eager ``filter_batch`` calls; under ``jit`` it could not know that no gradient follows.
     run = partial(run_batch, fields=("mean",), complete=not gaps, where=Placement(cpu=True))
-    title = f"`filter_batch`, {size}, {series:,} × 500{', own gaps' * gaps}"
-    return title, run, (rk.rls_ao(1.5), dense_model(size), ys)
+    title = f"`filter_batch` with `{name}`, {size}, {series:,} × 500{', own gaps' * gaps}"
+    return title, run, (getattr(rk, name)(), dense_model(size), ys)
 
 
 def _mapped() -> Work:
@@ -51,16 +51,15 @@ def _tuning() -> Work:
 
 WORK: dict[str, Callable[[], Work]] = {
     "one_kernel": partial(_single, "scalar", "rls_ao"),
-    "short_sums": partial(_batch, "4x2", 1000, True),
+    "short_sums": partial(_batch, "scalar", 128, True, "switching"),
     "elementwise_products": partial(_batch, "4x2", 1000, True),
     "unrolled_loops": partial(_batch, "4x2", 1000, True),
     "small_solvers": _heights,
     "sorting_network": lambda: ("`median_hybrid`", rk.median_hybrid, (readings("scalar", 100_000),)),
     "lanes": partial(_batch, "4x2", 1000, True),
-    "in_place": partial(_batch, "scalar", 20_000, False),
+    "in_place": partial(_batch, "16x8", 500, False),
     "tiles": partial(_batch, "scalar", 20_000, False),
     "batch_branches": _mapped,
-    "diagonal": _heights,
     "padded_groups": _tuning,
 }
 

@@ -28,7 +28,7 @@ def from_statsmodels(results: "MLEResults | FilterResults") -> LinearModel:
     was given. An exact diffuse start becomes an unknown one. statsmodels leaves its first
     ``loglikelihood_burn`` steps out of ``llf``, and ``filter`` counts them all.
 
-    Example:
+    Examples:
         >>> from statsmodels.tsa.api import UnobservedComponents
         >>> results = UnobservedComponents([1.0, 3.0, 2.0], "llevel").filter([2.0, 0.5])
         >>> rk.from_statsmodels(results).obs_cov.tolist()
@@ -66,7 +66,7 @@ def from_dynamax(params: "ParamsLGSSM", inputs: Real[ArrayLike, "T k"] | Listed 
 
     Time-varying entries are indexed as in dynamax 1.0.3: entry ``t`` leads to step ``t``.
 
-    Example:
+    Examples:
         >>> from dynamax.linear_gaussian_ssm import LinearGaussianSSM
         >>> params, _ = LinearGaussianSSM(3, 2).initialize(jax.random.key(0))
         >>> rk.from_dynamax(params).observation.shape

@@ -31,11 +31,6 @@ def inner_products(rows: Array, vector: Array) -> Array:
     return total(rows * vector[None]) if small else matmul(rows, vector)
 
 
-def diagonal(matrix: Array) -> Array:
-    """The diagonal, without the gather that ``jnp.diagonal`` emits."""
-    return matrix.reshape(-1)[:: matrix.shape[0] + 1] if uses("diagonal") else jnp.diagonal(matrix)
-
-
 def solve(matrix: Array, right: Array) -> Array:
     """``matrix⁻¹ right`` by Gauss-Jordan elimination with row pivoting."""
     size = len(matrix)

@@ -21,7 +21,6 @@ TRICKS = (
     "in_place",
     "tiles",
     "batch_branches",
-    "diagonal",
     "padded_groups",
 )
 

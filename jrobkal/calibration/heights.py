@@ -138,7 +138,7 @@ def height_for_premium(
             is ``inf`` while an unknown start is being identified, and 0 at a step where even
             that costs less than δ.
 
-    Example:
+    Examples:
         >>> round(float(rk.height_for_premium(rk.local_level(1.0, 1.0), 0.05)), 3)
         1.649
     """
@@ -157,7 +157,7 @@ def height_for_radius(
 
     It solves ``(1 - r) E(R - b)₊ = r b``. The other arguments are ``height_for_premium``'s.
 
-    Example:
+    Examples:
         >>> round(float(rk.height_for_radius(rk.local_level(1.0, 1.0), 0.1)), 3)
         1.14
     """
@@ -174,7 +174,7 @@ def premium_for_height(
 ) -> Array:
     """The inverse of ``height_for_premium``; ``b=0`` gives the largest premium.
 
-    Example:
+    Examples:
         >>> round(float(rk.premium_for_height(rk.local_level(1.0, 1.0), 0.0)), 3)
         1.618
     """
@@ -191,7 +191,7 @@ def radius_for_height(
 ) -> Array:
     """The inverse of ``height_for_radius``.
 
-    Example:
+    Examples:
         >>> round(float(rk.radius_for_height(rk.local_level(1.0, 1.0), 1.14)), 3)
         0.1
     """
@@ -224,7 +224,7 @@ def least_favorable_radius(
             ``"exact"`` minimizes the worst inefficiency over the range, which that does not.
         norm: As in ``rls_ao``. The MSE is measured in the same norm.
 
-    Example:
+    Examples:
         >>> round(float(rk.least_favorable_radius(rk.local_level(1.0, 1.0), 0.0, 0.1)), 3)
         0.074
     """

@@ -38,7 +38,7 @@ def filter(method: Method, model: Model, y: Series) -> FilterResult:
         y: ``(T, q)``, or ``(T,)`` if ``q`` is 1. NaN, ±inf, a masked entry and pandas' NA mean
             missing, coordinate by coordinate. The work is done in the dtype of ``y``.
 
-    Example:
+    Examples:
         >>> out = rk.filter(rk.rls_ao(), rk.local_level(1.0, 1.0), [1.0, 1.2, 40.0, None, 1.1])
         >>> (out.weight < 1).tolist()
         [False, False, True, False, False]

@@ -50,7 +50,7 @@ def forecast(method: Method, model: Model, y: Series, steps: int) -> Forecast:
     A model that varies in time must cover those steps too. The covariances assume that no
     outlier occurs in them. A regular pandas index is continued for ``to_frame``.
 
-    Example:
+    Examples:
         >>> rk.forecast(rk.kalman(), rk.local_linear_trend(0.0, 0.0, 1.0), [1.0, 2.0], 2).obs_mean.tolist()
         [[3.0], [4.0]]
     """

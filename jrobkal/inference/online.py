@@ -108,7 +108,7 @@ def step(method: Method, model: Model, state: OnlineState, y_t: Reading) -> tupl
         the last ``method.delay + 1`` estimates, oldest first; the first of them is final, and
         rows from before the first reading are NaN (inf under ``jax_debug_nans``).
 
-    Example:
+    Examples:
         >>> method, model = rk.rls_ao(1.0), rk.local_level(1.0, 1.0)
         >>> state = rk.init(method, model)
         >>> for reading in [5.0, 90.0]:

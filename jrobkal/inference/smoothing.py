@@ -83,7 +83,7 @@ def smooth(method: Method, model: Model, y: Series) -> SmoothResult:
     ``wolf`` get the same pass, which spreads a jump over the steps before it. ``switching`` keeps
     jumps sharp.
 
-    Example:
+    Examples:
         >>> rk.smooth(rk.kalman(), rk.local_level(0.0, 1.0), [1.0, 3.0]).mean.ravel().tolist()
         [2.0, 2.0]
     """

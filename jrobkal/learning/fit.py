@@ -165,7 +165,7 @@ def fit(
         iterations: The most iterations to take.
         progress: As in ``study``.
 
-    Example:
+    Examples:
         >>> y = rk.simulate(rk.local_level(1.0, 9.0), jax.random.key(0), 2000).observations
         >>> fitted = rk.fit(rk.local_level, y, method=rk.kalman())
         >>> round(float(fitted.params["obs_var"]) ** 0.5)

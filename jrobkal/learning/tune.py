@@ -235,7 +235,7 @@ def tune(
         iterations: The number of optimizer steps.
         progress: As in ``study``.
 
-    Example:
+    Examples:
         >>> tuned = rk.tune(rk.rls_ao(10.0), rk.local_level(1.0, 1.0, 0.0, 1.0), rk.outliers.additive(0.1, 20.0),
         ...                 jax.random.key(0), steps=50, replicates=200)
         >>> bool(1 < tuned.method.b < 2)

@@ -57,7 +57,7 @@ def acm(a: Number = 2.5, b: Number = 2.5, c: Number = 5.0) -> Acm:
     ``b``, and falls to 0 at ``c``. A far reading is ignored entirely, and so is a real jump,
     until the growing covariance reaches it. The defaults are those of the R package robKalman.
 
-    Example:
+    Examples:
         >>> rk.filter(rk.acm(), rk.local_level(1.0, 1.0), [0.0, 100.0]).mean.ravel().tolist()
         [0.0, 0.0]
 

@@ -15,7 +15,7 @@ class Kalman(Method):
 def kalman() -> Kalman:
     """The Kalman filter: the best there is without outliers, and wrecked by one.
 
-    Example:
+    Examples:
         >>> rk.filter(rk.kalman(), rk.local_level(0.0, 1.0), [1.0, 3.0]).mean.ravel().tolist()
         [1.0, 2.0]
     """

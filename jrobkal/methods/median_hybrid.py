@@ -78,7 +78,7 @@ def median_hybrid(y: Series, width: int = 9, variant: str = "PRMH") -> Float[Arr
         width: The window's odd length.
         variant: One of the six above.
 
-    Example:
+    Examples:
         >>> rk.median_hybrid([0, 1, 2, 3, 99, 5, 6, 7, 8]).tolist()
         [0.0, 1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0, 8.0]
 

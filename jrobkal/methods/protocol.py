@@ -27,7 +27,7 @@ class Method(Node):
         changes_cov: Set it to True if the method uses `Update.partial` or `Update.downweighted`.
             Otherwise a batch shares Kalman's covariances.
 
-    Example:
+    Examples:
         >>> class Gate(rk.Method):
         ...     limit: float
         ...

@@ -39,7 +39,7 @@ def rls_ao(
         norm: ``"euclidean"``; ``"mahalanobis"``, which measures the clipped vector by its own
             ideal covariance and so ignores units; or a matrix ``W`` for ``sqrt(z' W z)``.
 
-    Example:
+    Examples:
         >>> rk.filter(rk.rls_ao(1.5), rk.local_level(1.0, 1.0), [0.0, 100.0]).mean.ravel().round(3).tolist()
         [0.0, 1.5]
 

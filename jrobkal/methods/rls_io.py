@@ -34,7 +34,7 @@ def rls_io(
     It follows bad readings even more eagerly than Kalman's filter. The arguments are those of
     ``rls_ao``, with ``b`` and ``norm`` in the observation's units.
 
-    Example:
+    Examples:
         >>> rk.filter(rk.rls_io(1.5), rk.local_level(1.0, 1.0), [0.0, 100.0]).mean.ravel().round(3).tolist()
         [0.0, 98.5]
 

@@ -130,7 +130,7 @@ def rls_ioao(
         share: The share of them that must be flagged.
         quantile: The level of the test that flags a step.
 
-    Example:
+    Examples:
         >>> out = rk.filter(rk.rls_ioao(), rk.local_level(1.0, 1.0), [0.0] * 5 + [50.0] * 5)
         >>> out.switched.astype(int).tolist()
         [0, 0, 0, 0, 1, 1, 1, 1, 1, 0]

@@ -42,7 +42,7 @@ def wolf(c: Number = 3.0, *, norm: NormLike = "mahalanobis") -> Wolf:
         norm: How ``e`` is measured: ``"mahalanobis"``, so that ``c`` is in standard deviations;
             ``"euclidean"``, so that it is in the data's units; or a ``(q, q)`` matrix.
 
-    Example:
+    Examples:
         >>> out = rk.filter(rk.wolf(2.0, norm="euclidean"), rk.local_level(1.0, 1.0), [0.0, 2.0])
         >>> out.weight.tolist()
         [1.0, 0.5]

@@ -71,7 +71,7 @@ def linear_model(
         predict_first: True if the prior describes the state one step before ``y[0]``; False if
             it describes the state at ``y[0]``, as in statsmodels and dynamax.
 
-    Example:
+    Examples:
         >>> model = rk.linear_model([[1, 1], [0, 1]], [1, 0], state_cov=[0.3, 0.02], obs_cov=1)
         >>> model.state_dim, model.obs_dim
         (2, 1)

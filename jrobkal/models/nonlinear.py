@@ -118,7 +118,7 @@ def nonlinear_model(
         residual_fn: ``(y, expected) -> innovation``, for instance to wrap an angle.
         predict_first: As in ``linear_model``.
 
-    Example:
+    Examples:
         >>> model = rk.nonlinear_model(lambda x, a: a * x, jnp.exp, 0.1, 0.1, 0.0, 1.0, params=0.9)
         >>> rk.filter(rk.rls_ao(), model, [1.1, 0.9, 30.0]).mean.shape
         (3, 1)

@@ -51,7 +51,7 @@ def local_level(
 ) -> LinearModel:
     """A random walk seen through noise. Vectors or matrices of variances give several levels.
 
-    Example:
+    Examples:
         >>> rk.local_level(state_var=[1.0, 2.0], obs_var=4.0).state_dim
         2
     """
@@ -72,7 +72,7 @@ def local_linear_trend(
 ) -> LinearModel:
     """A level that drifts by a slope, both random walks. Each series' states are (level, slope).
 
-    Example:
+    Examples:
         >>> rk.local_linear_trend(0.3, 0.02, obs_var=1.0).state_dim
         2
     """
@@ -113,7 +113,7 @@ def constant_velocity(
         dim: The number of axes: by default the size of the variances, or 2 if they are numbers.
         predict_first: As in ``linear_model``.
 
-    Example:
+    Examples:
         >>> rk.constant_velocity(0.5, accel_var=1.0, obs_var=4.0, dim=3).state_dim
         6
     """
@@ -162,7 +162,7 @@ def seasonal(
     they are that many pairs of sinusoids, which is much faster for a long period and allows one
     that is not whole.
 
-    Example:
+    Examples:
         >>> rk.seasonal(52.18, state_var=1e-4, harmonics=3).state_dim
         6
     """
@@ -197,7 +197,7 @@ def autoregressive(
 
     Without a prior it starts from its stationary law, or unknown if it has none.
 
-    Example:
+    Examples:
         >>> round(float(rk.autoregressive([0.5], state_var=3.0).initial_cov[0, 0]), 3)
         4.0
     """
@@ -246,7 +246,7 @@ def _starting_at_first_reading(model: LinearModel) -> LinearModel:
 def combine(*models: LinearModel) -> LinearModel:
     """The sum of independent linear models: states side by side, readings and their noises added.
 
-    Example:
+    Examples:
         >>> rk.combine(rk.local_linear_trend(0.1, 0.01, 1.0), rk.seasonal(12, 0.01)).state_dim
         13
     """

@@ -9,7 +9,6 @@ make them indefinite.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -67,14 +66,6 @@ def predict(filtered: Covariance, transition: Array, noise: Factor) -> Covarianc
     return filtered.mapped(transition).plus(noise).compressed()
 
 
-class _Rows(NamedTuple):
-    """The readings above the states, each as a linear function of three things."""
-
-    sources: Array
-    readings: Array
-    unknown: Array | None
-
-
 def update(
     predicted: Covariance, observation: Array, noise: Factor, observed: Array, amplitude: float | None = None
 ) -> tuple[Gain, Covariance]:
@@ -99,43 +90,49 @@ def update(
     errors = seen.finite.plus(Factor(jnp.where(observed[:, None], noise.basis, 0), noise.weights))
     states = jnp.pad(predicted.finite.basis, ((0, 0), (0, len(noise.weights))))
     unknown = seen.above(predicted).unknown
-    rows = _Rows(
-        sources=jnp.vstack([errors.basis, states]),
-        readings=jnp.where(observed[None], jnp.eye(count + size, count, dtype=dtype), 0),
-        unknown=None if unknown is None else unknown.span,
-    )
+    # The readings above the states. The columns say how each row depends on three things.
+    blocks = [
+        jnp.vstack([errors.basis, states]),
+        jnp.where(observed[None], jnp.eye(count + size, count, dtype=dtype), 0),
+    ]
+    rows, width = jnp.hstack(blocks if unknown is None else [*blocks, unknown.span]), len(errors.weights)
+    on_sources, on_readings, on_unknown = slice(width), slice(width, width + count), slice(width + count, None)
     floor, index = rounding_floor(errors.basis, errors.weights, amplitude), jnp.arange(count + size)
     unknown_floor = None if unknown is None else jnp.finfo(dtype).eps * total(unknown.span**2)
 
-    def learn(j: Array | int, carry: tuple[_Rows, Array, Array, Array]) -> tuple[_Rows, Array, Array, Array]:
+    def learn(j: Array | int, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         rows, slopes, variances, identifying = carry
-        cov, lowest, here = inner_products(rows.sources, rows.sources[j] * errors.weights), floor[j], index[:count] == j
-        if rows.unknown is not None and unknown_floor is not None:
-            infinite = inner_products(rows.unknown, rows.unknown[j])
+        cov, lowest, here = (
+            inner_products(rows[:, on_sources], rows[j, on_sources] * errors.weights),
+            floor[j],
+            index[:count] == j,
+        )
+        if unknown_floor is not None:
+            infinite = inner_products(rows[:, on_unknown], rows[j, on_unknown])
             identifies = infinite[j] > unknown_floor[j]
             cov, lowest = jnp.where(identifies, infinite, cov), jnp.where(identifies, 0, lowest)
             identifying = identifying | (here & identifies)
         slope = jnp.where(index > j, ratio(cov, cov[j], lowest), 0)
         return (
-            jax.tree.map(lambda part: part - slope[:, None] * part[j][None], rows),
+            rows - jnp.outer(slope, rows[j]),
             slopes + jnp.where(here[None], slope[:count, None], 0),
             jnp.where(here & ~(cov[j] <= lowest), cov[j], variances),
             identifying,
         )
 
-    start = rows, jnp.eye(count, dtype=dtype), jnp.zeros(count, dtype), jnp.zeros(count, bool)
+    start: tuple[Array, ...] = rows, jnp.eye(count, dtype=dtype), jnp.zeros(count, dtype), jnp.zeros(count, bool)
     rows, slopes, variances, identifying = repeat(count, learn, start)
 
-    if predicted.unknown is not None and rows.unknown is not None:
+    if predicted.unknown is not None:
         rank = lax.stop_gradient(predicted.unknown.rank - total(identifying.astype(dtype)))
-        span = drop_rounding(rows.unknown[count:], predicted.unknown.span)
+        span = drop_rounding(rows[count:, on_unknown], predicted.unknown.span)
         unknown = predicted.unknown._replace(span=jnp.where(rank > 0, span, 0), rank=rank)
     finite = jnp.where(identifying, 0, variances)
     gain = Gain(
-        matrix=-rows.readings[count:],
-        whiten=root(ratio(1.0, finite))[:, None] * rows.readings[:count],
+        matrix=-rows[count:, on_readings],
+        whiten=root(ratio(1.0, finite))[:, None] * rows[:count, on_readings],
         color=slopes * root(finite)[None],
         log_scale=-0.5 * total(jnp.log(jnp.where(variances == 0, 1, 2 * jnp.pi * variances))),
         identifying=jnp.any(identifying),
     )
-    return gain, Covariance(Factor(rows.sources[count:], errors.weights), unknown)
+    return gain, Covariance(Factor(rows[count:, on_sources], errors.weights), unknown)

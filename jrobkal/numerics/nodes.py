@@ -35,7 +35,7 @@ def field(
             default a value that starts positive stays positive, and any other is free.
         tuned: False makes `tune` leave it alone.
 
-    Example:
+    Examples:
         >>> class Damped(rk.Method):
         ...     share: float = rk.field(default=0.5, bounds=(0, 1))
         ...
@@ -77,23 +77,33 @@ def register(cls: Kind, dropped: tuple[str, ...] = ()) -> Kind:
     functions = [each.name for each in fields if each.metadata.get("function")]
     data = [each.name for each in fields if each.name not in fixed + functions]
 
+    keys = data + functions
+    defaults = dict.fromkeys(dropped)
+    is_plain = len(fields) + len(dropped) == len(dataclasses.fields(cls)) and not hasattr(cls, "__post_init__")
+
     def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
-        children, statics = [getattr(node, name) for name in data], [getattr(node, name) for name in fixed]
+        values = node.__dict__
+        children, statics = [values[name] for name in data], [values[name] for name in fixed]
         for name in functions:
-            arrays, rest = split_function(getattr(node, name))
+            arrays, rest = split_function(values[name])
             children.append(arrays)
             statics.append(rest)
-        return children, (cls, node.__dict__.get(STAMP), *statics)
+        return children, (cls, values.get(STAMP), *statics)
 
     def flatten_with_keys(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
         children, structure = flatten(node)
-        return list(zip(map(jax.tree_util.GetAttrKey, data + functions), children, strict=True)), structure
+        return list(zip(map(jax.tree_util.GetAttrKey, keys), children, strict=True)), structure
 
     def unflatten(structure: tuple[Any, ...], children: Any) -> Any:
-        values = dict(zip(data + functions, children, strict=True))
+        values = dict(zip(keys, children, strict=True))
         for name, static in zip(fixed + functions, structure[2:], strict=True):
             values[name] = join_function(values[name], static) if name in functions else static
-        node = cls(**values)
+        if is_plain:
+            # A frozen dataclass's ``__init__`` would cost as much as the rest of an online step's Python.
+            node: Any = object.__new__(cls)
+            node.__dict__.update(defaults, **values)
+        else:
+            node = cls(**values)
         if structure[1] is not None:
             node.__dict__[STAMP] = structure[1]
         return node

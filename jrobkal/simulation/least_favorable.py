@@ -58,7 +58,7 @@ def least_favorable_sample(key: PRNGKeyArray, model: Model, radius: Number, size
     Theorem 3.2). Add the predicted reading to get substitutive outliers. The draws are exact, by
     rejection, and carry no gradient.
 
-    Example:
+    Examples:
         >>> rk.least_favorable_sample(jax.random.key(0), rk.local_level(1.0, 1.0), 0.1, 4).shape
         (4, 1)
     """

@@ -148,7 +148,7 @@ def simulate(model: Model, key: PRNGKeyArray, steps: int, scenario: Outliers = (
 
     A key gives the same ideal noise in every scenario, so scenarios differ only by their outliers.
 
-    Example:
+    Examples:
         >>> scenario = (rk.outliers.spikes(at=3, size=50.0), rk.outliers.shift(at=1, size=10.0))
         >>> series = rk.simulate(rk.local_level(1.0, 1.0), jax.random.key(0), 5, scenario)
         >>> series.ao.tolist()

@@ -129,12 +129,13 @@ def study(
             ``jax.distributed`` has joined. Each process must then make the same call.
         progress: Whether to show a bar; by default on long runs in a terminal or notebook.
 
-    Example:
+    Examples:
         >>> methods = {"kalman": rk.kalman(), "rls": rk.rls_ao()}
         >>> scenarios = {"spikes": (rk.outliers.additive(0.1, 20.0),)}
         >>> result = rk.study(methods, rk.local_level(1.0, 1.0, 0.0, 1.0), scenarios, jax.random.key(0),
         ...                   steps=50, replicates=200)
-        >>> bool(result.mse["spikes"]["rls"] < result.mse["spikes"]["kalman"] / 5)
+        >>> mse = result.mse["spikes"]
+        >>> bool(mse["rls"] < mse["kalman"] / 5)
         True
     """
     steps, replicates = count("steps", steps, 1), count("replicates", replicates, 1)

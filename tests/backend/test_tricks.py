@@ -36,7 +36,6 @@ CASES = {
     "in_place": (batch, YS[:7], "tensor<40x2x7xf64>", False),
     "tiles": (batch, YS, "tensor<100x40x2xf64>", True),
     "batch_branches": (jax.vmap(single), YS[:3], "stablehlo.case", True),
-    "diagonal": (single, Y, "gather", False),
     "padded_groups": (lambda rows: sum_over_rows(jax.numpy.sin, rows, 4), YS[:11, 0, 0], "stablehlo.sine", False),
 }
 

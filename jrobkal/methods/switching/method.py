@@ -70,7 +70,7 @@ def switching(
             and beyond it rising so that the mean burst grows in proportion to the lag.
         io_persistence: The probability that one jump follows another, as in a trend.
 
-    Example:
+    Examples:
         >>> y = [0.0] * 6 + [30.0] + [0.0] * 6 + [30.0] * 6
         >>> out = rk.filter(rk.switching(), rk.local_level(1.0, 1.0), y)
         >>> int(out.ao_probability.argmax()), int(out.io_probability.argmax())
