@@ -118,7 +118,7 @@ def test_an_unknown_start_finds_the_level_in_any_units(name):
     y[0] = np.nan
     plain = rk.filter(default(name), TREND, y)
     moved = rk.filter(default(name), rk.local_linear_trend(0.3e-12, 0.02e-12, 4e-12), 1e-6 * y + 0.5)
-    close((moved.mean[2:] - np.array([0.5, 0])) * 1e6, plain.mean[2:], 1e-6)
+    close((moved.mean[2:] - np.array([[0.5, 0]])) * 1e6, plain.mean[2:], 1e-6)
     close(plain.weight[:3], 1)
 
 

@@ -52,7 +52,7 @@ def test_spikes_and_jumps_of_any_size_when_the_state_noise_is_tiny(size, dtype):
     )
     y = series.observations.astype(dtype)
     for verb in (rk.filter, rk.smooth):
-        assert np.abs(verb(rk.switching(), model, y).mean - series.states).max() < 2
+        assert np.abs(np.subtract(verb(rk.switching(), model, y).mean, series.states)).max() < 2
 
 
 @pytest.mark.slow
