@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
-import jax
 import numpy as np
 
 from jrobkal import paper
@@ -16,7 +15,7 @@ from jrobkal.learning.tune import Tuning
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.rls_io import RlsIo
 from jrobkal.models.base import Model
-from jrobkal.models.system import system_at
+from jrobkal.models.system import signal
 from jrobkal.numerics.inputs import as_floats, choice
 from jrobkal.numerics.types import NormLike, Series
 from jrobkal.simulation.report import Study
@@ -60,14 +59,6 @@ def _flags(result: Any, method: Method | None) -> dict[str, np.ndarray]:
     return {"clipped" if method is None else "IO" if isinstance(method, RlsIo) else "AO": halved}
 
 
-def _as_readings(model: Model, mean: Any, cov: Any) -> tuple[Any, Any]:
-    def observe(index: Any, mean: Any, cov: Any) -> tuple[Any, Any]:
-        expected, jacobian = system_at(model, index).observe(mean)
-        return expected, jacobian @ cov @ jacobian.T
-
-    return jax.vmap(observe)(np.arange(len(mean)), mean, cov)
-
-
 def estimates(
     result: FilterResult | SmoothResult | Forecast,
     y: Series | None = None,
@@ -95,7 +86,7 @@ def estimates(
     if mean is None or cov is None or np.ndim(mean) != 2:
         raise ValueError("result must hold the mean and cov of one series")
     if model is not None:
-        (mean, cov), state = _as_readings(model, mean, cov), coordinate
+        (mean, cov), state = signal(model, mean, cov), coordinate
     time = _time_axis(next((x for x in (index, result.index, index_of(y)) if x is not None), None), len(mean))
     line, variance = np.asarray(mean[:, state]), np.asarray(cov[:, state, state])
     if isinstance(result, FilterResult) and result.identified is not None and np.any(result.identified):

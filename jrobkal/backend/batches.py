@@ -91,3 +91,10 @@ def sum_over_rows(function: Callable[[Any], Array], rows: Any, at_once: int) -> 
         return jnp.where(index < size, values, 0).sum()
 
     return lax.map(jax.checkpoint(group_sum), index).sum()
+
+
+def over_series(function: Callable[..., Any], *batches: Any) -> Any:
+    """``jax.vmap(function)(*batches)``. A single series is spared the batched products, which are slower."""
+    if len(jax.tree.leaves(batches)[0]) != 1:
+        return jax.vmap(function)(*batches)
+    return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], batches)))

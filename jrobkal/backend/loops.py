@@ -112,9 +112,11 @@ def _alike(choice: Array, branches: list[Callable[..., Any]], operands: tuple[An
     return [_like(branch, lambda: axes) for branch in branches]
 
 
-def repeat(count: int, body: Callable[[Array | int, Carry], Carry], carry: Carry) -> Carry:
+def repeat(
+    count: int, body: Callable[[Array | int, Carry], Carry], carry: Carry, longest: int = _LONGEST_UNROLLED
+) -> Carry:
     """A counted loop, unrolled when short so that its indices are constants and its steps fuse."""
-    if count > _LONGEST_UNROLLED or (count and not uses("unrolled_loops")):
+    if count > longest or (count and not uses("unrolled_loops")):
         return fori_loop(0, count, body, carry)
     for i in range(count):
         carry = body(i, carry)

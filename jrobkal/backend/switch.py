@@ -22,6 +22,7 @@ TRICKS = (
     "tiles",
     "batch_branches",
     "padded_groups",
+    "quick_compile",
 )
 
 

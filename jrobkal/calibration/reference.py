@@ -11,7 +11,7 @@ from jrobkal.calibration.clipping import Clipping, Norm, clipping
 from jrobkal.models.base import Model, varying
 from jrobkal.models.linear import LinearModel, is_time_invariant
 from jrobkal.models.steady import steady_covariances
-from jrobkal.models.system import System, first_matrices, prior, systems
+from jrobkal.models.system import System, matrices_at, prior, systems
 from jrobkal.numerics.covariance import Covariance
 from jrobkal.numerics.kalman import CovarianceStep
 from jrobkal.numerics.time_axis import scan_steps
@@ -20,7 +20,7 @@ from jrobkal.numerics.trees import is_traced
 
 def steady_clipping(model: Model, kind: str, norm: Norm) -> tuple[Clipping, Array]:
     """The steady step of the model as it is at its start, and whether there is one."""
-    covariances, exists = steady_covariances(*first_matrices(model))
+    covariances, exists = steady_covariances(*matrices_at(model, 0))
     return clipping(covariances, kind, norm), exists
 
 

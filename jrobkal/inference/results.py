@@ -34,7 +34,7 @@ class Result:
     index: Any = dataclasses.field(default=None, repr=False)
 
     # Each covariance's diagonal becomes a standard deviation with this name in a data frame.
-    _DEVIATIONS: ClassVar[dict[str, str]] = {"cov": "std", "obs_cov": "obs_std"}
+    _DEVIATIONS: ClassVar[dict[str, str]] = {"cov": "std", "obs_cov": "obs_std", "signal_cov": "signal_std"}
 
     # The fields that a data frame has only on request.
     _ON_REQUEST: ClassVar[tuple[str, ...]] = ("obs_weight",)
@@ -129,10 +129,33 @@ def with_provisional(result: FilterResult) -> FilterResult:
 
 @_result
 class SmoothResult(Result):
-    """The result of `smooth`: each state's mean and covariance given all the data."""
+    """The result of `smooth`: all given the whole series.
+
+    Attributes:
+        mean: The states.
+        cov: Their covariances.
+        obs_mean: The signal ``Z x + d``, in the data's terms.
+        signal_cov: Its covariance, without the reading's noise.
+        obs_weight: How far each single reading was trusted: 1 in full, 0 if ignored or missing.
+        ao_probability: From `switching`: the probability that the step's most suspect reading is bad.
+        io_probability: From `switching`: that of the step's most likely jump.
+    """
 
     mean: Float[Array, "T p"]
     cov: Float[Array, "T p p"]
+    obs_mean: Float[Array, "T q"] = ABSENT
+    signal_cov: Float[Array, "T q q"] = ABSENT
+    obs_weight: Float[Array, "T q"] = ABSENT
+    ao_probability: Float[Array, " T"] = ABSENT
+    io_probability: Float[Array, " T"] = ABSENT
+
+    _ON_REQUEST: ClassVar[tuple[str, ...]] = (
+        "obs_mean",
+        "signal_cov",
+        "obs_weight",
+        "ao_probability",
+        "io_probability",
+    )
 
 
 @_result

@@ -6,15 +6,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax import Array, lax
 
 from jrobkal.backend import loops
 from jrobkal.backend.batches import for_whole_batch
+from jrobkal.backend.driven import is_staged
+from jrobkal.backend.lengths import indexed_on_host
 from jrobkal.numerics.functions import Captured, capture, keyed_on
 from jrobkal.numerics.progress import progress_bar
-from jrobkal.numerics.trees import filler, is_staged
+from jrobkal.numerics.trees import filler, is_traced
 
 # The objective to differentiate; then the loss to report, and whether the point is allowed.
 Objective = Callable[[Array], tuple[Array, tuple[Array, Array]]]
@@ -25,10 +26,11 @@ _PROBES = (-16.0, -6.0, -2.0, 2.0, 6.0, 12.0, 20.0, 30.0, 42.0)
 
 
 class Optimizer(NamedTuple):
-    """An optax optimizer that can pass through ``jit``: its update, and the variant that takes the objective."""
+    """An optax optimizer that can pass through ``jit``: its update, the variant that takes the objective, its first state."""
 
     update: Captured
     searching: Captured | None
+    state: Any
 
 
 class Search(NamedTuple):
@@ -60,15 +62,20 @@ def drive(segment: Callable[[Search, Array], Search], search: Search, arguments:
     iterations = len(search.losses)
     if is_staged((search, arguments)):
         search = segment(search, jnp.int32(iterations))
-        run = jnp.arange(iterations, dtype=jnp.int32) < search.iteration
-        return search._replace(losses=jnp.where(run, search.losses, filler()))
+        return search._replace(losses=losses_so_far(search.losses, search.iteration))
     with progress_bar(iterations, " iterations", progress) as bar:
         while not search.done and (reached := int(search.iteration)) < iterations:
             search = segment(search, jnp.int32(min(reached + _SEGMENT, iterations)))
             bar.set_postfix(loss=float(search.loss), refresh=False)
             bar.update(int(search.iteration) - reached)
-    # Cut on the host, where a new length compiles nothing.
-    return search._replace(losses=jax.device_put(np.asarray(search.losses)[: int(search.iteration)]))
+    return search._replace(losses=losses_so_far(search.losses, search.iteration))
+
+
+def losses_so_far(losses: Array, iterations: Array) -> Array:
+    """The losses of the iterations that were run. If traced they keep their length, and the rest is NaN."""
+    if is_traced((losses, iterations)):
+        return jnp.where(jnp.arange(len(losses), dtype=jnp.int32) < iterations, losses, filler())
+    return indexed_on_host(losses, slice(int(iterations)))
 
 
 def tolerance(like: Array) -> float:
@@ -86,7 +93,7 @@ def _optax_update(rule: Any, gradient: Array, state: Any, point: Array, **extra:
 def as_argument(optimizer: Any, start: Array) -> Optimizer:
     """The optimizer with what it reads now, such as a schedule's values."""
     rule = optax.with_extra_args_support(optimizer)
-    used = []
+    state, used = jax.tree.map(lambda x: jnp.asarray(x, x.dtype), optimizer.init(start)), []
 
     def update(gradient: Array, state: Any, point: Array, value: Array, value_fn: Any = None) -> Any:
         return _optax_update(rule, gradient, state, point, value=value, grad=gradient, value_fn=value_fn)
@@ -95,16 +102,9 @@ def as_argument(optimizer: Any, start: Array) -> Optimizer:
         used.append(True)
         return point.sum()
 
-    traced = capture(
-        partial(update, value_fn=stand_in), start, begin_descent(optimizer, start, 0).inner[1], start, start.sum()
-    )
+    traced = capture(partial(update, value_fn=stand_in), start, state, start, start.sum())
     # A line search calls the objective, so it is traced with that. Its own trace then only tells compilations apart.
-    return Optimizer(traced, keyed_on(traced, update) if used else None)
-
-
-def begin_descent(optimizer: Any, start: Array, iterations: int) -> Search:
-    """The state from which ``descend`` starts."""
-    return _begin(start, iterations, jax.tree.map(lambda x: jnp.asarray(x, x.dtype), (start, optimizer.init(start))))
+    return Optimizer(traced, keyed_on(traced, update) if used else None, state)
 
 
 def descend(objective: Objective, optimizer: Optimizer, search: Search, until: Array) -> Search:
@@ -153,16 +153,16 @@ def begin_minimum(start: Array, iterations: int) -> Search:
     )
 
 
-def minimize(loss: Callable[[Array], Array], probed: int, search: Search, until: Array) -> Search:
+def minimize(loss: Callable[[Array], Array], search: Search, until: Array) -> Search:
     """L-BFGS directions with bounded steps, from and to a point that no long jump improves.
 
     A variance that is orders of magnitude too small sits on a plateau, where the gradient says
-    that all is well. So the first ``probed`` coordinates are also tried far away, before the
+    that all is well. So the coordinates are also tried far away, before the
     descent and again before it may end.
     """
     size, dtype = len(search.best), search.best.dtype
     noise, fresh = 8 * jnp.finfo(dtype).eps, _directions().init(search.best)
-    axes = jnp.vstack([jnp.eye(probed, size, dtype=dtype), (jnp.arange(size) < probed).astype(dtype)])
+    axes = jnp.vstack([jnp.eye(size, dtype=dtype), jnp.ones(size, dtype)])
     jumps = jnp.vstack([jnp.zeros(size, dtype), *(length * axes for length in _PROBES)])
 
     def probe(search: Search) -> Search:
@@ -218,3 +218,17 @@ def minimize(loss: Callable[[Array], Array], probed: int, search: Search, until:
 
     search = _continue(search, until, iterate)
     return search._replace(converged=search.converged & (search.done | (until < len(search.losses))))
+
+
+def begin(optimizer: Optimizer | None, start: Array, iterations: int) -> Search:
+    """The state from which ``optimize`` starts."""
+    return (
+        begin_minimum(start, iterations) if optimizer is None else _begin(start, iterations, (start, optimizer.state))
+    )
+
+
+def optimize(loss: Callable[[Array], Array], optimizer: Optimizer | None, search: Search, until: Array) -> Search:
+    """Minimize a plain loss with the optimizer, or by default with ``minimize``."""
+    if optimizer is None:
+        return minimize(loss, search, until)
+    return descend(lambda moves: (value := loss(moves), (value, jnp.array(True))), optimizer, search, until)

@@ -1,9 +1,7 @@
 """Estimating a model's parameters from contaminated data."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable, Collection, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,29 +11,22 @@ import optax
 from jax import Array
 from jaxtyping import Bool, Float, PyTree
 
-from jrobkal.backend.batches import sum_over_rows
+from jrobkal.backend.driven import is_staged
+from jrobkal.backend.lengths import padded_length
 from jrobkal.inference.arguments import check_method, read_observations
-from jrobkal.inference.forward import forward, prepare
-from jrobkal.learning import descent, parameters, ready_made
-from jrobkal.learning.parameters import Layout
+from jrobkal.inference.search.smoother import read_series, without_lag
+from jrobkal.learning import descent, gaussian, misfit, parameters, ready_made, robust, scoring
+from jrobkal.learning.parameters import Layout, Parameters
 from jrobkal.methods.kalman import Kalman
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.switching import Switching, switching
 from jrobkal.models.base import Model
 from jrobkal.models.nonlinear import captured
-from jrobkal.numerics.bounds import move_share
-from jrobkal.numerics.functions import Captured, capture, with_values
-from jrobkal.numerics.inputs import as_floats, count
+from jrobkal.numerics.functions import call, capture, with_values
+from jrobkal.numerics.inputs import as_floats, count, working_dtype
 from jrobkal.numerics.nodes import exportable
 from jrobkal.numerics.trees import cast, is_traced
 from jrobkal.numerics.types import Batch, Series
-
-# The default objective also estimates these rates, each below its cap: were most steps outliers,
-# the variances would mean nothing.
-_RATE_CAPS = {"ao_rate": 0.4, "io_rate": 0.2, "ao_persistence": 0.9, "io_persistence": 0.6}
-# The standard deviation of a weak prior on their log-odds, which holds a rate that the data never shows.
-_RATE_PRIOR = 2.0
-_STEPS_AT_ONCE = 2**14
 
 
 @exportable
@@ -45,9 +36,9 @@ class Fit(NamedTuple):
     Attributes:
         params: The estimates, in the structure of the starting values.
         model: ``build(params)``.
-        method: The method whose likelihood was maximized, with its estimated outlier rates.
-        converged: Whether the gradient vanished and no long jump did better.
-        losses: The objective, minus the log-likelihood per reading, after each iteration.
+        method: The method for `filter` and `smooth`, with the estimated outlier rates.
+        converged: Whether a maximum was reached.
+        losses: Minus the log-likelihood per reading, given the outliers found so far, after each iteration.
     """
 
     params: PyTree
@@ -55,16 +46,6 @@ class Fit(NamedTuple):
     method: Method
     converged: Bool[Array, ""]
     losses: Float[Array, " iterations"]
-
-
-class _Problem(NamedTuple):
-    """``model_at`` takes all the parameters' numbers, of which ``free`` are moved."""
-
-    model_at: Captured
-    values: Array
-    scales: Array
-    method: Method
-    ys: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,48 +59,7 @@ class _ReadyModel:
         return cast(self.build(self.layout.rebuild(values)), values.dtype)
 
 
-def _unpack(free: tuple[int, ...], problem: _Problem, moves: Array) -> tuple[Array, Method]:
-    size, method = len(free), problem.method
-    if len(moves) > size:
-        rates = zip(_RATE_CAPS.items(), moves[size:], strict=True)
-        method = dataclasses.replace(
-            method, **{name: cap * move_share(getattr(method, name) / cap, by) for (name, cap), by in rates}
-        )
-    return parameters.moved(problem.values, free, problem.scales, moves[:size]), method
-
-
-def _loss(free: tuple[int, ...], problem: _Problem, moves: Array) -> Array:
-    values, method = _unpack(free, problem, moves)
-    model = problem.model_at(values)
-    if isinstance(method, Switching) and method.lag <= 4:
-        # Up to here the lag hardly changes the likelihood, and its window would be wasted work.
-        method = dataclasses.replace(method, lag=0)
-
-    def log_likelihood(y: Array) -> Array:
-        return forward(method, model, prepare(method, model), y, jnp.isfinite(y), frugal=True).log_likelihood
-
-    total = sum_over_rows(log_likelihood, problem.ys, _STEPS_AT_ONCE // problem.ys.shape[1])
-    prior = 0.5 * jnp.sum((moves[len(free) :] / _RATE_PRIOR) ** 2)
-    loss = (prior - total) / jnp.isfinite(problem.ys).sum().astype(total.dtype)
-    # Likelihoods with different unknown starts cannot be compared, as when a stationary part stops being so.
-    first = problem.model_at(problem.values).unknown
-    same_start = model.unknown is None or first is None or jnp.array_equal(model.unknown, first)
-    # Variances that have underflowed would explain any data at no cost.
-    noisy = model.state_cov.max() + model.obs_cov.max() > float(jnp.finfo(loss.dtype).tiny) ** 0.75
-    return jnp.where(same_start & noisy, loss, jnp.inf)
-
-
 _find_scales = jax.jit(parameters.are_scales, static_argnums=2)
-
-
-@partial(jax.jit, static_argnums=0)
-def _segment(
-    free: tuple[int, ...], optimizer: descent.Optimizer | None, problem: _Problem, search: descent.Search, until: Array
-) -> descent.Search:
-    loss = partial(_loss, free, problem)
-    if optimizer is None:
-        return descent.minimize(loss, len(free), search, until)
-    return descent.descend(lambda moves: (value := loss(moves), (value, jnp.array(True))), optimizer, search, until)
 
 
 def _read_series(y: Any, obs_dim: int | None) -> Any:
@@ -148,7 +88,8 @@ def fit(
     """Estimate a model's parameters by maximum likelihood, robustly unless told otherwise.
 
     ``fit(rk.local_level, y)`` needs nothing else. Variances and standard deviations are
-    recognized and kept positive, so pass them as they are. It warns if it did not converge.
+    recognized and kept positive, so pass them as they are. It warns, with the cause, if it did
+    not converge or if the model does not suit the data.
 
     Args:
         build: A function from ``params`` to a model. Or a ready-made constructor, a
@@ -157,10 +98,11 @@ def fit(
         params: Any pytree of starting values. For a ready-made constructor it may be left out,
             or be a dict of some of its arguments.
         y: One series, or a batch ``(N, T, q)`` that shares the parameters. Gaps are allowed.
-        method: Whose likelihood to maximize. By default that of ``switching``, with its outlier
-            rates estimated too. ``kalman()`` gives Gaussian maximum likelihood, and
-            ``switching(...)`` keeps the rates as given.
-        optimizer: Any optax optimizer. By default L-BFGS, with long jumps to leave plateaus.
+        method: By default the outliers are found by `smooth`'s search over the whole series, in
+            turns with the parameters, and their rates are estimated too. ``switching(...)`` does
+            the same and keeps its rates. ``kalman()`` gives Gaussian maximum likelihood.
+        optimizer: An optax optimizer. By default Fisher scoring, or for ``kalman()`` L-BFGS with
+            long jumps to leave plateaus.
         fixed: The parameters to hold: names, or booleans in the structure of ``params``.
         iterations: The most iterations to take.
         progress: As in ``study``.
@@ -181,41 +123,82 @@ def fit(
         raise ValueError(
             "method must be kalman(), switching(...) or None: the other filters have no likelihood of their own"
         )
-    if is_ready_made := ready_made.is_ready_made(build):
-        ys = _read_series(y, None)
-        build, params, held = ready_made.prepare(build, params, jnp.asarray(ys))
-        masks = zip(parameters.fixed_masks(params, fixed), parameters.fixed_masks(params, held), strict=True)
-        fixed = jax.tree.unflatten(jax.tree.structure(params), [a | b for a, b in masks])
-    if not callable(build) or not isinstance(model := build(params), Model):
-        raise ValueError("build must be a function that takes params and returns a model")
-    ys = jnp.asarray(read_observations(_read_series(y, model.obs_dim), model, ("N", "T")))
-    check_method(chosen := switching() if method is None else method, model, ys.shape[1])
+    fitted, _, causes = fit_checked(
+        build, params, y, method, optimizer, fixed, count("iterations", iterations, 1), progress
+    )
+    misfit.warn(causes, stacklevel=2)
+    return fitted
 
-    layout, values = parameters.flatten(params, fixed, ys.dtype)
-    model_at = (
-        with_values(_ReadyModel(build, layout))
-        if is_ready_made
-        else capture(lambda values: cast(captured(build(layout.rebuild(values)), ys.dtype), ys.dtype), values)
+
+def _parameters(
+    build: Any, params: Any, y: Any, fixed: Any
+) -> tuple[Parameters, Layout, Callable[[Any], Model] | None, Any]:
+    """What is to be estimated and its layout; the user's own builder, if there is one; and the data ``(N, T, q)``."""
+    if not ready_made.is_ready_made(build):
+        if not callable(build) or not isinstance(model := build(params), Model):
+            raise ValueError("build must be a function that takes params and returns a model")
+        ys = read_observations(_read_series(y, model.obs_dim), model, ("N", "T"))
+        layout, values = parameters.flatten(params, fixed, dtype := working_dtype(ys))
+        model_at = capture(lambda values: cast(captured(build(layout.rebuild(values)), dtype), dtype), values)
+        return Parameters(model_at, values, _find_scales(model_at, values, layout.free), layout.free), layout, build, ys
+    ys = _read_series(y, None)
+    builder, start, held = ready_made.prepare(build, params, ys)
+    if params is not None or held:
+        # Outside jit, so that a bad value is named.
+        builder(start)
+    masks = zip(parameters.fixed_masks(start, fixed), parameters.fixed_masks(start, held), strict=True)
+    fixed = jax.tree.unflatten(jax.tree.structure(start), [a | b for a, b in masks])
+    layout, values = parameters.flatten(start, fixed, working_dtype(ys))
+    model_at = with_values(_ReadyModel(builder, layout))
+    model = call(model_at, values)
+    ys = read_observations(_read_series(y, model.obs_dim), model, ("N", "T"))
+    scales = (
+        _find_scales(model_at, values, layout.free)
+        if params is not None
+        else ready_made.variances(start)[list(layout.free)]
     )
-    problem = _Problem(model_at, values, _find_scales(model_at, values, layout.free), cast(chosen, ys.dtype), ys)
-    start = jnp.zeros(len(layout.free) + (len(_RATE_CAPS) if method is None else 0), ys.dtype)
-    iterations = count("iterations", iterations, 1)
-    search = (
-        descent.begin_minimum(start, iterations)
-        if optimizer is None
-        else descent.begin_descent(optimizer, start, iterations)
-    )
-    rule = None if optimizer is None else descent.as_argument(optimizer, start)
-    search = descent.drive(partial(_segment, layout.free, rule, problem), search, problem, progress)
-    if not is_traced(search) and not search.converged:
-        cause = (
-            "raise iterations, or check that the data can tell the parameters apart"
-            if jnp.isfinite(search.loss)
-            else "the likelihood is not finite at the starting values"
-        )
-        warnings.warn(
-            f"fit did not converge in {int(search.iteration)} iterations: {cause}", RuntimeWarning, stacklevel=2
-        )
-    values, fitted = _unpack(layout.free, problem, search.best)
+    return Parameters(model_at, values, scales, layout.free), layout, None, ys
+
+
+def fit_checked(
+    build: Any,
+    params: Any,
+    y: Any,
+    method: Method | None,
+    optimizer: Any,
+    fixed: Any,
+    iterations: int,
+    progress: bool | None,
+) -> tuple[Fit, robust.Outcome | None, list[str]]:
+    """``fit``, with a robust fit's details, and with its warnings as a list."""
+    given, layout, own_build, ys = _parameters(build, params, y, fixed)
+    dtype, chosen = given.start.dtype, switching() if method is None else method
+    check_method(chosen, call(given.model_at, given.start), ys.shape[1])
+    rule = None if optimizer is None else descent.as_argument(optimizer, jnp.zeros(len(given.free), dtype))
+    outcome = None
+    if isinstance(chosen, Switching):
+        staged = is_staged((given, ys, chosen))
+        readings = read_series(ys, ys.shape[1] if staged else padded_length(ys.shape[1]))
+        problem = scoring.Problem(given.model_at, given.start, given.scales, given.free, readings)
+        outcome = robust.estimate(problem, without_lag(chosen, dtype), rule, iterations, progress)
+        values, converged, ascent = outcome.values, outcome.converged, outcome.answer.ascent
+        losses, finite = descent.losses_so_far(ascent.losses, ascent.iteration), ascent.log_likelihood > -np.inf
+        chosen = dataclasses.replace(outcome.method, lag=chosen.lag) if method is None else cast(chosen, dtype)
+    else:
+        values, search = gaussian.estimate(given, jnp.asarray(ys), rule, iterations, progress)
+        converged, losses, finite = search.converged, search.losses, search.loss < np.inf
     params = layout.rebuild(values)
-    return Fit(params, cast(build(params), ys.dtype), fitted, search.converged, search.losses)
+    model = call(given.model_at, values) if own_build is None else cast(own_build(params), dtype)
+    fitted = Fit(params, model, chosen, converged, losses)
+    if is_traced(fitted):
+        return fitted, outcome, []
+    if misfit.is_constant(ys):
+        cause = "fit did not converge: the data is constant, so every variance is 0 and no likelihood is highest"
+        return fitted._replace(converged=jnp.array(False)), outcome, [cause]
+    causes = [] if outcome is None else misfit.causes(outcome, call(given.model_at, given.start), model)
+    if not converged:
+        cause = "raise iterations, or check that the data can tell the parameters apart"
+        causes.append(
+            f"fit did not converge in {len(losses)} iterations: {cause if finite else 'the likelihood is not finite at the starting values'}"
+        )
+    return fitted, outcome, causes

@@ -11,7 +11,9 @@ from jax import Array
 
 from jrobkal.models.base import Model
 from jrobkal.models.system import prior, systems
+from jrobkal.numerics.functions import Captured
 from jrobkal.numerics.inputs import finite
+from jrobkal.numerics.nodes import Node, field
 
 
 def _names(path: tuple[Any, ...]) -> set[str]:
@@ -57,6 +59,20 @@ class Layout:
                 slot, used = values[used : used + size].reshape(slot), used + size
             leaves.append(slot)
         return jax.tree.unflatten(self.structure, leaves)
+
+
+class Parameters(Node):
+    """``model_at`` takes all the parameters' numbers. Those at ``free`` are estimated; ``scales`` of them stay positive."""
+
+    model_at: Captured
+    start: Array
+    scales: Array
+    free: tuple[int, ...] = field(static=True)
+
+    def keeps_start(self, model: Model) -> Array:
+        """Likelihoods with different unknown starts cannot be compared, as when a stationary part stops being so."""
+        first = self.model_at(self.start).unknown
+        return jnp.asarray(model.unknown is None or first is None or jnp.array_equal(model.unknown, first))
 
 
 def flatten(params: Any, fixed: Any, dtype: Any) -> tuple[Layout, Array]:

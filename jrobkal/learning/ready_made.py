@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -9,7 +10,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jrobkal.models import structural
 from jrobkal.models.base import Model
@@ -51,22 +51,30 @@ class _Builder:
         return structural.combine(*models) if self.combined else models[0]
 
 
-@jax.jit
-def _noise_level(ys: Array) -> Array:
-    """For each coordinate, a robust guess at the variance that each step adds."""
-    rows = jnp.where(jnp.isfinite(ys), ys, jnp.nan)
-    changes = jnp.diff(rows, axis=1).reshape(-1, ys.shape[-1])
-    robust = (jnp.nanmedian(jnp.abs(changes - jnp.nanmedian(changes, 0, keepdims=True)), 0) / 0.6745) ** 2 / 2
-    # Coarse rounding can make the median 0, and gaps can leave no two neighbors.
-    fallback = jnp.nanvar(rows, (0, 1))
-    return jnp.where(robust > 0, robust, jnp.where(fallback > 0, fallback, 1))
+def _noise_level(ys: Any) -> Any:
+    """For each coordinate, a robust guess at the variance that each step adds. NumPy needs no compiling."""
+    xp: Any = jnp if is_traced(ys) else np
+    with warnings.catch_warnings():
+        # Gaps can leave no two neighbors, and coarse rounding can make the median 0.
+        warnings.simplefilter("ignore", RuntimeWarning)
+        rows = xp.where(xp.isfinite(xp.asarray(ys)), xp.asarray(ys), np.nan)
+        changes = xp.diff(rows, axis=1).reshape(-1, ys.shape[-1])
+        robust = (xp.nanmedian(abs(changes - xp.nanmedian(changes, 0, keepdims=True)), 0) / 0.6745) ** 2 / 2
+        fallback = xp.nanvar(rows, (0, 1))
+    return xp.where(robust > 0, robust, xp.where((fallback > 0) & (fallback < np.inf), fallback, 1))
+
+
+def variances(start: Any) -> Any:
+    """Which of the numbers in the starting values that ``prepare`` guessed are variances."""
+    leaves = jax.tree.leaves_with_path(start)
+    return np.concatenate([np.full(np.size(x), path[-1].key.endswith("_var")) for path, x in leaves])
 
 
 def _hashable(value: Any) -> Any:
     return tuple(map(_hashable, value)) if isinstance(value, list) else value
 
 
-def prepare(build: Any, params: Any, ys: Array) -> tuple[Callable[[Any], Model], Any, list[str]]:
+def prepare(build: Any, params: Any, ys: Any) -> tuple[Callable[[Any], Model], Any, list[str]]:
     """The builder, starting values and names to hold for ready-made models on data ``(N, T, q)``."""
     combined = isinstance(build, list | tuple)
     parts = list(build) if combined else [build]
@@ -92,7 +100,7 @@ def prepare(build: Any, params: Any, ys: Array) -> tuple[Callable[[Any], Model],
         if _constructor(part) is structural.constant_velocity:
             given.setdefault("dim", ys.shape[-1])
         if "accel_var" in guesses:
-            guesses["accel_var"] /= jnp.mean(as_floats("dt", given["dt"])).astype(level.dtype) ** 3
+            guesses["accel_var"] = guesses["accel_var"] / as_floats("dt", given["dt"]).mean().astype(level.dtype) ** 3
         if "coefficients" in wanted:
             guesses["coefficients"] = np.array([0.5])
         if position and "obs_var" in guesses and "obs_var" not in start:

@@ -275,8 +275,9 @@ def tune(
         if method.tuning_surrogate() is not method:
             start, first_loss = _scout(problem)
             before = [first_loss[None]]
-    search = descent.begin_descent(optimizer, start, iterations)
-    search = descent.drive(partial(_segment, descent.as_argument(optimizer, start), problem), search, problem, progress)
+    rule = descent.as_argument(optimizer, start)
+    search = descent.begin(rule, start, iterations)
+    search = descent.drive(partial(_segment, rule, problem), search, problem, progress)
     if not is_traced(search) and not jnp.isfinite(search.loss):
         cause = "the objective is not finite" if ideal is None else "no constants were found that meet max_premium"
         raise ValueError(f"tune failed: {cause}; start from other constants, or raise iterations")

@@ -7,11 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jrobkal.backend.algebra import dot
 from jrobkal.backend.sums import total
 from jrobkal.models.base import Model, varying
 from jrobkal.models.linear import LinearModel
 from jrobkal.models.settling import while_settling
 from jrobkal.numerics import kalman
+from jrobkal.numerics.arithmetic import symmetrize
 from jrobkal.numerics.covariance import Covariance, Unknown
 from jrobkal.numerics.factors import Factor, factorize
 from jrobkal.numerics.kalman import CovarianceStep
@@ -21,7 +23,7 @@ Kind = TypeVar("Kind", bound=Model)
 
 # An unknown state is reported with this multiple of the noise variance: a million standard
 # deviations, which no one takes for an estimate, and whose square float32 still holds.
-_VAST = 1e12
+VAST = 1e12
 
 
 class System(NamedTuple):
@@ -45,6 +47,10 @@ class System(NamedTuple):
         """``Q``, as far as this step adds it."""
         return Factor(self.state_noise.basis, self._moves(self.state_noise.weights, 0.0))
 
+    def added_cov(self) -> Array:
+        """The same as a matrix."""
+        return self._moves(self.model.state_cov, 0.0)
+
     def observe(self, state: Array) -> tuple[Array, Array]:
         """``Z x + d``, and ``Z``."""
         return self.model._observe(state, self.index)
@@ -61,7 +67,7 @@ class System(NamedTuple):
     def vast(self, observed: Array) -> Array:
         """The variance that stands in for an infinite one."""
         noise = self.state_noise.trace() + total(jnp.where(observed, self.obs_noise.variances(), 0))
-        return _VAST * jnp.where(noise == 0, 1, noise)
+        return VAST * jnp.where(noise == 0, 1, noise)
 
     def covariances(self, last: Covariance, transition: Array, observation: Array, observed: Array) -> CovarianceStep:
         """Predict, then update, the last step's covariance."""
@@ -102,6 +108,13 @@ def systems(model: Model, steps: int) -> System:
     return System(_marked(model), factored(model.state_cov), factored(model.obs_cov), index)
 
 
+def unfactored_systems(model: Model, steps: int) -> System:
+    """The same without the factors, for work on dense matrices."""
+    absent: Any = None
+    index: Any = PerStep(jnp.arange(steps, dtype=jnp.int32))
+    return System(_marked(model), absent, absent, index)
+
+
 def prior(model: Model) -> Covariance:
     """The prior covariance, with as many sources as the filtered one that each step hands on."""
     cov = Covariance(factorize(model.initial_cov))
@@ -111,8 +124,25 @@ def prior(model: Model) -> Covariance:
     return cov.resized(model.state_dim + model.obs_dim)
 
 
-def first_matrices(model: Model) -> tuple[Array, Array, Array, Array]:
-    """``F``, ``Z``, ``Q`` and ``V`` as they are at the start."""
-    first, index = model_at(model, 0), jnp.int32(0)
-    predicted, transition = first._propagate(model.initial_mean, index)
-    return transition, first._observe(predicted, index)[1], first.state_cov, first.obs_cov
+def matrices_at(model: Model, step: Array | int) -> tuple[Array, Array, Array, Array]:
+    """``F``, ``Z``, ``Q`` and ``V`` of one step; for a nonlinear model, linearized at the prior mean."""
+    now, index = model_at(model, step), jnp.asarray(step, jnp.int32)
+    predicted, transition = now._propagate(model.initial_mean, index)
+    return transition, now._observe(predicted, index)[1], now.state_cov, now.obs_cov
+
+
+def is_valid(model: Model) -> Array:
+    """Whether no entry is NaN and no covariance indefinite, which a traced model could not be checked for."""
+    every = systems(model, 1)
+    factors = every.state_noise, every.obs_noise, factorize(model.initial_cov), model.initial_mean
+    return jnp.array([~jnp.isnan(x).any() for x in jax.tree.leaves(factors)]).all()
+
+
+def signal(model: Model, means: Array, covs: Array) -> tuple[Array, Array]:
+    """``Z x + d`` and its covariance, for each step's state."""
+
+    def observe(index: Array, mean: Array, cov: Array) -> tuple[Array, Array]:
+        expected, observation = model_at(model, index)._observe(mean, index)
+        return expected, symmetrize(dot(dot(observation, cov), observation.T))
+
+    return jax.vmap(observe)(jnp.arange(len(means), dtype=jnp.int32), means, covs)

@@ -160,3 +160,7 @@ def _describe_jaxpr(program: Any) -> Hashable:
         for each in jaxpr.eqns
     )
     return inputs, equations, names(jaxpr.outvars), _describe(getattr(program, "consts", ()))
+
+
+# A captured function as one compiled program, where a plain call would run it operation by operation.
+call = jax.jit(Captured.__call__)

@@ -18,11 +18,6 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def is_staged(tree: Any) -> bool:
-    """Whether results computed from the tree are traced, as even constants' are inside ``jit``."""
-    return is_traced((tree, jnp.add(0, 0)))
-
-
 def cast(tree: Tree, dtype: DTypeLike) -> Tree:
     """Every floating leaf in ``dtype``. What a user's function closes over stays as the user has it."""
 

@@ -13,6 +13,7 @@ from jaxtyping import PRNGKeyArray
 
 from jrobkal.backend import loops
 from jrobkal.backend.devices import chunk_elements, mesh_of, moved_to
+from jrobkal.backend.driven import is_staged
 from jrobkal.inference.arguments import ready
 from jrobkal.inference.results import FilterResult, SmoothResult
 from jrobkal.methods.protocol import Method
@@ -20,7 +21,7 @@ from jrobkal.models.base import Model, check_model
 from jrobkal.models.nonlinear import captured
 from jrobkal.numerics.inputs import checked, count
 from jrobkal.numerics.progress import progress_bar
-from jrobkal.numerics.trees import is_staged, zeros_for
+from jrobkal.numerics.trees import zeros_for
 from jrobkal.numerics.types import Series
 from jrobkal.simulation.chunks import Design, sharded_chunk
 from jrobkal.simulation.moments import Moments, pooled

@@ -40,7 +40,9 @@ def test_functions_get_params_and_the_index_or_input():
     inputs, y = np.linspace(0, 1, 6), np.arange(6.0)
 
     def means(gain, **options):
-        model = rk.nonlinear_model(lambda x, a, u: x + a * u.astype(x.dtype), lambda x: x, 1, 1, 0, 1, params=gain, **options)
+        model = rk.nonlinear_model(
+            lambda x, a, u: x + a * u.astype(x.dtype), lambda x: x, 1, 1, 0, 1, params=gain, **options
+        )
         return rk.filter(rk.kalman(), model, y).mean
 
     expected = rk.filter(rk.kalman(), rk.linear_model(1, 1, 1, 1, 0, 1, state_offset=2 * inputs), y).mean

@@ -10,8 +10,7 @@ from jrobkal.methods.estimate import Belief, Estimate
 from jrobkal.methods.switching import regimes
 from jrobkal.methods.switching.mixture import Window, average, block_moments, merge
 from jrobkal.numerics.covariance import Covariance, Unknown
-from jrobkal.numerics.factors import Factor, factorize
-from jrobkal.numerics.links import Link, regress
+from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.nodes import exportable
 
 
@@ -79,15 +78,3 @@ def estimate(memory: Memory, age: Array | int) -> Estimate:
         ao_probability=ao,
         io_probability=io,
     )
-
-
-def link(memory: Memory, age: Array | int) -> Link:
-    """The state ``age >= 1`` steps back, given the one after it."""
-    pair, unknown = _moments(memory, age - 1, 2)
-    cov = jnp.block([[pair.own[0], pair.cross[0]], [pair.cross[0].T, pair.own[1]]])
-    size, factor = pair.mean.shape[1], factorize(cov, strict=False)
-    silent, newer = Factor(factor.basis[:size, :0], factor.weights[:0]), jnp.eye(size, dtype=cov.dtype)
-    # A covariance that has been a matrix is only known to the root of the precision.
-    amplitude = 4 * float(jnp.finfo(cov.dtype).eps) ** 0.5
-    slope, residual = regress(Covariance(factor, unknown), newer, silent, memory.vast, amplitude)
-    return Link(pair.mean[1], pair.mean[0], slope[size:], Factor(residual.basis[size:], residual.weights))

@@ -1,0 +1,63 @@
+"""Simulated series with the traits of real ones. Each function returns the true signal and the readings."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import jrobkal as rk
+
+MONTHLY_PARTS = [rk.local_linear_trend, partial(rk.seasonal, 12)]
+
+
+def monthly_model(level_var: Any = 0.09, obs_var: Any = 1.0) -> Any:
+    """The model behind ``monthly``."""
+    return rk.combine(rk.local_linear_trend(level_var, 1e-6, obs_var), rk.seasonal(12, 1e-4))
+
+
+def monthly(seed: int, steps: int = 144) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Trend and season, a jump of 10 at step 80, and 5% of readings 20 times as noisy; also which those are."""
+    random, t = np.random.default_rng(seed), np.arange(steps)
+    truth = (
+        (0.3 * random.normal(size=steps)).cumsum()
+        + 0.1 * t
+        + 10 * (t >= 80)
+        + np.resize(5 * random.normal(size=12), steps)
+    )
+    bad = random.random(steps) < 0.05
+    return truth, truth + random.normal(size=steps) * np.where(bad, 20, 1), bad
+
+
+def monthly_oracle(y: np.ndarray, bad: np.ndarray) -> np.ndarray:
+    """Kalman's smoother, told of the bad readings and the jump."""
+    level_var = np.where(np.arange(len(y)) == 80, 1e4, 0.09)[:, None, None]
+    return np.asarray(rk.smooth(rk.kalman(), monthly_model(level_var), np.where(bad, np.nan, y)).obs_mean[:, 0])
+
+
+def sensors(seed: int, bias: float | None = None, steps: int = 200) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A unit level and eight unit sensors: each 30 times as noisy a tenth of the time, or the first biased."""
+    random = np.random.default_rng(seed)
+    truth, noise = random.normal(size=steps).cumsum(), random.normal(size=(steps, 8))
+    bad = random.random(noise.shape) < 0.1 if bias is None else np.broadcast_to(np.arange(8) == 0, noise.shape)
+    return truth, truth[:, None] + np.where(bad, 30 * noise if bias is None else noise + bias, noise), bad
+
+
+def coarse(kind: str, seed: int, steps: int = 400) -> tuple[np.ndarray, np.ndarray]:
+    """Data with many repeated values: ``rounded``, ``counted``, ``filled`` or ``stuck``."""
+    random, t = np.random.default_rng(seed), np.arange(steps)
+    if kind == "counted":
+        return np.full(steps, 0.4), random.poisson(0.4, steps).astype(float)
+    truth = 20 + 2 * np.sin(t / 40)
+    y = truth + 0.3 * random.normal(size=steps)
+    held = {"rounded": t, "filled": t - t % 5, "stuck": np.where((t >= 100) & (t < 250), 100, t)}[kind]
+    return truth, np.round(y) if kind == "rounded" else y[held]
+
+
+def restless(seed: int) -> np.ndarray:
+    """A random walk whose steps grow eightfold at step 130 of 200."""
+    return (np.random.default_rng(seed).normal(size=200) * np.where(np.arange(200) < 130, 1, 8)).cumsum()
+
+
+def one_step(seed: int, size: float, steps: int = 200) -> np.ndarray:
+    """Unit noise with a single step in the middle."""
+    return np.random.default_rng(seed).normal(size=steps) + size * (np.arange(steps) >= steps // 2)

@@ -1,0 +1,63 @@
+"""Loops that Python drives when nothing is traced.
+
+Each piece is then compiled by itself, once for all the loops that use it, where a traced loop
+compiles its own copy.
+"""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jrobkal.backend import loops
+from jrobkal.backend.switch import uses
+
+Carry = TypeVar("Carry")
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# JAX 0.10 still has XLA's older code generator for the CPU, which compiles large programs sooner.
+HAS_QUICK_EMITTERS = jax.__version_info__[:2] == (0, 10)
+_QUICK = {"xla_cpu_use_fusion_emitters": False}
+
+
+def is_staged(tree: Any) -> bool:
+    """Whether results computed from the tree are traced, as even constants' are inside ``jit``."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((tree, jnp.add(0, 0))))
+
+
+def piece(function: Function) -> Function:
+    """``jax.jit`` for a large piece of such a loop. Only an outermost ``jit`` may carry compiler options."""
+    nested, outermost = jax.jit(function), jax.jit(function, compiler_options=_QUICK)
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        quick = HAS_QUICK_EMITTERS and uses("quick_compile") and not is_staged(arguments)
+        return (outermost if quick else nested)(*arguments)
+
+    return cast(Function, call)
+
+
+def frozen(tree: Carry) -> Carry:
+    """``lax.stop_gradient``, with nothing to do for values that are not traced."""
+    return jax.tree.map(lambda x: lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x, tree)
+
+
+def until_done(goes_on: Callable[[Carry], Array], body: Callable[[Carry], Carry], carry: Carry, inputs: Any) -> Carry:
+    """``while_loop`` of functions that close over ``inputs``."""
+    if is_staged((carry, inputs)):
+        return loops.while_loop(goes_on, body, carry)
+    while goes_on(carry):
+        carry = body(carry)
+    return carry
+
+
+def times(count: int, body: Callable[[Carry], Carry], carry: Carry, inputs: Any) -> Carry:
+    """The same for a counted loop, whose gradient recomputes each round."""
+    if is_staged((carry, inputs)):
+        return loops.scan(lambda carry, _: (jax.checkpoint(body)(carry), None), carry, length=count)[0]
+    for _ in range(count):
+        carry = body(carry)
+    return carry

@@ -1,0 +1,79 @@
+"""Telling a burst of bad readings from a level that jumps away and back.
+
+Both explain the readings in between, so the evidence lies in the return: after a burst the level
+is where it was, which two free jumps would match only by chance.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+
+from jrobkal.inference.search.prior import Prior, shock, starts
+from jrobkal.inference.search.sites import Layout, Sites
+from jrobkal.numerics.arithmetic import ratio
+
+# A level that stays away for longer was a level. Bursts whose readings disagree have no such limit.
+LONGEST = 48
+# The probability of a length falls with this power. A geometric law would rule out long bursts.
+_LENGTH_POWER = 2.5
+_SHORT = 3
+
+
+def convert(
+    layout: Layout, prior: Prior, sites: Sites, size: Array, uncertainty: Array, drift: Array, tried: Array
+) -> tuple[Sites, Array]:
+    """Turn the most convincing returns into bursts; also return the steps at which they begin.
+
+    ``size`` and ``uncertainty`` ``(T, n)`` are the shocks' posterior means and variances, and ``drift``
+    ``(k,)`` is the variance that each jumping state gains in a step. A burst does not begin at a step
+    that was ``tried`` before, or the search could undo it for ever.
+    """
+    steps, jumps, dtype = len(size), len(layout.axes), size.dtype
+    on, sizes, variances = sites.on[:, :jumps], size[:, :jumps], uncertainty[:, :jumps]
+    lengths = np.arange(1, LONGEST + 1)
+
+    def at_end(x: Array) -> Array:
+        """``(T, LONGEST, k)``: the entry at the other end of each excursion."""
+        return jnp.pad(x, ((0, LONGEST), (0, 0)))[np.arange(steps)[:, None] + lengths]
+
+    last, span = at_end(sizes), jnp.asarray(lengths, dtype)[None, :, None]
+    running = jnp.cumsum(sizes, 0)
+    net = at_end(running) - (running - sizes)[:, None]
+    spread = variances[:, None] + at_end(variances) + span * drift[None, None]
+    scale = jnp.maximum(prior.scale[:, None, :jumps], jnp.finfo(dtype).tiny)
+    # The normal density of the return over the Cauchy density of a free jump.
+    evidence = jnp.log1p(jnp.minimum(sizes[:, None] ** 2, last**2) / scale) + 0.5 * (
+        jnp.log(0.5 * jnp.pi * scale / spread) - net**2 / spread
+    )
+
+    seeing = layout.loadings != 0
+    rates = jnp.log(jnp.maximum(prior.rate, 1e-30))
+    burst = jnp.where(seeing, rates[jumps:, None], 0).sum(0) + jnp.log1p(-prior.persistence[-1])
+    # In a series with many jumps, two more are no surprise.
+    others = jnp.maximum(starts(on).sum(0) - 2, 0).astype(dtype)
+    odds = (burst - 2 * rates[:jumps] - jnp.log1p(others))[None, None] - _LENGTH_POWER * jnp.log(span)
+    # Where the level wanders as much as the noise, a long excursion is its own doing more often than a sensor's.
+    odds -= jnp.maximum(span - _SHORT, 0) * ratio(drift[None], layout.unit[:, :jumps])[:, None]
+    possible = (on & ~tried[:, None])[:, None] & at_end(on) & (seeing.any(0) & (prior.rate[-1] > 0))[None, None]
+    gains = jnp.where(possible & (spread > 0), evidence + odds, 0).reshape(steps, -1)
+
+    best, choice = gains.max(1), gains.argmax(1)
+    rivals = lax.reduce_window(best, -jnp.inf, lax.max, (2 * LONGEST + 1,), (1,), "SAME")
+    index = jnp.arange(steps, dtype=choice.dtype)
+    begun = lax.cummax(jnp.where((best > 0) & (best >= rivals), index, -1))
+    length, axis = choice[begun] // jumps + 1, choice[begun] % jumps
+    inside, ends = (begun >= 0) & (index < begun + length), (begun >= 0) & (index == begun + length)
+
+    along = axis[:, None] == jnp.arange(jumps, dtype=axis.dtype)[None]
+    offset = jnp.where(along, running - (running - sizes)[begun], 0).sum(1)[:, None] * layout.loadings.T[axis]
+    bad = inside[:, None] & seeing.T[axis] & (prior.scale[:, jumps:] > 0)
+    wanted = shock(
+        size[:, jumps:] + offset, layout.unit[:, jumps:], prior.scale[:, jumps:], prior.freedom[None, jumps:]
+    )
+    # Other directions' jumps only served to trace the excursion.
+    related = (seeing.T[axis][:, :, None] & seeing[None]).any(1) | ~seeing.any(0)[None]
+    dropped = jnp.pad((inside | ends)[:, None] & related, ((0, 0), (0, len(seeing))))
+    kept = Sites(*(jnp.where(dropped, 0, x) for x in sites))
+    placed = Sites(*(jnp.pad(x, ((0, 0), (jumps, 0))) for x in wanted))
+    return optax.tree.where(jnp.pad(bad, ((0, 0), (jumps, 0))), placed, kept), index == begun

@@ -1,0 +1,120 @@
+"""How likely each site is to be on, and how large its shock then is.
+
+Along time, the sites of one sensor or one direction are a Markov chain with ``switching``'s rate and
+persistence. A rate is only a first guess, which the series' own outliers soon outweigh. Sizes follow
+``switching``'s Student laws, each taken as the normal law that suits the size best.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jrobkal.inference.search.sites import Layout, Sites, cap
+from jrobkal.methods.switching import Switching, regimes
+
+# A given rate counts as this many outliers seen. It is far below 1, so that a series without any
+# soon stops paying for them: after 200 clean steps the default rates have fallen about tenfold.
+PRIOR_COUNT = 0.2
+# A given persistence counts as this many outliers seen.
+_PRIOR_RUNS = 10.0
+_HIGHEST_PERSISTENCE = 0.7
+# Beyond these rates, outliers would no longer be exceptions.
+_HIGHEST_JUMP_RATE, _HIGHEST_READING_RATE = 0.05, 0.25
+# A step at which one site is on often has more: all others of its kind together gain these log-odds.
+_TOGETHER = 3.0
+_NEVER = -1e4
+
+
+class Prior(NamedTuple):
+    """For each of a step's ``n`` sites; ``scale`` ``(T, n)`` is the smallest variance of a shock."""
+
+    rate: Array
+    persistence: Array
+    highest: Array
+    freedom: Array
+    together: Array
+    scale: Array
+
+
+def prior_of(method: Switching, layout: Layout) -> Prior:
+    """The prior that the method's constants give."""
+    jumps, dtype = len(layout.axes), layout.unit.dtype
+    is_jump = np.arange(layout.unit.shape[1]) < jumps
+    alike = (is_jump[:, None] == is_jump) & ~np.eye(len(is_jump), dtype=bool)
+
+    def by_kind(jump: Array | float, reading: Array | float) -> Array:
+        return jnp.where(is_jump, jump, reading).astype(dtype)
+
+    # A hidden state's jump adds up over the steps, so a smaller one matters as much.
+    visible = jnp.pad((layout.loadings != 0).any(0), (0, len(is_jump) - jumps), constant_values=True)
+    scale = jnp.where(visible, by_kind(regimes.IO_SCALE, regimes.AO_SCALE) ** 2, 1)
+    return Prior(
+        rate=by_kind(method.io_rate, method.ao_rate),
+        # Bursts whose readings echo each other are left to ``bursts.py``.
+        persistence=by_kind(method.io_persistence, (1 - regimes.ECHO_SHARE) * method.ao_persistence),
+        highest=by_kind(_HIGHEST_JUMP_RATE, _HIGHEST_READING_RATE),
+        freedom=by_kind(regimes.IO_FREEDOM, regimes.AO_FREEDOM),
+        together=jnp.asarray(_TOGETHER * alike / np.maximum(alike.sum(1), 1), dtype),
+        scale=jnp.where(by_kind(method.io_rate, method.ao_rate)[None] > 0, scale[None] * layout.unit, 0),
+    )
+
+
+def starts(on: Array) -> Array:
+    """The sites at which a run begins."""
+    return on & ~jnp.pad(on, ((1, 0), (0, 0)))[:-1]
+
+
+def updated_rate(given: Array, runs: Array, exposure: Array) -> Array:
+    """The rate after seeing this many runs in ``exposure`` steps."""
+    return given * (runs + PRIOR_COUNT) / (given * exposure + PRIOR_COUNT)
+
+
+def updated_persistence(given: Array, runs: Array, count: Array) -> Array:
+    """The persistence after seeing this many runs, of ``count`` sites in all."""
+    persistence = (jnp.maximum(count - runs, 0) + _PRIOR_RUNS * given) / (count + _PRIOR_RUNS)
+    return jnp.minimum(persistence, jnp.maximum(_HIGHEST_PERSISTENCE, given))
+
+
+def log_odds(prior: Prior, runs: Array, count: Array) -> tuple[Array, Array]:
+    """The log-odds of a lone site, and what each neighbor in time adds."""
+    rate = updated_rate(prior.rate, runs, (prior.scale > 0).sum(0).astype(runs.dtype))
+    rate = jnp.clip(rate, 1e-30, jnp.maximum(prior.highest, prior.rate))
+    persistence = updated_persistence(prior.persistence, runs, count)
+    alone = jnp.log(rate) + jnp.log1p(-persistence) - 2 * jnp.log1p(-rate)
+    return alone, jnp.maximum(jnp.log(persistence), _NEVER) - jnp.log1p(-rate) - alone
+
+
+def best_variance(size: Array, scale: Array, freedom: Array) -> Array:
+    """The variance under which a shock of this size is most probable, ``size_cost`` included."""
+    return jnp.maximum(scale, size * size / (1 + freedom))
+
+
+def size_cost(variance: Array, scale: Array, freedom: Array) -> Array:
+    """What makes a normal law of the best variance fall off like Student's."""
+    return 0.5 * freedom * jnp.log(variance / scale)
+
+
+def shock(size: Array, uncertainty: Array, scale: Array, freedom: Array) -> Sites:
+    """A site that is on, given its estimated size and that estimate's variance.
+
+    The variance is a power of 2 times the scale, so that small changes in the data leave it alone.
+    """
+    wanted, largest = best_variance(size, scale, freedom), cap(size) * uncertainty
+    variance = scale * jnp.exp2(jnp.round(jnp.log2(jnp.minimum(wanted, largest) / scale)))
+    return Sites(variance, jnp.where(wanted > largest, size, 0))
+
+
+def log_prior(prior: Prior, sites: Sites) -> Array:
+    """The log-probability of these sites, over that of none, with what capping left out of the likelihood."""
+    on, dtype = sites.on, sites.variance.dtype
+    scale, variance = (jnp.where(on & (x > 0), x, 1) for x in (prior.scale, sites.variance))
+    freedom, flags = prior.freedom[None], on.astype(dtype)
+    true = jnp.maximum(variance, best_variance(sites.center, scale, freedom))
+    sizes = size_cost(true, scale, freedom) + 0.5 * (jnp.log(true / variance) + sites.center**2 / true)
+    runs, count = starts(on).sum(0).astype(dtype), flags.sum(0)
+    # Each run was judged after about half of the others.
+    alone, neighbor = log_odds(prior, jnp.maximum(runs - 1, 0) / 2, jnp.maximum(count - 1, 0) / 2)
+    together = 0.5 * (flags[:, :, None] * prior.together[None] * flags[:, None]).sum()
+    return (count * alone + (count - runs) * neighbor).sum() + together - jnp.where(on, sizes, 0).sum()

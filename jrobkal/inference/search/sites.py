@@ -1,0 +1,141 @@
+"""Where shocks can occur in a model, how large they typically are, and which are on."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jrobkal.backend import driven
+from jrobkal.backend.algebra import matmul
+from jrobkal.backend.batches import over_series
+from jrobkal.models.base import Model
+from jrobkal.models.system import matrices_at
+from jrobkal.numerics.arithmetic import ratio
+
+
+class Readings(NamedTuple):
+    """A series whose first ``length`` steps are real. ``absurd`` readings have been made gaps.
+
+    ``resolution`` is the variance of each coordinate's rounding.
+    """
+
+    y: Array
+    length: Array
+    absurd: Array
+    resolution: Array
+
+
+class Layout(NamedTuple):
+    """The ``n = k + q`` sites of each step: ``k`` jumps of the states ``axes``, then the readings.
+
+    A jump moves the state along its row of ``directions`` ``(k, p)``.
+
+    ``unit`` ``(T, n)`` is the variance of a shock that moves a reading by one deviation of its fresh
+    noise, and 0 where there is no site. ``loadings`` ``(q, k)`` are the jumps' effects on the readings.
+    ``start`` ``(p,)`` is a harmless variance for each unknown state.
+    """
+
+    axes: Array
+    directions: Array
+    unit: Array
+    loadings: Array
+    start: Array
+
+
+class Sites(NamedTuple):
+    """Each site's shock ``N(center, variance)``, ``(T, n)``. A variance of 0 means off.
+
+    A vast variance would drown the others in rounding. So it is capped, and the shock is centered
+    on its estimate instead, which has the same limit.
+    """
+
+    variance: Array
+    center: Array
+
+    @property
+    def on(self) -> Array:
+        """Which sites are on."""
+        return self.variance > 0
+
+
+def cap(like: Array) -> float:
+    """The largest ratio of a shock's variance to that of its estimate. Turning it off loses as many digits."""
+    return 2.0**14 if jnp.finfo(like.dtype).bits > 32 else 2.0**8
+
+
+def jump_count(model: Model) -> int:
+    """``k``: room for a level and a slope behind each reading, or all of a small state."""
+    return min(model.state_dim, max(3, 2 * model.obs_dim)) if model.state_dim <= 3 or model.obs_dim > 1 else 2
+
+
+def all_off(model: Model, y: Array) -> Sites:
+    """No site on."""
+    zeros: Any = np.zeros((*y.shape[:-1], jump_count(model) + model.obs_dim), y.dtype)
+    return Sites(zeros, zeros)
+
+
+def screened(y: Array, length: Array) -> Readings:
+    """The series less the readings so far from the rest that arithmetic on them would drown its noise."""
+    y = jnp.where(jnp.isfinite(y), y, jnp.nan)
+    values, eps = lax.stop_gradient(y), float(jnp.finfo(y.dtype).eps)
+    low, high = jnp.nanquantile(values, jnp.array([0.25, 0.75], y.dtype), axis=0, keepdims=True, method="nearest")
+    size = jnp.nan_to_num(jnp.minimum(jnp.abs(low), jnp.abs(high)))
+    # Where most readings are 0, nothing says how large the others may be.
+    limit = jnp.where(
+        jnp.abs(low) + jnp.abs(high) > 0, (jnp.abs(low) + jnp.abs(high)) / eps, float(jnp.finfo(y.dtype).max) ** 0.4
+    )
+    absurd = jnp.abs(values) > limit
+    return Readings(jnp.where(absurd, jnp.nan, y), length, absurd, (4 * eps * size[0]) ** 2)
+
+
+def _diagonals(matrices: Array) -> Array:
+    return jnp.diagonal(matrices, axis1=-2, axis2=-1)
+
+
+def _layout(model: Model, readings: Readings) -> Layout:
+    """The sites of this model."""
+    steps, index = len(readings.y), jnp.arange(len(readings.y), dtype=jnp.int32)
+    live = (index < readings.length)[:, None]
+
+    def at(step: Array) -> tuple[Array, ...]:
+        transition, observation, state_cov, obs_cov = matrices_at(model, step)
+        later = matmul(observation, transition)
+        fresh = _diagonals(obs_cov) + (matmul(observation, state_cov) * observation).sum(1)
+        # Noise that enters a hidden state shows only a step later.
+        fresh = jnp.where(fresh > 0, fresh, (matmul(later, state_cov) * later).sum(1)) + readings.resolution
+        return jnp.where(fresh == 0, 1, fresh), observation**2, later**2, state_cov, observation
+
+    noise, *each = jax.vmap(at)(index)
+    count = jnp.maximum(readings.length, 1).astype(noise.dtype)
+
+    def mean(x: Array) -> Array:
+        return jnp.where(live.reshape(steps, *[1] * (x.ndim - 1)), x, 0).sum(0) / count
+
+    direct, delayed, state_cov, observation = map(mean, each)
+    state_noise = _diagonals(state_cov)
+    seen = jnp.where((direct.sum(0) > 0)[None], direct, delayed)
+    # The variance that moves a typical one of the readings that see the state by one deviation.
+    unit = ratio((seen > 0).sum(0).astype(noise.dtype), (seen / mean(noise)[:, None]).sum(0))
+
+    # A shock to a state with a unit root lasts, unlike one to a season. Other states jump only
+    # where a reading has no such state behind it.
+    lasting = (jnp.abs(_diagonals(matrices_at(model, 0)[0]) - 1) < 1e-6) & (unit > 0)
+    uncovered = ~((seen > 0) & lasting[None]).any(1)
+    rank = jnp.where(lasting, 2, ((seen > 0) & uncovered[:, None]).any(0).astype(int) * (state_noise > 0).astype(int))
+    axes = jnp.argsort(-rank, stable=True)[: jump_count(model)]
+    jumps = jnp.where(live & (rank[axes] > 0)[None], unit[axes][None], 0)
+    # A velocity jumps at some time within the step, and takes the position along as its noise does.
+    drags = ((direct.sum(0) == 0) & (state_noise > 0))[:, None]
+    directions = jnp.where(drags, ratio(state_cov, state_noise[:, None]), jnp.eye(len(unit), dtype=unit.dtype))[axes]
+    return Layout(
+        axes, directions, jnp.hstack([jumps, jnp.where(jnp.isfinite(readings.y), noise, 0)]), observation[:, axes], unit
+    )
+
+
+@driven.piece
+def layouts(model: Model, readings: Readings) -> Layout:
+    """The sites of this model in each of the series."""
+    return over_series(partial(_layout, model), readings)

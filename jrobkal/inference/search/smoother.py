@@ -1,0 +1,100 @@
+"""The whole-series search from the data to the smoothed states."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jrobkal.backend import driven
+from jrobkal.backend.batches import over_series
+from jrobkal.backend.driven import is_staged
+from jrobkal.backend.lengths import indexed_on_host, lengthened, padded_length
+from jrobkal.inference.results import SmoothResult
+from jrobkal.inference.search import sweeps
+from jrobkal.inference.search.sites import Layout, Readings, all_off, layouts, screened
+from jrobkal.methods.switching import Switching
+from jrobkal.models.base import Model, varying
+from jrobkal.models.system import is_valid, signal
+from jrobkal.numerics.trees import cast
+
+
+class Shocks(NamedTuple):
+    """For each site ``(T, k + q)``: whether the search left it on, its size with its variance, and its probability.
+
+    ``axes`` ``(k,)`` are the states that the jumps belong to.
+    """
+
+    on: Array
+    size: Array
+    variance: Array
+    probability: Array
+    axes: Array
+
+
+def lengthened_model(model: Model, steps: int) -> Model:
+    """The model with its last step repeated."""
+    return dataclasses.replace(model, **{name: lengthened(x, steps) for name, x in varying(model).items()})
+
+
+_screened = jax.jit(lambda ys, length: over_series(lambda y: screened(y, length), ys))
+
+
+def read_series(ys: Any, steps: int) -> Readings:
+    """The series ``(N, T, q)``, with gaps appended up to ``steps``."""
+    return _screened(lengthened(ys, steps, 1, np.nan), np.int32(ys.shape[1]))
+
+
+def without_lag(method: Switching, dtype: Any) -> Switching:
+    """The lag plays no part here, and so must not tell compilations apart."""
+    return cast(dataclasses.replace(method, lag=0), dtype)
+
+
+@driven.piece
+def _summary(
+    method: Switching, model: Model, readings: Readings, places: Layout, found: sweeps.State, tally: sweeps.Tally
+) -> tuple[SmoothResult, Shocks]:
+    readings, places, found, tally = jax.tree.map(lambda x: x[0], (readings, places, found, tally))
+    axes, away = places.axes, tally.mean / sweeps.DRAWS
+    mean, cov = tally.first + away, tally.cov / sweeps.DRAWS - away[:, :, None] * away[:, None]
+    # Rounding may leave a state that is known exactly with a variance just below 0.
+    cov = jnp.where(jnp.eye(model.state_dim, dtype=bool)[None], jnp.maximum(cov, 0), cov)
+    probability = jnp.clip(tally.probability / sweeps.DRAWS, 0, 1)
+    jumps, bad = probability[:, : len(axes)], jnp.where(readings.absurd, 1, probability[:, len(axes) :])
+    obs_mean, signal_cov = signal(model, mean, cov)
+    result = SmoothResult(
+        mean=mean,
+        cov=cov,
+        obs_mean=obs_mean,
+        signal_cov=signal_cov,
+        obs_weight=jnp.where(jnp.isfinite(readings.y), 1 - bad, 0),
+        ao_probability=bad.max(1),
+        io_probability=jumps.max(1),
+    )
+    valid = is_valid(model) & ~jnp.isnan(jnp.stack(jax.tree.leaves(method))).any()
+    shocks = Shocks(found.sites.on, found.size, found.uncertainty, jnp.hstack([jumps, bad]), axes)
+    return jax.tree.map(lambda x: jnp.where(valid, x, jnp.nan), result), shocks
+
+
+def _run(method: Switching, model: Model, y: Any, steps: int) -> tuple[SmoothResult, Shocks]:
+    readings = read_series(indexed_on_host(y, None), steps)
+    method, model = without_lag(method, readings.y.dtype), cast(lengthened_model(model, steps), readings.y.dtype)
+    places = layouts(model, readings)
+    found = sweeps.search(method, model, readings, places, all_off(model, readings.y))
+    return _summary(
+        method, model, readings, places, found, sweeps.average(method, model, readings, places, found.sites)
+    )
+
+
+_run_traced = jax.jit(_run, static_argnames="steps")
+
+
+def smooth_whole(method: Switching, model: Model, y: Any) -> tuple[SmoothResult, Shocks]:
+    """The mixture's moments and probabilities for a series of at least one step, and its most probable shocks."""
+    if is_staged((method, model, y)):
+        return _run_traced(method, model, y, len(y))
+    result, shocks = _run(method, model, y, padded_length(len(y)))
+    result, by_step = jax.tree.map(lambda x: indexed_on_host(x, slice(len(y))), (result, shocks[:-1]))
+    return result, Shocks(*by_step, axes=shocks.axes)

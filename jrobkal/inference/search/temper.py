@@ -1,0 +1,50 @@
+"""The noise's real size at each step, relative to the model's.
+
+While a model is being fitted, outliers are judged against this. A variance that outliers have
+inflated then does not hide them, and a noisy stretch is not taken for a run of them, which would
+shrink the variances until everything is an outlier.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+# The median of χ² with one degree of freedom.
+_MEDIAN = 0.4549364231195724
+# A stretch has this many steps, so bursts of up to half as many do not move its median.
+_STRETCH, _STRIDE = 48, 12
+# Such a median errs by a third. A stretch counts as noisier only beyond about two of those errors.
+_CHANCE = 1.8
+# With fewer changes than this, they are the exceptions in constant data, not its noise.
+_FEWEST = 8
+
+
+def repeats(y: Array) -> Array:
+    """Which readings equal the previous one."""
+    return jnp.pad(y[1:] == y[:-1], ((1, 0), (0, 0)))
+
+
+def noise_levels(y: Array, squares: Array) -> tuple[Array, Array]:
+    """The variance of the standardized innovations with these ``squares``: overall ``(q,)``, and by stretch.
+
+    Repeated readings are left out, since rounded or stuck data has a median of 0 whatever its noise.
+    A stretch with too few readings gives NaN.
+    """
+    usable = jnp.where(jnp.isfinite(y) & ~repeats(y), squares, jnp.nan)
+    stretches = -(-len(y) // _STRIDE) + _STRETCH // _STRIDE - 1
+    padded = jnp.pad(usable, ((_STRETCH - _STRIDE, 2 * _STRETCH), (0, 0)), constant_values=jnp.nan)
+    windows = padded[_STRIDE * np.arange(stretches)[:, None] + np.arange(_STRETCH)]
+    overall = jnp.where(jnp.isfinite(usable).sum(0) >= _FEWEST, jnp.nanmedian(usable, 0) / _MEDIAN, 1)
+    local = jnp.where(jnp.isfinite(windows).sum(1) >= _STRETCH // 2, jnp.nanmedian(windows, 1) / _MEDIAN, jnp.nan)
+    return overall, local
+
+
+def temper(y: Array, squares: Array) -> tuple[Array, Array]:
+    """Each step's factor ``(T,)``; and the noisiest stretch's variance over the quietest's."""
+    overall, local = noise_levels(y, squares)
+    count = len(local) - _STRETCH // _STRIDE + 1
+    known = jnp.nan_to_num(local)
+    covering = jnp.stack([known[i : i + count] for i in range(_STRETCH // _STRIDE)]).max((0, 2))
+    factor = jnp.maximum(jnp.repeat(covering, _STRIDE)[: len(y)] / _CHANCE, overall.max())
+    contrast = (known.max(0) / jnp.where(local > 0, local, jnp.inf).min(0)).max()
+    return jnp.maximum(factor, float(jnp.finfo(y.dtype).eps)), contrast

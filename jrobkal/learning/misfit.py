@@ -1,0 +1,53 @@
+"""Saying why a model does not suit the data."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from jrobkal.learning.robust import MOST_FLAGGED, Outcome
+from jrobkal.models.base import Model
+
+# Continuous noise repeats no value. Beyond this share, rounding or filling shapes the variances.
+_MOST_REPEATED = 0.3
+# The variance of one stretch over another's. Chance alone gives about 10 in 100,000 steps.
+_MOST_CONTRAST = 25.0
+
+
+def is_constant(ys: Any) -> bool:
+    """Whether each coordinate of each series has a single value."""
+    values = np.ma.masked_invalid(np.asarray(ys))
+    return bool(np.ma.filled(values.max(1) == values.min(1), True).all())
+
+
+def causes(outcome: Outcome, start: Model, model: Model) -> list[str]:
+    """What a user should know about a robust fit."""
+    found = []
+    if outcome.repeated > _MOST_REPEATED:
+        found.append(
+            f"{float(outcome.repeated):.0%} of the readings are repeated values, as in rounded, counted, filled or stuck "
+            "data, so only changes far beyond the usual ones count as outliers. Mark filled or stuck readings as NaN"
+        )
+    if outcome.crowded:
+        found.append(
+            f"too many outliers for this model: over {MOST_FLAGGED:.0%} of the steps would have to be outliers, so the "
+            "Gaussian fit is returned. Add a trend or a season, or take logarithms"
+        )
+    elif outcome.answer.contrast > _MOST_CONTRAST:
+        found.append(
+            f"the noise changes: it is about {float(outcome.answer.contrast) ** 0.5:.0f} times as large in one stretch as in "
+            "another, so the bands are too narrow there and too wide elsewhere. Take logarithms, or fit the parts apart"
+        )
+    before, after = (np.diagonal(np.asarray(each.obs_cov), axis1=-2, axis2=-1) for each in (start, model))
+    if ((before > 0) & (after == 0)).any():
+        found.append(
+            "the noise variance is estimated at 0, so the signal passes through the readings and nothing gets cleaned "
+            "but outliers. If the data is smooth, add a trend or a season; if you know the noise, hold obs_var fixed"
+        )
+    return found
+
+
+def warn(messages: list[str], stacklevel: int) -> None:
+    """One warning for each cause."""
+    for message in messages:
+        warnings.warn(message, RuntimeWarning, stacklevel=stacklevel + 1)

@@ -1,0 +1,241 @@
+"""The default fit: Gaussian maximum likelihood and the whole-series search, in turns.
+
+1. Fit with no outliers. This Gaussian answer is kept, in case the model does not suit the data.
+2. Search and fit in turns, until the outliers stay the same.
+3. A small jump can hide in the state variance that it has itself inflated. So turn on the most
+   suspect ones, go on as in 2, and keep the result if it is more probable.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from jrobkal.backend import driven
+from jrobkal.inference.search import prior, sweeps, temper
+from jrobkal.inference.search.sites import Sites, all_off, layouts
+from jrobkal.learning import descent, parameters, scoring
+from jrobkal.learning.scoring import Ascent, Problem
+from jrobkal.methods.switching import Switching
+from jrobkal.numerics.progress import progress_bar
+
+_GAUSSIAN, _SETTLING, _BOLD, _CHECKING, _POLISHING, _DONE = range(6)
+_MOST_TURNS = 8
+# What the log-likelihood may still gain: while outliers are being found, and at the end. The latter
+# leaves the estimates within a seventieth of their standard errors.
+_ROUGH, TOLERANCE = 0.05, 1e-4
+# Outliers are the few exceptions to a model. Beyond this share of the steps, the model is wrong.
+MOST_FLAGGED = 0.25
+# Forward mode costs a pass for each parameter, so with more than this L-BFGS is faster.
+_MOST_SCORED = 32
+
+
+class Answer(NamedTuple):
+    """Parameters with their outliers, and the log-probability of both."""
+
+    ascent: Ascent
+    sites: Sites
+    log_prior: Array
+    contrast: Array
+
+
+class _Turn(NamedTuple):
+    current: Answer
+    gaussian: Answer
+    settled: Answer
+    phase: Array
+    turns: Array
+    crowded: Array
+
+
+class Outcome(NamedTuple):
+    """The fit, and what its warnings need: the shares of steps ``flagged`` and ``repeated``."""
+
+    values: Array
+    method: Switching
+    converged: Array
+    answer: Answer
+    flagged: Array
+    crowded: Array
+    repeated: Array
+
+
+def _by_kind(problem: Problem, sites: Sites) -> tuple[Array, Array]:
+    """The jumps, and the bad readings."""
+    size = problem.readings.y.shape[2]
+    return sites.on[..., :-size], sites.on[..., -size:]
+
+
+def _flagged_share(problem: Problem, sites: Sites) -> Array:
+    """The share of steps with a jump, or at which most of the sensors are bad."""
+    observed = jnp.isfinite(problem.readings.y)
+    jumps, bad = _by_kind(problem, sites)
+    hit = jumps.any(2) | (2 * bad.sum(2) > observed.sum(2))
+    return hit.sum().astype(sites.variance.dtype) / jnp.maximum(observed.any(2).sum(), 1).astype(sites.variance.dtype)
+
+
+@jax.jit
+def _orders(turn: _Turn) -> tuple[Array, Array, Array]:
+    """Whether to search, whether boldly, and how closely to fit."""
+    dtype = turn.current.log_prior.dtype
+    searching = (turn.phase != _GAUSSIAN) & (turn.phase != _POLISHING)
+    return searching, turn.phase == _BOLD, jnp.where(turn.phase == _POLISHING, TOLERANCE, _ROUGH).astype(dtype)
+
+
+@jax.jit
+def _found(turn: _Turn, state: sweeps.State) -> tuple[Answer, Array]:
+    """The answer with the search's sites, and whether they differ from before."""
+    before, searched = turn.current, state.sweeps.max() > 0
+    changed = (state.sites.on != before.sites.on).any()
+    after = Answer(before.ascent, state.sites, state.log_prior.sum(), state.contrast.max())
+    # The same sites stay as they were, so that the likelihood need not be found again.
+    same = before._replace(contrast=jnp.where(searched, after.contrast, before.contrast))
+    rescaled = jnp.abs(after.log_prior - before.log_prior) > 1
+    anew = searched & (changed | rescaled)
+    return optax.tree.where(anew, after, same), anew
+
+
+@driven.piece
+def _next(problem: Problem, turn: _Turn, answer: Answer, changed: Array) -> _Turn:
+    def total(answer: Answer) -> Array:
+        return answer.ascent.log_likelihood + answer.log_prior
+
+    def returning_to(earlier: Answer) -> Answer:
+        """An earlier answer, with the iterations counted so far."""
+        return earlier._replace(
+            ascent=earlier.ascent._replace(iteration=answer.ascent.iteration, losses=answer.ascent.losses)
+        )
+
+    phase = turn.phase
+    repeats = changed & ((phase == _SETTLING) | (phase == _CHECKING)) & (turn.turns < _MOST_TURNS)
+    following = jnp.where(repeats, phase, jnp.where((phase == _BOLD) & ~changed, _POLISHING, phase + 1))
+    gaussian = optax.tree.where(phase == _GAUSSIAN, answer, turn.gaussian)
+    settled = optax.tree.where(phase == _SETTLING, answer, turn.settled)
+    ends = following == _POLISHING
+    current = optax.tree.where(ends & (total(settled) >= total(answer)), returning_to(settled), answer)
+    crowded = ends & (_flagged_share(problem, current.sites) > MOST_FLAGGED)
+    current = optax.tree.where(crowded, returning_to(gaussian), current)
+    return _Turn(current, gaussian, settled, following, jnp.where(repeats, turn.turns + 1, 0), turn.crowded | crowded)
+
+
+@jax.jit
+def _unfinished(turn: _Turn) -> Array:
+    return turn.phase < _DONE
+
+
+@driven.piece
+def _outcome(problem: Problem, method: Switching, turn: _Turn) -> Outcome:
+    answer, y, free = turn.current, problem.readings.y, np.array(problem.free)
+    ascent, dtype = answer.ascent, y.dtype
+    converged = (ascent.promise <= TOLERANCE) & jnp.isfinite(ascent.log_likelihood)
+    values = ascent.values.at[free].set(jnp.where(ascent.vanishing & converged, 0, ascent.values[free]))
+
+    def learned(on: Array, rate: Array, persistence: Array) -> tuple[Array, Array]:
+        runs, count = (
+            jax.vmap(prior.starts)(on.any(2, keepdims=True)).sum().astype(dtype),
+            on.any(2).sum().astype(dtype),
+        )
+        exposure = jnp.isfinite(y).any(2).sum().astype(dtype)
+        return prior.updated_rate(rate, runs, exposure), prior.updated_persistence(persistence, runs, count)
+
+    jumps, bad = _by_kind(problem, answer.sites)
+    io_rate, io_persistence = learned(jumps, method.io_rate, method.io_persistence)
+    ao_rate, ao_persistence = learned(bad, method.ao_rate, method.ao_persistence)
+    rates = {"ao_rate": ao_rate, "io_rate": io_rate, "ao_persistence": ao_persistence, "io_persistence": io_persistence}
+    pairs = jnp.maximum((jnp.isfinite(y[:, 1:]) & jnp.isfinite(y[:, :-1])).sum((0, 1)), 1).astype(dtype)
+    repeated = (jax.vmap(temper.repeats)(y).sum((0, 1)).astype(dtype) / pairs).max()
+    return Outcome(
+        values,
+        dataclasses.replace(method, **rates),
+        converged,
+        answer,
+        _flagged_share(problem, answer.sites),
+        turn.crowded,
+        repeated,
+    )
+
+
+@partial(jax.jit, static_argnames="iterations")
+def _descend(
+    problem: Problem, sites: Sites, ascent: Ascent, optimizer: descent.Optimizer | None, iterations: int
+) -> Ascent:
+    """``scoring.maximize`` by L-BFGS or a user's optimizer. It counts as one iteration."""
+    count, zeros = jnp.isfinite(problem.readings.y).sum().astype(ascent.promise.dtype), jnp.zeros_like(ascent.move)
+
+    places = layouts(problem.model(ascent.values), problem.readings)
+
+    def loss(moves: Array) -> Array:
+        return (
+            -problem.likelihood(parameters.moved(ascent.values, problem.free, problem.scales, moves), places, sites)[0]
+            / count
+        )
+
+    search = descent.optimize(loss, optimizer, descent.begin(optimizer, zeros, iterations), jnp.int32(iterations))
+    return ascent._replace(
+        values=parameters.moved(ascent.values, problem.free, problem.scales, search.best),
+        log_likelihood=-search.loss * count,
+        promise=jnp.where(search.converged, 0, jnp.inf).astype(count.dtype),
+        iteration=ascent.iteration + 1,
+        losses=ascent.losses.at[ascent.iteration].set(search.loss),
+    )
+
+
+def _estimate(
+    problem: Problem,
+    method: Switching,
+    optimizer: descent.Optimizer | None,
+    iterations: int,
+    report: Callable[[Ascent], None] | None = None,
+) -> Outcome:
+    def take_turn(turn: _Turn) -> _Turn:
+        searching, bold, tolerance = _orders(turn)
+        model = problem.model(turn.current.ascent.values)
+        state = sweeps.search(
+            method,
+            model,
+            problem.readings,
+            layouts(model, problem.readings),
+            turn.current.sites,
+            sweeps.Fitting(searching, bold),
+        )
+        answer, changed = _found(turn, state)
+        if optimizer is None and len(problem.free) <= _MOST_SCORED:
+            ascent = scoring.maximize(problem, answer.sites, answer.ascent, changed, tolerance)
+        else:
+            ascent = _descend(problem, answer.sites, answer.ascent, optimizer, iterations)
+        if report is not None:
+            report(ascent)
+        return _next(problem, turn, answer._replace(ascent=ascent), changed)
+
+    zero: Any = np.zeros((), problem.start.dtype)
+    start = Answer(
+        scoring.begin(problem, iterations), all_off(problem.model(problem.start), problem.readings.y), zero, zero
+    )
+    first: Any = np.int32(_GAUSSIAN), np.int32(0), np.array(False)
+    return _outcome(
+        problem,
+        method,
+        driven.until_done(_unfinished, take_turn, _Turn(start, start, start, *first), (problem, method)),
+    )
+
+
+_estimate_traced = jax.jit(_estimate, static_argnames="iterations")
+
+
+def estimate(
+    problem: Problem, method: Switching, optimizer: descent.Optimizer | None, iterations: int, progress: bool | None
+) -> Outcome:
+    """The robust fit. Eagerly Python drives it, so that it shares its compiled sweep with ``smooth``."""
+    problem, method = driven.frozen((problem, method))
+    if driven.is_staged((problem, method)):
+        return _estimate_traced(problem, method, optimizer, iterations)
+    with progress_bar(iterations, " iterations", progress) as bar:
+        return _estimate(
+            problem, method, optimizer, iterations, lambda ascent: bar.update(int(ascent.iteration) - bar.n)
+        )

@@ -1,0 +1,179 @@
+"""Gaussian maximum likelihood given the outliers, by Fisher scoring.
+
+One forward-mode pass gives the gradient and the information (Harvey 1989, Forecasting, Structural
+Time Series Models and the Kalman Filter, section 3.4):
+
+    I[i, j] = Σ ∂ᵢe' Δ⁻¹ ∂ⱼe + ½ tr(Δ⁻¹ ∂ᵢΔ Δ⁻¹ ∂ⱼΔ)
+
+Steps are taken in the variances themselves, within bounds. So no units matter, there is no plateau
+around a small variance as on a logarithmic scale, and one that belongs at 0 gets there.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+
+from jrobkal.backend import driven, loops
+from jrobkal.backend.algebra import matmul
+from jrobkal.backend.batches import over_series
+from jrobkal.inference.search import passes
+from jrobkal.inference.search.sites import Layout, Readings, Sites, layouts
+from jrobkal.inference.search.smoother import lengthened_model
+from jrobkal.learning.parameters import Parameters
+from jrobkal.models.base import Model
+from jrobkal.models.system import is_valid
+from jrobkal.numerics.arithmetic import ratio
+from jrobkal.numerics.functions import call
+
+_SWEEPS = 40
+
+
+class Problem(Parameters):
+    """Parameters, and the series to estimate them from."""
+
+    readings: Readings
+
+    def model(self, values: Array) -> Model:
+        """The model, as long as the padded series."""
+        return lengthened_model(call(self.model_at, values), self.readings.y.shape[1])
+
+    def likelihood(self, values: Array, places: Layout, sites: Sites) -> tuple[Array, ...]:
+        """The log-likelihood, -inf where it is not comparable; and each step's ``e``, ``Δ`` and ``Δ⁻¹``."""
+        model = self.model(values)
+
+        def one(readings: Readings, places: Layout, sites: Sites) -> tuple[Array, ...]:
+            filtered = passes.run_forward(model, readings, places, sites)
+            start = passes.estimate_start(model, readings, places, filtered)
+            return (
+                start.log_likelihood,
+                matmul(filtered.innovation, start.estimate),
+                filtered.innovation_cov,
+                filtered.precision,
+            )
+
+        each, *steps = over_series(one, self.readings, places, sites)
+        usable = self.keeps_start(model) & is_valid(lax.stop_gradient(model)) & ~jnp.isnan(each.sum())
+        return jnp.where(usable, each.sum(), -jnp.inf), *steps
+
+
+class Ascent(NamedTuple):
+    """The best ``values`` so far with their log-likelihood and gradient, and the ``move`` to try next.
+
+    ``promise`` is what the log-likelihood may still gain, and ``vanishing`` marks the scales that belong at 0.
+    """
+
+    values: Array
+    log_likelihood: Array
+    gradient: Array
+    move: Array
+    promise: Array
+    vanishing: Array
+    iteration: Array
+    losses: Array
+
+
+def begin(problem: Problem, iterations: int) -> Ascent:
+    """The state before the first iteration."""
+    dtype, size = problem.start.dtype, len(problem.free)
+    zeros, infinite = np.zeros(size, dtype), np.full((), np.inf, dtype)
+    return Ascent(
+        problem.start, -infinite, zeros, zeros, infinite, zeros > 0, np.int32(0), np.full(iterations, np.inf, dtype)
+    )  # type: ignore[arg-type]
+
+
+def _best_within(gradient: Array, information: Array, low: Array, high: Array) -> tuple[Array, Array]:
+    """The move within bounds that a quadratic log-likelihood favors, and its gain; by one coordinate at a time."""
+    own, size = jnp.diagonal(information), len(gradient)
+
+    def improve(turn: Array, move: Array) -> Array:
+        i = turn % size
+        return move.at[i].set(
+            jnp.clip(move[i] + ratio(gradient[i] - (information[i] * move).sum(), own[i]), low[i], high[i])
+        )
+
+    def gain(move: Array) -> Array:
+        return (move * (gradient - 0.5 * matmul(information, move))).sum()
+
+    # Newton's move is exact unless it meets a bound, and coordinates alone are slow along a ridge.
+    ridge = jnp.where(own > 0, float(jnp.finfo(own.dtype).eps) ** 0.5 * own, 1)
+    newton = jnp.clip(matmul(passes.invert(information + jnp.diag(ridge))[0], gradient), low, high)
+    move = loops.fori_loop(0, _SWEEPS * size, improve, jnp.where(gain(newton) > 0, newton, 0))
+    return move, gain(move)
+
+
+@driven.piece
+def iterate(problem: Problem, places: Layout, sites: Sites, ascent: Ascent) -> Ascent:
+    """Try the move. If it gains, plan the next from there; if not, shorten it."""
+    free, size = np.array(problem.free), len(problem.free)
+    values = ascent.values.at[free].add(ascent.move)
+    here, eps = values[free], float(jnp.finfo(values.dtype).eps)
+
+    def along(direction: Array) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+        return jax.jvp(lambda x: problem.likelihood(values.at[free].set(x), places, sites), (here,), (direction,))
+
+    # Each derivative is in its own parameter's unit, so that float32 holds their products.
+    unit = jnp.where(problem.scales, jnp.maximum(here, eps * problem.start[free]), 1)
+    (value, _, _, precision), (slopes, errors, covs, precisions) = jax.vmap(along, out_axes=(None, 0))(jnp.diag(unit))
+    weighted = (precision[None] * errors[..., None, :]).sum(-1)
+    information = matmul(errors.reshape(size, -1), weighted.reshape(size, -1).T)
+    information -= 0.5 * matmul(covs.reshape(size, -1), precisions.reshape(size, -1).T)
+
+    # Where the model does not fit, the true curvature is not Fisher's. Near the top, the last move has measured it.
+    step, change = ascent.move / unit, ascent.gradient * unit - slopes
+    expected = matmul(information, step)
+    measured, assumed = (step * change).sum(), (step * expected).sum()
+    secant = ratio(jnp.outer(change, change), measured) - ratio(jnp.outer(expected, expected), assumed)
+    information += jnp.where((assumed < 1) & (measured > 0.1 * assumed) & (assumed > 0), secant, 0)
+
+    # A variance falls tenfold at most, so as not to skip a maximum on its way to 0, and faster once it has done so.
+    relative, reach = here / unit, jnp.maximum(jnp.abs(here), 4)
+    falling = jnp.where(ascent.vanishing & (ascent.move <= -8 * here), 0.999, 0.9)
+    highest = jnp.where(problem.scales, jnp.maximum(1e4, problem.start[free] / unit), reach)
+    lows = jnp.where(problem.scales[None], -relative[None] * jnp.stack([falling, jnp.ones_like(falling)]), -reach[None])
+    (move, bold), (_, promise) = jax.vmap(_best_within, (None, None, 0, None))(slopes, information, lows, highest)
+
+    sound = jnp.isfinite(value) & jnp.isfinite(promise)
+    gained = sound & (value >= ascent.log_likelihood - 16 * eps * jnp.abs(value))
+    vanishing = problem.scales & (bold <= -relative)
+    taken = ascent._replace(
+        values=values,
+        log_likelihood=value,
+        gradient=slopes / unit,
+        move=move * unit,
+        promise=promise,
+        vanishing=vanishing,
+    )
+    # A quarter of the move can gain at most about half as much.
+    shortened = ascent._replace(
+        move=ascent.move / 4, promise=jnp.where(jnp.isinf(ascent.log_likelihood), 0, ascent.promise / 2)
+    )
+    following = optax.tree.where(gained, taken, shortened)
+    loss = -following.log_likelihood / jnp.isfinite(problem.readings.y).sum().astype(value.dtype)
+    return following._replace(iteration=ascent.iteration + 1, losses=ascent.losses.at[ascent.iteration].set(loss))
+
+
+@jax.jit
+def _goes_on(tolerance: Array, ascent: Ascent) -> Array:
+    return (ascent.promise > tolerance) & (ascent.iteration < len(ascent.losses))
+
+
+@jax.jit
+def _restarted(ascent: Ascent, anew: Array) -> Ascent:
+    infinite = jnp.full_like(ascent.promise, jnp.inf)
+    return optax.tree.where(
+        anew, ascent._replace(log_likelihood=-infinite, move=0 * ascent.move, promise=infinite), ascent
+    )
+
+
+def maximize(problem: Problem, sites: Sites, ascent: Ascent, anew: Array, tolerance: Array) -> Ascent:
+    """Climb until less than ``tolerance`` is left to gain. ``anew`` says that the sites have changed."""
+
+    def once(ascent: Ascent) -> Ascent:
+        return iterate(problem, layouts(problem.model(ascent.values), problem.readings), sites, ascent)
+
+    return driven.until_done(partial(_goes_on, tolerance), once, _restarted(ascent, anew), (problem, sites))
