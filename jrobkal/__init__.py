@@ -15,6 +15,8 @@ from jrobkal.calibration.heights import (
     premium_for_height,
     radius_for_height,
 )
+from jrobkal.cleaning.recipe import clean
+from jrobkal.cleaning.result import Cleaned
 from jrobkal.inference.batch import filter_batch
 from jrobkal.inference.filtering import filter
 from jrobkal.inference.forecasting import forecast
@@ -58,6 +60,7 @@ __version__ = "0.2.0"
 
 __all__ = [
     "Belief",
+    "Cleaned",
     "Correction",
     "Estimate",
     "FilterResult",
@@ -75,6 +78,7 @@ __all__ = [
     "Update",
     "acm",
     "autoregressive",
+    "clean",
     "combine",
     "constant_velocity",
     "field",

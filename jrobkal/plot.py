@@ -7,6 +7,7 @@ import numpy as np
 
 from jrobkal import paper
 from jrobkal.calibration.heights import height_for_radius, premium_for_height
+from jrobkal.cleaning.result import Cleaned, pieces_of
 from jrobkal.inference.arguments import index_of
 from jrobkal.inference.filtering import filter
 from jrobkal.inference.results import FilterResult, Forecast, SmoothResult
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
     import pandas
     from matplotlib.axes import Axes
 
-__all__ = ["comparison", "estimates", "paper_figure", "trace", "tradeoff"]
+__all__ = ["cleaned", "comparison", "estimates", "paper_figure", "trace", "tradeoff"]
 
 _PAPER_LABELS = {"kalman": "Kalman", "rls_io": "rLS.IO", "rls_ao": "rLS.AO", "rls_ioao": "rLS.IOAO"}
 _PAPER_TITLES = {"ideal": "Ideal model", "io": "Innovation outliers", "ao": "Additive outliers", "ioao": "Both kinds"}
@@ -109,6 +110,38 @@ def estimates(
             ax.plot(time[where], heights[where], marker, color=color, markersize=5, label=label)
     ax.legend()
     return ax
+
+
+def cleaned(result: Cleaned, *, axes: "Sequence[Axes] | None" = None) -> "Sequence[Axes]":
+    """For each column, the readings with the signal, its band and the events; below it, each component."""
+    panels = [(piece, i) for piece in pieces_of(result) for i in range(len(piece.columns))]
+    heights = [height for piece, _ in panels for height in (2.5, *[1] * len(piece.components))]
+    if axes is None:
+        size = 9, 1 + 1.1 * sum(heights)
+        axes = list(_new_axes(len(heights), sharex=True, squeeze=False, height_ratios=heights, figsize=size)[:, 0])
+    if len(axes) != len(heights):
+        raise ValueError(f"this result needs {len(heights)} axes, one for each column and component; got {len(axes)}")
+    time, unused = _time_axis(result.index, len(result.y)), iter(axes)
+    for column, (piece, i) in enumerate(panels):
+        ax, y, line = next(unused), result.y[:, column], result.signal[:, column]
+        ax.plot(time, y, ".", color="0.6", markersize=5 if len(y) < 500 else 2, label="readings")
+        ax.plot(time, line, linewidth=1.2, label="signal")
+        ax.fill_between(time, result.lower[:, column], result.upper[:, column], alpha=0.25, linewidth=0)
+        bad = [event.step for event in piece.events if event.kind == "reading" and event.name == piece.columns[i]]
+        jumps = [event.step for event in piece.events if event.kind == "jump"]
+        for steps, values, marker, color, label in (
+            (bad, y, "x", "tab:red", "bad reading"),
+            (jumps, line, "^", "tab:green", "jump"),
+        ):
+            if steps:
+                ax.plot(time[steps], values[steps], marker, color=color, markersize=5, label=label)
+        ax.set_ylabel(str(piece.columns[i]))
+        ax.set_title(piece.title, loc="left", fontsize="medium")
+        ax.legend(fontsize="small", ncols=4, loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderaxespad=0)
+        for label, values in piece.components.items():
+            (ax := next(unused)).plot(time, values[:, i], linewidth=1)
+            ax.set_ylabel(label.partition(" (")[0])
+    return axes
 
 
 def paper_figure(scenario: str, *, axes: "Sequence[Axes] | None" = None) -> "Sequence[Axes]":

@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, PyTree
 from jrobkal.backend.driven import is_staged
 from jrobkal.backend.lengths import padded_length
 from jrobkal.inference.arguments import check_method, read_observations
-from jrobkal.inference.search.smoother import read_series, without_lag
+from jrobkal.inference.search.smoother import read_series, rates_only
 from jrobkal.learning import descent, gaussian, misfit, parameters, ready_made, robust, scoring
 from jrobkal.learning.parameters import Layout, Parameters
 from jrobkal.methods.kalman import Kalman
@@ -46,6 +46,15 @@ class Fit(NamedTuple):
     method: Method
     converged: Bool[Array, ""]
     losses: Float[Array, " iterations"]
+
+
+class Fitted(NamedTuple):
+    """A fit with its warnings, and for a robust one the details."""
+
+    fit: Fit
+    warnings: list[str]
+    problem: scoring.Problem | None
+    outcome: robust.Outcome | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -123,11 +132,9 @@ def fit(
         raise ValueError(
             "method must be kalman(), switching(...) or None: the other filters have no likelihood of their own"
         )
-    fitted, _, causes = fit_checked(
-        build, params, y, method, optimizer, fixed, count("iterations", iterations, 1), progress
-    )
-    misfit.warn(causes, stacklevel=2)
-    return fitted
+    fitted = fit_checked(build, params, y, method, optimizer, fixed, count("iterations", iterations, 1), progress)
+    misfit.warn(fitted.warnings, stacklevel=2)
+    return fitted.fit
 
 
 def _parameters(
@@ -169,21 +176,21 @@ def fit_checked(
     fixed: Any,
     iterations: int,
     progress: bool | None,
-) -> tuple[Fit, robust.Outcome | None, list[str]]:
+) -> Fitted:
     """``fit``, with a robust fit's details, and with its warnings as a list."""
     given, layout, own_build, ys = _parameters(build, params, y, fixed)
     dtype, chosen = given.start.dtype, switching() if method is None else method
     check_method(chosen, call(given.model_at, given.start), ys.shape[1])
     rule = None if optimizer is None else descent.as_argument(optimizer, jnp.zeros(len(given.free), dtype))
-    outcome = None
+    problem = outcome = None
     if isinstance(chosen, Switching):
         staged = is_staged((given, ys, chosen))
         readings = read_series(ys, ys.shape[1] if staged else padded_length(ys.shape[1]))
         problem = scoring.Problem(given.model_at, given.start, given.scales, given.free, readings)
-        outcome = robust.estimate(problem, without_lag(chosen, dtype), rule, iterations, progress)
+        outcome = robust.estimate(problem, rates_only(chosen, dtype), rule, iterations, progress)
         values, converged, ascent = outcome.values, outcome.converged, outcome.answer.ascent
         losses, finite = descent.losses_so_far(ascent.losses, ascent.iteration), ascent.log_likelihood > -np.inf
-        chosen = dataclasses.replace(outcome.method, lag=chosen.lag) if method is None else cast(chosen, dtype)
+        chosen = dataclasses.replace(outcome.method, lag=chosen.lag, wary=True) if method is None else cast(chosen, dtype)
     else:
         values, search = gaussian.estimate(given, jnp.asarray(ys), rule, iterations, progress)
         converged, losses, finite = search.converged, search.losses, search.loss < np.inf
@@ -191,14 +198,14 @@ def fit_checked(
     model = call(given.model_at, values) if own_build is None else cast(own_build(params), dtype)
     fitted = Fit(params, model, chosen, converged, losses)
     if is_traced(fitted):
-        return fitted, outcome, []
+        return Fitted(fitted, [], problem, outcome)
     if misfit.is_constant(ys):
         cause = "fit did not converge: the data is constant, so every variance is 0 and no likelihood is highest"
-        return fitted._replace(converged=jnp.array(False)), outcome, [cause]
+        return Fitted(fitted._replace(converged=jnp.array(False)), [cause], problem, outcome)
     causes = [] if outcome is None else misfit.causes(outcome, call(given.model_at, given.start), model)
     if not converged:
         cause = "raise iterations, or check that the data can tell the parameters apart"
         causes.append(
             f"fit did not converge in {len(losses)} iterations: {cause if finite else 'the likelihood is not finite at the starting values'}"
         )
-    return fitted, outcome, causes
+    return Fitted(fitted, causes, problem, outcome)

@@ -27,14 +27,21 @@ _CONSTRUCTORS = (
 _SETTINGS = ("dt", "period", "harmonics", "dim", "predict_first")
 
 
-def _constructor(part: Any) -> Any:
+def constructor_of(part: Any) -> Any:
+    """The function behind a part."""
     return part.func if isinstance(part, partial) else part
+
+
+def arguments_of(part: Any) -> dict[str, Any]:
+    """The arguments that a part was given, by name."""
+    signature = inspect.signature(constructor_of(part))
+    return dict(signature.bind_partial(*getattr(part, "args", ()), **getattr(part, "keywords", {})).arguments)
 
 
 def is_ready_made(build: Any) -> bool:
     """Whether this is a ready-made constructor, a ``partial`` of one, or a list of those."""
     parts = build if isinstance(build, list | tuple) else [build]
-    return bool(parts) and all(any(_constructor(part) is known for known in _CONSTRUCTORS) for part in parts)
+    return bool(parts) and all(any(constructor_of(part) is known for known in _CONSTRUCTORS) for part in parts)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,9 +93,8 @@ def prepare(build: Any, params: Any, ys: Any) -> tuple[Callable[[Any], Model], A
     level = _noise_level(ys) if ys.shape[-1] > 1 else _noise_level(ys)[0]
     estimates, constants, held = [], [], []
     for position, (part, start) in enumerate(zip(parts, starts, strict=True)):
-        signature = inspect.signature(_constructor(part))
-        given = signature.bind_partial(*getattr(part, "args", ()), **getattr(part, "keywords", {})).arguments
-        given |= {name: start[name] for name in _SETTINGS if name in start}
+        signature = inspect.signature(constructor_of(part))
+        given = arguments_of(part) | {name: start[name] for name in _SETTINGS if name in start}
         wanted = [name for name in signature.parameters if name not in given]
         guesses: dict[str, Any] = {
             name: level * (1 if name == "obs_var" else 0.1) for name in wanted if name.endswith("_var")
@@ -97,7 +103,7 @@ def prepare(build: Any, params: Any, ys: Any) -> tuple[Callable[[Any], Model], A
             raise ValueError("seasonal needs its period, as in functools.partial(rk.seasonal, 12)")
         if "dt" in wanted:
             given["dt"] = 1.0
-        if _constructor(part) is structural.constant_velocity:
+        if constructor_of(part) is structural.constant_velocity:
             given.setdefault("dim", ys.shape[-1])
         if "accel_var" in guesses:
             guesses["accel_var"] = guesses["accel_var"] / as_floats("dt", given["dt"]).mean().astype(level.dtype) ** 3
@@ -113,5 +119,5 @@ def prepare(build: Any, params: Any, ys: Any) -> tuple[Callable[[Any], Model], A
             held.append(f"{position}.{name}" if combined else name)
         estimates.append(guesses)
         constants.append(tuple((name, _hashable(np.asarray(value).tolist())) for name, value in given.items()))
-    builder = _Builder(tuple(map(_constructor, parts)), tuple(constants), combined)
+    builder = _Builder(tuple(map(constructor_of, parts)), tuple(constants), combined)
     return builder, estimates if combined else estimates[0], held

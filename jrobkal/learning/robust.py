@@ -202,7 +202,7 @@ def _estimate(
             problem.readings,
             layouts(model, problem.readings),
             turn.current.sites,
-            sweeps.Fitting(searching, bold),
+            sweeps.Orders(active=searching, fitting=np.True_, bold=bold),
         )
         answer, changed = _found(turn, state)
         if optimizer is None and len(problem.free) <= _MOST_SCORED:

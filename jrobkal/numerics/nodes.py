@@ -83,7 +83,7 @@ def register(cls: Kind, dropped: tuple[str, ...] = ()) -> Kind:
 
     def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
         values = node.__dict__
-        children, statics = [values[name] for name in data], [values[name] for name in fixed]
+        children, statics = [values[name] for name in data], [getattr(node, name) for name in fixed]
         for name in functions:
             arrays, rest = split_function(values[name])
             children.append(arrays)

@@ -47,9 +47,9 @@ def read_series(ys: Any, steps: int) -> Readings:
     return _screened(lengthened(ys, steps, 1, np.nan), np.int32(ys.shape[1]))
 
 
-def without_lag(method: Switching, dtype: Any) -> Switching:
-    """The lag plays no part here, and so must not tell compilations apart."""
-    return cast(dataclasses.replace(method, lag=0), dtype)
+def rates_only(method: Switching, dtype: Any) -> Switching:
+    """The method's rates alone. Its static fields must not tell compilations apart."""
+    return cast(dataclasses.replace(method, lag=0, wary=False), dtype)
 
 
 @driven.piece
@@ -80,12 +80,12 @@ def _summary(
 
 def _run(method: Switching, model: Model, y: Any, steps: int) -> tuple[SmoothResult, Shocks]:
     readings = read_series(indexed_on_host(y, None), steps)
-    method, model = without_lag(method, readings.y.dtype), cast(lengthened_model(model, steps), readings.y.dtype)
+    wary = np.array(method.wary)
+    method, model = rates_only(method, readings.y.dtype), cast(lengthened_model(model, steps), readings.y.dtype)
     places = layouts(model, readings)
-    found = sweeps.search(method, model, readings, places, all_off(model, readings.y))
-    return _summary(
-        method, model, readings, places, found, sweeps.average(method, model, readings, places, found.sites)
-    )
+    found = sweeps.search(method, model, readings, places, all_off(model, readings.y), sweeps.Orders(wary=wary))
+    tally = sweeps.average(method, model, readings, places, found.sites, wary)
+    return _summary(method, model, readings, places, found, tally)
 
 
 _run_traced = jax.jit(_run, static_argnames="steps")

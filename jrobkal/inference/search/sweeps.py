@@ -33,22 +33,22 @@ _SUSPECT = 2.3
 _STRIDES = 0.7548776662466927, 0.5698402909980532
 
 
-class Mode(NamedTuple):
-    """How to sweep. While ``fitting``, sites are judged by the noise that the data shows, not by the model's.
+class Orders(NamedTuple):
+    """How to sweep. These are arrays, so that all kinds of sweep share their compiled code.
 
-    A ``bold`` sweep makes no move, but tries the jumps that the model may have absorbed.
+    Attributes:
+        active: Whether to search at all.
+        sampling: Pick moves by their probability, and add the pass to the tally.
+        fitting: Judge sites by the noise that the data shows, not by the model's.
+        wary: The same, but only where the data shows clearly more.
+        bold: Make no move, but try the jumps that the model may have absorbed.
     """
 
-    sampling: Any
-    fitting: Any
-    bold: Any
-
-
-class Fitting(NamedTuple):
-    """What a fit asks of a search: whether to search at all, and whether with one bold sweep."""
-
-    active: Array
-    bold: Array
+    active: Any = np.True_
+    sampling: Any = np.False_
+    fitting: Any = np.False_
+    wary: Any = np.False_
+    bold: Any = np.False_
 
 
 class Tally(NamedTuple):
@@ -154,7 +154,7 @@ def _with_suspects(prior: Prior, sites: Sites, score: Array, own: Array, jumps: 
 
 
 def _moved(
-    model: Model, places: Layout, prior: Prior, mode: Mode, state: State, scores: Scores, memory: Array, noise: Array
+    model: Model, places: Layout, prior: Prior, orders: Orders, state: State, scores: Scores, memory: Array, noise: Array
 ) -> tuple[State, Array]:
     """The state after one move in each block that may act, and each site's probability."""
     (steps, width), dtype, jumps = scores.score.shape, scores.score.dtype, len(places.axes)
@@ -169,15 +169,15 @@ def _moved(
     blocks = _blocks(prior, sites, scores, offset)
     place = jnp.asarray(np.arange(len(blocks.score)) * _STRIDES[0] % 1, dtype)
     draws = (place + state.sweeps.astype(dtype) * (0.5 * 5**0.5 - 0.5)) % 1
-    move = jax.vmap(moves.choose, (0, None, 0, None))(blocks, state.sweeps // 2, draws, mode.sampling)
+    move = jax.vmap(moves.choose, (0, None, 0, None))(blocks, state.sweeps // 2, draws, orders.sampling)
 
     gain = jnp.where(move.changes & (move.gain > state.least_gain), move.gain, 0)
     order = 1 + (place * 7 + state.sweeps.astype(dtype) * _STRIDES[1]) % 1
     # One outlier gives at most about a quarter of its own gain to sites far away, such as a season later.
-    priority = jnp.where(mode.sampling, jnp.where(move.changes, order, 0), jnp.where(gain >= gain.max() / 4, gain, 0))
+    priority = jnp.where(orders.sampling, jnp.where(move.changes, order, 0), jnp.where(gain >= gain.max() / 4, gain, 0))
     # Blocks interact over the filter's memory, and more care ends a search that goes in circles.
     doublings = jnp.clip(jnp.ceil(jnp.log2(memory / BLOCK)), 0, 16).astype(jnp.int32) + state.sweeps // 40
-    acts = _leaders(priority, jnp.where(mode.sampling, 0, doublings))
+    acts = _leaders(priority, jnp.where(orders.sampling, 0, doublings))
 
     def by_step(x: Array) -> Array:
         return lax.dynamic_slice_in_dim(x.reshape(-1, width), offset, steps)
@@ -189,8 +189,8 @@ def _moved(
     calm = ~acts.any() & ~unsettled
     convert = partial(bursts.convert, places, prior, fresh, size, uncertainty, drift, state.tried)
     unchanged = following, jnp.zeros_like(state.tried)
-    following, begun = loops.cond(calm & ~mode.sampling, convert, lambda: unchanged)
-    following = optax.tree.where(mode.bold, _with_suspects(prior, fresh, scores.score, own, jumps), following)
+    following, begun = loops.cond(calm & ~orders.sampling, convert, lambda: unchanged)
+    following = optax.tree.where(orders.bold, _with_suspects(prior, fresh, scores.score, own, jumps), following)
     return state._replace(
         sites=Sites(following.variance, following.center * deviation),
         log_prior=log_prior(prior, following),
@@ -200,11 +200,11 @@ def _moved(
         least_gain=state.least_gain
         + jnp.where(acts.any() & (gain.max() < 10 * (1 + state.least_gain)), _HYSTERESIS, 0),
         sweeps=state.sweeps + 1,
-        quiet=jnp.where(mode.bold, 2, jnp.where(calm & ~begun.any(), state.quiet + 1, 0)),
+        quiet=jnp.where(orders.bold, 2, jnp.where(calm & ~begun.any(), state.quiet + 1, 0)),
     ), by_step(move.probability)
 
 
-def _sweep(method: Switching, model: Model, readings: Readings, places: Layout, mode: Mode, state: State) -> State:
+def _sweep(method: Switching, model: Model, readings: Readings, places: Layout, orders: Orders, state: State) -> State:
     # A shock's variance is a fixed multiple of its unit, and follows the model's gradient with it.
     unit = jnp.where(places.unit > 0, places.unit, 1)
     sites = Sites(state.sites.variance * jnp.exp(jnp.log(unit) - lax.stop_gradient(jnp.log(unit))), state.sites.center)
@@ -218,9 +218,10 @@ def _sweep(method: Switching, model: Model, readings: Readings, places: Layout, 
     squares = residuals**2 / lax.stop_gradient(jnp.diagonal(filtered.innovation_cov, axis1=1, axis2=2))
     as_modeled = jnp.ones_like(believed), jnp.ones_like(memory)
     noise, contrast = loops.cond(
-        mode.fitting, temper.temper, lambda *_: as_modeled, lax.stop_gradient(readings.y), squares
+        orders.fitting | orders.wary, temper.temper, lambda *_: as_modeled, lax.stop_gradient(readings.y), squares
     )
-    given = model, places, prior_of(method, places), mode, state._replace(contrast=contrast), scores, memory, noise
+    noise = jnp.where(orders.wary, jnp.maximum(noise / temper.CLEARLY, 1), noise)
+    given = model, places, prior_of(method, places), orders, state._replace(contrast=contrast), scores, memory, noise
     following, probability = _moved(*lax.stop_gradient(given))
 
     def count(tally: Tally) -> Tally:
@@ -235,14 +236,14 @@ def _sweep(method: Switching, model: Model, readings: Readings, places: Layout, 
         cov = loops.cond(for_whole_batch(state.sweeps % _COV_STRIDE == 0), with_own_cov, lambda: products)
         return Tally(first, tally.mean + away, cov, tally.probability + probability)
 
-    return following._replace(tally=loops.cond(mode.sampling, count, lambda tally: tally, state.tally))
+    return following._replace(tally=loops.cond(orders.sampling, count, lambda tally: tally, state.tally))
 
 
 @driven.piece
-def sweep(method: Switching, model: Model, readings: Readings, places: Layout, mode: Mode, state: State) -> State:
+def sweep(method: Switching, model: Model, readings: Readings, places: Layout, orders: Orders, state: State) -> State:
     """One sweep of each series; ``readings``, ``places`` and ``state`` have a leading axis for them."""
     return over_series(
-        lambda readings, places, state: _sweep(method, model, readings, places, mode, state), readings, places, state
+        lambda readings, places, state: _sweep(method, model, readings, places, orders, state), readings, places, state
     )
 
 
@@ -273,17 +274,13 @@ def _goes_on(active: Array, state: State) -> Array:
     return active & ((state.quiet < 2) & (state.sweeps < MOST_SWEEPS)).any()
 
 
-def search(
-    method: Switching, model: Model, readings: Readings, places: Layout, sites: Sites, fitting: Fitting | None = None
-) -> State:
+def search(method: Switching, model: Model, readings: Readings, places: Layout, sites: Sites, orders: Orders) -> State:
     """The most probable sites that moves reach from these."""
-    inputs = driven.frozen((method, model, readings, places))
-    active, bold = fitting or (np.array(True), np.array(False))
-    once = partial(sweep, *inputs, Mode(np.array(False), np.array(fitting is not None), bold))
-    return driven.until_done(partial(_goes_on, active), once, _begin(model, sites), (inputs, fitting))
+    inputs = driven.frozen((method, model, readings, places, orders))
+    return driven.until_done(partial(_goes_on, orders.active), partial(sweep, *inputs), _begin(model, sites), inputs)
 
 
-def average(method: Switching, model: Model, readings: Readings, places: Layout, sites: Sites) -> Tally:
+def average(method: Switching, model: Model, readings: Readings, places: Layout, sites: Sites, wary: Any) -> Tally:
     """The sums over ``DRAWS`` sweeps that sample, starting from these sites."""
-    once = partial(sweep, method, model, readings, places, Mode(np.array(True), np.array(False), np.array(False)))
-    return driven.times(DRAWS, once, _begin(model, sites), (method, model, readings, places)).tally
+    inputs = method, model, readings, places, Orders(sampling=np.True_, wary=wary)
+    return driven.times(DRAWS, partial(sweep, *inputs), _begin(model, sites), inputs).tally

@@ -15,6 +15,8 @@ _MEDIAN = 0.4549364231195724
 _STRETCH, _STRIDE = 48, 12
 # Such a median errs by a third. A stretch counts as noisier only beyond about two of those errors.
 _CHANCE = 1.8
+# The overall median errs by about half this factor in a short series.
+CLEARLY = 1.3
 # With fewer changes than this, they are the exceptions in constant data, not its noise.
 _FEWEST = 8
 

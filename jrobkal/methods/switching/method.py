@@ -16,13 +16,18 @@ from jrobkal.numerics.types import Number
 
 
 class Switching(Method):
-    """What ``switching`` returns."""
+    """What ``switching`` returns.
+
+    ``fit`` sets ``wary``, since its variances are an average over the series. ``smooth`` then asks
+    more of an outlier where the data is noisier than that, or coarse, as the fit itself did.
+    """
 
     ao_rate: Array = field(bounds=(0, 1))
     io_rate: Array = field(bounds=(0, 1))
     ao_persistence: Array = field(bounds=(0, 1))
     io_persistence: Array = field(bounds=(0, 1))
     lag: int = field(static=True)
+    wary: bool = field(static=True, default=False)
 
     changes_cov: ClassVar[bool] = True
 

@@ -1,0 +1,109 @@
+"""What ``clean`` returns."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jrobkal.cleaning.events import Event
+from jrobkal.inference.results import import_pandas
+from jrobkal.learning.fit import Fit
+
+if TYPE_CHECKING:
+    import pandas
+    from matplotlib.axes import Axes
+
+_EVENTS_SHOWN = 5
+
+
+class Piece(NamedTuple):
+    """The coordinates that one model explains, with its name, its components ``(T, q)`` and its warnings."""
+
+    columns: list[Any]
+    title: str
+    components: dict[str, np.ndarray]
+    events: list[Event]
+    warnings: list[str]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Cleaned:
+    """The result of `clean`, in NumPy's arrays. Print it for a summary, and draw it with `plot.cleaned`.
+
+    Attributes:
+        y: The readings, with NaN for the missing ones.
+        signal: The readings' expected values, without noise and bad readings.
+        lower: The lower end of the signal's 95% band.
+        upper: The upper end.
+        cleaned: ``y``, with the bad and the missing readings replaced by the signal.
+        fit: The `Fit`; for columns that were cleaned each by itself, a dict of them by column.
+        index: The data's pandas index, or None.
+    """
+
+    y: Float[np.ndarray, "T q"]
+    signal: Float[np.ndarray, "T q"]
+    lower: Float[np.ndarray, "T q"]
+    upper: Float[np.ndarray, "T q"]
+    cleaned: Float[np.ndarray, "T q"]
+    fit: Fit | dict[Any, Fit]
+    index: Any
+    _pieces: list[Piece]
+
+    def _time(self, step: int) -> Any:
+        return step if self.index is None else self.index[step]
+
+    def events(self) -> "pandas.DataFrame":
+        """The bad readings and the jumps that are more likely than not, in the order of time.
+
+        The columns are ``step``, ``time``, ``kind`` (``"reading"`` or ``"jump"``), ``name`` (the
+        reading's column or the state that jumped), ``size``, its ``stderr``, and ``probability``. A
+        jump's probability is that of one within five steps.
+        """
+        rows = sorted((event for piece in self._pieces for event in piece.events), key=lambda event: event.step)
+        table = import_pandas().DataFrame(rows, columns=Event._fields)
+        table = table.astype({"step": int, "size": float, "stderr": float, "probability": float})
+        table.insert(1, "time", table["step"] if self.index is None else list(self.index[table["step"].to_numpy()]))
+        return table
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """``y``, ``signal``, ``lower``, ``upper`` and ``cleaned``; with several columns, each above their names."""
+        pandas, columns = import_pandas(), [column for piece in self._pieces for column in piece.columns]
+        fields = {name: getattr(self, name) for name in ("y", "signal", "lower", "upper", "cleaned")}
+        if len(columns) == 1:
+            return pandas.DataFrame({name: values[:, 0] for name, values in fields.items()}, self.index)
+        return pandas.concat(
+            {name: pandas.DataFrame(values, self.index, columns) for name, values in fields.items()}, axis=1
+        )
+
+    def plot(self) -> "Sequence[Axes]":
+        """`plot.cleaned` of this result."""
+        # Imported late, since the pictures are a layer above.
+        from jrobkal.plot import cleaned
+
+        return cleaned(self)
+
+    def __repr__(self) -> str:
+        lines = [f"{len(self.y):,} steps, {np.isnan(self.y).sum():,} readings missing"]
+        for piece in self._pieces:
+            bad = sum(event.kind == "reading" for event in piece.events)
+            counts = f"{_counted(bad, 'bad reading')}, {_counted(len(piece.events) - bad, 'jump')}"
+            lines.append(f"{', '.join(map(str, piece.columns))}: {piece.title}; {counts}")
+            clearest = sorted(piece.events, key=lambda event: (event.kind != "jump", -abs(event.size)))[:_EVENTS_SHOWN]
+            for event in sorted(clearest):
+                what = "bad reading" if event.kind == "reading" else f"jump in {event.name}"
+                lines.append(f"  {self._time(event.step)}  {what}  {event.size:+.4g} ± {event.stderr:.2g}")
+            if len(piece.events) > len(clearest):
+                lines.append(f"  and {len(piece.events) - len(clearest):,} more in events()")
+            lines += [f"  warning: {message}" for message in piece.warnings]
+        return "\n".join(lines)
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def pieces_of(result: Cleaned) -> list[Piece]:
+    """The result by model, for drawing it."""
+    return result._pieces
