@@ -1,5 +1,6 @@
 """``clean``."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,13 +9,14 @@ import numpy as np
 
 from jrobkal.cleaning import choice, components, events
 from jrobkal.cleaning.result import Cleaned, Piece
-from jrobkal.cleaning.seasons import season_parts, suggested_periods
+from jrobkal.cleaning.seasons import Season, seasons_of, suggested_periods, usual_period
 from jrobkal.inference.arguments import index_of, read_observations, ready
 from jrobkal.inference.search.smoother import smooth_whole
 from jrobkal.learning import misfit, ready_made
 from jrobkal.learning.fit import Fit
 from jrobkal.methods.switching import switching
 from jrobkal.models.base import Model
+from jrobkal.models.system import signal as signal_of
 from jrobkal.numerics.inputs import as_floats, checked
 from jrobkal.numerics.trees import is_traced
 from jrobkal.numerics.types import Series
@@ -45,21 +47,25 @@ def _read_periods(period: Any, steps: int) -> list[float]:
 
 
 def _explained(
-    y: np.ndarray, names: list[Any], fit: Fit, parts: list[Any], causes: list[str]
+    y: np.ndarray, names: list[Any], fit: Fit, parts: list[Any], causes: list[str], correlated: bool = False
 ) -> tuple[Piece, list[np.ndarray]]:
     """Smooth with the fit. Also returns the signal, its standard deviation and the cleaned readings."""
     data = read_observations(y, fit.model)
     method, model = ready(fit.method, fit.model, data.dtype, len(data))
     out, shocks = smooth_whole(method, model, data)  # type: ignore[arg-type]
-    signal, variances = (
-        np.asarray(out.obs_mean, y.dtype),
-        np.maximum(np.diagonal(np.asarray(out.signal_cov), 0, 1, 2), 0),
-    )
+    moments = out.obs_mean, out.signal_cov
+    if correlated:
+        without_noise = dataclasses.replace(model, observation=model.observation.at[..., -1].set(0))
+        moments = signal_of(without_noise, out.mean, out.cov)
+    signal, variances = np.asarray(moments[0], y.dtype), np.maximum(np.diagonal(np.asarray(moments[1]), 0, 1, 2), 0)
     suspicion = np.asarray(shocks.probability)[:, -len(names) :]
     noise = np.diagonal(np.asarray(model.obs_cov), axis1=-2, axis2=-1)
     described = (
         components.describe(parts, fit.params if isinstance(fit.params, list) else [fit.params], names) if parts else []
     )
+    if correlated:
+        described[-1] = described[-1]._replace(label="correlated noise")
+        noise = noise + np.asarray(model.initial_cov)[-1, -1]
     states = [name for part in described for name in part.states] or [f"state {i}" for i in range(model.state_dim)]
     found = events.bad_readings(names, y - signal, variances + noise, suspicion) + events.jumps(states, shocks)
     title = " + ".join(part.label for part in described) or "the given model"
@@ -92,6 +98,10 @@ def clean(
     """
     (data, names), index = _read_columns(y), index_of(y)
     periods = suggested_periods(index) if period is None else _read_periods(period, len(data))
+
+    def seasons_in(column: np.ndarray) -> list[Season]:
+        return seasons_of(column, periods or usual_period(column), given=period is not None)
+
     if isinstance(model, Model):
         if period is not None:
             raise ValueError("period cannot be added to a finished model; combine the model with seasonal(...) instead")
@@ -108,14 +118,14 @@ def clean(
                 raise ValueError(f"{name!r} has fewer than {_FEWEST} observed values, so there is nothing to clean")
         if model is None:
             groups = [([name], data[:, i : i + 1]) for i, name in enumerate(names)]
-            chosen = [choice.choose(column[:, 0], periods, given=period is not None) for _, column in groups]
+            chosen = [choice.choose(column[:, 0], seasons_in(column[:, 0])) for _, column in groups]
         else:
             parts = list(model) if isinstance(model, Sequence) else [model]
-            seasons = [] if period is None else season_parts(data[:, 0], periods, given=True)
+            seasons = [] if period is None else [each.part for each in seasons_in(data[:, 0])]
             groups, chosen = [(names, data)], [choice.fitted_parts(parts + seasons, data)]
         fits = [each.fitted.fit for each in chosen]
         explained = [
-            _explained(values, columns, each.fitted.fit, each.parts, each.fitted.warnings)
+            _explained(values, columns, each.fitted.fit, each.parts, each.fitted.warnings, each.correlated)
             for (columns, values), each in zip(groups, chosen, strict=True)
         ]
     pieces = [piece for piece, _ in explained]

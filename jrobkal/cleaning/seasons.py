@@ -1,7 +1,7 @@
 """The seasons that a series may have, from its index and its data."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,17 @@ _LONGEST_FREE = 24
 _MOST_HARMONICS = 10
 _DAY = 86_400.0
 _CYCLES = (3_600.0, _DAY, 7 * _DAY, 365.25 * _DAY)
+# Without dates, the steps may still be quarters, days, months, hours or weeks.
+_USUAL = (4.0, 7.0, 12.0, 24.0, 52.0)
+# A log-likelihood ratio that chance gives about once in a million series.
+CONVINCING = 12.0
+
+
+class Season(NamedTuple):
+    """A part for ``fit``, and the log-likelihood that it promises to gain."""
+
+    part: Any
+    evidence: float
 
 
 def suggested_periods(index: Any) -> list[float]:
@@ -34,8 +45,8 @@ def suggested_periods(index: Any) -> list[float]:
     return [cycle / gap for cycle in _CYCLES if cycle / gap >= 4]
 
 
-def harmonics_shown(y: np.ndarray, period: float, most: int) -> int:
-    """How many harmonics of the period pay for themselves in the series' changes; 0 if none does.
+def harmonics_shown(y: np.ndarray, period: float, most: int) -> tuple[int, float]:
+    """How many harmonics of the period pay for themselves in the series' changes, and what they gain.
 
     The changes over a lag have no level in them, and are clipped so that outliers have little say.
     A harmonic's power is measured against the frequencies beside it, since noise is seldom white.
@@ -43,7 +54,7 @@ def harmonics_shown(y: np.ndarray, period: float, most: int) -> int:
     changes = np.diff(y)
     known = np.isfinite(changes)
     if known.sum() < 2 * period - 1:
-        return 0
+        return 0, 0.0
     low, middle, high = np.quantile(changes[known], [0.05, 0.5, 0.95])
     changes, steps = np.clip(changes[known], 2 * low - middle, 2 * high - middle), np.flatnonzero(known)
     changes -= changes.mean()
@@ -59,18 +70,26 @@ def harmonics_shown(y: np.ndarray, period: float, most: int) -> int:
         ratio = power(np.array([harmonic / period]))[0] / background if background > 0 else 0.0
         # The log-likelihood ratio of a Fourier coefficient, less Schwarz's price for its two numbers.
         gains.append((2 * reach + 1) * np.log1p(ratio / (2 * reach)) - 0.5 * np.log(len(y)))
-    return int(np.argmax(np.cumsum(gains)))
+    return int(np.argmax(np.cumsum(gains))), float(np.cumsum(gains).max())
 
 
-def season_parts(y: np.ndarray, periods: list[float], *, given: bool) -> list[Any]:
-    """A part for ``fit`` for each period that the data shows, or that was ``given``."""
-    parts, shorter = [], 0.0
-    for period in sorted(periods):
+def usual_period(y: np.ndarray) -> list[float]:
+    """For a series without dates: the usual period that it shows best, if it does so beyond doubt."""
+    evidence = {period: harmonics_shown(y, period, min(_MOST_HARMONICS, int(period / 2)))[1] for period in _USUAL}
+    best = max(evidence, key=evidence.__getitem__)
+    return [best] if evidence[best] > CONVINCING else []
+
+
+def seasons_of(y: np.ndarray, periods: list[float], *, given: bool) -> list[Season]:
+    """A season for each period that the data shows, or that was ``given``."""
+    seasons, shorter = [], 0.0
+    for period in sorted(set(periods)):
         # A longer season leaves the shorter one's frequencies to it.
         most = min(_MOST_HARMONICS, int(period / 2), int(np.ceil(period / shorter)) - 1 if shorter else _MOST_HARMONICS)
-        shown = harmonics_shown(y, period, most)
-        if most and (shown or given):
+        shown, evidence = harmonics_shown(y, period, most)
+        if shown or given:
             free = period <= _LONGEST_FREE and period % 1 == 0 and not shorter
-            parts.append(partial(seasonal, int(period)) if free else partial(seasonal, period, harmonics=max(shown, 1)))
+            part = partial(seasonal, int(period)) if free else partial(seasonal, period, harmonics=max(shown, 1))
+            seasons.append(Season(part, np.inf if given else evidence))
             shorter = period
-    return parts
+    return seasons

@@ -205,7 +205,6 @@ def fit_checked(
     causes = [] if outcome is None else misfit.causes(outcome, call(given.model_at, given.start), model)
     if not converged:
         cause = "raise iterations, or check that the data can tell the parameters apart"
-        causes.append(
-            f"fit did not converge in {len(losses)} iterations: {cause if finite else 'the likelihood is not finite at the starting values'}"
-        )
+        cause = cause if finite else "the likelihood is not finite at the starting values"
+        causes.append(f"fit did not converge in {len(losses)} iterations: {cause}")
     return Fitted(fitted, causes, problem, outcome)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jrobkal.learning.robust import MOST_FLAGGED, Outcome
+from jrobkal.learning.robust import Outcome
 from jrobkal.models.base import Model
 
 # Continuous noise repeats no value. Beyond this share, rounding or filling shapes the variances.
@@ -20,30 +20,39 @@ def is_constant(ys: Any) -> bool:
     return bool(np.ma.filled(values.max(1) == values.min(1), True).all())
 
 
+def is_noiseless(model: Model) -> np.ndarray:
+    """For each coordinate, whether the model takes its readings as exact."""
+    variances = np.diagonal(np.asarray(model.obs_cov), axis1=-2, axis2=-1)
+    return (variances.reshape(-1, model.obs_dim) == 0).all(0)
+
+
+NOISELESS = (
+    "the noise variance is estimated at 0, so the signal passes through the readings and nothing gets cleaned "
+    "but outliers. If the data is smooth, add a trend or a season; if you know the noise, hold obs_var fixed"
+)
+
+
 def causes(outcome: Outcome, start: Model, model: Model) -> list[str]:
     """What a user should know about a robust fit."""
-    found = []
+    found, contrast = [], float(outcome.answer.contrast)
     if outcome.repeated > _MOST_REPEATED:
         found.append(
-            f"{float(outcome.repeated):.0%} of the readings are repeated values, as in rounded, counted, filled or stuck "
-            "data, so only changes far beyond the usual ones count as outliers. Mark filled or stuck readings as NaN"
+            f"{float(outcome.repeated):.0%} of the readings are repeated values, as in rounded, counted, filled or "
+            "stuck data, so only changes far beyond the usual ones count as outliers. Mark filled or stuck readings "
+            "as NaN"
         )
     if outcome.crowded:
         found.append(
-            f"too many outliers for this model: over {MOST_FLAGGED:.0%} of the steps would have to be outliers, so the "
-            "Gaussian fit is returned. Add a trend or a season, or take logarithms"
+            "too many outliers for this model: bad readings or jumps would be the rule, not exceptions, so the "
+            "Gaussian fit is returned and nothing is flagged. Add a trend or a season, or take logarithms"
         )
-    elif outcome.answer.contrast > _MOST_CONTRAST:
+    elif contrast > _MOST_CONTRAST:
         found.append(
-            f"the noise changes: it is about {float(outcome.answer.contrast) ** 0.5:.0f} times as large in one stretch as in "
-            "another, so the bands are too narrow there and too wide elsewhere. Take logarithms, or fit the parts apart"
+            f"the noise changes: it is about {contrast**0.5:.0f} times as large in one stretch as in another, so the "
+            "bands are too narrow there and too wide elsewhere. Take logarithms, or fit the parts apart"
         )
-    before, after = (np.diagonal(np.asarray(each.obs_cov), axis1=-2, axis2=-1) for each in (start, model))
-    if ((before > 0) & (after == 0)).any():
-        found.append(
-            "the noise variance is estimated at 0, so the signal passes through the readings and nothing gets cleaned "
-            "but outliers. If the data is smooth, add a trend or a season; if you know the noise, hold obs_var fixed"
-        )
+    if (is_noiseless(model) & ~is_noiseless(start)).any():
+        found.append(NOISELESS)
     return found
 
 

@@ -31,7 +31,9 @@ _MOST_TURNS = 8
 # leaves the estimates within a seventieth of their standard errors.
 _ROUGH, TOLERANCE = 0.05, 1e-4
 # Outliers are the few exceptions to a model. Beyond this share of the steps, the model is wrong.
-MOST_FLAGGED = 0.25
+_MOST_FLAGGED = 0.25
+# Likewise beyond this share of jumps among the readings that changed, once there are more than a dozen.
+_MOST_JUMPS, _FEW_JUMPS = 0.125, 12
 # Forward mode costs a pass for each parameter, so with more than this L-BFGS is faster.
 _MOST_SCORED = 32
 
@@ -55,13 +57,12 @@ class _Turn(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """The fit, and what its warnings need: the shares of steps ``flagged`` and ``repeated``."""
+    """The fit; whether outliers were too many, and the share of readings that are ``repeated``."""
 
     values: Array
     method: Switching
     converged: Array
     answer: Answer
-    flagged: Array
     crowded: Array
     repeated: Array
 
@@ -80,17 +81,23 @@ def _flagged_share(problem: Problem, sites: Sites) -> Array:
     return hit.sum().astype(sites.variance.dtype) / jnp.maximum(observed.any(2).sum(), 1).astype(sites.variance.dtype)
 
 
-@jax.jit
-def _orders(turn: _Turn) -> tuple[Array, Array, Array]:
-    """Whether to search, whether boldly, and how closely to fit."""
-    dtype = turn.current.log_prior.dtype
-    searching = (turn.phase != _GAUSSIAN) & (turn.phase != _POLISHING)
-    return searching, turn.phase == _BOLD, jnp.where(turn.phase == _POLISHING, TOLERANCE, _ROUGH).astype(dtype)
+def _is_crowded(problem: Problem, sites: Sites) -> Array:
+    """Whether the outliers are too many to be exceptions."""
+    y, dtype = problem.readings.y, sites.variance.dtype
+    changes = (jnp.isfinite(y) & ~jax.vmap(temper.repeats)(y)).any(2).sum().astype(dtype)
+    jumps = jax.vmap(prior.starts)(_by_kind(problem, sites)[0].any(2, keepdims=True)).sum().astype(dtype)
+    return (_flagged_share(problem, sites) > _MOST_FLAGGED) | (jumps > jnp.maximum(_MOST_JUMPS * changes, _FEW_JUMPS))
 
 
 @jax.jit
-def _found(turn: _Turn, state: sweeps.State) -> tuple[Answer, Array]:
-    """The answer with the search's sites, and whether they differ from before."""
+def _orders(turn: _Turn) -> tuple[Array, Array]:
+    """Whether to search, and whether boldly."""
+    return (turn.phase != _GAUSSIAN) & (turn.phase != _POLISHING), turn.phase == _BOLD
+
+
+@jax.jit
+def _found(turn: _Turn, state: sweeps.State) -> tuple[Answer, Array, Array]:
+    """The answer with the search's sites, whether they differ from before, and how closely to fit."""
     before, searched = turn.current, state.sweeps.max() > 0
     changed = (state.sites.on != before.sites.on).any()
     after = Answer(before.ascent, state.sites, state.log_prior.sum(), state.contrast.max())
@@ -98,13 +105,19 @@ def _found(turn: _Turn, state: sweeps.State) -> tuple[Answer, Array]:
     same = before._replace(contrast=jnp.where(searched, after.contrast, before.contrast))
     rescaled = jnp.abs(after.log_prior - before.log_prior) > 1
     anew = searched & (changed | rescaled)
-    return optax.tree.where(anew, after, same), anew
+    # A rough fit may have stopped on a plateau, from which the wrong jumps would look suspect.
+    closely = (turn.phase == _POLISHING) | ((turn.phase == _SETTLING) & ~anew)
+    tolerance = jnp.where(closely, TOLERANCE, _ROUGH).astype(before.log_prior.dtype)
+    return optax.tree.where(anew, after, same), anew, tolerance
 
 
 @driven.piece
 def _next(problem: Problem, turn: _Turn, answer: Answer, changed: Array) -> _Turn:
     def total(answer: Answer) -> Array:
-        return answer.ascent.log_likelihood + answer.log_prior
+        """With Schwarz's price for each variance that is not 0, since one that imitates a jump was fitted to it."""
+        ascent = answer.ascent
+        count = jnp.isfinite(problem.readings.y).sum().astype(ascent.promise.dtype)
+        return ascent.log_likelihood + answer.log_prior - jnp.where(ascent.vanishing, 0, 0.5 * jnp.log(count)).sum()
 
     def returning_to(earlier: Answer) -> Answer:
         """An earlier answer, with the iterations counted so far."""
@@ -119,7 +132,7 @@ def _next(problem: Problem, turn: _Turn, answer: Answer, changed: Array) -> _Tur
     settled = optax.tree.where(phase == _SETTLING, answer, turn.settled)
     ends = following == _POLISHING
     current = optax.tree.where(ends & (total(settled) >= total(answer)), returning_to(settled), answer)
-    crowded = ends & (_flagged_share(problem, current.sites) > MOST_FLAGGED)
+    crowded = ends & _is_crowded(problem, current.sites)
     current = optax.tree.where(crowded, returning_to(gaussian), current)
     return _Turn(current, gaussian, settled, following, jnp.where(repeats, turn.turns + 1, 0), turn.crowded | crowded)
 
@@ -137,12 +150,11 @@ def _outcome(problem: Problem, method: Switching, turn: _Turn) -> Outcome:
     values = ascent.values.at[free].set(jnp.where(ascent.vanishing & converged, 0, ascent.values[free]))
 
     def learned(on: Array, rate: Array, persistence: Array) -> tuple[Array, Array]:
-        runs, count = (
-            jax.vmap(prior.starts)(on.any(2, keepdims=True)).sum().astype(dtype),
-            on.any(2).sum().astype(dtype),
-        )
+        runs = jax.vmap(prior.starts)(on.any(2, keepdims=True)).sum().astype(dtype)
+        count = on.any(2).sum().astype(dtype)
         exposure = jnp.isfinite(y).any(2).sum().astype(dtype)
-        return prior.updated_rate(rate, runs, exposure), prior.updated_persistence(persistence, runs, count)
+        rate = jnp.where(turn.crowded, 0, prior.updated_rate(rate, runs, exposure))
+        return rate, prior.updated_persistence(persistence, runs, count)
 
     jumps, bad = _by_kind(problem, answer.sites)
     io_rate, io_persistence = learned(jumps, method.io_rate, method.io_persistence)
@@ -155,7 +167,6 @@ def _outcome(problem: Problem, method: Switching, turn: _Turn) -> Outcome:
         dataclasses.replace(method, **rates),
         converged,
         answer,
-        _flagged_share(problem, answer.sites),
         turn.crowded,
         repeated,
     )
@@ -194,7 +205,7 @@ def _estimate(
     report: Callable[[Ascent], None] | None = None,
 ) -> Outcome:
     def take_turn(turn: _Turn) -> _Turn:
-        searching, bold, tolerance = _orders(turn)
+        searching, bold = _orders(turn)
         model = problem.model(turn.current.ascent.values)
         state = sweeps.search(
             method,
@@ -204,7 +215,7 @@ def _estimate(
             turn.current.sites,
             sweeps.Orders(active=searching, fitting=np.True_, bold=bold),
         )
-        answer, changed = _found(turn, state)
+        answer, changed, tolerance = _found(turn, state)
         if optimizer is None and len(problem.free) <= _MOST_SCORED:
             ascent = scoring.maximize(problem, answer.sites, answer.ascent, changed, tolerance)
         else:

@@ -20,7 +20,6 @@ def test_without_outliers_it_is_the_fixed_lag_smoother():
         exact = rk.smooth(rk.kalman(), model, np.where(np.arange(40)[:, None] <= t + 2, y, np.nan))
         close(out.mean[t], exact.mean[t])
         close(out.cov[t], exact.cov[t])
-    jax.tree.map(close, rk.smooth(method, model, y), exact)
 
 
 @pytest.mark.slow

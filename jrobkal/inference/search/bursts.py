@@ -11,13 +11,14 @@ from jax import Array, lax
 
 from jrobkal.inference.search.prior import Prior, shock, starts
 from jrobkal.inference.search.sites import Layout, Sites
+from jrobkal.methods.switching.regimes import ECHO_SHARE
 from jrobkal.numerics.arithmetic import ratio
 
 # A level that stays away for longer was a level. Bursts whose readings disagree have no such limit.
 LONGEST = 48
 # The probability of a length falls with this power. A geometric law would rule out long bursts.
 _LENGTH_POWER = 2.5
-_SHORT = 3
+_SHORT, _AROUND = 3, 3 * LONGEST
 
 
 def convert(
@@ -42,17 +43,21 @@ def convert(
     net = at_end(running) - (running - sizes)[:, None]
     spread = variances[:, None] + at_end(variances) + span * drift[None, None]
     scale = jnp.maximum(prior.scale[:, None, :jumps], jnp.finfo(dtype).tiny)
-    # The normal density of the return over the Cauchy density of a free jump.
-    evidence = jnp.log1p(jnp.minimum(sizes[:, None] ** 2, last**2) / scale) + 0.5 * (
-        jnp.log(0.5 * jnp.pi * scale / spread) - net**2 / spread
-    )
+    # The normal density of the return over the Cauchy density of a free jump from the farthest point.
+    depth = lax.cummax(jnp.abs(net - last), 1)
+    evidence = jnp.log1p(depth**2 / scale) + 0.5 * (jnp.log(0.5 * jnp.pi * scale / spread) - net**2 / spread)
 
     seeing = layout.loadings != 0
     rates = jnp.log(jnp.maximum(prior.rate, 1e-30))
     burst = jnp.where(seeing, rates[jumps:, None], 0).sum(0) + jnp.log1p(-prior.persistence[-1])
-    # In a series with many jumps, two more are no surprise.
-    others = jnp.maximum(starts(on).sum(0) - 2, 0).astype(dtype)
-    odds = (burst - 2 * rates[:jumps] - jnp.log1p(others))[None, None] - _LENGTH_POWER * jnp.log(span)
+    # Among many jumps, as in a square wave, two more are no surprise.
+    runs = starts(on).astype(dtype)
+    around = lax.reduce_window(runs, 0.0, lax.add, (2 * _AROUND + 1, 1), (1, 1), "SAME")
+    own = at_end(jnp.cumsum(runs, 0)) - (jnp.cumsum(runs, 0) - runs)[:, None]
+    odds = (burst - 2 * rates[:jumps])[None, None] - jnp.log1p(jnp.maximum(around[:, None] - own, 0))
+    # A high persistence, which a long lag implies, asks for long bursts.
+    goes_on = jnp.maximum(prior.persistence[-1] / (1 - ECHO_SHARE), 1e-30)
+    odds += jnp.maximum(-_LENGTH_POWER * jnp.log(span), jnp.log1p(-goes_on) + (span - 1) * jnp.log(goes_on))
     # Where the level wanders as much as the noise, a long excursion is its own doing more often than a sensor's.
     odds -= jnp.maximum(span - _SHORT, 0) * ratio(drift[None], layout.unit[:, :jumps])[:, None]
     possible = (on & ~tried[:, None])[:, None] & at_end(on) & (seeing.any(0) & (prior.rate[-1] > 0))[None, None]

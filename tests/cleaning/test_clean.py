@@ -1,0 +1,109 @@
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jrobkal as rk
+from benchmarks import series
+from jrobkal.cleaning import seasons
+from tests.support import close
+
+slow = pytest.mark.slow
+
+
+@slow
+def test_a_dated_monthly_series_from_start_to_end():
+    truth, y, bad = series.monthly(0)
+    y[30] = np.nan
+    dated = pd.Series(y, pd.date_range("2010-01-01", periods=144, freq="MS"), name="sales")
+    result = rk.clean(dated)
+    assert np.mean((result.signal[:, 0] - truth) ** 2) < 0.5
+    assert np.mean((result.lower[:, 0] < truth) & (truth < result.upper[:, 0])) > 0.85
+
+    events = result.events()
+    assert list(events) == ["step", "time", "kind", "name", "size", "stderr", "probability"]
+    (jump,) = events[events.kind == "jump"].itertuples()
+    assert (jump.step, jump.time, jump.name) == (80, pd.Timestamp("2016-09-01"), "level")
+    assert abs(jump.size - 10) < 3 * jump.stderr < 4
+    flagged = events[events.kind == "reading"].step.tolist()
+    assert set(np.flatnonzero(np.abs(y - truth) > 6)) <= set(flagged) <= set(np.flatnonzero(bad))
+
+    replaced = np.isin(np.arange(144), [30, *flagged])
+    close(result.cleaned[:, 0], np.where(replaced, result.signal[:, 0], y), 0)
+    assert result.to_frame().index.equals(dated.index)
+    assert "season of 12" in repr(result)
+    assert [ax.get_ylabel() for ax in result.plot()][::2] == ["sales", "season of 12"]
+
+
+@slow
+def test_a_small_step_is_one_jump_and_noise_is_none():
+    def jumps(size):
+        tables = [rk.clean(series.one_step(seed, size), rk.local_level).events() for seed in range(10)]
+        return [table[table.kind == "jump"].step.tolist() for table in tables]
+
+    assert all(len(steps) == 1 and abs(steps[0] - 100) <= 5 for steps in jumps(2.5))
+    assert not any(jumps(0.0))
+
+
+@slow
+def test_columns_are_cleaned_each_by_itself():
+    frame = pd.DataFrame({"a": series.one_step(0, 9.0), "b": 1e6 * series.one_step(1, 0.0)})
+    frame.loc[20, "b"] = 3e7
+    result = rk.clean(frame)
+    assert result.events()[["step", "kind", "name"]].values.tolist() == [[20, "reading", "b"], [100, "jump", "a: level"]]
+    close(result.to_frame()["signal"]["b"], rk.clean(frame["b"]).signal[:, 0])
+    assert list(result.fit) == ["a", "b"]
+
+
+@slow
+def test_errors_that_last_a_few_steps_are_noise():
+    random, t = np.random.default_rng(0), np.arange(1000)
+    truth, errors = 10 * np.sin(t / 80), np.convolve(random.normal(size=1003), np.ones(4) / 2, "valid")
+    result = rk.clean(truth + errors)
+    assert np.mean((result.signal[:, 0] - truth) ** 2) < 0.3 * np.mean(errors**2)
+
+
+def test_a_finished_model_is_used_as_it_is():
+    y, model = series.one_step(0, 9.0, 150), rk.local_level(0.01, 1.0)
+    close(rk.clean(y, model).signal, rk.smooth(rk.switching(), model, y).obs_mean)
+
+
+@pytest.mark.parametrize(
+    ("index", "periods"),
+    [
+        (pd.period_range("2000", periods=40, freq="Q"), [4]),
+        (pd.date_range("2000", periods=40, freq="ME"), [12]),
+        (pd.date_range("2000", periods=40, freq="D"), [7, 365.25]),
+        (pd.date_range("2000", periods=40, freq="B"), [5, 365.25 * 5 / 7]),
+        (pd.date_range("2000", periods=40, freq="h", tz="UTC"), [24, 168, 8766]),
+        (pd.date_range("2000", periods=40, freq="YS"), []),
+        (pd.RangeIndex(40), []),
+    ],
+)
+def test_an_index_suggests_its_periods(index, periods):
+    assert seasons.suggested_periods(index) == periods
+
+
+def test_only_a_season_that_the_data_shows_is_tried():
+    t, noise = np.arange(1500), np.random.default_rng(0).normal(size=1500)
+    y = noise + 3 * np.sin(2 * np.pi * t / 48) + 2 * np.cos(4 * np.pi * t / 48)
+    (found,) = seasons.seasons_of(y, [7.0, 48.0], given=False)
+    assert (found.part.args, found.part.keywords) == ((48.0,), {"harmonics": 2})
+    assert seasons.usual_period(noise + 2 * (t % 7 == 0)) == [7]
+    assert seasons.usual_period(noise.cumsum()) == []
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: rk.clean([1.0, np.nan, 2.0]), "fewer than 3"),
+        (lambda: rk.clean(np.ones((2, 50))), "time first"),
+        (lambda: rk.clean(np.arange(9.0), period=12), "period"),
+        (lambda: rk.clean(np.arange(90.0), rk.local_level(1.0, 1.0), period=12), "finished model"),
+        (lambda: rk.clean(np.arange(9.0), partial(print, 1)), "model must be"),
+    ],
+)
+def test_bad_arguments_are_named(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
