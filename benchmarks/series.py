@@ -61,3 +61,36 @@ def restless(seed: int) -> np.ndarray:
 def one_step(seed: int, size: float, steps: int = 200) -> np.ndarray:
     """Unit noise with a single step in the middle."""
     return np.random.default_rng(seed).normal(size=steps) + size * (np.arange(steps) >= steps // 2)
+
+
+def faulty_sensors(kind: str, count: int, series: int, steps: int = 200, jumps: bool = False) -> tuple[np.ndarray, ...]:
+    """A batch of unit levels, their readings by unit sensors, which are bad, and the level's variance at each step.
+
+    ``scattered`` makes a tenth of the readings 30 times as noisy. From step 60 to 140 the first sensor is
+    ``biased`` by 15, ``dead`` at 0 while the level is near 30, or ``stuck``. Jumps have rate 0.02 and scale 20.
+    """
+    random, t = np.random.default_rng(count), np.arange(steps)
+    variance = np.where(jumps & (random.random((series, steps)) < 0.02), 400.0, 1.0)
+    truth = 30 + (variance**0.5 * random.normal(size=(series, steps))).cumsum(1)
+    noise = random.normal(size=(series, steps, count))
+    y, spell = truth[..., None] + noise, (t >= 60) & (t < 140)
+    bad = np.broadcast_to((kind != "clean") & spell[:, None] & (np.arange(count) == 0), y.shape)
+    if kind == "scattered":
+        bad = random.random(y.shape) < 0.1
+    wrong = {"clean": y, "scattered": y + 29 * noise, "biased": y + 15, "dead": 0 * y, "stuck": y[:, 59:60]}[kind]
+    return truth, np.where(bad, wrong, y), bad, variance
+
+
+def sensor_model(count: int, level_var: Any = 1.0) -> Any:
+    """The model behind ``faulty_sensors``."""
+    return rk.linear_model(1.0, np.ones((count, 1)), level_var, np.ones(count), [30.0], 1.0)
+
+
+def planar_tracking(series: int, steps: int = 1000) -> tuple[Any, np.ndarray, np.ndarray]:
+    """The model, states and readings of Duran-Martin et al. (2024), with Student noise of 2.01 degrees of freedom."""
+    random, transition = np.random.default_rng(0), np.eye(4) + 0.1 * np.eye(4, k=2)
+    states = 0.1**0.5 * random.normal(size=(series, steps, 4))
+    for t in range(1, steps):
+        states[:, t] += states[:, t - 1] @ transition.T
+    noise = random.normal(size=(series, steps, 2)) * (10 * 2.01 / random.chisquare(2.01, (series, steps, 1))) ** 0.5
+    return rk.linear_model(transition, np.eye(2, 4), 0.1, 10.0, np.zeros(4), 1.0), states, states[..., :2] + noise

@@ -35,6 +35,7 @@ from jrobkal.methods.rls_ao import rls_ao
 from jrobkal.methods.rls_io import rls_io
 from jrobkal.methods.rls_ioao import rls_ioao
 from jrobkal.methods.step import Correction, Step, Update
+from jrobkal.methods.student import student
 from jrobkal.methods.switching import switching
 from jrobkal.methods.wolf import wolf
 from jrobkal.models.base import Model
@@ -112,6 +113,7 @@ __all__ = [
     "smooth",
     "steady_state",
     "step",
+    "student",
     "study",
     "switching",
     "tune",

@@ -1,8 +1,8 @@
 """Opening what earlier releases stored. All such code is here.
 
 Format 1 is release 0.1.0's: pickled models, methods and fits, and an online state as its leaves in
-order, or pickled whole. All leaves still mean what they did. Only the classes inside a pickled state
-have moved.
+order, or pickled whole. The classes inside a pickled state have moved, and ``switching``'s memory has
+the same number of leaves but has grown.
 """
 
 import importlib
@@ -11,6 +11,10 @@ from types import ModuleType
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+
+from jrobkal.methods.switching.hypotheses import Memory
+from jrobkal.numerics.factors import Factor
 
 # The module and name that a pickle asks for, and where the class is now.
 _MOVED = {
@@ -30,8 +34,26 @@ def provide_old_names() -> None:
         setattr(sys.modules.setdefault(old_module, ModuleType(old_module)), old_name, moved)
 
 
+def _with_sensors(old: Memory) -> Memory:
+    """``switching``'s memory from before it judged single sensors and learned its rates, which start afresh."""
+    log_weights, windows, outliers, innovations, unknown, vast, untested = old
+    count, (basis, weights) = innovations.shape[1], windows.factor
+    factor = Factor(jnp.pad(basis, ((0, 0), (0, 0), (0, count))), jnp.pad(weights, ((0, 0), (0, count))))
+    return Memory(
+        log_weights,
+        windows._replace(factor=factor),
+        jnp.concatenate([outliers, jnp.repeat(1 - outliers[..., :1], count, 2)], 2),
+        jnp.pad(innovations, ((0, 0), (0, 3))),
+        unknown,
+        jnp.stack([vast, untested, 0 * untested]),
+        jnp.zeros((3, count), untested.dtype),
+    )
+
+
 def upgraded_state(state: Any, fresh: Any) -> Any:
-    """A state that was pickled whole, in the containers that the ``fresh`` one has. Any other is left as it is."""
+    """An earlier release's state in the form that the ``fresh`` one has. Any other is left as it is."""
     leaves, structure = jax.tree.leaves(state), jax.tree.structure(fresh)
-    outdated = type(state.calibration) is not type(fresh.calibration)
-    return jax.tree.unflatten(structure, leaves) if outdated and len(leaves) == len(jax.tree.leaves(fresh)) else state
+    if type(state.calibration) is not type(fresh.calibration) and len(leaves) == structure.num_leaves:
+        state = jax.tree.unflatten(structure, leaves)
+    outdated = isinstance(state.carry, Memory) and state.carry.sensors.ndim == 0
+    return state._replace(carry=_with_sensors(state.carry)) if outdated else state

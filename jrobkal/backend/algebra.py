@@ -47,6 +47,23 @@ def solve(matrix: Array, right: Array) -> Array:
     return loops.fori_loop(0, size, eliminate, jnp.hstack([matrix, right]))[:, size:]
 
 
+def invert(matrix: Array) -> tuple[Array, Array]:
+    """The inverse and log-determinant of a positive definite matrix. A pivot lost to rounding counts as that."""
+    size, index = len(matrix), jnp.arange(len(matrix))
+    if size == 1:
+        return 1 / matrix, jnp.log(matrix[0, 0])
+    floor = 2 * float(jnp.finfo(matrix.dtype).eps) * lax.stop_gradient(jnp.diagonal(matrix))
+
+    def sweep(j: Array | int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        swept, log_det = carry
+        pivot, here = jnp.maximum(swept[j, j], floor[j]), index == j
+        row = jnp.where(here, -1, swept[j])
+        return jnp.where(here[:, None] | here[None], 0, swept) - jnp.outer(row, row / pivot), log_det + jnp.log(pivot)
+
+    swept, log_det = loops.repeat(size, sweep, (matrix, jnp.zeros((), matrix.dtype)), longest=3)
+    return -swept, log_det
+
+
 def eigenvectors(matrix: Array) -> Array:
     """Orthonormal eigenvectors of a symmetric matrix, as columns. They carry no gradient."""
     matrix, size = lax.stop_gradient(matrix), len(matrix)

@@ -61,7 +61,12 @@ class Cleaned:
         reading's column or the state that jumped), ``size``, its ``stderr``, and ``probability``. A
         jump's probability is that of one within five steps.
         """
-        rows = sorted((event for piece in self._pieces for event in piece.events), key=lambda event: event.step)
+
+        def named(piece: Piece, event: Event) -> Event:
+            apart = event.kind == "jump" and len(self._pieces) > 1
+            return event._replace(name=f"{piece.columns[0]}: {event.name}") if apart else event
+
+        rows = sorted((named(piece, x) for piece in self._pieces for x in piece.events), key=lambda event: event.step)
         table = import_pandas().DataFrame(rows, columns=Event._fields)
         table = table.astype({"step": int, "size": float, "stderr": float, "probability": float})
         table.insert(1, "time", table["step"] if self.index is None else list(self.index[table["step"].to_numpy()]))

@@ -40,7 +40,7 @@ def suggested_periods(index: Any) -> list[float]:
     if gap >= 28 * _DAY:
         months = round(gap / (365.25 / 12 * _DAY))
         return [12 / months] if months <= 6 else []
-    if gap == _DAY and not (np.asarray(stamps.dayofweek) >= 5).any():
+    if gap == _DAY and not (np.asarray(stamps.day_of_week) >= 5).any():
         return [5.0, 365.25 * 5 / 7]
     return [cycle / gap for cycle in _CYCLES if cycle / gap >= 4]
 

@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from jrobkal.inference.search.temper import MOST_CONTRAST
 from jrobkal.learning.robust import Outcome
 from jrobkal.models.base import Model
 
 # Continuous noise repeats no value. Beyond this share, rounding or filling shapes the variances.
 _MOST_REPEATED = 0.3
-# The variance of one stretch over another's. Chance alone gives about 10 in 100,000 steps.
-_MOST_CONTRAST = 25.0
 
 
 def is_constant(ys: Any) -> bool:
@@ -46,7 +45,7 @@ def causes(outcome: Outcome, start: Model, model: Model) -> list[str]:
             "too many outliers for this model: bad readings or jumps would be the rule, not exceptions, so the "
             "Gaussian fit is returned and nothing is flagged. Add a trend or a season, or take logarithms"
         )
-    elif contrast > _MOST_CONTRAST:
+    elif contrast > MOST_CONTRAST:
         found.append(
             f"the noise changes: it is about {contrast**0.5:.0f} times as large in one stretch as in another, so the "
             "bands are too narrow there and too wide elsewhere. Take logarithms, or fit the parts apart"

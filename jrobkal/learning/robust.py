@@ -23,6 +23,7 @@ from jrobkal.inference.search.sites import Sites, all_off, layouts
 from jrobkal.learning import descent, parameters, scoring
 from jrobkal.learning.scoring import Ascent, Problem
 from jrobkal.methods.switching import Switching
+from jrobkal.methods.switching.rates import updated_rate
 from jrobkal.numerics.progress import progress_bar
 
 _GAUSSIAN, _SETTLING, _BOLD, _CHECKING, _POLISHING, _DONE = range(6)
@@ -153,7 +154,7 @@ def _outcome(problem: Problem, method: Switching, turn: _Turn) -> Outcome:
         runs = jax.vmap(prior.starts)(on.any(2, keepdims=True)).sum().astype(dtype)
         count = on.any(2).sum().astype(dtype)
         exposure = jnp.isfinite(y).any(2).sum().astype(dtype)
-        rate = jnp.where(turn.crowded, 0, prior.updated_rate(rate, runs, exposure))
+        rate = jnp.where(turn.crowded, 0, updated_rate(rate, runs, exposure))
         return rate, prior.updated_persistence(persistence, runs, count)
 
     jumps, bad = _by_kind(problem, answer.sites)

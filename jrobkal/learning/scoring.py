@@ -19,7 +19,7 @@ import optax
 from jax import Array, lax
 
 from jrobkal.backend import driven, loops
-from jrobkal.backend.algebra import matmul
+from jrobkal.backend.algebra import invert, matmul
 from jrobkal.backend.batches import over_series
 from jrobkal.inference.search import passes
 from jrobkal.inference.search.sites import Layout, Readings, Sites, layouts
@@ -101,7 +101,7 @@ def _best_within(gradient: Array, information: Array, low: Array, high: Array) -
 
     # Newton's move is exact unless it meets a bound, and coordinates alone are slow along a ridge.
     ridge = jnp.where(own > 0, float(jnp.finfo(own.dtype).eps) ** 0.5 * own, 1)
-    newton = jnp.clip(matmul(passes.invert(information + jnp.diag(ridge))[0], gradient), low, high)
+    newton = jnp.clip(matmul(invert(information + jnp.diag(ridge))[0], gradient), low, high)
     move = loops.fori_loop(0, _SWEEPS * size, improve, jnp.where(gain(newton) > 0, newton, 0))
     return move, gain(move)
 

@@ -135,11 +135,11 @@ class Update(Node):
         gain, filtered = kalman.update(step.predicted, step.observation, noise, used)
         return Correction(dot(gain.matrix, self.innovation), overall, weights, filtered)
 
-    def apply(self, correction: Correction) -> tuple[Belief, Estimate]:
+    def apply(self, correction: Correction, *, trust_start: bool = True) -> tuple[Belief, Estimate]:
         """The belief after this correction, and the step's results.
 
         A reading that identifies an unknown start gets Kalman's update instead, since nothing can
-        contradict it.
+        contradict it. A method that lets sensors contradict each other passes ``trust_start=False``.
         """
         if not isinstance(correction, Correction):
             raise ValueError(f"correct must return a Correction; got {type(correction).__name__}")
@@ -154,8 +154,9 @@ class Update(Node):
         if correction._filtered is not None:
             if self._shared:
                 raise ValueError("this method changes the covariance, so it must set changes_cov = True")
-            filtered = Covariance(correction._filtered.finite, filtered.unknown).resized(len(filtered.finite.weights))
-        if step.predicted.unknown is not None:
+            unknown = filtered.unknown if trust_start else correction._filtered.unknown
+            filtered = Covariance(correction._filtered.finite, unknown).resized(len(filtered.finite.weights))
+        if trust_start and step.predicted.unknown is not None:
             trusted = optax.tree.ones_like((weight, obs_weight))
             shift, (weight, obs_weight), filtered = optax.tree.where(
                 step.gain.identifying, (self.shift, trusted, step.filtered), (shift, (weight, obs_weight), filtered)

@@ -1,14 +1,17 @@
 """The weighted observation likelihood filter (WoLF)."""
 
+import dataclasses
 from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
+from jrobkal.backend.sums import total
 from jrobkal.calibration.clipping import Norm, read_norm
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.step import Correction, Update
 from jrobkal.models.base import Model
+from jrobkal.numerics.arithmetic import ratio
 from jrobkal.numerics.inputs import checked, scalar
 from jrobkal.numerics.nodes import field
 from jrobkal.numerics.types import NormLike, Number
@@ -31,21 +34,29 @@ class Wolf(Method):
         size = update.distance if self.norm.name == "mahalanobis" else self.norm.length(update.innovation)
         # Beyond this the weight is 0 to working precision, and its square would overflow.
         relative = jnp.minimum(size / self.c, float(jnp.finfo(size.dtype).eps) ** -2)
-        return update.downweighted(jnp.where(self.c > 0, 1 / (1 + relative * relative), jnp.nan))
+        excess = jnp.where(self.c > 0, relative * relative, jnp.nan)
+        # Inflating V does little where it is a small part of Δ, so report the share of the gain that is left.
+        shares = 1 / (1 + excess * ratio(jnp.diagonal(update.obs_cov), jnp.diagonal(update.innovation_cov)))
+        present = update.observed.astype(shares.dtype)
+        weight = 1 - total(present * (1 - shares)) / jnp.maximum(total(present), 1)
+        return dataclasses.replace(update.downweighted(1 / (1 + excess)), weight=weight, obs_weight=shares)
 
 
 def wolf(c: Number = 3.0, *, norm: NormLike = "mahalanobis") -> Wolf:
     """WoLF with inverse multi-quadric weights: ``V`` becomes ``V (1 + |e|² / c²)``.
 
+    The result's weights are the shares of Kalman's gain that this leaves. Where the model has
+    no observation noise they are 1, since no reading can then be discounted.
+
     Args:
-        c: The size of innovation at which a reading counts half.
+        c: The size of innovation at which a reading's variance is doubled.
         norm: How ``e`` is measured: ``"mahalanobis"``, so that ``c`` is in standard deviations;
             ``"euclidean"``, so that it is in the data's units; or a ``(q, q)`` matrix.
 
     Examples:
         >>> out = rk.filter(rk.wolf(2.0, norm="euclidean"), rk.local_level(1.0, 1.0), [0.0, 2.0])
         >>> out.weight.tolist()
-        [1.0, 0.5]
+        [1.0, 0.75]
 
     Reference:
         G. Duran-Martin et al. (2024), Outlier-robust Kalman Filtering through Generalised Bayes.

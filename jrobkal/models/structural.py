@@ -81,7 +81,7 @@ def local_linear_trend(
     model = linear_model(
         np.kron(np.eye(dim), [[1, 1], [0, 1]]),
         np.kron(np.eye(dim), [[1, 0]]),
-        _kron(level, np.diag([1.0, 0.0])) + _kron(slope, np.diag([0.0, 1.0])),
+        _added([_kron(level, np.diag([1.0, 0.0])), _kron(slope, np.diag([0.0, 1.0]))], 2),
         covariance("obs_var", obs_var, dim),
         initial_mean,
         initial_cov,
@@ -224,6 +224,10 @@ def _on_one_time_axis(arrays: list[Any], axes: int) -> list[Array]:
     return [jnp.broadcast_to(jnp.asarray(x, dtype), time + x.shape[-axes:]) for x in arrays]
 
 
+def _added(arrays: list[Array], axes: int) -> Array:
+    return jax.tree.reduce(jnp.add, _on_one_time_axis(arrays, axes))
+
+
 def _side_by_side(arrays: list[Array], axes: int) -> Array:
     return jnp.concatenate(_on_one_time_axis(arrays, axes), -1)
 
@@ -270,12 +274,12 @@ def combine(*models: LinearModel) -> LinearModel:
         transition=_block_diagonal(each("transition")),
         observation=_side_by_side(each("observation"), 2),
         state_cov=_block_diagonal(each("state_cov")),
-        obs_cov=jax.tree.reduce(jnp.add, _on_one_time_axis(each("obs_cov"), 2)),
+        obs_cov=_added(each("obs_cov"), 2),
         initial_mean=_side_by_side(each("initial_mean"), 1),
         initial_cov=_block_diagonal(each("initial_cov")),
         unknown=None if all(part.unknown is None for part in parts) else _side_by_side(unknown, 1),
         state_offset=_side_by_side(each("state_offset"), 1),
-        obs_offset=jax.tree.reduce(jnp.add, _on_one_time_axis(each("obs_offset"), 1)),
+        obs_offset=_added(each("obs_offset"), 1),
         predict_first=predict_first,
     )
     return _typed(combined, models)

@@ -42,6 +42,14 @@ def root(x: Array) -> Array:
     return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
 
 
+def largest_deviation(like: Array) -> float:
+    """A cap on standard deviations, so that absurd readings cannot overflow a variance.
+
+    Its square is the largest number to the power 3/4, which leaves a quarter of the exponents for sums and gains.
+    """
+    return float(jnp.finfo(like.dtype).max) ** 0.37
+
+
 def length(vector: Array) -> Array:
     """The Euclidean norm, safe from overflow and with gradient 0 at the origin."""
     if vector.shape[-1] == 1:

@@ -135,7 +135,8 @@ def test_a_nonlinear_model_with_correlated_noise():
     bad[[10, 50, 51, 90], [0, 1, 1, 0]] = True
     y = np.asarray(run.observations)
     out, oracle = smoothed(model, y + 25 * bad), rk.smooth(rk.kalman(), model, np.where(bad, np.nan, y))
-    assert ((np.asarray(out.obs_weight) < 0.5) == bad).all()
+    assert np.asarray(out.obs_weight)[bad].max() < 0.01
+    assert np.asarray(out.obs_weight)[~bad].mean() > 0.98
     assert mse(out.mean, run.states) < 1.1 * mse(oracle.mean, run.states)
 
 

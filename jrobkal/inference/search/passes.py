@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jrobkal.backend import loops
-from jrobkal.backend.algebra import dot, matmul
+from jrobkal.backend.algebra import dot, invert, matmul
 from jrobkal.backend.kernel import one_kernel
 from jrobkal.inference.search.sites import Layout, Readings, Sites
 from jrobkal.models.base import Model
@@ -56,23 +56,6 @@ class Scores(NamedTuple):
 
     score: Array
     information: Array
-
-
-def invert(matrix: Array) -> tuple[Array, Array]:
-    """The inverse and log-determinant of a positive definite matrix. A pivot lost to rounding counts as that."""
-    size, index = len(matrix), jnp.arange(len(matrix))
-    if size == 1:
-        return 1 / matrix, jnp.log(matrix[0, 0])
-    floor = 2 * float(jnp.finfo(matrix.dtype).eps) * lax.stop_gradient(jnp.diagonal(matrix))
-
-    def sweep(j: Array | int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        swept, log_det = carry
-        pivot, here = jnp.maximum(swept[j, j], floor[j]), index == j
-        row = jnp.where(here, -1, swept[j])
-        return jnp.where(here[:, None] | here[None], 0, swept) - jnp.outer(row, row / pivot), log_det + jnp.log(pivot)
-
-    swept, log_det = loops.repeat(size, sweep, (matrix, jnp.zeros((), matrix.dtype)), longest=3)
-    return -swept, log_det
 
 
 def run_forward(model: Model, readings: Readings, layout: Layout, sites: Sites) -> Filtered:

@@ -13,15 +13,11 @@ from jax import Array
 
 from jrobkal.inference.search.sites import Layout, Sites, cap
 from jrobkal.methods.switching import Switching, regimes
+from jrobkal.methods.switching.rates import HIGHEST_JUMP_RATE, HIGHEST_READING_RATE, updated_rate
 
-# A given rate counts as this many outliers seen. It is far below 1, so that a series without any
-# soon stops paying for them: after 200 clean steps the default rates have fallen about tenfold.
-PRIOR_COUNT = 0.2
 # A given persistence counts as this many outliers seen.
 _PRIOR_RUNS = 10.0
 _HIGHEST_PERSISTENCE = 0.7
-# Beyond these rates, outliers would no longer be exceptions.
-_HIGHEST_JUMP_RATE, _HIGHEST_READING_RATE = 0.05, 0.25
 # A step at which one site is on often has more: all others of its kind together gain these log-odds.
 _TOGETHER = 3.0
 _NEVER = -1e4
@@ -54,7 +50,7 @@ def prior_of(method: Switching, layout: Layout) -> Prior:
         rate=by_kind(method.io_rate, method.ao_rate),
         # Bursts whose readings echo each other are left to ``bursts.py``.
         persistence=by_kind(method.io_persistence, (1 - regimes.ECHO_SHARE) * method.ao_persistence),
-        highest=by_kind(_HIGHEST_JUMP_RATE, _HIGHEST_READING_RATE),
+        highest=by_kind(HIGHEST_JUMP_RATE, HIGHEST_READING_RATE),
         freedom=by_kind(regimes.IO_FREEDOM, regimes.AO_FREEDOM),
         together=jnp.asarray(_TOGETHER * alike / np.maximum(alike.sum(1), 1), dtype),
         scale=jnp.where(by_kind(method.io_rate, method.ao_rate)[None] > 0, scale[None] * layout.unit, 0),
@@ -64,11 +60,6 @@ def prior_of(method: Switching, layout: Layout) -> Prior:
 def starts(on: Array) -> Array:
     """The sites at which a run begins."""
     return on & ~jnp.pad(on, ((1, 0), (0, 0)))[:-1]
-
-
-def updated_rate(given: Array, runs: Array, exposure: Array) -> Array:
-    """The rate after seeing this many runs in ``exposure`` steps."""
-    return given * (runs + PRIOR_COUNT) / (given * exposure + PRIOR_COUNT)
 
 
 def updated_persistence(given: Array, runs: Array, count: Array) -> Array:

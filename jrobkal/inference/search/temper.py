@@ -15,6 +15,8 @@ _MEDIAN = 0.4549364231195724
 _STRETCH, _STRIDE = 48, 12
 # Such a median errs by a third. A stretch counts as noisier only beyond about two of those errors.
 _CHANCE = 1.8
+# Unless it has this many times the quietest's variance. Chance alone gives about 10 in 100,000 steps.
+MOST_CONTRAST = 25.0
 # The overall median errs by about half this factor in a short series.
 CLEARLY = 1.3
 # With fewer changes than this, they are the exceptions in constant data, not its noise.
@@ -47,6 +49,8 @@ def temper(y: Array, squares: Array) -> tuple[Array, Array]:
     count = len(local) - _STRETCH // _STRIDE + 1
     known = jnp.nan_to_num(local)
     covering = jnp.stack([known[i : i + count] for i in range(_STRETCH // _STRIDE)]).max((0, 2))
-    factor = jnp.maximum(jnp.repeat(covering, _STRIDE)[: len(y)] / _CHANCE, overall.max())
-    contrast = (known.max(0) / jnp.where(local > 0, local, jnp.inf).min(0)).max()
+    quietest = jnp.where(local > 0, local, jnp.inf).min(0)
+    covering = covering / jnp.where(covering > MOST_CONTRAST * quietest.max(), 1, _CHANCE).astype(covering.dtype)
+    factor = jnp.maximum(jnp.repeat(covering, _STRIDE)[: len(y)], overall.max())
+    contrast = (known.max(0) / quietest).max()
     return jnp.maximum(factor, float(jnp.finfo(y.dtype).eps)), contrast

@@ -18,16 +18,22 @@ from jrobkal.numerics.nodes import exportable
 class Memory(NamedTuple):
     """One hypothesis for each class of ``regimes``, stacked; the rest is shared.
 
-    ``untested`` is the model's ``u``.
+    Stored states are restored by their number of leaves, so small things share an array.
+
+    Attributes:
+        outliers: For each step of the window, the probabilities of an AO, of an IO, and that each sensor was good.
+        history: The last innovation, followed by the counts of ``regimes.counted`` so far.
+        shared: The stand-in for an infinite variance, the model's ``u``, and the number of steps judged.
+        sensors: The rows of a ``sensors.Record``.
     """
 
     log_weights: Array
     windows: Window
     outliers: Array
-    innovations: Array
+    history: Array
     unknown: Unknown | None
-    vast: Array
-    untested: Array
+    shared: Array
+    sensors: Array
 
 
 def start(prior: Belief, lag: int) -> Memory:
@@ -36,17 +42,18 @@ def start(prior: Belief, lag: int) -> Memory:
     (finite, unknown), size, slots, dtype = prior.factor, len(prior.mean), lag + 1, prior.mean.dtype
     count, readings, older = len(regimes.classes(lag).regime), len(finite.weights) - size, ((0, lag * size), (0, 0))
     blocks = jnp.zeros((slots, size, size), dtype)
+    factor = Factor(jnp.pad(finite.basis, (older[0], (0, readings))), jnp.pad(finite.weights, (0, readings)))
     window = Window(
-        jnp.tile(prior.mean, (slots, 1)), Factor(jnp.pad(finite.basis, older), finite.weights), blocks, blocks[1:]
+        jnp.tile(prior.mean, (slots, 1)), factor, blocks, blocks[1:]
     )
     return Memory(
         jnp.where(jnp.arange(count) == regimes.QUIET, 0, regimes.IMPOSSIBLE).astype(dtype),
         jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), window),
-        jnp.zeros((count, slots, 2), dtype),
-        jnp.zeros((count, readings), dtype),
+        jnp.zeros((count, slots, 2 + readings), dtype),
+        jnp.zeros((count, readings + 3), dtype),
         None if unknown is None else unknown.spanning(jnp.pad(unknown.span, older)),
-        jnp.zeros((), dtype),
-        jnp.ones((), dtype),
+        jnp.array([0, 1, 0], dtype),
+        jnp.zeros((3, readings), dtype),
     )
 
 
@@ -69,12 +76,13 @@ def estimate(memory: Memory, age: Array | int) -> Estimate:
     """The results for the step that lies ``age`` steps back."""
     moments, unknown = _moments(memory, age, 1)
     infinite = Covariance(Factor(moments.factor.basis[:, :0], moments.factor.weights[:0]), unknown)
-    ao, io = jnp.minimum(average(jnp.exp(memory.log_weights), memory.outliers[:, age]), 1)
+    shares = jnp.minimum(average(jnp.exp(memory.log_weights), memory.outliers[:, age]), 1)
     return Estimate(
         mean=moments.mean[0],
-        cov=moments.own[0] if unknown is None else moments.own[0] + infinite.dense(memory.vast),
+        cov=moments.own[0] if unknown is None else moments.own[0] + infinite.dense(memory.shared[0]),
         identified=infinite.identified(),
-        weight=1 - ao,
-        ao_probability=ao,
-        io_probability=io,
+        weight=1 - shares[0],
+        obs_weight=shares[2:],
+        ao_probability=shares[0],
+        io_probability=shares[1],
     )

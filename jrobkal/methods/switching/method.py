@@ -42,9 +42,8 @@ class Switching(Method):
 
     def advance_memory(self, memory: Memory, step: Step) -> tuple[Memory, Estimate]:
         """Branch each hypothesis into the three regimes, and merge those that end alike."""
-        rates = self.ao_rate, self.io_rate, self.ao_persistence, self.io_persistence
-        priors = regimes.log_priors(*rates, len(memory.log_weights))
-        following, estimate = advance(memory, priors, system_of(step), step.y, step.observed)
+        rates = regimes.Rates(self.ao_rate, self.io_rate, self.ao_persistence, self.io_persistence)
+        following, estimate = advance(memory, rates, system_of(step), step.y, step.observed)
         return following, estimate.updated(self.recall_estimate(following, 0))
 
     def recall_estimate(self, memory: Memory, age: Array | int) -> Estimate:
@@ -65,12 +64,15 @@ def switching(
     Each step is normal, an AO or an IO, with heavy-tailed sizes. A few weighted Gaussian
     hypotheses are tracked, one for each way in which the recent history can end. The result is
     their mixture's mean and covariance ``lag`` steps later, with ``ao_probability``,
-    ``io_probability`` and the mixture's ``log_likelihood``.
+    ``io_probability`` and the mixture's ``log_likelihood``. Each of several sensors is also judged
+    by itself, and ``obs_weight`` names the bad ones.
 
     Args:
-        lag: The delay. Make it longer than the bursts to be ignored; 0 is a true filter.
-        ao_rate: The probability that a burst of one or more bad readings starts.
-        io_rate: The probability of a jump.
+        lag: The delay; 0 is a true filter. A departure of more readings than this, and than
+            three, is followed unless other sensors contradict it.
+        ao_rate: The probability that a burst of one or more bad readings starts. It is a first
+            guess, which the series' own outliers soon outweigh.
+        io_rate: The probability of a jump, likewise.
         ao_persistence: The probability that a burst goes on. By default 0.3 up to a lag of 4,
             and beyond it rising so that the mean burst grows in proportion to the lag.
         io_persistence: The probability that one jump follows another, as in a trend.

@@ -9,7 +9,7 @@ from jax import Array
 from jrobkal.backend.algebra import dot, inner_products
 from jrobkal.backend.loops import repeat
 from jrobkal.backend.sums import total_along
-from jrobkal.numerics.arithmetic import ratio, symmetrize
+from jrobkal.numerics.arithmetic import largest_deviation, ratio, symmetrize
 from jrobkal.numerics.factors import Factor, orthogonalize
 from jrobkal.numerics.nodes import exportable
 
@@ -64,14 +64,6 @@ def block_moments(factor: Factor, size: int) -> tuple[Array, Array]:
     blocks = factor.basis.reshape(len(factor.basis) // size, size, factor.basis.shape[1])
     product = jax.vmap(lambda a, b: dot(a * factor.weights[None], b.T))
     return symmetrize(product(blocks, blocks)), product(blocks[:-1], blocks[1:])
-
-
-def largest_deviation(like: Array) -> float:
-    """A cap on standard deviations, so that absurd readings cannot overflow a variance.
-
-    Its square is the largest number to the power 3/4, which leaves a quarter of the exponents for sums and gains.
-    """
-    return float(jnp.finfo(like.dtype).max) ** 0.37
 
 
 def average(weights: Array, stack: Array) -> Array:

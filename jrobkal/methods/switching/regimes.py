@@ -3,6 +3,7 @@
 from functools import cache
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,8 +11,8 @@ from jax.scipy.special import gammaln
 
 from jrobkal.backend.algebra import dot
 from jrobkal.backend.sums import total
-from jrobkal.methods.switching.mixture import largest_deviation
-from jrobkal.numerics.arithmetic import length, ratio
+from jrobkal.methods.switching import rates
+from jrobkal.numerics.arithmetic import largest_deviation, length, ratio
 from jrobkal.numerics.factors import Factor
 
 NORMAL, AO, IO = REGIMES = range(3)
@@ -28,12 +29,26 @@ QUIET, JUMPED, CONFIRMED, HIDDEN, BURST = range(5)
 AO_SCALE, AO_FREEDOM = 8.0, 1.0
 IO_SCALE, IO_FREEDOM = 3.0, 2.0
 # Most readings within a burst lie near the previous one, within a few deviations plus a tenth of it.
-ECHO_SHARE, ECHO_SCALE, ECHO_DRIFT = 0.8, 3.0, 0.1
+ECHO_SHARE, ECHO_SCALE, ECHO_DRIFT = 0.8, 2.5, 0.1
 # The variance by which a trend may go on while an AO hides it.
 HIDDEN_VARIANCE = 3.0
+# The share of bad rows in which sensors of the same thing agree: so small that their agreement reveals a
+# jump at once, and yet a spike in all of them is undone when they return.
+COMMON_SHARE = 1e-3
+# The share of jumps that only one sensor sees.
+SPARSE_SHARE = 0.2
 
 # The log of 0, finite so that differences of it are not NaN.
 IMPOSSIBLE = -1e34
+
+
+class Rates(NamedTuple):
+    """The method's constants."""
+
+    ao_rate: Array
+    io_rate: Array
+    ao_persistence: Array
+    io_persistence: Array
 
 
 class Classes(NamedTuple):
@@ -58,21 +73,66 @@ def classes(lag: int) -> Classes:
     return Classes(np.array(regime), np.array([after_normal, after_ao, [JUMPED] * (BURST + runs)]))
 
 
-def log_priors(ao_rate: Array, io_rate: Array, ao_persistence: Array, io_persistence: Array, count: int) -> Array:
-    """The log-probability of each regime after each of ``count`` classes, ``(3, count)``."""
-    index = np.arange(count)
-    ao = jnp.where(index >= BURST, ao_persistence, ao_rate)
-    io = jnp.where((index == JUMPED) | (index == HIDDEN), io_persistence, io_rate)
-    priors = jnp.stack([(1 - ao) * (1 - io), ao, (1 - ao) * io])
-    return jnp.where(priors == 0, IMPOSSIBLE, jnp.log(jnp.where(priors == 0, 1, priors)))
+def longest_burst(lag: int) -> int:
+    """After so many rejected readings on end, a sensor that nothing replaces is believed again."""
+    return max(lag, 3)
 
 
-def _log_student(distance: Array, scale: Array | float, freedom: float, dim: Array, most: int) -> Array:
-    """The log-density of an isotropic Student law, relative to the normal's constant."""
+def counted(regime: np.ndarray, parent: np.ndarray) -> np.ndarray:
+    """Whether that regime after that class begins a burst, begins a run of jumps, or prolongs a burst."""
+    bad, jumps = regime == AO, (regime == IO) & (parent != JUMPED) & (parent != HIDDEN)
+    return np.stack([bad & (parent < HIDDEN), jumps, bad & (parent >= HIDDEN)], -1)
+
+
+def log_of(probability: Array) -> Array:
+    """The logarithm, with ``IMPOSSIBLE`` for that of 0."""
+    never = probability < jnp.finfo(probability.dtype).tiny ** 0.5
+    return jnp.where(never, IMPOSSIBLE, jnp.log(jnp.where(never, 1, probability)))
+
+
+def log_priors(given: Rates, counts: Array, exposure: Array, rejectable: Array) -> Array:
+    """The log-probability of each regime after each class, ``(3, classes)``, given what it has ``counted``."""
+    index, (bursts, jumps, prolonged) = np.arange(len(counts)), counts.T
+    ao = rates.capped_rate(given.ao_rate, bursts + rates.borrowed(jumps), exposure, rates.HIGHEST_READING_RATE)
+    io = rates.capped_rate(given.io_rate, jumps + rates.borrowed(bursts), exposure, rates.HIGHEST_JUMP_RATE)
+    # The burst that is going on has no say, or it would vouch for itself.
+    own = jnp.asarray(np.maximum(index - BURST, 0), counts.dtype)
+    ended = jnp.maximum(bursts - 1, 0), jnp.maximum(prolonged - own, 0)
+    ao = rejectable * jnp.where(index >= BURST, rates.burst_persistence(given.ao_persistence, *ended), ao)
+    # A burst must end with a return. If none comes, its readings were real from the first.
+    io = jnp.where((index == JUMPED) | (index == HIDDEN), given.io_persistence, jnp.where(index > BURST, 0, io))
+    return log_of(jnp.stack([(1 - ao) * (1 - io), ao, (1 - ao) * io]))
+
+
+def log_student(
+    distance: Array, scale: Array | float, freedom: float, dim: Array | float = 1.0, most: int = 1
+) -> Array:
+    """The log-density of an isotropic Student law in ``dim <= most`` dimensions, relative to the normal's constant."""
     dims = jnp.arange(most + 1, dtype=distance.dtype)
     constants = gammaln((freedom + dims) / 2) - gammaln(freedom / 2) - dims / 2 * np.log(freedom / 2).item()
-    spread = length(jnp.stack([jnp.ones_like(distance), distance / (scale * freedom**0.5)]))
+    spread = length(jnp.stack([jnp.ones_like(distance), distance / (scale * freedom**0.5)], -1))
     return total(jnp.where(dims == dim, constants, 0)) - dim * jnp.log(scale) - (freedom + dim) * jnp.log(spread)
+
+
+def _good_and_bad(z: Array, suspicion: Array) -> tuple[Array, Array]:
+    squares = jnp.minimum(jnp.abs(z), largest_deviation(z)) ** 2
+    return jnp.log1p(-suspicion) - 0.5 * squares, log_of(suspicion) + log_student(z, AO_SCALE, AO_FREEDOM)
+
+
+def single_reading(z: Array, suspicion: Array) -> tuple[Array, Array]:
+    """The log-density of a sensor's standardized residual, and the probability that it is good."""
+    good, bad = _good_and_bad(z, suspicion)
+    return jnp.logaddexp(good, bad), jnp.where(suspicion > 0, jax.nn.sigmoid(good - bad), 1)
+
+
+def sharpened(good: Array) -> Array:
+    """The share of a reading to use: its odds squared, so that slight doubt does not keep a wide prior wide."""
+    return good**2 / (good**2 + (1 - good) ** 2)
+
+
+def share_used(suspicion: Array, z: Array) -> Array:
+    """The same from the sensor's prior and residual."""
+    return sharpened(single_reading(z, suspicion)[1])
 
 
 def _informative(whitened: Array) -> Array:
@@ -85,8 +145,8 @@ def inherited_share(whiten: Array, fresh_noise: Factor) -> Array:
     return jnp.maximum(1 - ratio(fresh_noise.mapped(whiten).trace(), _informative(whiten)), 0)
 
 
-def log_densities(whiten: Array, innovation: Array, previous: Array, in_burst: Array) -> tuple[Array, Array]:
-    """The innovation's log-density in each regime, less ``Gain.log_scale``; and an IO's variance."""
+def log_densities(whiten: Array, innovation: Array, previous: Array, in_burst: Array) -> tuple[Array, ...]:
+    """The innovation's log-density in each regime, less ``Gain.log_scale``; its length; and an IO's variance."""
     dim, most = _informative(whiten), len(whiten)
     largest = float(jnp.finfo(whiten.dtype).max) * 1e-3
 
@@ -94,15 +154,15 @@ def log_densities(whiten: Array, innovation: Array, previous: Array, in_burst: A
         return length(jnp.clip(dot(whiten, vector), -largest, largest))
 
     distance = size(innovation)
-    lone = _log_student(distance, AO_SCALE, AO_FREEDOM, dim, most)
+    lone = log_student(distance, AO_SCALE, AO_FREEDOM, dim, most)
     reach = length(jnp.stack([jnp.full_like(distance, ECHO_SCALE), ECHO_DRIFT * size(previous)]))
-    echo = _log_student(size(innovation - previous), reach, AO_FREEDOM, dim, most)
+    echo = log_student(size(innovation - previous), reach, AO_FREEDOM, dim, most)
     burst = jnp.logaddexp(np.log(1 - ECHO_SHARE).item() + lone, np.log(ECHO_SHARE).item() + echo)
     squared = jnp.minimum(distance, largest_deviation(distance)) ** 2
-    jump = _log_student(distance, IO_SCALE, IO_FREEDOM, dim, most)
+    jump = log_student(distance, IO_SCALE, IO_FREEDOM, dim, most)
     # A Student law is a scale mixture, and the reading tells which scale it came from.
     variance = (IO_FREEDOM * IO_SCALE**2 + squared) / (IO_FREEDOM + dim)
-    return jnp.stack([-0.5 * squared, jnp.where(in_burst, burst, lone), jump]), variance
+    return jnp.stack([-0.5 * squared, jnp.where(in_burst, burst, lone), jump]), distance, variance
 
 
 def unit_jump(sensitivity: Array, transition: Array, state_noise: Factor) -> Array:

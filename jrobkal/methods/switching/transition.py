@@ -8,154 +8,157 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jrobkal.backend.algebra import dot
 from jrobkal.methods.estimate import Estimate
-from jrobkal.methods.switching import regimes
+from jrobkal.methods.switching import evidence, rates, regimes, sensors
+from jrobkal.methods.switching.evidence import Prediction
 from jrobkal.methods.switching.hypotheses import Memory
-from jrobkal.methods.switching.mixture import Window, average, largest_deviation, merge, pool
+from jrobkal.methods.switching.mixture import Window, average, merge, pool
+from jrobkal.methods.switching.regimes import CONFIRMED, QUIET, Rates
 from jrobkal.models.system import System
-from jrobkal.numerics import kalman
+from jrobkal.numerics.arithmetic import largest_deviation, ratio
 from jrobkal.numerics.covariance import Covariance, Unknown
 from jrobkal.numerics.factors import Factor
+from jrobkal.numerics.in_turn import update_in_turn
+
+# A jump counts as confirmed, rather than forgotten, from about these odds on; below them its share falls with this power.
+_CREDIBLE, _SHARPNESS = 0.5, 4
 
 
-class _Prediction(NamedTuple):
-    """How one hypothesis sees the new reading."""
+class _Branch(NamedTuple):
+    """What a hypothesis hands on to a class, where it is averaged with the other parents'."""
 
-    mean: Array
-    cov: Covariance
-    innovation: Array
-    obs_mean: Array
-    innovation_cov: Covariance
-    log_densities: Array
-    unit_jump: Array
-    jump_variance: Array
-    inherited: Array
-    identifying: Array
+    jump: Array
+    widening: Array
+    good: Array
+    outliers: Array
+    history: Array
 
 
-def advance(memory: Memory, priors: Array, system: System, y: Array, observed: Array) -> tuple[Memory, Estimate]:
-    """The next memory, and the step's prediction and likelihood. ``priors`` are the regimes' by class."""
-    classes = regimes.classes(memory.windows.mean.shape[1] - 1)
-    index = np.arange(len(classes.regime))
-    each = jax.vmap(partial(_predict, system, y, observed, memory.unknown))(
-        memory.windows, memory.innovations, jnp.asarray(index >= regimes.BURST)
-    )
+def _kept_share(normal: Array, seen: Prediction) -> Array:
+    """The log of how much of the class ``CONFIRMED`` joins the quiet one, given the ``normal`` regime's log-weights.
+
+    Merging every unlikely jump would add to the variance at each step, which swamps a small state noise.
+    So one is kept if it is credible, or as far as it does not widen the prediction.
+    """
+    variances = jax.vmap(Factor.variances)(seen.cov.finite)
+    largest = largest_deviation(variances)
+    wider = variances[CONFIRMED] + jnp.minimum(jnp.abs(seen.mean[CONFIRMED] - seen.mean[QUIET]), largest) ** 2
+    harmless = jnp.where(wider > variances[QUIET], ratio(variances[QUIET], wider), 1).min()
+    credible = jax.nn.log_sigmoid(_SHARPNESS * (normal[CONFIRMED] - normal[QUIET] - np.log(_CREDIBLE).item()))
+    return jnp.maximum(regimes.log_of(harmless), credible)
+
+
+def advance(memory: Memory, given: Rates, system: System, y: Array, observed: Array) -> tuple[Memory, Estimate]:
+    """The next memory, and the step's prediction and likelihood."""
+    lag, (_, untested, exposure), dtype = memory.windows.mean.shape[1] - 1, memory.shared, y.dtype
+    classes, weights, record = regimes.classes(lag), jnp.exp(memory.log_weights), sensors.Record(*memory.sensors)
+    index, previous, runs = np.arange(len(weights)), memory.history[:, :-3], memory.history[:, -3:]
+
+    seen = jax.vmap(partial(evidence.predict, system, y, observed, memory.unknown))(memory.windows)
+    spreads = jax.vmap(Factor.variances)(seen.signal_cov.finite) + system.obs_noise.variances()[None]
+    observation, innovation, spread = (average(weights, x) for x in (seen.observation, seen.innovation, spreads))
+    longest = regimes.longest_burst(lag)
+    row = sensors.read_row(record, given.ao_rate, longest, observation, system.obs_noise, innovation, spread, observed)
+    each = jax.vmap(partial(evidence.weigh, system, observed, row))(seen, previous, jnp.asarray(index >= regimes.BURST))
 
     # A reading that identifies the state cannot be doubted: there is nothing to compare it with.
-    trusting = np.where(np.array(regimes.REGIMES) == regimes.NORMAL, 0, regimes.IMPOSSIBLE).astype(priors.dtype)
-    joint = memory.log_weights[None] + jnp.where(each.identifying[0], trusting[:, None], priors) + each.log_densities.T
+    judged = observed.any() & ~each.identifying[0]
+    trusting = np.where(np.array(regimes.REGIMES) == regimes.NORMAL, 0, regimes.IMPOSSIBLE).astype(dtype)
+    priors = regimes.log_priors(given, runs, exposure, jnp.where(observed, row.rejectable, 1).min())
+    joint = memory.log_weights[None] + jnp.where(judged, priors, trusting[:, None]) + each.log_densities.T
+    kept = jnp.where(index == CONFIRMED, _kept_share(joint[regimes.NORMAL], seen), 0)
     # Before step 0 there is only the prior, which is not in doubt.
-    untested = jnp.where(system.index == 0, 0, memory.untested)
+    doubted = jnp.where(system.index == 0, 0, untested)
 
     def gather(targets: np.ndarray) -> tuple[Any, ...]:
         """Merge the parents of these classes, weighted by how well each explains the reading."""
         lists = [classes.parents(target) for target in targets]
         parents = np.array([np.resize(some, max(map(len, lists))) for some in lists])
         real = np.arange(parents.shape[1]) < np.array([len(some) for some in lists])[:, None]
-        branches = jnp.where(real, joint[classes.regime[targets, None], parents], -jnp.inf)
-        size = jnp.where(targets[:, None] == regimes.JUMPED, each.jump_variance[parents], 0)
-        widening, size = untested * size, (1 - untested) * size
-        size += jnp.where(targets[:, None] == regimes.HIDDEN, regimes.HIDDEN_VARIANCE, 0)
-        jumps = jnp.minimum(size[..., None] * each.unit_jump[parents], largest_deviation(size) ** 2)
-        taken = jax.tree.map(lambda x: x[parents], (memory.windows, memory.outliers, each.innovation))
-        return jax.vmap(partial(_merge, system, y, observed, memory.unknown))(branches, jumps, widening, *taken)
+        regime = classes.regime[targets, None]
+        branches = jnp.where(real, joint[regime, parents], -jnp.inf)
+        size = jnp.where(regime == regimes.IO, each.jump_variance[parents], 0)
+        added = (1 - doubted) * size + jnp.where(targets[:, None] == regimes.HIDDEN, regimes.HIDDEN_VARIANCE, 0)
+        good = jnp.where(regime[..., None] == regimes.IO, row.good[None, None], each.good[parents])
+        counts = (1 - 1 / rates.HORIZON) * runs[parents] + regimes.counted(regime, parents).astype(dtype)
+        handed = _Branch(
+            jump=jnp.minimum(added[..., None] * each.unit_jump[parents], largest_deviation(size) ** 2),
+            widening=doubted * size,
+            good=jnp.where((regime[..., None] != regimes.AO) & observed[None, None], good, 0),
+            outliers=memory.outliers[parents],
+            history=jnp.concatenate([seen.innovation[parents], counts], 2),
+        )
+        log_shares = jax.nn.log_softmax(branches + jnp.where(targets[:, None] == QUIET, kept[parents], 0))
+        windows = jax.tree.map(lambda x: x[parents], memory.windows)
+        merged = jax.vmap(partial(_merge, system, memory.unknown))(log_shares, handed, windows)
+        return jax.nn.logsumexp(branches, 1), *merged
 
     # The first two classes have many parents and the others at most three.
-    groups = gather(index[: regimes.CONFIRMED]), gather(index[regimes.CONFIRMED :])
-    log_weights, windows, (surprises, observations), outliers, innovations, unknown = jax.tree.map(
-        lambda *parts: jnp.concatenate(parts), *groups
-    )
-    believed = observed[None] & (classes.regime != regimes.AO)[:, None]
-    windows, unknown = jax.vmap(partial(_update, system))(windows, unknown, surprises, observations, believed)
+    groups = gather(index[:CONFIRMED]), gather(index[CONFIRMED:])
+    log_weights, merged, windows, unknown = jax.tree.map(lambda *parts: jnp.concatenate(parts), *groups)
+    windows, unknown = jax.vmap(partial(_update, system, y, observed, row.order))(windows, unknown, merged.good)
 
-    now = (classes.regime[:, None] == [regimes.AO, regimes.IO]) & observed.any()
-    log_weights, vast = jnp.maximum(log_weights, regimes.IMPOSSIBLE), system.vast(observed)
+    log_weights = jnp.maximum(log_weights, regimes.IMPOSSIBLE)
+    shares = jnp.where(classes.regime[:, None] == np.array(regimes.REGIMES), jax.nn.softmax(log_weights)[:, None], 0)
+    believed = average(jnp.ones_like(weights), shares[:, :, None] * merged.good[:, None])
+    bad = jnp.where(observed[None], 1 - merged.good, 0).max(1, keepdims=True)
+    now = jnp.hstack([bad, (classes.regime[:, None] == regimes.IO).astype(dtype), merged.good])
+    untested = jnp.where(judged, untested * average(weights, each.inherited), jnp.where(observed.any(), 1, untested))
+    vast = system.vast(observed)
     following = Memory(
         jax.nn.log_softmax(log_weights),
         windows,
-        jnp.concatenate([now[:, None].astype(outliers.dtype), outliers[:, :-1]], 1),
-        innovations,
-        jax.tree.map(lambda x: x[regimes.QUIET], unknown),
-        vast,
-        jnp.where(each.identifying[0], 1, memory.untested * average(jnp.exp(memory.log_weights), each.inherited)),
+        jnp.concatenate([now[:, None], merged.outliers[:, :-1]], 1),
+        merged.history,
+        jax.tree.map(lambda x: x[QUIET], unknown),
+        jnp.stack([vast, untested, (1 - 1 / rates.HORIZON) * exposure + judged.astype(dtype)]),
+        jnp.stack(sensors.updated(record, row, observed, longest, shares.sum(0), believed)),
     )
-    return following, _report(memory.log_weights, each, observed, vast, jax.nn.logsumexp(log_weights))
-
-
-def _predict(
-    system: System, y: Array, observed: Array, unknown: Unknown | None, window: Window, previous: Array, in_burst: Array
-) -> _Prediction:
-    mean, transition = system.propagate(window.mean[0])
-    innovation, observation = system.innovate(mean, y, observed)
-    cov = Covariance(window.factor, unknown).rows(0, len(mean)).mapped(transition).plus(system.added_noise())
-    gain, _ = kalman.update(cov, observation, system.obs_noise, observed)
-    densities, variance = regimes.log_densities(gain.whiten, innovation, previous, in_burst)
-    return _Prediction(
-        mean=mean,
-        cov=cov,
-        innovation=innovation,
-        obs_mean=system.observe(mean)[0],
-        innovation_cov=cov.mapped(observation).plus(system.obs_noise),
-        log_densities=densities + gain.log_scale,
-        unit_jump=regimes.unit_jump(dot(gain.whiten, observation), transition, system.state_noise),
-        jump_variance=variance,
-        inherited=regimes.inherited_share(gain.whiten, system.added_noise().mapped(observation).plus(system.obs_noise)),
-        identifying=gain.identifying,
-    )
+    return following, _report(memory.log_weights, seen, system, observed, vast, jax.nn.logsumexp(log_weights))
 
 
 def _merge(
-    system: System,
-    y: Array,
-    observed: Array,
-    unknown: Unknown | None,
-    branches: Array,
-    jumps: Array,
-    widenings: Array,
-    windows: Window,
-    outliers: Array,
-    innovations: Array,
-) -> tuple[Any, ...]:
+    system: System, unknown: Unknown | None, log_shares: Array, handed: _Branch, windows: Window
+) -> tuple[_Branch, Window, Unknown | None]:
     """Merge one class's parents, and move the result one step on."""
-    log_shares = jax.nn.log_softmax(branches)
-    jump, widening, outliers, innovation = (
-        average(jnp.exp(log_shares), x) for x in (jumps, widenings, outliers, innovations)
-    )
-    merged = merge(log_shares, windows).widened(widening)
+    branch = jax.tree.map(partial(average, jnp.exp(log_shares)), handed)
+    merged, jump = merge(log_shares, windows).widened(branch.widening), branch.jump
     slots, size = merged.mean.shape
     predicted, transition = system.propagate(merged.mean[0])
 
     joint, noise = Covariance(merged.factor, unknown), system.added_noise()
     noise = Factor(noise.basis, noise.weights + jump[0] * system.state_noise.weights)
     newest = joint.rows(0, size).mapped(transition)
-    unknown = newest.above(joint.rows(0, (slots - 1) * size)).unknown
-    moved = merged.advanced(
-        predicted, newest.finite.plus(noise).plus(Factor(jnp.eye(size, dtype=jump.dtype), jump[1:]))
-    )
-    return jax.nn.logsumexp(branches), moved, system.innovate(predicted, y, observed), outliers, innovation, unknown
+    sources = newest.finite.plus(noise).plus(Factor(jnp.eye(size, dtype=jump.dtype), jump[1:]))
+    return branch, merged.advanced(predicted, sources), newest.above(joint.rows(0, (slots - 1) * size)).unknown
 
 
 def _update(
-    system: System, window: Window, unknown: Unknown | None, innovation: Array, observation: Array, believed: Array
+    system: System, y: Array, observed: Array, order: Array, window: Window, unknown: Unknown | None, good: Array
 ) -> tuple[Window, Unknown | None]:
-    gain, cov = kalman.update(Covariance(window.factor, unknown), observation, system.obs_noise, believed)
-    mean = window.mean + dot(gain.matrix, innovation).reshape(window.mean.shape)
-    return window._replace(mean=mean, factor=cov.finite), cov.unknown
+    innovation, observation = system.innovate(window.mean[0], y, observed)
+    predicted, shares = Covariance(window.factor, unknown), regimes.sharpened(good)
+    turns = update_in_turn(
+        predicted, observation, system.obs_noise, innovation, shares > 0, order, shares, lambda share, _: share
+    )
+    mean = window.mean + turns.shift.reshape(window.mean.shape)
+    return window._replace(mean=mean, factor=turns.cov.finite), turns.cov.unknown
 
 
-def _report(log_weights: Array, each: _Prediction, observed: Array, vast: Array, log_likelihood: Array) -> Estimate:
+def _report(
+    log_weights: Array, seen: Prediction, system: System, observed: Array, vast: Array, log_likelihood: Array
+) -> Estimate:
     """The one-step prediction of the mixture, should the step be free of outliers."""
 
-    def moments(means: Array, covs: Covariance) -> tuple[Array, Array]:
+    def moments(means: Array, covs: Covariance) -> tuple[Array, Covariance]:
         mean, factor = pool(log_weights, means, covs.finite)
-        return mean, Covariance(factor, jax.tree.map(lambda x: x[0], covs.unknown)).dense(vast)
+        return mean, Covariance(factor, jax.tree.map(lambda x: x[0], covs.unknown))
 
-    mean, cov = moments(each.mean, each.cov)
+    mean, cov = moments(seen.mean, seen.cov)
     return Estimate(
         predicted_mean=mean,
-        predicted_cov=cov,
-        innovation=jnp.where(observed, average(jnp.exp(log_weights), each.innovation), jnp.nan),
-        innovation_cov=moments(each.obs_mean, each.innovation_cov)[1],
+        predicted_cov=cov.dense(vast),
+        innovation=jnp.where(observed, average(jnp.exp(log_weights), seen.innovation), jnp.nan),
+        innovation_cov=moments(seen.obs_mean, seen.signal_cov)[1].plus(system.obs_noise).dense(vast),
         log_likelihood=log_likelihood,
     )

@@ -1,0 +1,73 @@
+"""A Student weight for each sensor."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jrobkal.backend.algebra import dot
+from jrobkal.backend.loops import fori_loop
+from jrobkal.backend.sums import total
+from jrobkal.methods.estimate import Belief, Estimate
+from jrobkal.methods.protocol import Method
+from jrobkal.methods.step import Correction, Step, Update
+from jrobkal.numerics.arithmetic import ratio, root
+from jrobkal.numerics.inputs import checked, scalar
+from jrobkal.numerics.types import Number
+
+# From a wide prior, each round squares the factor by which an outlier has lost its say.
+_ROUNDS = 4
+# A disturbance often hits all sensors, so a typical other residual counts as this much of one's own.
+# Chosen on simulated noise that is heavy-tailed jointly, and for each coordinate by itself.
+_SHARED = 0.3
+
+
+class Student(Method):
+    """What ``student`` returns."""
+
+    df: Array
+
+    changes_cov: ClassVar[bool] = True
+
+    def _weights(self, residuals: Array, variances: Array, observed: Array) -> Array:
+        """``(ν + 1) / (ν + z²)``, the expected precision under Student's law, but at most 1."""
+        limit = float(jnp.finfo(residuals.dtype).eps) ** -2
+        excess = jnp.minimum(jnp.abs(residuals) * root(ratio(1.0, variances)), limit) ** 2 - 1
+        present, slope = observed.astype(excess.dtype), 1 / (self.df + 1)
+        own, others = present / (1 + slope * excess), total(present) - present
+        # The others' mean weight is not swayed by one outlier among them, as their mean square would be.
+        typical = jnp.where(others > 0, 1 / jnp.maximum(ratio(total(own) - own, others), 1 / limit) - 1, 0)
+        return 1 / jnp.maximum(1 + slope * excess + _SHARED * jnp.minimum(typical, jnp.maximum(excess, 9)), 1)
+
+    def correct(self, update: Update) -> Correction:
+        """Weigh each coordinate by its residual from the last round's estimate, and update again."""
+        noise = jnp.diagonal(update.obs_cov)
+
+        def again(_: Array, weights: Array) -> Array:
+            residuals = update.innovation - dot(update.observation, update.downweighted(weights).shift)
+            return self._weights(residuals, noise, update.observed)
+
+        lenient = self._weights(update.innovation, jnp.diagonal(update.innovation_cov), update.observed)
+        return update.downweighted(fori_loop(1, _ROUNDS, again, lenient))
+
+    def advance_memory(self, memory: Belief, step: Step) -> tuple[Belief, Estimate]:
+        """Sensors can contradict each other even in the first reading."""
+        update = step.predict(memory)
+        return update.apply(self.correct(update), trust_start=False)
+
+
+def student(df: Number = 4.0) -> Student:
+    """The filter for bad readings in single sensors: each coordinate's noise is Student's t.
+
+    Each coordinate's variance is divided by its own weight, which is found by iterating the
+    update. It has no delay, and like `wolf` it is slow to follow a real jump.
+
+    Args:
+        df: The degrees of freedom. Fewer reject more; ``inf`` gives Kalman's filter.
+
+    Examples:
+        >>> sensors = rk.linear_model(1.0, [[1.0], [1.0], [1.0]], 1.0, 1.0)
+        >>> rk.filter(rk.student(), sensors, [[0.1, 90.0, -0.1]]).obs_weight.round(1).tolist()
+        [[1.0, 0.0, 1.0]]
+    """
+    return Student(scalar("df", checked("df", df, lambda x: x > 0, "positive")))

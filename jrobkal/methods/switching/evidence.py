@@ -1,0 +1,106 @@
+"""How well one hypothesis explains the reading in each regime."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jrobkal.backend.algebra import dot
+from jrobkal.backend.sums import total
+from jrobkal.methods.switching import regimes
+from jrobkal.methods.switching.mixture import Window
+from jrobkal.methods.switching.sensors import Row
+from jrobkal.models.system import System
+from jrobkal.numerics import kalman
+from jrobkal.numerics.arithmetic import ratio
+from jrobkal.numerics.covariance import Covariance, Unknown
+from jrobkal.numerics.in_turn import update_in_turn
+
+
+class Prediction(NamedTuple):
+    """The next state and reading, with ``F`` and ``Z``."""
+
+    mean: Array
+    cov: Covariance
+    transition: Array
+    observation: Array
+    innovation: Array
+    obs_mean: Array
+    signal_cov: Covariance
+
+
+class Evidence(NamedTuple):
+    """The log-density in each regime; each sensor's probability of being good in the normal one; and the jump's law."""
+
+    log_densities: Array
+    good: Array
+    unit_jump: Array
+    jump_variance: Array
+    inherited: Array
+    identifying: Array
+
+
+def predict(system: System, y: Array, observed: Array, unknown: Unknown | None, window: Window) -> Prediction:
+    """Kalman's prediction from the window's newest state."""
+    mean, transition = system.propagate(window.mean[0])
+    innovation, observation = system.innovate(mean, y, observed)
+    cov = Covariance(window.factor, unknown).rows(0, len(mean)).mapped(transition).plus(system.added_noise())
+    return Prediction(mean, cov, transition, observation, innovation, system.observe(mean)[0], cov.mapped(observation))
+
+
+def _mixed(share: Array | float, rare: Array, usual: Array) -> Array:
+    return jnp.logaddexp(regimes.log_of(jnp.asarray(share, rare.dtype)) + rare, jnp.log1p(-share) + usual)
+
+
+def _with_sensors(
+    system: System, observed: Array, row: Row, seen: Prediction, of_leads: Array, distance: Array
+) -> tuple[Array, Array]:
+    """The log-densities of the whole row, from those of its leads; and each sensor's probability of being good."""
+    turns = update_in_turn(
+        seen.cov,
+        seen.observation,
+        system.obs_noise,
+        seen.innovation,
+        observed,
+        row.order,
+        row.suspicion,
+        regimes.share_used,
+    )
+
+    def summed(log_densities: Array, where: Array) -> Array:
+        return total(jnp.where(where, log_densities, 0))
+
+    each, good = regimes.single_reading(turns.z, row.suspicion * row.rejectable)
+    normal = total(turns.log_scale) + summed(each, turns.informs)
+
+    agreeing = row.log_scale + summed(regimes.single_reading(row.z, row.suspicion)[0], row.checks)
+    wild = regimes.log_student(row.z, jnp.maximum(distance, regimes.AO_SCALE), regimes.AO_FREEDOM)
+    bad = of_leads[regimes.AO] + _mixed(regimes.COMMON_SHARE, agreeing, row.log_scale + summed(wild, row.checks))
+
+    # A jump that only one sensor sees. Its own density is swapped for a jump's, and the others stay as they are.
+    lenient, alone = regimes.single_reading(turns.z, row.suspicion)[0], jnp.where(row.leads, 1 - row.covered, 0)
+    swapped = regimes.log_student(turns.z, regimes.IO_SCALE, regimes.IO_FREEDOM) - lenient
+    sparse = jax.nn.logsumexp(swapped + regimes.log_of(ratio(alone, total(alone))))
+    sparse += total(turns.log_scale) + summed(lenient, turns.informs)
+    share = jnp.where(total(row.leads.astype(alone.dtype)) > 1, regimes.SPARSE_SHARE * jnp.minimum(total(alone), 1), 0)
+    jumped = _mixed(share, sparse, of_leads[regimes.IO] + agreeing)
+    return jnp.stack([normal, bad, jumped]), jnp.where(turns.informs, good, 1)
+
+
+def weigh(system: System, observed: Array, row: Row, seen: Prediction, previous: Array, in_burst: Array) -> Evidence:
+    """The evidence for a hypothesis whose last innovation was ``previous``."""
+    gain, _ = kalman.update(seen.cov, seen.observation, system.obs_noise, row.leads)
+    densities, distance, variance = regimes.log_densities(gain.whiten, seen.innovation, previous, in_burst)
+    densities, good = densities + gain.log_scale, row.good
+    if len(observed) > 1:
+        densities, good = _with_sensors(system, observed, row, seen, densities, distance)
+    fresh = system.added_noise().mapped(seen.observation).plus(system.obs_noise)
+    return Evidence(
+        log_densities=densities,
+        good=good,
+        unit_jump=regimes.unit_jump(dot(gain.whiten, seen.observation), seen.transition, system.state_noise),
+        jump_variance=variance,
+        inherited=regimes.inherited_share(gain.whiten, fresh),
+        identifying=gain.identifying,
+    )
