@@ -1,7 +1,7 @@
 """``python -m benchmarks.accuracy [section ...]``: the accuracy tables of the manual, in float64."""
 
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -9,51 +9,55 @@ import jax
 import numpy as np
 
 import jrobkal as rk
+from benchmarks import series
+from benchmarks.problems import contenders, problems, row, simulated, squared_error, told, tracking
+from benchmarks.smoothing import cleaning, smoothing
 from jrobkal import outliers
 
 KEY, FRESH = 0, 1
-
-
-def _row(label: str, cells: Iterable[Any]) -> None:
-    print("|", " | ".join([label, *(x if isinstance(x, str) else f"{float(x):.4g}" for x in cells)]), "|", flush=True)
 
 
 def _mse(methods: dict[str, Any], model: Any, scenarios: dict[str, Any], steps: int, replicates: int) -> Any:
     return rk.study(methods, model, scenarios, jax.random.key(FRESH), steps=steps, replicates=replicates).mse
 
 
-def _tracking() -> Any:
-    return rk.constant_velocity(1.0, 0.1, 1.0, np.zeros(4), 1.0)
-
-
 def methods() -> None:
     """Every method with its defaults."""
-    named = {name: getattr(rk, name)() for name in ("kalman", "rls_ao", "rls_io", "rls_ioao", "acm", "wolf")}
-    named |= {"switching(0)": rk.switching(0), "switching": rk.switching()}
-    scalar = named | {"PRMH": rk.paper.methods()["prmh"]}
-    ao, io = outliers.additive(0.05, 20.0), outliers.innovation(0.02, 20.0)
-    mixed = {"ideal": (), "AO": (ao,), "IO": (io,), "both": (ao, io)}
-    jumps = outliers.shift([60, 130], [10.0, -6.0])
-    bursts = outliers.spikes([40, 41, 42, 100, 101, 102], 20.0)
-    sizes = {
-        f"both, {size:g} sd": (outliers.additive(0.05, size), outliers.innovation(0.02, size)) for size in (5, 1e5)
-    }
-    level = rk.paper.model()
-    problems = {
-        "paper": (scalar, level, rk.paper.scenarios(), 50),
-        "level": (
-            scalar,
-            level,
-            sizes | {"t(3) noise": (outliers.additive(1.0, 1.0, df=3),), "bursts of 3": (bursts,)},
-            200,
-        ),
-        "slow level": (scalar, rk.local_level(1e-4, 1.0, 0.0, 1.0), {"ideal": (), "jumps, AO": (jumps, ao)}, 200),
-        "tracking": (named, _tracking(), mixed | sizes, 200),
-    }
-    _row("model, scenario", scalar)
-    for title, (contenders, model, scenarios, steps) in problems.items():
-        for scenario, row in _mse(contenders, model, scenarios, steps, 2000).items():
-            _row(f"{title}, {scenario}", row.values())
+    named = contenders()
+    row("model, scenario", [*named, "PRMH", "oracle"])
+    for title, (model, scenarios, steps) in problems().items():
+        prmh = {"PRMH": rk.paper.methods()["prmh"]} if model.state_dim == 1 else {}
+        for scenario, errors in _mse(named | prmh, model, scenarios, steps, 2000).items():
+            runs = simulated(model, scenarios[scenario], steps, 2000)
+            oracle = "" if runs.ao.all() else squared_error(told(rk.filter, model, runs), runs.states)
+            row(f"{title}, {scenario}", [*errors.values(), *([] if prmh else [""]), oracle])
+
+
+def hard_cases() -> None:
+    """The same on several sensors, lasting departures, clean data with little state noise, and heavy tails."""
+    named = contenders()
+
+    def errors(model: Any, ys: Any, truth: Any, part: Any = np.s_[...]) -> list[float]:
+        return [squared_error(rk.filter_batch(method, model, ys).mean[part], truth[part]) for method in named.values()]
+
+    row("case", [*named, "median", "oracle"])
+    cases = [(8, kind, False) for kind in ("clean", "scattered", "biased", "dead", "stuck")]
+    for count, kind, jumps in [*cases, *((count, "scattered", True) for count in (8, 3, 30))]:
+        truth, ys, bad, variance = series.faulty_sensors(kind, count, 200 if count < 30 else 20, jumps=jumps)
+        rivals = [np.mean((x - truth) ** 2) for x in (np.median(ys, 2), series.sensor_oracle(ys, bad, variance))]
+        cells = errors(series.sensor_model(count), ys, truth[..., None])
+        row(f"{count} sensors, {kind}{', jumps' * jumps}", [*cells, *rivals])
+    t, noise = np.maximum(np.arange(200.0) - 90, 0)[None, :, None], np.random.default_rng(0).normal(size=(200, 200, 1))
+    for title, truth in {"ramp of 50 a step": 50 * t, "10% growth a step": 1.1**t}.items():
+        row(title, [*errors(rk.paper.model(), truth + noise, truth), "", 1.0])
+    model, states, ys = series.planar_tracking(200)
+    row("planar tracking, t(2.01) noise", [*errors(model, ys, states), "", ""])
+    for ratio in (1e-4, 1e-6, 1e-8):
+        model = rk.constant_velocity(1.0, ratio, 1.0, np.zeros(2), 1.0, dim=1)
+        runs = simulated(model, (), 1000, 1000)
+        for i, name in enumerate(("position", "velocity")):
+            cells = errors(model, runs.observations, runs.states, np.s_[:, 200:, i : i + 1])
+            row(f"clean, {ratio:g}, {name}", [*cells, "", cells[0]])
 
 
 def heights(models: int = 100) -> None:
@@ -72,7 +76,7 @@ def heights(models: int = 100) -> None:
             used = np.array([np.linalg.norm(out.mean - out.predicted_mean, axis=1) for out in outs])
             exact = np.array([rk.height_for_radius(model, r, steps=10) for r in (0.01, 0.05, 0.3)])
             errors.append(np.abs(used / exact - 1))
-        _row(f"{p} x {q}", (f"{np.quantile(errors, level):.2%}" for level in (0.5, 0.99, 1)))
+        row(f"{p} x {q}", (f"{np.quantile(errors, level):.2%}" for level in (0.5, 0.99, 1)))
 
 
 def tuning() -> None:
@@ -83,43 +87,43 @@ def tuning() -> None:
     def score(method: Any, scenario: Any) -> float:
         return _mse({"": method}, model, {"": scenario}, 100, 20_000)[""][""]
 
-    _row("MSE", ("grid", "from 5 b", "from b / 5", "b(δ = 0.05)", "b(r = 0.1)", "r₀ of [0, 0.2]"))
+    row("MSE", ("grid", "from 5 b", "from b / 5", "b(δ = 0.05)", "b(r = 0.1)", "r₀ of [0, 0.2]"))
     for factory, scenario in ((rk.rls_ao, ao), (rk.rls_io, io)):
         best, b = min((score(factory(b), scenario), b) for b in np.geomspace(0.2, 5, 65))
         tuned = [tune(factory(start), scenarios=scenario).method for start in (5 * b, b / 5)]
         calibrated = [factory(premium=0.05), factory(radius=0.1), factory(radius=(0.0, 0.2))]
-        _row(f"{factory.__name__}, b = {b:.2f}", [best, *(score(method, scenario) for method in tuned + calibrated)])
+        row(f"{factory.__name__}, b = {b:.2f}", [best, *(score(method, scenario) for method in tuned + calibrated)])
     both, grid = (outliers.additive(0.05, 10.0), outliers.innovation(0.03, 10.0)), np.geomspace(0.25, 8, 16)
     best, a, b = min((score(rk.rls_ioao(rk.rls_ao(a), rk.rls_io(b)), both), a, b) for a in grid for b in grid)
     starts = [rk.rls_ioao(rk.rls_ao(a * by), rk.rls_io(b * by)) for by in (5, 0.2)]
     tuned = [tune(start, scenarios=both, fixed="quantile").method for start in starts]
     criteria = {"premium": 0.05}, {"radius": 0.1}, {"radius": (0.0, 0.2)}
     calibrated = [rk.rls_ioao(rk.rls_ao(**criterion), rk.rls_io(**criterion)) for criterion in criteria]
-    _row(f"rls_ioao, b = {a:.2f}, {b:.2f}", [best, *(score(method, both) for method in tuned + calibrated)])
+    row(f"rls_ioao, b = {a:.2f}, {b:.2f}", [best, *(score(method, both) for method in tuned + calibrated)])
 
 
-def fitting(series: int = 21) -> None:
+def fitting(count: int = 21) -> None:
     """Median estimates over the truth, from series of 1,000 steps."""
     ao = outliers.additive(0.1, 20.0)
-    problems = (
+    models = (
         ("level", rk.local_level, rk.paper.model(), "state_var", 1.0, np.array([[20.0], [-30.0], [15.0]])),
-        ("tracking", rk.constant_velocity, _tracking(), "accel_var", 0.1, np.outer([20, -30, 15], [1, 0, 1, 0])),
+        ("tracking", rk.constant_velocity, tracking(), "accel_var", 0.1, np.outer([20, -30, 15], [1, 0, 1, 0])),
     )
-    _row("estimate / truth", ("robust, state", "robust, obs", "Gaussian, state", "Gaussian, obs", "converged"))
-    for title, build, model, name, truth, shifts in problems:
+    row("estimate / truth", ("robust, state", "robust, obs", "Gaussian, state", "Gaussian, obs", "converged"))
+    for title, build, model, name, truth, shifts in models:
         scenarios = {"clean": (), "AO": (ao,), "AO and shifts": (ao, outliers.shift([200, 500, 800], shifts))}
         for label, scenario in scenarios.items():
-            ys = [rk.simulate(model, jax.random.key(seed), 1000, scenario).observations for seed in range(series)]
+            ys = [rk.simulate(model, jax.random.key(seed), 1000, scenario).observations for seed in range(count)]
             cells, converged = [], 0
             for method in (None, rk.kalman()):
                 fits = [rk.fit(build, y, method=method) for y in ys]
                 cells += [np.median([fit.params[name] for fit in fits]) / truth]
                 cells += [np.median([fit.params["obs_var"] for fit in fits])]
                 converged += sum(bool(fit.converged) for fit in fits)
-            _row(f"{title}, {label}", [*cells, f"{converged} of {2 * series}"])
+            row(f"{title}, {label}", [*cells, f"{converged} of {2 * count}"])
 
 
-SECTIONS: dict[str, Callable[[], None]] = {section.__name__: section for section in (methods, heights, tuning, fitting)}
+SECTIONS: dict[str, Callable[[], None]] = {section.__name__: section for section in (methods, hard_cases, smoothing, cleaning, heights, tuning, fitting)}
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)

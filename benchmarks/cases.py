@@ -1,5 +1,6 @@
 """The speed benchmarks. Times are per series and step unless a title says otherwise."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 
 import jrobkal as rk
 from benchmarks import peers
+from benchmarks import series as simulated
 from benchmarks.timing import dense_model, dtype, peak_mebibytes, race, readings, seconds
 
 HEIGHT = 1.5
@@ -189,6 +191,32 @@ def scaling(size: str = "4x2") -> None:
         print(f"scaling, {series:>6} x {steps:>6}: {elapsed:.3f} s, {planned:.0f} MiB [{dtype()}]")
 
 
+def monthly(count: int = 20) -> None:
+    """The robust fit and smoother on a monthly series, beside statsmodels' Gaussian ones."""
+    ys = [simulated.monthly(seed)[1].astype(dtype()) for seed in range(count)]
+
+    def ours(y: Any) -> Any:
+        fitted = rk.fit(simulated.MONTHLY_PARTS, y)
+        return rk.smooth(fitted.method, fitted.model, y).obs_mean
+
+    warnings.simplefilter("ignore")
+    first, similar = seconds(partial(ours, ys[0])), seconds(partial(ours, simulated.monthly(0, 150)[1].astype(dtype())))
+    print(f"monthly fit and smooth: first call {first:.1f} s, then with 150 steps {similar:.2f} s")
+    runs = {"jrobkal": lambda: [ours(y) for y in ys], "statsmodels": lambda: [peers.statsmodels_monthly(y) for y in ys]}
+    race("monthly fit and smooth, per series", count, runs, rounds=3)
+
+
+def monthly_at_scale() -> None:
+    """The robust smoother on 1,000 monthly series under ``vmap``, and on one of 100,000 steps."""
+    model, method = simulated.monthly_model(), rk.switching()
+    ys = np.array([simulated.monthly(seed)[1] for seed in range(1000)], dtype())
+    mapped = jax.jit(jax.vmap(lambda y: rk.smooth(method, model, y).obs_mean)).lower(ys).compile()
+    print(f"smooth of 1,000 monthly series: {seconds(partial(mapped, ys)):.1f} s")
+    y = simulated.monthly(0, 100_000)[1].astype(dtype())
+    print(f"smooth of 100,000 steps, with compiling: {seconds(partial(rk.smooth, method, model, y)):.1f} s")
+    print(f"peak {peak_mebibytes():.0f} MiB")
+
+
 CASES: dict[str, Callable[[], None]] = {
     "batch-scalar": partial(batch, "scalar", 10_000, 1000),
     "batch-4x2": partial(batch, "4x2", 2000, 1000),
@@ -206,6 +234,8 @@ CASES: dict[str, Callable[[], None]] = {
     "first-64": partial(first_call, "64x8", True),
     "methods-scalar": partial(methods, "scalar"),
     "methods-4x2": partial(methods, "4x2"),
+    "monthly": monthly,
+    "monthly-at-scale": monthly_at_scale,
     "online": online,
     "scaling": scaling,
     "million": million,

@@ -126,3 +126,10 @@ def monte_carlo_height(model: Any, *, premium: float | None = None, radius: floa
         return (1 - radius) * excess.mean() - radius * b if premium is None else (excess**2).mean() - premium * error
 
     return brentq(equation, 0, norms.max())
+
+
+def statsmodels_monthly(y: Any) -> Any:
+    """The Gaussian fit of a trend and a monthly season, with its smoothed states."""
+    from statsmodels.tsa.api import UnobservedComponents
+
+    return UnobservedComponents(y, "lltrend", seasonal=12).fit(disp=False).smoothed_state

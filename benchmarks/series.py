@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 
 import jrobkal as rk
@@ -94,3 +95,12 @@ def planar_tracking(series: int, steps: int = 1000) -> tuple[Any, np.ndarray, np
         states[:, t] += states[:, t - 1] @ transition.T
     noise = random.normal(size=(series, steps, 2)) * (10 * 2.01 / random.chisquare(2.01, (series, steps, 1))) ** 0.5
     return rk.linear_model(transition, np.eye(2, 4), 0.1, 10.0, np.zeros(4), 1.0), states, states[..., :2] + noise
+
+
+def sensor_oracle(y: np.ndarray, bad: np.ndarray, level_var: np.ndarray) -> np.ndarray:
+    """Kalman's filter, told of the bad readings and the jumps of ``faulty_sensors``."""
+
+    def one(y: Any, level_var: Any) -> Any:
+        return rk.filter(rk.kalman(), sensor_model(y.shape[1], level_var[:, None, None]), y).mean[:, 0]
+
+    return np.asarray(jax.vmap(one)(np.where(bad, np.nan, y), level_var))

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jrobkal as rk
+from benchmarks.series import monthly, monthly_model
 from benchmarks.timing import dense_model, readings, seconds
 from jrobkal.backend.devices import Placement
 from jrobkal.backend.switch import TRICKS, plain
@@ -49,6 +50,10 @@ def _tuning() -> Work:
     return "first `tune` of `acm`", run, (jax.random.key(0),)
 
 
+def _smoothing() -> Work:
+    return "first `smooth` of a monthly series", rk.smooth, (rk.switching(), monthly_model(), monthly(0)[1])
+
+
 WORK: dict[str, Callable[[], Work]] = {
     "one_kernel": partial(_single, "scalar", "rls_ao"),
     "short_sums": partial(_batch, "scalar", 128, True, "switching"),
@@ -61,6 +66,7 @@ WORK: dict[str, Callable[[], Work]] = {
     "tiles": partial(_batch, "scalar", 20_000, False),
     "batch_branches": _mapped,
     "padded_groups": _tuning,
+    "quick_compile": _smoothing,
 }
 
 
@@ -73,16 +79,21 @@ def measure(trick: str) -> None:
         [],
     )
 
-    def build() -> None:
-        runs.append(partial(jax.jit(lambda *x: function(*x)).lower(*arguments).compile(), *arguments))
+    # That trick concerns the first eager call only.
+    eager = trick == "quick_compile"
+
+    def build() -> Any:
+        if eager:
+            return function(*arguments)
+        return runs.append(partial(jax.jit(lambda *x: function(*x)).lower(*arguments).compile(), *arguments))
 
     jax.clear_caches()
     firsts.append(seconds(build))
     with plain(trick):
         firsts.append(seconds(build))
     times = [[seconds(run) for run in runs] for _ in range(15)]
-    ratio = statistics.median(without / with_trick for with_trick, without in times)
-    print(f"| `{trick}` | {title} | {ratio:.2f} | {firsts[1] / firsts[0]:.2f} |", flush=True)
+    ratio = "" if eager else f"{statistics.median(without / with_trick for with_trick, without in times):.2f}"
+    print(f"| `{trick}` | {title} | {ratio} | {firsts[1] / firsts[0]:.2f} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 
 from jrobkal.methods.switching.hypotheses import Memory
+from jrobkal.methods.switching.regimes import COUNTS
 from jrobkal.numerics.factors import Factor
 
 # The module and name that a pickle asks for, and where the class is now.
@@ -43,7 +44,7 @@ def _with_sensors(old: Memory) -> Memory:
         log_weights,
         windows._replace(factor=factor),
         jnp.concatenate([outliers, jnp.repeat(1 - outliers[..., :1], count, 2)], 2),
-        jnp.pad(innovations, ((0, 0), (0, 3))),
+        jnp.pad(innovations, ((0, 0), (0, COUNTS))),
         unknown,
         jnp.stack([vast, untested, 0 * untested]),
         jnp.zeros((3, count), untested.dtype),

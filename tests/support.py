@@ -14,7 +14,7 @@ from scipy.stats import chi2
 import jrobkal as rk
 
 ROOT = Path(__file__).parent.parent
-METHODS = ("kalman", "rls_ao", "rls_io", "rls_ioao", "acm", "wolf", "switching")
+METHODS = ("kalman", "rls_ao", "rls_io", "rls_ioao", "acm", "wolf", "student", "switching")
 every_method = pytest.mark.parametrize("name", METHODS)
 
 

@@ -63,7 +63,13 @@ def test_a_stored_online_state_goes_on(model_name, method_name):
         for reading in STATES[f"{model_name}/y"][30:]:
             state, out = rk.step(method, model, state, reading)
             means.append(out.mean)
-        close(means, STATES[prefix + "mean"])
+        if method_name.startswith("switching"):
+            # Its model has since been improved, so it goes on as an unbroken run of today's does.
+            unbroken = rk.filter(method, model, STATES[f"{model_name}/y"])
+            deviation = np.sqrt(np.diagonal(rk.filter(rk.kalman(), model, np.zeros((40, model.obs_dim))).cov[-1]))
+            assert (np.abs(np.array(means) - unbroken.provisional_mean[30:]) < deviation[None]).all()
+        else:
+            close(means, STATES[prefix + "mean"])
 
 
 def test_a_pickled_fit_opens_and_filters():

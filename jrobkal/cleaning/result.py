@@ -84,7 +84,7 @@ class Cleaned:
 
     def plot(self) -> "Sequence[Axes]":
         """`plot.cleaned` of this result."""
-        # Imported late, since the pictures are a layer above.
+        # Imported late, since the pictures import this class.
         from jrobkal.plot import cleaned
 
         return cleaned(self)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jrobkal as rk
-from jrobkal.backend import kernel
+from jrobkal.backend import driven, kernel
 from jrobkal.backend.batches import sum_over_rows
 from jrobkal.backend.devices import Placement
 from jrobkal.backend.switch import TRICKS, plain
@@ -46,7 +46,7 @@ def lowered_and_result(function, argument):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("trick", TRICKS)
+@pytest.mark.parametrize("trick", sorted(set(TRICKS) - {"quick_compile"}))
 def test_a_trick_is_applied_and_changes_no_result(trick):
     if trick == "one_kernel" and not kernel.AVAILABLE:
         pytest.skip("only JAX 0.10 needs it")
@@ -56,6 +56,22 @@ def test_a_trick_is_applied_and_changes_no_result(trick):
         plain_text, plain_result = lowered_and_result(function, argument)
     assert text.count(sign) > plain_text.count(sign) if shows else text.count(sign) < plain_text.count(sign)
     close(result, plain_result, 1e-10)
+
+
+@pytest.mark.skipif(not driven.HAS_QUICK_EMITTERS, reason="only JAX 0.10 has the option")
+def test_quick_compile_is_applied_and_changes_no_result(monkeypatch):
+    used, jit = [], jax.jit
+
+    def spy(function, **options):
+        return lambda x: used.append("compiler_options" in options) or jit(function, **options)(x)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(jax, "jit", spy)
+        piece = driven.piece(lambda x: jax.numpy.exp(x).sum(0))
+    result = piece(YS[0])
+    with plain("quick_compile"):
+        close(result, piece(YS[0]), 1e-12)
+    assert used == [True, False]
 
 
 @pytest.mark.slow

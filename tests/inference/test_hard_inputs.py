@@ -35,7 +35,7 @@ def test_float32_for_a_million_steps_from_a_vast_prior(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["rls_ao", "rls_ioao", "acm", "wolf", "switching"])
+@pytest.mark.parametrize("name", ["rls_ao", "rls_ioao", "acm", "wolf", "student", "switching"])
 def test_ao_robust_methods_recover_from_absurd_readings_and_long_gaps(name):
     y = np.random.default_rng(0).standard_normal((4000, 2), np.float32)
     y[0], y[50], y[60, 0], y[70], y[80, 1], y[90], y[200:3500] = np.nan, 1e30, -1e30, np.inf, -np.inf, 3e38, np.nan

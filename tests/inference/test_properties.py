@@ -25,7 +25,7 @@ def test_an_rls_ao_step_never_exceeds_b(seed, b):
 def test_infinite_heights_give_kalman(seed):
     model, y = random_model(seed), dirty_data(seed)
     ao, io = rk.rls_ao(np.inf), rk.rls_io(np.inf)
-    for method in (ao, io, rk.rls_ioao(ao, io), rk.acm(np.inf, np.inf, np.inf), rk.wolf(np.inf)):
+    for method in (ao, io, rk.rls_ioao(ao, io), rk.acm(np.inf, np.inf, np.inf), rk.wolf(np.inf), rk.student(np.inf)):
         close(rk.filter(method, model, y).mean, rk.filter(rk.kalman(), model, y).mean)
 
 

@@ -22,7 +22,7 @@ class Memory(NamedTuple):
 
     Attributes:
         outliers: For each step of the window, the probabilities of an AO, of an IO, and that each sensor was good.
-        history: The last innovation, followed by the counts of ``regimes.counted`` so far.
+        history: The last innovation, followed by what ``regimes.counted`` counts.
         shared: The stand-in for an infinite variance, the model's ``u``, and the number of steps judged.
         sensors: The rows of a ``sensors.Record``.
     """
@@ -50,7 +50,7 @@ def start(prior: Belief, lag: int) -> Memory:
         jnp.where(jnp.arange(count) == regimes.QUIET, 0, regimes.IMPOSSIBLE).astype(dtype),
         jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), window),
         jnp.zeros((count, slots, 2 + readings), dtype),
-        jnp.zeros((count, readings + 3), dtype),
+        jnp.zeros((count, readings + regimes.COUNTS), dtype),
         None if unknown is None else unknown.spanning(jnp.pad(unknown.span, older)),
         jnp.array([0, 1, 0], dtype),
         jnp.zeros((3, readings), dtype),

@@ -78,10 +78,16 @@ def longest_burst(lag: int) -> int:
     return max(lag, 3)
 
 
-def counted(regime: np.ndarray, parent: np.ndarray) -> np.ndarray:
-    """Whether that regime after that class begins a burst, begins a run of jumps, or prolongs a burst."""
+COUNTS = 4
+
+
+def counted(counts: Array, regime: np.ndarray, parent: np.ndarray) -> Array:
+    """The counts after that regime follows that class: of bursts, of runs of jumps, of steps that prolonged
+    a burst, and of the steps of the present burst."""
     bad, jumps = regime == AO, (regime == IO) & (parent != JUMPED) & (parent != HIDDEN)
-    return np.stack([bad & (parent < HIDDEN), jumps, bad & (parent >= HIDDEN)], -1)
+    added = np.stack(np.broadcast_arrays(bad & (parent < HIDDEN), jumps, bad & (parent >= HIDDEN), bad), -1)
+    kept = np.where(np.arange(COUNTS) < 3, 1 - 1 / rates.HORIZON, added)
+    return kept.astype(counts.dtype) * counts + added.astype(counts.dtype)
 
 
 def log_of(probability: Array) -> Array:
@@ -90,15 +96,15 @@ def log_of(probability: Array) -> Array:
     return jnp.where(never, IMPOSSIBLE, jnp.log(jnp.where(never, 1, probability)))
 
 
-def log_priors(given: Rates, counts: Array, exposure: Array, rejectable: Array) -> Array:
+def log_priors(given: Rates, counts: Array, exposure: Array, longest: int, rejectable: Array) -> Array:
     """The log-probability of each regime after each class, ``(3, classes)``, given what it has ``counted``."""
-    index, (bursts, jumps, prolonged) = np.arange(len(counts)), counts.T
+    index, (bursts, jumps, prolonged, age) = np.arange(len(counts)), counts.T
     ao = rates.capped_rate(given.ao_rate, bursts + rates.borrowed(jumps), exposure, rates.HIGHEST_READING_RATE)
     io = rates.capped_rate(given.io_rate, jumps + rates.borrowed(bursts), exposure, rates.HIGHEST_JUMP_RATE)
     # The burst that is going on has no say, or it would vouch for itself.
-    own = jnp.asarray(np.maximum(index - BURST, 0), counts.dtype)
-    ended = jnp.maximum(bursts - 1, 0), jnp.maximum(prolonged - own, 0)
-    ao = rejectable * jnp.where(index >= BURST, rates.burst_persistence(given.ao_persistence, *ended), ao)
+    ended = jnp.maximum(bursts - 1, 0), jnp.maximum(prolonged - age + 1, 0)
+    ao = jnp.where(index >= BURST, rates.burst_persistence(given.ao_persistence, *ended), ao)
+    ao *= jnp.minimum(rejectable, jnp.clip(longest - age, 0, 1))
     # A burst must end with a return. If none comes, its readings were real from the first.
     io = jnp.where((index == JUMPED) | (index == HIDDEN), given.io_persistence, jnp.where(index > BURST, 0, io))
     return log_of(jnp.stack([(1 - ao) * (1 - io), ao, (1 - ao) * io]))

@@ -52,7 +52,7 @@ def advance(memory: Memory, given: Rates, system: System, y: Array, observed: Ar
     """The next memory, and the step's prediction and likelihood."""
     lag, (_, untested, exposure), dtype = memory.windows.mean.shape[1] - 1, memory.shared, y.dtype
     classes, weights, record = regimes.classes(lag), jnp.exp(memory.log_weights), sensors.Record(*memory.sensors)
-    index, previous, runs = np.arange(len(weights)), memory.history[:, :-3], memory.history[:, -3:]
+    index, previous, counts = np.arange(len(weights)), *jnp.split(memory.history, [len(y)], 1)
 
     seen = jax.vmap(partial(evidence.predict, system, y, observed, memory.unknown))(memory.windows)
     spreads = jax.vmap(Factor.variances)(seen.signal_cov.finite) + system.obs_noise.variances()[None]
@@ -64,7 +64,7 @@ def advance(memory: Memory, given: Rates, system: System, y: Array, observed: Ar
     # A reading that identifies the state cannot be doubted: there is nothing to compare it with.
     judged = observed.any() & ~each.identifying[0]
     trusting = np.where(np.array(regimes.REGIMES) == regimes.NORMAL, 0, regimes.IMPOSSIBLE).astype(dtype)
-    priors = regimes.log_priors(given, runs, exposure, jnp.where(observed, row.rejectable, 1).min())
+    priors = regimes.log_priors(given, counts, exposure, longest, jnp.where(observed, row.rejectable, 1).min())
     joint = memory.log_weights[None] + jnp.where(judged, priors, trusting[:, None]) + each.log_densities.T
     kept = jnp.where(index == CONFIRMED, _kept_share(joint[regimes.NORMAL], seen), 0)
     # Before step 0 there is only the prior, which is not in doubt.
@@ -80,13 +80,12 @@ def advance(memory: Memory, given: Rates, system: System, y: Array, observed: Ar
         size = jnp.where(regime == regimes.IO, each.jump_variance[parents], 0)
         added = (1 - doubted) * size + jnp.where(targets[:, None] == regimes.HIDDEN, regimes.HIDDEN_VARIANCE, 0)
         good = jnp.where(regime[..., None] == regimes.IO, row.good[None, None], each.good[parents])
-        counts = (1 - 1 / rates.HORIZON) * runs[parents] + regimes.counted(regime, parents).astype(dtype)
         handed = _Branch(
             jump=jnp.minimum(added[..., None] * each.unit_jump[parents], largest_deviation(size) ** 2),
             widening=doubted * size,
             good=jnp.where((regime[..., None] != regimes.AO) & observed[None, None], good, 0),
             outliers=memory.outliers[parents],
-            history=jnp.concatenate([seen.innovation[parents], counts], 2),
+            history=jnp.concatenate([seen.innovation[parents], regimes.counted(counts[parents], regime, parents)], 2),
         )
         log_shares = jax.nn.log_softmax(branches + jnp.where(targets[:, None] == QUIET, kept[parents], 0))
         windows = jax.tree.map(lambda x: x[parents], memory.windows)

@@ -1,0 +1,65 @@
+"""The scenarios of the manual's accuracy tables, and what is measured on them."""
+
+import dataclasses
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jrobkal as rk
+from jrobkal import outliers
+
+
+def row(label: str, cells: Iterable[Any]) -> None:
+    """Print a row of a Markdown table."""
+    print("|", " | ".join([label, *(x if isinstance(x, str) else f"{float(x):.4g}" for x in cells)]), "|", flush=True)
+
+
+def contenders() -> dict[str, Any]:
+    """Every method with its defaults."""
+    names = "kalman", "rls_ao", "rls_io", "rls_ioao", "acm", "wolf", "student"
+    return {name: getattr(rk, name)() for name in names} | {"switching(0)": rk.switching(0), "switching": rk.switching()}
+
+
+def tracking() -> Any:
+    """Four states and two readings."""
+    return rk.constant_velocity(1.0, 0.1, 1.0, np.zeros(4), 1.0)
+
+
+def problems() -> dict[str, tuple[Any, dict[str, Any], int]]:
+    """By title: the model, its scenarios, and the number of steps."""
+    ao, io = outliers.additive(0.05, 20.0), outliers.innovation(0.02, 20.0)
+    sizes = {f"both, {size:g} sd": (outliers.additive(0.05, size), outliers.innovation(0.02, size)) for size in (5, 1e5)}
+    others = {
+        "t(3) noise": (outliers.additive(1.0, 1.0, df=3),),
+        "bursts of 3": (outliers.spikes([40, 41, 42, 100, 101, 102], 20.0),),
+    }
+    slow = {"ideal": (), "jumps, AO": (outliers.shift([60, 130], [10.0, -6.0]), ao)}
+    return {
+        "paper": (rk.paper.model(), rk.paper.scenarios(), 50),
+        "level": (rk.paper.model(), sizes | others, 200),
+        "slow level": (rk.local_level(1e-4, 1.0, 0.0, 1.0), slow, 200),
+        "tracking": (tracking(), {"ideal": (), "AO": (ao,), "IO": (io,), "both": (ao, io)} | sizes, 200),
+    }
+
+
+def simulated(model: Any, scenario: Any, steps: int, count: int) -> Any:
+    """A batch of simulations."""
+    return jax.vmap(lambda key: rk.simulate(model, key, steps, scenario))(jax.random.split(jax.random.key(1), count))
+
+
+def squared_error(estimates: Any, truth: Any) -> float:
+    """Summed over the states, and averaged over series and steps."""
+    return float(((np.asarray(estimates) - np.asarray(truth)) ** 2).sum(-1).mean())
+
+
+def told(verb: Callable[..., Any], model: Any, runs: Any) -> Any:
+    """The oracle: Kalman's estimates with the bad readings missing, and the state free to move where it jumped."""
+
+    def one(run: Any) -> Any:
+        free = dataclasses.replace(model, state_cov=jnp.where(run.io[:, None, None], 1e14, 1) * model.state_cov)
+        return verb(rk.kalman(), free, jnp.where(run.ao[:, None], jnp.nan, run.observations)).mean
+
+    return jax.vmap(one)(runs)
