@@ -123,7 +123,9 @@ def fitting(count: int = 21) -> None:
             row(f"{title}, {label}", [*cells, f"{converged} of {2 * count}"])
 
 
-SECTIONS: dict[str, Callable[[], None]] = {section.__name__: section for section in (methods, hard_cases, smoothing, cleaning, heights, tuning, fitting)}
+SECTIONS: dict[str, Callable[[], None]] = {
+    section.__name__: section for section in (methods, hard_cases, smoothing, cleaning, heights, tuning, fitting)
+}
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)

@@ -20,7 +20,10 @@ def row(label: str, cells: Iterable[Any]) -> None:
 def contenders() -> dict[str, Any]:
     """Every method with its defaults."""
     names = "kalman", "rls_ao", "rls_io", "rls_ioao", "acm", "wolf", "student"
-    return {name: getattr(rk, name)() for name in names} | {"switching(0)": rk.switching(0), "switching": rk.switching()}
+    return {name: getattr(rk, name)() for name in names} | {
+        "switching(0)": rk.switching(0),
+        "switching": rk.switching(),
+    }
 
 
 def tracking() -> Any:
@@ -31,7 +34,9 @@ def tracking() -> Any:
 def problems() -> dict[str, tuple[Any, dict[str, Any], int]]:
     """By title: the model, its scenarios, and the number of steps."""
     ao, io = outliers.additive(0.05, 20.0), outliers.innovation(0.02, 20.0)
-    sizes = {f"both, {size:g} sd": (outliers.additive(0.05, size), outliers.innovation(0.02, size)) for size in (5, 1e5)}
+    sizes = {
+        f"both, {size:g} sd": (outliers.additive(0.05, size), outliers.innovation(0.02, size)) for size in (5, 1e5)
+    }
     others = {
         "t(3) noise": (outliers.additive(1.0, 1.0, df=3),),
         "bursts of 3": (outliers.spikes([40, 41, 42, 100, 101, 102], 20.0),),

@@ -22,9 +22,11 @@ from jrobkal.inference.filtering import filter
 from jrobkal.inference.forecasting import forecast
 from jrobkal.inference.online import OnlineState, init, step
 from jrobkal.inference.results import FilterResult, Forecast, SmoothResult
+from jrobkal.inference.sampling import sample
 from jrobkal.inference.smoothing import smooth
 from jrobkal.interop import from_dynamax, from_statsmodels
-from jrobkal.learning.fit import Fit, fit
+from jrobkal.learning.fit import fit
+from jrobkal.learning.fitted import Fit
 from jrobkal.learning.tune import Tuning, tune
 from jrobkal.methods.acm import acm
 from jrobkal.methods.estimate import Belief, Estimate
@@ -39,15 +41,16 @@ from jrobkal.methods.student import student
 from jrobkal.methods.switching import switching
 from jrobkal.methods.wolf import wolf
 from jrobkal.models.base import Model
+from jrobkal.models.combination import combine
 from jrobkal.models.linear import linear_model
 from jrobkal.models.nonlinear import nonlinear_model
 from jrobkal.models.steady import SteadyState, steady_state
 from jrobkal.models.structural import (
     autoregressive,
-    combine,
     constant_velocity,
     local_level,
     local_linear_trend,
+    regression,
     seasonal,
 )
 from jrobkal.numerics.nodes import field
@@ -56,6 +59,7 @@ from jrobkal.simulation.least_favorable import least_favorable_sample
 from jrobkal.simulation.report import Study
 from jrobkal.simulation.simulate import Simulation, simulate
 from jrobkal.simulation.study import study
+from jrobkal.storage.files import load, save
 
 __version__ = "0.2.0"
 
@@ -96,6 +100,7 @@ __all__ = [
     "least_favorable_radius",
     "least_favorable_sample",
     "linear_model",
+    "load",
     "local_level",
     "local_linear_trend",
     "median_hybrid",
@@ -105,9 +110,12 @@ __all__ = [
     "plot",
     "premium_for_height",
     "radius_for_height",
+    "regression",
     "rls_ao",
     "rls_io",
     "rls_ioao",
+    "sample",
+    "save",
     "seasonal",
     "simulate",
     "smooth",

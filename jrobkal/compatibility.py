@@ -54,7 +54,7 @@ def _with_sensors(old: Memory) -> Memory:
 def upgraded_state(state: Any, fresh: Any) -> Any:
     """An earlier release's state in the form that the ``fresh`` one has. Any other is left as it is."""
     leaves, structure = jax.tree.leaves(state), jax.tree.structure(fresh)
-    if type(state.calibration) is not type(fresh.calibration) and len(leaves) == structure.num_leaves:
+    if type(state.calibration) is not type(fresh.calibration) and len(leaves) == len(jax.tree.leaves(fresh)):
         state = jax.tree.unflatten(structure, leaves)
     outdated = isinstance(state.carry, Memory) and state.carry.sensors.ndim == 0
     return state._replace(carry=_with_sensors(state.carry)) if outdated else state

@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import ArrayLike, Real
 
 from jrobkal.models.linear import LinearModel, linear_model
-from jrobkal.numerics.inputs import as_floats
+from jrobkal.numerics.inputs import as_floats, checked
+from jrobkal.numerics.trees import is_traced
 from jrobkal.numerics.types import Listed
 
 if TYPE_CHECKING:
@@ -21,12 +22,26 @@ def _delayed(values: Any, axes: int) -> Any:
     return values if values.ndim == axes else np.concatenate([values[:1], values[:-1]])
 
 
+def _refuse_transformed_data(model: Any) -> None:
+    """The matrices then describe other data than the user has."""
+    if getattr(model, "simple_differencing", False) and (model.orig_k_diff or model.orig_k_seasonal_diff):
+        cause = "differenced the data first; refit with simple_differencing=False"
+    elif getattr(model, "standardize", False):
+        cause = "standardized the data first; standardize it yourself and refit with standardize=False"
+    elif getattr(model, "k_constraints", 0):
+        cause = "added its constraints to the data; refit without constraints"
+    else:
+        return
+    raise ValueError(f"results is of a model that {cause}")
+
+
 def from_statsmodels(results: "MLEResults | FilterResults") -> LinearModel:
     """The model of a fitted or filtered statsmodels state-space result, with its prior.
 
     Regressors and trends become time-varying offsets, which cover only the steps that statsmodels
     was given. An exact diffuse start becomes an unknown one. statsmodels leaves its first
-    ``loglikelihood_burn`` steps out of ``llf``, and ``filter`` counts them all.
+    ``loglikelihood_burn`` steps out of ``llf``, and ``filter`` counts them all. A model that
+    differences or standardizes its data first is refused.
 
     Examples:
         >>> from statsmodels.tsa.api import UnobservedComponents
@@ -37,6 +52,7 @@ def from_statsmodels(results: "MLEResults | FilterResults") -> LinearModel:
     source = getattr(results, "filter_results", results)
     if not hasattr(source, "initial_state_cov") or not hasattr(source, "selection"):
         raise ValueError("results must come from a statsmodels state-space model's fit, filter or smooth")
+    _refuse_transformed_data(getattr(results, "model", None))
 
     def time_first(name: str) -> np.ndarray:
         values = np.moveaxis(np.asarray(getattr(source, name)), -1, 0)
@@ -58,6 +74,7 @@ def from_statsmodels(results: "MLEResults | FilterResults") -> LinearModel:
         state_offset=_delayed(time_first("state_intercept"), 1),
         obs_offset=time_first("obs_intercept"),
         predict_first=False,
+        state_names=getattr(getattr(results, "model", None), "state_names", None),
     )
 
 
@@ -78,8 +95,11 @@ def from_dynamax(params: "ParamsLGSSM", inputs: Real[ArrayLike, "T k"] | Listed 
 
     def offset(part: Any) -> Any:
         weights, bias = part.input_weights, 0.0 if part.bias is None else part.bias
-        if weights is None or weights.shape[-1] == 0 or controls is None:
+        if weights is None or weights.shape[-1] == 0:
             return part.bias
+        if controls is None:
+            unused = checked("input_weights", weights, lambda x: x == 0, "0, or the inputs must be given as well")
+            return jnp.asarray(bias, unused.dtype) + unused.sum() if is_traced(unused) else part.bias
         if controls.ndim != 2 or controls.shape[1] != weights.shape[-1]:
             raise ValueError(
                 f"inputs has shape {controls.shape}, but the input weights call for (T, {weights.shape[-1]})"

@@ -1,6 +1,7 @@
 """Pictures. Each function takes and returns matplotlib axes; matplotlib is the ``plot`` extra."""
 
 from collections.abc import Sequence
+from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -8,15 +9,17 @@ import numpy as np
 from jrobkal import paper
 from jrobkal.calibration.heights import height_for_radius, premium_for_height
 from jrobkal.cleaning.result import Cleaned, pieces_of
-from jrobkal.inference.arguments import index_of
 from jrobkal.inference.filtering import filter
 from jrobkal.inference.results import FilterResult, Forecast, SmoothResult
-from jrobkal.learning.fit import Fit
+from jrobkal.inference.tables import coordinate_names
+from jrobkal.learning.fitted import Fit
 from jrobkal.learning.tune import Tuning
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.rls_io import RlsIo
-from jrobkal.models.base import Model
+from jrobkal.models.base import Model, varying
+from jrobkal.models.names import state_names
 from jrobkal.models.system import signal
+from jrobkal.numerics.containers import column_names, index_of
 from jrobkal.numerics.inputs import as_floats, choice
 from jrobkal.numerics.types import NormLike, Series
 from jrobkal.simulation.report import Study
@@ -25,7 +28,7 @@ if TYPE_CHECKING:
     import pandas
     from matplotlib.axes import Axes
 
-__all__ = ["cleaned", "comparison", "estimates", "paper_figure", "trace", "tradeoff"]
+__all__ = ["cleaned", "comparison", "diagnostics", "estimates", "paper_figure", "trace", "tradeoff"]
 
 _PAPER_LABELS = {"kalman": "Kalman", "rls_io": "rLS.IO", "rls_ao": "rLS.AO", "rls_ioao": "rLS.IOAO"}
 _PAPER_TITLES = {"ideal": "Ideal model", "io": "Innovation outliers", "ao": "Additive outliers", "ioao": "Both kinds"}
@@ -48,6 +51,12 @@ def _time_axis(index: Any, steps: int) -> np.ndarray:
     return np.asarray(index.to_timestamp() if hasattr(index, "to_timestamp") else index)
 
 
+def _position(argument: str, which: int | str, names: Sequence[Any]) -> int:
+    if isinstance(which, str) and which not in names:
+        raise ValueError(f"{argument} must be a number or one of {list(names)}; got {which!r}")
+    return list(names).index(which) if isinstance(which, str) else which
+
+
 def _flags(result: Any, method: Method | None) -> dict[str, np.ndarray]:
     """The steps to mark, by label. Mild clipping is routine, so only halving counts."""
     if getattr(result, "ao_probability", None) is not None:
@@ -64,8 +73,8 @@ def estimates(
     result: FilterResult | SmoothResult | Forecast,
     y: Series | None = None,
     *,
-    state: int = 0,
-    coordinate: int = 0,
+    state: int | str = 0,
+    coordinate: int | str = 0,
     model: Model | None = None,
     method: Method | None = None,
     index: "pandas.Index | Sequence[object] | None" = None,
@@ -76,8 +85,8 @@ def estimates(
     Args:
         result: From ``filter``, ``smooth`` or ``forecast``.
         y: The data, to be drawn as dots.
-        state: The state to draw.
-        coordinate: The column of ``y`` to draw.
+        state: The state to draw, by number or name.
+        coordinate: The column of ``y`` to draw, by number or name.
         model: If given, draw the reading that the states imply, such as level plus season.
         method: The method used, which tells whether a clipped step was an AO or an IO.
         index: The time axis; by default the data's pandas index.
@@ -86,8 +95,16 @@ def estimates(
     mean, cov = result.mean, result.cov
     if mean is None or cov is None or np.ndim(mean) != 2:
         raise ValueError("result must hold the mean and cov of one series")
+    columns = column_names(y) or (result.labels and result.labels.columns)
+    names = state_names(result.labels.parts, columns) if result.labels else []
+    state, coordinate = _position("state", state, names), _position("coordinate", coordinate, columns or [])
     if model is not None:
-        (mean, cov), state = signal(model, mean, cov), coordinate
+        # A forecast's steps come after the data's, so a varying model's first steps do not apply to them.
+        if isinstance(result, Forecast) and varying(model):
+            mean, cov = result.obs_mean, result.obs_cov
+        else:
+            mean, cov = signal(model, mean, cov)
+        state, names = coordinate, columns or []
     time = _time_axis(next((x for x in (index, result.index, index_of(y)) if x is not None), None), len(mean))
     line, variance = np.asarray(mean[:, state]), np.asarray(cov[:, state, state])
     if isinstance(result, FilterResult) and result.identified is not None and np.any(result.identified):
@@ -108,13 +125,57 @@ def estimates(
         if where.any():
             heights, marker, color = (line, "^", "tab:green") if label == "IO" else (marked, "x", "tab:red")
             ax.plot(time[where], heights[where], marker, color=color, markersize=5, label=label)
+    if names and not ax.get_ylabel():
+        ax.set_ylabel(str(names[state]))
     ax.legend()
     return ax
 
 
+def diagnostics(
+    result: FilterResult, *, coordinate: int | str = 0, axes: "Sequence[Axes] | None" = None
+) -> "Sequence[Axes]":
+    """Whether the model fits, on three axes: the standardized innovations, their normal quantiles and autocorrelation.
+
+    They should be an even band, a straight line, and bars within the dotted lines. Readings with a
+    weight below a half are marked, and left out of the last two.
+    """
+    if not isinstance(result, FilterResult) or np.ndim(result.innovation) != 2:
+        raise ValueError("result must be what filter returns for one series")
+    columns = coordinate_names(result.labels and result.labels.columns, result.innovation.shape[1])
+    coordinate = _position("coordinate", coordinate, columns)
+    values = np.asarray(result.standardized_innovation)[:, coordinate]
+    flagged = np.asarray(result.obs_weight)[:, coordinate] < 0.5
+    if result.io_probability is not None:
+        flagged |= np.asarray(result.io_probability) > 0.5
+    usual = np.isfinite(values) & ~flagged
+    if usual.sum() < 3:
+        raise ValueError("result has fewer than 3 innovations to judge the model by")
+    if axes is None:
+        grid = _new_axes(2, ncols=2, figsize=(9, 5))
+        figure, top = grid[0, 0].figure, grid[0, 0].get_gridspec()[0, :]
+        for ax in grid[0]:
+            ax.remove()
+        axes = [figure.add_subplot(top), *grid[1]]
+    (over_time, quantiles, lags), time, count = axes, _time_axis(result.index, len(values)), usual.sum()
+    over_time.plot(time[usual], values[usual], ".", markersize=4)
+    over_time.plot(time[flagged], np.clip(values[flagged], -6, 6), "x", color="tab:red")
+    over_time.axhspan(-1.96, 1.96, color="0.9", zorder=0)
+    over_time.set(title=str(columns[coordinate]), ylabel="standardized innovation")
+    quantiles.plot([NormalDist().inv_cdf((i + 0.5) / count) for i in range(count)], np.sort(values[usual]), ".")
+    quantiles.axline((0, 0), slope=1, color="0.5", linewidth=1)
+    quantiles.set(xlabel="normal quantile", ylabel="innovation")
+    centered, reach = np.where(usual, values - values[usual].mean(), 0), range(1, min(30, count // 3) + 1)
+    lags.bar(reach, [centered[lag:] @ centered[:-lag] / (centered @ centered) for lag in reach], 0.4)
+    for side in (-1, 1):
+        lags.axhline(side * 1.96 / count**0.5, color="0.5", linestyle=":")
+    lags.set(xlabel="lag", ylabel="autocorrelation")
+    return axes
+
+
 def cleaned(result: Cleaned, *, axes: "Sequence[Axes] | None" = None) -> "Sequence[Axes]":
     """For each column, the readings with the signal, its band and the events; below it, each component."""
-    panels = [(piece, i) for piece in pieces_of(result) for i in range(len(piece.columns))]
+    pieces, order = pieces_of(result)
+    panels = [(piece, i) for piece in pieces for i in range(len(piece.columns))]
     heights = [height for piece, _ in panels for height in (2.5, *[1] * len(piece.components))]
     if axes is None:
         size = 9, 1 + 1.1 * sum(heights)
@@ -125,8 +186,8 @@ def cleaned(result: Cleaned, *, axes: "Sequence[Axes] | None" = None) -> "Sequen
     for column, (piece, i) in enumerate(panels):
         ax, y, line = next(unused), result.y[:, column], result.signal[:, column]
         ax.plot(time, y, ".", color="0.6", markersize=5 if len(y) < 500 else 2, label="readings")
-        ax.plot(time, line, linewidth=1.2, label="signal")
-        ax.fill_between(time, result.lower[:, column], result.upper[:, column], alpha=0.25, linewidth=0)
+        ax.plot(time[order], line[order], linewidth=1.2, label="signal")
+        ax.fill_between(time[order], result.lower[order, column], result.upper[order, column], alpha=0.25, linewidth=0)
         bad = [event.step for event in piece.events if event.kind == "reading" and event.name == piece.columns[i]]
         jumps = [event.step for event in piece.events if event.kind == "jump"]
         for steps, values, marker, color, label in (
@@ -139,7 +200,7 @@ def cleaned(result: Cleaned, *, axes: "Sequence[Axes] | None" = None) -> "Sequen
         ax.set_title(piece.title, loc="left", fontsize="medium")
         ax.legend(fontsize="small", ncols=4, loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderaxespad=0)
         for label, values in piece.components.items():
-            (ax := next(unused)).plot(time, values[:, i], linewidth=1)
+            (ax := next(unused)).plot(time[order], values[order, i], linewidth=1)
             ax.set_ylabel(label.partition(" (")[0])
     return axes
 

@@ -1,8 +1,8 @@
 import jax
 import numpy as np
 import pytest
-from dynamax.linear_gaussian_ssm import inference
-from statsmodels.tsa.api import SARIMAX, UnobservedComponents
+from dynamax.linear_gaussian_ssm import LinearGaussianSSM, inference
+from statsmodels.tsa.api import SARIMAX, DynamicFactorMQ, UnobservedComponents
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
 import jrobkal as rk
@@ -68,3 +68,28 @@ def test_other_objects_are_refused():
     for convert in (rk.from_statsmodels, rk.from_dynamax):
         with pytest.raises(ValueError, match="must"):
             convert(object())
+
+
+def test_models_of_other_data_than_the_users_are_refused():
+    differenced = SARIMAX(Y, order=(1, 1, 0), simple_differencing=True).filter([0.5, 40.0])
+    with pytest.raises(ValueError, match="simple_differencing=False"):
+        rk.from_statsmodels(differenced)
+    data = dirty_data(gaps=False)
+    with pytest.raises(ValueError, match="standardize=False"):
+        rk.from_statsmodels((source := DynamicFactorMQ(data)).filter(source.start_params))
+    raw = (source := DynamicFactorMQ(data, standardize=False)).filter(source.start_params)
+    close(rk.filter(rk.kalman(), rk.from_statsmodels(raw), data).log_likelihood, raw.llf, 1e-6)
+
+
+def test_a_scale_that_statsmodels_concentrated_out_is_kept():
+    results = SARIMAX(Y, order=(1, 0, 0), concentrate_scale=True).filter([0.5])
+    close(rk.filter(rk.kalman(), rk.from_statsmodels(results), Y).log_likelihood, results.llf)
+
+
+def test_forgotten_inputs_are_noticed():
+    params, _ = LinearGaussianSSM(2, 1, input_dim=1).initialize(jax.random.key(0))
+    assert rk.from_dynamax(params).state_dim == 2
+    params = params._replace(dynamics=params.dynamics._replace(input_weights=np.ones((2, 1))))
+    with pytest.raises(ValueError, match="inputs must be given"):
+        rk.from_dynamax(params)
+    assert np.isnan(jax.jit(rk.from_dynamax)(params).state_offset).all()

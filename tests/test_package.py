@@ -10,7 +10,18 @@ from jaxtyping import jaxtyped
 import jrobkal as rk
 from tests.support import ROOT, dirty_data, output_of, python, random_model
 
-LAYERS = ["backend", "numerics", "models", "calibration", "methods", "inference", "simulation", "learning", "cleaning"]
+LAYERS = [
+    "backend",
+    "numerics",
+    "models",
+    "calibration",
+    "methods",
+    "inference",
+    "simulation",
+    "learning",
+    "cleaning",
+    "storage",
+]
 
 
 def public_api():
@@ -34,9 +45,13 @@ def test_the_public_api_is_as_pinned():
 
 
 def test_the_public_api_only_grows():
-    now = {line.partition(": ")[0]: set(line.split()) for line in public_api()}
-    for line in (ROOT / "tests" / "released" / "api.txt").read_text().splitlines():
-        assert set(line.split()) <= now[line.partition(": ")[0]]
+    def parsed(lines):
+        return {re.match(r"[\w.]+", line)[0]: line for line in lines}
+
+    now = parsed(public_api())
+    for name, line in parsed((ROOT / "tests" / "released" / "api.txt").read_text().splitlines()).items():
+        # A function may gain arguments at its end, and a class members.
+        assert set(line.split()) <= set(now[name].split()) or now[name].startswith(line[:-1] + ", "), name
 
 
 def test_public_signatures_say_what_they_take():

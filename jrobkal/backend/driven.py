@@ -61,3 +61,13 @@ def times(count: int, body: Callable[[Carry], Carry], carry: Carry, inputs: Any)
     for _ in range(count):
         carry = body(carry)
     return carry
+
+
+def collected(
+    count: int, body: Callable[[Carry], Carry], carry: Carry, keep: Callable[[Carry], Any], inputs: Any
+) -> Any:
+    """``keep`` of the carry after each round of such a loop, stacked."""
+    if is_staged((carry, inputs)):
+        return loops.scan(lambda carry, _: (carry := body(carry), keep(carry)), carry, length=count)[1]
+    kept = [keep(carry := body(carry)) for _ in range(count)]
+    return jax.tree.map(lambda *each: jnp.stack(each), *kept)

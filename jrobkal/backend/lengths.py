@@ -10,7 +10,7 @@ _SHORTEST = 64
 
 
 def padded_length(steps: int) -> int:
-    """The next of 64, 96, 128, 192, 256, ...; for a long series, where compiling matters less, at most an eighth more."""
+    """The next of 64, 96, 128, 192, ...; for a long series, where compiling matters less, at most an eighth more."""
     grain = 1 << max(steps - 1, 1).bit_length() - (2 if steps <= 4096 else 4) if steps > _SHORTEST else _SHORTEST
     return -(-steps // grain) * grain
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from jrobkal.backend import driven
 from jrobkal.cleaning.seasons import CONVINCING, Season
+from jrobkal.cleaning.timeline import Timeline
 from jrobkal.inference.search.sites import Sites, layouts
 from jrobkal.learning import misfit
 from jrobkal.learning.fit import Fitted, fit_checked
@@ -20,18 +21,18 @@ _LONGEST_ECHO, _ECHO_SHARE = 20, 0.02
 
 
 class Candidate(NamedTuple):
-    """Ready-made parts, and their fit. With ``correlated``, the last part is noise."""
+    """Ready-made parts, and their fit. With ``correlated``, the last state is noise."""
 
     parts: list[Any]
     fitted: Fitted
     correlated: bool = False
 
 
-def fitted_parts(parts: list[Any], y: np.ndarray) -> Candidate:
+def fitted_parts(parts: list[Any], y: np.ndarray, timeline: Timeline) -> Candidate:
     """The default fit of these parts."""
-    return Candidate(
-        parts, fit_checked(parts if len(parts) > 1 else parts[0], None, y, None, None, (), _ITERATIONS, False)
-    )
+    timed = [timeline.arranged(part) for part in parts]
+    build = timed if len(timed) > 1 else timed[0]
+    return Candidate(parts, fit_checked(build, None, y, None, None, (), _ITERATIONS, False))
 
 
 @driven.piece
@@ -56,9 +57,11 @@ def _merit(candidate: Candidate, y: np.ndarray, given: int, price: float) -> flo
     return float(answer.ascent.log_likelihood) - float(opening) + float(answer.log_prior) - price * len(problem.free)
 
 
-def _better(simple: Candidate, rich: list[Any], y: np.ndarray, price: float | None = None) -> Candidate:
+def _better(
+    simple: Candidate, rich: list[Any], y: np.ndarray, timeline: Timeline, price: float | None = None
+) -> Candidate:
     """The richer model, if the data is long enough to judge it and prefers it; by default at Schwarz's price."""
-    other = fitted_parts(rich, y)
+    other = fitted_parts(rich, y, timeline)
     given = max(each.fitted.fit.model.state_dim for each in (simple, other))
     if np.isfinite(y).sum() < given + 4:
         return simple
@@ -69,25 +72,27 @@ def _better(simple: Candidate, rich: list[Any], y: np.ndarray, price: float | No
     return other if _merit(other, y, given, price) > _merit(simple, y, given, price) else simple
 
 
-def _with_correlated_noise(best: Candidate, y: np.ndarray) -> Candidate:
+def _with_correlated_noise(best: Candidate, y: np.ndarray, timeline: Timeline) -> Candidate:
     """Errors that last a few steps, as from a sensor that averages, pass for a signal without any noise."""
     longest = min(_LONGEST_ECHO, _ECHO_SHARE * len(y))
-    if longest < 4:
+    if longest < 4 or timeline.dt is not None:
         return best
     # Akaike's lower price, since readings without any noise are the less plausible story.
-    other = _better(best, [local_linear_trend, *best.parts[1:], autoregressive], y, price=1)
+    other = _better(best, [local_linear_trend, *best.parts[1:], autoregressive], y, timeline, price=1)
     if other is best or not 0 < other.fitted.fit.params[-1]["coefficients"][0] < 1 - 1 / longest:
         return best
     warnings = [text for text in other.fitted.warnings if text != misfit.NOISELESS]
     return Candidate(other.parts, other.fitted._replace(warnings=warnings), correlated=True)
 
 
-def choose(y: np.ndarray, seasons: list[Season]) -> Candidate:
-    """The best model for one coordinate ``(T,)``."""
-    best = fitted_parts([local_level, *(each.part for each in seasons if each.evidence > CONVINCING)], y)
+def choose(y: np.ndarray, seasons: list[Season], given: list[Any], timeline: Timeline) -> Candidate:
+    """The best model for one coordinate ``(T,)``, with the parts that are ``given``."""
+    best = fitted_parts(
+        [local_level, *(each.part for each in seasons if each.evidence > CONVINCING), *given], y, timeline
+    )
     if np.nanmin(y) == np.nanmax(y):
         return best
     for season in (each for each in seasons if each.evidence <= CONVINCING):
-        best = _better(best, [*best.parts, season.part], y)
-    best = _better(best, [local_linear_trend, *best.parts[1:]], y)
-    return _with_correlated_noise(best, y) if misfit.NOISELESS in best.fitted.warnings else best
+        best = _better(best, [*best.parts, season.part], y, timeline)
+    best = _better(best, [local_linear_trend, *best.parts[1:]], y, timeline)
+    return _with_correlated_noise(best, y, timeline) if misfit.NOISELESS in best.fitted.warnings else best

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jrobkal.cleaning.events import Event
-from jrobkal.inference.results import import_pandas
-from jrobkal.learning.fit import Fit
+from jrobkal.inference.tables import import_pandas
+from jrobkal.learning.fitted import Fit
 
 if TYPE_CHECKING:
     import pandas
@@ -50,14 +50,19 @@ class Cleaned:
     fit: Fit | dict[Any, Fit]
     index: Any
     _pieces: list[Piece]
+    # Each row's place in the order of time.
+    _ranks: np.ndarray
 
     def _time(self, step: int) -> Any:
         return step if self.index is None else self.index[step]
 
+    def _rank(self, event: Event) -> int:
+        return self._ranks[event.step]
+
     def events(self) -> "pandas.DataFrame":
         """The bad readings and the jumps that are more likely than not, in the order of time.
 
-        The columns are ``step``, ``time``, ``kind`` (``"reading"`` or ``"jump"``), ``name`` (the
+        The columns are ``step`` (the row of ``y``), ``time``, ``kind`` (``"reading"`` or ``"jump"``), ``name`` (the
         reading's column or the state that jumped), ``size``, its ``stderr``, and ``probability``. A
         jump's probability is that of one within five steps.
         """
@@ -66,7 +71,7 @@ class Cleaned:
             apart = event.kind == "jump" and len(self._pieces) > 1
             return event._replace(name=f"{piece.columns[0]}: {event.name}") if apart else event
 
-        rows = sorted((named(piece, x) for piece in self._pieces for x in piece.events), key=lambda event: event.step)
+        rows = sorted((named(piece, x) for piece in self._pieces for x in piece.events), key=self._rank)
         table = import_pandas().DataFrame(rows, columns=Event._fields)
         table = table.astype({"step": int, "size": float, "stderr": float, "probability": float})
         table.insert(1, "time", table["step"] if self.index is None else list(self.index[table["step"].to_numpy()]))
@@ -96,7 +101,7 @@ class Cleaned:
             counts = f"{_counted(bad, 'bad reading')}, {_counted(len(piece.events) - bad, 'jump')}"
             lines.append(f"{', '.join(map(str, piece.columns))}: {piece.title}; {counts}")
             clearest = sorted(piece.events, key=lambda event: (event.kind != "jump", -abs(event.size)))[:_EVENTS_SHOWN]
-            for event in sorted(clearest):
+            for event in sorted(clearest, key=self._rank):
                 what = "bad reading" if event.kind == "reading" else f"jump in {event.name}"
                 lines.append(f"  {self._time(event.step)}  {what}  {event.size:+.4g} ± {event.stderr:.2g}")
             if len(piece.events) > len(clearest):
@@ -109,6 +114,6 @@ def _counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def pieces_of(result: Cleaned) -> list[Piece]:
-    """The result by model, for drawing it."""
-    return result._pieces
+def pieces_of(result: Cleaned) -> tuple[list[Piece], np.ndarray]:
+    """The result by model, and its rows in the order of time, for drawing it."""
+    return result._pieces, np.argsort(result._ranks)

@@ -10,8 +10,7 @@ from jrobkal.models.structural import seasonal
 # Up to this period each step gets its own effect. Beyond it the cost calls for harmonics.
 _LONGEST_FREE = 24
 _MOST_HARMONICS = 10
-_DAY = 86_400.0
-_CYCLES = (3_600.0, _DAY, 7 * _DAY, 365.25 * _DAY)
+_CYCLES = (1 / 24, 1.0, 7.0, 365.25)
 # Without dates, the steps may still be quarters, days, months, hours or weeks.
 _USUAL = (4.0, 7.0, 12.0, 24.0, 52.0)
 # A log-likelihood ratio that chance gives about once in a million series.
@@ -25,27 +24,15 @@ class Season(NamedTuple):
     evidence: float
 
 
-def suggested_periods(index: Any) -> list[float]:
-    """The hour, day, week and year in steps of a dated index, where they span at least four steps."""
-    if index is None or len(index) < 3:
-        return []
-    stamps = index.to_timestamp() if hasattr(index, "to_timestamp") and hasattr(index, "freq") else index
-    if stamps.dtype.kind != "M":
-        if getattr(stamps, "inferred_type", None) not in ("date", "datetime"):
-            return []
-        stamps = stamps.astype("datetime64[s]")
-    gap = float(np.median(np.asarray((stamps[1:] - stamps[:-1]).total_seconds())))
-    if not gap > 0:
-        return []
-    if gap >= 28 * _DAY:
-        months = round(gap / (365.25 / 12 * _DAY))
-        return [12 / months] if months <= 6 else []
-    if gap == _DAY and not (np.asarray(stamps.day_of_week) >= 5).any():
-        return [5.0, 365.25 * 5 / 7]
-    return [cycle / gap for cycle in _CYCLES if cycle / gap >= 4]
+def suggested_periods(days: float | None) -> list[float]:
+    """The hour, day, week and year in steps of that many days, where they span at least four steps."""
+    periods = [] if days is None else [cycle / days for cycle in _CYCLES]
+    # Months and workdays have their mean lengths, and time stamps their jitter.
+    periods = [float(round(each)) if abs(each - round(each)) < 1e-3 * min(each, 100) else each for each in periods]
+    return [period for period in periods if period >= 4]
 
 
-def harmonics_shown(y: np.ndarray, period: float, most: int) -> tuple[int, float]:
+def harmonics_shown(y: np.ndarray, times: np.ndarray, period: float, most: int) -> tuple[int, float]:
     """How many harmonics of the period pay for themselves in the series' changes, and what they gain.
 
     The changes over a lag have no level in them, and are clipped so that outliers have little say.
@@ -53,17 +40,17 @@ def harmonics_shown(y: np.ndarray, period: float, most: int) -> tuple[int, float
     """
     changes = np.diff(y)
     known = np.isfinite(changes)
-    if known.sum() < 2 * period - 1:
+    if known.sum() < min(2 * period - 1, 4 * _MOST_HARMONICS) or times[-1] < 2 * period - 1:
         return 0, 0.0
     low, middle, high = np.quantile(changes[known], [0.05, 0.5, 0.95])
-    changes, steps = np.clip(changes[known], 2 * low - middle, 2 * high - middle), np.flatnonzero(known)
+    changes, steps = np.clip(changes[known], 2 * low - middle, 2 * high - middle), times[:-1][known]
     changes -= changes.mean()
 
     def power(frequencies: np.ndarray) -> np.ndarray:
         return np.abs(np.exp(-2j * np.pi * np.outer(frequencies, steps)) @ changes) ** 2
 
-    reach = int(np.clip(len(y) / period - 1, 1, 8))
-    beside = np.r_[-reach:0, 1 : reach + 1] / len(y)
+    reach = int(np.clip(times[-1] / period - 1, 1, 8))
+    beside = np.r_[-reach:0, 1 : reach + 1] / times[-1]
     gains = [0.0]
     for harmonic in range(1, most + 1):
         background = power(harmonic / period + beside).mean()
@@ -73,20 +60,22 @@ def harmonics_shown(y: np.ndarray, period: float, most: int) -> tuple[int, float
     return int(np.argmax(np.cumsum(gains))), float(np.cumsum(gains).max())
 
 
-def usual_period(y: np.ndarray) -> list[float]:
+def usual_period(y: np.ndarray, times: np.ndarray) -> list[float]:
     """For a series without dates: the usual period that it shows best, if it does so beyond doubt."""
-    evidence = {period: harmonics_shown(y, period, min(_MOST_HARMONICS, int(period / 2)))[1] for period in _USUAL}
+    evidence = {
+        period: harmonics_shown(y, times, period, min(_MOST_HARMONICS, int(period / 2)))[1] for period in _USUAL
+    }
     best = max(evidence, key=evidence.__getitem__)
     return [best] if evidence[best] > CONVINCING else []
 
 
-def seasons_of(y: np.ndarray, periods: list[float], *, given: bool) -> list[Season]:
+def seasons_of(y: np.ndarray, times: np.ndarray, periods: list[float], *, given: bool) -> list[Season]:
     """A season for each period that the data shows, or that was ``given``."""
     seasons, shorter = [], 0.0
     for period in sorted(set(periods)):
         # A longer season leaves the shorter one's frequencies to it.
         most = min(_MOST_HARMONICS, int(period / 2), int(np.ceil(period / shorter)) - 1 if shorter else _MOST_HARMONICS)
-        shown, evidence = harmonics_shown(y, period, most)
+        shown, evidence = harmonics_shown(y, times, period, most)
         if shown or given:
             free = period <= _LONGEST_FREE and period % 1 == 0 and not shorter
             part = partial(seasonal, int(period)) if free else partial(seasonal, period, harmonics=max(shown, 1))

@@ -5,11 +5,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from jrobkal.inference.calendar import warn_if_uneven
+from jrobkal.inference.results import Kind, labeled
+from jrobkal.inference.tables import labels_of
 from jrobkal.methods import parts
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.stamp import stamped
-from jrobkal.models.base import Model, check_model
+from jrobkal.models.base import Model, check_model, shortened, unstated
 from jrobkal.models.nonlinear import captured
+from jrobkal.numerics.containers import column_names, index_of
 from jrobkal.numerics.inputs import as_floats, warn_if_digits_are_lost, working_dtype
 from jrobkal.numerics.trees import is_traced
 
@@ -35,8 +39,11 @@ def check_method(method: Any, model: Any, steps: int | None, source: str = "y ha
 
 
 def ready(method: Any, model: Any, dtype: Any, steps: int | None, source: str = "y has") -> tuple[Method, Model]:
-    """The method and the model, checked, and with what their code reads now. ``dtype`` None is the model's."""
-    check_method(method, model, steps, source)
+    """The method and the model, checked, cut to ``steps``, and with what their code reads now.
+
+    ``dtype`` None is the model's.
+    """
+    check_method(method, model := shortened(model, steps), steps, source)
     dtype = model.state_cov.dtype if dtype is None else dtype
     return stamped(method), captured(model, jax.dtypes.canonicalize_dtype(dtype))
 
@@ -50,14 +57,30 @@ def read_observations(y: Any, model: Model, axes: tuple[str, ...] = ("T",), name
         array = array.reshape(*array.shape, q)
     if array.ndim != len(axes) + 1 or array.shape[-1] != q:
         hint = f"give ({', '.join((*axes, str(q)))}{'' if axes else ','})"
-        if axes and array.ndim >= 2 and array.shape[-2] == q and array.ndim == len(axes) + 1:
+        if axes and array.shape[:1] == (q,) and array.shape[1:] in ((), (1,), (2,), (3,)) and q > 3:
+            hint = (
+                f"a vector of {q} variances builds a model of {q} coordinates. If obs_var has one for each reading, "
+                f"give it the shape ({q}, 1); otherwise {hint}"
+            )
+        elif axes and array.ndim >= 2 and array.shape[-2] == q and array.ndim == len(axes) + 1:
             hint = "it looks transposed, since time must come before the coordinates: " + hint
         elif axes == ("T",) and (array.ndim == 3 or (q == 1 and array.ndim == 2)):
             hint += ", or use filter_batch for several series"
         raise ValueError(f"{name} has shape {array.shape}, but the model observes {q} coordinate(s); {hint}")
+    if axes and unstated(model) is not None and not is_traced((array, unstated(model))):
+        _check_accuracies(name, np.asarray(array), np.asarray(unstated(model)))
     if working_dtype(array) == np.float32 and array.size and not is_traced((array, model.obs_cov, model.state_cov)):
         _check_resolution(name, array, model)
     return array
+
+
+def _check_accuracies(name: str, readings: np.ndarray, lacking: np.ndarray) -> None:
+    steps = min(len(lacking), readings.shape[-2])
+    if len(clashes := np.argwhere(np.isfinite(readings[..., :steps, :]) & (lacking[:steps] > 0))):
+        raise ValueError(
+            f"obs_var (obs_cov) is NaN at step {clashes[0, -2]}, where {name} has a reading; give that reading a "
+            "variance, or make it NaN too"
+        )
 
 
 def _check_resolution(name: str, array: Any, model: Model) -> None:
@@ -73,6 +96,13 @@ def _check_resolution(name: str, array: Any, model: Model) -> None:
     warn_if_digits_are_lost(name, np.where(plausible, level, 0), np.sqrt(noise))
 
 
-def index_of(y: Any) -> Any:
-    """The pandas index of the data, if it has one."""
-    return y.index if hasattr(y, "iloc") and not isinstance(y, jax.Array) else None
+def read_series(method: Any, model: Any, y: Any) -> tuple[Method, Model, Any]:
+    """The checked arguments of a verb on one series."""
+    data = read_observations(y, model)
+    warn_if_uneven(index_of(y), model, stacklevel=3)
+    return *ready(method, model, data.dtype, len(data)), data
+
+
+def labeled_like(result: Kind, y: Any, model: Model) -> Kind:
+    """The result with the data's index and the names of its columns and of the states."""
+    return labeled(result, index_of(y), labels_of(model, column_names(y)))

@@ -29,7 +29,9 @@ from jrobkal.numerics.time_axis import PerStep, time_series, with_slices
 from jrobkal.numerics.trees import cast, is_traced
 from jrobkal.numerics.types import Batch
 
-_FIELDS = tuple(field.name for field in dataclasses.fields(FilterResult) if field.name not in ("index", "revised"))
+_FIELDS = tuple(
+    field.name for field in dataclasses.fields(FilterResult) if field.name not in ("index", "labels", "revised")
+)
 
 
 def _only(result: FilterResult, wanted: tuple[str, ...]) -> FilterResult:
@@ -119,7 +121,7 @@ def filter_batch(method: Method, model: Model, ys: Batch, *, fields: str | Itera
         ys: ``(N, T, q)``, or ``(N, T)`` if ``q`` is 1.
         fields: The fields to compute, each with a leading axis ``N``. The others are None.
 
-    Example:
+    Examples:
         >>> rk.filter_batch(rk.rls_ao(), rk.local_level(1.0, 1.0), jnp.zeros((3, 5))).mean.shape
         (3, 5, 1)
     """

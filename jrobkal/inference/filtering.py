@@ -8,9 +8,9 @@ from jax import Array
 
 from jrobkal.backend import loops
 from jrobkal.backend.batches import for_whole_batch, is_batched
-from jrobkal.inference.arguments import index_of, read_observations, ready
+from jrobkal.inference.arguments import labeled_like, read_series
 from jrobkal.inference.forward import forward, prepare
-from jrobkal.inference.results import FilterResult, indexed, with_provisional
+from jrobkal.inference.results import FilterResult, with_provisional
 from jrobkal.inference.schedule import has_schedule
 from jrobkal.methods.protocol import Method
 from jrobkal.models.base import Model
@@ -43,6 +43,5 @@ def filter(method: Method, model: Model, y: Series) -> FilterResult:
         >>> (out.weight < 1).tolist()
         [False, False, True, False, False]
     """
-    data = read_observations(y, model)
-    result = run_filter(*ready(method, model, data.dtype, len(data)), data, is_batched(data))
-    return indexed(with_provisional(result), index_of(y))
+    method, model, data = read_series(method, model, y)
+    return labeled_like(with_provisional(run_filter(method, model, data, is_batched(data))), y, model)

@@ -1,65 +1,86 @@
 """Looking past the end of the data."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jrobkal.inference.arguments import index_of, read_observations, ready
+from jrobkal.backend import loops
+from jrobkal.inference import online
+from jrobkal.inference.arguments import read_observations, ready
+from jrobkal.inference.calendar import continued, warn_if_uneven
 from jrobkal.inference.filtering import run_filter
-from jrobkal.inference.results import Forecast, import_pandas, indexed
+from jrobkal.inference.online import OnlineState
+from jrobkal.inference.results import FilterResult, Forecast, labeled
+from jrobkal.inference.tables import labels_of
 from jrobkal.methods import parts
 from jrobkal.methods.protocol import Method
 from jrobkal.models.base import Model
 from jrobkal.models.system import system_at
+from jrobkal.numerics.containers import column_names, index_of
 from jrobkal.numerics.inputs import count
-from jrobkal.numerics.trees import cast
+from jrobkal.numerics.trees import cast, is_traced
 from jrobkal.numerics.types import Series
 
 
-@partial(jax.jit, static_argnames="steps")
-def _forecast(method: Method, model: Model, y: Array, steps: int) -> Forecast:
-    # A forecast is what the filter predicts for readings that never come.
-    out = run_filter(method, model, jnp.pad(y, ((0, steps), (0, 0)), constant_values=jnp.nan))
-    mean, cov, obs_cov = (x[len(y) :] for x in (out.predicted_mean, out.predicted_cov, out.innovation_cov))
-    model, future = cast(model, y.dtype), len(y) + jnp.arange(steps, dtype=jnp.int32)
+def _predictions(model: Model, out: FilterResult, first: Array | int, steps: int) -> Forecast:
+    """A forecast is what the filter predicts for readings that never come: here its last ``steps``."""
+    mean, cov, obs_cov = (x[len(x) - steps :] for x in (out.predicted_mean, out.predicted_cov, out.innovation_cov))
+    model, future = cast(model, mean.dtype), first + jnp.arange(steps, dtype=jnp.int32)
     obs_mean = jax.vmap(lambda index, state: system_at(model, index).observe(state)[0])(future, mean)
     return Forecast(mean=mean, cov=cov, obs_mean=obs_mean, obs_cov=obs_cov)
 
 
-def _continued(index: Any, steps: int) -> Any:
-    """The labels after a regular index, or None."""
-    if index is None or len(index) == 0:
-        return None
-    pandas = import_pandas()
-    if isinstance(index, pandas.PeriodIndex):
-        return pandas.period_range(index[-1] + 1, periods=steps, name=index.name)
-    if isinstance(index, pandas.DatetimeIndex) and (frequency := index.freq or index.inferred_freq):
-        return pandas.date_range(index[-1], periods=steps + 1, freq=frequency, name=index.name)[1:]
-    if index.dtype.kind in "iuf" and len(index) > 1 and np.allclose(gaps := np.diff(index), gaps[0], atol=0):
-        return pandas.Index(index[-1] + gaps[0] * np.arange(1, steps + 1), name=index.name)
-    return None
+@partial(jax.jit, static_argnames="steps")
+def _after_data(method: Method, model: Model, y: Array, steps: int) -> Forecast:
+    out = run_filter(method, model, jnp.pad(y, ((0, steps), (0, 0)), constant_values=jnp.nan))
+    return _predictions(model, out, len(y), steps)
 
 
-def forecast(method: Method, model: Model, y: Series, steps: int) -> Forecast:
-    """Filter ``y``, then predict the states and readings of the next ``steps`` steps.
+@partial(jax.jit, static_argnames="steps")
+def _after_state(method: Method, model: Model, state: OnlineState, steps: int) -> Forecast:
+    method, model, state = online.in_step(method, model, state)
+    nothing = jnp.full((steps, model.obs_dim), jnp.inf, model.state_cov.dtype)
+    out = loops.scan(partial(online.take_reading, 0.0, method, model), state, nothing)[1]
+    return _predictions(model, out, state.steps, steps)
+
+
+def _from_state(method: Method, model: Model, state: OnlineState, steps: int) -> Forecast:
+    forecast = _after_state(*ready(method, model, online.dtype_of(state), None), state, steps)
+    if is_traced(state.steps):
+        return forecast
+    first, horizon = int(state.steps), online.horizon(method, model)
+    if horizon is not None and first + steps > horizon:
+        raise ValueError(
+            f"the time axis of the model or of the method ends after {horizon} steps, but the state and the "
+            f"forecast together have {first + steps}; extend it"
+        )
+    return labeled(forecast, None, labels_of(model, None, slice(first, first + steps)))
+
+
+def forecast(method: Method, model: Model, y: Series | OnlineState, steps: int) -> Forecast:
+    """Filter ``y``, or take an online state, and predict the states and readings of the next ``steps`` steps.
 
     A model that varies in time must cover those steps too. The covariances assume that no
-    outlier occurs in them. A regular pandas index is continued for ``to_frame``.
+    outlier occurs in them. A pandas index is continued at its usual step.
 
     Examples:
         >>> rk.forecast(rk.kalman(), rk.local_linear_trend(0.0, 0.0, 1.0), [1.0, 2.0], 2).obs_mean.tolist()
         [[3.0], [4.0]]
     """
-    data, steps = read_observations(y, model), count("steps", steps)
+    steps = count("steps", steps)
+    if isinstance(y, OnlineState):
+        return _from_state(method, model, y, steps)
+    data = read_observations(y, model)
+    warn_if_uneven(index_of(y), model, stacklevel=2)
     if isinstance(method, Method):
         # Constants for the steps without readings hardly matter, so they need not be given.
         method = parts.map_varying(
             lambda x: jnp.pad(x, (0, steps), "edge" if len(x) else "constant") if np.shape(x) == (len(data),) else x,
             method,
         )
-    method, model = ready(method, model, data.dtype, len(data) + steps, "y and the forecast together have")
-    return indexed(_forecast(method, model, data, steps), _continued(index_of(y), steps))
+    method, cut = ready(method, model, data.dtype, len(data) + steps, "y and the forecast together have")
+    labels = labels_of(cut, column_names(y), slice(len(data), None))
+    return labeled(_after_data(method, cut, data, steps), continued(index_of(y), steps), labels)

@@ -55,9 +55,10 @@ def init(method: Method, model: Model) -> OnlineState:
     return _init(*ready(method, model, None, None))
 
 
-def _advance(
+def take_reading(
     unused: float, method: Method, model: Model, state: OnlineState, y: Array
 ) -> tuple[OnlineState, FilterResult]:
+    """``step`` on checked arguments. ``unused`` fills the revised rows from before the first reading."""
     constants, observed = parts.prepare_run(method, model, state.calibration), jnp.isfinite(y)
     method = at_step(parts.marked(method), state.steps)
     memory, estimate = advance(method, state.carry, system_at(model, state.steps), constants, None, y, observed)
@@ -71,7 +72,7 @@ def _advance(
     return OnlineState(state.steps + 1, state.calibration, memory), with_provisional(result)
 
 
-def _dtype(state: Any) -> Any:
+def dtype_of(state: Any) -> Any:
     """The state keeps its dtype, so that it can be a scan's carry."""
     if not isinstance(state, OnlineState):
         raise TypeError(f"state must come from init or step; got {type(state).__name__}")
@@ -79,17 +80,22 @@ def _dtype(state: Any) -> Any:
     return next(dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating))
 
 
-@partial(jax.jit, static_argnames="unused")
-def _step(method: Method, model: Model, state: OnlineState, y: Array, unused: str) -> tuple[OnlineState, FilterResult]:
+def in_step(method: Method, model: Model, state: OnlineState) -> tuple[Method, Model, OnlineState]:
+    """All three in the state's dtype and today's format, if they belong together."""
     check_method(method, model, None)
-    method, model, state, y = cast((method, model, state, y), _dtype(state))
+    method, model, state = cast((method, model, state), dtype_of(state))
     fresh = jax.eval_shape(_init, method, model)
     state = upgraded_state(state, fresh)
     try:
         chex.assert_trees_all_equal_shapes(state, fresh)
     except (AssertionError, ValueError) as error:
         raise ValueError("state was made for another kind of method or model; start one with init") from error
-    return one_kernel(partial(_advance, float(unused)), method, model, state, y)
+    return method, model, state
+
+
+@partial(jax.jit, static_argnames="unused")
+def _step(method: Method, model: Model, state: OnlineState, y: Array, unused: str) -> tuple[OnlineState, FilterResult]:
+    return one_kernel(partial(take_reading, float(unused)), *in_step(method, model, state), cast(y, dtype_of(state)))
 
 
 def step(method: Method, model: Model, state: OnlineState, y_t: Reading) -> tuple[OnlineState, FilterResult]:
@@ -119,16 +125,16 @@ def step(method: Method, model: Model, state: OnlineState, y_t: Reading) -> tupl
     reading = read_observations(y_t, model, (), "y_t")
     if not isinstance(method, Method):
         check_method(method, model, None)
-    current = model if isinstance(model, LinearModel) else captured(model, _dtype(state))
+    current = model if isinstance(model, LinearModel) else captured(model, dtype_of(state))
     # As text, because NaN is not equal to itself and would never be found in jit's cache.
     following = _step(stamped(method), current, state, reading, str(filler()))
-    if (horizon := _horizon(method, model)) is not None and not is_traced(state.steps) and state.steps >= horizon:
+    if (last := horizon(method, model)) is not None and not is_traced(state.steps) and state.steps >= last:
         raise ValueError(
-            f"the time axis of the model or of the method ends after {horizon} steps; extend it to take more readings"
+            f"the time axis of the model or of the method ends after {last} steps; extend it to take more readings"
         )
     return following
 
 
-def _horizon(method: Method, model: Model) -> int | None:
+def horizon(method: Method, model: Model) -> int | None:
     """The number of steps that the time-varying arrays cover."""
     return min((len(x) for _, x in (*varying(model).items(), *parts.varying_fields(method))), default=None)

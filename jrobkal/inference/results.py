@@ -4,13 +4,16 @@ import dataclasses
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar, dataclass_transform
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float
 
+from jrobkal.inference.tables import Labels, import_pandas, long_table
 from jrobkal.methods.estimate import ABSENT
 from jrobkal.numerics.inputs import choice
-from jrobkal.numerics.nodes import register
+from jrobkal.numerics.nodes import LABEL, register
 
 if TYPE_CHECKING:
     import pandas
@@ -18,26 +21,34 @@ if TYPE_CHECKING:
 Kind = TypeVar("Kind", bound="Result")
 
 
-def import_pandas() -> Any:
-    """pandas, which is optional."""
-    try:
-        import pandas
-    except ImportError as error:
-        raise ImportError("data frames need pandas: pip install pandas") from error
-    return pandas
-
-
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Result:
-    """A pytree of arrays over time. ``index`` is the data's pandas index; ``jit`` drops it."""
+    """A pytree of arrays over time. ``jit`` drops the data's pandas ``index``, and the private ``labels``."""
 
-    index: Any = dataclasses.field(default=None, repr=False)
+    index: Any = dataclasses.field(default=None, repr=False, metadata=LABEL)
+    labels: Any = dataclasses.field(default=None, repr=False, metadata=LABEL)
 
     # Each covariance's diagonal becomes a standard deviation with this name in a data frame.
     _DEVIATIONS: ClassVar[dict[str, str]] = {"cov": "std", "obs_cov": "obs_std", "signal_cov": "signal_std"}
 
     # The fields that a data frame has only on request.
     _ON_REQUEST: ClassVar[tuple[str, ...]] = ("obs_weight",)
+
+    def _one_series(self, caller: str) -> Array:
+        mean = self.__dict__["mean"]
+        if mean is None or np.ndim(mean) != 2:
+            raise ValueError(f"{caller} needs the result of one whole series; index a batch with jax.tree.map first")
+        return mean
+
+    def tidy(self, index: "pandas.Index | None" = None) -> "pandas.DataFrame":
+        """A data frame with the columns ``time``, ``kind``, ``name``, ``mean`` and ``std``.
+
+        The kinds are ``"signal"`` (in a forecast ``"reading"``, whose ``std`` includes the noise),
+        named after the data's columns; ``"part"``, what each of a combined model's parts adds to
+        it; and ``"state"``. ``index`` replaces the data's.
+        """
+        self._one_series("tidy")
+        return long_table(self, self.index if index is None else index)
 
     def to_frame(self, index: "pandas.Index | None" = None, *, include: Iterable[str] = ()) -> "pandas.DataFrame":
         """A pandas data frame with a row for each step, on the data's own index.
@@ -49,13 +60,11 @@ class Result:
             index: The rows' labels, in place of the data's.
             include: Fields that are left out by default, such as ``"obs_weight"``.
         """
-        mean = self.__dict__["mean"]
-        if mean is None or np.ndim(mean) != 2:
-            raise ValueError("to_frame needs the result of one whole series; index a batch with jax.tree.map first")
+        mean = self._one_series("to_frame")
         wanted = [
             choice("include", name, self._ON_REQUEST) for name in ([include] if isinstance(include, str) else include)
         ]
-        skipped = {"index", *self._ON_REQUEST} - set(wanted)
+        skipped = {"index", "labels", *self._ON_REQUEST} - set(wanted)
         columns: dict[str, np.ndarray] = {}
         for name, value in self.__dict__.items():
             if name in skipped or np.ndim(value) == 0 or (name == "provisional_mean" and value is mean):
@@ -72,12 +81,12 @@ class Result:
 
 @dataclass_transform(frozen_default=True, kw_only_default=True)
 def _result(cls: type[Kind]) -> type[Kind]:
-    return register(dataclasses.dataclass(frozen=True, eq=False, kw_only=True)(cls), dropped=("index",))
+    return register(dataclasses.dataclass(frozen=True, eq=False, kw_only=True)(cls))
 
 
-def indexed(result: Kind, index: Any) -> Kind:
-    """The result on a pandas index, if there is one."""
-    return result if index is None else dataclasses.replace(result, index=index)
+def labeled(result: Kind, index: Any, labels: Labels) -> Kind:
+    """The result on a pandas index, if there is one, and with its names."""
+    return dataclasses.replace(result, index=index, labels=labels)
 
 
 @_result
@@ -120,6 +129,24 @@ class FilterResult(Result):
     io_probability: Float[Array, " T"] = ABSENT
     revised: "FilterResult" = ABSENT
     obs_weight: Float[Array, "T q"] = ABSENT
+
+    @property
+    def standardized_innovation(self) -> Float[Array, "T q"]:
+        """``L⁻¹ e`` for ``Δ = L L'``, which is white and standard normal if the model fits.
+
+        It is NaN where a reading is missing, or went into identifying an unknown start.
+        """
+        if self.innovation is None or self.innovation_cov is None or self.identified is None:
+            raise ValueError("standardized_innovation needs the fields innovation, innovation_cov and identified")
+        seen, variances = jnp.isfinite(self.innovation), jnp.diagonal(self.innovation_cov, axis1=-2, axis2=-1)
+        if seen.ndim > 1:
+            # An unknown state shows as 10¹² times the noise.
+            early = ~jnp.concatenate([jnp.zeros_like(self.identified[..., :1]), self.identified[..., :-1]], -1)
+            seen &= ~(early[..., None] & (variances > 1e8 * variances.min(-2, keepdims=True, initial=jnp.inf)))
+        identity = jnp.broadcast_to(jnp.eye(seen.shape[-1], dtype=variances.dtype), self.innovation_cov.shape)
+        lower = jnp.linalg.cholesky(jnp.where(seen[..., None] & seen[..., None, :], self.innovation_cov, identity))
+        white = solve_triangular(lower, jnp.where(seen, self.innovation, 0)[..., None], lower=True)[..., 0]
+        return jnp.where(seen, white, jnp.nan)
 
 
 def with_provisional(result: FilterResult) -> FilterResult:

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jrobkal.backend.kernel import one_kernel
-from jrobkal.inference.arguments import index_of, read_observations, ready
+from jrobkal.inference.arguments import labeled_like, read_series
 from jrobkal.inference.forward import as_result, prepare, scan_method, settle, without_steps
-from jrobkal.inference.results import SmoothResult, indexed
+from jrobkal.inference.results import SmoothResult
 from jrobkal.inference.search.smoother import smooth_whole
 from jrobkal.methods.estimate import Estimate, reported
 from jrobkal.methods.protocol import Method
@@ -17,6 +17,7 @@ from jrobkal.methods.step import Constants
 from jrobkal.methods.switching import Switching
 from jrobkal.models.base import Model
 from jrobkal.models.system import signal, systems
+from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.links import Link, follow_back, regress
 from jrobkal.numerics.time_axis import time_series, with_slices
 from jrobkal.numerics.trees import cast
@@ -25,7 +26,9 @@ from jrobkal.numerics.types import Series
 _NEEDED = ("mean", "weight", "obs_weight", "switched")
 
 
-def _rauch_tung_striebel(method: Method, model: Model, constants: Constants, y: Array) -> tuple[Array, Array, Array]:
+def chain(method: Method, model: Model, constants: Constants, y: Array) -> tuple[tuple[Array, Factor, Any, Any], Array]:
+    """Filter; return the arguments of ``follow_back``, and ``obs_weight``."""
+
     def keep(memory: Any, estimate: Estimate) -> tuple[Any, ...]:
         if estimate.belief is None:
             raise ValueError(f"{type(method).__name__} reports no belief in its Estimate, so it cannot be smoothed")
@@ -50,7 +53,12 @@ def _rauch_tung_striebel(method: Method, model: Model, constants: Constants, y: 
     filtered = means, covs, jax.vmap(vast)(time_series(all_systems), y)
     mean, cov, scale = jax.tree.map(lambda x: x[-1], filtered)
     inputs = jax.tree.map(lambda x: x[:-1], filtered), jax.tree.map(lambda x: x[1:], time_series(all_systems))
-    return *follow_back(mean, cov.bounded(scale), link_at, inputs), final.obs_weight
+    return (mean, cov.bounded(scale), link_at, inputs), final.obs_weight
+
+
+def _rauch_tung_striebel(method: Method, model: Model, constants: Constants, y: Array) -> tuple[Array, Array, Array]:
+    links, obs_weight = chain(method, model, constants, y)
+    return *follow_back(*links), obs_weight
 
 
 @jax.jit
@@ -80,5 +88,5 @@ def smooth(method: Method, model: Model, y: Series) -> SmoothResult:
         >>> rk.smooth(rk.kalman(), rk.local_level(0.0, 1.0), [1.0, 3.0]).mean.ravel().tolist()
         [2.0, 2.0]
     """
-    data = read_observations(y, model)
-    return indexed(smooth_checked(*ready(method, model, data.dtype, len(data)), data), index_of(y))
+    method, model, data = read_series(method, model, y)
+    return labeled_like(smooth_checked(method, model, data), y, model)

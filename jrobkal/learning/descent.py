@@ -26,7 +26,7 @@ _PROBES = (-16.0, -6.0, -2.0, 2.0, 6.0, 12.0, 20.0, 30.0, 42.0)
 
 
 class Optimizer(NamedTuple):
-    """An optax optimizer that can pass through ``jit``: its update, the variant that takes the objective, its first state."""
+    """An optax optimizer that can pass through ``jit``: its update, that given the objective, its first state."""
 
     update: Captured
     searching: Captured | None
@@ -108,7 +108,7 @@ def as_argument(optimizer: Any, start: Array) -> Optimizer:
 
 
 def descend(objective: Objective, optimizer: Optimizer, search: Search, until: Array) -> Search:
-    """Follow any optax optimizer, and remember the best allowed point."""
+    """Follow an optax optimizer, and remember the best allowed point."""
 
     def iterate(search: Search) -> Search:
         point, state = search.inner

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Collection, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,43 +10,27 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
-from jaxtyping import Bool, Float, PyTree
+from jaxtyping import PyTree
 
-from jrobkal.backend.driven import is_staged
+from jrobkal.backend.driven import frozen, is_staged
 from jrobkal.backend.lengths import padded_length
 from jrobkal.inference.arguments import check_method, read_observations
-from jrobkal.inference.search.smoother import read_series, rates_only
+from jrobkal.inference.calendar import warn_if_uneven
+from jrobkal.inference.search.sites import all_off
+from jrobkal.inference.search.smoother import rates_only, read_series
 from jrobkal.learning import descent, gaussian, misfit, parameters, ready_made, robust, scoring
+from jrobkal.learning.fitted import Fit, Statistics, standard_errors, with_statistics
 from jrobkal.learning.parameters import Layout, Parameters
 from jrobkal.methods.kalman import Kalman
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.switching import Switching, switching
-from jrobkal.models.base import Model
+from jrobkal.models.base import Model, parts_of, shortened, with_parts
 from jrobkal.models.nonlinear import captured
+from jrobkal.numerics.containers import index_of
 from jrobkal.numerics.functions import call, capture, with_values
 from jrobkal.numerics.inputs import as_floats, count, working_dtype
-from jrobkal.numerics.nodes import exportable
 from jrobkal.numerics.trees import cast, is_traced
 from jrobkal.numerics.types import Batch, Series
-
-
-@exportable
-class Fit(NamedTuple):
-    """The result of ``fit``.
-
-    Attributes:
-        params: The estimates, in the structure of the starting values.
-        model: ``build(params)``.
-        method: The method for `filter` and `smooth`, with the estimated outlier rates.
-        converged: Whether a maximum was reached.
-        losses: Minus the log-likelihood per reading, given the outliers found so far, after each iteration.
-    """
-
-    params: PyTree
-    model: Model
-    method: Method
-    converged: Bool[Array, ""]
-    losses: Float[Array, " iterations"]
 
 
 class Fitted(NamedTuple):
@@ -59,13 +44,25 @@ class Fitted(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class _ReadyModel:
-    """A ready-made model reads nothing but its parameters, so it need not be traced at every call."""
+    """A ready-made model reads nothing but its arguments, so it need not be traced at every call."""
 
-    build: Callable[[Any], Model]
+    build: ready_made.Builder
     layout: Layout
 
-    def __call__(self, _: Any, values: Array) -> Model:
-        return cast(self.build(self.layout.rebuild(values)), values.dtype)
+    def __call__(self, known: Any, values: Array) -> Model:
+        return cast(self.build(self.layout.rebuild(values), cast(known, values.dtype)), values.dtype)
+
+
+@partial(jax.jit, static_argnums=0)
+def _traced_parts(model_at: _ReadyModel, known: Any, values: Array) -> Any:
+    """The names that ``jit`` drops, smuggled out as a static pytree, so that they are cached with the trace."""
+    return _Static(parts_of(model_at.build(model_at.layout.rebuild(values), known)))
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Static:
+    value: Any
 
 
 _find_scales = jax.jit(parameters.are_scales, static_argnums=2)
@@ -84,7 +81,7 @@ def _read_series(y: Any, obs_dim: int | None) -> Any:
 
 
 def fit(
-    build: Callable[..., Model] | Sequence[Callable[..., Model]],
+    build: Callable[..., Model] | Sequence[Callable[..., Model] | Model],
     params: PyTree = None,
     y: Series | Batch | None = None,
     *,
@@ -102,8 +99,8 @@ def fit(
 
     Args:
         build: A function from ``params`` to a model. Or a ready-made constructor, a
-            ``functools.partial`` of one with the arguments that are known, or a list of those to
-            be combined.
+            ``functools.partial`` of one with the arguments that are known, or a list of those and of
+            finished models, to be combined.
         params: Any pytree of starting values. For a ready-made constructor it may be left out,
             or be a dict of some of its arguments.
         y: One series, or a batch ``(N, T, q)`` that shares the parameters. Gaps are allowed.
@@ -139,32 +136,45 @@ def fit(
 
 def _parameters(
     build: Any, params: Any, y: Any, fixed: Any
-) -> tuple[Parameters, Layout, Callable[[Any], Model] | None, Any]:
-    """What is to be estimated and its layout; the user's own builder, if there is one; and the data ``(N, T, q)``."""
+) -> tuple[Parameters, Layout, Callable[[Array], Model], Any]:
+    """What is to be estimated and its layout; the model to hand back for given values; and the data ``(N, T, q)``."""
     if not ready_made.is_ready_made(build):
         if not callable(build) or not isinstance(model := build(params), Model):
             raise ValueError("build must be a function that takes params and returns a model")
         ys = read_observations(_read_series(y, model.obs_dim), model, ("N", "T"))
         layout, values = parameters.flatten(params, fixed, dtype := working_dtype(ys))
         model_at = capture(lambda values: cast(captured(build(layout.rebuild(values)), dtype), dtype), values)
-        return Parameters(model_at, values, _find_scales(model_at, values, layout.free), layout.free), layout, build, ys
+
+        def own(values: Array) -> Model:
+            return with_parts(cast(final := build(layout.rebuild(values)), dtype), parts_of(final))
+
+        return Parameters(model_at, values, _find_scales(model_at, values, layout.free), layout.free), layout, own, ys
     ys = _read_series(y, None)
-    builder, start, held = ready_made.prepare(build, params, ys)
+    builder, known, start, held = ready_made.prepare(build, params, ys)
     if params is not None or held:
         # Outside jit, so that a bad value is named.
-        builder(start)
+        builder(start, known)
     masks = zip(parameters.fixed_masks(start, fixed), parameters.fixed_masks(start, held), strict=True)
     fixed = jax.tree.unflatten(jax.tree.structure(start), [a | b for a, b in masks])
     layout, values = parameters.flatten(start, fixed, working_dtype(ys))
-    model_at = with_values(_ReadyModel(builder, layout))
-    model = call(model_at, values)
+    model_at = with_values(ready := _ReadyModel(builder, layout), known)
+    names, model = _traced_parts(ready, known, values).value, call(model_at, values)
     ys = read_observations(_read_series(y, model.obs_dim), model, ("N", "T"))
-    scales = (
-        _find_scales(model_at, values, layout.free)
-        if params is not None
-        else ready_made.variances(start)[list(layout.free)]
-    )
-    return Parameters(model_at, values, scales, layout.free), layout, None, ys
+    guessed = params is None
+    scales = ready_made.variances(start)[list(layout.free)] if guessed else _find_scales(model_at, values, layout.free)
+    return Parameters(model_at, values, scales, layout.free), layout, lambda x: with_parts(call(model_at, x), names), ys
+
+
+def _problem(given: Parameters, ys: Any, staged: bool) -> scoring.Problem:
+    readings = read_series(ys, ys.shape[1] if staged else padded_length(ys.shape[1]))
+    return scoring.Problem(given.model_at, given.start, given.scales, given.free, readings)
+
+
+@jax.jit
+def _counts(observed: Array, unknown: Array | None, values: Array) -> tuple[Array, ...]:
+    """The numbers of readings, of steps with one, and of the batch's unknown states."""
+    states = 0 if unknown is None else len(observed) * (unknown > 0.5).sum()
+    return tuple(jnp.asarray(x, values.dtype) for x in (observed.sum(), observed.any(2).sum(), states))
 
 
 def fit_checked(
@@ -178,33 +188,41 @@ def fit_checked(
     progress: bool | None,
 ) -> Fitted:
     """``fit``, with a robust fit's details, and with its warnings as a list."""
-    given, layout, own_build, ys = _parameters(build, params, y, fixed)
+    given, layout, final_model, ys = _parameters(build, params, y, fixed)
     dtype, chosen = given.start.dtype, switching() if method is None else method
-    check_method(chosen, call(given.model_at, given.start), ys.shape[1])
+    first = call(given.model_at, given.start)
+    check_method(chosen, shortened(first, ys.shape[1]), ys.shape[1])
+    warn_if_uneven(index_of(y), first, stacklevel=3)
     rule = None if optimizer is None else descent.as_argument(optimizer, jnp.zeros(len(given.free), dtype))
-    problem = outcome = None
+    problem, staged, outcome = None, is_staged((given, ys, chosen)), None
+    readings, steps, states = _counts((jnp if is_traced(ys) else np).isfinite(ys), first.unknown, given.start)
     if isinstance(chosen, Switching):
-        staged = is_staged((given, ys, chosen))
-        readings = read_series(ys, ys.shape[1] if staged else padded_length(ys.shape[1]))
-        problem = scoring.Problem(given.model_at, given.start, given.scales, given.free, readings)
+        problem = _problem(given, ys, staged)
         outcome = robust.estimate(problem, rates_only(chosen, dtype), rule, iterations, progress)
         values, converged, ascent = outcome.values, outcome.converged, outcome.answer.ascent
-        losses, finite = descent.losses_so_far(ascent.losses, ascent.iteration), ascent.log_likelihood > -np.inf
-        chosen = dataclasses.replace(outcome.method, lag=chosen.lag, wary=True) if method is None else cast(chosen, dtype)
+        losses = descent.losses_so_far(ascent.losses, ascent.iteration)
+        log_likelihood = ascent.log_likelihood + outcome.answer.log_prior
+        learned = dataclasses.replace(outcome.method, lag=chosen.lag, wary=True)
+        chosen = learned if method is None else cast(chosen, dtype)
     else:
         values, search = gaussian.estimate(given, jnp.asarray(ys), rule, iterations, progress)
-        converged, losses, finite = search.converged, search.losses, search.loss < np.inf
-    params = layout.rebuild(values)
-    model = call(given.model_at, values) if own_build is None else cast(own_build(params), dtype)
-    fitted = Fit(params, model, chosen, converged, losses)
-    if is_traced(fitted):
-        return Fitted(fitted, [], problem, outcome)
-    if misfit.is_constant(ys):
-        cause = "fit did not converge: the data is constant, so every variance is 0 and no likelihood is highest"
-        return Fitted(fitted._replace(converged=jnp.array(False)), [cause], problem, outcome)
-    causes = [] if outcome is None else misfit.causes(outcome, call(given.model_at, given.start), model)
-    if not converged:
-        cause = "raise iterations, or check that the data can tell the parameters apart"
-        cause = cause if finite else "the likelihood is not finite at the starting values"
-        causes.append(f"fit did not converge in {len(losses)} iterations: {cause}")
-    return Fitted(fitted, causes, problem, outcome)
+        converged, losses, log_likelihood = search.converged, search.losses, -search.loss * readings
+
+    def stderr() -> PyTree:
+        posed = frozen(problem or _problem(given, ys, staged))
+        sites = all_off(first, posed.readings.y) if outcome is None else outcome.answer.sites
+        return layout.rebuild(standard_errors(posed, values, sites))
+
+    model, causes = final_model(values), []
+    if not is_traced(values) and misfit.is_constant(ys):
+        converged = jnp.array(False)
+        causes = ["fit did not converge: the data is constant, so every variance is 0 and no likelihood is highest"]
+    elif not is_traced(values):
+        causes = [] if outcome is None else misfit.causes(outcome, first, model)
+        if not converged:
+            cause = "raise iterations, or check that the data can tell the parameters apart"
+            cause = cause if log_likelihood > -np.inf else "the likelihood is not finite at the starting values"
+            causes.append(f"fit did not converge in {len(losses)} iterations: {cause}")
+    fitted = Fit(layout.rebuild(values), model, chosen, converged, losses)
+    statistics = Statistics(log_likelihood, steps, states + len(given.free), stderr)
+    return Fitted(with_statistics(fitted, statistics), causes, problem, outcome)

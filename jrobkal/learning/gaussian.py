@@ -11,12 +11,13 @@ from jrobkal.inference.forward import forward, prepare
 from jrobkal.learning import descent, parameters
 from jrobkal.learning.parameters import Parameters
 from jrobkal.methods.kalman import kalman
+from jrobkal.models.base import shortened
 
 _STEPS_AT_ONCE = 2**14
 
 
 def _loss(given: Parameters, ys: Array, moves: Array) -> Array:
-    model = given.model_at(parameters.moved(given.start, given.free, given.scales, moves))
+    model = shortened(given.model_at(parameters.moved(given.start, given.free, given.scales, moves)), ys.shape[1])
 
     def log_likelihood(y: Array) -> Array:
         return forward(kalman(), model, prepare(kalman(), model), y, jnp.isfinite(y), frugal=True).log_likelihood

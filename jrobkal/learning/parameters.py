@@ -12,7 +12,7 @@ from jax import Array
 from jrobkal.models.base import Model
 from jrobkal.models.system import prior, systems
 from jrobkal.numerics.functions import Captured
-from jrobkal.numerics.inputs import finite
+from jrobkal.numerics.inputs import as_floats, finite
 from jrobkal.numerics.nodes import Node, field
 
 
@@ -62,7 +62,7 @@ class Layout:
 
 
 class Parameters(Node):
-    """``model_at`` takes all the parameters' numbers. Those at ``free`` are estimated; ``scales`` of them stay positive."""
+    """``model_at`` takes all the parameters' numbers. Those at ``free`` are estimated; ``scales`` stay positive."""
 
     model_at: Captured
     start: Array
@@ -85,7 +85,9 @@ def flatten(params: Any, fixed: Any, dtype: Any) -> tuple[Layout, Array]:
         if isinstance(leaf, str | bool) or (isinstance(leaf, int) and mask.all()):
             slots.append(leaf)
         else:
-            arrays.append(finite("params", leaf).astype(dtype).ravel())
+            arrays.append(
+                (jnp.asarray(as_floats("params", leaf)) if mask.all() else finite("params", leaf)).astype(dtype).ravel()
+            )
             slots.append(np.shape(leaf))
             held.extend(mask.ravel())
     if all(held):

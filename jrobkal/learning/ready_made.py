@@ -3,17 +3,23 @@
 import dataclasses
 import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jrobkal.models import structural
-from jrobkal.models.base import Model
+from jrobkal.models.base import Model, parts_of, with_parts
+from jrobkal.models.checks import is_per_reading
+from jrobkal.models.combination import combine
+from jrobkal.models.linear import LinearModel
+from jrobkal.models.structural import checked_regressors
+from jrobkal.numerics.containers import column_names
 from jrobkal.numerics.inputs import as_floats
+from jrobkal.numerics.times import as_duration, as_steps
 from jrobkal.numerics.trees import is_traced
 
 _CONSTRUCTORS = (
@@ -22,9 +28,12 @@ _CONSTRUCTORS = (
     structural.constant_velocity,
     structural.seasonal,
     structural.autoregressive,
+    structural.regression,
 )
 # Arguments that describe the setting and are never estimated.
-_SETTINGS = ("dt", "period", "harmonics", "dim", "predict_first")
+_SETTINGS = ("dt", "period", "harmonics", "dim", "predict_first", "x", "names")
+# Larger arguments are passed as data, since a constant would have to be hashed and compiled in.
+_LARGEST_CONSTANT = 64
 
 
 def constructor_of(part: Any) -> Any:
@@ -38,24 +47,39 @@ def arguments_of(part: Any) -> dict[str, Any]:
     return dict(signature.bind_partial(*getattr(part, "args", ()), **getattr(part, "keywords", {})).arguments)
 
 
+def is_by_step(name: str, value: Any, steps: int) -> bool:
+    """Whether a constructor's argument has a row for each of the data's steps."""
+    if not name.endswith("_var"):
+        return name == "x"
+    shape = as_floats(name, value).shape
+    return len(shape) == 3 or (name == "obs_var" and (is_per_reading(value) or shape == (steps,)))
+
+
 def is_ready_made(build: Any) -> bool:
-    """Whether this is a ready-made constructor, a ``partial`` of one, or a list of those."""
-    parts = build if isinstance(build, list | tuple) else [build]
+    """Whether this is a ready-made constructor or a ``partial`` of one; or a list of those and of finished models."""
+    parts = [x for x in build if not isinstance(x, LinearModel)] if isinstance(build, list | tuple) else [build]
     return bool(parts) and all(any(constructor_of(part) is known for known in _CONSTRUCTORS) for part in parts)
 
 
 @dataclasses.dataclass(frozen=True)
-class _Builder:
-    """A ``build`` that is equal from call to call, so that a second fit does not compile."""
+class Builder:
+    """A ``build`` that is equal from call to call, so that a second fit does not compile.
 
-    constructors: tuple[Callable[..., Any], ...]
+    A constructor of None stands for a finished model. Those, and regressors, are passed as ``known``.
+    """
+
+    constructors: tuple[Callable[..., Any] | None, ...]
     constants: tuple[tuple[tuple[str, Any], ...], ...]
     combined: bool
 
-    def __call__(self, params: Any) -> Model:
-        parts = zip(self.constructors, self.constants, params if self.combined else [params], strict=True)
-        models = [constructor(**dict(constants), **estimated) for constructor, constants, estimated in parts]
-        return structural.combine(*models) if self.combined else models[0]
+    def __call__(self, params: Any, known: Sequence[Any]) -> Model:
+        """The model."""
+        parts = zip(self.constructors, self.constants, params if self.combined else [params], known, strict=True)
+        models = [
+            with_parts(data, dict(constants)["names"]) if make is None else make(**dict(constants), **estimated, **data)
+            for make, constants, estimated, data in parts
+        ]
+        return combine(*models) if self.combined else models[0]
 
 
 def _noise_level(ys: Any) -> Any:
@@ -81,8 +105,52 @@ def _hashable(value: Any) -> Any:
     return tuple(map(_hashable, value)) if isinstance(value, list) else value
 
 
-def prepare(build: Any, params: Any, ys: Any) -> tuple[Callable[[Any], Model], Any, list[str]]:
-    """The builder, starting values and names to hold for ready-made models on data ``(N, T, q)``."""
+def _settings(part: Any, start: dict[str, Any], ys: Any) -> dict[str, Any]:
+    """The arguments that are not estimated, as plain numbers."""
+    constructor, steps = constructor_of(part), ys.shape[1]
+    given = arguments_of(part) | {name: start[name] for name in _SETTINGS if name in start}
+    if constructor is structural.seasonal and "period" not in given:
+        raise ValueError("seasonal needs its period, as in functools.partial(rk.seasonal, 12)")
+    if constructor is structural.regression:
+        if "x" not in given:
+            raise ValueError("regression needs its regressors, as in functools.partial(rk.regression, x)")
+        names = given.get("names") or column_names(given["x"])
+        given |= {"names": names and [str(name) for name in names], "x": as_floats("x", given["x"])}
+    if constructor in (structural.constant_velocity, structural.regression):
+        given.setdefault("dim", ys.shape[-1])
+    if constructor is not structural.autoregressive:
+        given["dt"] = as_steps(given.get("dt", 1.0))
+    if "period" in given:
+        given["period"] = as_duration(given["period"])
+    if "obs_var" in given and is_by_step("obs_var", given["obs_var"], steps if steps != ys.shape[-1] else -1):
+        noise = as_floats("obs_var", given["obs_var"])
+        given["obs_var"] = noise[:, None] if noise.ndim == 1 else noise
+    return given
+
+
+def _guesses(constructor: Any, given: dict[str, Any], level: Any) -> dict[str, Any]:
+    """A starting value for each variance and coefficient that is not given."""
+    wanted = [name for name in inspect.signature(constructor).parameters if name not in given]
+    dt = as_floats("dt", given.get("dt", 1.0)).mean().astype(level.dtype)
+    shares = {"obs_var": 1, "accel_var": 0.1 / dt**3, "slope_var": 0.1 / dt**3}
+    guesses = {name: level * shares.get(name, 0.1 / dt) for name in wanted if name.endswith("_var")}
+    if constructor is structural.regression and "state_var" in guesses:
+        squares = (given["x"].reshape(len(given["x"]), -1) ** 2).mean(0).astype(level.dtype)
+        guesses["state_var"] = 0.1 * guesses["state_var"].mean() / (squares + (squares == 0).astype(level.dtype))
+    return guesses | ({"coefficients": np.array([0.5])} if "coefficients" in wanted else {})
+
+
+class Prepared(NamedTuple):
+    """The builder with its ``known`` argument, the starting values, and the names among them to hold."""
+
+    builder: Builder
+    known: list[Any]
+    start: Any
+    held: list[str]
+
+
+def prepare(build: Any, params: Any, ys: Any) -> Prepared:
+    """How to fit ready-made models to data ``(N, T, q)``."""
     combined = isinstance(build, list | tuple)
     parts = list(build) if combined else [build]
     starts = [{}] * len(parts) if params is None else list(params) if combined else [params]
@@ -91,33 +159,33 @@ def prepare(build: Any, params: Any, ys: Any) -> tuple[Callable[[Any], Model], A
             "params must be a dict of the constructor's arguments, or a list with one for each constructor"
         )
     level = _noise_level(ys) if ys.shape[-1] > 1 else _noise_level(ys)[0]
-    estimates, constants, held = [], [], []
+    first = next(i for i, part in enumerate(parts) if not isinstance(part, Model))
+    estimates: list[dict[str, Any]] = []
+    constants: list[tuple[tuple[str, Any], ...]] = []
+    known: list[Any] = []
+    held = []
     for position, (part, start) in enumerate(zip(parts, starts, strict=True)):
-        signature = inspect.signature(constructor_of(part))
-        given = arguments_of(part) | {name: start[name] for name in _SETTINGS if name in start}
-        wanted = [name for name in signature.parameters if name not in given]
-        guesses: dict[str, Any] = {
-            name: level * (1 if name == "obs_var" else 0.1) for name in wanted if name.endswith("_var")
-        }
-        if "period" in wanted:
-            raise ValueError("seasonal needs its period, as in functools.partial(rk.seasonal, 12)")
-        if "dt" in wanted:
-            given["dt"] = 1.0
-        if constructor_of(part) is structural.constant_velocity:
-            given.setdefault("dim", ys.shape[-1])
-        if "accel_var" in guesses:
-            guesses["accel_var"] = guesses["accel_var"] / as_floats("dt", given["dt"]).mean().astype(level.dtype) ** 3
-        if "coefficients" in wanted:
-            guesses["coefficients"] = np.array([0.5])
-        if position and "obs_var" in guesses and "obs_var" not in start:
+        if isinstance(part, Model):
+            estimates, constants, known = [*estimates, {}], [*constants, (("names", parts_of(part)),)], [*known, part]
+            continue
+        given = _settings(part, start, ys)
+        known.append({"x": checked_regressors(given["x"])} if "x" in given else {})
+        if position > first and "obs_var" not in start:
             # Only the sum of the parts' observation noises can be told from the data.
-            del guesses["obs_var"]
-            given["obs_var"] = 0.0
+            given.setdefault("obs_var", np.zeros(ys.shape[-1]) if ys.shape[-1] > 1 else 0.0)
+        guesses = _guesses(constructor_of(part), given, level)
         guesses |= {name: as_floats(name, value) for name, value in start.items() if name not in given}
-        for name in [name for name, value in given.items() if is_traced(value) or np.size(value) > 64]:
+        given.pop("x", None)
+        for name in [name for name in given if name != "names" and _is_data(given[name])]:
             guesses[name] = as_floats(name, given.pop(name))
             held.append(f"{position}.{name}" if combined else name)
         estimates.append(guesses)
         constants.append(tuple((name, _hashable(np.asarray(value).tolist())) for name, value in given.items()))
-    builder = _Builder(tuple(map(constructor_of, parts)), tuple(constants), combined)
-    return builder, estimates if combined else estimates[0], held
+    constructors = tuple(None if isinstance(part, Model) else constructor_of(part) for part in parts)
+    return Prepared(
+        Builder(constructors, tuple(constants), combined), known, estimates if combined else estimates[0], held
+    )
+
+
+def _is_data(value: Any) -> bool:
+    return is_traced(value) or np.size(value) > _LARGEST_CONSTANT

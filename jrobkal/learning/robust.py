@@ -6,7 +6,6 @@
    suspect ones, go on as in 2, and keep the result if it is more probable.
 """
 
-import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -160,12 +159,11 @@ def _outcome(problem: Problem, method: Switching, turn: _Turn) -> Outcome:
     jumps, bad = _by_kind(problem, answer.sites)
     io_rate, io_persistence = learned(jumps, method.io_rate, method.io_persistence)
     ao_rate, ao_persistence = learned(bad, method.ao_rate, method.ao_persistence)
-    rates = {"ao_rate": ao_rate, "io_rate": io_rate, "ao_persistence": ao_persistence, "io_persistence": io_persistence}
     pairs = jnp.maximum((jnp.isfinite(y[:, 1:]) & jnp.isfinite(y[:, :-1])).sum((0, 1)), 1).astype(dtype)
     repeated = (jax.vmap(temper.repeats)(y).sum((0, 1)).astype(dtype) / pairs).max()
     return Outcome(
         values,
-        dataclasses.replace(method, **rates),
+        Switching(ao_rate, io_rate, ao_persistence, io_persistence, method.lag),
         converged,
         answer,
         turn.crowded,

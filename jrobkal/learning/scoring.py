@@ -10,7 +10,7 @@ around a small variance as on a logarithmic scale, and one that belongs at 0 get
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -81,9 +81,8 @@ def begin(problem: Problem, iterations: int) -> Ascent:
     """The state before the first iteration."""
     dtype, size = problem.start.dtype, len(problem.free)
     zeros, infinite = np.zeros(size, dtype), np.full((), np.inf, dtype)
-    return Ascent(
-        problem.start, -infinite, zeros, zeros, infinite, zeros > 0, np.int32(0), np.full(iterations, np.inf, dtype)
-    )  # type: ignore[arg-type]
+    fields: Any = -infinite, zeros, zeros, infinite, zeros > 0, np.int32(0), np.full(iterations, np.inf, dtype)
+    return Ascent(problem.start, *fields)
 
 
 def _best_within(gradient: Array, information: Array, low: Array, high: Array) -> tuple[Array, Array]:

@@ -26,7 +26,7 @@ from jrobkal.methods.stamp import stamped
 from jrobkal.models.base import Model
 from jrobkal.models.nonlinear import captured
 from jrobkal.numerics.functions import Captured, capture
-from jrobkal.numerics.inputs import as_floats, checked, choice, count, scalar
+from jrobkal.numerics.inputs import as_floats, checked, choice, count, read_key, scalar
 from jrobkal.numerics.nodes import Node, exportable, field
 from jrobkal.numerics.trees import cast, is_traced
 from jrobkal.numerics.types import Batch, Number, Series
@@ -35,7 +35,6 @@ from jrobkal.simulation.simulate import (
     Scenario,
     draw_replicates,
     leaves_gaps,
-    read_key,
     read_scenarios,
     realize,
 )

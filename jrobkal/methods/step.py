@@ -27,7 +27,7 @@ from jrobkal.models.system import System
 from jrobkal.numerics import kalman
 from jrobkal.numerics.covariance import Covariance
 from jrobkal.numerics.factors import factorize
-from jrobkal.numerics.kalman import CovarianceStep
+from jrobkal.numerics.kalman import CovarianceStep, magnitude
 from jrobkal.numerics.nodes import Node, field
 from jrobkal.numerics.types import Number
 
@@ -168,7 +168,7 @@ class Update(Node):
             innovation=jnp.where(self.observed, self.innovation, jnp.nan),
             weight=weight,
             obs_weight=None if obs_weight is None else jnp.broadcast_to(obs_weight, size),
-            log_likelihood=step.gain.log_density(self.innovation),
+            log_likelihood=step.gain.log_density(self.innovation, magnitude(step.observation, self.predicted_mean)),
             belief=belief,
         )
         return belief, estimate if self._shared else estimate.updated(

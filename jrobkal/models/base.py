@@ -1,11 +1,16 @@
 """What linear and nonlinear models share."""
 
-from typing import Any, ClassVar
+import dataclasses
+from typing import Any, ClassVar, TypeVar
 
 from jax import Array
 from jaxtyping import Float
 
-from jrobkal.numerics.nodes import Node, field
+from jrobkal.backend.lengths import indexed_on_host
+from jrobkal.models import names
+from jrobkal.numerics.nodes import LABEL, Node, field
+
+Kind = TypeVar("Kind", bound="Model")
 
 
 class Model(Node):
@@ -17,7 +22,8 @@ class Model(Node):
         initial_mean: The prior mean.
         initial_cov: The prior covariance, zero in the rows and columns of unknown states.
         unknown: 1 for the states that start unknown, or None if none does.
-        predict_first: Whether the prior describes the state one step before ``y[0]``.
+        predict_first: Whether the prior describes the state one step before ``y[0]``. Where
+            `combine` joins parts that differ in this, it has an entry for each state.
     """
 
     state_cov: Float[Array, "p p"] | Float[Array, "T p p"]
@@ -25,10 +31,13 @@ class Model(Node):
     initial_mean: Float[Array, " p"]
     initial_cov: Float[Array, "p p"]
     unknown: Float[Array, " p"] | None
-    predict_first: bool = field(static=True)
+    predict_first: bool | tuple[bool, ...] = field(static=True)
+    # ``(T, q)``, positive where a reading's variance was NaN and ``obs_cov`` holds a stand-in.
+    _unstated: Array | None = dataclasses.field(default=None, kw_only=True, repr=False)
+    _names: tuple[names.Part, ...] | None = dataclasses.field(default=None, kw_only=True, repr=False, metadata=LABEL)
 
     # The number of axes that each field has when it does not vary in time.
-    _AXES: ClassVar[dict[str, int]] = {"state_cov": 2, "obs_cov": 2}
+    _AXES: ClassVar[dict[str, int]] = {"state_cov": 2, "obs_cov": 2, "_unstated": 1}
 
     @property
     def state_dim(self) -> int:
@@ -39,6 +48,11 @@ class Model(Node):
     def obs_dim(self) -> int:
         """``q``, the number of observed coordinates."""
         return self.obs_cov.shape[-1]
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        """What the states are called. A model that has passed through ``jit`` or ``vmap`` only numbers them."""
+        return tuple(names.state_names(parts_of(self)))
 
     def _propagate(self, state: Array, index: Array) -> tuple[Array, Array]:
         """The next state's mean, and its Jacobian."""
@@ -56,6 +70,37 @@ def varying(model: Model) -> dict[str, Array]:
     """The fields that have a time axis."""
     fields = {name: getattr(model, name) for name in model._AXES}
     return {name: x for name, x in fields.items() if x is not None and x.ndim > model._AXES[name]}
+
+
+def parts_of(model: Model) -> tuple[names.Part, ...]:
+    """The model's parts, with the names of their states."""
+    given = model._names or ()
+    return given if sum(len(part.states) for part in given) == model.state_dim else names.unnamed(model.state_dim)
+
+
+def with_parts(model: Kind, parts: tuple[names.Part, ...] | None) -> Kind:
+    """The model with these names."""
+    return dataclasses.replace(model, _names=parts)
+
+
+def unstated(model: Model) -> Array | None:
+    """Positive for the readings ``(T, q)`` that were given no variance, and so must be missing."""
+    return model._unstated
+
+
+def shortened(model: Any, steps: int | None) -> Any:
+    """A model whose time axes run past ``steps``, cut there. Anything else is left as it is."""
+    if steps is None or not isinstance(model, Model) or model.initial_mean.ndim != 1:
+        return model
+    longer: dict[str, Any] = {name: x for name, x in varying(model).items() if len(x) > steps}
+    cut = {name: indexed_on_host(x, slice(steps)) for name, x in longer.items()}
+    return dataclasses.replace(model, **cut) if cut else model
+
+
+def reordered(model: Kind, steps: Any) -> Kind:
+    """The model with these of its steps."""
+    taken: dict[str, Any] = {name: x[steps] for name, x in varying(model).items()}
+    return dataclasses.replace(model, **taken)
 
 
 def check_model(model: Any, steps: int | None = None, source: str = "y has") -> None:

@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jrobkal.numerics.containers import index_of
 from jrobkal.numerics.inputs import as_floats, finite
+from jrobkal.numerics.times import as_times
 from jrobkal.numerics.trees import cast, is_traced
 
 # Looser than rounding, so that a finite difference on a single entry is still accepted.
@@ -40,6 +42,42 @@ def covariance(name: str, value: Any, size: int, *, varying: bool = True) -> Arr
     array = 0.5 * (array + mirror)
     _check_semidefinite(name, array, scale)
     return jax.device_put(array)
+
+
+def is_per_reading(value: Any) -> bool:
+    """Whether a noise's argument plainly holds variances for each step, whatever the model's size."""
+    array = as_floats("a variance", value)
+    if array.ndim != 1:
+        return array.ndim == 2 and array.shape[0] != array.shape[1]
+    dated = (index := index_of(value)) is not None and as_times(index) is not None
+    return dated or (not is_traced(array) and bool(np.isnan(np.asarray(array)).any()))
+
+
+def by_step(name: str, value: Any, size: int) -> Any:
+    """Variances for each reading, ``(T,)``, ``(T, 1)`` or ``(T, q)``, as matrices; anything else as it is."""
+    array = as_floats(name, value)
+    if not is_per_reading(value) and (array.ndim != 1 or len(array) in (1, size)):
+        return array
+    columns = array.reshape(len(array), -1)
+    if columns.shape[1] not in (1, size):
+        raise ValueError(f"{name} has shape {array.shape}; give (T, {size}) or (T, 1) for variances by reading")
+    xp: Any = jnp if is_traced(array) else np
+    return xp.where(np.eye(size, dtype=bool)[None], columns[:, :, None], 0)
+
+
+def reading_noise(name: str, value: Any, size: int) -> tuple[Array, Array | None]:
+    """``V``, with a stand-in where a reading's variance is NaN; and where that is, if anywhere."""
+    array = by_step(name, value, size)
+    xp: Any = jnp if is_traced(array) else np
+    if array.shape[1:] != (size, size) or (xp is np and not np.isnan(np.asarray(array)).any()):
+        return covariance(name, array, size), None
+    variances = xp.diagonal(xp.asarray(array), axis1=1, axis2=2)
+    unstated = xp.isnan(variances)
+    stated = xp.maximum((~unstated).sum(0, keepdims=True), 1).astype(array.dtype)
+    typical = xp.where(unstated, 0, variances).sum(0, keepdims=True) / stated
+    stand_in = xp.where(np.eye(size, dtype=bool)[None], typical[:, None], 0)
+    filled = xp.where(unstated[:, :, None] | unstated[:, None], stand_in, xp.asarray(array))
+    return covariance(name, filled, size), jnp.asarray(unstated.astype(array.dtype))
 
 
 def _finite_on_host(name: str, array: Any) -> np.ndarray:
@@ -92,9 +130,11 @@ def noise_and_prior(
         cov = cov if cov.ndim == 2 else np.diag(np.broadcast_to(cov, (p,)))
         unknown = np.isposinf(np.diag(cov))
         cov = np.where(unknown[:, None] | unknown, 0, cov)
+    noise, unstated = reading_noise("obs_cov", obs_cov, q)
     return {
         "state_cov": covariance("state_cov", state_cov, p),
-        "obs_cov": covariance("obs_cov", obs_cov, q),
+        "obs_cov": noise,
+        "_unstated": unstated,
         "initial_mean": vector("initial_mean", np.zeros(p) if initial_mean is None else initial_mean, p, varying=False),
         "initial_cov": covariance("initial_cov", cov, p, varying=False),
         "unknown": None if unknown is None else jax.device_put(unknown.astype(float)),

@@ -1,13 +1,15 @@
 """The linear Gaussian model."""
 
+from collections.abc import Sequence
 from typing import ClassVar
 
 import numpy as np
 from jax import Array
 
 from jrobkal.backend.algebra import dot
-from jrobkal.models.base import Model, check_model, varying
+from jrobkal.models.base import Model, check_model, varying, with_parts
 from jrobkal.models.checks import in_common_dtype, noise_and_prior, vector
+from jrobkal.models.names import one_part
 from jrobkal.numerics.inputs import finite
 from jrobkal.numerics.types import Matrix, VaryingMatrix, VaryingVector, Vector
 
@@ -51,6 +53,7 @@ def linear_model(
     state_offset: VaryingVector | None = None,
     obs_offset: VaryingVector | None = None,
     predict_first: bool = True,
+    state_names: Sequence[str] | None = None,
 ) -> LinearModel:
     """The model ``x[t] = F x[t-1] + c + v[t]``, ``y[t] = Z x[t] + d + ε[t]``.
 
@@ -62,7 +65,8 @@ def linear_model(
         transition: ``F``, ``(p, p)``.
         observation: ``Z``, ``(q, p)``; a vector is one row.
         state_cov: The covariance of ``v``.
-        obs_cov: The covariance of ``ε``.
+        obs_cov: The covariance of ``ε``. ``(T, q)``, or ``(T,)`` for all coordinates alike, gives each
+            reading its own variance, which may be NaN where the reading is missing.
         initial_mean: The prior mean; zero if only ``initial_cov`` is given.
         initial_cov: The prior covariance. Without it the start is unknown (exactly diffuse).
             An untraced ``inf`` on its diagonal makes that state alone unknown.
@@ -70,6 +74,7 @@ def linear_model(
         obs_offset: ``d``, ``(q,)``.
         predict_first: True if the prior describes the state one step before ``y[0]``; False if
             it describes the state at ``y[0]``, as in statsmodels and dynamax.
+        state_names: What tables and plots call the states.
 
     Examples:
         >>> model = rk.linear_model([[1, 1], [0, 1]], [1, 0], state_cov=[0.3, 0.02], obs_cov=1)
@@ -100,4 +105,8 @@ def linear_model(
     # An unknown state is unknown at y[0]; a singular transition must not make it look known.
     model = LinearModel(**in_common_dtype(fields, given), predict_first=bool(predict_first) and initial_cov is not None)
     check_model(model)
-    return model
+    if state_names is None:
+        return model
+    if isinstance(state_names, str) or len(state_names) != p:
+        raise ValueError(f"state_names must be a list with a name for each of the {p} states; got {state_names!r}")
+    return with_parts(model, one_part("states", [str(name) for name in state_names]))

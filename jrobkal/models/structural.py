@@ -1,44 +1,73 @@
-"""Ready-made models, and their sums."""
+"""Ready-made models."""
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-import jax.scipy.linalg
 import numpy as np
 from jax import Array
 
-from jrobkal.models.base import check_model, varying
-from jrobkal.models.checks import covariance, in_common_dtype
+from jrobkal.models.base import with_parts
+from jrobkal.models.checks import by_step, covariance, in_common_dtype, is_per_reading, reading_noise
+from jrobkal.models.combination import added, block_diagonal, on_one_time_axis
 from jrobkal.models.linear import LinearModel, linear_model
+from jrobkal.models.names import Part, one_part
 from jrobkal.models.steady import explodes, stationary_cov
 from jrobkal.models.system import model_at
-from jrobkal.numerics.inputs import as_floats, checked, count, finite, nonnegative, scalar
+from jrobkal.numerics.containers import column_names
+from jrobkal.numerics.inputs import as_floats, checked, count, finite, scalar
+from jrobkal.numerics.times import as_duration, is_unit_step, read_dt
 from jrobkal.numerics.trees import is_traced
-from jrobkal.numerics.types import Matrix, NumberPerStep, VaryingMatrix, Vector
+from jrobkal.numerics.types import Duration, Matrix, Regressors, TimeSteps, VaryingMatrix, Vector
 
 
-def _dimension(*variances: Any) -> int:
-    """The number of series that the variances describe."""
+def _sizes(*variances: Any, dt: Any = 1.0) -> list[int]:
+    """The numbers of series that the variances describe. The last is the readings', and may be by step."""
     shapes = [as_floats("a variance", value).shape for value in variances]
-    return max((shape[-1] for shape in shapes if shape), default=1)
+    timed = not is_unit_step(dt) and shapes[-1] == read_dt(dt).shape and shapes[-1] not in shapes[:-1]
+    if timed or (is_per_reading(variances[-1]) and shapes[-1][1:] in ((), (1,))):
+        shapes.pop()
+    return [shape[-1] for shape in shapes if shape]
 
 
-def _typed(model: LinearModel, *arguments: Any) -> LinearModel:
-    """The model in the dtype of the user's arguments, not that of the constants added to them."""
-    return in_common_dtype({"model": model}, *arguments)["model"]
+def _dimension(*variances: Any, dt: Any = 1.0) -> int:
+    """The number of series. Where the states' variances tell it, a longer vector for the readings is by step."""
+    sizes = _sizes(*variances, dt=dt)
+    return next((size for size in sizes if size > 1), 1)
+
+
+def _noise(obs_var: Any, dim: int) -> Any:
+    """The readings' covariance, checked under its name here."""
+    reading_noise("obs_var", obs_var, dim)
+    return by_step("obs_var", obs_var, dim)
+
+
+def _finished(model: LinearModel, names: tuple[Part], *arguments: Any) -> LinearModel:
+    """The model with its names, and in the dtype of the user's arguments, not that of the constants added to them."""
+    return with_parts(in_common_dtype({"model": model}, *arguments)["model"], names)
 
 
 def _kron(outer: Array, block: Any) -> Array:
     """The Kronecker product of the last two axes."""
-    return jnp.vectorize(jnp.kron, signature="(a,b),(c,d)->(m,n)")(*_on_one_time_axis([outer, block], 2))
+    return jnp.vectorize(jnp.kron, signature="(a,b),(c,d)->(m,n)")(*on_one_time_axis([outer, block], 2))
+
+
+def _over(dt: Any, cov: Array) -> Array:
+    """What a covariance per unit of time adds up to in each step."""
+    return cov if is_unit_step(dt) else _kron(cov, read_dt(dt)[..., None, None])
 
 
 def _two_by_two(*entries: Array) -> Array:
     """Matrices from their four entries, row by row."""
     return jnp.stack(entries, -1).reshape(*entries[0].shape, 2, 2)
+
+
+def _integrated(step: Array) -> tuple[Array, Array]:
+    """``F`` and ``Q`` of a unit Brownian motion and, first, its integral."""
+    one = jnp.ones_like(step)
+    return _two_by_two(one, step, 0 * one, one), _two_by_two(step**3 / 3, step**2 / 2, step**2 / 2, step)
 
 
 def local_level(
@@ -48,17 +77,28 @@ def local_level(
     initial_cov: Matrix | None = None,
     *,
     predict_first: bool = True,
+    dt: TimeSteps = 1.0,
 ) -> LinearModel:
     """A random walk seen through noise. Vectors or matrices of variances give several levels.
 
+    Args:
+        state_var: The variance that the level gains in one unit of time.
+        obs_var: The variance of a reading. ``(T, 1)``, ``(T, q)`` or a dated pandas series gives
+            each reading its own, which may be NaN where the reading is missing.
+        initial_mean: As in `linear_model`.
+        initial_cov: As in `linear_model`.
+        predict_first: As in `linear_model`.
+        dt: The time that leads to each reading: a number or ``(T,)``; or durations or the
+            readings' time stamps, for which the unit of time is the day.
+
     Examples:
-        >>> rk.local_level(state_var=[1.0, 2.0], obs_var=4.0).state_dim
-        2
+        >>> rk.local_level(state_var=[1.0, 2.0], obs_var=4.0).state_names
+        ('level_0', 'level_1')
     """
-    dim = _dimension(state_var, obs_var)
-    noises = covariance("state_var", state_var, dim), covariance("obs_var", obs_var, dim)
+    dim = _dimension(state_var, obs_var, dt=dt)
+    noises = _over(dt, covariance("state_var", state_var, dim)), _noise(obs_var, dim)
     model = linear_model(np.eye(dim), np.eye(dim), *noises, initial_mean, initial_cov, predict_first=predict_first)
-    return _typed(model, state_var, obs_var, initial_mean, initial_cov)
+    return _finished(model, one_part("level", ["level"], dim), state_var, obs_var, initial_mean, initial_cov)
 
 
 def local_linear_trend(
@@ -69,29 +109,37 @@ def local_linear_trend(
     initial_cov: Matrix | None = None,
     *,
     predict_first: bool = True,
+    dt: TimeSteps = 1.0,
 ) -> LinearModel:
     """A level that drifts by a slope, both random walks. Each series' states are (level, slope).
 
+    ``dt`` and ``obs_var`` are as in `local_level`. With the plain number 1 for ``dt`` this is the
+    textbook's model in discrete time. With anything else it is exact in continuous time, where the
+    slope's noise also reaches the level within a step.
+
     Examples:
-        >>> rk.local_linear_trend(0.3, 0.02, obs_var=1.0).state_dim
-        2
+        >>> rk.local_linear_trend(0.3, 0.02, obs_var=1.0).state_names
+        ('level', 'slope')
     """
-    dim = _dimension(level_var, slope_var, obs_var)
+    dim = _dimension(level_var, slope_var, obs_var, dt=dt)
     level, slope = covariance("level_var", level_var, dim), covariance("slope_var", slope_var, dim)
+    discrete = np.array([[1.0, 1.0], [0.0, 1.0]]), np.diag([0.0, 1.0])
+    transition, gained = discrete if is_unit_step(dt) else _integrated(read_dt(dt))
     model = linear_model(
-        np.kron(np.eye(dim), [[1, 1], [0, 1]]),
+        _kron(jnp.eye(dim), transition),
         np.kron(np.eye(dim), [[1, 0]]),
-        _added([_kron(level, np.diag([1.0, 0.0])), _kron(slope, np.diag([0.0, 1.0]))], 2),
-        covariance("obs_var", obs_var, dim),
+        added([_kron(_over(dt, level), np.diag([1.0, 0.0])), _kron(slope, gained)], 2),
+        _noise(obs_var, dim),
         initial_mean,
         initial_cov,
         predict_first=predict_first,
     )
-    return _typed(model, level_var, slope_var, obs_var, initial_mean, initial_cov)
+    names = one_part("trend", ["level", "slope"], dim)
+    return _finished(model, names, level_var, slope_var, obs_var, initial_mean, initial_cov)
 
 
 def constant_velocity(
-    dt: NumberPerStep,
+    dt: TimeSteps,
     accel_var: VaryingMatrix,
     obs_var: VaryingMatrix,
     initial_mean: Vector | None = None,
@@ -105,9 +153,9 @@ def constant_velocity(
     The states are ``(x, vx, y, vy, ...)``.
 
     Args:
-        dt: The time between readings; ``(T,)`` for irregular ones, ``dt[t]`` leading to ``y[t]``.
+        dt: The time between readings, as in `local_level`; ``dt[t]`` leads to ``y[t]``.
         accel_var: The variance that a velocity gains in one unit of time.
-        obs_var: The variance of a position reading.
+        obs_var: The variance of a position reading, as in `local_level`.
         initial_mean: As in ``linear_model``.
         initial_cov: As in ``linear_model``.
         dim: The number of axes: by default the size of the variances, or 2 if they are numbers.
@@ -117,37 +165,49 @@ def constant_velocity(
         >>> rk.constant_velocity(0.5, accel_var=1.0, obs_var=4.0, dim=3).state_dim
         6
     """
-    if dim is None:
-        sized = any(as_floats("a variance", value).ndim for value in (accel_var, obs_var))
-        dim = _dimension(accel_var, obs_var) if sized else 2
-    axes = jnp.eye(count("dim", dim, 1))
-    step = nonnegative("dt", dt)
-    if step.ndim > 1:
-        raise ValueError(f"dt has shape {step.shape}; give a number, or (T,) for irregular times")
-    gained, one = _two_by_two(step**3 / 3, step**2 / 2, step**2 / 2, step), jnp.ones_like(step)
+    dim = count("dim", dim, 1) if dim is not None else next(iter(_sizes(accel_var, obs_var, dt=dt)), 2)
+    transition, gained = _integrated(read_dt(dt))
     model = linear_model(
-        _kron(axes, _two_by_two(one, step, jnp.zeros_like(step), one)),
+        _kron(jnp.eye(dim), transition),
         np.kron(np.eye(dim), [[1, 0]]),
         _kron(covariance("accel_var", accel_var, dim), gained),
-        covariance("obs_var", obs_var, dim),
+        _noise(obs_var, dim),
         initial_mean,
         initial_cov,
         predict_first=predict_first,
     )
-    return _typed(model, dt, accel_var, obs_var, initial_mean, initial_cov)
+    names = one_part("position", ["position", "velocity"], dim)
+    return _finished(model, names, dt, accel_var, obs_var, initial_mean, initial_cov)
 
 
 def _replicated(
-    transition: Any, observation: Any, noisy: Any, state_var: VaryingMatrix, obs_var: VaryingMatrix
-) -> tuple[Any, ...]:
+    transition: Any, observation: Any, noisy: Any, state_var: VaryingMatrix, obs_var: VaryingMatrix, dt: Any = 1.0
+) -> tuple[Any, Any, Any, Any]:
     """The matrices of a component that each series has a copy of."""
-    dim = _dimension(state_var, obs_var)
-    axes, state_cov = jnp.eye(dim), _kron(covariance("state_var", state_var, dim), np.diag(noisy))
-    return _kron(axes, transition), _kron(axes, observation[None]), state_cov, covariance("obs_var", obs_var, dim)
+    dim = _dimension(state_var, obs_var, dt=dt)
+    axes, state_cov = jnp.eye(dim), _kron(_over(dt, covariance("state_var", state_var, dim)), np.diag(noisy))
+    return _kron(axes, transition), _kron(axes, observation[None]), state_cov, _noise(obs_var, dim)
+
+
+def _lagged(name: str, size: int) -> list[str]:
+    return [f"{name}_lag{lag}" if lag else name for lag in range(size)]
+
+
+def _sinusoids(period: Any, pairs: int, dt: Any) -> Array:
+    """The transition of that many harmonics."""
+    shortest, requirement = (2 * pairs, "at least twice harmonics") if is_unit_step(dt) else (1e-30, "positive")
+    cycle, step = scalar("period", checked("period", period, lambda x: x >= shortest, requirement)), read_dt(dt)
+    turned = 2 * math.pi * step.astype(cycle.dtype) / cycle
+    angles = [harmonic * turned for harmonic in range(1, pairs + 1)]
+    rotations = block_diagonal([_two_by_two(jnp.cos(x), jnp.sin(x), -jnp.sin(x), jnp.cos(x)) for x in angles])
+    # At the Nyquist frequency the second sinusoid would never be seen.
+    steps = 1 if is_unit_step(dt) else None if is_traced(step) else np.asarray(step)
+    unseen = steps is not None and not is_traced(period) and np.all(2 * pairs * steps / float(period) % 1 == 0)
+    return rotations[..., :-1, :-1] if unseen else rotations
 
 
 def seasonal(
-    period: float,
+    period: Duration,
     state_var: VaryingMatrix,
     obs_var: VaryingMatrix = 0.0,
     initial_mean: Vector | None = None,
@@ -155,33 +215,34 @@ def seasonal(
     *,
     harmonics: int | None = None,
     predict_first: bool = True,
+    dt: TimeSteps = 1.0,
 ) -> LinearModel:
-    """A slowly changing pattern that repeats after ``period`` steps and sums to zero over them.
+    """A slowly changing pattern that repeats after ``period`` units of time and sums to zero over them.
 
     Without ``harmonics`` the states are the last ``period - 1`` effects, newest first. With it
-    they are that many pairs of sinusoids, which is much faster for a long period and allows one
-    that is not whole.
+    they are that many pairs of sinusoids, which is much faster for a long period, and allows one
+    that is not whole and a ``dt`` as in `local_level`.
 
     Examples:
         >>> rk.seasonal(52.18, state_var=1e-4, harmonics=3).state_dim
         6
     """
+    period = as_duration(period)
+    label = "season" if is_traced(period) or np.ndim(period) else f"season of {float(period):g}"
     if harmonics is None:
+        if not is_unit_step(dt):
+            raise ValueError("a season with an effect for each step needs equal steps; give harmonics to use dt")
         size = count("period (unless harmonics is given)", period, 2) - 1
         transition: Any = np.eye(size, k=-1) - np.eye(size, 1)
-        observation = noisy = np.eye(size)[0]
+        observation, noisy, states = np.eye(size)[0], np.eye(size)[0], _lagged("season", size)
     else:
-        pairs = count("harmonics", harmonics, 1)
-        cycle = scalar("period", checked("period", period, lambda x: x >= 2 * pairs, "at least twice harmonics"))
-        angles = 2 * math.pi * jnp.arange(1, pairs + 1, dtype=cycle.dtype) / cycle
-        # At the Nyquist frequency the second sinusoid would never be seen.
-        size = 2 * pairs - int(not is_traced(period) and period == 2 * pairs)
-        rotations = _two_by_two(jnp.cos(angles), jnp.sin(angles), -jnp.sin(angles), jnp.cos(angles))
-        transition = _block_diagonal(list(rotations))[:size, :size]
+        transition = _sinusoids(period, pairs := count("harmonics", harmonics, 1), dt)
+        size, label = transition.shape[-1], f"{label} ({pairs} harmonic{'s' * (pairs > 1)})"
         observation, noisy = np.tile([1.0, 0.0], pairs)[:size], np.ones(size)
-    matrices = _replicated(transition, observation, noisy, state_var, obs_var)
-    model = linear_model(*matrices, initial_mean, initial_cov, predict_first=predict_first)  # type: ignore[call-arg]
-    return _typed(model, state_var, obs_var, initial_mean, initial_cov)
+        states = [f"season_{wave}{i + 1}" for i in range(pairs) for wave in ("cos", "sin")][:size]
+    matrices = _replicated(transition, observation, noisy, state_var, obs_var, dt)
+    model = linear_model(*matrices, initial_mean, initial_cov, predict_first=predict_first)
+    return _finished(model, one_part(label, states, model.obs_dim), state_var, obs_var, initial_mean, initial_cov)
 
 
 def autoregressive(
@@ -207,79 +268,61 @@ def autoregressive(
     first = np.eye(len(weights))[0]
     companion = jnp.eye(len(weights), k=-1, dtype=weights.dtype).at[0].set(weights)
     matrices = _replicated(companion, first, first, state_var, obs_var)
-    model = linear_model(*matrices, initial_mean, initial_cov, predict_first=predict_first)  # type: ignore[call-arg]
+    model = linear_model(*matrices, initial_mean, initial_cov, predict_first=predict_first)
     if initial_cov is None:
         now = model_at(model, 0)
         wanders = explodes(companion, rate=-1e-6)
         cov = stationary_cov(jnp.where(wanders, 0, now.transition), jnp.where(wanders, 0, now.state_cov))
         unknown = jnp.full(model.state_dim, wanders, cov.dtype) if is_traced(wanders) or wanders else None
         model = dataclasses.replace(model, initial_cov=cov, unknown=unknown)
-    return _typed(model, coefficients, state_var, obs_var, initial_mean, initial_cov)
+    names = one_part("autoregression", _lagged("autoregression", len(weights)), model.obs_dim)
+    return _finished(model, names, coefficients, state_var, obs_var, initial_mean, initial_cov)
 
 
-def _on_one_time_axis(arrays: list[Any], axes: int) -> list[Array]:
-    """In one dtype, and each array without a time axis repeated if another has one."""
-    time = jnp.broadcast_shapes(*(x.shape[:-axes] for x in arrays))
-    dtype = jax.dtypes.canonicalize_dtype(np.result_type(np.float32, *(x.dtype for x in arrays)))
-    return [jnp.broadcast_to(jnp.asarray(x, dtype), time + x.shape[-axes:]) for x in arrays]
+def checked_regressors(x: Any) -> Array:
+    """``(T, k)``."""
+    values = checked("x", x, lambda x: abs(x) < np.inf, "finite (fill its gaps, with 0 where the reading is missing)")
+    if values.ndim not in (1, 2) or 0 in values.shape[1:]:
+        raise ValueError(f"x has shape {values.shape}; give (T,), or (T, k) with time first")
+    return values[:, None] if values.ndim == 1 else values
 
 
-def _added(arrays: list[Array], axes: int) -> Array:
-    return jax.tree.reduce(jnp.add, _on_one_time_axis(arrays, axes))
+def regression(
+    x: Regressors,
+    state_var: VaryingMatrix = 0.0,
+    obs_var: VaryingMatrix = 0.0,
+    initial_mean: Vector | None = None,
+    initial_cov: Matrix | None = None,
+    *,
+    dim: int = 1,
+    names: Sequence[str] | None = None,
+    dt: TimeSteps = 1.0,
+) -> LinearModel:
+    """The effect ``x[t] @ coefficients`` of known regressors, as a part for `combine`, `fit` and `clean`.
 
+    The states are the coefficients. For a forecast, let ``x`` run past the data.
 
-def _side_by_side(arrays: list[Array], axes: int) -> Array:
-    return jnp.concatenate(_on_one_time_axis(arrays, axes), -1)
-
-
-def _block_diagonal(blocks: list[Array]) -> Array:
-    blocks = _on_one_time_axis(blocks, 2)
-    return (jax.vmap(jax.scipy.linalg.block_diag) if blocks[0].ndim == 3 else jax.scipy.linalg.block_diag)(*blocks)
-
-
-def _starting_at_first_reading(model: LinearModel) -> LinearModel:
-    if not model.predict_first:
-        return model
-    now = model_at(model, 0)
-    mean, transition = now._propagate(model.initial_mean, jnp.int32(0))
-    cov = transition @ model.initial_cov @ transition.T + now.state_cov
-    unknown = None if model.unknown is None else (jnp.abs(transition) @ model.unknown > 0).astype(cov.dtype)
-    return dataclasses.replace(model, initial_mean=mean, initial_cov=cov, unknown=unknown, predict_first=False)
-
-
-def combine(*models: LinearModel) -> LinearModel:
-    """The sum of independent linear models: states side by side, readings and their noises added.
+    Args:
+        x: ``(T, k)``, ``(T,)`` or a data frame. Its rows are matched with the readings by position.
+        state_var: The variance that each coefficient gains in one unit of time: a number or ``(k,)``.
+        obs_var: As in `local_level`.
+        initial_mean: As in `linear_model`; by default the coefficients are unknown.
+        initial_cov: As in `linear_model`.
+        dim: The number of observed coordinates, each with coefficients of its own.
+        names: The coefficients' names; by default the frame's columns.
+        dt: As in `local_level`.
 
     Examples:
-        >>> rk.combine(rk.local_linear_trend(0.1, 0.01, 1.0), rk.seasonal(12, 0.01)).state_dim
-        13
+        >>> model = rk.combine(rk.local_level(0.0, 1.0), rk.regression([0.0, 1.0, 2.0], names=["price"]))
+        >>> rk.smooth(rk.kalman(), model, [5.0, 8.0, 11.0]).mean[0].round(6).tolist(), model.state_names
+        ([5.0, 3.0], ('level', 'price'))
     """
-    if not models or not all(isinstance(model, LinearModel) for model in models):
-        raise ValueError("models must be one or more linear models, as in combine(level, season)")
-    if len({model.obs_dim for model in models}) > 1:
-        raise ValueError(
-            f"models observe {[model.obs_dim for model in models]} coordinates; give them all the same number"
-        )
-    lengths = [len(values) for model in models for values in varying(model).values()]
-    for model in models:
-        check_model(model, lengths[0] if lengths else None, "another of the models has")
-    predict_first = all(model.predict_first for model in models)
-    parts = list(models) if predict_first else [_starting_at_first_reading(model) for model in models]
-
-    def each(name: str) -> list[Array]:
-        return [getattr(part, name) for part in parts]
-
-    unknown = [jnp.zeros_like(part.initial_mean) if part.unknown is None else part.unknown for part in parts]
-    combined = LinearModel(
-        transition=_block_diagonal(each("transition")),
-        observation=_side_by_side(each("observation"), 2),
-        state_cov=_block_diagonal(each("state_cov")),
-        obs_cov=_added(each("obs_cov"), 2),
-        initial_mean=_side_by_side(each("initial_mean"), 1),
-        initial_cov=_block_diagonal(each("initial_cov")),
-        unknown=None if all(part.unknown is None for part in parts) else _side_by_side(unknown, 1),
-        state_offset=_side_by_side(each("state_offset"), 1),
-        obs_offset=_added(each("obs_offset"), 1),
-        predict_first=predict_first,
-    )
-    return _typed(combined, models)
+    values, dim = checked_regressors(x), count("dim", dim, 1)
+    size, axes = values.shape[1], jnp.eye(dim)
+    labels = names or column_names(x) or [f"x{i}" for i in range(size)]
+    if isinstance(labels, str) or len(labels) != size:
+        raise ValueError(f"names must be a list with a name for each of the {size} regressors; got {names!r}")
+    noises = _kron(axes, _over(dt, covariance("state_var", state_var, size))), _noise(obs_var, dim)
+    model = linear_model(np.eye(dim * size), _kron(axes, values[:, None]), *noises, initial_mean, initial_cov)
+    part = one_part("regression", [str(label) for label in labels], dim)
+    return _finished(model, part, x, state_var, obs_var, initial_mean, initial_cov)

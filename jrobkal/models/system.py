@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jrobkal.backend.algebra import dot
@@ -35,8 +36,11 @@ class System(NamedTuple):
     index: Array  # type: ignore[assignment]
 
     def _moves(self, moved: Array, still: Array | float) -> Array:
-        """Without ``predict_first`` the prior already describes step 0."""
-        return moved if self.model.predict_first else jnp.where(self.index == 0, still, moved)
+        """Without ``predict_first`` the prior already describes step 0. The first axis is the states'."""
+        first = self.model.predict_first
+        if isinstance(first, tuple):
+            return jnp.where((self.index > 0) | np.reshape(first, (-1, *[1] * (moved.ndim - 1))), moved, still)
+        return moved if first else jnp.where(self.index == 0, still, moved)
 
     def propagate(self, mean: Array) -> tuple[Array, Array]:
         """``F x + c``, and ``F``."""
@@ -45,6 +49,8 @@ class System(NamedTuple):
 
     def added_noise(self) -> Factor:
         """``Q``, as far as this step adds it."""
+        if isinstance(self.model.predict_first, tuple):
+            return Factor(self._moves(self.state_noise.basis, 0.0), self.state_noise.weights)
         return Factor(self.state_noise.basis, self._moves(self.state_noise.weights, 0.0))
 
     def added_cov(self) -> Array:
@@ -60,6 +66,8 @@ class System(NamedTuple):
         expected, observation = self.observe(predicted)
         # Missing values are replaced before any arithmetic, or they would poison gradients.
         residual = self.model._residual(jnp.where(observed, y, expected), expected)
+        if self.model._unstated is not None:
+            residual = jnp.where(self.model._unstated > 0, jnp.where(observed, jnp.nan, residual), residual)
         # Leaves headroom, so that a gain of up to a million cannot overflow before the correction is clipped.
         largest = float(jnp.finfo(y.dtype).max) * 1e-6
         return jnp.where(observed, jnp.clip(residual, -largest, largest), 0), observation

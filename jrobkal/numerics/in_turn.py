@@ -28,6 +28,7 @@ class Turns(NamedTuple):
 
     ``z`` is ``r / sqrt(f)`` and ``log_scale`` the normal density's constant. Both are 0 where a coordinate is
     missing. One that ``identifies`` an unknown direction is used in full, and its ``z`` is 0.
+    ``contradiction`` is the residual of one that has no variance, less what rounding may have hidden.
     """
 
     shift: Array
@@ -36,6 +37,7 @@ class Turns(NamedTuple):
     log_scale: Array
     informs: Array
     identifies: Array
+    contradiction: Array
 
 
 def update_in_turn(
@@ -72,15 +74,17 @@ def update_in_turn(
         share = jnp.where(identifies, 1, weigh(given[j], z))
         gain, own = jnp.where(index > j, ratio(cov, cov[j], lowest), 0), jnp.arange(rows.shape[1]) == width - count + j
         doubt = share * (1 - share) * (variance + jnp.minimum(jnp.abs(residual), largest) ** 2)
+        excess = jnp.where(variance == 0, jnp.maximum(jnp.abs(residual) - 8 * root(floor[j]), 0), 0)
+        facts = jnp.stack([z, variance, identifies.astype(dtype), excess])
         return (
             rows + jnp.outer(gain, jnp.where(own, 1, -share * rows[j])),
             jnp.where(own[:width], doubt, weights),
-            jnp.where((index[:count] == j)[:, None], jnp.stack([z, variance, identifies.astype(dtype)])[None], found),
+            jnp.where((index[:count] == j)[:, None], facts[None], found),
         )
 
-    start = rows, jnp.pad(errors.weights, (0, count)), jnp.zeros((count, 3), dtype)
+    start = rows, jnp.pad(errors.weights, (0, count)), jnp.zeros((count, 4), dtype)
     rows, weights, found = repeat(count, learn, start, longest=2)
-    z, variances, identifies = dot(order.T, found).T
+    z, variances, identifies, contradiction = dot(order.T, found).T
     if predicted.unknown is not None:
         rank = lax.stop_gradient(predicted.unknown.rank - total(identifies))
         span = drop_rounding(rows[count:, width + 1 :], predicted.unknown.span)
@@ -92,4 +96,5 @@ def update_in_turn(
         log_scale=-0.5 * jnp.log(jnp.where(variances == 0, 1, 2 * jnp.pi * variances)),
         informs=(variances > 0) & (identifies == 0),
         identifies=identifies > 0,
+        contradiction=contradiction,
     )

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jrobkal.numerics.containers import to_numpy
 from jrobkal.numerics.trees import is_traced
 
 
@@ -17,60 +18,13 @@ def as_floats(name: str, value: Any) -> Any:
     """A floating array with NaN for whatever is marked as missing; NumPy's unless it is JAX's."""
     if isinstance(value, jax.Array) or (isinstance(value, list | tuple) and is_traced(value)):
         array: Any = jnp.asarray(value)
-    elif hasattr(value, "to_numpy") and hasattr(value, "iloc"):
-        array = _from_pandas(name, value)
     else:
-        array = _from_numpy(name, value)
+        array = to_numpy(name, value)
     if array.dtype.kind == "c":
         raise ValueError(f"{name} is complex; pass its real and imaginary parts as separate coordinates")
     if array.dtype in (np.float32, np.float64):
         return array
     return array.astype(np.float32 if jnp.issubdtype(array.dtype, jnp.floating) else float)
-
-
-def _from_pandas(name: str, table: Any) -> np.ndarray:
-    columns = list(table.items()) if table.ndim == 2 else [(table.name, table)]
-    arrays = []
-    for label, column in columns:
-        where = name if label is None else f"column {label!r} of {name}"
-        if column.dtype.kind in "mM":
-            raise ValueError(f"{where} holds dates or times; make it the index, or convert it to numbers")
-        if column.dtype.kind in "fiub":
-            single = str(column.dtype).lower() == "float32"
-            arrays.append(column.to_numpy(np.float32 if single else np.float64, na_value=np.nan))
-        else:
-            arrays.append(_from_numpy(where, column.astype(object).to_numpy()))
-    if table.ndim == 1:
-        return arrays[0]
-    return np.stack(arrays, axis=1) if arrays else np.zeros((len(table), 0))
-
-
-def _from_numpy(name: str, value: Any) -> np.ndarray:
-    if isinstance(value, list | tuple) and any(np.ma.isMaskedArray(item) for item in value):
-        value = [_from_numpy(name, item) for item in value]
-    try:
-        array = np.asarray(np.ma.getdata(value))
-    except ValueError as error:
-        raise ValueError(f"{name} has rows of different lengths; pad them with NaN") from error
-    if array.dtype.kind in "mM":
-        raise ValueError(f"{name} holds dates or times; convert them to numbers")
-    if np.ma.isMaskedArray(value):
-        gap: Any = np.nan if array.dtype.kind in "fiubc" else None
-        array = np.where(np.ma.getmaskarray(value), gap, array)
-    if array.dtype.kind in "OUST":
-        array = np.array([_number(name, item) for item in array.ravel().tolist()], float).reshape(array.shape)
-    return array
-
-
-def _number(name: str, item: Any) -> float:
-    if item is None or type(item).__name__ == "NAType":
-        return np.nan
-    if isinstance(item, str | bytes):
-        raise ValueError(f"{name} holds text ({item!r}); drop it or convert it to numbers, with NaN for gaps")
-    try:
-        return float(item)
-    except TypeError as error:
-        raise ValueError(f"{name} holds a {type(item).__name__}, where numbers are expected") from error
 
 
 def working_dtype(array: Any) -> np.dtype:
@@ -130,6 +84,16 @@ def choice(name: str, value: Any, options: tuple[str, ...]) -> str:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}")
     return value
+
+
+def read_key(key: Any) -> Array:
+    """A typed key from either kind of JAX key."""
+    dtype = getattr(key, "dtype", None)
+    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and key.shape == ():
+        return key
+    if dtype is not None and dtype == jnp.uint32 and key.ndim == 1:
+        return jax.random.wrap_key_data(key)
+    raise ValueError(f"key must be one JAX random key, such as jax.random.key(0); got {key!r}")
 
 
 def warn_if_digits_are_lost(name: str, level: np.ndarray, noise: np.ndarray) -> None:

@@ -25,7 +25,8 @@ class Gain(NamedTuple):
 
     The correction is ``matrix @ e``. ``whiten @ e`` is standard normal and ``color`` maps it
     back, both with zeros for entries that carry no information. ``identifying`` says that the
-    reading settled an unknown direction, so that no size of it is surprising.
+    reading settled an unknown direction, so that no size of it is surprising. ``exact @ e`` are
+    the residuals that have no variance at all, and ``lost`` the deviations that rounding may have hidden there.
     """
 
     matrix: Array
@@ -33,16 +34,36 @@ class Gain(NamedTuple):
     color: Array
     log_scale: Array
     identifying: Array
+    exact: Array
+    lost: Array
 
     def distance(self, innovation: Array) -> Array:
         """The Mahalanobis length of an innovation."""
         return length(dot(self.whiten, innovation))
 
-    def log_density(self, innovation: Array) -> Array:
-        """The normal log-density. On absurd readings it saturates, with room to sum 10⁸ of them."""
+    def log_density(self, innovation: Array, size: Array) -> Array:
+        """The normal log-density; ``size`` is the prediction's ``magnitude``.
+
+        On absurd readings it saturates, with room to sum 10⁸ of them.
+        """
         largest = float(jnp.finfo(innovation.dtype).max) ** 0.5 * 1e-4
         white = jnp.clip(dot(self.whiten, innovation), -largest, largest)
-        return self.log_scale - 0.5 * total(white * white)
+        size = dot(jnp.abs(self.exact), size + jnp.abs(innovation))
+        impossible = is_impossible(dot(self.exact, innovation), size, self.lost)
+        return jnp.where(impossible, -jnp.inf, self.log_scale - 0.5 * total(white * white))
+
+
+def magnitude(observation: Array, mean: Array) -> Array:
+    """A bound on the numbers that have gone into each predicted reading."""
+    return total(jnp.abs(observation)) * total(jnp.abs(mean))
+
+
+def is_impossible(residuals: Array, size: Array, lost: Array) -> Array:
+    """Whether residuals that must be 0 are not. ``size`` is that of the numbers that they are differences of.
+
+    Rounding adds up over the steps, so half of the digits are allowed to it.
+    """
+    return jnp.any(jnp.abs(residuals) > float(jnp.finfo(size.dtype).eps) ** 0.5 * size + 8 * lost)
 
 
 class CovarianceStep(NamedTuple):
@@ -134,5 +155,7 @@ def update(
         color=slopes * root(finite)[None],
         log_scale=-0.5 * total(jnp.log(jnp.where(variances == 0, 1, 2 * jnp.pi * variances))),
         identifying=jnp.any(identifying),
+        exact=jnp.where((variances == 0)[:, None], lax.stop_gradient(rows[:count, on_readings]), 0),
+        lost=root(floor),
     )
     return gain, Covariance(Factor(rows[count:, on_sources], errors.weights), unknown)

@@ -2,12 +2,14 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jrobkal.backend import loops
 from jrobkal.backend.algebra import dot
 from jrobkal.numerics import kalman
+from jrobkal.numerics.arithmetic import root
 from jrobkal.numerics.covariance import Covariance
 from jrobkal.numerics.factors import Factor, compress
 
@@ -38,3 +40,21 @@ def follow_back(mean: Array, cov: Factor, link_at: Any, inputs: Any) -> tuple[Ar
 
     means, covs = loops.scan(retreat, (mean, compress(cov)), inputs, reverse=True)[1]
     return jnp.concatenate([means, mean[None]]), jnp.concatenate([covs, cov.dense()[None]])
+
+
+def draw_back(mean: Array, cov: Factor, link_at: Any, inputs: Any, key: Array, draws: int) -> Array:
+    """Paths ``(draws, T, p)`` along the same chain: each state is drawn given the one after it."""
+
+    def noise(factor: Factor, key: Array) -> Array:
+        normals = jax.random.normal(key, (draws, len(factor.weights)), mean.dtype)
+        return dot(normals * root(factor.weights)[None], factor.basis.T)
+
+    def retreat(later: Array, now: tuple[Any, Array]) -> tuple[Array, Array]:
+        link: Link = link_at(now[0])
+        states = link.mean[None] + dot(later - link.anchor[None], link.slope.T) + noise(link.residual, now[1])
+        return states, states
+
+    keys = jax.random.split(key, len(jax.tree.leaves(inputs)[0]) + 1)
+    last = mean[None] + noise(cov, keys[-1])
+    earlier = loops.scan(retreat, last, (inputs, keys[:-1]), reverse=True)[1]
+    return jnp.concatenate([earlier, last[None]]).swapaxes(0, 1)

@@ -14,6 +14,9 @@ Kind = TypeVar("Kind", bound=type)
 
 # The attribute for a hashable value that, like a static field, tells compilations apart.
 STAMP = "_stamp"
+# The metadata of a field that is no part of the pytree, so that it cannot tell compilations apart. JAX's
+# transformations reset it to None.
+LABEL = {"label": True}
 
 
 def field(
@@ -66,12 +69,13 @@ class Node:
         register(dataclasses.dataclass(frozen=True, eq=False)(cls))
 
 
-def register(cls: Kind, dropped: tuple[str, ...] = ()) -> Kind:
-    """Make a dataclass a pytree whose structure includes the class, less the ``dropped`` fields.
+def register(cls: Kind) -> Kind:
+    """Make a dataclass a pytree whose structure includes the class, less the fields marked as ``LABEL``.
 
     With ``jax.tree_util.register_dataclass``, classes with like fields have equal structures. A
     chance collision in ``jit``'s cache would then run one method's code for another.
     """
+    dropped = [each.name for each in dataclasses.fields(cls) if each.metadata.get("label")]
     fields = [each for each in dataclasses.fields(cls) if each.init and each.name not in dropped]
     fixed = [each.name for each in fields if each.metadata.get("static")]
     functions = [each.name for each in fields if each.metadata.get("function")]
@@ -83,7 +87,8 @@ def register(cls: Kind, dropped: tuple[str, ...] = ()) -> Kind:
 
     def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
         values = node.__dict__
-        children, statics = [values[name] for name in data], [getattr(node, name) for name in fixed]
+        # A pickle from before a field existed lacks it, and such a field's default is None.
+        children, statics = [values.get(name) for name in data], [getattr(node, name) for name in fixed]
         for name in functions:
             arrays, rest = split_function(values[name])
             children.append(arrays)
@@ -133,14 +138,15 @@ def exportable(cls: Kind) -> Kind:
     return cls
 
 
-_names: set[str] = set()
+# Each registered class under its name. A name that was taken gets a number.
+REGISTERED: dict[str, type] = {}
 
 
 def _under_a_free_name(registration: Callable[..., Any], cls: type, **options: Any) -> None:
     """A notebook may define a class again, and JAX allows each name once."""
     base = f"{cls.__module__}.{cls.__qualname__}"
-    name = next(name for i in itertools.count() if (name := f"{base}#{i}" if i else base) not in _names)
-    _names.add(name)
+    name = next(name for i in itertools.count() if (name := f"{base}#{i}" if i else base) not in REGISTERED)
+    REGISTERED[name] = cls
     registration(cls, serialized_name=name, **options)
 
 

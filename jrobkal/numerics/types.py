@@ -1,6 +1,7 @@
 """What public functions take, with shapes: ``T`` steps, ``p`` states, ``q`` observed coordinates, ``N`` series."""
 
 from collections.abc import Sequence
+from datetime import timedelta
 from typing import Any, Literal, Protocol, TypeAlias, runtime_checkable
 
 from jaxtyping import ArrayLike, Real
@@ -24,6 +25,15 @@ Numbers: TypeAlias = Real[ArrayLike, "..."] | Listed
 
 NumberPerStep: TypeAlias = Number | Real[ArrayLike, " T"] | Listed
 """A number, or one for each step."""
+
+Duration: TypeAlias = Number | timedelta | Convertible
+"""A number of units of time, or a duration, for which the unit is the day."""
+
+TimeSteps: TypeAlias = Duration | Real[ArrayLike, " T"] | Listed
+"""The time between readings; one for each; or the readings' time stamps."""
+
+Regressors: TypeAlias = Real[ArrayLike, "T k"] | Real[ArrayLike, " T"] | Listed
+"""A row of known values for each step."""
 
 Vector: TypeAlias = Number | Real[ArrayLike, " n"] | Listed
 """A vector, or one number for all its entries."""

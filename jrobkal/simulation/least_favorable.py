@@ -14,11 +14,10 @@ from jrobkal.calibration.criteria import height_at_radius
 from jrobkal.calibration.reference import steady_clipping
 from jrobkal.models.base import Model
 from jrobkal.models.steady import require_steady, require_time_invariant
-from jrobkal.numerics.inputs import checked, count, scalar
+from jrobkal.numerics.inputs import checked, count, read_key, scalar
 from jrobkal.numerics.roots import bisect
 from jrobkal.numerics.trees import is_traced
 from jrobkal.numerics.types import Number
-from jrobkal.simulation.simulate import read_key
 
 
 @partial(jax.jit, static_argnames="size")

@@ -12,12 +12,12 @@ from jax import Array
 from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jrobkal.backend.algebra import dot
-from jrobkal.models.base import Model, check_model
+from jrobkal.models.base import Model, check_model, shortened
 from jrobkal.models.nonlinear import captured
 from jrobkal.models.system import System, systems
 from jrobkal.numerics.arithmetic import root
 from jrobkal.numerics.factors import Factor, factorize
-from jrobkal.numerics.inputs import count
+from jrobkal.numerics.inputs import count, read_key
 from jrobkal.numerics.nodes import exportable
 from jrobkal.numerics.time_axis import PerStep, scan_steps
 from jrobkal.numerics.trees import cast
@@ -53,16 +53,6 @@ class Draws(NamedTuple):
     initial: Array
     steps: Array
     key: Array
-
-
-def read_key(key: Any) -> Array:
-    """A typed key from either kind of JAX key."""
-    dtype = getattr(key, "dtype", None)
-    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and key.shape == ():
-        return key
-    if dtype is not None and dtype == jnp.uint32 and key.ndim == 1:
-        return jax.random.wrap_key_data(key)
-    raise ValueError(f"key must be one JAX random key, such as jax.random.key(0); got {key!r}")
 
 
 def read_scenario(scenario: Any, model: Model, key: Array, steps: int) -> Scenario:
@@ -154,6 +144,7 @@ def simulate(model: Model, key: PRNGKeyArray, steps: int, scenario: Outliers = (
         >>> series.ao.tolist()
         [False, False, False, True, False]
     """
-    check_model(model, steps := count("steps", steps), "the call asks for")
+    steps = count("steps", steps)
+    check_model(model := shortened(model, steps), steps, "the call asks for")
     key = read_key(key)
     return _simulate(captured(model, model.state_cov.dtype), key, steps, read_scenario(scenario, model, key, steps))

@@ -19,7 +19,7 @@ from jrobkal.inference.results import FilterResult, SmoothResult
 from jrobkal.methods.protocol import Method
 from jrobkal.models.base import Model, check_model
 from jrobkal.models.nonlinear import captured
-from jrobkal.numerics.inputs import checked, count
+from jrobkal.numerics.inputs import checked, count, read_key
 from jrobkal.numerics.progress import progress_bar
 from jrobkal.numerics.trees import zeros_for
 from jrobkal.numerics.types import Series
@@ -27,7 +27,7 @@ from jrobkal.simulation.chunks import Design, sharded_chunk
 from jrobkal.simulation.moments import Moments, pooled
 from jrobkal.simulation.report import Study
 from jrobkal.simulation.rivals import as_rival
-from jrobkal.simulation.simulate import Outliers, read_key, read_scenarios, simulate
+from jrobkal.simulation.simulate import Outliers, read_scenarios, simulate
 
 
 def _read_methods(methods: Any, model: Model, filter_model: Any, key: Array, steps: int) -> tuple[tuple[Any, Any], ...]:

@@ -7,6 +7,7 @@ import pytest
 import jrobkal as rk
 from benchmarks import series
 from jrobkal.cleaning import seasons
+from jrobkal.cleaning.timeline import timeline_of
 from tests.support import close
 
 slow = pytest.mark.slow
@@ -51,7 +52,10 @@ def test_columns_are_cleaned_each_by_itself():
     frame = pd.DataFrame({"a": series.one_step(0, 9.0), "b": 1e6 * series.one_step(1, 0.0)})
     frame.loc[20, "b"] = 3e7
     result = rk.clean(frame)
-    assert result.events()[["step", "kind", "name"]].values.tolist() == [[20, "reading", "b"], [100, "jump", "a: level"]]
+    assert result.events()[["step", "kind", "name"]].values.tolist() == [
+        [20, "reading", "b"],
+        [100, "jump", "a: level"],
+    ]
     close(result.to_frame()["signal"]["b"], rk.clean(frame["b"]).signal[:, 0])
     assert list(result.fit) == ["a", "b"]
 
@@ -82,16 +86,16 @@ def test_a_finished_model_is_used_as_it_is():
     ],
 )
 def test_an_index_suggests_its_periods(index, periods):
-    assert seasons.suggested_periods(index) == periods
+    assert seasons.suggested_periods(timeline_of(index, 40).days) == pytest.approx(periods)
 
 
 def test_only_a_season_that_the_data_shows_is_tried():
     t, noise = np.arange(1500), np.random.default_rng(0).normal(size=1500)
     y = noise + 3 * np.sin(2 * np.pi * t / 48) + 2 * np.cos(4 * np.pi * t / 48)
-    (found,) = seasons.seasons_of(y, [7.0, 48.0], given=False)
+    (found,) = seasons.seasons_of(y, t, [7.0, 48.0], given=False)
     assert (found.part.args, found.part.keywords) == ((48.0,), {"harmonics": 2})
-    assert seasons.usual_period(noise + 2 * (t % 7 == 0)) == [7]
-    assert seasons.usual_period(noise.cumsum()) == []
+    assert seasons.usual_period(noise + 2 * (t % 7 == 0), t) == [7]
+    assert seasons.usual_period(noise.cumsum(), t) == []
 
 
 @pytest.mark.parametrize(
@@ -107,3 +111,35 @@ def test_only_a_season_that_the_data_shows_is_tried():
 def test_bad_arguments_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@slow
+@pytest.mark.parametrize("on_grid", [True, False])
+def test_uneven_unsorted_and_repeated_times(on_grid):
+    random = np.random.default_rng(0)
+    days = random.choice(180, 120, replace=False) if on_grid else np.repeat(random.uniform(0, 180, 60), 2)
+    truth = 0.5 * days + 4 * np.sin(2 * np.pi * days / 7) + 12 * (days > 90)
+    y = pd.Series(truth + 0.5 * random.normal(size=120), pd.Timestamp("2020") + pd.to_timedelta(days, "D"))
+    y.iloc[7] += 30
+    result = rk.clean(y, rk.local_linear_trend, period=pd.Timedelta(days=7))
+    assert np.mean((result.signal[:, 0] - truth) ** 2) < 0.15
+    first_after = days[days > 90].min()
+    events = result.events()
+    assert events[events.kind == "reading"].step.tolist() == [7]
+    assert days[events[events.kind == "jump"].step].tolist() == [first_after]
+    assert result.to_frame().index.equals(y.index)
+    assert (np.diff(result.plot()[0].lines[1].get_xdata()).astype(float) >= 0).all()
+
+
+def test_a_finished_model_takes_the_gaps_of_a_dated_index():
+    y = pd.Series([0.0, 0, 0, 10], pd.Timestamp("2021") + pd.to_timedelta([0, 1, 2, 39], "D"))
+    close(rk.clean(y, rk.local_level(1.0, 1.0)).signal[-1], 9.74, 0.01)
+
+
+@slow
+def test_a_regression_joins_the_chosen_model():
+    x = pd.DataFrame({"price": np.random.default_rng(5).normal(size=210)})
+    result = rk.clean(series.one_step(0, 6.0) + 8 * x["price"][:200], rk.regression(x))
+    assert result.events()[["step", "name"]].values.tolist() == [[100, "level"]]
+    future = rk.forecast(result.fit.method, result.fit.model, result.cleaned, 10)
+    close(future.obs_mean[:, 0], 6 + 8 * x["price"][200:], 0, atol=0.7)

@@ -62,7 +62,9 @@ def test_a_sites_score_gives_the_exact_gain_in_likelihood():
 def test_the_monthly_case_is_near_the_oracle():
     errors = []
     for truth, y, bad in map(series.monthly, range(30)):
-        errors.append([mse(smoothed(series.monthly_model(), y).obs_mean, truth), mse(series.monthly_oracle(y, bad), truth)])
+        errors.append(
+            [mse(smoothed(series.monthly_model(), y).obs_mean, truth), mse(series.monthly_oracle(y, bad), truth)]
+        )
     ours, oracle = np.transpose(errors)
     assert ours.mean() <= 0.5
     assert np.median(ours / oracle) <= 1.1

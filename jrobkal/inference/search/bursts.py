@@ -82,3 +82,29 @@ def convert(
     kept = Sites(*(jnp.where(dropped, 0, x) for x in sites))
     placed = Sites(*(jnp.pad(x, ((0, 0), (jumps, 0))) for x in wanted))
     return optax.tree.where(jnp.pad(bad, ((0, 0), (jumps, 0))), placed, kept), index == begun
+
+
+def slide(layout: Layout, sites: Sites, size: Array) -> tuple[Sites, Array]:
+    """Move a vast jump over a neighboring bad reading that only undoes it; also return where that happened.
+
+    A block's moves would do that too, but for vast shocks their gains drown in rounding.
+    """
+    jumps, seeing = len(layout.axes), (layout.loadings != 0)[None]
+    effects = size[:, None, :jumps] * layout.loadings[None]
+    vast, moved = (sites.center[:, :jumps] != 0) & seeing.any(1), jnp.zeros(len(size), bool)
+
+    def shifted(x: Array, by: int) -> Array:
+        """Each step's entry from ``by`` steps earlier."""
+        return jnp.pad(x, [(1, 1)] + [(0, 0)] * (x.ndim - 1))[1 - by : 1 - by + len(x)]
+
+    # A jump that came a step early is undone at its own step; one that came late is anticipated before it.
+    for direction, back in ((1, 0), (-1, 1)):
+        bad, errors = (shifted(x[:, jumps:], back)[..., None] for x in (sites.on, size))
+        cancels = bad & (jnp.abs(errors + direction * effects) < 0.01 * jnp.abs(effects))
+        free = shifted(~sites.on[:, :jumps] & (layout.unit[:, :jumps] > 0), -direction)
+        goes = vast & free & (cancels | ~seeing).all(1) & ~moved[:, None]
+        cleared = jnp.hstack([goes, shifted((goes[:, None] & seeing).any(2), -back)])
+        carried = (jnp.pad(jnp.where(goes, x[:, :jumps], 0), ((0, 0), (0, seeing.shape[1]))) for x in sites)
+        sites = Sites(*(jnp.where(cleared, 0, x) + shifted(y, direction) for x, y in zip(sites, carried, strict=True)))
+        moved |= goes.any(1)
+    return sites, moved

@@ -10,7 +10,7 @@ An unknown start ``δ`` is exact by augmentation (there, section 5.7): each mean
 say how it depends on ``δ``, which is estimated by least squares after the forward pass.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ from jrobkal.backend.algebra import dot, invert, matmul
 from jrobkal.backend.kernel import one_kernel
 from jrobkal.inference.search.sites import Layout, Readings, Sites
 from jrobkal.models.base import Model
-from jrobkal.models.system import VAST, System, unfactored_systems
+from jrobkal.models.system import VAST, unfactored_systems
 from jrobkal.numerics.arithmetic import symmetrize
 from jrobkal.numerics.time_axis import PerStep, scan_steps
 
@@ -71,7 +71,7 @@ def run_forward(model: Model, readings: Readings, layout: Layout, sites: Sites) 
         mean = jnp.hstack([mean, jnp.diag(model.unknown)])
         cov = cov + jnp.diag(lax.stop_gradient(model.unknown * layout.start))
 
-    def step(carry: tuple[Array, Array], now: tuple[System, ...]) -> tuple[tuple[Array, Array], Filtered]:
+    def step(carry: tuple[Array, Array], now: tuple[Any, ...]) -> tuple[tuple[Array, Array], Filtered]:
         (mean, cov), (system, y, live, jump_var, jump, noise, bias) = carry, now
         predicted, transition = system.propagate(mean[:, 0])
         moved = dot(transition, jnp.hstack([mean[:, 1:], cov]))
@@ -103,7 +103,7 @@ def run_forward(model: Model, readings: Readings, layout: Layout, sites: Sites) 
     rows = readings.y, live, *in_state, noise, jnp.where(observed, sites.center[:, jumps:], 0)
 
     def loop(start: tuple[Array, Array], model: Model, rows: tuple[Array, ...]) -> Filtered:
-        return scan_steps(step, start, (unfactored_systems(model, steps), *map(PerStep, rows)), steps, frugal=True)[1]  # type: ignore[arg-type]
+        return scan_steps(step, start, (unfactored_systems(model, steps), *map(PerStep, rows)), steps, frugal=True)[1]
 
     return one_kernel(loop, (mean, cov), model, rows)
 
@@ -131,7 +131,7 @@ def estimate_start(model: Model, readings: Readings, layout: Layout, filtered: F
 
 
 class Backward(NamedTuple):
-    """``r`` and ``N`` for the filtered state; each site's ``u``, its covariance with ``r``, and ``D`` of the readings."""
+    """``r`` and ``N`` for the filtered state; each site's ``u``, its covariance with ``r``, the readings' ``D``."""
 
     r: Array
     n: Array
@@ -159,9 +159,8 @@ def run_backward(layout: Layout, filtered: Filtered) -> Backward:
             )
 
         start = jnp.zeros_like(filtered.mean[0]), jnp.zeros_like(filtered.cov[0])
-        return loops.scan(
-            step, start, filtered._replace(mean=None, cov=None, innovation_cov=None, log_det=None), reverse=True
-        )[1]  # type: ignore[arg-type]
+        unused: dict[str, Any] = dict.fromkeys(("mean", "cov", "innovation_cov", "log_det"))
+        return loops.scan(step, start, filtered._replace(**unused), reverse=True)[1]
 
     return one_kernel(loop, layout.directions, filtered)
 

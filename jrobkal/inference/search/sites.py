@@ -106,7 +106,8 @@ def _layout(model: Model, readings: Readings) -> Layout:
         fresh = _diagonals(obs_cov) + (matmul(observation, state_cov) * observation).sum(1)
         # Noise that enters a hidden state shows only a step later.
         fresh = jnp.where(fresh > 0, fresh, (matmul(later, state_cov) * later).sum(1)) + readings.resolution
-        return jnp.where(fresh == 0, 1, fresh), observation**2, later**2, state_cov, observation
+        drift = jnp.abs(_diagonals(transition) - 1)
+        return jnp.where(fresh == 0, 1, fresh), observation**2, later**2, state_cov, observation, drift
 
     noise, *each = jax.vmap(at)(index)
     count = jnp.maximum(readings.length, 1).astype(noise.dtype)
@@ -114,7 +115,7 @@ def _layout(model: Model, readings: Readings) -> Layout:
     def mean(x: Array) -> Array:
         return jnp.where(live.reshape(steps, *[1] * (x.ndim - 1)), x, 0).sum(0) / count
 
-    direct, delayed, state_cov, observation = map(mean, each)
+    direct, delayed, state_cov, observation, drift = map(mean, each)
     state_noise = _diagonals(state_cov)
     seen = jnp.where((direct.sum(0) > 0)[None], direct, delayed)
     # The variance that moves a typical one of the readings that see the state by one deviation.
@@ -122,7 +123,9 @@ def _layout(model: Model, readings: Readings) -> Layout:
 
     # A shock to a state with a unit root lasts, unlike one to a season. Other states jump only
     # where a reading has no such state behind it.
-    lasting = (jnp.abs(_diagonals(matrices_at(model, 0)[0]) - 1) < 1e-6) & (unit > 0)
+    # A regressor's coefficient, whose effect varies, is left to its own noise.
+    steady = (jnp.abs(direct - observation**2) <= 1e-3 * direct).all(0)
+    lasting = (drift < 1e-6) & (unit > 0) & steady
     uncovered = ~((seen > 0) & lasting[None]).any(1)
     rank = jnp.where(lasting, 2, ((seen > 0) & uncovered[:, None]).any(0).astype(int) * (state_noise > 0).astype(int))
     axes = jnp.argsort(-rank, stable=True)[: jump_count(model)]

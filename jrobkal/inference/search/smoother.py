@@ -16,7 +16,7 @@ from jrobkal.inference.results import SmoothResult
 from jrobkal.inference.search import sweeps
 from jrobkal.inference.search.sites import Layout, Readings, all_off, layouts, screened
 from jrobkal.methods.switching import Switching
-from jrobkal.models.base import Model, varying
+from jrobkal.models.base import Model, shortened, varying
 from jrobkal.models.system import is_valid, signal
 from jrobkal.numerics.trees import cast
 
@@ -35,7 +35,8 @@ class Shocks(NamedTuple):
 
 
 def lengthened_model(model: Model, steps: int) -> Model:
-    """The model with its last step repeated."""
+    """The model with that many steps: cut, or with its last one repeated."""
+    model = shortened(model, steps)
     return dataclasses.replace(model, **{name: lengthened(x, steps) for name, x in varying(model).items()})
 
 
@@ -78,14 +79,27 @@ def _summary(
     return jax.tree.map(lambda x: jnp.where(valid, x, jnp.nan), result), shocks
 
 
-def _run(method: Switching, model: Model, y: Any, steps: int) -> tuple[SmoothResult, Shocks]:
-    readings = read_series(indexed_on_host(y, None), steps)
-    wary = np.array(method.wary)
+def _searched(method: Switching, model: Model, y: Any, steps: int) -> tuple[tuple[Any, ...], sweeps.State, Any]:
+    """What each sweep takes, the search's result, and whether the method is wary."""
+    readings, wary = read_series(indexed_on_host(y, None), steps), np.array(method.wary)
     method, model = rates_only(method, readings.y.dtype), cast(lengthened_model(model, steps), readings.y.dtype)
-    places = layouts(model, readings)
-    found = sweeps.search(method, model, readings, places, all_off(model, readings.y), sweeps.Orders(wary=wary))
+    inputs = method, model, readings, layouts(model, readings)
+    return inputs, sweeps.search(*inputs, all_off(model, readings.y), sweeps.Orders(wary=wary)), wary
+
+
+def _run(method: Switching, model: Model, y: Any, steps: int) -> tuple[SmoothResult, Shocks]:
+    (method, model, readings, places), found, wary = _searched(method, model, y, steps)
     tally = sweeps.average(method, model, readings, places, found.sites, wary)
     return _summary(method, model, readings, places, found, tally)
+
+
+def sampled_outliers(method: Switching, model: Model, y: Any) -> tuple[Array, Array, Array]:
+    """The readings less the absurd ones, the jumps' directions, and draws of all shocks' variances."""
+    steps = len(y) if is_staged((method, model, y)) else padded_length(len(y))
+    (method, model, readings, places), found, wary = _searched(method, model, y, steps)
+    variance, center = sweeps.sampled(method, model, readings, places, found.sites, wary)
+    # Factored covariances need no cap on a shock's variance.
+    return readings.y[0, : len(y)], places.directions[0], (variance + center**2)[:, 0, : len(y)]
 
 
 _run_traced = jax.jit(_run, static_argnames="steps")
@@ -97,4 +111,4 @@ def smooth_whole(method: Switching, model: Model, y: Any) -> tuple[SmoothResult,
         return _run_traced(method, model, y, len(y))
     result, shocks = _run(method, model, y, padded_length(len(y)))
     result, by_step = jax.tree.map(lambda x: indexed_on_host(x, slice(len(y))), (result, shocks[:-1]))
-    return result, Shocks(*by_step, axes=shocks.axes)
+    return result, Shocks._make((*by_step, shocks.axes))

@@ -154,7 +154,14 @@ def _with_suspects(prior: Prior, sites: Sites, score: Array, own: Array, jumps: 
 
 
 def _moved(
-    model: Model, places: Layout, prior: Prior, orders: Orders, state: State, scores: Scores, memory: Array, noise: Array
+    model: Model,
+    places: Layout,
+    prior: Prior,
+    orders: Orders,
+    state: State,
+    scores: Scores,
+    memory: Array,
+    noise: Array,
 ) -> tuple[State, Array]:
     """The state after one move in each block that may act, and each site's probability."""
     (steps, width), dtype, jumps = scores.score.shape, scores.score.dtype, len(places.axes)
@@ -187,7 +194,12 @@ def _moved(
     following = optax.tree.where(acting, jax.tree.map(by_step, move.sites), fresh)
     drift = jnp.diagonal(matrices_at(model, 0)[2])[places.axes]
     calm = ~acts.any() & ~unsettled
-    convert = partial(bursts.convert, places, prior, fresh, size, uncertainty, drift, state.tried)
+
+    def convert() -> tuple[Sites, Array]:
+        slid = bursts.slide(places, fresh, size)
+        converted = bursts.convert(places, prior, fresh, size, uncertainty, drift, state.tried)
+        return optax.tree.where(slid[1].any(), slid, converted)
+
     unchanged = following, jnp.zeros_like(state.tried)
     following, begun = loops.cond(calm & ~orders.sampling, convert, lambda: unchanged)
     following = optax.tree.where(orders.bold, _with_suspects(prior, fresh, scores.score, own, jumps), following)
@@ -278,6 +290,12 @@ def search(method: Switching, model: Model, readings: Readings, places: Layout, 
     """The most probable sites that moves reach from these."""
     inputs = driven.frozen((method, model, readings, places, orders))
     return driven.until_done(partial(_goes_on, orders.active), partial(sweep, *inputs), _begin(model, sites), inputs)
+
+
+def sampled(method: Switching, model: Model, readings: Readings, places: Layout, sites: Sites, wary: Any) -> Sites:
+    """The sites that ``average`` passes through, along a new first axis."""
+    inputs = driven.frozen((method, model, readings, places, Orders(sampling=np.True_, wary=wary)))
+    return driven.collected(DRAWS, partial(sweep, *inputs), _begin(model, sites), lambda state: state.sites, inputs)
 
 
 def average(method: Switching, model: Model, readings: Readings, places: Layout, sites: Sites, wary: Any) -> Tally:

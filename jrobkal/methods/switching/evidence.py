@@ -17,6 +17,9 @@ from jrobkal.numerics.arithmetic import ratio
 from jrobkal.numerics.covariance import Covariance, Unknown
 from jrobkal.numerics.in_turn import update_in_turn
 
+# Below any Student density, yet far enough from ``IMPOSSIBLE`` to keep the digits that rank hypotheses.
+_NEVER = -1e4
+
 
 class Prediction(NamedTuple):
     """The next state and reading, with ``F`` and ``Z``."""
@@ -54,7 +57,7 @@ def _mixed(share: Array | float, rare: Array, usual: Array) -> Array:
 
 
 def _with_sensors(
-    system: System, observed: Array, row: Row, seen: Prediction, of_leads: Array, distance: Array
+    system: System, observed: Array, row: Row, seen: Prediction, suspicion: Array, of_leads: Array, distance: Array
 ) -> tuple[Array, Array]:
     """The log-densities of the whole row, from those of its leads; and each sensor's probability of being good."""
     turns = update_in_turn(
@@ -64,37 +67,42 @@ def _with_sensors(
         seen.innovation,
         observed,
         row.order,
-        row.suspicion,
+        suspicion,
         regimes.share_used,
     )
 
-    def summed(log_densities: Array, where: Array) -> Array:
-        return total(jnp.where(where, log_densities, 0))
+    def summed(values: Array, where: Array) -> Array:
+        return total(jnp.where(where, values, 0))
 
-    each, good = regimes.single_reading(turns.z, row.suspicion * row.rejectable)
-    normal = total(turns.log_scale) + summed(each, turns.informs)
+    each, good = regimes.single_reading(turns.z, suspicion * row.rejectable)
+    good = jnp.where(turns.informs, good, 1)
+    # A row in which every sensor is bad is an AO.
+    some_good = jnp.where(observed.any(), jnp.minimum(summed(good, observed), 1), 1)
+    normal = total(turns.log_scale) + summed(each, turns.informs) + jnp.maximum(regimes.log_of(some_good), _NEVER)
 
     agreeing = row.log_scale + summed(regimes.single_reading(row.z, row.suspicion)[0], row.checks)
     wild = regimes.log_student(row.z, jnp.maximum(distance, regimes.AO_SCALE), regimes.AO_FREEDOM)
     bad = of_leads[regimes.AO] + _mixed(regimes.COMMON_SHARE, agreeing, row.log_scale + summed(wild, row.checks))
 
     # A jump that only one sensor sees. Its own density is swapped for a jump's, and the others stay as they are.
-    lenient, alone = regimes.single_reading(turns.z, row.suspicion)[0], jnp.where(row.leads, 1 - row.covered, 0)
+    lenient, alone = regimes.single_reading(turns.z, suspicion)[0], jnp.where(row.leads, 1 - row.covered, 0)
     swapped = regimes.log_student(turns.z, regimes.IO_SCALE, regimes.IO_FREEDOM) - lenient
     sparse = jax.nn.logsumexp(swapped + regimes.log_of(ratio(alone, total(alone))))
     sparse += total(turns.log_scale) + summed(lenient, turns.informs)
     share = jnp.where(total(row.leads.astype(alone.dtype)) > 1, regimes.SPARSE_SHARE * jnp.minimum(total(alone), 1), 0)
     jumped = _mixed(share, sparse, of_leads[regimes.IO] + agreeing)
-    return jnp.stack([normal, bad, jumped]), jnp.where(turns.informs, good, 1)
+    return jnp.stack([normal, bad, jumped]), good
 
 
-def weigh(system: System, observed: Array, row: Row, seen: Prediction, previous: Array, in_burst: Array) -> Evidence:
-    """The evidence for a hypothesis whose last innovation was ``previous``."""
+def weigh(
+    system: System, observed: Array, row: Row, seen: Prediction, suspicion: Array, previous: Array, in_burst: Array
+) -> Evidence:
+    """The evidence for a hypothesis with this ``suspicion`` of each sensor, whose last innovation was ``previous``."""
     gain, _ = kalman.update(seen.cov, seen.observation, system.obs_noise, row.leads)
     densities, distance, variance = regimes.log_densities(gain.whiten, seen.innovation, previous, in_burst)
     densities, good = densities + gain.log_scale, row.good
     if len(observed) > 1:
-        densities, good = _with_sensors(system, observed, row, seen, densities, distance)
+        densities, good = _with_sensors(system, observed, row, seen, suspicion, densities, distance)
     fresh = system.added_noise().mapped(seen.observation).plus(system.obs_noise)
     return Evidence(
         log_densities=densities,

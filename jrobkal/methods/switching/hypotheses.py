@@ -43,9 +43,7 @@ def start(prior: Belief, lag: int) -> Memory:
     count, readings, older = len(regimes.classes(lag).regime), len(finite.weights) - size, ((0, lag * size), (0, 0))
     blocks = jnp.zeros((slots, size, size), dtype)
     factor = Factor(jnp.pad(finite.basis, (older[0], (0, readings))), jnp.pad(finite.weights, (0, readings)))
-    window = Window(
-        jnp.tile(prior.mean, (slots, 1)), factor, blocks, blocks[1:]
-    )
+    window = Window(jnp.tile(prior.mean, (slots, 1)), factor, blocks, blocks[1:])
     return Memory(
         jnp.where(jnp.arange(count) == regimes.QUIET, 0, regimes.IMPOSSIBLE).astype(dtype),
         jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), window),

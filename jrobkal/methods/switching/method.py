@@ -91,4 +91,4 @@ def switching(
         "io_persistence": io_persistence,
     }
     valid = {name: checked(name, x, lambda x: (x >= 0) & (x < 1), "in [0, 1)") for name, x in rates.items()}
-    return Switching(**{name: scalar(name, x) for name, x in valid.items()}, lag=lag)
+    return Switching(**{name: scalar(name, x) for name, x in valid.items()}, lag=lag, wary=False)

@@ -19,9 +19,12 @@ from jrobkal.numerics.arithmetic import largest_deviation, ratio
 from jrobkal.numerics.covariance import Covariance, Unknown
 from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.in_turn import update_in_turn
+from jrobkal.numerics.kalman import is_impossible, magnitude
 
-# A jump counts as confirmed, rather than forgotten, from about these odds on; below them its share falls with this power.
+# A jump is kept, not forgotten, from about these odds on; below them its share falls with this power.
 _CREDIBLE, _SHARPNESS = 0.5, 4
+# A prediction with this many times the quiet one's variance rests on a jump's size.
+_WIDE = 10
 
 
 class _Branch(NamedTuple):
@@ -59,7 +62,10 @@ def advance(memory: Memory, given: Rates, system: System, y: Array, observed: Ar
     observation, innovation, spread = (average(weights, x) for x in (seen.observation, seen.innovation, spreads))
     longest = regimes.longest_burst(lag)
     row = sensors.read_row(record, given.ao_rate, longest, observation, system.obs_noise, innovation, spread, observed)
-    each = jax.vmap(partial(evidence.weigh, system, observed, row))(seen, previous, jnp.asarray(index >= regimes.BURST))
+    # After a jump in a hidden state, how far the next reading may lie is itself a guess, so it is not doubted.
+    sure = jnp.where(row.leads[None], jnp.minimum(ratio(_WIDE * spreads[None, QUIET], spreads), 1), 1)
+    weigh = jax.vmap(partial(evidence.weigh, system, observed, row))
+    each = weigh(seen, sure**2 * row.suspicion[None], previous, jnp.asarray(index >= regimes.BURST))
 
     # A reading that identifies the state cannot be doubted: there is nothing to compare it with.
     judged = observed.any() & ~each.identifying[0]
@@ -95,7 +101,8 @@ def advance(memory: Memory, given: Rates, system: System, y: Array, observed: Ar
     # The first two classes have many parents and the others at most three.
     groups = gather(index[:CONFIRMED]), gather(index[CONFIRMED:])
     log_weights, merged, windows, unknown = jax.tree.map(lambda *parts: jnp.concatenate(parts), *groups)
-    windows, unknown = jax.vmap(partial(_update, system, y, observed, row.order))(windows, unknown, merged.good)
+    update = partial(_update, system, y, observed, row.order)
+    windows, unknown, impossible = jax.vmap(update)(windows, unknown, merged.good)
 
     log_weights = jnp.maximum(log_weights, regimes.IMPOSSIBLE)
     shares = jnp.where(classes.regime[:, None] == np.array(regimes.REGIMES), jax.nn.softmax(log_weights)[:, None], 0)
@@ -113,7 +120,9 @@ def advance(memory: Memory, given: Rates, system: System, y: Array, observed: Ar
         jnp.stack([vast, untested, (1 - 1 / rates.HORIZON) * exposure + judged.astype(dtype)]),
         jnp.stack(sensors.updated(record, row, observed, longest, shares.sum(0), believed)),
     )
-    return following, _report(memory.log_weights, seen, system, observed, vast, jax.nn.logsumexp(log_weights))
+    # Outliers are measured in the noise's deviations, so where there is no noise they explain nothing.
+    log_likelihood = jnp.where(impossible[QUIET], -jnp.inf, jax.nn.logsumexp(log_weights))
+    return following, _report(memory.log_weights, seen, system, observed, vast, log_likelihood)
 
 
 def _merge(
@@ -134,14 +143,16 @@ def _merge(
 
 def _update(
     system: System, y: Array, observed: Array, order: Array, window: Window, unknown: Unknown | None, good: Array
-) -> tuple[Window, Unknown | None]:
+) -> tuple[Window, Unknown | None, Array]:
     innovation, observation = system.innovate(window.mean[0], y, observed)
     predicted, shares = Covariance(window.factor, unknown), regimes.sharpened(good)
     turns = update_in_turn(
         predicted, observation, system.obs_noise, innovation, shares > 0, order, shares, lambda share, _: share
     )
     mean = window.mean + turns.shift.reshape(window.mean.shape)
-    return window._replace(mean=mean, factor=turns.cov.finite), turns.cov.unknown
+    size = magnitude(observation, window.mean[0]) + jnp.abs(innovation)
+    impossible = is_impossible(turns.contradiction, size, 0 * size)
+    return window._replace(mean=mean, factor=turns.cov.finite), turns.cov.unknown, impossible
 
 
 def _report(

@@ -1,0 +1,92 @@
+"""Results as pandas data frames."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jrobkal.models.base import Model, parts_of
+from jrobkal.models.linear import LinearModel
+from jrobkal.models.names import Part, distinct, state_names, unnamed
+
+
+class Labels(NamedTuple):
+    """What an eager verb knows of a result's states and readings. A nonlinear model has no ``Z`` and ``d``."""
+
+    parts: tuple[Part, ...]
+    columns: list[Any] | None
+    observation: Any
+    obs_offset: Any
+
+
+def labels_of(model: Model, columns: list[Any] | None, steps: slice = slice(None)) -> Labels:
+    """The labels for these steps of the model."""
+    columns = columns if columns is not None and len(columns) == model.obs_dim else None
+    if not isinstance(model, LinearModel):
+        return Labels(parts_of(model), columns, None, None)
+    z, d = model.observation, model.obs_offset
+    return Labels(parts_of(model), columns, z[steps] if z.ndim == 3 else z, d[steps] if d.ndim == 2 else d)
+
+
+def import_pandas() -> Any:
+    """pandas, which is optional."""
+    try:
+        import pandas
+    except ImportError as error:
+        raise ImportError("data frames need pandas: pip install pandas") from error
+    return pandas
+
+
+def coordinate_names(columns: Sequence[Any] | None, count: int) -> list[Any]:
+    """The data's own names, or ``y``, or ``y_0``, ``y_1``, ..."""
+    return list(columns or (["y"] if count == 1 else [f"y_{i}" for i in range(count)]))
+
+
+def effects(
+    parts: Sequence[Part], observation: Any, mean: np.ndarray, cov: np.ndarray
+) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """What each part adds to the readings, and its variance, both ``(T, q)``."""
+    z, found, stop = np.broadcast_to(observation, (len(mean), *np.shape(observation)[-2:])), {}, 0
+    for label, part in zip(distinct([part.label for part in parts]), parts, strict=True):
+        own = slice(stop, stop := stop + len(part.states))
+        rows = z[:, :, own]
+        found[label] = (rows * mean[:, None, own]).sum(2), ((rows @ cov[:, own, own]) * rows).sum(2)
+    return found
+
+
+def long_table(result: Any, index: Any) -> Any:
+    """``Result.tidy``."""
+    mean, labels = np.asarray(result.mean), result.labels or Labels(unnamed(result.mean.shape[1]), None, None, None)
+    cov = np.full((*mean.shape, mean.shape[1]), np.nan) if result.cov is None else np.asarray(result.cov)
+    series: list[tuple[Any, ...]] = []
+
+    def add(kind: str, names: Sequence[Any], means: Any, variances: Any) -> None:
+        series.extend((kind, *each) for each in zip(names, np.asarray(means).T, np.asarray(variances).T, strict=True))
+
+    if getattr(result, "obs_mean", None) is not None:
+        kind, spread = ("signal", result.signal_cov) if hasattr(result, "signal_cov") else ("reading", result.obs_cov)
+        add(kind, coordinate_names(labels.columns, spread.shape[1]), result.obs_mean, np.diagonal(spread, 0, 1, 2))
+    elif labels.observation is not None:
+        ((signal, variances),) = effects(unnamed(mean.shape[1]), labels.observation, mean, cov).values()
+        add(
+            "signal",
+            coordinate_names(labels.columns, signal.shape[1]),
+            signal + np.asarray(labels.obs_offset),
+            variances,
+        )
+    if labels.observation is not None and len(labels.parts) > 1:
+        for label, (means, variances) in effects(labels.parts, labels.observation, mean, cov).items():
+            columns = coordinate_names(labels.columns, means.shape[1])
+            add("part", [label if len(columns) == 1 else f"{x}: {label}" for x in columns], means, variances)
+    add("state", state_names(labels.parts, labels.columns), mean, np.diagonal(cov, 0, 1, 2))
+
+    pandas, (kinds, names, centers, spreads) = import_pandas(), zip(*series, strict=True)
+    time = pandas.RangeIndex(len(mean)) if index is None else pandas.Index(index)
+    table = {
+        "time": time[np.tile(np.arange(len(mean)), len(series))],
+        "kind": np.repeat(kinds, len(mean)),
+        "name": np.repeat(np.array(names, object), len(mean)),
+        "mean": np.concatenate(centers),
+        "std": np.sqrt(np.maximum(np.concatenate(spreads), 0)),
+    }
+    return pandas.DataFrame(table)

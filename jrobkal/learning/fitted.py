@@ -1,0 +1,162 @@
+"""What ``fit`` returns, and what a statistician asks of it."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, PyTree
+
+from jrobkal.backend import driven
+from jrobkal.backend.algebra import invert
+from jrobkal.inference.search.sites import Sites, layouts
+from jrobkal.learning.scoring import Problem
+from jrobkal.methods.protocol import Method
+from jrobkal.models.base import Model, parts_of
+from jrobkal.numerics.nodes import exportable
+from jrobkal.numerics.trees import is_traced
+
+# A variance that is within this many of its standard errors of 0, squared, lies on its bound.
+_ON_BOUND = 1e-3
+
+
+class Statistics(NamedTuple):
+    """The log-likelihood, the numbers of steps observed and of things estimated, and the errors or how to find them."""
+
+    log_likelihood: Array
+    steps: Array
+    estimated: Array
+    stderr: PyTree | Callable[[], PyTree]
+
+
+@driven.piece
+def standard_errors(problem: Problem, values: Array, sites: Sites) -> Array:
+    """For all the parameters' numbers: from the Hessian given the outliers; 0 if held, and NaN on a bound."""
+    free, places = np.array(problem.free), layouts(problem.model(values), problem.readings)
+    unit = jnp.where(problem.scales, values[free], 1)
+
+    def log_likelihood(moves: Array) -> Array:
+        return problem.likelihood(values.at[free].add(unit * moves), places, sites)[0]
+
+    information = -jax.hessian(log_likelihood)(jnp.zeros_like(unit))
+    inside = ~(problem.scales & (jnp.abs(jnp.diagonal(information)) < _ON_BOUND))
+    information = jnp.where(inside[:, None] & inside[None], information, jnp.eye(len(unit), dtype=unit.dtype))
+    # Where the data cannot tell parameters apart, the inverse is rounding.
+    inflation = jnp.diagonal(invert(information)[0]) * (own := jnp.diagonal(information))
+    sound = inside & (own > 0) & (inflation < float(jnp.finfo(unit.dtype).eps) ** -0.5)
+    errors = unit * jnp.sqrt(jnp.where(sound, inflation / own, jnp.nan))
+    return jnp.zeros_like(values).at[free].set(errors)
+
+
+class _Fields(NamedTuple):
+    params: PyTree
+    model: Model
+    method: Method
+    converged: Bool[Array, ""]
+    losses: Float[Array, " iterations"]
+
+
+class _Text(str):
+    """Shown without quotes and escapes when it is a notebook cell's value."""
+
+    __slots__ = ()
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+@exportable
+class Fit(_Fields):
+    """The result of `fit`: a named tuple of five fields, with statistics beside them.
+
+    The statistics are no part of the pytree, so under ``jit`` or ``vmap`` read them inside the function.
+
+    Attributes:
+        params: The estimates, in the structure of the starting values.
+        model: ``build(params)``.
+        method: The method for `filter` and `smooth`, with the estimated outlier rates.
+        converged: Whether a maximum was reached.
+        losses: Minus the log-likelihood per reading, given the outliers found so far, after each iteration.
+    """
+
+    _statistics: Statistics | None = None
+
+    def _known(self) -> Statistics:
+        if self._statistics is None:
+            raise AttributeError(
+                "this fit has no statistics: it has passed through a JAX transformation, or was stored by release "
+                "0.1. Read them inside the transformed function, or fit again"
+            )
+        return self._statistics
+
+    @property
+    def log_likelihood(self) -> Float[Array, ""]:
+        """The exact diffuse one. A robust fit's is that of the data together with the outliers that it found."""
+        return self._known().log_likelihood
+
+    @property
+    def aic(self) -> Float[Array, ""]:
+        """Akaike's criterion. As in statsmodels, each unknown state of the start counts as a parameter."""
+        return 2 * self._known().estimated - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> Float[Array, ""]:
+        """Schwarz's criterion, with the number of steps that have a reading."""
+        return jnp.log(self._known().steps) * self._known().estimated - 2 * self.log_likelihood
+
+    @property
+    def stderr(self) -> PyTree:
+        """Standard errors from the Hessian, in the structure of ``params``, computed at first use.
+
+        A held parameter has 0. NaN marks a variance at 0, or parameters that the data cannot tell
+        apart. A robust fit takes its outliers as known.
+        """
+        errors = self._known().stderr
+        if callable(errors) and not is_traced(errors := errors()):
+            self._statistics = self._known()._replace(stderr=errors)
+        return errors
+
+    def summary(self) -> str:
+        """A table of the estimates with their standard errors, below the criteria."""
+        labels, rows = [part.label for part in parts_of(self.model)], []
+        by_part = isinstance(self.params, list) and len(self.params) == len(labels)
+        for (path, value), error in zip(
+            jax.tree.leaves_with_path(self.params), jax.tree.leaves(self.stderr), strict=True
+        ):
+            keys = [jax.tree_util.keystr((key,), simple=True) for key in path]
+            name = " ".join([f"{labels[path[0].idx]}:", *keys[1:]] if by_part else keys)
+            if isinstance(value, str) or (np.ndim(value) and not np.any(error)):
+                continue
+            for place in np.ndindex(np.shape(value)):
+                spread = float(np.asarray(error)[place])
+                shown = "held" if spread == 0 else "undefined" if math.isnan(spread) else f"{spread:.4g}"
+                rows.append((f"{name}{list(place) or ''}", f"{float(np.asarray(value)[place]):.6g}", shown))
+        width = max(len(name) for name, _, _ in rows)
+        lines = [
+            f"{type(self.method).__name__} fit to {int(self._known().steps):,} steps, "
+            f"{'converged' if self.converged else 'NOT converged'}",
+            f"log-likelihood {self.log_likelihood:.2f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}",
+            *(
+                f"{name:<{width}}  {value:>12}  {error:>10}"
+                for name, value, error in [("", "estimate", "stderr"), *rows]
+            ),
+        ]
+        return _Text("\n".join(lines))
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The way to the errors holds traced functions, which cannot be pickled.
+        return {"_statistics": statistics_of(self)}
+
+
+def statistics_of(fit: Fit) -> Statistics | None:
+    """The statistics with the errors computed, for storing them."""
+    return None if fit._statistics is None else fit._statistics._replace(stderr=fit.stderr)
+
+
+def with_statistics(fit: Fit, statistics: Statistics | None) -> Fit:
+    """The fit, given its statistics."""
+    fit._statistics = statistics
+    return fit

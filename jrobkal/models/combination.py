@@ -1,0 +1,94 @@
+"""The sum of independent models."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+import numpy as np
+from jax import Array
+
+from jrobkal.models.base import check_model, parts_of, varying
+from jrobkal.models.checks import in_common_dtype
+from jrobkal.models.linear import LinearModel
+from jrobkal.models.system import model_at
+
+
+def on_one_time_axis(arrays: list[Any], axes: int) -> list[Array]:
+    """In one dtype, and each array without a time axis repeated if another has one."""
+    times = {x.shape[:-axes] for x in arrays} - {()}
+    if len(times) > 1:
+        raise ValueError(f"the arguments that vary in time have {sorted(x[0] for x in times)} steps; make them agree")
+    time = times.pop() if times else ()
+    dtype = jax.dtypes.canonicalize_dtype(np.result_type(np.float32, *(x.dtype for x in arrays)))
+    return [jnp.broadcast_to(jnp.asarray(x, dtype), time + x.shape[-axes:]) for x in arrays]
+
+
+def added(arrays: list[Array], axes: int) -> Array:
+    """The sum, at each step."""
+    return jax.tree.reduce(jnp.add, on_one_time_axis(arrays, axes))
+
+
+def _side_by_side(arrays: list[Array], axes: int) -> Array:
+    return jnp.concatenate(on_one_time_axis(arrays, axes), -1)
+
+
+def block_diagonal(blocks: list[Array]) -> Array:
+    """The block-diagonal matrix, at each step."""
+    blocks = on_one_time_axis(blocks, 2)
+    return (jax.vmap(jax.scipy.linalg.block_diag) if blocks[0].ndim == 3 else jax.scipy.linalg.block_diag)(*blocks)
+
+
+def _starting_at_first_reading(model: LinearModel) -> LinearModel:
+    """The same model, with its prior moved to ``y[0]`` unless it is partly unknown.
+
+    A known level and an unknown slope leave only their difference known a step later, which no prior can say.
+    """
+    if model.predict_first is not True or model.unknown is not None:
+        return model
+    now = model_at(model, 0)
+    mean, transition = now._propagate(model.initial_mean, jnp.int32(0))
+    cov = transition @ model.initial_cov @ transition.T + now.state_cov
+    return dataclasses.replace(model, initial_mean=mean, initial_cov=cov, predict_first=False)
+
+
+def combine(*models: LinearModel) -> LinearModel:
+    """The sum of independent linear models: states side by side, readings and their noises added.
+
+    Examples:
+        >>> rk.combine(rk.local_linear_trend(0.1, 0.01, 1.0), rk.seasonal(3, 0.01)).state_names
+        ('level', 'slope', 'season', 'season_lag1')
+    """
+    if not models or not all(isinstance(model, LinearModel) for model in models):
+        raise ValueError("models must be one or more linear models, as in combine(level, season)")
+    if len({model.obs_dim for model in models}) > 1:
+        raise ValueError(
+            f"models observe {[model.obs_dim for model in models]} coordinates; give them all the same number"
+        )
+    lengths = [len(values) for model in models for values in varying(model).values()]
+    for model in models:
+        check_model(model, lengths[0] if lengths else None, "another of the models has")
+    alike = all(model.predict_first is True for model in models)
+    parts = list(models) if alike else [_starting_at_first_reading(model) for model in models]
+    moves = np.concatenate([np.broadcast_to(part.predict_first, part.state_dim) for part in parts])
+
+    def each(name: str) -> list[Array]:
+        return [x for part in parts if (x := getattr(part, name)) is not None]
+
+    unknown = [jnp.zeros_like(part.initial_mean) if part.unknown is None else part.unknown for part in parts]
+    combined = LinearModel(
+        transition=block_diagonal(each("transition")),
+        observation=_side_by_side(each("observation"), 2),
+        state_cov=block_diagonal(each("state_cov")),
+        obs_cov=added(each("obs_cov"), 2),
+        initial_mean=_side_by_side(each("initial_mean"), 1),
+        initial_cov=block_diagonal(each("initial_cov")),
+        unknown=_side_by_side(unknown, 1) if each("unknown") else None,
+        state_offset=_side_by_side(each("state_offset"), 1),
+        obs_offset=added(each("obs_offset"), 1),
+        predict_first=bool(moves[0]) if moves.all() == moves.any() else tuple(moves.tolist()),
+        _unstated=added(each("_unstated"), 1) if each("_unstated") else None,
+    )
+    names = tuple(part for model in models for part in parts_of(model))
+    return dataclasses.replace(in_common_dtype({"model": combined}, models)["model"], _names=names)

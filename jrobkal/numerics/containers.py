@@ -1,0 +1,86 @@
+"""Reading arrays out of NumPy's, pandas', polars' and Arrow's containers, without importing the latter three."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def index_of(y: Any) -> Any:
+    """The pandas index of the data, if it has one."""
+    return y.index if hasattr(y, "iloc") and not isinstance(y, jax.Array) else None
+
+
+def named_columns(table: Any) -> list[tuple[Any, Any]] | None:
+    """The labels and columns of a data frame or an Arrow table, or None for anything else."""
+    if hasattr(table, "iloc") and table.ndim == 2:
+        return list(table.items())
+    if hasattr(table, "get_columns"):
+        return [(column.name, column) for column in table.get_columns()]
+    if hasattr(table, "column_names") and hasattr(table, "columns"):
+        return list(zip(table.column_names, table.columns, strict=True))
+    return None
+
+
+def column_names(y: Any) -> list[Any] | None:
+    """The names of the data's coordinates, if it has any."""
+    if (columns := named_columns(y)) is not None:
+        return [label for label, _ in columns]
+    name = getattr(y, "name", None)
+    return None if name is None or name == "" else [name]
+
+
+def to_numpy(name: str, value: Any) -> np.ndarray:
+    """A numeric array with NaN for whatever is marked as missing."""
+    if isinstance(value, np.ndarray | float | int):
+        return _from_array(name, value)
+    if (columns := named_columns(value)) is not None:
+        arrays = [_from_column(f"column {label!r} of {name}", column) for label, column in columns]
+        return np.stack(arrays, axis=1) if arrays else np.zeros((len(value), 0))
+    if isinstance(value, list | tuple) and any(np.ma.isMaskedArray(x) or _is_column(x) for x in value):
+        return _from_array(name, [to_numpy(name, item) for item in value])
+    label = column_names(value)
+    return _from_column(name if label is None else f"column {label[0]!r} of {name}", value)
+
+
+def _is_column(value: Any) -> bool:
+    """Whether this is one of pandas' series, indexes or extension arrays."""
+    return hasattr(value, "isna") and hasattr(value, "dtype")
+
+
+def _from_column(name: str, column: Any) -> np.ndarray:
+    if not _is_column(column):
+        return _from_array(name, column)
+    if column.dtype.kind in "mM":
+        raise ValueError(f"{name} holds dates or times; make it the index, or convert it to numbers")
+    if column.dtype.kind not in "fiub":
+        return _from_array(name, np.asarray(column.astype(object)))
+    single = str(column.dtype).lower() in ("float32", "float[pyarrow]")
+    return column.to_numpy(dtype=np.float32 if single else np.float64, na_value=np.nan)
+
+
+def _from_array(name: str, value: Any) -> np.ndarray:
+    masked = np.ma.isMaskedArray(value)
+    try:
+        array = np.asarray(value.data if masked else value)
+    except ValueError as error:
+        raise ValueError(f"{name} has rows of different lengths; pad them with NaN") from error
+    if array.dtype.kind in "mM":
+        raise ValueError(f"{name} holds dates or times; drop them, or convert them to numbers")
+    if masked:
+        gap: Any = np.nan if array.dtype.kind in "fiubc" else None
+        array = np.where(np.ma.getmaskarray(value), gap, array)
+    if array.dtype.kind in "OUST":
+        array = np.array([_number(name, item) for item in array.ravel().tolist()], float).reshape(array.shape)
+    return array
+
+
+def _number(name: str, item: Any) -> float:
+    if item is None or type(item).__name__ == "NAType" or getattr(item, "is_valid", True) is False:
+        return np.nan
+    if isinstance(item, str | bytes):
+        raise ValueError(f"{name} holds text ({item!r}); drop it or convert it to numbers, with NaN for gaps")
+    try:
+        return float(item)
+    except TypeError as error:
+        raise ValueError(f"{name} holds a {type(item).__name__}, where numbers are expected") from error

@@ -1,0 +1,92 @@
+"""Time stamps and durations as numbers. The unit is the day."""
+
+import datetime
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jrobkal.numerics.inputs import nonnegative
+from jrobkal.numerics.trees import is_traced
+
+_DAY = np.timedelta64(1, "D")
+
+
+def _plain(item: Any) -> Any:
+    """One stamp or duration in NumPy's type, with a time zone converted to UTC."""
+    if hasattr(item, "to_timestamp"):
+        item = item.to_timestamp()
+    if type(item).__name__ == "NaTType" or item is None:
+        return None
+    if isinstance(item, datetime.timedelta):
+        return np.timedelta64(item)
+    if getattr(item, "tzinfo", None) is not None:
+        item = item.astimezone(datetime.UTC).replace(tzinfo=None)
+    return np.datetime64(item, "us")
+
+
+def as_times(value: Any) -> np.ndarray | None:
+    """``datetime64`` or ``timedelta64`` values, or None if the value holds no times."""
+    if is_traced(value) or isinstance(value, Array | float | int):
+        return None
+    if getattr(getattr(value, "dtype", None), "tz", None) is not None:
+        value = getattr(value, "dt", value).tz_convert(None)
+    array = np.asarray(value)
+    if array.dtype.kind in "mM":
+        # Months and years have no fixed length, and so no ratio to a day.
+        return array.astype("datetime64[D]") if array.dtype in ("datetime64[M]", "datetime64[Y]") else array
+    if array.dtype.kind != "O" or not array.size:
+        return None
+    last = array.flat[-1]
+    if not isinstance(last, datetime.date | datetime.timedelta) and not hasattr(last, "to_timestamp"):
+        return None
+    kind = "timedelta64[us]" if isinstance(last, datetime.timedelta) else "datetime64[us]"
+    return np.array([_plain(item) for item in array.flat], kind).reshape(array.shape)
+
+
+def in_days(times: np.ndarray) -> np.ndarray:
+    """Durations, or stamps counted from the first, as numbers. NaT becomes NaN."""
+    return (times - times.flat[0] if times.dtype.kind == "M" else times) / _DAY
+
+
+def usual_gap(gaps: np.ndarray) -> float:
+    """The lower median of the positive gaps, or 1 if there is none."""
+    return float(np.quantile(gaps[gaps > 0], 0.5, method="lower")) if (gaps > 0).any() else 1.0
+
+
+def as_duration(value: Any) -> Any:
+    """A duration in days. Anything else is left as it is."""
+    times = as_times(value)
+    return float(in_days(times)) if times is not None and times.dtype.kind == "m" and not times.ndim else value
+
+
+def as_steps(dt: Any) -> Any:
+    """The time that leads to each reading, in days if ``dt`` holds durations or stamps. Numbers are left as they are.
+
+    Nothing says what leads to the first stamp, or to a first duration that is missing, so that is the usual gap.
+    """
+    times = as_times(dt)
+    if times is None or not times.size:
+        return dt
+    if times.dtype.kind == "M" and times.ndim != 1:
+        raise ValueError(f"dt has time stamps of shape {times.shape}; give one for each reading, or a duration")
+    if not times.ndim:
+        return float(in_days(times))
+    gaps = np.diff(times, prepend=np.array("NaT", times.dtype)) / _DAY if times.dtype.kind == "M" else in_days(times)
+    if (gaps < 0).any():
+        raise ValueError(f"dt goes back in time at step {int(np.argmax(gaps < 0))}; sort the readings by time first")
+    gaps[0] = usual_gap(gaps) if np.isnan(gaps[0]) else gaps[0]
+    return gaps
+
+
+def read_dt(dt: Any) -> Array:
+    """A constructor's ``dt``, checked: a number, or ``(T,)``."""
+    step = nonnegative("dt", as_steps(dt))
+    if step.ndim > 1:
+        raise ValueError(f"dt has shape {step.shape}; give a number, or (T,) for irregular times")
+    return step
+
+
+def is_unit_step(dt: Any) -> bool:
+    """Whether ``dt`` is the plain number 1, which stands for a model in discrete time."""
+    return isinstance(dt, int | float) and dt == 1

@@ -1,0 +1,1 @@
+"""Saving and loading, in one versioned format that runs no code."""
