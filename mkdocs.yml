@@ -2,11 +2,14 @@ site_name: jrobkal
 theme: readthedocs
 nav:
   - index.md
-  - methods.md
+  - cleaning.md
   - models.md
+  - fitting.md
+  - methods.md
+  - services.md
   - calibration.md
   - studies.md
-  - learning.md
+  - tuning.md
   - extending.md
   - jax.md
   - performance.md

@@ -12,7 +12,9 @@ def examples(page):
 
 
 def test_the_readmes_examples_run_in_a_fresh_interpreter():
-    assert "1913" in output_of(python("-W", "error::RuntimeWarning", "-c", "\n".join(examples(ROOT / "README.md"))))
+    printed = output_of(python("-W", "error::RuntimeWarning", "-c", "\n".join(examples(ROOT / "README.md"))))
+    assert "1899  jump in level" in printed
+    assert "1913" in printed
 
 
 @pytest.mark.slow
