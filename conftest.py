@@ -19,6 +19,12 @@ def _names_for_examples(doctest_namespace):
     doctest_namespace.update(jax=jax, jnp=jnp, rk=jrobkal)
 
 
+@pytest.fixture(autouse=True)
+def _compile_quickly(request):
+    # Most tests compile for longer than they run. Those in other processes keep XLA's defaults too.
+    jax.config.update("jax_disable_most_optimizations", request.node.get_closest_marker("optimized") is None)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _release_compiled_code():
     yield

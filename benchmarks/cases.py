@@ -151,7 +151,8 @@ def methods(size: str, series: int = 500, steps: int = 200) -> None:
     model, data = dense_model(size), readings(size, series, steps)
     y = jnp.asarray(data[:50].reshape(50 * steps, -1))
     named = {
-        name: getattr(rk, name)() for name in ("kalman", "rls_ao", "rls_io", "rls_ioao", "acm", "wolf", "switching")
+        name: getattr(rk, name)()
+        for name in ("kalman", "rls_ao", "rls_io", "rls_ioao", "acm", "wolf", "student", "switching")
     }
     single = {name: partial(rk.filter, method, model, y) for name, method in named.items()}
     single |= {f"smooth {name}": partial(rk.smooth, named[name], model, y) for name in ("kalman", "switching")}

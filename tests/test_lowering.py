@@ -44,6 +44,7 @@ def test_a_studys_chunk_lowers_for_cuda():
     assert_plain_on_cuda(partial(chunk, size=300), design, np.uint32(0))
 
 
+@pytest.mark.optimized
 def test_the_single_kernel_survives_constant_and_unused_arguments():
     model, y = rk.local_level(1.0, 1.0), np.array([1.0, 5.0, 2.0])
     expected = rk.filter(rk.rls_ao(1.0), model, y).mean

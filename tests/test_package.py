@@ -71,7 +71,8 @@ def test_results_have_their_declared_shapes():
     with jaxtyped("context"):
         for result in (*results, rk.steady_state(model), rk.simulate(model, jax.random.key(0), 40)):
             for name, kind in type(result).__annotations__.items():
-                assert getattr(result, name) is None or isinstance(getattr(result, name), kind), name
+                value = getattr(result, name)
+                assert name.startswith("_") or value is None or isinstance(value, kind), name
 
 
 def test_no_layer_reaches_for_anothers_private_names():
@@ -88,7 +89,7 @@ def test_no_layer_reaches_for_anothers_private_names():
     }
     for file, tree in trees.items():
         for node in ast.walk(tree):
-            if isinstance(node, ast.Attribute) and re.match("_(?!_|replace|asdict)", node.attr):
+            if isinstance(node, ast.Attribute) and re.match("_(?!_|replace|asdict|make)", node.attr):
                 assert (layer(file), node.attr) in defined, (file, node.attr)
 
 

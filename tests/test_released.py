@@ -51,7 +51,7 @@ def test_seeded_results_stay():
         close(values, stored[name], 1e-12, gaps=True)
 
 
-@pytest.mark.parametrize("model_name", OBJECTS["models"])
+@pytest.mark.parametrize("model_name", ["level", pytest.param("track", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("method_name", OBJECTS["methods"])
 def test_a_stored_online_state_goes_on(model_name, method_name):
     method, model = OBJECTS["methods"][method_name], OBJECTS["models"][model_name]

@@ -12,8 +12,9 @@ from jrobkal.models.base import Model, reordered, varying
 from jrobkal.numerics.containers import column_names
 from jrobkal.numerics.inputs import as_floats
 
-# Gaps are filled with missing readings as long as that makes the series at most this many times as long.
-_MOST_FILLED = 10
+# Gaps are filled with missing readings as long as that makes the series at most this many times as long,
+# or leaves it short.
+_MOST_FILLED, _SHORT = 10, 2_000
 
 
 class Timeline(NamedTuple):
@@ -92,7 +93,7 @@ def timeline_of(index: Any, length: int) -> Timeline:
         raise ValueError(f"the index has no time at row {int(np.isnan(clock.times).argmax())}; drop that row")
     order = np.argsort(clock.times, kind="stable")
     gaps, ranks = np.diff(clock.times[order]), np.argsort(order)
-    if not clock.is_on_grid or gaps.sum() > _MOST_FILLED * length:
+    if not clock.is_on_grid or gaps.sum() > max(_MOST_FILLED * length, _SHORT):
         return Timeline(order, ranks, np.r_[1.0, gaps], clock.days)
     # Equal steps suit every model, and share their compiled code.
     places = np.r_[0, np.round(gaps).cumsum()].astype(int)

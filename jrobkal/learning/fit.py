@@ -211,13 +211,15 @@ def fit_checked(
     def stderr() -> PyTree:
         posed = frozen(problem or _problem(given, ys, staged))
         sites = all_off(first, posed.readings.y) if outcome is None else outcome.answer.sites
-        return layout.rebuild(standard_errors(posed, values, sites))
+        held = tuple(slot if isinstance(slot, tuple | str) else 0 for slot in layout.slots)
+        return dataclasses.replace(layout, slots=held).rebuild(standard_errors(posed, values, sites))
 
     model, causes = final_model(values), []
-    if not is_traced(values) and misfit.is_constant(ys):
+    visible = not is_traced((values, model, ys))
+    if visible and misfit.is_constant(ys):
         converged = jnp.array(False)
         causes = ["fit did not converge: the data is constant, so every variance is 0 and no likelihood is highest"]
-    elif not is_traced(values):
+    elif visible:
         causes = [] if outcome is None else misfit.causes(outcome, first, model)
         if not converged:
             cause = "raise iterations, or check that the data can tell the parameters apart"

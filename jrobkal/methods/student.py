@@ -15,7 +15,6 @@ from jrobkal.numerics.arithmetic import ratio, root
 from jrobkal.numerics.inputs import checked, scalar
 from jrobkal.numerics.types import Number
 
-# From a wide prior, each round squares the factor by which an outlier has lost its say.
 _ROUNDS = 4
 # A disturbance often hits all sensors, so a typical other residual counts as this much of one's own.
 # Chosen on simulated noise that is heavy-tailed jointly, and for each coordinate by itself.
@@ -43,8 +42,11 @@ class Student(Method):
         """Weigh each coordinate by its residual from the last round's estimate, and update again."""
         noise = jnp.diagonal(update.obs_cov)
 
-        def again(_: Array, weights: Array) -> Array:
-            residuals = update.innovation - dot(update.observation, update.downweighted(weights).shift)
+        def again(turn: Array, weights: Array) -> Array:
+            # Under a wide prior an outlier first drags all residuals along, so the early rounds square the contrast.
+            contrast = ratio(weights, jnp.where(update.observed, weights, 0).max())
+            trial = update.downweighted(jnp.where(turn < _ROUNDS - 1, contrast * weights, weights))
+            residuals = update.innovation - dot(update.observation, trial.shift)
             return self._weights(residuals, noise, update.observed)
 
         lenient = self._weights(update.innovation, jnp.diagonal(update.innovation_cov), update.observed)

@@ -9,6 +9,7 @@ import jax.scipy.linalg
 import numpy as np
 from jax import Array
 
+from jrobkal.backend.algebra import matmul
 from jrobkal.models.base import check_model, parts_of, varying
 from jrobkal.models.checks import in_common_dtype
 from jrobkal.models.linear import LinearModel
@@ -49,7 +50,7 @@ def _starting_at_first_reading(model: LinearModel) -> LinearModel:
         return model
     now = model_at(model, 0)
     mean, transition = now._propagate(model.initial_mean, jnp.int32(0))
-    cov = transition @ model.initial_cov @ transition.T + now.state_cov
+    cov = matmul(matmul(transition, model.initial_cov), transition.T) + now.state_cov
     return dataclasses.replace(model, initial_mean=mean, initial_cov=cov, predict_first=False)
 
 

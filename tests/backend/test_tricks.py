@@ -47,6 +47,7 @@ def lowered_and_result(function, argument):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("trick", sorted(set(TRICKS) - {"quick_compile"}))
+@pytest.mark.optimized
 def test_a_trick_is_applied_and_changes_no_result(trick):
     if trick == "one_kernel" and not kernel.AVAILABLE:
         pytest.skip("only JAX 0.10 needs it")
@@ -75,6 +76,7 @@ def test_quick_compile_is_applied_and_changes_no_result(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 def test_the_switch_leaves_plain_jax():
     expected = batch(YS)
     with plain():

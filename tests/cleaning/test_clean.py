@@ -132,8 +132,8 @@ def test_uneven_unsorted_and_repeated_times(on_grid):
 
 
 def test_a_finished_model_takes_the_gaps_of_a_dated_index():
-    y = pd.Series([0.0, 0, 0, 10], pd.Timestamp("2021") + pd.to_timedelta([0, 1, 2, 39], "D"))
-    close(rk.clean(y, rk.local_level(1.0, 1.0)).signal[-1], 9.74, 0.01)
+    y = pd.Series([0.0, 0, 0, 10], pd.Timestamp("2021") + pd.to_timedelta([0, 1, 2, 60], "D"))
+    close(rk.clean(y, rk.local_level(1.0, 1.0)).signal[-1], 10 * 58.625 / 59.625, 0.01)
 
 
 @slow

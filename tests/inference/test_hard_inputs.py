@@ -22,6 +22,7 @@ def assert_healthy(covs):
 
 @pytest.mark.slow
 @every_method
+@pytest.mark.optimized
 def test_float32_for_a_million_steps_from_a_vast_prior(name):
     y = np.random.default_rng(0).standard_normal(1_000_000, np.float32)
     y[1000::997], y[5000:9000] = 50, np.nan
@@ -36,6 +37,7 @@ def test_float32_for_a_million_steps_from_a_vast_prior(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["rls_ao", "rls_ioao", "acm", "wolf", "student", "switching"])
+@pytest.mark.optimized
 def test_ao_robust_methods_recover_from_absurd_readings_and_long_gaps(name):
     y = np.random.default_rng(0).standard_normal((4000, 2), np.float32)
     y[0], y[50], y[60, 0], y[70], y[80, 1], y[90], y[200:3500] = np.nan, 1e30, -1e30, np.inf, -np.inf, 3e38, np.nan

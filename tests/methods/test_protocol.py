@@ -182,7 +182,14 @@ def test_update_shows_its_matrices():
 def test_obs_weight(name):
     out = rk.filter(default(name), MODEL, Y)
     trusted = np.where(out.switched, 1, out.weight) if name == "rls_ioao" else out.weight
-    close(out.obs_weight, np.isfinite(Y) * (1 if name == "rls_io" else np.asarray(trusted)[:, None]))
+    seen, each = np.isfinite(Y), np.asarray(out.obs_weight)
+    close(each[~seen], 0)
+    if name == "switching":
+        assert (np.asarray(trusted) <= np.where(seen, each, 1).min(1) + 1e-12).all()
+    elif name in ("wolf", "student"):
+        close(each.sum(1), trusted * seen.sum(1).astype(float))
+    else:
+        close(each, seen * (1 if name == "rls_io" else np.asarray(trusted)[:, None]))
     assert list(out.to_frame(include="obs_weight")) == [*out.to_frame(), "obs_weight_0", "obs_weight_1"]
 
 

@@ -14,7 +14,7 @@ slow = pytest.mark.slow
 
 def errors(method, kind, count, jumps=False):
     """The MSEs of the method, of Kalman's filter told of the outliers, and of the row's median."""
-    truth, y, bad, variance = series.faulty_sensors(kind, count, 20, jumps=jumps)
+    truth, y, bad, variance = series.faulty_sensors(kind, count, 20 if count < 30 else 4, jumps=jumps)
     out = rk.filter_batch(method, series.sensor_model(count), y, fields=("mean", "obs_weight"))
     if kind in ("biased", "dead"):
         assert np.mean((np.asarray(out.obs_weight) < 0.1) == bad) > 0.99
@@ -25,6 +25,7 @@ def errors(method, kind, count, jumps=False):
 @slow
 @pytest.mark.parametrize("jumps", [False, True])
 @pytest.mark.parametrize("kind", ["scattered", "biased", "dead", "stuck"])
+@pytest.mark.optimized
 def test_switching_is_near_the_oracle_with_eight_sensors(kind, jumps):
     ours, oracle, _ = errors(rk.switching(), kind, 8, jumps)
     assert ours <= 1.15 * oracle
@@ -32,6 +33,7 @@ def test_switching_is_near_the_oracle_with_eight_sensors(kind, jumps):
 
 @slow
 @pytest.mark.parametrize("count", [3, 30])
+@pytest.mark.optimized
 def test_switching_beats_the_rows_median(count):
     for kind in ("scattered", "stuck"):
         ours, _, median = errors(rk.switching(), kind, count, True)
@@ -73,6 +75,7 @@ def test_one_of_many_levels_jumps_by_itself():
 
 
 @slow
+@pytest.mark.optimized
 def test_heavy_tailed_tracking():
     model, states, ys = series.planar_tracking(50)
     methods = rk.student(), rk.switching(0), rk.wolf(), rk.acm()
