@@ -12,6 +12,7 @@ import numpy as np
 import jrobkal as rk
 from benchmarks import peers
 from benchmarks import series as simulated
+from benchmarks.problems import contenders
 from benchmarks.timing import dense_model, dtype, peak_mebibytes, race, readings, seconds
 
 HEIGHT = 1.5
@@ -150,10 +151,7 @@ def methods(size: str, series: int = 500, steps: int = 200) -> None:
     """Every method and verb, in a batch whose series keep their own covariances and on one series."""
     model, data = dense_model(size), readings(size, series, steps)
     y = jnp.asarray(data[:50].reshape(50 * steps, -1))
-    named = {
-        name: getattr(rk, name)()
-        for name in ("kalman", "rls_ao", "rls_io", "rls_ioao", "acm", "wolf", "student", "switching")
-    }
+    named = {name: method for name, method in contenders().items() if name != "switching(0)"}
     single = {name: partial(rk.filter, method, model, y) for name, method in named.items()}
     single |= {f"smooth {name}": partial(rk.smooth, named[name], model, y) for name in ("kalman", "switching")}
     race(f"one series, all outputs, {size}", len(y), single | {"median_hybrid": partial(rk.median_hybrid, y)}, rounds=5)

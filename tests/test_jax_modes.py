@@ -24,6 +24,7 @@ def one_step(method):
         lambda: jax.grad(lambda v: rk.smooth(rk.rls_ao(), rk.local_level(v, 1.0), Y).mean.sum())(1.0),
         lambda: rk.fit(rk.local_level, Y, method=rk.kalman()).losses,
         pytest.param(lambda: rk.fit(rk.local_level, Y).losses, marks=pytest.mark.slow),
+        pytest.param(lambda: rk.smooth(rk.switching(), LEVEL, Y).mean, marks=pytest.mark.slow),
         pytest.param(
             lambda: jax.vmap(lambda y: rk.fit(rk.local_level, y, method=rk.kalman()))(Y[None]).params["obs_var"],
             marks=pytest.mark.slow,

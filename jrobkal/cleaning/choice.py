@@ -12,12 +12,16 @@ from jrobkal.cleaning.timeline import Timeline
 from jrobkal.inference.search.sites import Sites, layouts
 from jrobkal.learning import misfit
 from jrobkal.learning.fit import Fitted, fit_checked
+from jrobkal.learning.robust import Outcome
 from jrobkal.learning.scoring import Problem
 from jrobkal.models.structural import autoregressive, local_level, local_linear_trend
 
 _ITERATIONS = 300
 # Errors are noise if they fade within this many steps, and this share of the series. Slower ones are signal.
 _LONGEST_ECHO, _ECHO_SHARE = 20, 0.02
+# In log-probability per step. Two fits that flag different outliers can differ by this much for that alone.
+_CLEARLY = 0.01
+_FEWEST_CYCLES = 8
 
 
 class Candidate(NamedTuple):
@@ -43,33 +47,40 @@ def _opening(problem: Problem, values: Any, places: Any, sites: Sites, steps: An
     return dataclasses.replace(problem, readings=readings).likelihood(values, places, sites)[0]
 
 
+def _outcome(candidate: Candidate) -> Outcome:
+    assert candidate.fitted.outcome is not None
+    return candidate.fitted.outcome
+
+
 def _merit(candidate: Candidate, y: np.ndarray, given: int, price: float) -> float:
     """The log-probability of the readings after the first ``given`` ones, less the ``price`` of each parameter.
 
     Diffuse likelihoods with different numbers of unknown states have different units. Given enough
     readings to identify the states of both, they can be compared.
     """
-    problem, outcome = candidate.fitted.problem, candidate.fitted.outcome
-    assert problem is not None and outcome is not None
-    answer, present = outcome.answer, np.flatnonzero(np.isfinite(y))
+    problem = candidate.fitted.problem
+    assert problem is not None
+    answer, present = _outcome(candidate).answer, np.flatnonzero(np.isfinite(y))
     places = layouts(problem.model(answer.ascent.values), problem.readings)
     opening = _opening(problem, answer.ascent.values, places, answer.sites, np.int32(present[given - 1] + 1))
     return float(answer.ascent.log_likelihood) - float(opening) + float(answer.log_prior) - price * len(problem.free)
 
 
-def _better(
-    simple: Candidate, rich: list[Any], y: np.ndarray, timeline: Timeline, price: float | None = None
-) -> Candidate:
-    """The richer model, if the data is long enough to judge it and prefers it; by default at Schwarz's price."""
-    other = fitted_parts(rich, y, timeline)
-    given = max(each.fitted.fit.model.state_dim for each in (simple, other))
+def _advantage(rich: Candidate, simple: Candidate, y: np.ndarray, price: float) -> float:
+    """How much more probable the richer model is; -inf if the data is too short to tell."""
+    given = max(each.fitted.fit.model.state_dim for each in (simple, rich))
     if np.isfinite(y).sum() < given + 4:
-        return simple
+        return -np.inf
     # A Gaussian fit that stands in for a crowded one has forgone what its outliers would gain.
-    if simple.fitted.outcome is not None and simple.fitted.outcome.crowded:
-        return other if other.fitted.outcome is not None and not other.fitted.outcome.crowded else simple
-    price = 0.5 * np.log(np.isfinite(y).sum()) if price is None else price
-    return other if _merit(other, y, given, price) > _merit(simple, y, given, price) else simple
+    if _outcome(simple).crowded:
+        return -np.inf if _outcome(rich).crowded else np.inf
+    return _merit(rich, y, given, price) - _merit(simple, y, given, price)
+
+
+def _better(simple: Candidate, parts: list[Any], y: np.ndarray, timeline: Timeline) -> Candidate:
+    """The richer model of these parts, if Schwarz's criterion prefers it."""
+    rich = fitted_parts(parts, y, timeline)
+    return rich if _advantage(rich, simple, y, 0.5 * np.log(np.isfinite(y).sum())) > 0 else simple
 
 
 def _with_correlated_noise(best: Candidate, y: np.ndarray, timeline: Timeline) -> Candidate:
@@ -77,12 +88,22 @@ def _with_correlated_noise(best: Candidate, y: np.ndarray, timeline: Timeline) -
     longest = min(_LONGEST_ECHO, _ECHO_SHARE * len(y))
     if longest < 4 or timeline.dt is not None:
         return best
-    # Akaike's lower price, since readings without any noise are the less plausible story.
-    other = _better(best, [local_linear_trend, *best.parts[1:], autoregressive], y, timeline, price=1)
-    if other is best or not 0 < other.fitted.fit.params[-1]["coefficients"][0] < 1 - 1 / longest:
+    other = fitted_parts([local_linear_trend, *best.parts[1:], autoregressive], y, timeline)
+    trend, *_, errors = other.fitted.fit.params
+    is_noise = 0 < errors["coefficients"][0] < 1 - 1 / longest and errors["state_var"] > trend["level_var"]
+    # Readings without any noise are the less plausible story, so they must fit clearly better.
+    if not is_noise or _advantage(other, best, y, 0) < -_CLEARLY * len(y):
         return best
     warnings = [text for text in other.fitted.warnings if text != misfit.NOISELESS]
     return Candidate(other.parts, other.fitted._replace(warnings=warnings), correlated=True)
+
+
+def _has_broken(season: Season, fitted: Candidate, timeline: Timeline) -> bool:
+    """Whether most readings at some point of the season are flagged, as when its pattern changes at a stroke."""
+    bad = np.asarray(_outcome(fitted).answer.sites.on)[0, : len(timeline.rows), -1]
+    phases = (timeline.times % season.period).astype(int)
+    flagged, visits = np.bincount(phases, bad), np.bincount(phases)
+    return bool((flagged > np.maximum(visits / 2, _FEWEST_CYCLES)).any())
 
 
 def choose(y: np.ndarray, seasons: list[Season], given: list[Any], timeline: Timeline) -> Candidate:
@@ -95,4 +116,11 @@ def choose(y: np.ndarray, seasons: list[Season], given: list[Any], timeline: Tim
     for season in (each for each in seasons if each.evidence <= CONVINCING):
         best = _better(best, [*best.parts, season.part], y, timeline)
     best = _better(best, [local_linear_trend, *best.parts[1:]], y, timeline)
+    for season in (each for each in seasons if each.part in best.parts and _has_broken(each, best, timeline)):
+        cause = f"the season of {season.period:g} steps changes abruptly, so that regular readings look bad"
+        if season.evidence < np.inf:
+            best = choose(y, [each for each in seasons if each is not season], given, timeline)
+            cause += "; it is left out, and counts as noise"
+        best.fitted.warnings.append(f"{cause}. Clean the stretches apart")
+        return best
     return _with_correlated_noise(best, y, timeline) if misfit.NOISELESS in best.fitted.warnings else best

@@ -18,9 +18,10 @@ CONVINCING = 12.0
 
 
 class Season(NamedTuple):
-    """A part for ``fit``, and the log-likelihood that it promises to gain."""
+    """A part for ``fit``, its period, and the log-likelihood that it promises to gain."""
 
     part: Any
+    period: float
     evidence: float
 
 
@@ -79,6 +80,6 @@ def seasons_of(y: np.ndarray, times: np.ndarray, periods: list[float], *, given:
         if shown or given:
             free = period <= _LONGEST_FREE and period % 1 == 0 and not shorter
             part = partial(seasonal, int(period)) if free else partial(seasonal, period, harmonics=max(shown, 1))
-            seasons.append(Season(part, np.inf if given else evidence))
+            seasons.append(Season(part, period, np.inf if given else evidence))
             shorter = period
     return seasons

@@ -102,7 +102,7 @@ def capture(function: Callable[..., Any], *arguments: Any) -> Captured:
         given = [x if jnp.result_type(x) == like.dtype else jnp.asarray(x, like.dtype) for x, like in inputs]
         return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, values[:count], *scalars, *given))
 
-    return Captured((*closed.consts, *packed.values()), _Program((_describe(jaxpr), structure), run))
+    return Captured((*closed.consts, *packed.values()), _Program((_describe_jaxpr(jaxpr), structure), run))
 
 
 def _lift_literals(jaxpr: Any) -> tuple[Any, list[np.ndarray]]:
@@ -126,7 +126,7 @@ def _lift_literals(jaxpr: Any) -> tuple[Any, list[np.ndarray]]:
 def _describe(thing: Any) -> Hashable:
     """A value that is equal for two programs, or parts of them, only if they compute the same."""
     if hasattr(thing, "eqns"):
-        return _describe_jaxpr(thing)
+        return _describe_jaxpr(thing), _describe(getattr(thing, "consts", ()))
     if isinstance(thing, tuple | list):
         return tuple(map(_describe, thing))
     if isinstance(thing, jax.core.Tracer):
@@ -144,6 +144,7 @@ def _describe(thing: Any) -> Hashable:
 
 
 def _describe_jaxpr(program: Any) -> Hashable:
+    """The code alone, without the constants that newer JAX attaches to it."""
     jaxpr = getattr(program, "jaxpr", program)
     numbers: dict[Any, int] = {}
 
@@ -159,7 +160,7 @@ def _describe_jaxpr(program: Any) -> Hashable:
         (each.primitive, names(each.invars), names(each.outvars), _describe(sorted(each.params.items())))
         for each in jaxpr.eqns
     )
-    return inputs, equations, names(jaxpr.outvars), _describe(getattr(program, "consts", ()))
+    return inputs, equations, names(jaxpr.outvars)
 
 
 # A captured function as one compiled program, where a plain call would run it operation by operation.

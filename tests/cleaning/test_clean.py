@@ -133,7 +133,8 @@ def test_uneven_unsorted_and_repeated_times(on_grid):
 
 def test_a_finished_model_takes_the_gaps_of_a_dated_index():
     y = pd.Series([0.0, 0, 0, 10], pd.Timestamp("2021") + pd.to_timedelta([0, 1, 2, 60], "D"))
-    close(rk.clean(y, rk.local_level(1.0, 1.0)).signal[-1], 10 * 58.625 / 59.625, 0.01)
+    model = rk.local_level(1.0, 1.0)
+    close(rk.clean(y, model).signal[-1], rk.smooth(rk.switching(), model, y.asfreq("D")).obs_mean[-1])
 
 
 @slow
@@ -143,3 +144,11 @@ def test_a_regression_joins_the_chosen_model():
     assert result.events()[["step", "name"]].values.tolist() == [[100, "level"]]
     future = rk.forecast(result.fit.method, result.fit.model, result.cleaned, 10)
     close(future.obs_mean[:, 0], 6 + 8 * x["price"][200:], 0, atol=0.7)
+
+
+@slow
+def test_a_season_that_stops_is_named():
+    t, random = np.arange(380), np.random.default_rng(0)
+    y = random.normal(size=380) + 60 * (t % 7 == 0) * (t < 300) * random.uniform(0.5, 1.5, 380)
+    with pytest.warns(RuntimeWarning, match="season of 7 steps changes abruptly"):
+        rk.clean(y, period=7)

@@ -19,6 +19,8 @@ from jrobkal.numerics.arithmetic import ratio
 class Readings(NamedTuple):
     """A series whose first ``length`` steps are real. ``absurd`` readings have been made gaps.
 
+    Gaps are inf, since ``jax_debug_nans`` would stop on the padding's NaN.
+
     ``resolution`` is the variance of each coordinate's rounding.
     """
 
@@ -79,8 +81,7 @@ def all_off(model: Model, y: Array) -> Sites:
 
 def screened(y: Array, length: Array) -> Readings:
     """The series less the readings so far from the rest that arithmetic on them would drown its noise."""
-    y = jnp.where(jnp.isfinite(y), y, jnp.nan)
-    values, eps = lax.stop_gradient(y), float(jnp.finfo(y.dtype).eps)
+    values, eps = lax.stop_gradient(jnp.where(jnp.isfinite(y), y, jnp.nan)), float(jnp.finfo(y.dtype).eps)
     low, high = jnp.nanquantile(values, jnp.array([0.25, 0.75], y.dtype), axis=0, keepdims=True, method="nearest")
     size = jnp.nan_to_num(jnp.minimum(jnp.abs(low), jnp.abs(high)))
     # Where most readings are 0, nothing says how large the others may be.
@@ -88,7 +89,7 @@ def screened(y: Array, length: Array) -> Readings:
         jnp.abs(low) + jnp.abs(high) > 0, (jnp.abs(low) + jnp.abs(high)) / eps, float(jnp.finfo(y.dtype).max) ** 0.4
     )
     absurd = jnp.abs(values) > limit
-    return Readings(jnp.where(absurd, jnp.nan, y), length, absurd, (4 * eps * size[0]) ** 2)
+    return Readings(jnp.where(absurd | jnp.isnan(values), jnp.inf, y), length, absurd, (4 * eps * size[0]) ** 2)
 
 
 def _diagonals(matrices: Array) -> Array:

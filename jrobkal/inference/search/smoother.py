@@ -45,7 +45,7 @@ _screened = jax.jit(lambda ys, length: over_series(lambda y: screened(y, length)
 
 def read_series(ys: Any, steps: int) -> Readings:
     """The series ``(N, T, q)``, with gaps appended up to ``steps``."""
-    return _screened(lengthened(ys, steps, 1, np.nan), np.int32(ys.shape[1]))
+    return _screened(lengthened(ys, steps, 1, np.inf), np.int32(ys.shape[1]))
 
 
 def rates_only(method: Switching, dtype: Any) -> Switching:

@@ -13,9 +13,10 @@ from jax import Array
 _MEDIAN = 0.4549364231195724
 # A stretch has this many steps, so bursts of up to half as many do not move its median.
 _STRETCH, _STRIDE = 48, 12
+_OVERLAP = _STRETCH // _STRIDE
 # Such a median errs by a third. A stretch counts as noisier only beyond about two of those errors.
 _CHANCE = 1.8
-# Unless it has this many times the quietest's variance. Chance alone gives about 10 in 100,000 steps.
+# Unless it keeps this many times the quietest's variance. Chance alone gives about 10 in 100,000 steps.
 MOST_CONTRAST = 25.0
 # The overall median errs by about half this factor in a short series.
 CLEARLY = 1.3
@@ -25,7 +26,7 @@ _FEWEST = 8
 
 def repeats(y: Array) -> Array:
     """Which readings equal the previous one."""
-    return jnp.pad(y[1:] == y[:-1], ((1, 0), (0, 0)))
+    return jnp.pad((y[1:] == y[:-1]) & jnp.isfinite(y[1:]), ((1, 0), (0, 0)))
 
 
 def noise_levels(y: Array, squares: Array) -> tuple[Array, Array]:
@@ -35,7 +36,7 @@ def noise_levels(y: Array, squares: Array) -> tuple[Array, Array]:
     A stretch with too few readings gives NaN.
     """
     usable = jnp.where(jnp.isfinite(y) & ~repeats(y), squares, jnp.nan)
-    stretches = -(-len(y) // _STRIDE) + _STRETCH // _STRIDE - 1
+    stretches = -(-len(y) // _STRIDE) + _OVERLAP - 1
     padded = jnp.pad(usable, ((_STRETCH - _STRIDE, 2 * _STRETCH), (0, 0)), constant_values=jnp.nan)
     windows = padded[_STRIDE * np.arange(stretches)[:, None] + np.arange(_STRETCH)]
     overall = jnp.where(jnp.isfinite(usable).sum(0) >= _FEWEST, jnp.nanmedian(usable, 0) / _MEDIAN, 1)
@@ -46,11 +47,15 @@ def noise_levels(y: Array, squares: Array) -> tuple[Array, Array]:
 def temper(y: Array, squares: Array) -> tuple[Array, Array]:
     """Each step's factor ``(T,)``; and the noisiest stretch's variance over the quietest's."""
     overall, local = noise_levels(y, squares)
-    count = len(local) - _STRETCH // _STRIDE + 1
-    known = jnp.nan_to_num(local)
-    covering = jnp.stack([known[i : i + count] for i in range(_STRETCH // _STRIDE)]).max((0, 2))
-    quietest = jnp.where(local > 0, local, jnp.inf).min(0)
-    covering = covering / jnp.where(covering > MOST_CONTRAST * quietest.max(), 1, _CHANCE).astype(covering.dtype)
+    known, quietest = jnp.nan_to_num(local), jnp.where(local > 0, local, jnp.inf).min(0)
+
+    def overlapping(x: Array) -> Array:
+        return jnp.stack([x[i : len(x) - _OVERLAP + 1 + i] for i in range(_OVERLAP)])
+
+    # One excursion also fills a stretch or two, but not all that overlap.
+    lasting = overlapping(known > MOST_CONTRAST * quietest[None]).all(0)
+    beyond_doubt = overlapping(jnp.pad(lasting, ((_OVERLAP - 1,) * 2, (0, 0)))).any(0)
+    covering = overlapping(jnp.where(beyond_doubt, known, known / _CHANCE)).max((0, 2))
     factor = jnp.maximum(jnp.repeat(covering, _STRIDE)[: len(y)], overall.max())
     contrast = (known.max(0) / quietest).max()
     return jnp.maximum(factor, float(jnp.finfo(y.dtype).eps)), contrast
