@@ -15,6 +15,7 @@ import jax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jrobkal.backend.loops import is_manual
 from jrobkal.backend.sums import FUSIBLE_ELEMENTS
 from jrobkal.backend.switch import uses
 
@@ -35,7 +36,8 @@ _SUPPORTED = frozenset(
 
 def one_kernel(loop: Callable[..., Any], *arguments: Any) -> Any:
     """Call ``loop``, as one kernel where that is known to work. The same goes for its transpose."""
-    if not (AVAILABLE and uses("one_kernel")):
+    # XLA's partitioner can leave a kernel with an unused parameter, on which it aborts.
+    if not (AVAILABLE and uses("one_kernel")) or is_manual():
         return loop(*arguments)
 
     def mark(tree: Any) -> Any:

@@ -8,6 +8,7 @@ import numpy as np
 from jrobkal.inference.tables import import_pandas
 from jrobkal.models.base import Model, varying
 from jrobkal.numerics.times import as_times, in_days, usual_gap
+from jrobkal.numerics.trees import is_traced
 
 # A time this near to its place, in steps, counts as on it. That covers jitter and daylight saving time.
 _SLACK = 0.12
@@ -76,6 +77,15 @@ def warn_if_uneven(index: Any, model: Model, stacklevel: int) -> None:
             "and build the model with dt=y.index, or put NaN in the gaps with y.asfreq(...); clean does this by itself",
             stacklevel=stacklevel + 1,
         )
+
+
+def goes_on_as_usual(index: Any, model: Model) -> bool:
+    """False if the model was told of uneven times, and its steps past the data differ from the usual ones."""
+    timed = [x for name, x in varying(model).items() if name in ("transition", "state_cov")]
+    if not timed or is_traced(timed) or (clock := clock_of(index)) is None or clock.is_even:
+        return True
+    usual = int(np.argmin(np.abs(np.diff(clock.times) - 1))) + 1
+    return all(np.allclose(x[len(index) :], x[usual], rtol=1e-3, atol=0) for x in map(np.asarray, timed))
 
 
 def continued(index: Any, steps: int) -> Any:

@@ -10,7 +10,7 @@ from jax import Array
 from jrobkal.backend import loops
 from jrobkal.inference import online
 from jrobkal.inference.arguments import read_observations, ready
-from jrobkal.inference.calendar import continued, warn_if_uneven
+from jrobkal.inference.calendar import continued, goes_on_as_usual, warn_if_uneven
 from jrobkal.inference.filtering import run_filter
 from jrobkal.inference.online import OnlineState
 from jrobkal.inference.results import FilterResult, Forecast, labeled
@@ -64,7 +64,8 @@ def forecast(method: Method, model: Model, y: Series | OnlineState, steps: int) 
     """Filter ``y``, or take an online state, and predict the states and readings of the next ``steps`` steps.
 
     A model that varies in time must cover those steps too. The covariances assume that no
-    outlier occurs in them. A pandas index is continued at its usual step.
+    outlier occurs in them. A pandas index is continued at its usual step. Where the model's
+    ``dt`` goes on with other steps, pass their times to ``to_frame`` or ``tidy``.
 
     Examples:
         >>> rk.forecast(rk.kalman(), rk.local_linear_trend(0.0, 0.0, 1.0), [1.0, 2.0], 2).obs_mean.tolist()
@@ -83,4 +84,5 @@ def forecast(method: Method, model: Model, y: Series | OnlineState, steps: int) 
         )
     method, cut = ready(method, model, data.dtype, len(data) + steps, "y and the forecast together have")
     labels = labels_of(cut, column_names(y), slice(len(data), None))
-    return labeled(_after_data(method, cut, data, steps), continued(index_of(y), steps), labels)
+    index = continued(index_of(y), steps) if goes_on_as_usual(index_of(y), cut) else None
+    return labeled(_after_data(method, cut, data, steps), index, labels)

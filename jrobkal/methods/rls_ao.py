@@ -30,7 +30,8 @@ def rls_ao(
 
     It follows a real jump by only ``b`` in each step. Its ``cov`` is the ideal model's, not its
     real error. Give at most one of ``b``, ``premium`` and ``radius``; the default is
-    ``radius=0.05``. A height given by a criterion follows each step's covariance.
+    ``radius=0.05``. A height given by a criterion follows each step's covariance; for a
+    radius in several dimensions it is interpolated until that has converged.
 
     Args:
         b: The height in the state's units: a number, or ``(T,)``.

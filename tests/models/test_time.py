@@ -82,6 +82,12 @@ def test_calendar_steps_are_even_and_are_continued_over_a_hole(frequency, zone):
         assert list(rk.forecast(rk.kalman(), LEVEL, y.drop(whole[3]), 3).to_frame().index) == list(whole[12:])
 
 
+def test_a_forecast_is_dated_only_where_the_models_steps_are_the_usual_ones():
+    for gap, label in ((1, pd.Timestamp("2022-01-01")), (5, 0)):
+        model = rk.local_level(0.1, 1.0, dt=[1, 1, 1, 362, gap])
+        assert list(rk.forecast(rk.kalman(), model, Y, 1).to_frame().index) == [label]
+
+
 def test_plain_dates_are_continued():
     days = [datetime.date(2020, 2, day) for day in (26, 27, 28)]
     future = rk.forecast(rk.kalman(), LEVEL, pd.Series(0.0, days), 2).to_frame().index

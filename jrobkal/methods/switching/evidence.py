@@ -84,11 +84,11 @@ def _with_sensors(
     wild = regimes.log_student(row.z, jnp.maximum(distance, regimes.AO_SCALE), regimes.AO_FREEDOM)
     bad = of_leads[regimes.AO] + _mixed(regimes.COMMON_SHARE, agreeing, row.log_scale + summed(wild, row.checks))
 
-    # A jump that only one sensor sees. Its own density is swapped for a jump's, and the others stay as they are.
+    # A jump that only one sensor sees: it has a jump's density, and the others keep theirs.
     lenient, alone = regimes.single_reading(turns.z, suspicion)[0], jnp.where(row.leads, 1 - row.covered, 0)
-    swapped = regimes.log_student(turns.z, regimes.IO_SCALE, regimes.IO_FREEDOM) - lenient
-    sparse = jax.nn.logsumexp(swapped + regimes.log_of(ratio(alone, total(alone))))
-    sparse += total(turns.log_scale) + summed(lenient, turns.informs)
+    others = summed(lenient[None], turns.informs[None] & ~jnp.eye(len(lenient), dtype=bool))
+    swapped = regimes.log_student(turns.z, regimes.IO_SCALE, regimes.IO_FREEDOM) + others
+    sparse = total(turns.log_scale) + jax.nn.logsumexp(swapped + regimes.log_of(ratio(alone, total(alone))))
     share = jnp.where(total(row.leads.astype(alone.dtype)) > 1, regimes.SPARSE_SHARE * jnp.minimum(total(alone), 1), 0)
     jumped = _mixed(share, sparse, of_leads[regimes.IO] + agreeing)
     return jnp.stack([normal, bad, jumped]), good
