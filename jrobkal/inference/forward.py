@@ -101,7 +101,9 @@ def as_result(estimate: Estimate, observed: Array) -> FilterResult:
     if weights is None and estimate.weight is not None:
         weights = estimate.weight
         if weights.shape != observed.shape:
-            weights = weights.mean(range(observed.ndim - 1, weights.ndim))[..., None]
+            own_axes = range(observed.ndim - 1, weights.ndim)
+            # Even a mean over no axis is a reduction, which would keep a long series out of the single kernel.
+            weights = (weights.mean(own_axes) if own_axes else weights)[..., None]
         if estimate.switched is not None:
             weights = jnp.where(estimate.switched[..., None], 1, weights)
     obs_weight = ABSENT if weights is None else jnp.where(observed, weights, 0)

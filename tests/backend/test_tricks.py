@@ -90,3 +90,9 @@ def test_the_switch_leaves_plain_jax():
 def test_the_environment_sets_the_switch(variable, value, count):
     script = "from jrobkal.backend.switch import *; print(sum(map(uses, TRICKS)))"
     assert int(output_of(python("-c", script, **{variable: value}))) == count
+
+
+@pytest.mark.skipif(not kernel.AVAILABLE, reason="only JAX 0.10 needs it")
+@pytest.mark.parametrize("verb", [rk.filter, rk.smooth])
+def test_a_long_series_gets_the_single_kernel(verb):
+    assert "xla_cpu_small_call" in jax.jit(verb).lower(METHOD, MODEL, np.zeros((10_000, 2))).as_text()
