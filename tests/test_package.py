@@ -89,7 +89,7 @@ def test_no_layer_reaches_for_anothers_private_names():
     }
     for file, tree in trees.items():
         for node in ast.walk(tree):
-            if isinstance(node, ast.Attribute) and re.match("_(?!_|replace|asdict|make)", node.attr):
+            if isinstance(node, ast.Attribute) and re.match("_(?!_|replace|asdict|make|fields)", node.attr):
                 assert (layer(file), node.attr) in defined, (file, node.attr)
 
 
