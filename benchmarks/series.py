@@ -35,6 +35,15 @@ def monthly_oracle(y: np.ndarray, bad: np.ndarray) -> np.ndarray:
     return np.asarray(rk.smooth(rk.kalman(), monthly_model(level_var), np.where(bad, np.nan, y)).obs_mean[:, 0])
 
 
+def monthly_fitted_oracle(y: np.ndarray, bad: np.ndarray) -> np.ndarray:
+    """The same, but with the variances left to statsmodels' maximum likelihood."""
+    from statsmodels.tsa.api import UnobservedComponents
+
+    jump = (np.arange(len(y)) >= 80).astype(float)
+    model = UnobservedComponents(np.where(bad, np.nan, y), "lltrend", seasonal=12, exog=jump, mle_regression=False)
+    return np.einsum("it,it->t", model["design"][0], model.fit(disp=False, maxiter=200).smoothed_state)
+
+
 def sensors(seed: int, bias: float | None = None, steps: int = 200) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A unit level and eight unit sensors: each 30 times as noisy a tenth of the time, or the first biased."""
     random = np.random.default_rng(seed)

@@ -41,11 +41,13 @@ def cleaning(count: int = 40) -> None:
 
     warnings.simplefilter("ignore")
     truths, ys, bad = zip(*map(series.monthly, range(count)), strict=True)
+    fitted = [_recipe(series.MONTHLY_PARTS, y) for y in ys]
+    report("monthly, all fitted", truths, fitted=fitted, oracle=list(map(series.monthly_fitted_oracle, ys, bad)))
     report(
         "monthly",
         truths,
         known=[rk.smooth(rk.switching(), series.monthly_model(), y).obs_mean[:, 0] for y in ys],
-        fitted=[_recipe(series.MONTHLY_PARTS, y) for y in ys],
+        fitted=fitted,
         clean=[rk.clean(y, period=12).signal[:, 0] for y in ys],
         kalman=[rk.smooth(rk.kalman(), series.monthly_model(), y).obs_mean[:, 0] for y in ys],
         stl=[y - STL(y, 12, robust=True).fit().resid for y in ys],

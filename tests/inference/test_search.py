@@ -112,6 +112,14 @@ def test_clean_data_costs_little_and_the_bands_cover():
             assert np.mean(errors**2) <= 1.05 * mse(plain, states)
 
 
+def test_the_bands_cover_under_heavy_tailed_noise():
+    random = np.random.default_rng(0)
+    states = random.normal(size=(60, 190)).cumsum(1)
+    outs = [smoothed(LEVEL, x + random.standard_t(3, len(x))) for x in states]
+    errors, variances = np.array([out.mean[:, 0] for out in outs]) - states, np.array([x.cov[:, 0, 0] for x in outs])
+    assert 0.92 <= np.mean(errors**2 < 1.96**2 * variances) <= 0.98
+
+
 @pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.slow)])
 def test_absurd_readings_and_series_with_nothing_in_them(dtype):
     noise = np.random.default_rng(0).normal(size=150).astype(dtype)

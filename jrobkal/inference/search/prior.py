@@ -2,11 +2,13 @@
 
 Along time, the sites of one sensor or one direction are a Markov chain with ``switching``'s rate and
 persistence. A rate is only a first guess, which the series' own outliers soon outweigh. Sizes follow
-``switching``'s Student laws, each taken as the normal law that suits the size best.
+``switching``'s Student laws, each taken as the normal law that suits the size best. Their scale is a
+first guess too, which a sensor with many mild outliers lowers.
 """
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -21,6 +23,9 @@ _HIGHEST_PERSISTENCE = 0.7
 # A step at which one site is on often has more: all others of its kind together gain these log-odds.
 _TOGETHER = 3.0
 _NEVER = -1e4
+# A bad reading's variance may be halved this often, which leaves about three deviations. Each halving is taken
+# as half as likely, so that one or two outliers change nothing.
+_MOST_HALVINGS = 3
 
 
 class Prior(NamedTuple):
@@ -85,6 +90,30 @@ def best_variance(size: Array, scale: Array, freedom: Array) -> Array:
 def size_cost(variance: Array, scale: Array, freedom: Array) -> Array:
     """What makes a normal law of the best variance fall off like Student's."""
     return 0.5 * freedom * jnp.log(variance / scale)
+
+
+def with_learned_sizes(prior: Prior, sites: Sites, score: Array, information: Array, jumps: int) -> Prior:
+    """The prior with each sensor's scale where its readings, each given all the rest, make it most probable."""
+    dtype, halvings = score.dtype, np.arange(_MOST_HALVINGS + 1)
+    # Each site's ``u`` and ``D`` as they would be with the site off.
+    rest = jnp.maximum(1 - sites.variance * information, 1 / (16 * cap(score)))
+    u, d = (score + information * sites.center) / rest, jnp.maximum(information, 0) / rest
+    usable = (d * prior.scale > 1e-3) & (np.arange(score.shape[1]) >= jumps)[None]
+    u, d, scale = (jnp.where(usable, x, 1) for x in (u, d, prior.scale))
+    alone, _ = log_odds(prior, starts(sites.on).sum(0).astype(dtype), sites.on.sum(0).astype(dtype))
+
+    def evidence(factor: Array) -> Array:
+        # Beyond this size every scale has the same tail, and the square could overflow.
+        size = jnp.minimum(jnp.abs(u / d), 30 * jnp.sqrt(scale))
+        variance = best_variance(size, factor * scale, prior.freedom[None])
+        gain = 0.5 * ((size * d) ** 2 / (d + 1 / variance) - jnp.log1p(variance * d))
+        gain -= size_cost(variance, factor * scale, prior.freedom[None])
+        return jnp.where(usable, jax.nn.softplus(alone[None] + gain), 0)
+
+    factors = jnp.asarray(0.5**halvings, dtype)
+    each = jax.vmap(evidence)(factors)
+    best = ((each - each[:1]).sum(1) + jnp.log(factors)[:, None]).argmax(0)
+    return prior._replace(scale=prior.scale * factors[best][None])
 
 
 def shock(size: Array, uncertainty: Array, scale: Array, freedom: Array) -> Sites:

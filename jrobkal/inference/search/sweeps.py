@@ -14,7 +14,7 @@ from jrobkal.backend.algebra import matmul
 from jrobkal.backend.batches import for_whole_batch, over_series
 from jrobkal.inference.search import bursts, moves, passes, temper
 from jrobkal.inference.search.passes import BLOCK, Scores
-from jrobkal.inference.search.prior import Prior, log_odds, log_prior, prior_of, shock, starts
+from jrobkal.inference.search.prior import Prior, log_odds, log_prior, prior_of, shock, starts, with_learned_sizes
 from jrobkal.inference.search.sites import Layout, Readings, Sites, cap
 from jrobkal.methods.switching import Switching
 from jrobkal.models.base import Model
@@ -171,6 +171,8 @@ def _moved(
     scores = scores._replace(score=scores.score / deviation)
     size = sites.center + sites.variance * scores.score
     uncertainty = jnp.maximum(sites.variance * (1 - sites.variance * own), 0)
+    # Mild outliers belong in the average. The search keeps to those that are beyond doubt.
+    prior = optax.tree.where(orders.sampling, with_learned_sizes(prior, sites, scores.score, own, jumps), prior)
 
     offset = jnp.array([0, 2, 1, 3], jnp.int32)[state.sweeps % BLOCK]
     blocks = _blocks(prior, sites, scores, offset)
