@@ -42,7 +42,9 @@ def cleaning(count: int = 40) -> None:
     warnings.simplefilter("ignore")
     truths, ys, bad = zip(*map(series.monthly, range(count)), strict=True)
     fitted = [_recipe(series.MONTHLY_PARTS, y) for y in ys]
-    report("monthly, all fitted", truths, fitted=fitted, oracle=list(map(series.monthly_fitted_oracle, ys, bad)))
+    report(
+        "monthly, the oracle fitted too", truths, fitted=fitted, oracle=list(map(series.monthly_fitted_oracle, ys, bad))
+    )
     report(
         "monthly",
         truths,
