@@ -57,6 +57,57 @@ def statsmodels_run(model: Any, y: np.ndarray) -> Run:
     return lambda: bound.filter().filtered_state.T
 
 
+def statsmodels_verb(model: Any, y: np.ndarray, verb: str) -> Run:
+    """statsmodels' ``filter`` or ``smooth`` for any start and time axes, asked for no more than ours gives."""
+    from statsmodels.tsa.statespace import kalman_smoother
+
+    model, (steps, p) = jax.tree.map(np.array, model), (len(y), model.state_dim)
+    bound = kalman_smoother.KalmanSmoother(model.obs_dim, p, dtype=y.dtype)
+    bound.bind(np.array(y).reshape(steps, -1))
+
+    def following(x: np.ndarray) -> np.ndarray:
+        """Time last; and there a step's transition leads away from it."""
+        return x if x.ndim == 2 else np.moveaxis(np.roll(x, -1, 0), 0, -1)
+
+    bound["design"], bound["obs_cov"], bound["selection"] = model.observation, model.obs_cov, np.eye(p, dtype=y.dtype)
+    bound["transition"], bound["state_cov"] = following(model.transition), following(model.state_cov)
+    if model.unknown is None:
+        bound.initialize_known(model.initial_mean, model.initial_cov)
+    else:
+        bound.initialize_diffuse()
+    if verb == "filter":
+        return lambda: bound.filter().filtered_state.T
+    wanted = kalman_smoother.SMOOTHER_STATE | kalman_smoother.SMOOTHER_STATE_COV
+    return lambda: bound.smooth(smoother_output=wanted).smoothed_state.T
+
+
+def numpy_verb(model: Any, y: np.ndarray, verb: str) -> Run:
+    """The textbook's loops for one sensor, from a wide prior, keeping the same covariances as ours."""
+    f, q, z, v = (np.array(x) for x in (model.transition, model.state_cov, model.observation[0], model.obs_cov[0, 0]))
+    steps, p = len(y), len(f)
+
+    def run() -> np.ndarray:
+        means, covs = np.empty((2, steps, p), y.dtype), np.empty((2, steps, p, p), y.dtype)
+        gains, errors, mean, cov = np.empty((steps, p)), np.empty((steps, 2)), np.zeros(p), 1e7 * np.eye(p)
+        for t in range(steps):
+            means[0, t], covs[0, t] = (mean := f @ mean), (cov := f @ cov @ f.T + q)
+            cross = cov @ z
+            errors[t] = y[t] - z @ mean, z @ cross + v
+            gains[t] = cross / errors[t, 1]
+            means[1, t], covs[1, t] = (mean := mean + gains[t] * errors[t, 0]), (cov := cov - np.outer(gains[t], cross))
+        r, n = np.zeros(p), np.zeros((p, p))
+        for t in range(steps - 1, -1, -1) if verb == "smooth" else ():
+            means[1, t] += covs[1, t] @ r
+            covs[1, t] -= covs[1, t] @ n @ covs[1, t]
+            pull = n @ gains[t]
+            cross = z * (1 / errors[t, 1] + gains[t] @ pull) - pull
+            r = f.T @ (r + z * (errors[t, 0] / errors[t, 1] - gains[t] @ r))
+            n = f.T @ (n + np.outer(cross, z) - np.outer(z, pull)) @ f
+        return means[1]
+
+    return run
+
+
 def simdkalman_run(model: Any, ys: np.ndarray) -> Run:
     """simdkalman's filtered means."""
     import simdkalman

@@ -1,15 +1,25 @@
 """Algebra for small matrices, written elementwise, since a library call costs about a microsecond."""
 
+from functools import reduce
+from typing import TypeVar
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 from jrobkal.backend import loops
-from jrobkal.backend.sums import total
+from jrobkal.backend.sums import FUSIBLE_ELEMENTS, total, total_along
 from jrobkal.backend.switch import uses
+
+Tree = TypeVar("Tree")
 
 # From about this dimension on, real matrix products and LAPACK beat fused elementwise code.
 SMALL = 8
+# XLA splits a longer sum into several operations.
+_LONGEST_SUM = 32
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -19,10 +29,49 @@ def matmul(a: Array, b: Array) -> Array:
 
 def dot(a: Array, b: Array) -> Array:
     """``a @ b`` for a matrix ``a`` and a matrix or vector ``b``."""
-    large = a.size > SMALL**2 if b.ndim == 1 else a.size * b.shape[1] > 4 * SMALL**3 and b.shape[1] > 4
-    if large or not uses("elementwise_products"):
+    columns = 1 if b.ndim == 1 else b.shape[1]
+    large = a.size > SMALL**2 if b.ndim == 1 else a.size * columns > 4 * SMALL**3 and columns > 4
+    medium = a.size * columns <= 2 * FUSIBLE_ELEMENTS and len(b) <= _LONGEST_SUM and not loops.is_manual()
+    if not uses("elementwise_products") or (large and not medium):
         return matmul(a, b)
+    if large:
+        return _medium_p.bind(a, b.reshape(len(b), columns)).reshape(len(a), *b.shape[1:])
     return total(a * b[None]) if b.ndim == 1 else total(a[:, None, :] * b.T[None])
+
+
+def product(a: Array, b: Array) -> Array:
+    """``dot`` of two matrices, along the rows of a wide ``b``, which then need not be transposed."""
+    if len(b) == 1:
+        return a * b
+    if b.shape[1] <= SMALL or a.size * b.shape[1] > FUSIBLE_ELEMENTS or not uses("elementwise_products"):
+        return dot(a, b)
+    return total_along(a.T[:, :, None] * b[:, None, :], 0)
+
+
+def stored(tree: Tree) -> Tree:
+    """The same values, computed once. XLA would otherwise repeat their arithmetic for each entry that they go into."""
+    return lax.optimization_barrier(tree) if uses("elementwise_products") else tree
+
+
+def _in_registers(a: Array, b: Array) -> Array:
+    """``a @ b`` on rows that fill whole SIMD registers, in sums that are small enough to fuse."""
+    width = b.shape[1]
+    if width <= SMALL:
+        return total(a[:, None, :] * b.T[None])
+    a, b = stored((a, jnp.pad(b, ((0, 0), (0, -width % 4)))))
+    parts = np.array_split(np.arange(len(b)), min(-(-a.size * b.shape[1] // FUSIBLE_ELEMENTS), len(b)))
+    sums = [total_along(a[:, k[0] : k[-1] + 1, None] * b[None, k[0] : k[-1] + 1], 1) for k in parts]
+    return stored(reduce(jnp.add, sums))[:, :width]
+
+
+# A product of medium size. For a batch the library is faster. For one series it would rule out the single kernel.
+_medium_p = Primitive("jrobkal_product")
+_medium_p.def_impl(matmul)
+_medium_p.def_abstract_eval(lambda a, b: jax.make_jaxpr(matmul)(a, b).out_avals[0])
+ad.defbilinear(_medium_p, lambda given, _, b: dot(given, b.T), lambda given, a, _: dot(a.T, given))
+batching.primitive_batchers[_medium_p] = lambda arguments, axes: (jax.vmap(matmul, tuple(axes))(*arguments), 0)
+mlir.register_lowering(_medium_p, mlir.lower_fun(matmul, multiple_results=False))
+mlir.register_lowering(_medium_p, mlir.lower_fun(_in_registers, multiple_results=False), platform="cpu")
 
 
 def inner_products(rows: Array, vector: Array) -> Array:

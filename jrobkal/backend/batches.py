@@ -34,6 +34,35 @@ def _reduce_over_batch(size: int, batched: list[bool], condition: Array) -> tupl
     return _for_all(jnp.all(condition)), False
 
 
+def shortcut(allowed: Array, quick: Callable[..., Any], full: Callable[..., Any], *operands: Any) -> Any:
+    """``full(*operands)``; or, on a CPU and where it is ``allowed``, ``quick``, which must give the same.
+
+    For use inside a loop. A GPU would wait for the host to read the condition, and devices for each other.
+    """
+    full = jax.jit(full, inline=True)
+    return lax.platform_dependent(
+        allowed,
+        *operands,
+        cpu=lambda allowed, *operands: loops.cond(for_whole_batch(allowed), quick, full, *operands),
+        default=lambda _, *operands: full(*operands),
+    )
+
+
+def unless(done: Array, update: Callable[[Any], Any], state: Any, in_place: bool) -> Any:
+    """``update(state)``, or as a ``shortcut`` the state itself where ``done`` says that this is the same.
+
+    A branch copies the state. ``in_place`` uses a loop of at most one round, which does not, but has no gradient.
+    """
+    if not (in_place and uses("in_place")):
+        return shortcut(done, lambda state: state, update, state)
+    update = jax.jit(update, inline=True)
+
+    def at_most_once(state: Any) -> Any:
+        return loops.while_loop(lambda both: ~both[0], lambda both: (~both[0], update(both[1])), (done, state))[1]
+
+    return lax.platform_dependent(state, cpu=at_most_once, default=update)
+
+
 def is_batched(x: Any) -> bool:
     """Whether ``x`` visibly comes from ``vmap``. A hint for speed: ``jit`` in between hides it."""
     while uses("batch_branches") and isinstance(x, jax.core.Tracer):

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jrobkal.backend import loops
+from jrobkal.backend.batches import for_whole_batch
 from jrobkal.backend.switch import uses
 
 Carry = TypeVar("Carry")
@@ -38,6 +39,14 @@ def piece(function: Function) -> Function:
         return (outermost if quick else nested)(*arguments)
 
     return cast(Function, call)
+
+
+def if_sound(attempt: tuple[Carry, Array], otherwise: Callable[[], Carry]) -> Carry:
+    """The attempt's result if its flag allows, and else that of the safe way, which eagerly compiles only then."""
+    result, sound = attempt
+    if is_staged(sound):
+        return loops.cond(for_whole_batch(sound), lambda: result, jax.checkpoint(otherwise))
+    return result if sound else otherwise()
 
 
 def frozen(tree: Carry) -> Carry:

@@ -1,12 +1,27 @@
 """Padding series to a few lengths, so that eager calls on similar ones share their compiled code."""
 
-from typing import Any
+import importlib
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
+from jax import Array, lax
+
+from jrobkal.backend import loops
+from jrobkal.backend.switch import uses
+
+Tree = TypeVar("Tree")
 
 _SHORTEST = 64
+# What ``jax.device_put`` calls in the end, at a third of its cost. It is private, so only known releases use it.
+_put_directly: Any = None
+if jax.__version_info__[:2] in ((0, 10), (0, 12)):
+    _put_directly = getattr(importlib.import_module("jax._src.interpreters.pxla"), "batched_device_put", None)
+_aval = lru_cache(jax.core.ShapedArray)
 
 
 def padded_length(steps: int) -> int:
@@ -15,20 +30,80 @@ def padded_length(steps: int) -> int:
     return -(-steps // grain) * grain
 
 
-def _is_on_host(x: Any) -> bool:
-    """There NumPy can pad and cut it, where JAX would compile for each length."""
+def is_on_host(x: Any) -> bool:
+    """There NumPy can pad, cut and look at it with no transfer, where JAX would compile for each length."""
     if isinstance(x, jax.core.Tracer):
         return False
     return not isinstance(x, jax.Array) or [device.platform for device in x.devices()] == ["cpu"]
 
 
+def namespace(*arrays: Any) -> Any:
+    """NumPy if all are on the host; else ``jax.numpy``, which leaves them where they are."""
+    return np if all(map(is_on_host, arrays)) else jnp
+
+
+def _placed_like(values: np.ndarray, x: Any) -> Array:
+    if not isinstance(x, jax.Array):
+        return jax.device_put(values)
+    if _put_directly and uses("direct_views") and isinstance(x.sharding, jax.sharding.SingleDeviceSharding):
+        return _put_directly(_aval(values.shape, values.dtype), x.sharding, [values], [x.device], x.committed)
+    return jax.device_put(values, x.sharding if x.committed else None)
+
+
 def lengthened(x: Any, steps: int, axis: int = 0, fill: float | None = None) -> Any:
     """The array with ``steps`` entries along the axis: more of ``fill``, or of its last entry."""
-    widths = [(0, steps - size if i == axis else 0) for i, size in enumerate(x.shape)]
-    options: dict[str, Any] = {"mode": "edge"} if fill is None else {"constant_values": fill}
-    return x if x.shape[axis] == steps else (np if _is_on_host(x) else jnp).pad(x, widths, **options)
+    if x.shape[axis] == steps:
+        return x
+    xp, before = namespace(x), (slice(None),) * axis
+    values, shape = xp.asarray(x), (*x.shape[:axis], steps - x.shape[axis], *x.shape[axis + 1 :])
+    more = xp.full(shape, values[(*before, slice(-1, None))] if fill is None else fill, values.dtype)
+    longer = xp.concatenate([values, more], axis)
+    return _placed_like(longer, x) if xp is np and isinstance(x, jax.Array) and x.committed else longer
 
 
 def indexed_on_host(x: Any, index: Any) -> Any:
     """``x[index]``."""
-    return jax.device_put(np.asarray(x)[index]) if _is_on_host(x) else x[index]
+    return _placed_like(np.asarray(x)[index], x) if is_on_host(x) else x[index]
+
+
+def first_steps(tree: Tree, steps: int) -> Tree:
+    """The first steps of each array that has an axis."""
+    return jax.tree.map(lambda x: indexed_on_host(x, slice(steps)) if x.ndim and len(x) > steps else x, tree)
+
+
+def scan_first(
+    body: Callable[[Any, Any], tuple[Any, Any]], carry: Any, xs: Any, length: Array | None, reverse: bool = False
+) -> tuple[Any, Any]:
+    """``loops.scan`` over the first ``length`` steps, or over all, which alone has a gradient.
+
+    The later steps' outputs are 0 where they are numbers, and mean nothing where they are matrices.
+    """
+    if length is None:
+        return loops.scan(body, carry, xs, reverse=reverse)
+    steps = len(jax.tree.leaves(xs)[0])
+    # A GPU waits for the host in each round of a loop whose length it was not compiled for.
+    if not (uses("early_stop") and jax.default_backend() == "cpu"):
+
+        def unless_padding(carry: Any, now: tuple[Array, Any]) -> tuple[Any, Any]:
+            following, output = body(carry, now[1])
+            return optax.tree.where(now[0], (following, output), (carry, optax.tree.zeros_like(output)))
+
+        return loops.scan(unless_padding, carry, (jnp.arange(steps, dtype=length.dtype) < length, xs), reverse=reverse)
+
+    # The outputs' shapes are needed first, and jit lets the loop share that trace.
+    once, options = jax.jit(body, inline=True), {"allow_negative_indices": False}
+
+    def at(step: Any) -> Any:
+        return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, step, keepdims=False, **options), xs)
+
+    def advance(turn: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
+        step = length - 1 - turn if reverse else turn
+        following, output = once(state[0], at(step))
+        return following, jax.tree.map(
+            lambda x, y: lax.dynamic_update_index_in_dim(x, y, step, 0, **options), state[1], output
+        )
+
+    shapes, structure = jax.tree.flatten(once.eval_shape(carry, at(0))[1])
+    # XLA would fill equal buffers once and then copy them, which takes twice as long.
+    blanks = [lax.full((steps, *x.shape), i if x.ndim > 1 else 0, x.dtype) for i, x in enumerate(shapes)]
+    return loops.fori_loop(jnp.zeros_like(length), length, advance, (carry, jax.tree.unflatten(structure, blanks)))

@@ -80,7 +80,7 @@ def scan(body: Callable[[Carry, Any], tuple[Carry, Any]], carry: Carry, xs: Any 
     return lax.scan(typed, carry, xs, **options)
 
 
-def fori_loop(start: int, stop: int, body: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
+def fori_loop(start: Array | int, stop: Array | int, body: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
     """``lax.fori_loop``."""
     carry = _stable(lambda carry: body(jax.numpy.asarray(start), carry), carry)
     return lax.fori_loop(start, stop, _like(body, lambda: _axes_of(carry)), carry)

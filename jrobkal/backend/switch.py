@@ -23,6 +23,9 @@ TRICKS = (
     "batch_branches",
     "padded_groups",
     "quick_compile",
+    "shifts",
+    "early_stop",
+    "direct_views",
 )
 
 

@@ -14,6 +14,7 @@ from jrobkal.models.checks import covariance
 from jrobkal.numerics import kalman
 from jrobkal.numerics.arithmetic import gram, length, ratio, root
 from jrobkal.numerics.covariance import Covariance
+from jrobkal.numerics.dense import Matrix, as_factors
 from jrobkal.numerics.factors import Factor, factorize, orthogonalize
 from jrobkal.numerics.inputs import as_floats, choice
 from jrobkal.numerics.kalman import CovarianceStep
@@ -83,7 +84,12 @@ def _rank_tolerance(matrix: Array) -> float:
 
 def _lift(covariances: CovarianceStep) -> Array:
     """``G = P Z' (Z P Z')⁺``, the gain of a noiseless reading."""
-    predicted, observed = Covariance(covariances.predicted.finite), covariances.observed
+    finite, observed = covariances.predicted.finite, covariances.observed
+    if isinstance(finite, Matrix) and len(observed) == 1:
+        row = jnp.where(observed[:, None], covariances.observation, 0)
+        cross = dot(row, finite.matrix)
+        return ratio(cross, total(total(cross * row))).T
+    predicted = Covariance(as_factors(covariances).predicted.finite)
     silent = Factor(covariances.obs_noise.basis[:, :0], covariances.obs_noise.weights[:0])
     tolerance = _rank_tolerance(covariances.observation)
     gain, _ = kalman.update(predicted, covariances.observation, silent, observed, tolerance)

@@ -8,25 +8,43 @@ from jax import Array
 
 from jrobkal.backend import loops
 from jrobkal.backend.batches import for_whole_batch, is_batched
+from jrobkal.backend.driven import if_sound
+from jrobkal.backend.lengths import first_steps
 from jrobkal.inference.arguments import labeled_like, read_series
-from jrobkal.inference.forward import forward, prepare
+from jrobkal.inference.forward import attempt, prepare, without_steps
+from jrobkal.inference.padding import Padded, padded
 from jrobkal.inference.results import FilterResult, with_provisional
 from jrobkal.inference.schedule import has_schedule
 from jrobkal.methods.protocol import Method
 from jrobkal.models.base import Model
+from jrobkal.models.dense import suits_matrices
+from jrobkal.numerics.inputs import working_dtype
 from jrobkal.numerics.trees import cast
 from jrobkal.numerics.types import Series
 
 
-@partial(jax.jit, static_argnames="in_batch")
-def run_filter(method: Method, model: Model, y: Array, in_batch: bool = False) -> FilterResult:
-    """``filter`` on checked arguments."""
-    method, model = cast((method, model), y.dtype)
-    run, observed = partial(forward, method, model, prepare(method, model), y), jnp.isfinite(y)
+@partial(jax.jit, static_argnames=("in_batch", "dense"))
+def attempt_filter(given: Padded, in_batch: bool, dense: bool) -> tuple[FilterResult, Array]:
+    """The result, and whether it is sound."""
+    method, model = cast((given.method, given.model), given.y.dtype)
+    run = partial(attempt, method, model, prepare(method, model), given.y, length=given.length, dense=dense)
+    observed = jnp.isfinite(given.y)
     if not (in_batch and has_schedule(method, model)):
         return run(observed)
     # A mask that does not come from the data leaves the covariances unbatched.
-    return loops.cond(for_whole_batch(observed.all()), lambda: run(jnp.ones(y.shape, bool)), lambda: run(observed))
+    return loops.cond(
+        for_whole_batch(observed.all()), lambda: run(jnp.ones(observed.shape, bool)), lambda: run(observed)
+    )
+
+
+def run_filter(method: Method, model: Model, y: Array) -> FilterResult:
+    """``filter`` on checked arguments."""
+    if len(y) == 0:
+        return without_steps(lambda both, y: run_filter(both[0], both[1], y), (method, model), y)
+    run = partial(attempt_filter, padded(method, model, y), is_batched(y))
+    if has_schedule(method, model) and suits_matrices(model, working_dtype(y)):
+        return first_steps(if_sound(run(dense=True), lambda: run(dense=False)[0]), len(y))
+    return first_steps(run(dense=False)[0], len(y))
 
 
 def filter(method: Method, model: Model, y: Series) -> FilterResult:
@@ -44,4 +62,4 @@ def filter(method: Method, model: Model, y: Series) -> FilterResult:
         [False, False, True, False, False]
     """
     method, model, data = read_series(method, model, y)
-    return labeled_like(with_provisional(run_filter(method, model, data, is_batched(data))), y, model)
+    return labeled_like(with_provisional(run_filter(method, model, data)), y, model)

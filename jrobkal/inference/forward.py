@@ -7,17 +7,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jrobkal.backend.kernel import one_kernel
 from jrobkal.inference.results import FilterResult
-from jrobkal.inference.schedule import Schedule, SharedStep, has_schedule
+from jrobkal.inference.schedule import Schedule, SharedStep, has_schedule, is_sound
 from jrobkal.methods import parts
 from jrobkal.methods.estimate import ABSENT, Belief, Estimate, reported
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.step import Constants, Source, Step
 from jrobkal.models.base import Model
-from jrobkal.models.system import System, prior, systems
+from jrobkal.models.system import System, is_valid, prior, systems
 from jrobkal.numerics.time_axis import PerStep, scan_steps
 
 
@@ -58,25 +58,40 @@ def scan_method(
     constants: Constants,
     y: Array,
     observed: Array,
-    keep: Callable[[Any, Estimate], Any],
+    keep: Callable[[Estimate, Estimate], Any],
+    length: Array | None = None,
     frugal: bool = False,
-) -> tuple[Any, Any]:
-    """Run the method over at least one step; return its last memory and each step's ``keep(memory, estimate)``."""
-    schedule = Schedule(method, model, constants) if has_schedule(method, model) else None
+    dense: bool = False,
+) -> tuple[Any, Any, Array]:
+    """Run the method over one step or more: its last memory, each ``keep(estimate, recalled)``, and ``is_sound``.
+
+    ``length`` and ``frugal`` are as in ``scan_steps``, and ``dense`` as in ``Schedule``.
+    """
+
+    def loop(method: Method, model: Model, constants: Constants, inputs: Any, length: Any) -> tuple[Any, Any, Array]:
+        schedule = (
+            Schedule(method, model, constants, dense, length is not None) if has_schedule(method, model) else None
+        )
+
+        def body(carry: tuple[Any, Any], now: tuple[Any, ...]) -> tuple[tuple[Any, Any], Any]:
+            (memory, progress), (system, current, y, observed) = carry, now
+            progress, shared = (
+                (None, None) if schedule is None else schedule.advance(progress, system, current, observed)
+            )
+            memory, estimate = advance(current, memory, system, constants, shared, y, observed)
+            if shared is not None:
+                belief = Belief(estimate.mean, shared.covariances.filtered)
+                estimate = shared.dense.updated(dataclasses.replace(estimate, belief=belief))
+            return (memory, progress), keep(estimate, method.recall_estimate(memory, method.delay))
+
+        start = first_memory(method, model, schedule is not None), schedule and schedule.start(inputs[0])
+        (memory, progress), kept = scan_steps(body, start, inputs, len(y), frugal=frugal, length=length)
+        return memory, kept, is_sound(progress)
+
+    # Work on a whole time axis stays outside, where it cannot make the loop too large for one kernel.
     inputs = systems(model, len(y)), parts.marked(method), PerStep(y), PerStep(observed)
-
-    def body(carry: tuple[Any, Any], now: tuple[Any, ...]) -> tuple[tuple[Any, Any], Any]:
-        (memory, progress), (system, method, y, observed) = carry, now
-        progress, shared = (None, None) if schedule is None else schedule.advance(progress, system, method, observed)
-        memory, estimate = advance(method, memory, system, constants, shared, y, observed)
-        if shared is not None:
-            belief = Belief(estimate.mean, shared.covariances.filtered)
-            estimate = shared.dense.updated(dataclasses.replace(estimate, belief=belief))
-        return (memory, progress), keep(memory, estimate)
-
-    start = first_memory(method, model, schedule is not None), schedule and schedule.start(inputs[0])
-    (memory, _), kept = scan_steps(body, start, inputs, len(y), frugal=frugal)
-    return memory, kept
+    memory, kept, sound = one_kernel(loop, method, model, constants, inputs, length)
+    return memory, kept, sound & is_valid(model) if dense else sound
 
 
 def window(method: Method, memory: Any) -> Estimate:
@@ -84,11 +99,13 @@ def window(method: Method, memory: Any) -> Estimate:
     return jax.vmap(partial(method.recall_estimate, memory))(jnp.arange(method.delay, -1, -1))
 
 
-def settle(method: Method, last: Any, recalled: Estimate) -> Estimate:
+def settle(method: Method, last: Any, recalled: Estimate, length: Array | None = None) -> Estimate:
     """Each step's final fields, from what was recalled ``delay`` steps later or at the end."""
 
     def align(ripe: Array, tail: Array) -> Array:
-        return jnp.concatenate([ripe[method.delay :], tail[1:]])[-len(ripe) :]
+        if length is None:
+            return jnp.concatenate([ripe[method.delay :], tail[1:]])[-len(ripe) :]
+        return lax.dynamic_update_slice_in_dim(jnp.concatenate([ripe, tail[1:]]), tail[1:], length, 0)[method.delay :]
 
     if not method.delay:
         return recalled
@@ -110,10 +127,12 @@ def as_result(estimate: Estimate, observed: Array) -> FilterResult:
     return FilterResult(**reported(dataclasses.replace(estimate, obs_weight=obs_weight, belief=ABSENT)))
 
 
-def finish(method: Method, last: Any, kept: tuple[Estimate, Estimate], observed: Array) -> FilterResult:
+def finish(
+    method: Method, last: Any, kept: tuple[Estimate, Estimate], observed: Array, length: Array | None = None
+) -> FilterResult:
     """A series' result, from each step's estimate at the time and what it recalled."""
     at_the_time, recalled = kept
-    result = as_result(at_the_time.updated(settle(method, last, recalled)), observed)
+    result = as_result(at_the_time.updated(settle(method, last, recalled, length)), observed)
     provisional = at_the_time.mean if method.delay else ABSENT
     return dataclasses.replace(result, provisional_mean=provisional, log_likelihood=at_the_time.log_likelihood.sum())
 
@@ -125,6 +144,18 @@ def without_steps(run: Callable[[Any, Array], Any], tree: Any, y: Array) -> Any:
     return jax.tree.map(lambda x: jnp.zeros((0, *x.shape[1:]) if x.ndim else (), x.dtype), shapes)
 
 
+def attempt(
+    method: Method, model: Model, constants: Constants, y: Array, observed: Array, length: Array | None, **options: bool
+) -> tuple[FilterResult, Array]:
+    """``forward`` for at least one step, with the options of ``scan_method``; and whether it is sound."""
+
+    def keep(estimate: Estimate, recalled: Estimate) -> tuple[Estimate, Estimate]:
+        return dataclasses.replace(estimate, belief=ABSENT), recalled
+
+    last, kept, sound = scan_method(method, model, constants, y, observed, keep, length, **options)
+    return finish(method, last, kept, observed, length), sound
+
+
 def forward(
     method: Method, model: Model, constants: Constants, y: Array, observed: Array, frugal: bool = False
 ) -> FilterResult:
@@ -133,12 +164,4 @@ def forward(
         return without_steps(
             lambda tree, y: forward(tree[0], tree[1], tree[2], y, jnp.isfinite(y)), (method, model, constants), y
         )
-
-    def loop(method: Method, model: Model, constants: Constants, y: Array, observed: Array) -> Any:
-        def keep(memory: Any, estimate: Estimate) -> tuple[Estimate, Estimate]:
-            return dataclasses.replace(estimate, belief=ABSENT), method.recall_estimate(memory, method.delay)
-
-        return scan_method(method, model, constants, y, observed, keep, frugal)
-
-    last, kept = one_kernel(loop, method, model, constants, y, observed)
-    return finish(method, last, kept, observed)
+    return attempt(method, model, constants, y, observed, None, frugal=frugal)[0]

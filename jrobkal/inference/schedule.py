@@ -1,14 +1,13 @@
 """Kalman's covariances and each step's constants, computed once for all who can share them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jrobkal.backend import loops
-from jrobkal.backend.algebra import dot
-from jrobkal.backend.batches import for_whole_batch
+from jrobkal.backend.algebra import SMALL, product
+from jrobkal.backend.batches import unless
 from jrobkal.backend.kernel import one_kernel
 from jrobkal.backend.sums import total
 from jrobkal.methods import parts
@@ -16,9 +15,11 @@ from jrobkal.methods.estimate import Estimate, dense_covariances
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.step import Constants
 from jrobkal.models.base import Model
+from jrobkal.models.dense import DenseRecursion, DenseState
 from jrobkal.models.linear import LinearModel, is_time_invariant
 from jrobkal.models.system import System, prior, systems
 from jrobkal.numerics.covariance import Covariance
+from jrobkal.numerics.dense import DenseCovariance
 from jrobkal.numerics.kalman import CovarianceStep
 from jrobkal.numerics.time_axis import PerStep, at_step, scan_steps
 from jrobkal.numerics.trees import zeros_for
@@ -47,55 +48,85 @@ class _Convergence(NamedTuple):
     settled: Array
 
 
+Progress = Covariance | DenseState | _Convergence
+
+
 def has_schedule(method: Method, model: Model) -> bool:
     """Whether the covariances depend on nothing but where the gaps are."""
     return isinstance(model, LinearModel) and not any(part.changes_cov for part in parts.with_parts(method))
 
 
 class Schedule:
-    """The covariance recursion, which stops computing once it has converged."""
+    """The covariance recursion, which stops computing once it has converged.
 
-    def __init__(self, method: Method, model: Model, constants: Constants) -> None:
-        self.method, self.model, self.constants = method, model, constants
+    ``dense`` runs it on plain matrices, and ``in_place`` promises that no gradient follows.
+    """
+
+    def __init__(
+        self, method: Method, model: Model, constants: Constants, dense: bool = False, in_place: bool = False
+    ) -> None:
+        self.method, self.model, self.constants, self.in_place = method, model, constants, in_place and dense
         self.converges = is_time_invariant(model) and not parts.varying_fields(method)
+        self.matrices = DenseRecursion(model, in_place) if dense else None
         # ``start`` needs the step's shapes, and jit lets it share that trace with the loop.
         self._step = jax.jit(self._compute, inline=True) if self.converges else self._compute
 
-    def _compute(self, last: Covariance, system: System, method: Method, observed: Array) -> SharedStep:
-        step = system.linear_covariances(last, observed)
-        return SharedStep(step, parts.prepare_step(method, self.constants, step), dense_covariances(step))
+    def _compute(self, last: Any, system: System, method: Method, observed: Array) -> SharedStep:
+        if self.matrices is None:
+            fields = dense_covariances(step := system.linear_covariances(last, observed))
+        else:
+            step = self.matrices.advance(last, system, observed)
+            # ``advance`` adds the large fields, which would otherwise be carried twice.
+            fields = Estimate(innovation_cov=step.innovation_cov(), identified=step.filtered.identified())
+        return SharedStep(step, parts.prepare_step(method, self.constants, step), fields)
 
-    def start(self, all_systems: System) -> Covariance | _Convergence:
+    def _handed_on(self, step: CovarianceStep) -> Covariance | DenseState:
+        return step.filtered if self.matrices is None else DenseState(step.predicted, step.filtered)
+
+    def start(self, all_systems: System) -> Progress:
         """The carry before step 0."""
-        first = prior(self.model)
+        first = prior(self.model) if self.matrices is None else self.matrices.prior()
         if not self.converges:
             return first
         blank = zeros_for(self._step, first, at_step(all_systems, 0), self.method, jnp.ones(self.model.obs_dim, bool))
-        blank = blank._replace(covariances=blank.covariances._replace(filtered=first))
+        known = first._asdict() if isinstance(first, DenseState) else {"filtered": first}
         variances = jnp.zeros_like(self.model.initial_mean)
-        return _Convergence(blank, variances, jnp.diag(variances + 1), jnp.int32(0), jnp.array(False))
+        latest = blank._replace(covariances=blank.covariances._replace(**known))
+        return _Convergence(latest, variances, jnp.diag(variances + 1), jnp.int32(0), jnp.array(False))
 
-    def advance(
-        self, carry: Covariance | _Convergence, system: System, method: Method, observed: Array
-    ) -> tuple[Covariance | _Convergence, SharedStep]:
+    def advance(self, carry: Progress, system: System, method: Method, observed: Array) -> tuple[Progress, SharedStep]:
         """The next carry and this step."""
-        if isinstance(carry, Covariance):
+        following: Progress
+        if isinstance(carry, _Convergence):
+            same_gaps = jnp.all(observed == carry.latest.covariances.observed)
+
+            # Recomputing in the backward pass spares the reused steps from storing empty residuals.
+            @jax.checkpoint
+            def compute(carry: _Convergence) -> _Convergence:
+                step = self._step(self._handed_on(carry.latest.covariances), system, method, observed)
+                frozen = lax.stop_gradient(step.covariances)
+                return _Convergence(step, *_track(carry, frozen, system, same_gaps, self.in_place))
+
+            following = unless(carry.settled & same_gaps, compute, carry, self.in_place)
+            step = following.latest
+        else:
             step = self._step(carry, system, method, observed)
-            return step.covariances.filtered, step
-        same_gaps = jnp.all(observed == carry.latest.covariances.observed)
+            following = self._handed_on(step.covariances)
+        if self.matrices is None:
+            return following, step
+        predicted, *_, filtered, vast = step.covariances
+        large = Estimate(cov=filtered.dense(vast), predicted_cov=predicted.dense(vast))
+        return following, step._replace(dense=step.dense.updated(large))
 
-        # Recomputing in the backward pass spares the reused steps from storing empty residuals.
-        @jax.checkpoint
-        def compute(carry: _Convergence) -> _Convergence:
-            step = self._step(carry.latest.covariances.filtered, system, method, observed)
-            return _Convergence(step, *_track(carry, lax.stop_gradient(step.covariances), system, same_gaps))
 
-        following = loops.cond(for_whole_batch(carry.settled & same_gaps), lambda carry: carry, compute, carry)
-        return following, following.latest
+def is_sound(progress: Progress | None) -> Array:
+    """Whether the steps so far have kept their digits, as factors always do."""
+    last = getattr(progress.latest.covariances if isinstance(progress, _Convergence) else progress, "filtered", None)
+    return last.sound if isinstance(last, DenseCovariance) else jnp.array(True)
 
 
 def _track(
-    before: _Convergence, step: CovarianceStep, system: System, same_gaps: Array
+    before: _Convergence, step: CovarianceStep, system: System, same_gaps: Array, in_place: bool
 ) -> tuple[Array, Array, Array, Array]:
     """Decide whether later steps may reuse this one.
 
@@ -105,15 +136,20 @@ def _track(
     """
     assert isinstance(system.model, LinearModel)
     variances = step.predicted.finite.variances()
-    eps, identity = float(jnp.finfo(variances.dtype).eps), jnp.eye(len(variances), dtype=variances.dtype)
+    eps, size = float(jnp.finfo(variances.dtype).eps), len(variances)
     still = jnp.all(jnp.abs(variances - before.variances) <= eps**_STILL * variances)
     calm = still & same_gaps & step.predicted.identified() & ~step.gain.identifying & (system.index > 0)
-    moved = dot(lax.stop_gradient(system.model.transition), before.contraction)
-    contraction = jnp.where(calm, moved - dot(step.gain.matrix, dot(step.observation, moved)), identity)
-    calm_steps = jnp.where(calm, before.calm_steps + 1, 0)
-    # Unlike a norm, this measure of the product's square does not depend on the states' units.
-    forgotten = total(total(jnp.abs(contraction * contraction.T))) <= eps**_FORGOTTEN
-    return variances, contraction, calm_steps, forgotten & (calm_steps > len(variances))
+    transition, calm_steps = lax.stop_gradient(system.model.transition), jnp.where(calm, before.calm_steps + 1, 0)
+
+    def contracted(earlier: tuple[Array, Array]) -> tuple[Array, Array]:
+        moved = jnp.where(calm_steps > 1, product(transition, earlier[0]), transition)
+        contraction = moved - product(step.gain.matrix, product(step.observation, moved))
+        # Unlike a norm, this measure of the product's square does not depend on the states' units.
+        return contraction, total(total(jnp.abs(contraction * contraction.T))) <= eps**_FORGOTTEN
+
+    idle = before.contraction, jnp.array(False)
+    contraction, forgotten = unless(~calm, contracted, idle, in_place) if size > SMALL else contracted(idle)
+    return variances, contraction, calm_steps, forgotten & (calm_steps > size)
 
 
 def tabulate(method: Method, model: Model, constants: Constants, observed: Array) -> SharedStep:

@@ -25,6 +25,8 @@ def labels_of(model: Model, columns: list[Any] | None, steps: slice = slice(None
     if not isinstance(model, LinearModel):
         return Labels(parts_of(model), columns, None, None)
     z, d = model.observation, model.obs_offset
+    if steps == slice(None):
+        return Labels(parts_of(model), columns, z, d)
     return Labels(parts_of(model), columns, z[steps] if z.ndim == 3 else z, d[steps] if d.ndim == 2 else d)
 
 

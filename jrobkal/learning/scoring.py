@@ -23,9 +23,8 @@ from jrobkal.backend.algebra import invert, matmul
 from jrobkal.backend.batches import over_series
 from jrobkal.inference.search import passes
 from jrobkal.inference.search.sites import Layout, Readings, Sites, layouts
-from jrobkal.inference.search.smoother import lengthened_model
 from jrobkal.learning.parameters import Parameters
-from jrobkal.models.base import Model
+from jrobkal.models.base import Model, lengthened_model
 from jrobkal.models.system import is_valid
 from jrobkal.numerics.arithmetic import ratio
 from jrobkal.numerics.functions import call

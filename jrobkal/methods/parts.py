@@ -13,7 +13,7 @@ from jrobkal.methods.protocol import Method
 from jrobkal.methods.step import Constants
 from jrobkal.models.base import Model
 from jrobkal.numerics.kalman import CovarianceStep
-from jrobkal.numerics.nodes import exportable
+from jrobkal.numerics.nodes import STAMP, exportable
 from jrobkal.numerics.time_axis import PerStep
 
 exportable(Constants)
@@ -74,7 +74,10 @@ def map_varying(function: Callable[[Array], Any], method: Method) -> Method:
     if not varying_fields(method):
         return method
     changes = {name: map_varying(function, part) for name, part in parts(method).items()}
-    return dataclasses.replace(method, **changes, **{name: function(x) for name, x in _own_varying(method).items()})
+    mapped = dataclasses.replace(method, **changes, **{name: function(x) for name, x in _own_varying(method).items()})
+    if STAMP in vars(method):
+        vars(mapped)[STAMP] = vars(method)[STAMP]
+    return mapped
 
 
 def marked(method: Method) -> Method:

@@ -13,7 +13,7 @@ from jrobkal.calibration.clipping import Norm, check_norm, clipping, read_norm
 from jrobkal.calibration.heights import read_height, read_range
 from jrobkal.calibration.reference import require_reachable
 from jrobkal.methods.protocol import Method
-from jrobkal.methods.step import Update, factored
+from jrobkal.methods.step import Update, covariances_of
 from jrobkal.models.base import Model
 from jrobkal.models.nonlinear import captured
 from jrobkal.models.steady import require_steady
@@ -88,7 +88,7 @@ class Rls(Method):
     def prepare_step(self, update: Update) -> Huber:
         """This step's ``H_b``."""
         rule = update.run_constants if self.b is None else rules.Fixed(self.b)
-        step = clipping(factored(update), self._KIND, self.norm)
+        step = clipping(covariances_of(update), self._KIND, self.norm)
         return Huber(rule.height(step, min(step.source.shape) == 1), step.source, step.ruler, step.lift)
 
     def tuning_move(self, moves: Self, model: Model) -> Self:

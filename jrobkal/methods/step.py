@@ -26,6 +26,7 @@ from jrobkal.models.base import Model
 from jrobkal.models.system import System
 from jrobkal.numerics import kalman
 from jrobkal.numerics.covariance import Covariance
+from jrobkal.numerics.dense import as_factors
 from jrobkal.numerics.factors import factorize
 from jrobkal.numerics.kalman import CovarianceStep, magnitude
 from jrobkal.numerics.nodes import Node, field
@@ -110,7 +111,8 @@ class Update(Node):
     def partial(self, weight: Number) -> Correction:
         """The share ``weight``, from 0 to 1, of Kalman's correction and of its gain in certainty."""
         share = self._read("partial takes one number", weight, ())
-        before, after = self._covariances.predicted, self._covariances.filtered
+        step = as_factors(self._covariances)
+        before, after = step.predicted, step.filtered
         blend = after.finite.scaled(share).plus(before.finite.scaled(1 - share))
         return Correction(share * self.shift, share, None, Covariance(blend, after.unknown))
 
@@ -121,7 +123,7 @@ class Update(Node):
         That keeps ``V`` a covariance, and lets a coordinate fade out smoothly even where its noise
         is correlated with the others'.
         """
-        step = self._covariances
+        step = as_factors(self._covariances)
         weights = self._read("downweighted takes a number, or one for each coordinate", weight, (), step.observed.shape)
         # A weight this small changes nothing, and dividing by it could overflow.
         used = step.observed & ~(weights < jnp.finfo(weights.dtype).eps ** 3)
@@ -258,8 +260,8 @@ def prepare_step(hook: Callable[[Update], Any], run_constants: Any, covariances:
     return hook(Update(hidden, hidden, run_constants, None, covariances))
 
 
-def factored(update: Update) -> CovarianceStep:
-    """The update's covariances as factors, which keep their accuracy where matrices would not."""
+def covariances_of(update: Update) -> CovarianceStep:
+    """The update's covariances in the form in which they were computed."""
     return update._covariances
 
 

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, TypeVar
 from jax import Array
 from jaxtyping import Float
 
-from jrobkal.backend.lengths import indexed_on_host
+from jrobkal.backend.lengths import indexed_on_host, lengthened
 from jrobkal.models import names
 from jrobkal.numerics.nodes import LABEL, Node, field
 
@@ -95,6 +95,13 @@ def shortened(model: Any, steps: int | None) -> Any:
     longer: dict[str, Any] = {name: x for name, x in varying(model).items() if len(x) > steps}
     cut = {name: indexed_on_host(x, slice(steps)) for name, x in longer.items()}
     return dataclasses.replace(model, **cut) if cut else model
+
+
+def lengthened_model(model: Kind, steps: int) -> Kind:
+    """The model with that many steps: cut, or with its last one repeated."""
+    model = shortened(model, steps)
+    longer: dict[str, Any] = {name: lengthened(x, steps) for name, x in varying(model).items()}
+    return dataclasses.replace(model, **longer) if longer else model
 
 
 def reordered(model: Kind, steps: Any) -> Kind:

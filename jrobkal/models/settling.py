@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jrobkal.backend.algebra import dot
-from jrobkal.numerics.covariance import Covariance
+from jrobkal.numerics.dense import Matrix
 from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.kalman import CovarianceStep
 
@@ -21,24 +21,29 @@ _CANCELLING = 2.0
 # which for a variance that falls like 1/t is after 100 steps.
 _IMPROVING = 0.99
 
+Noise = Factor | Matrix
 
-def _is_confounded(step: CovarianceStep, state_noise: Factor, added_noise: Factor) -> Array:
+
+def _is_confounded(step: CovarianceStep, state_noise: Noise, added_noise: Noise) -> Array:
     loadings = step.observation * step.observation
     now = dot(loadings, step.filtered.finite.variances())
     before = dot(loadings, step.predicted.finite.variances() - added_noise.variances())
-    reading = step.filtered.finite.mapped(step.observation).plus(step.obs_noise).variances()
+    reading = step.filtered.finite.mapped(step.observation).variances() + step.obs_noise.variances()
     reading = reading + state_noise.mapped(step.observation).variances()
     return jnp.any(step.observed & (now > _CANCELLING * reading) & (now < _IMPROVING * before))
 
 
-def while_settling(step: CovarianceStep, state_noise: Factor, added_noise: Factor) -> CovarianceStep:
+def while_settling(step: CovarianceStep, state_noise: Noise, added_noise: Noise) -> CovarianceStep:
     """The step, marked as ``identifying`` for as long as the start has not settled."""
     if (unknown := step.filtered.unknown) is None:
         return step
     doubtful = _is_confounded(step, state_noise, added_noise) | ~step.observed.any()
     # After an identifying step, the next one decides whether that was enough.
-    settling = (unknown.settling & doubtful) | step.gain.identifying
-    return step._replace(
-        gain=step.gain._replace(identifying=settling),
-        filtered=Covariance(step.filtered.finite, unknown._replace(settling=settling)),
-    )
+    return marked_settling(step, (unknown.settling & doubtful) | step.gain.identifying)
+
+
+def marked_settling(step: CovarianceStep, settling: Array) -> CovarianceStep:
+    """The step of a model with an unknown start, marked with this verdict."""
+    assert step.filtered.unknown is not None
+    filtered = step.filtered._replace(unknown=step.filtered.unknown._replace(settling=settling))
+    return step._replace(gain=step.gain._replace(identifying=settling), filtered=filtered)

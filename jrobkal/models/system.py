@@ -6,9 +6,12 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jrobkal.backend import loops
 from jrobkal.backend.algebra import dot
+from jrobkal.backend.batches import for_whole_batch
+from jrobkal.backend.shifts import Transition
 from jrobkal.backend.sums import total
 from jrobkal.models.base import Model, varying
 from jrobkal.models.linear import LinearModel
@@ -46,6 +49,14 @@ class System(NamedTuple):
         """``F x + c``, and ``F``."""
         predicted, transition = self.model._propagate(mean, self.index)
         return self._moves(predicted, mean), self._moves(transition, jnp.eye(len(mean), dtype=mean.dtype))
+
+    def moved_columns(self, transition: Transition, columns: Array) -> Array:
+        """``F`` times these columns, as far as this step applies it."""
+        return self._moves(transition.times(columns), columns)
+
+    def moved_cov(self, transition: Transition, cov: Array) -> Array:
+        """Likewise ``F Σ F'``. Parts that differ in ``predict_first`` start independent, so rows decide."""
+        return self._moves(transition.sandwich(cov), cov)
 
     def added_noise(self) -> Factor:
         """``Q``, as far as this step adds it."""
@@ -141,9 +152,18 @@ def matrices_at(model: Model, step: Array | int) -> tuple[Array, Array, Array, A
 
 def is_valid(model: Model) -> Array:
     """Whether no entry is NaN and no covariance indefinite, which a traced model could not be checked for."""
-    every = systems(model, 1)
-    factors = every.state_noise, every.obs_noise, factorize(model.initial_cov), model.initial_mean
-    return jnp.array([~jnp.isnan(x).any() for x in jax.tree.leaves(factors)]).all()
+    covs = lax.stop_gradient((model.state_cov, model.obs_cov, model.initial_cov))
+
+    def by_factors() -> Array:
+        each = (jax.vmap(factorize)(cov.reshape(-1, *cov.shape[-2:])).weights for cov in covs)
+        return jnp.array([~jnp.isnan(weights).any() for weights in each]).all()
+
+    def is_plain(cov: Array) -> Array:
+        return jnp.where(jnp.broadcast_to(jnp.eye(cov.shape[-1], dtype=bool), cov.shape), cov >= 0, cov == 0).all()
+
+    # Large covariances are mostly diagonal, and to factor them would take longer than the filter.
+    plain = jnp.array([is_plain(cov) for cov in covs]).all()
+    return loops.cond(for_whole_batch(plain), lambda: plain, by_factors) & ~jnp.isnan(model.initial_mean).any()
 
 
 def signal(model: Model, means: Array, covs: Array) -> tuple[Array, Array]:

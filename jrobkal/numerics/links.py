@@ -4,10 +4,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jrobkal.backend import loops
 from jrobkal.backend.algebra import dot
+from jrobkal.backend.kernel import one_kernel
+from jrobkal.backend.lengths import scan_first
 from jrobkal.numerics import kalman
 from jrobkal.numerics.arithmetic import root
 from jrobkal.numerics.covariance import Covariance
@@ -29,8 +31,11 @@ def regress(cov: Covariance, transition: Array, noise: Factor, vast: Array, ampl
     return gain.matrix, rest.bounded(vast)
 
 
-def follow_back(mean: Array, cov: Factor, link_at: Any, inputs: Any) -> tuple[Array, Array]:
-    """All means and covariances, from the last step's and ``link_at(inputs[t])`` for the others."""
+def follow_back(mean: Array, cov: Factor, link_at: Any, inputs: Any, length: Array | None) -> tuple[Array, Array]:
+    """All means and covariances, from the last step's and ``link_at(inputs[t])`` for the others.
+
+    In a padded series the last step is the last of ``length``, and is repeated from there on.
+    """
 
     def retreat(later: tuple[Array, Factor], now: Any) -> tuple[tuple[Array, Factor], tuple[Array, Array]]:
         link: Link = link_at(now)
@@ -38,8 +43,17 @@ def follow_back(mean: Array, cov: Factor, link_at: Any, inputs: Any) -> tuple[Ar
         cov = compress(later[1].mapped(link.slope).plus(link.residual))
         return (mean, cov), (mean, cov.dense())
 
-    means, covs = loops.scan(retreat, (mean, compress(cov)), inputs, reverse=True)[1]
-    return jnp.concatenate([means, mean[None]]), jnp.concatenate([covs, cov.dense()[None]])
+    def ending_with(earlier: Array, last: Array) -> Array:
+        whole = jnp.concatenate([earlier, last[None]])
+        if length is None:
+            return whole
+        return jnp.where(lax.broadcasted_iota(length.dtype, whole.shape, 0) < length - 1, whole, last[None])
+
+    def loop(last: tuple[Array, Factor], inputs: Any) -> tuple[Array, Array]:
+        return scan_first(retreat, last, inputs, None if length is None else length - 1, reverse=True)[1]
+
+    means, covs = one_kernel(loop, (mean, compress(cov)), inputs)
+    return ending_with(means, mean), ending_with(covs, cov.dense())
 
 
 def draw_back(mean: Array, cov: Factor, link_at: Any, inputs: Any, key: Array, draws: int) -> Array:

@@ -9,6 +9,7 @@ import optax
 from jax import Array
 
 from jrobkal.backend import loops
+from jrobkal.backend.lengths import scan_first
 
 Tree = TypeVar("Tree")
 
@@ -43,17 +44,25 @@ def at_step(tree: Tree, index: Array | int) -> Tree:
 
 
 def scan_steps(
-    body: Callable[..., tuple[Any, Any]], carry: Any, tree: Any, steps: int, *, frugal: bool = False
+    body: Callable[..., tuple[Any, Any]],
+    carry: Any,
+    tree: Any,
+    steps: int,
+    *,
+    frugal: bool = False,
+    length: Array | None = None,
 ) -> tuple[Any, Any]:
     """``loops.scan`` of ``body(carry, the tree at that step)``.
 
     With ``frugal``, the gradient of a long scan keeps only one carry for each block of steps, and
-    recomputes the rest.
+    recomputes the rest. ``length`` is the number of real steps in a padded series, as in ``scan_first``.
     """
 
     def advance(state: Any, slices: list[Any]) -> tuple[Any, Any]:
         return body(state, with_slices(tree, slices))
 
+    if length is not None:
+        return scan_first(advance, carry, time_series(tree), length)
     if not frugal or steps <= 4 * _BLOCK:
         return loops.scan(advance, carry, time_series(tree), length=steps)
 

@@ -104,9 +104,9 @@ def test_methods_with_like_fields_cannot_share_compiled_code():
 
 def test_new_values_do_not_recompile():
     rk.filter(rk.rls_ao(radius=0.1), rk.local_level(1.0, 1.0), np.zeros(7))
-    compiled = filtering.run_filter._cache_size()
+    compiled = filtering.attempt_filter._cache_size()
     rk.filter(rk.rls_ao(radius=np.float64(0.3)), rk.local_level(2, jnp.array(5.0)), np.arange(7))
-    assert filtering.run_filter._cache_size() == compiled
+    assert filtering.attempt_filter._cache_size() == compiled
 
 
 def test_reusing_converged_covariances_changes_nothing():

@@ -10,6 +10,8 @@ An unknown start ``δ`` is exact by augmentation (there, section 5.7): each mean
 say how it depends on ``δ``, which is estimated by least squares after the forward pass.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -17,10 +19,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jrobkal.backend import loops
-from jrobkal.backend.algebra import dot, invert, matmul
+from jrobkal.backend.algebra import dot, invert, matmul, product
 from jrobkal.backend.kernel import one_kernel
+from jrobkal.backend.shifts import Transition
 from jrobkal.inference.search.sites import Layout, Readings, Sites
 from jrobkal.models.base import Model
+from jrobkal.models.dense import constant_transition
 from jrobkal.models.system import VAST, unfactored_systems
 from jrobkal.numerics.arithmetic import symmetrize
 from jrobkal.numerics.time_axis import PerStep, scan_steps
@@ -30,7 +34,10 @@ BLOCK = 4
 
 
 class Filtered(NamedTuple):
-    """Each step's forward quantities. Means and innovations have a column for 1 and one for each of ``δ``."""
+    """Each step's forward quantities. Means and innovations have a column for 1 and one for each of ``δ``.
+
+    ``transition`` has no time axis if it is the same at every step.
+    """
 
     mean: Array
     cov: Array
@@ -39,7 +46,7 @@ class Filtered(NamedTuple):
     precision: Array
     log_det: Array
     gain: Array
-    transition: Array
+    transition: Any
     observation: Array
 
 
@@ -60,7 +67,7 @@ class Scores(NamedTuple):
 
 def run_forward(model: Model, readings: Readings, layout: Layout, sites: Sites) -> Filtered:
     """Kalman's filter with the shocks of the sites that are on."""
-    size, jumps, dtype = model.state_dim, len(layout.axes), readings.y.dtype
+    jumps, dtype = len(layout.axes), readings.y.dtype
     directions, eps = layout.directions, float(jnp.finfo(dtype).eps)
     in_state = sites.variance[:, :jumps], matmul(sites.center[:, :jumps], directions)
     # Readings without noise get as much as the recursion's rounding, which keeps Δ positive.
@@ -71,45 +78,51 @@ def run_forward(model: Model, readings: Readings, layout: Layout, sites: Sites) 
         mean = jnp.hstack([mean, jnp.diag(model.unknown)])
         cov = cov + jnp.diag(lax.stop_gradient(model.unknown * layout.start))
 
-    def step(carry: tuple[Array, Array], now: tuple[Any, ...]) -> tuple[tuple[Array, Array], Filtered]:
+    def step(constant: Transition | None, carry: tuple[Array, Array], now: tuple[Any, ...]) -> tuple[Any, Filtered]:
         (mean, cov), (system, y, live, jump_var, jump, noise, bias) = carry, now
-        predicted, transition = system.propagate(mean[:, 0])
-        moved = dot(transition, jnp.hstack([mean[:, 1:], cov]))
-        predicted, on_start, observed = predicted + jump, moved[:, :-size], jnp.isfinite(y)
+        predicted, jacobian = system.propagate(mean[:, 0])
+        transition, observed = constant or Transition(jacobian), jnp.isfinite(y)
+        moved = (predicted + jump)[:, None]
+        if mean.shape[1] > 1:
+            moved = jnp.hstack([moved, system.moved_columns(transition, mean[:, 1:])])
         prior = (
-            dot(moved[:, -size:], transition.T) + system.added_cov() + dot(directions.T * jump_var[None], directions)
+            system.moved_cov(transition, cov) + system.added_cov() + product(directions.T * jump_var[None], directions)
         )
-        innovation, observation = system.innovate(predicted, y, observed)
+        innovation, observation = system.innovate(moved[:, 0], y, observed)
         observation = jnp.where(observed[:, None], observation, 0)
-        seen = dot(observation, jnp.hstack([on_start, prior]))
-        innovation, cross = jnp.hstack([(innovation - bias)[:, None], -seen[:, :-size]]), seen[:, -size:]
+        first = jnp.arange(mean.shape[1])[None] == 0
+        innovation = jnp.where(first, (innovation - bias)[:, None], -product(observation, moved))
         obs_cov = jnp.where(observed[:, None] & observed[None], system.model.obs_cov, 0) + jnp.diag(noise)
-        innovation_cov = dot(cross, observation.T) + obs_cov
+        cross = product(observation, prior)
+        innovation_cov = product(cross, observation.T) + obs_cov
         precision, log_det = invert(innovation_cov)
-        gain = dot(precision, cross).T
-        updated = (
-            jnp.hstack([predicted[:, None], on_start]) + dot(gain, innovation),
-            symmetrize(prior - dot(gain, cross)),
-        )
+        gain = product(precision, cross).T
+        updated = moved + product(gain, innovation), symmetrize(prior - product(gain, cross))
         # Past the end, an explosive model must not overflow.
         mean, cov = jnp.where(live, updated[0], mean), jnp.where(live, updated[1], cov)
-        return (mean, cov), Filtered(
-            mean, cov, innovation, innovation_cov, precision, log_det, gain, transition, observation
-        )
+        own = None if constant else jacobian
+        return (mean, cov), Filtered(mean, cov, innovation, innovation_cov, precision, log_det, gain, own, observation)
 
     observed, steps = jnp.isfinite(readings.y), len(readings.y)
     noise = jnp.where(observed, sites.variance[:, jumps:] + floor, 1)
     live = jnp.arange(steps, dtype=jnp.int32) < readings.length
     rows = readings.y, live, *in_state, noise, jnp.where(observed, sites.center[:, jumps:], 0)
 
-    def loop(start: tuple[Array, Array], model: Model, rows: tuple[Array, ...]) -> Filtered:
-        return scan_steps(step, start, (unfactored_systems(model, steps), *map(PerStep, rows)), steps, frugal=True)[1]
+    def loop(
+        start: tuple[Array, Array], model: Model, constant: Transition | None, rows: tuple[Array, ...]
+    ) -> Filtered:
+        inputs = unfactored_systems(model, steps), *map(PerStep, rows)
+        return scan_steps(partial(step, constant), start, inputs, steps, frugal=True)[1]
 
-    return one_kernel(loop, (mean, cov), model, rows)
+    constant = constant_transition(model)
+    filtered = one_kernel(loop, (mean, cov), model, constant, rows)
+    return filtered._replace(transition=constant or Transition(filtered.transition))
 
 
-def estimate_start(model: Model, readings: Readings, layout: Layout, filtered: Filtered) -> Start:
-    """The unknown start by least squares, and the exact diffuse log-likelihood."""
+def estimate_start(
+    model: Model, readings: Readings, layout: Layout, filtered: Filtered, known: Array | float = 0.0
+) -> Start:
+    """The unknown start by least squares, and the exact diffuse log-likelihood. ``known`` is its prior precision."""
     dtype = readings.y.dtype
     estimate, cov, log_det = jnp.ones(1, dtype), jnp.zeros((1, 1), dtype), jnp.zeros((), dtype)
     if model.unknown is not None:
@@ -119,10 +132,12 @@ def estimate_start(model: Model, readings: Readings, layout: Layout, filtered: F
         # What the readings leave open gets the variance with which the filters report it.
         noise = lax.stop_gradient(layout.unit[:, len(layout.axes) :].max())
         ridge = jnp.where(model.unknown > 0.5, 1 / (VAST * jnp.where(noise > 0, noise, 1)), 1)
-        inverse, log_det = invert(normal + jnp.diag(ridge))
+        inverse, log_det = invert(normal + jnp.diag(jnp.where(known > 0, known, ridge)))
         start = -matmul(inverse, matmul(weighted[:, 1:].T, columns[:, 0]))
         # A second round, from the residuals, restores the digits that a large level costs.
-        start -= matmul(inverse, matmul(weighted[:, 1:].T, columns[:, 0] + matmul(columns[:, 1:], start)))
+        start -= matmul(
+            inverse, matmul(weighted[:, 1:].T, columns[:, 0] + matmul(columns[:, 1:], start)) + known * start
+        )
         estimate, cov = jnp.concatenate([estimate, start]), jnp.pad(inverse, ((1, 0), (1, 0)))
     residual = matmul(filtered.innovation, estimate)
     squares = (residual[:, :, None] * filtered.precision * residual[:, None]).sum()
@@ -140,29 +155,32 @@ class Backward(NamedTuple):
     information: Array
 
 
+def scan_back(layout: Layout, filtered: Filtered, keep: Callable[[Filtered, Backward], Any]) -> Any:
+    """The backward recursion, with what ``keep`` makes of each step."""
+
+    def step(constant: Transition | None, carry: tuple[Array, Array], now: Filtered) -> tuple[Any, Any]:
+        (r, n), z, f, directions = carry, now.observation, constant or now.transition, layout.directions
+        score, pull = product(now.precision, now.innovation) - product(now.gain.T, r), product(now.gain.T, n).T
+        information = now.precision + product(now.gain.T, pull)
+        cross = product(z.T, information) - pull
+        before = r + product(z.T, score), symmetrize(n + product(cross - pull, z))
+        scores = jnp.vstack([product(directions, before[0]), score])
+        crosses = jnp.hstack([product(directions, before[1]).T, cross])
+        earlier = f.times(before[0], transposed=True), f.sandwich(before[1], transposed=True)
+        return earlier, keep(now, Backward(r, n, scores, crosses, information))
+
+    def loop(constant: Transition | None, steps: Filtered) -> Any:
+        start = jnp.zeros_like(steps.mean[0]), jnp.zeros_like(steps.cov[0])
+        return loops.scan(partial(step, constant), start, steps, reverse=True)[1]
+
+    if filtered.transition.matrix.ndim == 3:
+        return one_kernel(loop, None, filtered)
+    return one_kernel(loop, filtered.transition, filtered._replace(transition=None))
+
+
 def run_backward(layout: Layout, filtered: Filtered) -> Backward:
-    """The backward recursion."""
-
-    def loop(directions: Array, filtered: Filtered) -> Backward:
-        def step(carry: tuple[Array, Array], now: Filtered) -> tuple[tuple[Array, Array], Backward]:
-            (r, n), z, f = carry, now.observation, now.transition
-            pulled = dot(now.gain.T, jnp.hstack([r, n]))
-            score, pull = dot(now.precision, now.innovation) - pulled[:, : r.shape[1]], pulled[:, r.shape[1] :].T
-            information = now.precision + dot(now.gain.T, pull)
-            cross = dot(z.T, information) - pull
-            before = jnp.hstack([r + dot(z.T, score), symmetrize(n + dot(cross - pull, z))])
-            of_jumps, moved = dot(directions, before), dot(f.T, before)
-            scores = jnp.vstack([of_jumps[:, : r.shape[1]], score])
-            crosses = jnp.hstack([of_jumps[:, r.shape[1] :].T, cross])
-            return (moved[:, : r.shape[1]], dot(moved[:, r.shape[1] :], f)), Backward(
-                r, n, scores, crosses, information
-            )
-
-        start = jnp.zeros_like(filtered.mean[0]), jnp.zeros_like(filtered.cov[0])
-        unused: dict[str, Any] = dict.fromkeys(("mean", "cov", "innovation_cov", "log_det"))
-        return loops.scan(step, start, filtered._replace(**unused), reverse=True)[1]
-
-    return one_kernel(loop, layout.directions, filtered)
+    """All of each step's backward quantities."""
+    return scan_back(layout, filtered, lambda _, back: back)
 
 
 _each = jax.vmap(dot)
@@ -183,8 +201,9 @@ def scores(layout: Layout, filtered: Filtered, start: Start, back: Backward) -> 
     # What each site's shock leaves in the filter's error, followed from step to step.
     left = directions - _each(filtered.gain, _each(filtered.observation, directions))
     left = jnp.concatenate([left, -filtered.gain], 2)
+    transitions = jnp.broadcast_to(filtered.transition.matrix, filtered.cov.shape)
     for lag in range(1, BLOCK):
-        left = _each(_ahead(filtered.transition, lag), left)
+        left = _each(_ahead(transitions, lag), left)
         band.append(_each(left.mT, _ahead(back.cross, lag)))
         left = left - _each(_ahead(filtered.gain, lag), _each(_ahead(filtered.observation, lag), left))
     if len(start.estimate) > 1:

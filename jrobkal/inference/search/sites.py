@@ -12,6 +12,7 @@ from jrobkal.backend import driven
 from jrobkal.backend.algebra import matmul
 from jrobkal.backend.batches import over_series
 from jrobkal.models.base import Model
+from jrobkal.models.linear import is_time_invariant
 from jrobkal.models.system import matrices_at
 from jrobkal.numerics.arithmetic import ratio
 
@@ -96,7 +97,7 @@ def _diagonals(matrices: Array) -> Array:
     return jnp.diagonal(matrices, axis1=-2, axis2=-1)
 
 
-def _layout(model: Model, readings: Readings) -> Layout:
+def layout_of(model: Model, readings: Readings) -> Layout:
     """The sites of this model."""
     steps, index = len(readings.y), jnp.arange(len(readings.y), dtype=jnp.int32)
     live = (index < readings.length)[:, None]
@@ -110,11 +111,11 @@ def _layout(model: Model, readings: Readings) -> Layout:
         drift = jnp.abs(_diagonals(transition) - 1)
         return jnp.where(fresh == 0, 1, fresh), observation**2, later**2, state_cov, observation, drift
 
-    noise, *each = jax.vmap(at)(index)
+    noise, *each = jax.vmap(at)(index[:1] if is_time_invariant(model) else index)
     count = jnp.maximum(readings.length, 1).astype(noise.dtype)
 
     def mean(x: Array) -> Array:
-        return jnp.where(live.reshape(steps, *[1] * (x.ndim - 1)), x, 0).sum(0) / count
+        return x[0] if len(x) == 1 else jnp.where(live.reshape(steps, *[1] * (x.ndim - 1)), x, 0).sum(0) / count
 
     direct, delayed, state_cov, observation, drift = map(mean, each)
     state_noise = _diagonals(state_cov)
@@ -142,4 +143,4 @@ def _layout(model: Model, readings: Readings) -> Layout:
 @driven.piece
 def layouts(model: Model, readings: Readings) -> Layout:
     """The sites of this model in each of the series."""
-    return over_series(partial(_layout, model), readings)
+    return over_series(partial(layout_of, model), readings)

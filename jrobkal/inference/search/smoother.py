@@ -16,7 +16,7 @@ from jrobkal.inference.results import SmoothResult
 from jrobkal.inference.search import sweeps
 from jrobkal.inference.search.sites import Layout, Readings, all_off, layouts, screened
 from jrobkal.methods.switching import Switching
-from jrobkal.models.base import Model, shortened, varying
+from jrobkal.models.base import Model, lengthened_model
 from jrobkal.models.system import is_valid, signal
 from jrobkal.numerics.trees import cast
 
@@ -32,12 +32,6 @@ class Shocks(NamedTuple):
     variance: Array
     probability: Array
     axes: Array
-
-
-def lengthened_model(model: Model, steps: int) -> Model:
-    """The model with that many steps: cut, or with its last one repeated."""
-    model = shortened(model, steps)
-    return dataclasses.replace(model, **{name: lengthened(x, steps) for name, x in varying(model).items()})
 
 
 _screened = jax.jit(lambda ys, length: over_series(lambda y: screened(y, length), ys))
