@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jrobkal as rk
-from benchmarks import peers
+from benchmarks import everyday, peers
 from benchmarks import series as simulated
 from benchmarks.problems import contenders
 from benchmarks.timing import dense_model, dtype, peak_mebibytes, race, readings, seconds
@@ -161,23 +161,6 @@ def methods(size: str, series: int = 500, steps: int = 200) -> None:
     race(f"a batch with its own gaps, means, {size}", series * steps, runs, rounds=5)
 
 
-def online(size: str = "4x2", steps: int = 1000) -> None:
-    """The latency of ``step`` from Python, waiting for each result."""
-    model, data = dense_model(size), readings(size, steps)
-
-    def run(method: Any) -> None:
-        state = rk.init(method, model)
-        for y in data:
-            state, out = rk.step(method, model, state, y)
-            out.mean.block_until_ready()
-
-    race(
-        f"online step, {size}",
-        steps,
-        {name: partial(run, getattr(rk, name)()) for name in ("rls_ao", "rls_ioao", "switching")},
-    )
-
-
 def scaling(size: str = "4x2") -> None:
     """Ten times the steps and ten times the series. Memory is what XLA plans for buffers."""
     model, method = dense_model(size), rk.rls_ao(HEIGHT)
@@ -235,7 +218,15 @@ CASES: dict[str, Callable[[], None]] = {
     "methods-4x2": partial(methods, "4x2"),
     "monthly": monthly,
     "monthly-at-scale": monthly_at_scale,
-    "online": online,
+    "season-12": partial(everyday.seasonal, 12, 1000),
+    "season-52": partial(everyday.seasonal, 52, 1000),
+    "season-168": partial(everyday.seasonal, 168, 1000),
+    "season-365": partial(everyday.seasonal, 365, 500),
+    "uneven": everyday.uneven,
+    "uneven-long": partial(everyday.uneven, 20_000),
+    "switching": everyday.switching,
+    "first-fit": everyday.first_fit,
+    "online": everyday.online,
     "scaling": scaling,
     "million": million,
 }

@@ -1,5 +1,6 @@
 """The other libraries' Kalman filters, each called as its documentation advises."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -8,6 +9,11 @@ import numpy as np
 
 import jrobkal as rk
 from benchmarks.timing import Run
+
+
+def with_wide_prior(model: Any) -> Any:
+    """The model for a library that has no exact unknown start."""
+    return dataclasses.replace(model, initial_cov=model.initial_cov + 1e7 * jnp.diag(model.unknown), unknown=None)
 
 
 def dynamax_filter(model: Any, y: Any) -> Any:
@@ -33,10 +39,13 @@ def cuthbert_means(model: Any, y: Any) -> Any:
     import cuthbert
     from cuthbert.gaussian import kalman
 
-    start, state, obs = (jnp.linalg.cholesky(cov) for cov in (model.initial_cov, model.state_cov, model.obs_cov))
+    # A season's noise is singular.
+    covs = model.initial_cov, model.state_cov + 1e-30 * jnp.eye(model.state_dim), model.obs_cov
+    start, state, obs = map(jnp.linalg.cholesky, covs)
 
     def dynamics(t: Any) -> Any:
-        return jnp.where(t == 0, jnp.eye(len(state)), model.transition), model.state_offset, state * (t > 0)
+        transition, noise = (x if x.ndim == 2 else x[t] for x in (model.transition, state))
+        return jnp.where(t == 0, jnp.eye(len(noise)), transition), model.state_offset, noise * (t > 0)
 
     built = kalman.build_filter(
         model.initial_mean, start, dynamics, lambda t: (model.observation, model.obs_offset, obs, y[t])
@@ -127,12 +136,26 @@ def numba_run(model: Any, ys: np.ndarray) -> Run:
     out = rk.filter(rk.kalman(), model, ys[0])
     gains = np.array(out.predicted_cov @ model.observation.T @ jnp.linalg.inv(out.innovation_cov))
 
+    number = numba.from_dtype(ys.dtype)
+
+    @numba.extending.intrinsic
+    def on_stack(_: Any) -> Any:
+        """Scratch space that the compiler can keep in registers, unlike an array on the heap."""
+
+        def allocate(context: Any, builder: Any, *_: Any) -> Any:
+            return numba.core.cgutils.alloca_once(builder, context.get_data_type(number), size=max(p, q))
+
+        return numba.types.CPointer(number)(), allocate
+
+    # Closed over, the matrices are constants of known shape.
+    transition, observation = np.array(model.transition), np.array(model.observation)
+
     @numba.njit(fastmath={"reassoc", "contract"})
-    def loop(transition: Any, observation: Any, gains: Any, ys: Any, b: float) -> Any:
-        means = np.empty((len(ys), len(gains), p), ys.dtype)
-        predicted, shift, innovation = np.empty(p, ys.dtype), np.empty(p, ys.dtype), np.empty(q, ys.dtype)
+    def loop(gains: Any, ys: Any, b: float, means: Any) -> Any:
+        predicted, shift, innovation, mean = on_stack(), on_stack(), on_stack(), on_stack()
         for n in range(len(ys)):
-            predicted[:] = 0
+            for i in range(p):
+                predicted[i] = 0
             for t in range(len(gains)):
                 for i in range(q):
                     value = ys[n, t, i]
@@ -148,16 +171,16 @@ def numba_run(model: Any, ys: np.ndarray) -> Run:
                     squared += value * value
                 weight = b / np.sqrt(squared) if squared > b * b else 1.0
                 for i in range(p):
-                    means[n, t, i] = predicted[i] + weight * shift[i]
+                    means[n, t, i] = mean[i] = predicted[i] + weight * shift[i]
                 for i in range(p):
-                    value = transition[i, 0] * means[n, t, 0]
+                    value = transition[i, 0] * mean[0]
                     for j in range(1, p):
-                        value += transition[i, j] * means[n, t, j]
+                        value += transition[i, j] * mean[j]
                     predicted[i] = value
         return means
 
-    matrices = np.array(model.transition), np.array(model.observation)
-    return lambda: loop(*matrices, gains, ys, np.inf)
+    # NumPy asks for huge pages, and Numba's allocator does not.
+    return lambda: loop(gains, ys, np.inf, np.empty((*ys.shape[:2], p), ys.dtype))
 
 
 def monte_carlo_height(model: Any, *, premium: float | None = None, radius: float = 0.0) -> float:

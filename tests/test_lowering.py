@@ -1,5 +1,5 @@
 import re
-from functools import partial
+from functools import cache, partial
 
 import jax
 import numpy as np
@@ -10,21 +10,74 @@ from jrobkal.simulation.chunks import Design, chunk
 from jrobkal.simulation.rivals import as_rival
 from tests.support import close, default, every_method, random_model
 
-MODEL, Y = random_model(0, 4, 2), np.zeros((10, 2))
+MODEL, Y = random_model(0, 4, 2), np.zeros((11, 2))
+
+
+def cuda_module(function, *arguments):
+    traced = jax.jit(lambda x: jax.tree.leaves(function(*arguments[:-1], x))).trace(arguments[-1])
+    lowered = traced.lower(lowering_platforms=("cuda",))
+    text = lowered.as_text()
+    assert "stablehlo.while" in text
+    assert "xla_cpu" not in text
+    assert all("HIGHEST" in line for line in text.splitlines() if "dot_general" in line)
+    return lowered
 
 
 def assert_plain_on_cuda(function, *arguments):
-    text = jax.export.export(
-        jax.jit(lambda *x: jax.tree.leaves(function(*arguments[: -len(x)], *x))), platforms=["cuda"]
-    )(arguments[-1]).mlir_module()
-    assert "stablehlo.while" in text
-    assert set(re.findall(r"custom_call @(\w+)", text)) <= {"cu_threefry2x32_ffi"}
-    assert "xla_cpu" not in text
+    lowered = cuda_module(function, *arguments)
+    assert set(re.findall(r"custom_call @(\w+)", lowered.as_text())) <= {"cu_threefry2x32_ffi"}
+    return lowered
+
+
+def branches_in_time_loops(lowered, steps):
+    """The number of branches on a computed value, within loops that carry an array of so many steps."""
+    module = lowered.compiler_ir()
+    functions = {each.name.value: each.operation for each in module.body}
+
+    @cache
+    def in_function(name, timed):
+        return within(functions[name], timed)
+
+    def within(operation, timed):
+        if operation.name == "func.call":
+            return in_function(operation.attributes["callee"].value, timed)
+        if operation.name == "stablehlo.while":
+            timed |= any(steps in x.type.shape for x in operation.operands)
+        own = timed and operation.name == "stablehlo.case" and len(operation.regions) > 1
+        # The choice of the platform branches on a constant.
+        own = own and getattr(operation.operands[0].owner, "name", "") != "stablehlo.constant"
+        inner = (child for region in operation.regions for block in region for child in block)
+        return own + sum(within(child.operation, timed) for child in inner)
+
+    return in_function("main", False)
 
 
 @every_method
 def test_filters_lower_for_cuda_without_callbacks_or_cpu_tricks(name):
-    assert_plain_on_cuda(rk.filter, default(name), MODEL, Y)
+    assert not branches_in_time_loops(assert_plain_on_cuda(rk.filter, default(name), MODEL, Y), len(Y))
+
+
+def test_the_cpus_loop_does_branch():
+    assert branches_in_time_loops(jax.jit(rk.filter).lower(rk.kalman(), MODEL, Y), len(Y))
+
+
+@pytest.mark.parametrize(
+    ("verb", "model", "shape"),
+    [
+        (rk.filter_batch, MODEL, (3, 11, 2)),
+        (jax.vmap(rk.filter, (None, None, 0)), MODEL, (3, 11, 2)),
+        (rk.smooth, rk.combine(rk.local_level(1.0, 1.0), rk.seasonal(40, 1.0)), (11, 1)),
+    ],
+)
+def test_no_time_loop_waits_for_the_host_on_cuda(verb, model, shape):
+    assert not branches_in_time_loops(cuda_module(verb, rk.rls_ao(1.0), model, np.zeros(shape)), 11)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [rk.kalman(), None])
+def test_a_fit_keeps_full_precision_on_cuda(method):
+    lowered = cuda_module(lambda y: rk.fit(rk.local_level, y, method=method).params, np.zeros(11, np.float32))
+    assert "dot_general" in lowered.as_text()
 
 
 @pytest.mark.parametrize(

@@ -27,6 +27,12 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
+def diagonal(matrices: Array) -> Array:
+    """The diagonal of each square or wide matrix, by a strided slice, which compiles sooner than a gather and fuses."""
+    *stack, rows, columns = matrices.shape
+    return lax.slice_in_dim(matrices.reshape(*stack, rows * columns), 0, None, columns + 1, len(stack))
+
+
 def dot(a: Array, b: Array) -> Array:
     """``a @ b`` for a matrix ``a`` and a matrix or vector ``b``."""
     columns = 1 if b.ndim == 1 else b.shape[1]
@@ -101,7 +107,7 @@ def invert(matrix: Array) -> tuple[Array, Array]:
     size, index = len(matrix), jnp.arange(len(matrix))
     if size == 1:
         return 1 / matrix, jnp.log(matrix[0, 0])
-    floor = 2 * float(jnp.finfo(matrix.dtype).eps) * lax.stop_gradient(jnp.diagonal(matrix))
+    floor = 2 * float(jnp.finfo(matrix.dtype).eps) * lax.stop_gradient(diagonal(matrix))
 
     def sweep(j: Array | int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         swept, log_det = carry

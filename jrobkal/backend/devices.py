@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import jax
@@ -60,9 +61,26 @@ def without_mesh() -> AbstractContextManager[Any]:
     return jax.sharding.use_abstract_mesh(AbstractMesh((), ()))
 
 
-def chunk_elements(device: Any) -> int:
-    """How many numbers to simulate at once: a cache's worth on a CPU, more to fill an accelerator."""
-    return 2**18 if device.platform == "cpu" else 2**24
+def room_on(device: Any) -> int:
+    """How many times a CPU's share of work a device takes at once. An accelerator gets 4 for each GiB, up to 64."""
+    if device.platform == "cpu":
+        return 1
+    return int(np.clip((device.memory_stats() or {}).get("bytes_limit", 2**32) >> 28, 1, 64))
+
+
+def room_factor(array: Any) -> int:
+    """``room_on`` the device that holds the array, or on the default one."""
+    placed = isinstance(array, jax.Array) and not isinstance(array, jax.core.Tracer)
+    return room_on(next(iter(array.sharding.addressable_devices if placed else jax.local_devices())))
+
+
+def first_devices(count: int) -> list[Any]:
+    """Up to that many devices, such that every process can address one: some of each process's, or else its own."""
+    if count <= jax.local_device_count() or count < jax.process_count():
+        return jax.local_devices()[:count]
+    hosts = [[device for device in jax.devices() if device.process_index == i] for i in range(jax.process_count())]
+    in_turns = [device for turn in zip_longest(*hosts) for device in turn if device is not None]
+    return sorted(in_turns[:count], key=jax.devices().index)
 
 
 def mesh_of(devices: Sequence[Any], staged: bool) -> Mesh | AbstractMesh | None:

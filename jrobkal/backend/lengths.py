@@ -15,6 +15,7 @@ from jrobkal.backend import loops
 from jrobkal.backend.switch import uses
 
 Tree = TypeVar("Tree")
+Body = Callable[[Any, Any], tuple[Any, Any]]
 
 _SHORTEST = 64
 # What ``jax.device_put`` calls in the end, at a third of its cost. It is private, so only known releases use it.
@@ -71,9 +72,17 @@ def first_steps(tree: Tree, steps: int) -> Tree:
     return jax.tree.map(lambda x: indexed_on_host(x, slice(steps)) if x.ndim and len(x) > steps else x, tree)
 
 
-def scan_first(
-    body: Callable[[Any, Any], tuple[Any, Any]], carry: Any, xs: Any, length: Array | None, reverse: bool = False
-) -> tuple[Any, Any]:
+def skipping_padding(body: Body) -> Body:
+    """A scan's body for pairs of a flag and an input. Where the flag is False it keeps the carry, and puts out 0."""
+
+    def unless_padding(carry: Any, now: tuple[Array, Any]) -> tuple[Any, Any]:
+        following, output = body(carry, now[1])
+        return optax.tree.where(now[0], (following, output), (carry, optax.tree.zeros_like(output)))
+
+    return unless_padding
+
+
+def scan_first(body: Body, carry: Any, xs: Any, length: Array | None, reverse: bool = False) -> tuple[Any, Any]:
     """``loops.scan`` over the first ``length`` steps, or over all, which alone has a gradient.
 
     The later steps' outputs are 0 where they are numbers, and mean nothing where they are matrices.
@@ -83,12 +92,8 @@ def scan_first(
     steps = len(jax.tree.leaves(xs)[0])
     # A GPU waits for the host in each round of a loop whose length it was not compiled for.
     if not (uses("early_stop") and jax.default_backend() == "cpu"):
-
-        def unless_padding(carry: Any, now: tuple[Array, Any]) -> tuple[Any, Any]:
-            following, output = body(carry, now[1])
-            return optax.tree.where(now[0], (following, output), (carry, optax.tree.zeros_like(output)))
-
-        return loops.scan(unless_padding, carry, (jnp.arange(steps, dtype=length.dtype) < length, xs), reverse=reverse)
+        real = jnp.arange(steps, dtype=length.dtype) < length
+        return loops.scan(skipping_padding(body), carry, (real, xs), reverse=reverse)
 
     # The outputs' shapes are needed first, and jit lets the loop share that trace.
     once, options = jax.jit(body, inline=True), {"allow_negative_indices": False}

@@ -15,6 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jrobkal.backend.algebra import matmul, product
 from jrobkal.backend.batches import shortcut
+from jrobkal.backend.sums import total, total_along
 from jrobkal.backend.switch import uses
 
 # Below this size a real matrix product is as fast.
@@ -22,11 +23,13 @@ _SMALLEST = 32
 
 
 class _Parts(NamedTuple):
-    """``S`` has its ones in the ``rows`` and the ``columns`` that are marked. ``exact`` says that the parts suffice."""
+    """``V`` is ``others``, the rows that were ``chosen``. ``exact`` says that the rest all shift.
 
-    rows: Array
+    ``S`` has its ones in the ``columns`` that are marked.
+    """
+
+    chosen: Array
     columns: Array
-    places: Array
     others: Array
     exact: Array
 
@@ -54,8 +57,8 @@ def transition_of(matrix: Array) -> Transition:
     # Room for a trend and two seasons, and in a larger model for regressors too.
     room, shifts = max(4, size // 24), (frozen == jnp.eye(size, k=-1, dtype=matrix.dtype)).all(1)
     chosen = jnp.argsort(shifts, stable=True)[:room]
-    rows, places = shifts.at[chosen].set(False).at[0].set(False), jnp.eye(size, dtype=matrix.dtype)[:, chosen]
-    return Transition(matrix, _Parts(rows, jnp.roll(rows, -1), places, frozen[chosen], (~shifts).sum() <= room))
+    columns = jnp.roll(shifts.at[chosen].set(False).at[0].set(False), -1)
+    return Transition(matrix, _Parts(chosen, columns, frozen[chosen], (~shifts).sum() <= room))
 
 
 def _times(transposed: bool, matrix: Array, x: Array) -> Array:
@@ -67,30 +70,40 @@ def _sandwich(transposed: bool, matrix: Array, cov: Array) -> Array:
     return product(product(matrix, cov), matrix.T)
 
 
-def _shifted(transposed: bool, parts: _Parts, x: Array, *axes: int) -> Array:
-    """``S`` or ``S'`` applied along these axes."""
-    kept, ends = (parts.columns, (-1, 1, 0)) if transposed else (parts.rows, (1, -1, 0))
-    x = lax.pad(x, jnp.zeros((), x.dtype), [ends if axis in axes else (0, 0, 0) for axis in (0, 1)])
+def _shifted(x: Array, by: int, *axes: int) -> Array:
+    return lax.pad(x, jnp.zeros((), x.dtype), [(by, -by, 0) if axis in axes else (0, 0, 0) for axis in (0, 1)])
+
+
+def _with_rows(parts: _Parts, x: Array, rows: Array, axis: int = 0) -> Array:
+    """``x`` with these at the chosen places of the axis."""
+    index = (parts.chosen,) if axis == 0 else (slice(None), parts.chosen)
+    return x.at[index].set(rows, unique_indices=True, mode="promise_in_bounds")
+
+
+def _shifted_back(parts: _Parts, x: Array, *axes: int) -> Array:
+    """``S'`` applied along these axes."""
+    x = _shifted(x, -1, *axes)
     for axis in axes:
-        x = jnp.where(jnp.expand_dims(kept, 1 - axis), x, 0)
+        x = jnp.where(jnp.expand_dims(parts.columns, 1 - axis), x, 0)
     return x
 
 
-def _outer_and_inner(transposed: bool, parts: _Parts) -> tuple[Array, Array]:
-    return (parts.others.T, parts.places.T) if transposed else (parts.places, parts.others)
-
-
 def _times_in_parts(transposed: bool, parts: _Parts, x: Array) -> Array:
-    u, v = _outer_and_inner(transposed, parts)
-    return _shifted(transposed, parts, x, 0) + matmul(u, matmul(v, x))
+    if transposed:
+        return _shifted_back(parts, x, 0) + matmul(parts.others.T, x[parts.chosen])
+    return _with_rows(parts, _shifted(x, 1, 0), matmul(parts.others, x))
 
 
 def _sandwich_in_parts(transposed: bool, parts: _Parts, cov: Array) -> Array:
-    """``S P S' + U W + W' U'``, with ``W = V P S' + ½ V P V' U'``."""
-    u, v = _outer_and_inner(transposed, parts)
+    v = parts.others
+    if transposed:
+        # S' N S + V' W + W' V, with W = U' N S + ½ U' N U V.
+        seen = cov[parts.chosen]
+        w = _shifted_back(parts, seen, 1) + 0.5 * total_along(seen[:, parts.chosen, None] * v[None], 1)
+        return _shifted_back(parts, cov, 0, 1) + matmul(jnp.vstack([v, w]).T, jnp.vstack([w, v]))
     seen = matmul(v, cov)
-    w = _shifted(transposed, parts, seen, 1) + 0.5 * matmul(matmul(seen, v.T), u.T)
-    return _shifted(transposed, parts, cov, 0, 1) + matmul(jnp.hstack([u, w.T]), jnp.vstack([w, u.T]))
+    rows = _with_rows(parts, _shifted(seen, 1, 1), total(seen[:, None] * v[None]), 1)
+    return _with_rows(parts, _with_rows(parts, _shifted(cov, 1, 0, 1), rows), rows.T, 1)
 
 
 Product = Callable[[bool, Any, Array], Array]

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jrobkal.backend.algebra import dot
+from jrobkal.backend.algebra import diagonal, dot
 from jrobkal.backend.sums import total
 from jrobkal.calibration import criteria
 from jrobkal.calibration.law import Law, Normal, standard_law
@@ -126,11 +126,11 @@ class Clipping(NamedTuple):
 
     def scale(self) -> Array:
         """The root of ``E R²``."""
-        return root(total(jnp.diagonal(self.squared_norm())))
+        return root(total(diagonal(self.squared_norm())))
 
     def largest_premium(self) -> Array:
         """What a height of 0 costs. Where Kalman's error is 0, any loss is an infinite share of it."""
-        harm = total(jnp.diagonal(self._form(self.lift)))
+        harm = total(diagonal(self._form(self.lift)))
         return jnp.where((self.error <= 0) & (harm > 0), jnp.inf, ratio(harm, self.error))
 
     def law(self, rank_one: bool, *, in_norm: bool = False) -> Law:

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.scipy.special import erfc
 
 from jrobkal.backend import loops
-from jrobkal.backend.algebra import dot, eigenvectors, matmul
+from jrobkal.backend.algebra import diagonal, dot, eigenvectors, matmul
 from jrobkal.backend.sums import total
 from jrobkal.numerics.arithmetic import ratio
 
@@ -76,7 +76,7 @@ class WeightedChi(NamedTuple):
         z, terms = self._integrand(height, _LOSS)
         weights, harm = self.weights.astype(z.dtype)[None], self.harm.astype(z.dtype)
         resolvent = 1 / (1 - 2 * z[:, None] * weights)
-        tilted = (resolvent * jnp.diagonal(harm)[None]).sum(-1)
+        tilted = (resolvent * diagonal(harm)[None]).sum(-1)
         if self.coupling is not None:
             # (I - 2zN)⁻¹ to second order in the coupling.
             step = 2 * z[:, None, None] * resolvent[:, :, None] * self.coupling.astype(z.dtype)[None]
@@ -139,9 +139,7 @@ def standard_law(squared_norm: Array, harm: Array) -> WeightedChi:
     squared_norm = standardized(squared_norm)
     vectors = eigenvectors(squared_norm)
     rotated = dot(vectors.T, dot(squared_norm, vectors))
-    weights = jnp.diagonal(rotated)
+    weights = diagonal(rotated)
     # Rounding must not leave a negative weight, which would put a singularity left of the origin.
     weights = weights - lax.stop_gradient(jnp.minimum(weights, 0))
-    return WeightedChi(
-        weights, dot(vectors.T, dot(standardized(harm), vectors)), rotated - jnp.diag(jnp.diagonal(rotated))
-    )
+    return WeightedChi(weights, dot(vectors.T, dot(standardized(harm), vectors)), rotated - jnp.diag(diagonal(rotated)))

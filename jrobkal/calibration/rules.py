@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jrobkal.backend.algebra import diagonal
 from jrobkal.backend.sums import total
 from jrobkal.calibration import criteria
 from jrobkal.calibration.clipping import Clipping, Norm, has_rank_one
@@ -78,7 +79,7 @@ Rule = Fixed | ByPremium | ByRadius
 def _concentration(step: Clipping) -> Array:
     """``|λ|₂ / |λ|₁`` of the χ² weights: 1 for rank one, ``k^(-1/2)`` for ``k`` equal ones."""
     form = step.squared_norm()
-    shares = ratio(form, total(jnp.diagonal(form)))
+    shares = ratio(form, total(diagonal(form)))
     return root(total(total(shares * shares)))
 
 

@@ -1,20 +1,23 @@
 """Checking a verb's arguments, outside ``jit`` where their values can be seen."""
 
+import math
+from contextlib import nullcontext
 from typing import Any
 
 import jax
 import numpy as np
 
+from jrobkal.backend.lengths import is_on_host, namespace
 from jrobkal.inference.calendar import warn_if_uneven
 from jrobkal.inference.results import Kind, labeled
 from jrobkal.inference.tables import labels_of
 from jrobkal.methods import parts
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.stamp import stamped
-from jrobkal.models.base import Model, check_model, shortened, unstated
+from jrobkal.models.base import Model, check_model, noise_variances, shortened, unstated
 from jrobkal.models.nonlinear import captured
 from jrobkal.numerics.containers import column_names, index_of
-from jrobkal.numerics.inputs import as_floats, warn_if_digits_are_lost, working_dtype
+from jrobkal.numerics.inputs import as_floats, loses_digits, warn_if_digits_are_lost, working_dtype
 from jrobkal.numerics.trees import is_traced
 
 
@@ -68,31 +71,46 @@ def read_observations(y: Any, model: Model, axes: tuple[str, ...] = ("T",), name
             hint += ", or use filter_batch for several series"
         raise ValueError(f"{name} has shape {array.shape}, but the model observes {q} coordinate(s); {hint}")
     if axes and unstated(model) is not None and not is_traced((array, unstated(model))):
-        _check_accuracies(name, np.asarray(array), np.asarray(unstated(model)))
+        _check_accuracies(name, array, unstated(model))
     if working_dtype(array) == np.float32 and array.size and not is_traced((array, model.obs_cov, model.state_cov)):
         _check_resolution(name, array, model)
     return array
 
 
-def _check_accuracies(name: str, readings: np.ndarray, lacking: np.ndarray) -> None:
-    steps = min(len(lacking), readings.shape[-2])
-    if len(clashes := np.argwhere(np.isfinite(readings[..., :steps, :]) & (lacking[:steps] > 0))):
+def _check_accuracies(name: str, readings: Any, lacking: Any) -> None:
+    steps, xp = min(len(lacking), readings.shape[-2]), namespace(readings, lacking)
+    with jax.ensure_compile_time_eval():
+        seen = xp.isfinite(readings).reshape(-1, *readings.shape[-2:]).any(0)
+        clashes = (seen[:steps] & (xp.asarray(lacking)[:steps] > 0)).any(1)
+        first = int(clashes.argmax()) if clashes.any() else None
+    if first is not None:
         raise ValueError(
-            f"obs_var (obs_cov) is NaN at step {clashes[0, -2]}, where {name} has a reading; give that reading a "
+            f"obs_var (obs_cov) is NaN at step {first}, where {name} has a reading; give that reading a "
             "variance, or make it NaN too"
         )
 
 
+def _some_rows(array: Any) -> np.ndarray:
+    """A few hundred rows from all over the data. No more than those leave a device."""
+    count = math.prod(array.shape[:-1])
+    stride = max(1, count // 256)
+    if is_on_host(array) or stride == 1:
+        return np.asarray(array).reshape(count, -1)[::stride]
+    return np.asarray(array[np.unravel_index(np.arange(0, count, stride), array.shape[:-1])])
+
+
 def _check_resolution(name: str, array: Any, model: Model) -> None:
-    rows = np.asarray(array).reshape(-1, model.obs_dim)
-    sample = np.abs(rows[:: max(1, len(rows) // 256)])
+    with nullcontext() if namespace(array, model.obs_cov, model.state_cov) is np else jax.ensure_compile_time_eval():
+        sample, variances = np.abs(_some_rows(array)), np.asarray(noise_variances(model).min(0))
+        # The usual case, at a fraction of the cost, which an online step would notice.
+        if not loses_digits(sample, np.sqrt(variances)).any() and variances.all():
+            return
+        noise = np.where(variances > 0, variances, float(namespace(model.state_cov).asarray(model.state_cov).max()))
     # A low quantile, so that outliers do not count as an offset.
     ordered, present = np.sort(np.where(np.isfinite(sample), sample, np.inf), axis=0), np.isfinite(sample).sum(0)
     level = np.where(present > 0, ordered[present // 4, np.arange(model.obs_dim)], 0)
-    variances = np.diagonal(np.asarray(model.obs_cov), axis1=-2, axis2=-1).reshape(-1, model.obs_dim).min(0)
-    noise = np.where(variances > 0, variances, np.asarray(model.state_cov).max())
     # One online reading may be a wild outlier; an offset that leaves no noise at all is not meant.
-    plausible = len(rows) > 1 or (level * np.finfo(np.float32).eps < 1e3 * np.sqrt(noise))
+    plausible = len(sample) > 1 or (level * np.finfo(np.float32).eps < 1e3 * np.sqrt(noise))
     warn_if_digits_are_lost(name, np.where(plausible, level, 0), np.sqrt(noise))
 
 

@@ -41,8 +41,8 @@ def run_filter(method: Method, model: Model, y: Array) -> FilterResult:
     """``filter`` on checked arguments."""
     if len(y) == 0:
         return without_steps(lambda both, y: run_filter(both[0], both[1], y), (method, model), y)
-    run = partial(attempt_filter, padded(method, model, y), is_batched(y))
-    if has_schedule(method, model) and suits_matrices(model, working_dtype(y)):
+    run = partial(attempt_filter, given := padded(method, model, y), is_batched(y))
+    if has_schedule(method, model) and suits_matrices(model, working_dtype(y), given.length is not None):
         return first_steps(if_sound(run(dense=True), lambda: run(dense=False)[0]), len(y))
     return first_steps(run(dense=False)[0], len(y))
 

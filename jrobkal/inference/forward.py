@@ -17,7 +17,7 @@ from jrobkal.methods.estimate import ABSENT, Belief, Estimate, reported
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.step import Constants, Source, Step
 from jrobkal.models.base import Model
-from jrobkal.models.system import System, is_valid, prior, systems
+from jrobkal.models.system import System, is_clearly_valid, prior, systems
 from jrobkal.numerics.time_axis import PerStep, scan_steps
 
 
@@ -69,9 +69,8 @@ def scan_method(
     """
 
     def loop(method: Method, model: Model, constants: Constants, inputs: Any, length: Any) -> tuple[Any, Any, Array]:
-        schedule = (
-            Schedule(method, model, constants, dense, length is not None) if has_schedule(method, model) else None
-        )
+        in_place = length is not None and not frugal
+        schedule = Schedule(method, model, constants, dense, in_place) if has_schedule(method, model) else None
 
         def body(carry: tuple[Any, Any], now: tuple[Any, ...]) -> tuple[tuple[Any, Any], Any]:
             (memory, progress), (system, current, y, observed) = carry, now
@@ -89,9 +88,18 @@ def scan_method(
         return memory, kept, is_sound(progress)
 
     # Work on a whole time axis stays outside, where it cannot make the loop too large for one kernel.
-    inputs = systems(model, len(y)), parts.marked(method), PerStep(y), PerStep(observed)
+    every = systems(model, len(y))
+    inputs = every._replace(state_noise=ABSENT) if dense else every, parts.marked(method), PerStep(y), PerStep(observed)
     memory, kept, sound = one_kernel(loop, method, model, constants, inputs, length)
-    return memory, kept, sound & is_valid(model) if dense else sound
+    return memory, kept, sound & is_clearly_valid(model) if dense else sound
+
+
+def numbers_carried(method: Method, model: Model, shared: bool) -> int:
+    """The size of one series' memory, with or without ``shared`` covariances."""
+    return sum(x.size for x in jax.tree.leaves(_first_memory.eval_shape(method, model, shared)))
+
+
+_first_memory = jax.jit(first_memory, static_argnums=2)
 
 
 def window(method: Method, memory: Any) -> Estimate:

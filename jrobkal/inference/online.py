@@ -25,7 +25,7 @@ from jrobkal.models.nonlinear import captured
 from jrobkal.models.system import system_at
 from jrobkal.numerics.nodes import exportable
 from jrobkal.numerics.time_axis import at_step
-from jrobkal.numerics.trees import cast, filler, is_traced
+from jrobkal.numerics.trees import Static, cast, filler, is_traced
 from jrobkal.numerics.types import Reading
 
 
@@ -94,8 +94,9 @@ def in_step(method: Method, model: Model, state: OnlineState) -> tuple[Method, M
 
 
 @partial(jax.jit, static_argnames="unused")
-def _step(method: Method, model: Model, state: OnlineState, y: Array, unused: str) -> tuple[OnlineState, FilterResult]:
-    return one_kernel(partial(take_reading, float(unused)), *in_step(method, model, state), cast(y, dtype_of(state)))
+def _step(method: Method, model: Model, state: OnlineState, y: Array, unused: str) -> tuple[Any, Static]:
+    taken = one_kernel(partial(take_reading, float(unused)), *in_step(method, model, state), cast(y, dtype_of(state)))
+    return taken, Static(horizon(method, model))
 
 
 def step(method: Method, model: Model, state: OnlineState, y_t: Reading) -> tuple[OnlineState, FilterResult]:
@@ -127,8 +128,8 @@ def step(method: Method, model: Model, state: OnlineState, y_t: Reading) -> tupl
         check_method(method, model, None)
     current = model if isinstance(model, LinearModel) else captured(model, dtype_of(state))
     # As text, because NaN is not equal to itself and would never be found in jit's cache.
-    following = _step(stamped(method), current, state, reading, str(filler()))
-    if (last := horizon(method, model)) is not None and not is_traced(state.steps) and state.steps >= last:
+    following, end = _step(stamped(method), current, state, reading, str(filler()))
+    if (last := end.value) is not None and not is_traced(state.steps) and int(state.steps) >= last:
         raise ValueError(
             f"the time axis of the model or of the method ends after {last} steps; extend it to take more readings"
         )

@@ -27,7 +27,7 @@ def _prepares_from_all_steps(method: Method) -> bool:
     """Whether the method's constants may depend on a model's whole time axis, and so on its padding."""
     hooks = type(method).prepare_once, type(method).prepare_run
     if isinstance(method, Rls) and hooks == (Rls.prepare_once, Rls.prepare_run):
-        return method.premium is not None or np.shape(method.radius) != ()
+        return method.premium is not None or (method.radius is not None and np.ndim(method.radius) > 0)
     return hooks not in ((Method.prepare_once, Method.prepare_run), (Method.prepare_once, RlsIoao.prepare_run))
 
 

@@ -10,6 +10,7 @@ import optax
 from jax import Array, lax
 
 from jrobkal.backend import loops
+from jrobkal.backend.algebra import matmul
 from jrobkal.backend.batches import for_whole_batch
 from jrobkal.backend.driven import is_staged
 from jrobkal.backend.lengths import indexed_on_host
@@ -85,7 +86,11 @@ def tolerance(like: Array) -> float:
 
 def _optax_update(rule: Any, gradient: Array, state: Any, point: Array, **extra: Any) -> tuple[Array, Any]:
     """``rule.update`` with its dtypes kept. optax's L-BFGS mixes float64 into float32 work."""
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+    with (
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+        jax.default_matmul_precision("highest"),
+    ):
         following = rule.update(gradient, state, point, **extra)
     return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), following, (gradient, state))
 
@@ -186,14 +191,14 @@ def minimize(loss: Callable[[Array], Array], search: Search, until: Array) -> Se
         before: _QuasiNewton = search.inner
         trial = search.best + before.move
         value, gradient = jax.value_and_grad(loss)(trial)
-        slope, new_slope = before.gradient @ before.move, gradient @ before.move
+        slope, new_slope = matmul(before.gradient, before.move), matmul(gradient, before.move)
         # Near the minimum the loss is level to rounding, and only the slope can show progress.
         level = (value <= search.loss + noise * (1 + jnp.abs(value))) & (new_slope <= -0.9 * slope)
         accepted = ((value <= search.loss + 1e-4 * slope) | level | (slope == 0)) & jnp.isfinite(gradient).all()
 
         direction, memory = _optax_update(_directions(), gradient, before.memory, trial)
         # Where the loss curves down, the estimated curvature is useless: forget it and stride on.
-        convex = ((new_slope > slope) | (slope == 0)) & (direction @ gradient > 0)
+        convex = ((new_slope > slope) | (slope == 0)) & (matmul(direction, gradient) > 0)
         stride = jnp.maximum(2 * jnp.linalg.norm(before.move), 0.1)
         move = jnp.where(convex, -direction, -stride * gradient / jnp.linalg.norm(gradient))
         move = move / jnp.maximum(1, jnp.abs(move).max() / _LONGEST_MOVE)

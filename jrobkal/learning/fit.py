@@ -7,13 +7,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax import Array
 from jaxtyping import PyTree
 
 from jrobkal.backend.driven import frozen, is_staged
-from jrobkal.backend.lengths import padded_length
+from jrobkal.backend.lengths import namespace, padded_length
 from jrobkal.inference.arguments import check_method, read_observations
 from jrobkal.inference.calendar import warn_if_uneven
 from jrobkal.inference.search.sites import all_off
@@ -29,7 +28,7 @@ from jrobkal.models.nonlinear import captured
 from jrobkal.numerics.containers import index_of
 from jrobkal.numerics.functions import call, capture, with_values
 from jrobkal.numerics.inputs import as_floats, count, working_dtype
-from jrobkal.numerics.trees import cast, is_traced
+from jrobkal.numerics.trees import Static, cast, is_traced
 from jrobkal.numerics.types import Batch, Series
 
 
@@ -55,14 +54,8 @@ class _ReadyModel:
 
 @partial(jax.jit, static_argnums=0)
 def _traced_parts(model_at: _ReadyModel, known: Any, values: Array) -> Any:
-    """The names that ``jit`` drops, smuggled out as a static pytree, so that they are cached with the trace."""
-    return _Static(parts_of(model_at.build(model_at.layout.rebuild(values), known)))
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class _Static:
-    value: Any
+    """The names that ``jit`` drops."""
+    return Static(parts_of(model_at.build(model_at.layout.rebuild(values), known)))
 
 
 _find_scales = jax.jit(parameters.are_scales, static_argnums=2)
@@ -75,7 +68,7 @@ def _read_series(y: Any, obs_dim: int | None) -> Any:
         data = data[..., None]
     if data.ndim not in (2, 3) or (obs_dim is None and data.shape[-1] > data.shape[-2]):
         raise ValueError(f"y has shape {data.shape}; give (T,), (T, q) with time first, or (N, T, q) for a batch")
-    if not is_traced(data) and np.isfinite(np.asarray(data)).sum() < 2:
+    if not is_traced(present := namespace(data).isfinite(data).sum()) and present < 2:
         raise ValueError("y has fewer than two observed values, so there is nothing to fit")
     return data if data.ndim == 3 else data[None]
 
@@ -107,8 +100,8 @@ def fit(
         method: By default the outliers are found by `smooth`'s search over the whole series, in
             turns with the parameters, and their rates are estimated too. ``switching(...)`` does
             the same and keeps its rates. ``kalman()`` gives Gaussian maximum likelihood.
-        optimizer: An optax optimizer. By default Fisher scoring, or for ``kalman()`` L-BFGS with
-            long jumps to leave plateaus.
+        optimizer: An optax optimizer. By default Fisher scoring. For many parameters, and for ``kalman()``
+            where scoring fails or the call is traced, L-BFGS with long jumps to leave plateaus.
         fixed: The parameters to hold: names, or booleans in the structure of ``params``.
         iterations: The most iterations to take.
         progress: As in ``study``.
@@ -170,11 +163,11 @@ def _problem(given: Parameters, ys: Any, staged: bool) -> scoring.Problem:
     return scoring.Problem(given.model_at, given.start, given.scales, given.free, readings)
 
 
-@jax.jit
-def _counts(observed: Array, unknown: Array | None, values: Array) -> tuple[Array, ...]:
+def _counts(ys: Any, unknown: Any, dtype: Any) -> tuple[Array, ...]:
     """The numbers of readings, of steps with one, and of the batch's unknown states."""
-    states = 0 if unknown is None else len(observed) * (unknown > 0.5).sum()
-    return tuple(jnp.asarray(x, values.dtype) for x in (observed.sum(), observed.any(2).sum(), states))
+    xp = namespace(ys, unknown)
+    observed, states = xp.isfinite(ys), 0 if unknown is None else len(ys) * (xp.asarray(unknown) > 0.5).sum()
+    return tuple(jax.device_put(xp.asarray(x, dtype)) for x in (observed.sum(), observed.any(2).sum(), states))
 
 
 def fit_checked(
@@ -195,7 +188,7 @@ def fit_checked(
     warn_if_uneven(index_of(y), first, stacklevel=3)
     rule = None if optimizer is None else descent.as_argument(optimizer, jnp.zeros(len(given.free), dtype))
     problem, staged, outcome = None, is_staged((given, ys, chosen)), None
-    readings, steps, states = _counts((jnp if is_traced(ys) else np).isfinite(ys), first.unknown, given.start)
+    readings, steps, states = _counts(ys, first.unknown, dtype)
     if isinstance(chosen, Switching):
         problem = _problem(given, ys, staged)
         outcome = robust.estimate(problem, rates_only(chosen, dtype), rule, iterations, progress)
@@ -205,8 +198,11 @@ def fit_checked(
         learned = dataclasses.replace(outcome.method, lag=chosen.lag, wary=True)
         chosen = learned if method is None else cast(chosen, dtype)
     else:
-        values, search = gaussian.estimate(given, jnp.asarray(ys), rule, iterations, progress)
-        converged, losses, log_likelihood = search.converged, search.losses, -search.loss * readings
+        found = None
+        if rule is None and gaussian.suits_scoring(given, first, ys):
+            found = gaussian.by_scoring(problem := _problem(given, ys, staged), first, iterations, progress)
+        values, converged, loss, losses = found or gaussian.by_gradient(given, ys, readings, rule, iterations, progress)
+        log_likelihood = -loss * readings
 
     def stderr() -> PyTree:
         posed = frozen(problem or _problem(given, ys, staged))
@@ -223,7 +219,7 @@ def fit_checked(
         causes = [] if outcome is None else misfit.causes(outcome, first, model)
         if not converged:
             cause = "raise iterations, or check that the data can tell the parameters apart"
-            cause = cause if log_likelihood > -np.inf else "the likelihood is not finite at the starting values"
+            cause = cause if log_likelihood > -jnp.inf else "the likelihood is not finite at the starting values"
             causes.append(f"fit did not converge in {len(losses)} iterations: {cause}")
     fitted = Fit(layout.rebuild(values), model, chosen, converged, losses)
     statistics = Statistics(log_likelihood, steps, states + len(given.free), stderr)

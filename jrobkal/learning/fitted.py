@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Bool, Float, PyTree
 
 from jrobkal.backend import driven
-from jrobkal.backend.algebra import invert
+from jrobkal.backend.algebra import diagonal, invert
 from jrobkal.inference.search.sites import Sites, layouts
 from jrobkal.learning.scoring import Problem
 from jrobkal.methods.protocol import Method
@@ -42,10 +42,10 @@ def standard_errors(problem: Problem, values: Array, sites: Sites) -> Array:
         return problem.likelihood(values.at[free].add(unit * moves), places, sites)[0]
 
     information = -jax.hessian(log_likelihood)(jnp.zeros_like(unit))
-    inside = ~(problem.scales & (jnp.abs(jnp.diagonal(information)) < _ON_BOUND))
+    inside = ~(problem.scales & (jnp.abs(diagonal(information)) < _ON_BOUND))
     information = jnp.where(inside[:, None] & inside[None], information, jnp.eye(len(unit), dtype=unit.dtype))
     # Where the data cannot tell parameters apart, the inverse is rounding.
-    inflation = jnp.diagonal(invert(information)[0]) * (own := jnp.diagonal(information))
+    inflation = diagonal(invert(information)[0]) * (own := diagonal(information))
     sound = inside & (own > 0) & (inflation < float(jnp.finfo(unit.dtype).eps) ** -0.5)
     errors = unit * jnp.sqrt(jnp.where(sound, inflation / own, jnp.nan))
     return jnp.zeros_like(values).at[free].set(errors)

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from jrobkal.backend.lengths import namespace
 from jrobkal.inference.search.temper import MOST_CONTRAST
 from jrobkal.learning.robust import Outcome
-from jrobkal.models.base import Model
+from jrobkal.models.base import Model, noise_variances
 
 # Continuous noise repeats no value. Beyond this share, rounding or filling shapes the variances.
 _MOST_REPEATED = 0.3
@@ -15,14 +16,14 @@ _MOST_REPEATED = 0.3
 
 def is_constant(ys: Any) -> bool:
     """Whether each coordinate of each series has a single value."""
-    values = np.ma.masked_invalid(np.asarray(ys))
-    return bool(np.ma.filled(values.max(1) == values.min(1), True).all())
+    xp = namespace(ys)
+    seen = xp.isfinite(ys)
+    return bool((xp.where(seen, ys, -np.inf).max(1) <= xp.where(seen, ys, np.inf).min(1)).all())
 
 
 def is_noiseless(model: Model) -> np.ndarray:
     """For each coordinate, whether the model takes its readings as exact."""
-    variances = np.diagonal(np.asarray(model.obs_cov), axis1=-2, axis2=-1)
-    return (variances.reshape(-1, model.obs_dim) == 0).all(0)
+    return np.asarray((noise_variances(model) == 0).all(0))
 
 
 NOISELESS = (

@@ -8,9 +8,9 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jrobkal.backend.lengths import namespace
 from jrobkal.models import structural
 from jrobkal.models.base import Model, parts_of, with_parts
 from jrobkal.models.checks import is_per_reading
@@ -84,7 +84,7 @@ class Builder:
 
 def _noise_level(ys: Any) -> Any:
     """For each coordinate, a robust guess at the variance that each step adds. NumPy needs no compiling."""
-    xp: Any = jnp if is_traced(ys) else np
+    xp = namespace(ys)
     with warnings.catch_warnings():
         # Gaps can leave no two neighbors, and coarse rounding can make the median 0.
         warnings.simplefilter("ignore", RuntimeWarning)

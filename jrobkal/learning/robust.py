@@ -34,8 +34,6 @@ _ROUGH, TOLERANCE = 0.05, 1e-4
 _MOST_FLAGGED = 0.25
 # Likewise beyond this share of jumps among the readings that changed, once there are more than a dozen.
 _MOST_JUMPS, _FEW_JUMPS = 0.125, 12
-# Forward mode costs a pass for each parameter, so with more than this L-BFGS is faster.
-_MOST_SCORED = 32
 
 
 class Answer(NamedTuple):
@@ -215,7 +213,7 @@ def _estimate(
             sweeps.Orders(active=searching, fitting=np.True_, bold=bold),
         )
         answer, changed, tolerance = _found(turn, state)
-        if optimizer is None and len(problem.free) <= _MOST_SCORED:
+        if optimizer is None and len(problem.free) <= scoring.MOST_SCORED:
             ascent = scoring.maximize(problem, answer.sites, answer.ascent, changed, tolerance)
         else:
             ascent = _descend(problem, answer.sites, answer.ascent, optimizer, iterations)

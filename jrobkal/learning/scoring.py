@@ -9,6 +9,7 @@ Steps are taken in the variances themselves, within bounds. So no units matter, 
 around a small variance as on a logarithmic scale, and one that belongs at 0 gets there.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -19,17 +20,20 @@ import optax
 from jax import Array, lax
 
 from jrobkal.backend import driven, loops
-from jrobkal.backend.algebra import invert, matmul
+from jrobkal.backend.algebra import diagonal, invert, matmul
 from jrobkal.backend.batches import over_series
 from jrobkal.inference.search import passes
 from jrobkal.inference.search.sites import Layout, Readings, Sites, layouts
 from jrobkal.learning.parameters import Parameters
 from jrobkal.models.base import Model, lengthened_model
-from jrobkal.models.system import is_valid
+from jrobkal.models.system import VAST, is_valid
 from jrobkal.numerics.arithmetic import ratio
+from jrobkal.numerics.dense import keeps_digits
 from jrobkal.numerics.functions import call
 
 _SWEEPS = 40
+# Forward mode costs a pass for each parameter, so with more than this L-BFGS is faster.
+MOST_SCORED = 32
 
 
 class Problem(Parameters):
@@ -42,7 +46,7 @@ class Problem(Parameters):
         return lengthened_model(call(self.model_at, values), self.readings.y.shape[1])
 
     def likelihood(self, values: Array, places: Layout, sites: Sites) -> tuple[Array, ...]:
-        """The log-likelihood, -inf where it is not comparable; and each step's ``e``, ``Δ`` and ``Δ⁻¹``."""
+        """The log-likelihood, -inf where it is not comparable; ``_is_precise``; each step's ``e``, ``Δ``, ``Δ⁻¹``."""
         model = self.model(values)
 
         def one(readings: Readings, places: Layout, sites: Sites) -> tuple[Array, ...]:
@@ -50,20 +54,32 @@ class Problem(Parameters):
             start = passes.estimate_start(model, readings, places, filtered)
             return (
                 start.log_likelihood,
+                _is_precise(*lax.stop_gradient((readings, filtered, start))),
                 matmul(filtered.innovation, start.estimate),
                 filtered.innovation_cov,
                 filtered.precision,
             )
 
-        each, *steps = over_series(one, self.readings, places, sites)
+        each, precise, *steps = over_series(one, self.readings, places, sites)
         usable = self.keeps_start(model) & is_valid(lax.stop_gradient(model)) & ~jnp.isnan(each.sum())
-        return jnp.where(usable, each.sum(), -jnp.inf), *steps
+        return jnp.where(usable, each.sum(), -jnp.inf), precise.all(), *steps
+
+
+def _is_precise(readings: Readings, filtered: passes.Filtered, start: passes.Start) -> Array:
+    """Whether the likelihood is the factored filter's: no wide prior has cost digits, and the start is identified."""
+    seen, own = jnp.isfinite(readings.y), jnp.eye(readings.y.shape[1], dtype=bool)[None]
+    largest = jnp.where(seen[..., None] & own, filtered.innovation_cov, 0).max((0, 2))
+    least = 1 / jnp.where(seen[..., None] & own, filtered.precision, 0).max((0, 2))
+    # Rounding leaves a direction that no reading settles with a variance of about 1 / eps, if that is less.
+    unsettled = min(VAST, 1 / float(jnp.finfo(least.dtype).eps)) * jnp.where(seen.any(0), least, 0).max()
+    return keeps_digits(largest, least) & (start.cov.max() < 1e-4 * unsettled)
 
 
 class Ascent(NamedTuple):
     """The best ``values`` so far with their log-likelihood and gradient, and the ``move`` to try next.
 
     ``promise`` is what the log-likelihood may still gain, and ``vanishing`` marks the scales that belong at 0.
+    ``precise`` is ``_is_precise`` there.
     """
 
     values: Array
@@ -72,6 +88,7 @@ class Ascent(NamedTuple):
     move: Array
     promise: Array
     vanishing: Array
+    precise: Array
     iteration: Array
     losses: Array
 
@@ -80,13 +97,13 @@ def begin(problem: Problem, iterations: int) -> Ascent:
     """The state before the first iteration."""
     dtype, size = problem.start.dtype, len(problem.free)
     zeros, infinite = np.zeros(size, dtype), np.full((), np.inf, dtype)
-    fields: Any = -infinite, zeros, zeros, infinite, zeros > 0, np.int32(0), np.full(iterations, np.inf, dtype)
+    fields: Any = -infinite, zeros, zeros, infinite, zeros > 0, np.False_, np.int32(0), np.full(iterations, infinite)
     return Ascent(problem.start, *fields)
 
 
 def _best_within(gradient: Array, information: Array, low: Array, high: Array) -> tuple[Array, Array]:
     """The move within bounds that a quadratic log-likelihood favors, and its gain; by one coordinate at a time."""
-    own, size = jnp.diagonal(information), len(gradient)
+    own, size = diagonal(information), len(gradient)
 
     def improve(turn: Array, move: Array) -> Array:
         i = turn % size
@@ -116,7 +133,8 @@ def iterate(problem: Problem, places: Layout, sites: Sites, ascent: Ascent) -> A
 
     # Each derivative is in its own parameter's unit, so that float32 holds their products.
     unit = jnp.where(problem.scales, jnp.maximum(here, eps * problem.start[free]), 1)
-    (value, _, _, precision), (slopes, errors, covs, precisions) = jax.vmap(along, out_axes=(None, 0))(jnp.diag(unit))
+    (value, precise, _, _, precision), derivatives = jax.vmap(along, out_axes=(None, 0))(jnp.diag(unit))
+    slopes, _, errors, covs, precisions = derivatives
     weighted = (precision[None] * errors[..., None, :]).sum(-1)
     information = matmul(errors.reshape(size, -1), weighted.reshape(size, -1).T)
     information -= 0.5 * matmul(covs.reshape(size, -1), precisions.reshape(size, -1).T)
@@ -145,6 +163,7 @@ def iterate(problem: Problem, places: Layout, sites: Sites, ascent: Ascent) -> A
         move=move * unit,
         promise=promise,
         vanishing=vanishing,
+        precise=precise,
     )
     # A quarter of the move can gain at most about half as much.
     shortened = ascent._replace(
@@ -168,10 +187,18 @@ def _restarted(ascent: Ascent, anew: Array) -> Ascent:
     )
 
 
-def maximize(problem: Problem, sites: Sites, ascent: Ascent, anew: Array, tolerance: Array) -> Ascent:
+def maximize(
+    problem: Problem,
+    sites: Sites,
+    ascent: Ascent,
+    anew: Any,
+    tolerance: Any,
+    report: Callable[[Ascent], Any] = lambda _: None,
+) -> Ascent:
     """Climb until less than ``tolerance`` is left to gain. ``anew`` says that the sites have changed."""
 
     def once(ascent: Ascent) -> Ascent:
+        report(ascent)
         return iterate(problem, layouts(problem.model(ascent.values), problem.readings), sites, ascent)
 
     return driven.until_done(partial(_goes_on, tolerance), once, _restarted(ascent, anew), (problem, sites))

@@ -14,10 +14,13 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from jrobkal.backend.batches import sum_over_rows
+from jrobkal.backend.devices import room_factor
+from jrobkal.backend.lengths import namespace
 from jrobkal.inference.arguments import check_method, read_observations
 from jrobkal.inference.filtering import run_filter
-from jrobkal.inference.forward import forward, prepare
+from jrobkal.inference.forward import forward, numbers_carried, prepare
 from jrobkal.inference.results import FilterResult, with_provisional
+from jrobkal.inference.schedule import has_schedule
 from jrobkal.learning import descent
 from jrobkal.learning.parameters import fixed_masks
 from jrobkal.methods.kalman import kalman
@@ -39,7 +42,7 @@ from jrobkal.simulation.simulate import (
     realize,
 )
 
-_NUMBERS_AT_ONCE = 2**20
+_NUMBERS_AT_ONCE, _INTERMEDIATES = 2**20, 4
 # Steeper than any loss falls with the premium, so that the optimum lies on the cap and not past it.
 _PENALTY = 4.0
 _SCOUTING = (-2.0, -1.0, 1.0, 2.0)
@@ -77,6 +80,7 @@ class _Problem(Node):
     max_premium: Array | None
     own_loss: Captured | None
     worst: bool = field(static=True)
+    room: int = field(static=True)
 
     def moved(self, moves: Array) -> Method:
         """The method at this point of the search."""
@@ -94,8 +98,10 @@ class _Problem(Node):
             )
 
         size, steps, width = sample.states.shape
-        own_covariances = method.changes_cov or not sample.complete
-        at_once = _NUMBERS_AT_ONCE // (steps * width * ((method.delay + 1) * 16 * width if own_covariances else 1))
+        shared = has_schedule(method, self.model) and sample.complete
+        # A gradient keeps several intermediate results for each number that a step hands on.
+        each = max(width, numbers_carried(method, self.model, shared) * (1 if shared else _INTERMEDIATES))
+        at_once = _NUMBERS_AT_ONCE * self.room // (steps * each)
         return sum_over_rows(one, (sample.states, sample.observations), at_once) / size
 
     def loss(self, method: Method) -> Array:
@@ -183,7 +189,7 @@ def _recorded(data: Any, model: Model) -> _Sample:
     shape = (*ys.shape[:2], model.state_dim)
     if states.shape not in (wanted := shape[not batch :], wanted[:-1] if model.state_dim == 1 else wanted):
         raise ValueError(f"states has shape {states.shape}, but the observations and the model call for {wanted}")
-    complete = not is_traced(y) and bool(np.isfinite(np.asarray(y)).all())
+    complete = not is_traced(verdict := namespace(y).isfinite(y).all()) and bool(verdict)
     return _Sample(jnp.asarray(states, ys.dtype).reshape(shape), ys, complete)
 
 
@@ -265,7 +271,9 @@ def tune(
     free = jnp.asarray(~np.concatenate([mask.ravel() for mask in masks]), dtype)
     own_loss = _own_loss(objective, method, model, samples[0]) if callable(objective) else None
     worst = not callable(objective) and choice("objective", objective, ("mean", "worst")) == "worst"
-    problem = _Problem(stamped(method), model, free, tuple(samples), ideal, cap, own_loss, worst)
+    problem = _Problem(
+        stamped(method), model, free, tuple(samples), ideal, cap, own_loss, worst, room_factor(samples[0].states)
+    )
 
     iterations = count("iterations", iterations, 1)
     start, before = jnp.zeros_like(free), []

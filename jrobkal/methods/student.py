@@ -5,7 +5,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jrobkal.backend.algebra import dot
+from jrobkal.backend.algebra import diagonal, dot
 from jrobkal.backend.loops import fori_loop
 from jrobkal.backend.sums import total
 from jrobkal.methods.estimate import Belief, Estimate
@@ -40,7 +40,7 @@ class Student(Method):
 
     def correct(self, update: Update) -> Correction:
         """Weigh each coordinate by its residual from the last round's estimate, and update again."""
-        noise = jnp.diagonal(update.obs_cov)
+        noise = diagonal(update.obs_cov)
 
         def again(turn: Array, weights: Array) -> Array:
             # Under a wide prior an outlier first drags all residuals along, so the early rounds square the contrast.
@@ -49,7 +49,7 @@ class Student(Method):
             residuals = update.innovation - dot(update.observation, trial.shift)
             return self._weights(residuals, noise, update.observed)
 
-        lenient = self._weights(update.innovation, jnp.diagonal(update.innovation_cov), update.observed)
+        lenient = self._weights(update.innovation, diagonal(update.innovation_cov), update.observed)
         return update.downweighted(fori_loop(1, _ROUNDS, again, lenient))
 
     def advance_memory(self, memory: Belief, step: Step) -> tuple[Belief, Estimate]:

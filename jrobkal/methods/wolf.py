@@ -6,6 +6,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from jrobkal.backend.algebra import diagonal
 from jrobkal.backend.sums import total
 from jrobkal.calibration.clipping import Norm, read_norm
 from jrobkal.methods.protocol import Method
@@ -36,7 +37,7 @@ class Wolf(Method):
         relative = jnp.minimum(size / self.c, float(jnp.finfo(size.dtype).eps) ** -2)
         excess = jnp.where(self.c > 0, relative * relative, jnp.nan)
         # Inflating V does little where it is a small part of Δ, so report the share of the gain that is left.
-        shares = 1 / (1 + excess * ratio(jnp.diagonal(update.obs_cov), jnp.diagonal(update.innovation_cov)))
+        shares = 1 / (1 + excess * ratio(diagonal(update.obs_cov), diagonal(update.innovation_cov)))
         present = update.observed.astype(shares.dtype)
         weight = 1 - total(present * (1 - shares)) / jnp.maximum(total(present), 1)
         return dataclasses.replace(update.downweighted(1 / (1 + excess)), weight=weight, obs_weight=shares)

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, TypeVar
 from jax import Array
 from jaxtyping import Float
 
-from jrobkal.backend.lengths import indexed_on_host, lengthened
+from jrobkal.backend.lengths import indexed_on_host, lengthened, namespace
 from jrobkal.models import names
 from jrobkal.numerics.nodes import LABEL, Node, field
 
@@ -86,6 +86,11 @@ def with_parts(model: Kind, parts: tuple[names.Part, ...] | None) -> Kind:
 def unstated(model: Model) -> Array | None:
     """Positive for the readings ``(T, q)`` that were given no variance, and so must be missing."""
     return model._unstated
+
+
+def noise_variances(model: Model) -> Any:
+    """Each reading's noise variance, with a row for each step or a single one; on the host only if the model is."""
+    return namespace(model.obs_cov).asarray(model.obs_cov).diagonal(0, -2, -1).reshape(-1, model.obs_dim)
 
 
 def shortened(model: Any, steps: int | None) -> Any:

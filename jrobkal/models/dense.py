@@ -9,7 +9,7 @@ from jrobkal.backend.algebra import SMALL
 from jrobkal.backend.batches import unless
 from jrobkal.backend.shifts import Transition, transition_of
 from jrobkal.models.base import Model
-from jrobkal.models.linear import LinearModel
+from jrobkal.models.linear import LinearModel, is_time_invariant
 from jrobkal.models.settling import marked_settling, while_settling
 from jrobkal.models.system import System
 from jrobkal.numerics import dense
@@ -17,9 +17,14 @@ from jrobkal.numerics.dense import DenseCovariance, Identified, Infinite, Matrix
 from jrobkal.numerics.kalman import CovarianceStep
 
 
-def suits_matrices(model: Model, dtype: Any) -> bool:
-    """Whether plain matrices are worth a try. Float32 has no digits to spare, and small factors are as fast."""
-    return isinstance(model, LinearModel) and model.state_dim > SMALL and jnp.finfo(dtype).bits > 32
+def suits_matrices(model: Model, dtype: Any, eager: bool = False) -> bool:
+    """Whether plain matrices are worth a try. Float32 has no digits to spare.
+
+    A small model gains only if its covariances never converge, and too little to compile both ways, as tracing must.
+    """
+    if not isinstance(model, LinearModel) or jnp.finfo(dtype).bits <= 32:
+        return False
+    return model.state_dim > (2 if eager and not is_time_invariant(model) else SMALL)
 
 
 def constant_transition(model: Model) -> Transition | None:
@@ -67,7 +72,7 @@ class DenseRecursion:
             earlier = Identified(last.predicted.unknown, last.filtered.unknown, nothing, jnp.array(True))
             start = unless(last.predicted.identified(), identify, earlier, self.in_place)
             sound &= start.clear
-        finite = Matrix(system.moved_cov(moving, last.filtered.finite.matrix) + system.added_cov())
+        finite = Matrix(system.predicted_cov(moving, last.filtered.finite.matrix))
         least = least_variances(model.observation, model.state_cov, model.obs_cov) if self.least is None else self.least
         gain, updated, kept_digits = dense.update(finite, *matrices, least, start and start.columns, observed)
         predicted: Any = DenseCovariance(finite, start and start.predicted, sound)

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jrobkal.backend import loops
-from jrobkal.backend.algebra import dot, solve
+from jrobkal.backend.algebra import diagonal, dot, solve
 from jrobkal.models.base import Model, check_model, varying
 from jrobkal.models.linear import LinearModel, is_time_invariant
 from jrobkal.numerics import kalman
@@ -82,7 +82,7 @@ def _double(closed: Array, information: Array, change: Array, base: Array) -> Ar
         forward, spread = jnp.hsplit(solve(coupling, jnp.hstack([closed, change])), 2)
         increment = _sandwich(closed, spread)
         information = information + symmetrize(dot(closed.T, dot(information, forward)))
-        settled = jnp.all(jnp.abs(jnp.diagonal(increment)) <= eps * jnp.abs(jnp.diagonal(base + change)))
+        settled = jnp.all(jnp.abs(diagonal(increment)) <= eps * jnp.abs(diagonal(base + change)))
         return i + 1, dot(closed, forward), information, change + increment, settled & (i >= size.bit_length())
 
     start: tuple[Array, ...] = jnp.int32(0), closed, information, change, jnp.array(False)
@@ -108,7 +108,7 @@ def _search(transition: Array, observation: Array, state_cov: Array, obs_cov: Ar
             )
 
         def check() -> tuple[Array, Array]:
-            fixed = jnp.abs(jnp.diagonal(following - cov)) <= 1e3 * eps * (jnp.diagonal(cov) + eps * jnp.trace(cov))
+            fixed = jnp.abs(diagonal(following - cov)) <= 1e3 * eps * (diagonal(cov) + eps * jnp.trace(cov))
             found = jnp.all(fixed) & ~explodes(closed)
             wide = (jnp.trace(state_cov) + jnp.trace(obs_cov)) * jnp.eye(size, dtype=cov.dtype)
             return jnp.where(found, following, wide), found

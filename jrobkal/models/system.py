@@ -1,6 +1,7 @@
 """A model's system matrices at one step."""
 
 import dataclasses
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -10,7 +11,7 @@ from jax import Array, lax
 
 from jrobkal.backend import loops
 from jrobkal.backend.algebra import dot
-from jrobkal.backend.batches import for_whole_batch
+from jrobkal.backend.batches import for_whole_batch, shortcut
 from jrobkal.backend.shifts import Transition
 from jrobkal.backend.sums import total
 from jrobkal.models.base import Model, varying
@@ -19,7 +20,7 @@ from jrobkal.models.settling import while_settling
 from jrobkal.numerics import kalman
 from jrobkal.numerics.arithmetic import symmetrize
 from jrobkal.numerics.covariance import Covariance, Unknown
-from jrobkal.numerics.factors import Factor, factorize
+from jrobkal.numerics.factors import INDEFINITE, Factor, factorize
 from jrobkal.numerics.kalman import CovarianceStep
 from jrobkal.numerics.time_axis import PerStep, at_step
 
@@ -57,6 +58,18 @@ class System(NamedTuple):
     def moved_cov(self, transition: Transition, cov: Array) -> Array:
         """Likewise ``F Σ F'``. Parts that differ in ``predict_first`` start independent, so rows decide."""
         return self._moves(transition.sandwich(cov), cov)
+
+    def predicted_cov(self, transition: Transition, cov: Array) -> Array:
+        """Likewise ``F Σ F' + Q``."""
+
+        def in_full(transition: Transition, cov: Array) -> Array:
+            return self.moved_cov(transition, cov) + self.added_cov()
+
+        if transition.parts is None or self.model.predict_first is True:
+            return in_full(transition, cov)
+        # Only step 0 is special, and to choose at every step would take as long as the product in parts.
+        plain = partial(in_full, Transition(transition.matrix))
+        return shortcut(self.index > 0, lambda cov: transition.sandwich(cov) + self.model.state_cov, plain, cov)
 
     def added_noise(self) -> Factor:
         """``Q``, as far as this step adds it."""
@@ -153,17 +166,24 @@ def matrices_at(model: Model, step: Array | int) -> tuple[Array, Array, Array, A
 def is_valid(model: Model) -> Array:
     """Whether no entry is NaN and no covariance indefinite, which a traced model could not be checked for."""
     covs = lax.stop_gradient((model.state_cov, model.obs_cov, model.initial_cov))
+    each = (jax.vmap(factorize)(cov.reshape(-1, *cov.shape[-2:])).weights for cov in covs)
+    return jnp.array([~jnp.isnan(x).any() for x in (*each, model.initial_mean)]).all()
 
-    def by_factors() -> Array:
-        each = (jax.vmap(factorize)(cov.reshape(-1, *cov.shape[-2:])).weights for cov in covs)
-        return jnp.array([~jnp.isnan(weights).any() for weights in each]).all()
 
-    def is_plain(cov: Array) -> Array:
-        return jnp.where(jnp.broadcast_to(jnp.eye(cov.shape[-1], dtype=bool), cov.shape), cov >= 0, cov == 0).all()
+def is_clearly_valid(model: Model) -> Array:
+    """A quicker test that implies ``is_valid``, and fails only the covariances that are nearly indefinite."""
 
-    # Large covariances are mostly diagonal, and to factor them would take longer than the filter.
-    plain = jnp.array([is_plain(cov) for cov in covs]).all()
-    return loops.cond(for_whole_batch(plain), lambda: plain, by_factors) & ~jnp.isnan(model.initial_mean).any()
+    def is_semidefinite(cov: Array) -> Array:
+        diagonal = jnp.broadcast_to(jnp.eye(cov.shape[-1], dtype=bool), cov.shape)
+        raised = jnp.where((cov == 0).all(-1, keepdims=True), 1, cov * (1 + INDEFINITE / 100))
+        # Large covariances are mostly diagonal, and LAPACK's threads would slow the filter down.
+        plain = for_whole_batch(jnp.where(diagonal, cov >= 0, cov == 0).all())
+        return loops.cond(
+            plain, lambda: plain, lambda: jnp.isfinite(jnp.linalg.cholesky(jnp.where(diagonal, raised, cov))).all()
+        )
+
+    covs = lax.stop_gradient((model.state_cov, model.obs_cov, model.initial_cov))
+    return jnp.array([*map(is_semidefinite, covs), ~jnp.isnan(model.initial_mean).any()]).all()
 
 
 def signal(model: Model, means: Array, covs: Array) -> tuple[Array, Array]:

@@ -87,3 +87,11 @@ def drop_rounding(span: Array, before: Array) -> Array:
     """Zero the rows that cancellation has shrunk by the root of the precision, which leaves only rounding error."""
     survives = total(span * span) > jnp.finfo(span.dtype).eps * total(before * before)
     return jnp.where(survives[:, None], span, 0)
+
+
+def without_false_span(row: Array, identifies: Array, first: int) -> Array:
+    """A reading's row, with zeros from column ``first`` on unless it identifies an unknown direction.
+
+    What is left there is then rounding error, and a known state that took on any of it would pass for unknown.
+    """
+    return jnp.where(identifies | (jnp.arange(len(row)) < first), row, 0)

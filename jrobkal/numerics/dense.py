@@ -1,6 +1,6 @@
 """The covariances of one Kalman step as plain matrices: the equations of ``kalman.py``, without its factors.
 
-That is several times faster from about nine states on, but subtraction loses digits. So each step
+That is several times faster, but subtraction loses digits. So each step
 checks that half of them are left, and where one is not sound the verb starts again with factors.
 """
 
@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jrobkal.backend.algebra import dot, product, stored
+from jrobkal.backend.algebra import SMALL, diagonal, dot, product, stored
 from jrobkal.backend.batches import shortcut
 from jrobkal.backend.loops import repeat
 from jrobkal.backend.sums import total
@@ -33,8 +33,7 @@ class Matrix(NamedTuple):
 
     def variances(self) -> Array:
         """Its diagonal."""
-        # A strided slice fuses, where ``jnp.diagonal`` gathers.
-        return lax.slice_in_dim(self.matrix.ravel(), 0, self.matrix.size, len(self.matrix) + 1)
+        return diagonal(self.matrix)
 
     def trace(self) -> Array:
         """The sum of the variances."""
@@ -112,12 +111,13 @@ class DenseCovariance(NamedTuple):
 def as_factors(step: CovarianceStep) -> CovarianceStep:
     """The step with its covariances as factors, whichever form they had."""
     both: dict[str, Any] = {"predicted": step.predicted, "filtered": step.filtered}
-    return step._replace(**{name: x.factored() for name, x in both.items() if isinstance(x, DenseCovariance)})
+    both = {name: x.factored() if isinstance(x, DenseCovariance) else x for name, x in both.items()}
+    return step._replace(**both)
 
 
-def keeps_digits(largest: Array, result: Array) -> Array:
-    """Whether results that are differences of numbers up to ``largest`` have half of their digits."""
-    return jnp.all(float(jnp.finfo(result.dtype).eps) ** 0.5 * largest < result)
+def keeps_digits(largest: Array, result: Array, share: float = 0.5) -> Array:
+    """Whether results that are differences of numbers up to ``largest`` have this share of their digits."""
+    return jnp.all(float(jnp.finfo(result.dtype).eps) ** (1 - share) * largest < result)
 
 
 class Identified(NamedTuple):
@@ -151,7 +151,7 @@ def identify(predicted: Infinite, rows: Array, observed: Array) -> Identified:
         return jnp.where((index == j)[:, None], own[None], later)
 
     columns = repeat(count, learn, _columns(predicted.matrix, rows, 0.0, observed), 2)
-    pivots, states = jnp.diagonal(columns), columns[:, count:]
+    pivots, states = diagonal(columns), columns[:, count:]
     left = stored(symmetrize(predicted.matrix - product(*stored((states.T, ratio(states, pivots[:, None]))))))
     rank = lax.stop_gradient(predicted.rank - total((pivots > 0).astype(dtype)))
     clear = keeps_digits(bound, jnp.where(pivots > 0, pivots, jnp.inf))
@@ -173,7 +173,7 @@ def update(
     """
     count, size, dtype = *rows.shape, rows.dtype
     index = jnp.arange(count + size)
-    identifying = index[:count] < 0 if infinite is None else jnp.diagonal(infinite) > 0
+    identifying = index[:count] < 0 if infinite is None else diagonal(infinite) > 0
 
     def learn(j: Array | int, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         finite, on_readings, slopes, halves, variances = carry
@@ -208,7 +208,9 @@ def update(
         lost=jnp.zeros_like(variances),
     )
     least = jnp.where(observed, jnp.where(identifying, least, jnp.minimum(least, variances)), jnp.inf)
-    return gain, Matrix(filtered), keeps_digits(largest_variances(predicted, rows) + jnp.diagonal(noise), least)
+    largest = largest_variances(predicted, rows) + diagonal(noise)
+    # For a small model factors cost little more, so it may lose less.
+    return gain, Matrix(filtered), keeps_digits(largest, least, 0.5 if size > SMALL else 0.75)
 
 
 def largest_variances(cov: Matrix, rows: Array) -> Array:
@@ -218,5 +220,5 @@ def largest_variances(cov: Matrix, rows: Array) -> Array:
 
 def least_variances(rows: Array, state_cov: Array, obs_cov: Array) -> Array:
     """The least that each reading's variance can be. Rounding stays in a covariance, so it must be small beside it."""
-    own = jnp.diagonal(obs_cov)
+    own = diagonal(obs_cov)
     return jnp.where(own > 0, own, total(product(rows, state_cov) * rows))

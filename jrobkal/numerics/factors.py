@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jrobkal.backend import loops
-from jrobkal.backend.algebra import dot, inner_products
+from jrobkal.backend.algebra import diagonal, dot, inner_products
 from jrobkal.backend.loops import repeat
 from jrobkal.backend.sums import total
 from jrobkal.numerics.arithmetic import gram, ratio, symmetrize
@@ -60,12 +60,12 @@ def factorize(cov: Array, *, strict: bool = True) -> Factor:
     size, info = len(cov), jnp.finfo(cov.dtype)
     if size == 1:
         return Factor(jnp.ones_like(cov), jnp.where(cov[0] < 0, jnp.nan if strict else 0, cov[0]))
-    scale = jnp.abs(lax.stop_gradient(jnp.diagonal(cov)))
+    scale = jnp.abs(lax.stop_gradient(diagonal(cov)))
     index = jnp.arange(size)
 
     def peel(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Factor]:
         rest, used = carry
-        left = ratio(lax.stop_gradient(jnp.diagonal(rest)), scale)
+        left = ratio(lax.stop_gradient(diagonal(rest)), scale)
         j = jnp.argmax(jnp.where(used, -jnp.inf, left))
         pivot, floor = rest[j, j], 4 * size * info.eps * scale[j]
         column = jnp.where(index == j, 1, ratio(rest[j], pivot, floor))

@@ -19,7 +19,7 @@ from jrobkal.backend.algebra import dot, inner_products
 from jrobkal.backend.loops import repeat
 from jrobkal.backend.sums import total
 from jrobkal.numerics.arithmetic import largest_deviation, ratio, root
-from jrobkal.numerics.covariance import Covariance, drop_rounding
+from jrobkal.numerics.covariance import Covariance, drop_rounding, without_false_span
 from jrobkal.numerics.factors import Factor, rounding_floor
 
 
@@ -65,10 +65,12 @@ def update_in_turn(
     def learn(j: Array | int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         rows, weights, found = carry
         cov, lowest, identifies = inner_products(rows[:, :width], rows[j, :width] * weights), floor[j], jnp.array(False)
+        row = rows[j]
         if unknown_floor is not None:
             infinite = inner_products(rows[:, width + 1 :], rows[j, width + 1 :])
             identifies = infinite[j] > unknown_floor[j]
             cov, lowest = jnp.where(identifies, infinite, cov), jnp.where(identifies, 0, lowest)
+            row = without_false_span(row, identifies, width + 1)
         variance, residual = jnp.where(cov[j] <= lowest, 0, cov[j]), rows[j, width]
         z = jnp.where(identifies, 0, jnp.clip(residual * root(ratio(1.0, variance)), -(largest**2), largest**2))
         share = jnp.where(identifies, 1, weigh(given[j], z))
@@ -77,7 +79,7 @@ def update_in_turn(
         excess = jnp.where(variance == 0, jnp.maximum(jnp.abs(residual) - 8 * root(floor[j]), 0), 0)
         facts = jnp.stack([z, variance, identifies.astype(dtype), excess])
         return (
-            rows + jnp.outer(gain, jnp.where(own, 1, -share * rows[j])),
+            rows + jnp.outer(gain, jnp.where(own, 1, -share * row)),
             jnp.where(own[:width], doubt, weights),
             jnp.where((index[:count] == j)[:, None], facts[None], found),
         )

@@ -96,10 +96,14 @@ def read_key(key: Any) -> Array:
     raise ValueError(f"key must be one JAX random key, such as jax.random.key(0); got {key!r}")
 
 
+def loses_digits(level: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Where float32's spacing at ``level`` exceeds a hundredth of the ``noise``."""
+    return np.abs(level) * np.finfo(np.float32).eps > 0.01 * noise
+
+
 def warn_if_digits_are_lost(name: str, level: np.ndarray, noise: np.ndarray) -> None:
-    """Warn when float32's spacing at ``level`` exceeds a hundredth of the ``noise``."""
-    spacing = np.abs(level) * np.finfo(np.float32).eps
-    coarse = (spacing > 0.01 * noise) & (noise > 0)
+    """Warn if ``loses_digits``."""
+    spacing, coarse = np.abs(level) * np.finfo(np.float32).eps, loses_digits(level, noise) & (noise > 0)
     if coarse.any():
         i = int(np.argmax(coarse))
         warnings.warn(

@@ -16,7 +16,7 @@ from jrobkal.backend.algebra import dot, inner_products
 from jrobkal.backend.loops import repeat
 from jrobkal.backend.sums import total
 from jrobkal.numerics.arithmetic import length, ratio, root
-from jrobkal.numerics.covariance import Covariance, drop_rounding
+from jrobkal.numerics.covariance import Covariance, drop_rounding, without_false_span
 from jrobkal.numerics.factors import Factor, rounding_floor
 
 
@@ -128,14 +128,16 @@ def update(
             floor[j],
             index[:count] == j,
         )
+        own = rows[j]
         if unknown_floor is not None:
             infinite = inner_products(rows[:, on_unknown], rows[j, on_unknown])
             identifies = infinite[j] > unknown_floor[j]
             cov, lowest = jnp.where(identifies, infinite, cov), jnp.where(identifies, 0, lowest)
             identifying = identifying | (here & identifies)
+            own = without_false_span(own, identifies, width + count)
         slope = jnp.where(index > j, ratio(cov, cov[j], lowest), 0)
         return (
-            rows - jnp.outer(slope, rows[j]),
+            rows - jnp.outer(slope, own),
             slopes + jnp.where(here[None], slope[:count, None], 0),
             jnp.where(here & ~(cov[j] <= lowest), cov[j], variances),
             identifying,

@@ -9,7 +9,7 @@ import optax
 from jax import Array
 
 from jrobkal.backend import loops
-from jrobkal.backend.lengths import scan_first
+from jrobkal.backend.lengths import scan_first, skipping_padding
 
 Tree = TypeVar("Tree")
 
@@ -55,14 +55,18 @@ def scan_steps(
     """``loops.scan`` of ``body(carry, the tree at that step)``.
 
     With ``frugal``, the gradient of a long scan keeps only one carry for each block of steps, and
-    recomputes the rest. ``length`` is the number of real steps in a padded series, as in ``scan_first``.
+    recomputes the rest. ``length`` is the number of real steps in a padded series, as in ``scan_first``;
+    it then takes ``frugal`` to have a gradient.
     """
 
     def advance(state: Any, slices: list[Any]) -> tuple[Any, Any]:
         return body(state, with_slices(tree, slices))
 
-    if length is not None:
+    if length is not None and not frugal:
         return scan_first(advance, carry, time_series(tree), length)
+    if length is not None:
+        marks = PerStep(jnp.arange(steps, dtype=length.dtype) < length)
+        return scan_steps(skipping_padding(body), carry, (marks, tree), steps, frugal=True)
     if not frugal or steps <= 4 * _BLOCK:
         return loops.scan(advance, carry, time_series(tree), length=steps)
 

@@ -1,5 +1,6 @@
 """Small questions and operations on pytrees."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -11,6 +12,14 @@ from jax.typing import DTypeLike
 from jrobkal.numerics.functions import Captured
 
 Tree = TypeVar("Tree")
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Static:
+    """A Python value that ``jit`` can return. It is then found once for each trace, and not at each call."""
+
+    value: Any
 
 
 def is_traced(tree: Any) -> bool:

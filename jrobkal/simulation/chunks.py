@@ -11,11 +11,16 @@ from jax import Array
 from jrobkal.backend.devices import Placement, on_each_device
 from jrobkal.backend.sums import total
 from jrobkal.inference.batch import run_batch
+from jrobkal.inference.forward import numbers_carried
+from jrobkal.inference.schedule import has_schedule
 from jrobkal.methods.protocol import Method
 from jrobkal.models.base import Model
 from jrobkal.numerics.trees import cast
 from jrobkal.simulation.moments import Moments, summarize
 from jrobkal.simulation.simulate import Scenario, draw_replicates, leaves_gaps, realize
+
+# A CPU's cache holds about so many numbers. A step holds a method's memory before and after.
+_NUMBERS_AT_ONCE, _COPIES = 2**18, 2
 
 
 class Design(NamedTuple):
@@ -27,6 +32,17 @@ class Design(NamedTuple):
     key: Array
     kept: Any
     replicates: Any
+
+
+def chunk_that_fits(design: Design, room: int) -> int:
+    """How many replicates to take at once, on a device with this ``room_on``."""
+    model, gaps = design.model, any(map(leaves_gaps, design.scenarios))
+    methods = [pair for pair in design.methods if isinstance(pair[0], Method)]
+    carried = max((numbers_carried(*pair, has_schedule(*pair) and not gaps) for pair in methods), default=0)
+    series = len(design.kept) * (model.state_dim + model.obs_dim)
+    # Below 16 the batch no longer fills a register, which only a method's large memory is worth.
+    fewest = np.clip(16 * _NUMBERS_AT_ONCE * room // max(len(design.scenarios) * _COPIES * carried, 1), 1, 16)
+    return int(max(fewest, _NUMBERS_AT_ONCE * room // (len(design.scenarios) * max(series, _COPIES * carried))))
 
 
 def _run(method: Any, model: Model, ys: Array, complete: bool) -> tuple[Array, Array]:

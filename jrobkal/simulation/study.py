@@ -12,7 +12,7 @@ from jax import Array
 from jaxtyping import PRNGKeyArray
 
 from jrobkal.backend import loops
-from jrobkal.backend.devices import chunk_elements, mesh_of, moved_to
+from jrobkal.backend.devices import first_devices, mesh_of, moved_to, room_on
 from jrobkal.backend.driven import is_staged
 from jrobkal.inference.arguments import ready
 from jrobkal.inference.results import FilterResult, SmoothResult
@@ -23,7 +23,7 @@ from jrobkal.numerics.inputs import checked, count, read_key
 from jrobkal.numerics.progress import progress_bar
 from jrobkal.numerics.trees import zeros_for
 from jrobkal.numerics.types import Series
-from jrobkal.simulation.chunks import Design, sharded_chunk
+from jrobkal.simulation.chunks import Design, chunk_that_fits, sharded_chunk
 from jrobkal.simulation.moments import Moments, pooled
 from jrobkal.simulation.report import Study
 from jrobkal.simulation.rivals import as_rival
@@ -55,9 +55,13 @@ def _read_devices(devices: Any) -> list[Any]:
     available = jax.devices()
     if isinstance(devices, int) and not 1 <= devices <= len(available):
         raise ValueError(f"devices is {devices}, but JAX sees {len(available)}")
-    chosen = available[:devices] if devices is None or isinstance(devices, int) else list(devices)
+    if devices is None or devices == len(available):
+        return available
+    chosen = first_devices(devices) if isinstance(devices, int) else list(devices)
     if not chosen:
         raise ValueError("devices is empty; pass None for all of them")
+    if not any(device.process_index == jax.process_index() for device in chosen):
+        raise ValueError("devices has none of this process's; pass some of jax.local_devices(), or None for all")
     return chosen
 
 
@@ -127,7 +131,8 @@ def study(
         exclude: Steps to leave out of the averages.
         chunk_size: The replicates that a device holds at once.
         devices: A list or a number of devices; by default all, on all hosts that
-            ``jax.distributed`` has joined. Each process must then make the same call.
+            ``jax.distributed`` has joined. Each process must then make the same call. Up to a
+            process's own number of devices, each runs the whole study by itself.
         progress: Whether to show a bar; by default on long runs in a terminal or notebook.
 
     Examples:
@@ -153,7 +158,7 @@ def study(
     staged = is_staged(design)
     mesh = mesh_of(chosen, staged)
     workers = 1 if mesh is None else mesh.size
-    fitting = max(16, chunk_elements(chosen[0]) // (steps * len(named) * (model.state_dim + model.obs_dim)))
+    fitting = chunk_that_fits(design, room_on(next(x for x in chosen if x.process_index == jax.process_index())))
     size = min(fitting if chunk_size is None else count("chunk_size", chunk_size, 1), -(-replicates // workers))
     firsts = range(0, replicates, size * workers)
     if staged:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jrobkal as rk
-from jrobkal.backend import driven, kernel
+from jrobkal.backend import driven, kernel, lengths
 from jrobkal.backend.batches import sum_over_rows
 from jrobkal.backend.devices import Placement
 from jrobkal.backend.switch import TRICKS, plain
@@ -13,6 +13,7 @@ from jrobkal.inference.batch import run_batch
 from tests.support import close, dirty_data, output_of, python, random_model
 
 MODEL, METHOD, Y = random_model(0, 4, 2), rk.rls_ao(1.0), dirty_data()
+SEASONAL = rk.combine(rk.local_level(1.0, 1.0), rk.seasonal(33, 0.1))
 YS = np.stack([dirty_data(seed, gaps=False) for seed in range(300)])
 
 
@@ -22,6 +23,10 @@ def single(y):
 
 def batch(ys):
     return run_batch(METHOD, MODEL, ys, ("mean",), True, Placement(cpu=True)).mean
+
+
+def first_rows(rows):
+    return lengths.scan_first(lambda carry, row: (carry + row, carry[0]), rows[0], rows, jax.numpy.int32(9))
 
 
 # The work, and text that the lowered program holds more often with the trick (True) or without it (False).
@@ -36,6 +41,8 @@ CASES = {
     "in_place": (batch, YS[:7], "tensor<40x2x7xf64>", False),
     "tiles": (batch, YS, "tensor<100x40x2xf64>", True),
     "batch_branches": (jax.vmap(single), YS[:3], "stablehlo.case", True),
+    "shifts": (lambda y: rk.filter(METHOD, SEASONAL, y).mean, Y[:, 0], "stablehlo.scatter", True),
+    "early_stop": (first_rows, YS[0], "stablehlo.select", False),
     "padded_groups": (lambda rows: sum_over_rows(jax.numpy.sin, rows, 4), YS[:11, 0, 0], "stablehlo.sine", False),
 }
 
@@ -46,7 +53,7 @@ def lowered_and_result(function, argument):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("trick", sorted(set(TRICKS) - {"quick_compile"}))
+@pytest.mark.parametrize("trick", sorted(set(TRICKS) - {"quick_compile", "direct_views"}))
 @pytest.mark.optimized
 def test_a_trick_is_applied_and_changes_no_result(trick):
     if trick == "one_kernel" and not kernel.AVAILABLE:
@@ -56,7 +63,20 @@ def test_a_trick_is_applied_and_changes_no_result(trick):
     with plain(trick):
         plain_text, plain_result = lowered_and_result(function, argument)
     assert text.count(sign) > plain_text.count(sign) if shows else text.count(sign) < plain_text.count(sign)
-    close(result, plain_result, 1e-10)
+    jax.tree.map(lambda ours, theirs: close(ours, theirs, 1e-10), result, plain_result)
+
+
+def test_direct_views_are_applied_and_change_no_result(monkeypatch):
+    if (put := lengths._put_directly) is None:
+        pytest.skip("only known releases of JAX use it")
+    whole, used = jax.numpy.arange(4096.0), []
+    monkeypatch.setattr(lengths, "_put_directly", lambda *arguments: used.append(True) or put(*arguments))
+    view = lengths.first_steps(whole, 4000)
+    with plain("direct_views"):
+        close(view, lengths.first_steps(whole, 4000))
+    assert used == [True]
+    assert view.unsafe_buffer_pointer() == whole.unsafe_buffer_pointer()
+    assert (view.sharding, view.committed) == (whole.sharding, whole.committed)
 
 
 @pytest.mark.skipif(not driven.HAS_QUICK_EMITTERS, reason="only JAX 0.10 has the option")

@@ -81,6 +81,23 @@ def test_combined_ready_made_models_reach_statsmodels_likelihood():
     close([level["obs_var"], level["state_var"], season["state_var"]], peer.params, 1e-3)
 
 
+def test_a_prior_too_wide_for_scoring_still_gives_the_filters_likelihood():
+    def build(params):
+        return rk.local_level(*params, 0.0, 1e22)
+
+    fitted = gaussian_fit(build, np.array([1e3, 1e4]), NILE)
+    close(fitted.params, PUBLISHED, 1e-3)
+    close(fitted.log_likelihood, rk.filter(rk.kalman(), fitted.model, NILE).log_likelihood)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_start_that_is_never_identified_gives_the_filters_likelihood(dtype):
+    y = NILE.astype(dtype)
+    fitted = gaussian_fit([rk.local_level, partial(rk.regression, np.ones(100), state_var=0.0)], y)
+    close(fitted.log_likelihood, rk.filter(rk.kalman(), fitted.model, y).log_likelihood, 1e-5)
+
+
 def test_it_says_when_it_did_not_converge():
     with pytest.warns(RuntimeWarning, match="did not converge"):
         assert not gaussian_fit(rk.local_level, np.full(100, 3.0)).converged

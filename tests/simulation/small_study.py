@@ -23,4 +23,4 @@ if __name__ == "__main__":
         jax.distributed.initialize(
             address, 2, int(sys.argv[2]), coordinator_bind_address=address, initialization_timeout=120
         )
-    print(json.dumps({"devices": jax.device_count(), "values": run(chunk_size=7)}))
+    print(json.dumps({"devices": jax.device_count(), "values": run(chunk_size=7), "alone": run(devices=1)}))

@@ -97,6 +97,7 @@ def assert_matches_one_device(process, devices):
     result = json.loads(output_of(process).splitlines()[-1])
     assert result["devices"] == devices
     close(result["values"], small_study.run(), 1e-12)
+    close(result["alone"], result["values"], 1e-12)
 
 
 def test_virtual_devices_equal_one():

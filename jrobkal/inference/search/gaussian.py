@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jrobkal.backend.algebra import product
+from jrobkal.backend.algebra import diagonal, product
 from jrobkal.backend.sums import total
 from jrobkal.inference.search import passes
 from jrobkal.inference.search.passes import Backward, Filtered, Start
 from jrobkal.inference.search.sites import Layout, Readings, all_off, layout_of
 from jrobkal.models.base import Model
-from jrobkal.models.system import VAST, is_valid, matrices_at
+from jrobkal.models.system import VAST, is_clearly_valid, matrices_at
 from jrobkal.numerics.arithmetic import root, symmetrize
 from jrobkal.numerics.dense import Matrix, keeps_digits, largest_variances, least_variances
 
@@ -22,7 +22,7 @@ _WIDE = 100.0
 
 def _without_wide_priors(model: Model, typical: Array) -> tuple[Model, Array]:
     """The model with its wide priors taken as unknown, and their precisions, which least squares handles exactly."""
-    variances, unknown = jnp.diagonal(model.initial_cov), 0 * typical if model.unknown is None else model.unknown
+    variances, unknown = diagonal(model.initial_cov), 0 * typical if model.unknown is None else model.unknown
     alone = total(jnp.abs(model.initial_cov)) == variances
     wide = alone & (variances > _WIDE * typical) & (unknown < 0.5)
     # The pass gives an unknown state the variance ``typical`` by itself.
@@ -35,20 +35,20 @@ def _without_wide_priors(model: Model, typical: Array) -> tuple[Model, Array]:
     return narrow, jnp.where(wide, 1 / jnp.where(wide, excess, 1), 0)
 
 
-def is_sound(model: Model, readings: Readings, layout: Layout, filtered: Filtered, start: Start) -> Array:
+def _is_sound(model: Model, readings: Readings, layout: Layout, filtered: Filtered, start: Start) -> Array:
     """Whether the forward pass and the estimate of the start have kept half of their digits."""
 
     def at(step: Array, y: Array, now: Filtered) -> Array:
         _, observation, state_cov, obs_cov = matrices_at(model, step)
-        least = jnp.minimum(least_variances(observation, state_cov, obs_cov), 1 / jnp.diagonal(now.precision))
-        largest = jnp.diagonal(now.innovation_cov) + largest_variances(Matrix(now.cov), observation)
+        least = jnp.minimum(least_variances(observation, state_cov, obs_cov), 1 / diagonal(now.precision))
+        largest = diagonal(now.innovation_cov) + largest_variances(Matrix(now.cov), observation)
         return keeps_digits(largest, jnp.where(jnp.isfinite(y), least, jnp.inf))
 
     steps = jnp.arange(len(readings.y), dtype=jnp.int32)
-    sound = jax.vmap(at)(steps, readings.y, filtered._replace(transition=None)).all() & is_valid(model)
+    sound = jax.vmap(at)(steps, readings.y, filtered._replace(transition=None)).all() & is_clearly_valid(model)
     if model.unknown is None:
         return sound
-    columns, variances = filtered.innovation[..., 1:], jnp.diagonal(start.cov)[1:]
+    columns, variances = filtered.innovation[..., 1:], diagonal(start.cov)[1:]
     information = (columns[:, :, None] * filtered.precision[..., None] * columns[:, None]).sum((0, 1, 2))
     # The readings must outweigh the variance that stands in for an infinite one.
     pinned = keeps_digits(
@@ -79,6 +79,6 @@ def gaussian_pass(model: Model, y: Array, length: Array) -> tuple[Array, Array, 
     sound = (
         sound.all()
         & jnp.isfinite(mean).all()
-        & is_sound(*lax.stop_gradient((model, readings, layout, filtered, start)))
+        & _is_sound(*lax.stop_gradient((model, readings, layout, filtered, start)))
     )
     return mean, cov, sound

@@ -8,6 +8,7 @@ import numpy as np
 import optax
 from jax import Array
 
+from jrobkal.backend.algebra import diagonal
 from jrobkal.inference.search.prior import best_variance, shock, size_cost
 from jrobkal.inference.search.sites import Sites, cap
 
@@ -62,7 +63,7 @@ def _pair_sizes(
 
 def _pairs(u: Array, d: Array, scale: Array, freedom: Array, i: np.ndarray, j: np.ndarray) -> tuple[Array, ...]:
     """For turning on sites ``i`` and ``j``: the gain without their odds, their sizes, and their information."""
-    own = jnp.diagonal(d)
+    own = diagonal(d)
     alone = u / (own + 1e-3 / scale)
     us, ds, wide = (u[i], u[j]), (own[i], own[j]), alone[i] ** 2 + alone[j] ** 2
     rough = _pair_sizes(us, ds, d[i, j], (scale[i] + wide, scale[j] + wide))
@@ -83,7 +84,7 @@ def choose(block: Block, turn: Array, draw: Array, sampling: Array) -> Move:
     given = odds + jnp.where(on[None], coupling, 0).sum(1)
 
     # Any site can be flipped by itself.
-    own, safe = jnp.maximum(jnp.diagonal(d), 0), jnp.where(on, variance, 1)
+    own, safe = jnp.maximum(diagonal(d), 0), jnp.where(on, variance, 1)
     lone = u / (own + 1e-3 / scale)
     wanted, true = best_variance(lone, scale, freedom), jnp.maximum(safe, best_variance(center, scale, freedom))
     held = given - size_cost(true, scale, freedom) - 0.5 * (jnp.log(true / safe) + center**2 / true)
@@ -103,7 +104,7 @@ def choose(block: Block, turn: Array, draw: Array, sampling: Array) -> Move:
         loss, u, d = loss - change, u + along * d[site], d + spread * jnp.outer(d[site], d[site])
     d = jnp.where(index[:, None] == index[None], jnp.maximum(d, 0), d)
     given -= jnp.where(redone[None], coupling, 0).sum(1)
-    free = redone | (index == size) | (~on & exists & (jnp.diagonal(d) * scale > 1e-3))
+    free = redone | (index == size) | (~on & exists & (diagonal(d) * scale > 1e-3))
     i, j = (np.append(each, size) for each in np.triu_indices(size + 1, 1))
     gains, *found = _pairs(u, d, scale, freedom, i, j)
     gains += given[i] + given[j] + coupling[i, j]

@@ -85,9 +85,7 @@ def run_forward(model: Model, readings: Readings, layout: Layout, sites: Sites) 
         moved = (predicted + jump)[:, None]
         if mean.shape[1] > 1:
             moved = jnp.hstack([moved, system.moved_columns(transition, mean[:, 1:])])
-        prior = (
-            system.moved_cov(transition, cov) + system.added_cov() + product(directions.T * jump_var[None], directions)
-        )
+        prior = system.predicted_cov(transition, cov) + product(directions.T * jump_var[None], directions)
         innovation, observation = system.innovate(moved[:, 0], y, observed)
         observation = jnp.where(observed[:, None], observation, 0)
         first = jnp.arange(mean.shape[1])[None] == 0

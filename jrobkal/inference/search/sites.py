@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jrobkal.backend import driven
-from jrobkal.backend.algebra import matmul
+from jrobkal.backend.algebra import diagonal, matmul
 from jrobkal.backend.batches import over_series
 from jrobkal.models.base import Model
 from jrobkal.models.linear import is_time_invariant
@@ -93,10 +93,6 @@ def screened(y: Array, length: Array) -> Readings:
     return Readings(jnp.where(absurd | jnp.isnan(values), jnp.inf, y), length, absurd, (4 * eps * size[0]) ** 2)
 
 
-def _diagonals(matrices: Array) -> Array:
-    return jnp.diagonal(matrices, axis1=-2, axis2=-1)
-
-
 def layout_of(model: Model, readings: Readings) -> Layout:
     """The sites of this model."""
     steps, index = len(readings.y), jnp.arange(len(readings.y), dtype=jnp.int32)
@@ -105,10 +101,10 @@ def layout_of(model: Model, readings: Readings) -> Layout:
     def at(step: Array) -> tuple[Array, ...]:
         transition, observation, state_cov, obs_cov = matrices_at(model, step)
         later = matmul(observation, transition)
-        fresh = _diagonals(obs_cov) + (matmul(observation, state_cov) * observation).sum(1)
+        fresh = diagonal(obs_cov) + (matmul(observation, state_cov) * observation).sum(1)
         # Noise that enters a hidden state shows only a step later.
         fresh = jnp.where(fresh > 0, fresh, (matmul(later, state_cov) * later).sum(1)) + readings.resolution
-        drift = jnp.abs(_diagonals(transition) - 1)
+        drift = jnp.abs(diagonal(transition) - 1)
         return jnp.where(fresh == 0, 1, fresh), observation**2, later**2, state_cov, observation, drift
 
     noise, *each = jax.vmap(at)(index[:1] if is_time_invariant(model) else index)
@@ -118,7 +114,7 @@ def layout_of(model: Model, readings: Readings) -> Layout:
         return x[0] if len(x) == 1 else jnp.where(live.reshape(steps, *[1] * (x.ndim - 1)), x, 0).sum(0) / count
 
     direct, delayed, state_cov, observation, drift = map(mean, each)
-    state_noise = _diagonals(state_cov)
+    state_noise = diagonal(state_cov)
     seen = jnp.where((direct.sum(0) > 0)[None], direct, delayed)
     # The variance that moves a typical one of the readings that see the state by one deviation.
     unit = ratio((seen > 0).sum(0).astype(noise.dtype), (seen / mean(noise)[:, None]).sum(0))

@@ -10,7 +10,7 @@ import optax
 from jax import Array, lax
 
 from jrobkal.backend import driven, loops
-from jrobkal.backend.algebra import matmul
+from jrobkal.backend.algebra import diagonal, matmul
 from jrobkal.backend.batches import for_whole_batch, over_series
 from jrobkal.inference.search import bursts, moves, passes, temper
 from jrobkal.inference.search.passes import BLOCK, Scores
@@ -165,7 +165,7 @@ def _moved(
 ) -> tuple[State, Array]:
     """The state after one move in each block that may act, and each site's probability."""
     (steps, width), dtype, jumps = scores.score.shape, scores.score.dtype, len(places.axes)
-    own = jnp.diagonal(scores.information[:, 0], axis1=1, axis2=2)
+    own = diagonal(scores.information[:, 0])
     deviation = jnp.sqrt(noise)[:, None]
     sites = Sites(state.sites.variance, state.sites.center / deviation)
     scores = scores._replace(score=scores.score / deviation)
@@ -194,7 +194,7 @@ def _moved(
     fresh, unsettled = _refreshed(prior, sites, size, own)
     acting = by_step(jnp.broadcast_to(acts[:, None], move.probability.shape))
     following = optax.tree.where(acting, jax.tree.map(by_step, move.sites), fresh)
-    drift = jnp.diagonal(matrices_at(model, 0)[2])[places.axes]
+    drift = diagonal(matrices_at(model, 0)[2])[places.axes]
     calm = ~acts.any() & ~unsettled
 
     def convert() -> tuple[Sites, Array]:
@@ -229,7 +229,7 @@ def _sweep(method: Switching, model: Model, readings: Readings, places: Layout, 
     believed = (filtered.observation * filtered.gain.mT).sum((1, 2))
     memory = readings.length.astype(believed.dtype) * min(model.obs_dim, model.state_dim) / believed.sum()
     residuals = lax.stop_gradient(matmul(filtered.innovation, start.estimate))
-    squares = residuals**2 / lax.stop_gradient(jnp.diagonal(filtered.innovation_cov, axis1=1, axis2=2))
+    squares = residuals**2 / lax.stop_gradient(diagonal(filtered.innovation_cov))
     as_modeled = jnp.ones_like(believed), jnp.ones_like(memory)
     noise, contrast = loops.cond(
         orders.fitting | orders.wary, temper.temper, lambda *_: as_modeled, lax.stop_gradient(readings.y), squares

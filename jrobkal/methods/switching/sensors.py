@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jrobkal.backend.algebra import dot, invert
+from jrobkal.backend.algebra import diagonal, dot, invert
 from jrobkal.backend.sums import total
 from jrobkal.methods.switching import regimes
 from jrobkal.numerics.arithmetic import largest_deviation, ratio, root
@@ -71,7 +71,7 @@ def _covered(directions: Array, trusted: Array) -> Array:
     ridge, weights = _UNEXPLAINED / 10, jnp.maximum(trusted, 1e-6)
     rows = jnp.sqrt(weights)[:, None] * directions
     inverse = invert(dot(rows, rows.T) + ridge * jnp.eye(len(rows), dtype=rows.dtype))[0]
-    return jnp.clip(2 - (1 / jnp.diagonal(inverse) - ridge) / (weights * _UNEXPLAINED), 0, 1)
+    return jnp.clip(2 - (1 / diagonal(inverse) - ridge) / (weights * _UNEXPLAINED), 0, 1)
 
 
 def read_row(

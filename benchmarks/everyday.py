@@ -1,0 +1,95 @@
+"""Speed on what people fit and call every day: seasons, uneven times, first calls, one reading at a time."""
+
+import time
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jrobkal as rk
+from benchmarks import peers
+from benchmarks import series as simulated
+from benchmarks.timing import dense_model, dtype, race, readings, seconds
+
+
+def _mean(verb: str, method: Any, model: Any, y: Any) -> Any:
+    return getattr(rk, verb)(method, model, y).mean
+
+
+def seasonal(period: int, steps: int) -> None:
+    """A trend and a season from an unknown start, with all outputs."""
+    model = rk.combine(rk.local_linear_trend(0.09, 1e-4, 1.0), rk.seasonal(period, 1e-2))
+    y, title = readings("scalar", steps), f"period {period}, {steps} steps"
+    for verb in ("filter", "smooth"):
+        runs = {name: partial(_mean, verb, getattr(rk, name)(), model, y) for name in ("kalman", "rls_ao")}
+        rivals = {
+            "numpy": peers.numpy_verb(model, y[:, 0], verb),
+            "statsmodels": peers.statsmodels_verb(model, y, verb),
+        }
+        if verb == "filter" and period < 100:
+            rivals["cuthbert"] = partial(jax.jit(peers.cuthbert_means), peers.with_wide_prior(model), jnp.asarray(y))
+        if dtype() == np.float64:
+            # While the start is unknown, each library has its own convention.
+            for name, run in rivals.items():
+                expected = runs["kalman"]()[period + 1 :]
+                np.testing.assert_allclose(run()[period + 1 :], expected, atol=1e-3, err_msg=name)
+        race(f"{verb}, {title}", steps, runs | rivals, rounds=7 if period < 100 else 3)
+
+
+def uneven(steps: int = 1000) -> None:
+    """Tracking in the plane at uneven times, with a tenth of the rows missing."""
+    random, y = np.random.default_rng(0), readings("4x2", steps)
+    y[random.random(steps) < 0.1] = np.nan
+    model = rk.constant_velocity(random.uniform(0.5, 1.5, steps), 0.1, 1.0, np.zeros(4), 1.0, predict_first=False)
+    runs = {
+        "kalman": partial(_mean, "filter", rk.kalman(), model, y),
+        "statsmodels": peers.statsmodels_verb(model, y, "filter"),
+        "cuthbert": partial(jax.jit(peers.cuthbert_means), model, jnp.asarray(y)),
+    }
+    race(f"uneven times and gaps, 4x2, {steps} steps", steps, runs, runs["kalman"], rounds=25)
+    runs = {"rls_ao": partial(_mean, "filter", rk.rls_ao(), model, y), "statsmodels": runs["statsmodels"]}
+    race("the same, robustly", steps, runs, rounds=25)
+
+
+def switching(steps: int = 2000) -> None:
+    """What the switching filter costs beside a plain one."""
+    model, y = dense_model("4x2"), readings("4x2", steps)
+    runs = {"statsmodels": peers.statsmodels_run(model, y)}
+    runs |= {f"switching({lag})": partial(rk.filter, rk.switching(lag), model, y) for lag in (4, 0)}
+    race("switching, one series, 4x2", steps, runs)
+
+
+def first_fit() -> None:
+    """The first Gaussian fit of a monthly series in a process, and then one of a similar length."""
+    for steps in (144, 150):
+        y, start = simulated.monthly(0, steps)[1].astype(dtype()), time.process_time()
+        elapsed = seconds(partial(rk.fit, simulated.MONTHLY_PARTS, y, method=rk.kalman()))
+        print(f"Gaussian fit, {steps} steps: {elapsed:.2f} s, CPU time {time.process_time() - start:.2f} s [{dtype()}]")
+
+
+def online(size: str = "4x2", steps: int = 1000) -> None:
+    """The latency of ``step`` from Python, waiting for each result, beside jitted functions that do no work."""
+    model, data, method = dense_model(size), readings(size, steps), rk.rls_ao()
+    fields = rk.step(method, model, rk.init(method, model), data[0])[1]
+
+    def touched(tree: Any, y: Any) -> Any:
+        return jax.tree.map(lambda x: x + y[0].astype(x.dtype), tree)
+
+    bare = jax.jit(lambda state, y: (touched(state, y), rk.FilterResult(mean=2 * y)))
+    alike = jax.jit(lambda _, __, state, y: touched((state, fields), y), keep_unused=True)
+
+    def run(method: Any, step: Any) -> None:
+        state = rk.init(method, model)
+        for y in data:
+            state, out = step(state, y)
+            out.mean.block_until_ready()
+
+    runs = {
+        "bare, the state": partial(run, method, bare),
+        "bare, all the arrays": partial(run, method, partial(alike, method, model)),
+    }
+    for name in ("rls_ao", "rls_ioao", "switching"):
+        runs[name] = partial(run, each := getattr(rk, name)(), partial(rk.step, each, model))
+    race(f"online step, {size}", steps, runs)

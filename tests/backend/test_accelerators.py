@@ -1,0 +1,101 @@
+"""What a CPU can show of the way that an accelerator takes."""
+
+from types import SimpleNamespace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jrobkal as rk
+from jrobkal.backend import devices, lengths
+from jrobkal.inference import arguments
+from jrobkal.simulation.chunks import Design, chunk_that_fits
+from tests.support import close, dirty_data, random_model
+
+
+@pytest.fixture
+def copied(monkeypatch):
+    """Takes JAX's arrays for an accelerator's, and lists the sizes of those that NumPy is given."""
+    sizes = [0]
+    for module in (lengths, arguments):
+        monkeypatch.setattr(module, "is_on_host", lambda x: not isinstance(x, jax.Array))
+
+    def spying(function):
+        def spy(x, *rest, **options):
+            sizes.append(x.size if isinstance(x, jax.Array) else 0)
+            return function(x, *rest, **options)
+
+        return spy
+
+    for name in ("asarray", "array", "isfinite"):
+        monkeypatch.setattr(np, name, spying(getattr(np, name)))
+    return sizes
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda model, y: rk.filter(rk.kalman(), model, y).mean,
+        lambda model, y: rk.filter_batch(rk.kalman(), model, y.reshape(3, -1)).mean,
+        *(
+            pytest.param(call, marks=pytest.mark.slow)
+            for call in (
+                lambda model, y: rk.smooth(rk.switching(), model, y).mean,
+                lambda model, y: rk.forecast(rk.kalman(), model, y, 3).mean,
+                lambda model, y: rk.fit(rk.local_level, y).model.obs_cov,
+                lambda model, y: rk.fit(rk.local_level, y, method=rk.kalman()).model.obs_cov,
+                lambda model, y: rk.tune(rk.rls_ao(1.0), model, data=(y, y), iterations=2).losses,
+            )
+        ),
+    ],
+)
+def test_the_data_stays_on_its_device(call, copied):
+    random = np.random.default_rng(0)
+    y = jnp.asarray(random.normal(size=3000).cumsum() + random.normal(size=3000), np.float32)
+    result = call(rk.local_level(1.0, 1.0), y)
+    assert max(copied) <= 512
+    assert np.isfinite(result).all()
+
+
+def test_the_checks_still_see_data_on_a_device(copied):
+    with pytest.warns(UserWarning, match="float32 resolves"):
+        arguments.read_observations(jnp.full((4, 900), 1e7, np.float32), rk.local_level(1.0, 1.0), ("N", "T"))
+    assert 0 < max(copied) <= 512
+
+
+def test_the_loop_of_fixed_length_gives_the_same(monkeypatch):
+    model, y = rk.local_level(1.0, 1.0), dirty_data(q=1)
+    expected = rk.smooth(rk.rls_ao(1.0), model, y).mean
+    jax.clear_caches()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    close(rk.smooth(rk.rls_ao(1.0), model, y).mean, expected)
+    jax.clear_caches()
+
+
+def test_room_follows_the_devices_memory():
+    def gpu(stats):
+        return SimpleNamespace(platform="gpu", memory_stats=lambda: stats)
+
+    assert devices.room_on(jax.devices()[0]) == 1
+    assert [devices.room_on(gpu({"bytes_limit": size * 2**30})) for size in (2, 8, 80)] == [8, 32, 64]
+    assert devices.room_on(gpu(None)) == 16
+
+
+def test_a_studys_chunk_counts_the_methods_memory():
+    def size(method, room=1):
+        model = random_model(0, 4, 2)
+        return chunk_that_fits(Design(((method, model),), model, ((),), None, np.ones(50, bool), None), room)
+
+    assert size(rk.kalman()) == 2**18 // (50 * 6)
+    assert size(rk.switching(12)) < size(rk.switching()) < size(rk.kalman()) / 10
+    assert size(rk.switching(), 64) >= 64 * size(rk.switching())
+
+
+@pytest.mark.parametrize(("count", "expected"), [(1, [2]), (2, [2, 3]), (3, [0, 2, 4]), (4, [0, 1, 2, 4])])
+def test_every_process_can_address_one_of_the_devices(monkeypatch, count, expected):
+    every = [SimpleNamespace(id=i, process_index=i // 2) for i in range(6)]
+    seen = {"devices": every, "local_devices": every[2:4], "local_device_count": 2, "process_count": 3}
+    for name, value in seen.items():
+        monkeypatch.setattr(jax, name, lambda value=value: value)
+    assert [device.id for device in devices.first_devices(count)] == expected
