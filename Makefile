@@ -1,6 +1,9 @@
 PYTHON ?= python3
 BIN = .venv-$(1)/bin
 
+# The environments are installed without bytecode, and without it each start of Python takes seconds.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-slow lint docs notebooks bench
 
 demo: .venv-demo/.ready
@@ -8,7 +11,7 @@ demo: .venv-demo/.ready
 	$(call BIN,demo)/python -m jrobkal
 
 test: .venv-test/.ready
-	$(call BIN,test)/python -m pytest -n 2 --dist loadfile -q -m "not slow"
+	$(call BIN,test)/python -m pytest -n 2 --dist loadfile -q -m "not slow" --quick-emitters
 
 test-slow: .venv-test/.ready
 	$(call BIN,test)/python -m pytest -n 2 --dist loadfile -q -m slow

@@ -1,9 +1,11 @@
 """Shared test data, and textbook filters in NumPy to compare with."""
 
+import contextlib
 import json
 import os
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import jax
@@ -83,6 +85,22 @@ def assert_gradient(function, point, tolerance=1e-5):
     assert np.isfinite(slopes).all()
     # The differences divide the value's rounding errors by the step.
     close(both(point)[1], slopes, tolerance, atol=1e-8 * abs(both(point)[0]))
+
+
+@contextlib.contextmanager
+def compilations():
+    """The name and the thread of each program that is compiled meanwhile."""
+    seen = []
+
+    def listen(event, duration, **details):
+        if "backend_compile" in event:
+            seen.append((details["fun_name"], threading.current_thread()))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def python(*arguments, **environment):

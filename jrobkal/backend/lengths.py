@@ -1,8 +1,9 @@
 """Padding series to a few lengths, so that eager calls on similar ones share their compiled code."""
 
 import importlib
+import math
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, TypeVar
 
 import jax
@@ -17,7 +18,7 @@ from jrobkal.backend.switch import uses
 Tree = TypeVar("Tree")
 Body = Callable[[Any, Any], tuple[Any, Any]]
 
-_SHORTEST = 64
+_SHORTEST, _ALIGNMENT = 64, 64
 # What ``jax.device_put`` calls in the end, at a third of its cost. It is private, so only known releases use it.
 _put_directly: Any = None
 if jax.__version_info__[:2] in ((0, 10), (0, 12)):
@@ -26,8 +27,9 @@ _aval = lru_cache(jax.core.ShapedArray)
 
 
 def padded_length(steps: int) -> int:
-    """The next of 64, 96, 128, 192, ...; for a long series, where compiling matters less, at most an eighth more."""
-    grain = 1 << max(steps - 1, 1).bit_length() - (2 if steps <= 4096 else 4) if steps > _SHORTEST else _SHORTEST
+    """The next of 64, 96, 128, 192, ...; for a long series, whose padding costs more, in finer grains."""
+    digits = 2 if steps <= 2**12 else 4 if steps <= 2**16 else 6
+    grain = 1 << (steps - 1).bit_length() - digits if steps > _SHORTEST else _SHORTEST
     return -(-steps // grain) * grain
 
 
@@ -43,12 +45,21 @@ def namespace(*arrays: Any) -> Any:
     return np if all(map(is_on_host, arrays)) else jnp
 
 
-def _placed_like(values: np.ndarray, x: Any) -> Array:
+def _placer(x: Any) -> Callable[[np.ndarray], Array]:
+    """What makes JAX's arrays that lie where ``x`` does."""
     if not isinstance(x, jax.Array):
-        return jax.device_put(values)
-    if _put_directly and uses("direct_views") and isinstance(x.sharding, jax.sharding.SingleDeviceSharding):
-        return _put_directly(_aval(values.shape, values.dtype), x.sharding, [values], [x.device], x.committed)
-    return jax.device_put(values, x.sharding if x.committed else None)
+        return jax.device_put
+    sharding, committed = x.sharding, x.committed
+    if _put_directly and uses("direct_views") and isinstance(sharding, jax.sharding.SingleDeviceSharding):
+        devices = list(sharding.device_set)
+        return lambda values: _put_directly(_aval(values.shape, values.dtype), sharding, [values], devices, committed)
+    return partial(jax.device_put, device=sharding if committed else None)
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An empty array that JAX can take without a copy."""
+    spare = np.empty(math.prod(shape) * dtype.itemsize + _ALIGNMENT, np.uint8)
+    return np.ndarray(shape, dtype, spare, -spare.__array_interface__["data"][0] % _ALIGNMENT)
 
 
 def lengthened(x: Any, steps: int, axis: int = 0, fill: float | None = None) -> Any:
@@ -58,18 +69,24 @@ def lengthened(x: Any, steps: int, axis: int = 0, fill: float | None = None) -> 
     xp, before = namespace(x), (slice(None),) * axis
     values, shape = xp.asarray(x), (*x.shape[:axis], steps - x.shape[axis], *x.shape[axis + 1 :])
     more = xp.full(shape, values[(*before, slice(-1, None))] if fill is None else fill, values.dtype)
-    longer = xp.concatenate([values, more], axis)
-    return _placed_like(longer, x) if xp is np and isinstance(x, jax.Array) and x.committed else longer
+    if xp is jnp:
+        return jnp.concatenate([values, more], axis)
+    longer = np.concatenate([values, more], axis, _aligned((*shape[:axis], steps, *shape[axis + 1 :]), values.dtype))
+    return _placer(x)(longer) if isinstance(x, jax.Array) and x.committed else longer
 
 
 def indexed_on_host(x: Any, index: Any) -> Any:
     """``x[index]``."""
-    return _placed_like(np.asarray(x)[index], x) if is_on_host(x) else x[index]
+    return _placer(x)(np.asarray(x)[index]) if is_on_host(x) else x[index]
 
 
 def first_steps(tree: Tree, steps: int) -> Tree:
-    """The first steps of each array that has an axis."""
-    return jax.tree.map(lambda x: indexed_on_host(x, slice(steps)) if x.ndim and len(x) > steps else x, tree)
+    """The first steps of each array that has an axis. They must be one program's results."""
+    leaves, structure = jax.tree.flatten(tree)
+    if not is_on_host(leaves[0]):
+        return structure.unflatten(x[:steps] if x.ndim and len(x) > steps else x for x in leaves)
+    place = _placer(leaves[0])
+    return structure.unflatten(place(np.asarray(x)[:steps]) if x.shape[:1] > (steps,) else x for x in leaves)
 
 
 def skipping_padding(body: Body) -> Body:

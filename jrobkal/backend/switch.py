@@ -26,6 +26,7 @@ TRICKS = (
     "shifts",
     "early_stop",
     "direct_views",
+    "background_compile",
 )
 
 

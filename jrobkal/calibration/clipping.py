@@ -105,41 +105,35 @@ def _lift(covariances: CovarianceStep) -> Array:
 class Clipping(NamedTuple):
     """One step's clipped vector ``w = source @ e``, for the innovation ``e = color @ ξ``.
 
-    Its norm is ``|ruler @ w|``, and what is cut off moves the state by ``lift`` times it. None
-    stands for the identity.
+    Its norm is ``R = |ruler @ w|``, and what is cut off moves the state by ``lift`` times it. None stands for
+    the identity. ``R² = ξ' squared_norm ξ``, and ``harm`` is the same form for ``|lift @ w|``.
     """
 
     source: Array
     ruler: Array | None
     lift: Array | None
     color: Array
+    squared_norm: Array
+    harm: Array
     error: Array
     error_in_norm: Array
 
-    def _form(self, matrix: Array | None) -> Array:
-        colored = dot(self.source, self.color)
-        return gram((colored if matrix is None else dot(matrix, colored)).T)
-
-    def squared_norm(self) -> Array:
-        """``N`` with ``R² = ξ' N ξ``."""
-        return self._form(self.ruler)
+    def forms_only(self) -> "Clipping":
+        """All that a height depends on. Its shapes are the readings', so that more models share compiled code."""
+        return self._replace(source=self.color, ruler=None, lift=None)
 
     def scale(self) -> Array:
         """The root of ``E R²``."""
-        return root(total(diagonal(self.squared_norm())))
+        return root(total(diagonal(self.squared_norm)))
 
     def largest_premium(self) -> Array:
         """What a height of 0 costs. Where Kalman's error is 0, any loss is an infinite share of it."""
-        harm = total(diagonal(self._form(self.lift)))
+        harm = total(diagonal(self.harm))
         return jnp.where((self.error <= 0) & (harm > 0), jnp.inf, ratio(harm, self.error))
 
     def law(self, rank_one: bool, *, in_norm: bool = False) -> Law:
         """The standardized law, with losses measured in the state or ``in_norm``."""
-        return (
-            Normal()
-            if rank_one
-            else standard_law(self.squared_norm(), self._form(self.ruler if in_norm else self.lift))
-        )
+        return Normal() if rank_one else standard_law(self.squared_norm, self.squared_norm if in_norm else self.harm)
 
     def rescale(self, height: Array) -> Array:
         """A standardized height in the data's units, without ``inf * 0``."""
@@ -173,6 +167,7 @@ def clipping(covariances: CovarianceStep, kind: str, norm: Norm) -> Clipping:
         noise = jnp.where(covariances.observed[:, None], covariances.obs_noise.dense(), 0)
         source, lift = dot(noise, gram(gain.whiten.T)), _lift(covariances)
         measured = error.mapped(jnp.where(covariances.observed[:, None], covariances.observation, 0))
-    ruler = norm.ruler(dot(source, gain.color))
+    ruler = norm.ruler(colored := dot(source, gain.color))
     measured = measured if ruler is None else measured.mapped(ruler)
-    return Clipping(source, ruler, lift, gain.color, error.trace(), measured.trace())
+    form, harm = (gram((colored if matrix is None else dot(matrix, colored)).T) for matrix in (ruler, lift))
+    return Clipping(source, ruler, lift, gain.color, form, harm, error.trace(), measured.trace())

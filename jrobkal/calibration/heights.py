@@ -57,7 +57,9 @@ def _convert(step: Clipping, value: Array, task: str, rank_one: bool) -> Array:
 # Compiled apart from the tasks, which all share it and would each take twice as long to compile.
 @partial(jax.jit, static_argnames="kind")
 def _steady_step(model: Model, norm: Norm, kind: str) -> tuple[Clipping, Array]:
-    return one_kernel(lambda model, norm: steady_clipping(model, kind, norm), model, cast(norm, model.state_cov.dtype))
+    norm = cast(norm, model.state_cov.dtype)
+    step, exists = one_kernel(lambda model, norm: steady_clipping(model, kind, norm), model, norm)
+    return step.forms_only(), exists
 
 
 def _where_valid(result: Array, value: Array, task: str, largest: Array) -> Array:

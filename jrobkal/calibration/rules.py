@@ -78,8 +78,7 @@ Rule = Fixed | ByPremium | ByRadius
 
 def _concentration(step: Clipping) -> Array:
     """``|λ|₂ / |λ|₁`` of the χ² weights: 1 for rank one, ``k^(-1/2)`` for ``k`` equal ones."""
-    form = step.squared_norm()
-    shares = ratio(form, total(diagonal(form)))
+    shares = ratio(step.squared_norm, total(diagonal(step.squared_norm)))
     return root(total(total(shares * shares)))
 
 

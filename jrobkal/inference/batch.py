@@ -15,7 +15,8 @@ from jrobkal.backend.devices import Placement, map_over_shards, placement
 from jrobkal.backend.kernel import one_kernel
 from jrobkal.backend.lanes import scan_batch
 from jrobkal.inference.arguments import read_observations, ready
-from jrobkal.inference.forward import advance, finish, first_memory, forward, prepare
+from jrobkal.inference.forward import advance, finish, first_memory, forward
+from jrobkal.inference.preparation import prepare
 from jrobkal.inference.results import FilterResult, with_provisional
 from jrobkal.inference.schedule import SharedStep, has_schedule, tabulate
 from jrobkal.methods import parts

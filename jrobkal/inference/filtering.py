@@ -11,8 +11,9 @@ from jrobkal.backend.batches import for_whole_batch, is_batched
 from jrobkal.backend.driven import if_sound
 from jrobkal.backend.lengths import first_steps
 from jrobkal.inference.arguments import labeled_like, read_series
-from jrobkal.inference.forward import attempt, prepare, without_steps
+from jrobkal.inference.forward import attempt, without_steps
 from jrobkal.inference.padding import Padded, padded
+from jrobkal.inference.preparation import prepare
 from jrobkal.inference.results import FilterResult, with_provisional
 from jrobkal.inference.schedule import has_schedule
 from jrobkal.methods.protocol import Method
@@ -27,7 +28,7 @@ from jrobkal.numerics.types import Series
 def attempt_filter(given: Padded, in_batch: bool, dense: bool) -> tuple[FilterResult, Array]:
     """The result, and whether it is sound."""
     method, model = cast((given.method, given.model), given.y.dtype)
-    run = partial(attempt, method, model, prepare(method, model), given.y, length=given.length, dense=dense)
+    run = partial(attempt, method, model, prepare(method, model, given.once), given.y, length=given.length, dense=dense)
     observed = jnp.isfinite(given.y)
     if not (in_batch and has_schedule(method, model)):
         return run(observed)
@@ -41,10 +42,14 @@ def run_filter(method: Method, model: Model, y: Array) -> FilterResult:
     """``filter`` on checked arguments."""
     if len(y) == 0:
         return without_steps(lambda both, y: run_filter(both[0], both[1], y), (method, model), y)
-    run = partial(attempt_filter, given := padded(method, model, y), is_batched(y))
-    if has_schedule(method, model) and suits_matrices(model, working_dtype(y), given.length is not None):
-        return first_steps(if_sound(run(dense=True), lambda: run(dense=False)[0]), len(y))
-    return first_steps(run(dense=False)[0], len(y))
+    in_batch = is_batched(y)
+
+    def is_dense(given: Padded) -> bool:
+        return has_schedule(method, model) and suits_matrices(model, working_dtype(y), given.length is not None)
+
+    given = padded(method, model, y, lambda given: attempt_filter.lower(given, in_batch, is_dense(given)))
+    run = partial(attempt_filter, given, in_batch)
+    return first_steps(if_sound(run(True), lambda: run(False)[0]) if is_dense(given) else run(False)[0], len(y))
 
 
 def filter(method: Method, model: Model, y: Series) -> FilterResult:

@@ -16,18 +16,9 @@ from jrobkal.methods import parts
 from jrobkal.methods.estimate import ABSENT, Belief, Estimate, reported
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.step import Constants, Source, Step
-from jrobkal.models.base import Model
+from jrobkal.models.base import Model, varying
 from jrobkal.models.system import System, is_clearly_valid, prior, systems
 from jrobkal.numerics.time_axis import PerStep, scan_steps
-
-
-def prepare(method: Method, model: Model) -> Constants:
-    """The method's constants for a run on this model."""
-
-    def both_stages(method: Method, model: Model) -> Constants:
-        return parts.prepare_run(method, model, parts.prepare_once(method, model))
-
-    return one_kernel(both_stages, method, model)
 
 
 def first_memory(method: Method, model: Model, shared: bool) -> Any:
@@ -68,7 +59,12 @@ def scan_method(
     ``length`` and ``frugal`` are as in ``scan_steps``, and ``dense`` as in ``Schedule``.
     """
 
+    def all_systems(model: Model) -> System:
+        every = systems(model, len(y))
+        return every._replace(state_noise=ABSENT) if dense else every
+
     def loop(method: Method, model: Model, constants: Constants, inputs: Any, length: Any) -> tuple[Any, Any, Array]:
+        inputs = inputs[0] or all_systems(model), *inputs[1:]
         in_place = length is not None and not frugal
         schedule = Schedule(method, model, constants, dense, in_place) if has_schedule(method, model) else None
 
@@ -88,8 +84,7 @@ def scan_method(
         return memory, kept, is_sound(progress)
 
     # Work on a whole time axis stays outside, where it cannot make the loop too large for one kernel.
-    every = systems(model, len(y))
-    inputs = every._replace(state_noise=ABSENT) if dense else every, parts.marked(method), PerStep(y), PerStep(observed)
+    inputs = all_systems(model) if varying(model) else None, parts.marked(method), PerStep(y), PerStep(observed)
     memory, kept, sound = one_kernel(loop, method, model, constants, inputs, length)
     return memory, kept, sound & is_clearly_valid(model) if dense else sound
 

@@ -14,15 +14,18 @@ from jrobkal.backend.kernel import one_kernel
 from jrobkal.compatibility import upgraded_state
 from jrobkal.inference.arguments import check_method, read_observations, ready
 from jrobkal.inference.forward import advance, as_result, first_memory, window
+from jrobkal.inference.preparation import prepared_apart
 from jrobkal.inference.results import FilterResult, with_provisional
 from jrobkal.methods import parts
 from jrobkal.methods.estimate import Estimate, reported
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.stamp import stamped
+from jrobkal.methods.step import Constants
 from jrobkal.models.base import Model, varying
 from jrobkal.models.linear import LinearModel
 from jrobkal.models.nonlinear import captured
 from jrobkal.models.system import system_at
+from jrobkal.numerics.inputs import working_dtype
 from jrobkal.numerics.nodes import exportable
 from jrobkal.numerics.time_axis import at_step
 from jrobkal.numerics.trees import Static, cast, filler, is_traced
@@ -45,14 +48,16 @@ class OnlineState(NamedTuple):
 
 
 @jax.jit
-def _init(method: Method, model: Model) -> OnlineState:
+def _init(method: Method, model: Model, once: Constants | None = None) -> OnlineState:
     method, model = cast((method, model), model.state_cov.dtype)
-    return OnlineState(jnp.int32(0), parts.prepare_once(method, model), first_memory(method, model, False))
+    once = parts.prepare_once(method, model) if once is None else once
+    return OnlineState(jnp.int32(0), once, first_memory(method, model, False))
 
 
 def init(method: Method, model: Model) -> OnlineState:
     """The state before the first reading, in the model's dtype. See ``step``."""
-    return _init(*ready(method, model, None, None))
+    method, model = ready(method, model, None, None)
+    return _init(method, model, prepared_apart(method, model, working_dtype(model.state_cov)))
 
 
 def take_reading(

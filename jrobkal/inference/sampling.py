@@ -10,7 +10,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from jrobkal.backend.algebra import dot
 from jrobkal.inference.arguments import read_series
-from jrobkal.inference.forward import prepare
+from jrobkal.inference.preparation import prepare
 from jrobkal.inference.search.smoother import sampled_outliers
 from jrobkal.inference.smoothing import chain
 from jrobkal.methods.kalman import kalman

@@ -10,8 +10,9 @@ from jrobkal.backend.driven import if_sound
 from jrobkal.backend.lengths import first_steps
 from jrobkal.inference.arguments import labeled_like, read_series
 from jrobkal.inference.filtering import attempt_filter
-from jrobkal.inference.forward import as_result, prepare, scan_method, settle, without_steps
+from jrobkal.inference.forward import as_result, scan_method, settle, without_steps
 from jrobkal.inference.padding import Padded, padded
+from jrobkal.inference.preparation import prepare
 from jrobkal.inference.results import SmoothResult
 from jrobkal.inference.search.gaussian import gaussian_pass
 from jrobkal.inference.search.smoother import smooth_whole
@@ -73,7 +74,7 @@ def _with_signal(model: Model, mean: Array, cov: Array, obs_weight: Array) -> Sm
 @jax.jit
 def _by_factors(given: Padded) -> SmoothResult:
     method, model = cast((given.method, given.model), given.y.dtype)
-    links, obs_weight = chain(method, model, prepare(method, model), given.y, given.length)
+    links, obs_weight = chain(method, model, prepare(method, model, given.once), given.y, given.length)
     return _with_signal(model, *follow_back(*links, given.length), obs_weight)
 
 
@@ -96,8 +97,9 @@ def smooth_checked(method: Method, model: Model, y: Array) -> SmoothResult:
         return without_steps(lambda both, y: smooth_checked(both[0], both[1], y), (method, model), y)
     if isinstance(method, Switching):
         return smooth_whole(method, model, y)[0]
-    given = padded(method, model, y)
-    if type(method) in (Kalman, RlsAo) and suits_matrices(model, working_dtype(y)):
+    dense = type(method) in (Kalman, RlsAo) and suits_matrices(model, working_dtype(y))
+    given = padded(method, model, y, (_by_matrices if dense else _by_factors).lower)
+    if dense:
         return first_steps(if_sound(_by_matrices(given), lambda: _by_factors(given)), len(y))
     return first_steps(_by_factors(given), len(y))
 

@@ -16,7 +16,8 @@ from jrobkal.backend.batches import sum_over_rows
 from jrobkal.backend.devices import room_factor
 from jrobkal.backend.driven import is_staged
 from jrobkal.backend.lengths import lengthened, namespace, padded_length
-from jrobkal.inference.forward import attempt, prepare
+from jrobkal.inference.forward import attempt
+from jrobkal.inference.preparation import prepare
 from jrobkal.inference.search.sites import all_off
 from jrobkal.learning import descent, parameters, scoring
 from jrobkal.learning.parameters import Parameters

@@ -18,7 +18,8 @@ from jrobkal.backend.devices import room_factor
 from jrobkal.backend.lengths import namespace
 from jrobkal.inference.arguments import check_method, read_observations
 from jrobkal.inference.filtering import run_filter
-from jrobkal.inference.forward import forward, numbers_carried, prepare
+from jrobkal.inference.forward import forward, numbers_carried
+from jrobkal.inference.preparation import prepare
 from jrobkal.inference.results import FilterResult, with_provisional
 from jrobkal.inference.schedule import has_schedule
 from jrobkal.learning import descent

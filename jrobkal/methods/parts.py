@@ -46,7 +46,12 @@ def _each(hook: Callable[[Method, Any], Any], method: Method, given: Constants |
 
 def prepare_once(method: Method, model: Model) -> Constants:
     """``Method.prepare_once`` throughout."""
-    return _each(lambda part, _: part.prepare_once(model), method, None)
+    return for_each(lambda part: part.prepare_once(model), method)
+
+
+def for_each(function: Callable[[Method], Any], method: Method) -> Constants:
+    """The function's result for the method and for each of its parts."""
+    return _each(lambda part, _: function(part), method, None)
 
 
 def prepare_run(method: Method, model: Model, once: Constants) -> Constants:

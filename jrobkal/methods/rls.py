@@ -1,6 +1,7 @@
 """What rLS.AO and rLS.IO share: a clipping height, and the ways to give it."""
 
 import dataclasses
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import jax
@@ -67,6 +68,7 @@ class Rls(Method):
         elif self.radius is not None and jnp.ndim(self.radius):
             require_steady(~jnp.isnan(self._largest_premium(model)), "give a single radius")
 
+    @partial(jax.jit, inline=True)
     def prepare_once(self, model: Model) -> Any:
         """What needs the steady state: the largest premium, or a range's r₀ and the radius's anchor."""
         if self.premium is not None:

@@ -23,7 +23,7 @@ from jrobkal.numerics.types import Number
 @partial(jax.jit, static_argnames="size")
 def _sample(key: Array, model: Model, radius: Array, size: int) -> tuple[Array, Array, Array]:
     step, exists = steady_clipping(lax.stop_gradient(model), "ao", read_norm("euclidean"))
-    form = step.squared_norm() / step.scale() ** 2
+    form = step.squared_norm / step.scale() ** 2
     vectors = eigenvectors(form)
     weights = jnp.maximum(jnp.sum(vectors * matmul(form, vectors), 0), 0)
     b = height_at_radius(step.law(has_rank_one(model, "ao")), lax.stop_gradient(radius).astype(form.dtype))

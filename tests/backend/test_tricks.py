@@ -1,5 +1,7 @@
 """Each trick is really applied, and changes no result."""
 
+import threading
+
 import jax
 import numpy as np
 import pytest
@@ -9,8 +11,9 @@ from jrobkal.backend import driven, kernel, lengths
 from jrobkal.backend.batches import sum_over_rows
 from jrobkal.backend.devices import Placement
 from jrobkal.backend.switch import TRICKS, plain
+from jrobkal.inference import preparation
 from jrobkal.inference.batch import run_batch
-from tests.support import close, dirty_data, output_of, python, random_model
+from tests.support import close, compilations, dirty_data, output_of, python, random_model
 
 MODEL, METHOD, Y = random_model(0, 4, 2), rk.rls_ao(1.0), dirty_data()
 SEASONAL = rk.combine(rk.local_level(1.0, 1.0), rk.seasonal(33, 0.1))
@@ -53,7 +56,7 @@ def lowered_and_result(function, argument):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("trick", sorted(set(TRICKS) - {"quick_compile", "direct_views"}))
+@pytest.mark.parametrize("trick", sorted(set(TRICKS) - {"quick_compile", "direct_views", "background_compile"}))
 @pytest.mark.optimized
 def test_a_trick_is_applied_and_changes_no_result(trick):
     if trick == "one_kernel" and not kernel.AVAILABLE:
@@ -64,6 +67,21 @@ def test_a_trick_is_applied_and_changes_no_result(trick):
         plain_text, plain_result = lowered_and_result(function, argument)
     assert text.count(sign) > plain_text.count(sign) if shows else text.count(sign) < plain_text.count(sign)
     jax.tree.map(lambda ours, theirs: close(ours, theirs, 1e-10), result, plain_result)
+
+
+@pytest.mark.slow
+def test_background_compile_is_applied_and_compiles_nothing_twice():
+    def run():
+        with compilations() as seen:
+            result = rk.filter(rk.rls_ao(), model := random_model(0, 2, 2), Y)
+        assert [name for name, _ in seen].count("jit(attempt_filter)") == 1
+        close(result.mean, jax.jit(rk.filter)(rk.rls_ao(), model, Y).mean)
+        return [thread is threading.current_thread() for name, thread in seen if name == "jit(_calibrate)"]
+
+    preparation._note.cache_clear()
+    with plain("background_compile"):
+        assert run() == [True]
+    assert run() == [False]
 
 
 def test_direct_views_are_applied_and_change_no_result(monkeypatch):

@@ -1,6 +1,5 @@
 """Eager calls pad their series, which changes no result and spares compiling."""
 
-import contextlib
 from functools import partial
 
 import jax
@@ -9,25 +8,10 @@ import optax
 import pytest
 
 import jrobkal as rk
-from tests.support import close, dirty_data, same_results
+from tests.support import close, compilations, dirty_data, same_results
 
 LEVEL, Y = rk.local_level(1.0, 1.0), dirty_data(q=1, steps=60)
 slow = partial(pytest.param, marks=pytest.mark.slow)
-
-
-@contextlib.contextmanager
-def compilations():
-    seen = []
-
-    def listen(event, duration, **details):
-        if "backend_compile" in event:
-            seen.append(details)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield seen
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 @pytest.mark.parametrize(
