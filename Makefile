@@ -11,7 +11,7 @@ demo: .venv-demo/.ready
 	$(call BIN,demo)/python -m jrobkal
 
 test: .venv-test/.ready
-	$(call BIN,test)/python -m pytest -n 2 --dist loadfile -q -m "not slow" --quick-emitters
+	$(call BIN,test)/python -m pytest -n 2 --dist loadfile -q -m "not slow" --compile-less
 
 test-slow: .venv-test/.ready
 	$(call BIN,test)/python -m pytest -n 2 --dist loadfile -q -m slow

@@ -2,6 +2,7 @@
 
 import gc
 import os
+import tempfile
 from pathlib import Path
 
 import jax
@@ -20,11 +21,18 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--quick-emitters", action="store_true", help="on JAX 0.10, compile with XLA's older generator")
+    parser.addoption("--compile-less", action="store_true", help="compile quickly everywhere, and each program once")
 
 
 def pytest_configure(config):
-    if config.getoption("--quick-emitters") and HAS_QUICK_EMITTERS:
+    if not config.getoption("--compile-less") or hasattr(config, "workerinput"):
+        return
+    # Through the environment, which the workers and their subprocesses inherit.
+    cache = tempfile.TemporaryDirectory()
+    config.add_cleanup(cache.cleanup)
+    os.environ["JAX_COMPILATION_CACHE_DIR"], os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = cache.name, "0"
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+    if HAS_QUICK_EMITTERS:
         os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
 
 

@@ -2,12 +2,25 @@
 
 from functools import reduce
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jrobkal.backend.switch import uses
 
 _LONGEST_NETWORK = 16
+
+
+@jax.custom_jvp
+def _ordered(a: Array, b: Array) -> tuple[Array, Array]:
+    return jnp.minimum(a, b), jnp.maximum(a, b)
+
+
+@_ordered.defjvp
+def _ordered_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[tuple[Array, Array], ...]:
+    # The built-in rule asks which input equals the minimum, and finds none if XLA has rounded that input anew.
+    swap, (a, b) = primals[1] < primals[0], tangents
+    return _ordered(*primals), (jnp.where(swap, b, a), jnp.where(swap, a, b))
 
 
 def _sorted(rows: list[Array]) -> list[Array]:
@@ -19,8 +32,7 @@ def _sorted(rows: list[Array]) -> list[Array]:
         while distance:
             for i in range(len(rows) - distance):
                 if i & stride == offset:
-                    low, high = rows[i], rows[i + distance]
-                    rows[i], rows[i + distance] = jnp.minimum(low, high), jnp.maximum(low, high)
+                    rows[i], rows[i + distance] = _ordered(rows[i], rows[i + distance])
             span, offset, distance = span // 2, stride, span - stride
         stride //= 2
     return rows

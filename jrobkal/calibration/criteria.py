@@ -30,6 +30,7 @@ def _with_limits(share: Array, height: Callable[[Array], Array]) -> Array:
     return jnp.where(inside, height(jnp.where(inside, share, 0.5)), jnp.where(share <= 0, jnp.inf, 0))
 
 
+@jax.jit
 def height_at_radius(law: Law, radius: Array) -> Array:
     """Solve ``(1 - r) E(R - b)₊ = r b``."""
 
@@ -44,6 +45,7 @@ def height_at_radius(law: Law, radius: Array) -> Array:
     return _with_limits(radius, height)
 
 
+@jax.jit
 def height_at_loss(law: Law, share: Array) -> Array:
     """The height that loses the given share of what a height of 0 would."""
 

@@ -90,6 +90,7 @@ def _double(closed: Array, information: Array, change: Array, base: Array) -> Ar
     return jnp.where(settled, base + change, jnp.nan)
 
 
+@jax.jit
 def _search(transition: Array, observation: Array, state_cov: Array, obs_cov: Array) -> Array:
     size, eps = len(transition), jnp.finfo(transition.dtype).eps
     # A few ordinary steps let the state noise reach every reading. Then: double, check, and if

@@ -1,7 +1,9 @@
 """Covariances as weighted factors, which rounding cannot make indefinite."""
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -51,6 +53,7 @@ class Factor(NamedTuple):
         return Factor(jnp.hstack([self.basis, other.basis]), jnp.hstack([self.weights, other.weights]))
 
 
+@partial(jax.jit, static_argnames="strict")
 def factorize(cov: Array, *, strict: bool = True) -> Factor:
     """Factor a positive semidefinite matrix, pivoting on the diagonal.
 
@@ -116,6 +119,7 @@ def orthogonalize(rows: Array, weights: Array, count: int, amplitude: float | No
     return Factor(lower, pivots), rest
 
 
+@jax.jit
 def compress(factor: Factor) -> Factor:
     """The same covariance with a square basis."""
     return orthogonalize(factor.basis, factor.weights, len(factor.basis))[0]

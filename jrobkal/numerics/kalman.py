@@ -7,8 +7,10 @@ The means follow in ``methods/step.py``. Covariances are kept as factors, so tha
 make them indefinite.
 """
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -87,6 +89,7 @@ def predict(filtered: Covariance, transition: Array, noise: Factor) -> Covarianc
     return filtered.mapped(transition).plus(noise).compressed()
 
 
+@partial(jax.jit, static_argnames="amplitude")
 def update(
     predicted: Covariance, observation: Array, noise: Factor, observed: Array, amplitude: float | None = None
 ) -> tuple[Gain, Covariance]:

@@ -89,7 +89,8 @@ def test_matrices_give_what_factors_give(kind, name):
         agree(rk.smooth(given.method, model, given.y[:60]), smoothing._by_factors(given), 60)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_a_known_state_does_not_pass_for_unknown_while_a_gap_delays_the_start(dtype):
     model = rk.combine(seasonal(3), rk.seasonal(5, 0.1), rk.autoregressive([0.5], 1.0))
     y = np.where((np.arange(60) % 5 == 2) & (np.arange(60) < 40), np.nan, Y[:, 0]).astype(dtype)

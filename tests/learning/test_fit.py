@@ -81,6 +81,7 @@ def test_combined_ready_made_models_reach_statsmodels_likelihood():
     close([level["obs_var"], level["state_var"], season["state_var"]], peer.params, 1e-3)
 
 
+@pytest.mark.slow
 def test_a_prior_too_wide_for_scoring_still_gives_the_filters_likelihood():
     def build(params):
         return rk.local_level(*params, 0.0, 1e22)
