@@ -54,6 +54,16 @@ def _smoothing() -> Work:
     return "first `smooth` of a monthly series", rk.smooth, (rk.switching(), monthly_model(), monthly(0)[1])
 
 
+def _seasonal() -> Work:
+    model = rk.combine(rk.local_linear_trend(0.09, 1e-4, 1.0), rk.seasonal(168, 1e-2))
+    return "`filter`, period 168", rk.filter, (rk.kalman(), model, readings("scalar", 300))
+
+
+def _eager(name: str, size: str, steps: int) -> Work:
+    arguments = getattr(rk, name)(), dense_model(size), readings(size, steps)
+    return f"eager `filter` with `{name}`, {size}, {steps:,} steps", rk.filter, arguments
+
+
 WORK: dict[str, Callable[[], Work]] = {
     "one_kernel": partial(_single, "scalar", "rls_ao"),
     "short_sums": partial(_batch, "scalar", 128, True, "switching"),
@@ -67,33 +77,34 @@ WORK: dict[str, Callable[[], Work]] = {
     "batch_branches": _mapped,
     "padded_groups": _tuning,
     "quick_compile": _smoothing,
+    "shifts": _seasonal,
+    "early_stop": partial(_eager, "wolf", "4x2", 2100),
+    "direct_views": partial(_eager, "kalman", "scalar", 100),
+    "background_compile": partial(_eager, "rls_ao", "4x2", 100),
 }
+# These act on eager calls alone, which cannot be kept compiled both ways, and so are not interleaved.
+EAGER = ("quick_compile", "early_stop", "direct_views", "background_compile")
 
 
 def measure(trick: str) -> None:
     """Print the ratios of the compiled times, interleaved, and of the first calls."""
     title, function, arguments = WORK[trick]()
-    arguments, runs, firsts = (
-        jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jnp.asarray(x), arguments),
-        [],
-        [],
-    )
+    arguments, runs, firsts, later = jax.tree.map(jnp.asarray, arguments), [], [], []
 
-    # That trick concerns the first eager call only.
-    eager = trick == "quick_compile"
+    def build() -> None:
+        jax.clear_caches()
+        if trick in EAGER:
+            firsts.append(seconds(run := partial(function, *arguments)))
+            later.append(statistics.median(seconds(run) for _ in range(101)))
+        else:
+            firsts.append(seconds(lambda: runs.append(jax.jit(lambda *x: function(*x)).lower(*arguments).compile())))
 
-    def build() -> Any:
-        if eager:
-            return function(*arguments)
-        return runs.append(partial(jax.jit(lambda *x: function(*x)).lower(*arguments).compile(), *arguments))
-
-    jax.clear_caches()
-    firsts.append(seconds(build))
+    build()
     with plain(trick):
-        firsts.append(seconds(build))
-    times = [[seconds(run) for run in runs] for _ in range(15)]
-    ratio = "" if eager else f"{statistics.median(without / with_trick for with_trick, without in times):.2f}"
-    print(f"| `{trick}` | {title} | {ratio} | {firsts[1] / firsts[0]:.2f} |", flush=True)
+        build()
+    times = [later] if later else [[seconds(partial(run, *arguments)) for run in runs] for _ in range(15)]
+    ratio = statistics.median(without / with_trick for with_trick, without in times)
+    print(f"| `{trick}` | {title} | {ratio:.2f} | {firsts[1] / firsts[0]:.2f} |", flush=True)
 
 
 if __name__ == "__main__":

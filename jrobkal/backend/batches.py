@@ -40,7 +40,7 @@ def shortcut(allowed: Array, quick: Callable[..., Any], full: Callable[..., Any]
     For use inside a loop. A GPU would wait for the host to read the condition, and devices for each other.
     """
     full = jax.jit(full, inline=True)
-    return lax.platform_dependent(
+    return loops.by_platform(
         allowed,
         *operands,
         cpu=lambda allowed, *operands: loops.cond(for_whole_batch(allowed), quick, full, *operands),
@@ -60,7 +60,7 @@ def unless(done: Array, update: Callable[[Any], Any], state: Any, in_place: bool
     def at_most_once(state: Any) -> Any:
         return loops.while_loop(lambda both: ~both[0], lambda both: (~both[0], update(both[1])), (done, state))[1]
 
-    return lax.platform_dependent(state, cpu=at_most_once, default=update)
+    return loops.by_platform(state, cpu=at_most_once, default=update)
 
 
 def is_batched(x: Any) -> bool:
@@ -99,7 +99,7 @@ def map_in_tiles(function: Callable[[Any], Any], batch: Array, tile: int) -> Any
         shapes = jax.eval_shape(function, batch[:tile])
         return loops.fori_loop(0, tiles, fill, jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), shapes))
 
-    return lax.platform_dependent(cpu=tiled, default=lambda: function(batch))
+    return loops.by_platform(cpu=tiled, default=lambda: function(batch))
 
 
 def sum_over_rows(function: Callable[[Any], Array], rows: Any, at_once: int) -> Array:

@@ -95,20 +95,26 @@ def while_loop(goes_on: Callable[[Carry], Array], body: Callable[[Carry], Carry]
 
 def switch(index: Array, branches: list[Callable[..., Carry]], *operands: Any) -> Carry:
     """``lax.switch``."""
-    return lax.switch(index, _alike(index, branches, operands), *operands)
+    return lax.switch(index, _alike(branches, operands, index), *operands)
 
 
 def cond(condition: Array, if_true: Callable[..., Carry], if_false: Callable[..., Carry], *operands: Any) -> Carry:
     """``lax.cond``."""
-    if_true, if_false = _alike(condition, [if_true, if_false], operands)
+    if_true, if_false = _alike([if_true, if_false], operands, condition)
     return lax.cond(condition, if_true, if_false, *operands)
 
 
-def _alike(choice: Array, branches: list[Callable[..., Any]], operands: tuple[Any, ...]) -> list[Callable[..., Any]]:
+def by_platform(*operands: Any, cpu: Callable[..., Carry], default: Callable[..., Carry]) -> Carry:
+    """``lax.platform_dependent``."""
+    cpu, default = _alike([cpu, default], operands)
+    return lax.platform_dependent(*operands, cpu=cpu, default=default)
+
+
+def _alike(branches: list[Callable[..., Any]], operands: tuple[Any, ...], *choice: Array) -> list[Callable[..., Any]]:
     if not is_manual():
         return branches
     each = [_result_axes(branch, *operands) for branch in branches]
-    axes = [_axes_of(choice)[0].union(*alternatives) for alternatives in zip(*each, strict=True)]
+    axes = [frozenset[Any]().union(*_axes_of(choice), *alternatives) for alternatives in zip(*each, strict=True)]
     return [_like(branch, lambda: axes) for branch in branches]
 
 

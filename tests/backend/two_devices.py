@@ -50,6 +50,7 @@ def test_the_mesh_need_not_be_set(kind):
         (METHOD, LEVEL),
         (rk.rls_ioao(), random_model(0, 2, 2)),
         (rk.switching(1), LEVEL),
+        (METHOD, rk.combine(rk.local_linear_trend(0.1, 0.01, 1.0), rk.seasonal(12, 0.01))),
         (rk.wolf(), rk.nonlinear_model(lambda x: 0.9 * x, jnp.tanh, 1, 1, 0, 1)),
     ],
 )
