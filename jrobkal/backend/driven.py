@@ -11,6 +11,7 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import find_top_trace
 
 from jrobkal.backend import loops
 from jrobkal.backend.batches import for_whole_batch
@@ -23,10 +24,14 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 HAS_QUICK_EMITTERS = jax.__version_info__[:2] == (0, 10)
 _QUICK = {"xla_cpu_use_fusion_emitters": False}
 
+with jax.ensure_compile_time_eval():
+    _NO_TRANSFORMATION = find_top_trace(())
+
 
 def is_staged(tree: Any) -> bool:
     """Whether results computed from the tree are traced, as even constants' are inside ``jit``."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((tree, jnp.add(0, 0))))
+    probe = None if find_top_trace(()) is _NO_TRANSFORMATION else jnp.add(0, 0)
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((tree, probe)))
 
 
 def piece(function: Function) -> Function:

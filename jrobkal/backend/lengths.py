@@ -84,9 +84,9 @@ def first_steps(tree: Tree, steps: int) -> Tree:
     """The first steps of each array that has an axis. They must be one program's results."""
     leaves, structure = jax.tree.flatten(tree)
     if not is_on_host(leaves[0]):
-        return structure.unflatten(x[:steps] if x.ndim and len(x) > steps else x for x in leaves)
+        return jax.tree.unflatten(structure, [x[:steps] if x.shape[:1] > (steps,) else x for x in leaves])
     place = _placer(leaves[0])
-    return structure.unflatten(place(np.asarray(x)[:steps]) if x.shape[:1] > (steps,) else x for x in leaves)
+    return jax.tree.unflatten(structure, [place(np.asarray(x)[:steps]) if x.shape[:1] > (steps,) else x for x in leaves])
 
 
 def skipping_padding(body: Body) -> Body:

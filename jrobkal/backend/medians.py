@@ -8,16 +8,18 @@ from jax import Array
 
 from jrobkal.backend.switch import uses
 
+Pair = tuple[Array, Array]
+
 _LONGEST_NETWORK = 16
 
 
 @jax.custom_jvp
-def _ordered(a: Array, b: Array) -> tuple[Array, Array]:
+def _ordered(a: Array, b: Array) -> Pair:
     return jnp.minimum(a, b), jnp.maximum(a, b)
 
 
 @_ordered.defjvp
-def _ordered_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[tuple[Array, Array], ...]:
+def _ordered_jvp(primals: Pair, tangents: Pair) -> tuple[Pair, Pair]:
     # The built-in rule asks which input equals the minimum, and finds none if XLA has rounded that input anew.
     swap, (a, b) = primals[1] < primals[0], tangents
     return _ordered(*primals), (jnp.where(swap, b, a), jnp.where(swap, a, b))
