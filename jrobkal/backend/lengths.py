@@ -86,7 +86,9 @@ def first_steps(tree: Tree, steps: int) -> Tree:
     if not is_on_host(leaves[0]):
         return jax.tree.unflatten(structure, [x[:steps] if x.shape[:1] > (steps,) else x for x in leaves])
     place = _placer(leaves[0])
-    return jax.tree.unflatten(structure, [place(np.asarray(x)[:steps]) if x.shape[:1] > (steps,) else x for x in leaves])
+    return jax.tree.unflatten(
+        structure, [place(np.asarray(x)[:steps]) if x.shape[:1] > (steps,) else x for x in leaves]
+    )
 
 
 def skipping_padding(body: Body) -> Body:

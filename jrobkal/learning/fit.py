@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable, Collection, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,22 +12,22 @@ from jaxtyping import PyTree
 
 from jrobkal.backend.driven import frozen, is_staged
 from jrobkal.backend.lengths import namespace, padded_length
-from jrobkal.inference.arguments import check_method, read_observations
+from jrobkal.inference.arguments import check_method
 from jrobkal.inference.calendar import warn_if_uneven
 from jrobkal.inference.search.sites import all_off
 from jrobkal.inference.search.smoother import rates_only, read_series
-from jrobkal.learning import descent, gaussian, misfit, parameters, ready_made, robust, scoring
+from jrobkal.learning import descent, gaussian, misfit, ready_made, robust, scoring
 from jrobkal.learning.fitted import Fit, Statistics, standard_errors, with_statistics
-from jrobkal.learning.parameters import Layout, Parameters
+from jrobkal.learning.parameters import Parameters
+from jrobkal.learning.posing import pose
 from jrobkal.methods.kalman import Kalman
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.switching import Switching, switching
-from jrobkal.models.base import Model, parts_of, shortened, with_parts
-from jrobkal.models.nonlinear import captured
+from jrobkal.models.base import Model, shortened
 from jrobkal.numerics.containers import index_of
-from jrobkal.numerics.functions import call, capture, with_values
-from jrobkal.numerics.inputs import as_floats, count, working_dtype
-from jrobkal.numerics.trees import Static, cast, is_traced
+from jrobkal.numerics.functions import call
+from jrobkal.numerics.inputs import count
+from jrobkal.numerics.trees import cast, is_traced
 from jrobkal.numerics.types import Batch, Series
 
 
@@ -39,38 +38,6 @@ class Fitted(NamedTuple):
     warnings: list[str]
     problem: scoring.Problem | None
     outcome: robust.Outcome | None
-
-
-@dataclasses.dataclass(frozen=True)
-class _ReadyModel:
-    """A ready-made model reads nothing but its arguments, so it need not be traced at every call."""
-
-    build: ready_made.Builder
-    layout: Layout
-
-    def __call__(self, known: Any, values: Array) -> Model:
-        return cast(self.build(self.layout.rebuild(values), cast(known, values.dtype)), values.dtype)
-
-
-@partial(jax.jit, static_argnums=0)
-def _traced_parts(model_at: _ReadyModel, known: Any, values: Array) -> Any:
-    """The names that ``jit`` drops."""
-    return Static(parts_of(model_at.build(model_at.layout.rebuild(values), known)))
-
-
-_find_scales = jax.jit(parameters.are_scales, static_argnums=2)
-
-
-def _read_series(y: Any, obs_dim: int | None) -> Any:
-    """The data as ``(N, T, q)``. Without a model to ask, two axes are steps and coordinates."""
-    data = as_floats("y", y)
-    if data.ndim == 1 or (data.ndim == 2 and obs_dim == 1 and data.shape[1] != 1 and not hasattr(y, "iloc")):
-        data = data[..., None]
-    if data.ndim not in (2, 3) or (obs_dim is None and data.shape[-1] > data.shape[-2]):
-        raise ValueError(f"y has shape {data.shape}; give (T,), (T, q) with time first, or (N, T, q) for a batch")
-    if not is_traced(present := namespace(data).isfinite(data).sum()) and present < 2:
-        raise ValueError("y has fewer than two observed values, so there is nothing to fit")
-    return data if data.ndim == 3 else data[None]
 
 
 def fit(
@@ -127,37 +94,6 @@ def fit(
     return fitted.fit
 
 
-def _parameters(
-    build: Any, params: Any, y: Any, fixed: Any
-) -> tuple[Parameters, Layout, Callable[[Array], Model], Any]:
-    """What is to be estimated and its layout; the model to hand back for given values; and the data ``(N, T, q)``."""
-    if not ready_made.is_ready_made(build):
-        if not callable(build) or not isinstance(model := build(params), Model):
-            raise ValueError("build must be a function that takes params and returns a model")
-        ys = read_observations(_read_series(y, model.obs_dim), model, ("N", "T"))
-        layout, values = parameters.flatten(params, fixed, dtype := working_dtype(ys))
-        model_at = capture(lambda values: cast(captured(build(layout.rebuild(values)), dtype), dtype), values)
-
-        def own(values: Array) -> Model:
-            return with_parts(cast(final := build(layout.rebuild(values)), dtype), parts_of(final))
-
-        return Parameters(model_at, values, _find_scales(model_at, values, layout.free), layout.free), layout, own, ys
-    ys = _read_series(y, None)
-    builder, known, start, held = ready_made.prepare(build, params, ys)
-    if params is not None or held:
-        # Outside jit, so that a bad value is named.
-        builder(start, known)
-    masks = zip(parameters.fixed_masks(start, fixed), parameters.fixed_masks(start, held), strict=True)
-    fixed = jax.tree.unflatten(jax.tree.structure(start), [a | b for a, b in masks])
-    layout, values = parameters.flatten(start, fixed, working_dtype(ys))
-    model_at = with_values(ready := _ReadyModel(builder, layout), known)
-    names, model = _traced_parts(ready, known, values).value, call(model_at, values)
-    ys = read_observations(_read_series(y, model.obs_dim), model, ("N", "T"))
-    guessed = params is None
-    scales = ready_made.variances(start)[list(layout.free)] if guessed else _find_scales(model_at, values, layout.free)
-    return Parameters(model_at, values, scales, layout.free), layout, lambda x: with_parts(call(model_at, x), names), ys
-
-
 def _problem(given: Parameters, ys: Any, staged: bool) -> scoring.Problem:
     readings = read_series(ys, ys.shape[1] if staged else padded_length(ys.shape[1]))
     return scoring.Problem(given.model_at, given.start, given.scales, given.free, readings)
@@ -181,7 +117,7 @@ def fit_checked(
     progress: bool | None,
 ) -> Fitted:
     """``fit``, with a robust fit's details, and with its warnings as a list."""
-    given, layout, final_model, ys = _parameters(build, params, y, fixed)
+    given, layout, ys, final_model, final_params = pose(build, params, y, fixed)
     dtype, chosen = given.start.dtype, switching() if method is None else method
     first = call(given.model_at, given.start)
     check_method(chosen, shortened(first, ys.shape[1]), ys.shape[1])
@@ -208,7 +144,7 @@ def fit_checked(
         posed = frozen(problem or _problem(given, ys, staged))
         sites = all_off(first, posed.readings.y) if outcome is None else outcome.answer.sites
         held = tuple(slot if isinstance(slot, tuple | str) else 0 for slot in layout.slots)
-        return dataclasses.replace(layout, slots=held).rebuild(standard_errors(posed, values, sites))
+        return final_params(dataclasses.replace(layout, slots=held).rebuild(standard_errors(posed, values, sites)))
 
     model, causes = final_model(values), []
     visible = not is_traced((values, model, ys))
@@ -221,6 +157,6 @@ def fit_checked(
             cause = "raise iterations, or check that the data can tell the parameters apart"
             cause = cause if log_likelihood > -jnp.inf else "the likelihood is not finite at the starting values"
             causes.append(f"fit did not converge in {len(losses)} iterations: {cause}")
-    fitted = Fit(layout.rebuild(values), model, chosen, converged, losses)
+    fitted = Fit(final_params(layout.rebuild(values)), model, chosen, converged, losses)
     statistics = Statistics(log_likelihood, steps, states + len(given.free), stderr)
     return Fitted(with_statistics(fitted, statistics), causes, problem, outcome)

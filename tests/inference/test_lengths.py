@@ -45,6 +45,41 @@ def test_padding_changes_nothing(verb, name):
     same_results(verb(method, LEVEL, Y[:24]), jax.jit(verb)(method, LEVEL, Y[:24]))
 
 
+def timed_parts(steps):
+    """Uneven times, a variance for each reading, regressors and a finished part."""
+    dt, noise, x, z = np.random.default_rng(0).uniform(0.5, 2, (4, 200))[:, :steps]
+    return [partial(rk.local_level, dt=dt, obs_var=noise[:, None]), partial(rk.regression, x, 0.0), rk.regression(z)]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [rk.kalman(), None], ids=["gaussian", "robust"])
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_fit_with_time_axes_of_a_similar_length_compiles_nothing(method):
+    y, parts = dirty_data(q=1, steps=90), timed_parts(85)
+    rk.fit(timed_parts(80), y[:80], method=method)
+    with compilations() as seen:
+        fitted = rk.fit(parts, y[:82], method=method)
+    assert not seen
+    assert len(fitted.model.observation) == len(fitted.params[0]["dt"]) == len(fitted.stderr[0]["obs_var"]) == 85
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("steps", [50, 80])
+def test_padded_time_axes_leave_a_fit_as_it_is(steps):
+    y, (level, effect, finished) = dirty_data(q=1, steps=steps), timed_parts(steps)
+    fitted = rk.fit([level, effect, finished], y, method=rk.kalman())
+    plain = rk.fit(lambda variance: rk.combine(level(variance), effect(), finished), 1.0, y, method=rk.kalman())
+    close(fitted.params[0]["state_var"], plain.params, 1e-4)
+    close(fitted.stderr[0]["state_var"], plain.stderr, 1e-4)
+    close(fitted.log_likelihood, plain.log_likelihood)
+    close(fitted.model.observation, plain.model.observation)
+
+
+def test_padding_does_not_make_up_for_missing_regressors():
+    with pytest.raises(ValueError, match=r"70.*72|72.*70"):
+        rk.fit([rk.local_level, partial(rk.regression, np.arange(70.0))], dirty_data(q=1, steps=72))
+
+
 @pytest.mark.slow
 def test_padding_cannot_overflow_an_explosive_model():
     y = np.random.default_rng(0).normal(size=130)
