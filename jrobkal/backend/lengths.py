@@ -50,8 +50,9 @@ def _placer(x: Any) -> Callable[[np.ndarray], Array]:
     if not isinstance(x, jax.Array):
         return jax.device_put
     sharding, committed = x.sharding, x.committed
-    if _put_directly and uses("direct_views") and isinstance(sharding, jax.sharding.SingleDeviceSharding):
-        devices = list(sharding.device_set)
+    devices = list(sharding.device_set)
+    # An array on a mesh carries the mesh in its type, even with one device.
+    if _put_directly and uses("direct_views") and len(devices) == 1 and not hasattr(sharding, "mesh"):
         return lambda values: _put_directly(_aval(values.shape, values.dtype), sharding, [values], devices, committed)
     return partial(jax.device_put, device=sharding if committed else None)
 
