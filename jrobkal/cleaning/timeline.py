@@ -11,6 +11,7 @@ from jrobkal.models import structural
 from jrobkal.models.base import Model, reordered, varying
 from jrobkal.numerics.containers import column_names
 from jrobkal.numerics.inputs import as_floats
+from jrobkal.numerics.times import as_steps
 
 # Gaps are filled with missing readings as long as that makes the series at most this many times as long,
 # or leaves it short.
@@ -67,7 +68,7 @@ class Timeline(NamedTuple):
                 raise ValueError("the times are irregular, and an autoregression needs equal steps")
             if constructor is structural.seasonal and not given.get("harmonics"):
                 given["harmonics"] = max(int(given["period"] - 1) // 2, 1)
-            given["dt"] = self.dt
+            given["dt"] = self.dt * np.asarray(as_steps(given.get("dt", 1.0)))
         return partial(constructor, **given)
 
 

@@ -131,6 +131,16 @@ def test_uneven_unsorted_and_repeated_times(on_grid):
     assert (np.diff(result.plot()[0].lines[1].get_xdata()).astype(float) >= 0).all()
 
 
+@slow
+@pytest.mark.parametrize("dt", [3.0, pd.Timedelta(days=3)])
+def test_a_given_dt_is_the_length_of_the_usual_step_at_irregular_times(dt):
+    random = np.random.default_rng(0)
+    index = pd.Timestamp("2020") + pd.to_timedelta(random.uniform(1, 5, 60).cumsum(), "D")
+    y = pd.Series(random.normal(size=60).cumsum() + 2 * random.normal(size=60), index)
+    per_day, per_step = partial(rk.local_level, state_var=0.3, dt=dt), partial(rk.local_level, state_var=0.9)
+    close(rk.clean(y, per_day).fit.model.state_cov, rk.clean(y, per_step).fit.model.state_cov)
+
+
 def test_a_finished_model_takes_the_gaps_of_a_dated_index():
     y = pd.Series([0.0, 0, 0, 10], pd.Timestamp("2021") + pd.to_timedelta([0, 1, 2, 60], "D"))
     model = rk.local_level(1.0, 1.0)
