@@ -8,7 +8,7 @@ import numpy as np
 from jrobkal.inference.calendar import clock_of
 from jrobkal.learning.ready_made import arguments_of, constructor_of, is_by_step
 from jrobkal.models import structural
-from jrobkal.models.base import Model, reordered, varying
+from jrobkal.models.base import Model, reordered, timed_fields, varying
 from jrobkal.numerics.containers import column_names
 from jrobkal.numerics.inputs import as_floats
 from jrobkal.numerics.times import as_steps
@@ -54,7 +54,7 @@ class Timeline(NamedTuple):
         """A model or a ready-made part, with its arguments by step and told of the times."""
         if isinstance(part, Model):
             lengths = [len(x) for x in varying(part).values()]
-            if self.dt is not None and not {"transition", "state_cov"} & set(varying(part)) and not _is_still(part):
+            if self.dt is not None and not timed_fields(part) and not _is_still(part):
                 raise ValueError("the times are irregular, so a finished model needs dt=; or pass its constructor")
             return reordered(part, self._rows_of(lengths[0])) if lengths else part
         constructor, given = constructor_of(part), arguments_of(part)
@@ -81,7 +81,7 @@ def _is_still(model: Any) -> bool:
 def keeps_its_own_time(part: Any) -> bool:
     """Whether the user has given the part its times."""
     if isinstance(part, Model):
-        return bool({"transition", "state_cov", "inputs"} & set(varying(part)))
+        return bool(timed_fields(part, inputs=True))
     return np.ndim(arguments_of(part).get("dt", 1.0)) > 0
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jrobkal.inference.tables import import_pandas
-from jrobkal.models.base import Model, varying
+from jrobkal.models.base import Model, timed_fields
 from jrobkal.numerics.times import as_times, in_days, usual_gap
 from jrobkal.numerics.trees import is_traced
 
@@ -68,7 +68,7 @@ def clock_of(index: Any) -> Clock | None:
 
 def warn_if_uneven(index: Any, model: Model, stacklevel: int) -> None:
     """Warn where a model that takes even steps meets readings that are not evenly spaced."""
-    if index is None or {"transition", "state_cov", "inputs"} & set(varying(model)):
+    if index is None or timed_fields(model, inputs=True):
         return
     if (clock := clock_of(index)) is not None and not clock.is_even:
         step = int(np.argmax(~(np.abs(np.diff(clock.times) - 1) <= _SLACK))) + 1
@@ -81,7 +81,7 @@ def warn_if_uneven(index: Any, model: Model, stacklevel: int) -> None:
 
 def goes_on_as_usual(index: Any, model: Model) -> bool:
     """False if the model was told of uneven times, and its steps past the data differ from the usual ones."""
-    timed = [x for name, x in varying(model).items() if name in ("transition", "state_cov")]
+    timed = timed_fields(model)
     if not timed or is_traced(timed) or (clock := clock_of(index)) is None or clock.is_even:
         return True
     usual = int(np.argmin(np.abs(np.diff(clock.times) - 1))) + 1

@@ -15,7 +15,7 @@ from jrobkal.backend.lengths import namespace, padded_length
 from jrobkal.inference.arguments import check_method
 from jrobkal.inference.calendar import warn_if_uneven
 from jrobkal.inference.search.sites import all_off
-from jrobkal.inference.search.smoother import rates_only, read_series
+from jrobkal.inference.search.smoother import padded_readings, rates_only
 from jrobkal.learning import descent, gaussian, misfit, ready_made, robust, scoring
 from jrobkal.learning.fitted import Fit, Statistics, standard_errors, with_statistics
 from jrobkal.learning.parameters import Parameters
@@ -95,7 +95,7 @@ def fit(
 
 
 def _problem(given: Parameters, ys: Any, staged: bool) -> scoring.Problem:
-    readings = read_series(ys, ys.shape[1] if staged else padded_length(ys.shape[1]))
+    readings = padded_readings(ys, ys.shape[1] if staged else padded_length(ys.shape[1]))
     return scoring.Problem(given.model_at, given.start, given.scales, given.free, readings)
 
 

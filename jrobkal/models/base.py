@@ -72,6 +72,12 @@ def varying(model: Model) -> dict[str, Array]:
     return {name: x for name, x in fields.items() if x is not None and x.ndim > model._AXES[name]}
 
 
+def timed_fields(model: Model, inputs: bool = False) -> list[Array]:
+    """The varying fields through which a model knows its times. With ``inputs``, those count as telling the time."""
+    timed = ("transition", "state_cov", "inputs") if inputs else ("transition", "state_cov")
+    return [x for name, x in varying(model).items() if name in timed]
+
+
 def parts_of(model: Model) -> tuple[names.Part, ...]:
     """The model's parts, with the names of their states."""
     given = model._names or ()

@@ -37,7 +37,7 @@ class Shocks(NamedTuple):
 _screened = jax.jit(lambda ys, length: over_series(lambda y: screened(y, length), ys))
 
 
-def read_series(ys: Any, steps: int) -> Readings:
+def padded_readings(ys: Any, steps: int) -> Readings:
     """The series ``(N, T, q)``, with gaps appended up to ``steps``."""
     return _screened(lengthened(ys, steps, 1, np.inf), np.int32(ys.shape[1]))
 
@@ -75,7 +75,7 @@ def _summary(
 
 def _searched(method: Switching, model: Model, y: Any, steps: int) -> tuple[tuple[Any, ...], sweeps.State, Any]:
     """What each sweep takes, the search's result, and whether the method is wary."""
-    readings, wary = read_series(indexed_on_host(y, None), steps), np.array(method.wary)
+    readings, wary = padded_readings(indexed_on_host(y, None), steps), np.array(method.wary)
     method, model = rates_only(method, readings.y.dtype), cast(lengthened_model(model, steps), readings.y.dtype)
     inputs = method, model, readings, layouts(model, readings)
     return inputs, sweeps.search(*inputs, all_off(model, readings.y), sweeps.Orders(wary=wary)), wary
