@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import pytest
 
 import jrobkal
-from jrobkal.backend.driven import HAS_QUICK_EMITTERS
 
 # Tracing makes millions of objects that live on, and Python would search them all for cycles again and again.
 gc.set_threshold(200_000, 20, 100)
@@ -21,7 +20,11 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--compile-less", action="store_true", help="compile quickly everywhere, and each program once")
+    parser.addoption(
+        "--compile-less",
+        action="store_true",
+        help="compile quickly everywhere, and each program once",
+    )
 
 
 def pytest_configure(config):
@@ -30,10 +33,16 @@ def pytest_configure(config):
     # Through the environment, which the workers and their subprocesses inherit.
     cache = tempfile.TemporaryDirectory()
     config.add_cleanup(cache.cleanup)
-    os.environ["JAX_COMPILATION_CACHE_DIR"], os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = cache.name, "0"
+    (
+        os.environ["JAX_COMPILATION_CACHE_DIR"],
+        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"],
+    ) = cache.name, "0"
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
-    if HAS_QUICK_EMITTERS:
-        os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+    # JAX 0.10 still has an older code generator, which compiles sooner.
+    if jax.__version_info__[:2] == (0, 10):
+        os.environ["XLA_FLAGS"] = (
+            os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+        )
 
 
 @pytest.fixture(autouse=True)
@@ -44,7 +53,9 @@ def _names_for_examples(doctest_namespace):
 @pytest.fixture(autouse=True)
 def _compile_quickly(request):
     # Most tests compile for longer than they run.
-    jax.config.update("jax_disable_most_optimizations", request.node.get_closest_marker("optimized") is None)
+    jax.config.update(
+        "jax_disable_most_optimizations", request.node.get_closest_marker("optimized") is None
+    )
 
 
 @pytest.fixture(autouse=True)

@@ -17,8 +17,12 @@ from jrobkal import outliers
 KEY, FRESH = 0, 1
 
 
-def _mse(methods: dict[str, Any], model: Any, scenarios: dict[str, Any], steps: int, replicates: int) -> Any:
-    return rk.study(methods, model, scenarios, jax.random.key(FRESH), steps=steps, replicates=replicates).mse
+def _mse(
+    methods: dict[str, Any], model: Any, scenarios: dict[str, Any], steps: int, replicates: int
+) -> Any:
+    return rk.study(
+        methods, model, scenarios, jax.random.key(FRESH), steps=steps, replicates=replicates
+    ).mse
 
 
 def methods() -> None:
@@ -29,7 +33,9 @@ def methods() -> None:
         prmh = {"PRMH": rk.paper.methods()["prmh"]} if model.state_dim == 1 else {}
         for scenario, errors in _mse(named | prmh, model, scenarios, steps, 2000).items():
             runs = simulated(model, scenarios[scenario], steps, 2000)
-            oracle = "" if runs.ao.all() else squared_error(told(rk.filter, model, runs), runs.states)
+            oracle = (
+                "" if runs.ao.all() else squared_error(told(rk.filter, model, runs), runs.states)
+            )
             row(f"{title}, {scenario}", [*errors.values(), *([] if prmh else [""]), oracle])
 
 
@@ -38,16 +44,27 @@ def hard_cases() -> None:
     named = contenders()
 
     def errors(model: Any, ys: Any, truth: Any, part: Any = np.s_[...]) -> list[float]:
-        return [squared_error(rk.filter_batch(method, model, ys).mean[part], truth[part]) for method in named.values()]
+        return [
+            squared_error(rk.filter_batch(method, model, ys).mean[part], truth[part])
+            for method in named.values()
+        ]
 
     row("case", [*named, "median", "oracle"])
     cases = [(8, kind, False) for kind in ("clean", "scattered", "biased", "dead", "stuck")]
     for count, kind, jumps in [*cases, *((count, "scattered", True) for count in (8, 3, 30))]:
-        truth, ys, bad, variance = series.faulty_sensors(kind, count, 200 if count < 30 else 20, jumps=jumps)
-        rivals = [np.mean((x - truth) ** 2) for x in (np.median(ys, 2), series.sensor_oracle(ys, bad, variance))]
+        truth, ys, bad, variance = series.faulty_sensors(
+            kind, count, 200 if count < 30 else 20, jumps=jumps
+        )
+        rivals = [
+            np.mean((x - truth) ** 2)
+            for x in (np.median(ys, 2), series.sensor_oracle(ys, bad, variance))
+        ]
         cells = errors(series.sensor_model(count), ys, truth[..., None])
         row(f"{count} sensors, {kind}{', jumps' * jumps}", [*cells, *rivals])
-    t, noise = np.maximum(np.arange(200.0) - 90, 0)[None, :, None], np.random.default_rng(0).normal(size=(200, 200, 1))
+    t, noise = (
+        np.maximum(np.arange(200.0) - 90, 0)[None, :, None],
+        np.random.default_rng(0).normal(size=(200, 200, 1)),
+    )
     for title, truth in {"ramp of 50 a step": 50 * t, "10% growth a step": 1.1**t}.items():
         row(title, [*errors(rk.paper.model(), truth + noise, truth), "", 1.0])
     model, states, ys = series.planar_tracking(200)
@@ -69,7 +86,9 @@ def heights(models: int = 100) -> None:
             state, obs = random.normal(size=(p, p)), random.normal(size=(q, q))
             transition = 0.95 * np.linalg.qr(random.normal(size=(p, p)))[0]
             prior = np.zeros(p), 10 ** random.uniform(-2, 3, p)
-            model = rk.linear_model(transition, random.normal(size=(q, p)), state @ state.T, obs @ obs.T, *prior)
+            model = rk.linear_model(
+                transition, random.normal(size=(q, p)), state @ state.T, obs @ obs.T, *prior
+            )
             # Readings this wild are always clipped, so each step's length is its height.
             wild = 1e9 * random.normal(size=(10, q))
             outs = [rk.filter(rk.rls_ao(radius=r), model, wild) for r in (0.01, 0.05, 0.3)]
@@ -92,28 +111,65 @@ def tuning() -> None:
         best, b = min((score(factory(b), scenario), b) for b in np.geomspace(0.2, 5, 65))
         tuned = [tune(factory(start), scenarios=scenario).method for start in (5 * b, b / 5)]
         calibrated = [factory(premium=0.05), factory(radius=0.1), factory(radius=(0.0, 0.2))]
-        row(f"{factory.__name__}, b = {b:.2f}", [best, *(score(method, scenario) for method in tuned + calibrated)])
-    both, grid = (outliers.additive(0.05, 10.0), outliers.innovation(0.03, 10.0)), np.geomspace(0.25, 8, 16)
-    best, a, b = min((score(rk.rls_ioao(rk.rls_ao(a), rk.rls_io(b)), both), a, b) for a in grid for b in grid)
+        row(
+            f"{factory.__name__}, b = {b:.2f}",
+            [best, *(score(method, scenario) for method in tuned + calibrated)],
+        )
+    both, grid = (
+        (outliers.additive(0.05, 10.0), outliers.innovation(0.03, 10.0)),
+        np.geomspace(0.25, 8, 16),
+    )
+    best, a, b = min(
+        (score(rk.rls_ioao(rk.rls_ao(a), rk.rls_io(b)), both), a, b) for a in grid for b in grid
+    )
     starts = [rk.rls_ioao(rk.rls_ao(a * by), rk.rls_io(b * by)) for by in (5, 0.2)]
     tuned = [tune(start, scenarios=both, fixed="quantile").method for start in starts]
     criteria = {"premium": 0.05}, {"radius": 0.1}, {"radius": (0.0, 0.2)}
-    calibrated = [rk.rls_ioao(rk.rls_ao(**criterion), rk.rls_io(**criterion)) for criterion in criteria]
-    row(f"rls_ioao, b = {a:.2f}, {b:.2f}", [best, *(score(method, both) for method in tuned + calibrated)])
+    calibrated = [
+        rk.rls_ioao(rk.rls_ao(**criterion), rk.rls_io(**criterion)) for criterion in criteria
+    ]
+    row(
+        f"rls_ioao, b = {a:.2f}, {b:.2f}",
+        [best, *(score(method, both) for method in tuned + calibrated)],
+    )
 
 
 def fitting(count: int = 21) -> None:
     """Median estimates over the truth, from series of 1,000 steps."""
     ao = outliers.additive(0.1, 20.0)
     models = (
-        ("level", rk.local_level, rk.paper.model(), "state_var", 1.0, np.array([[20.0], [-30.0], [15.0]])),
-        ("tracking", rk.constant_velocity, tracking(), "accel_var", 0.1, np.outer([20, -30, 15], [1, 0, 1, 0])),
+        (
+            "level",
+            rk.local_level,
+            rk.paper.model(),
+            "state_var",
+            1.0,
+            np.array([[20.0], [-30.0], [15.0]]),
+        ),
+        (
+            "tracking",
+            rk.constant_velocity,
+            tracking(),
+            "accel_var",
+            0.1,
+            np.outer([20, -30, 15], [1, 0, 1, 0]),
+        ),
     )
-    row("estimate / truth", ("robust, state", "robust, obs", "Gaussian, state", "Gaussian, obs", "converged"))
+    row(
+        "estimate / truth",
+        ("robust, state", "robust, obs", "Gaussian, state", "Gaussian, obs", "converged"),
+    )
     for title, build, model, name, truth, shifts in models:
-        scenarios = {"clean": (), "AO": (ao,), "AO and shifts": (ao, outliers.shift([200, 500, 800], shifts))}
+        scenarios = {
+            "clean": (),
+            "AO": (ao,),
+            "AO and shifts": (ao, outliers.shift([200, 500, 800], shifts)),
+        }
         for label, scenario in scenarios.items():
-            ys = [rk.simulate(model, jax.random.key(seed), 1000, scenario).observations for seed in range(count)]
+            ys = [
+                rk.simulate(model, jax.random.key(seed), 1000, scenario).observations
+                for seed in range(count)
+            ]
             cells, converged = [], 0
             for method in (None, rk.kalman()):
                 fits = [rk.fit(build, y, method=method) for y in ys]
@@ -124,7 +180,8 @@ def fitting(count: int = 21) -> None:
 
 
 SECTIONS: dict[str, Callable[[], None]] = {
-    section.__name__: section for section in (methods, hard_cases, smoothing, cleaning, heights, tuning, fitting)
+    section.__name__: section
+    for section in (methods, hard_cases, smoothing, cleaning, heights, tuning, fitting)
 }
 
 if __name__ == "__main__":

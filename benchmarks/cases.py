@@ -22,7 +22,9 @@ def _means(method: Any, model: Any, y: Any) -> Any:
     return rk.filter(method, model, y).mean
 
 
-def _mapped(function: Callable[..., Any], axes: tuple[Any, ...], *arguments: Any) -> Callable[[], Any]:
+def _mapped(
+    function: Callable[..., Any], axes: tuple[Any, ...], *arguments: Any
+) -> Callable[[], Any]:
     return partial(jax.jit(jax.vmap(function, axes)), *arguments)
 
 
@@ -53,7 +55,12 @@ def own_models(size: str, series: int = 1000, steps: int = 1000) -> None:
         "jrobkal": partial(ours, rk.rls_ao(HEIGHT), models, ys),
         "dynamax": _mapped(peers.dynamax_means, (0, 0), models, ys),
     }
-    race(f"a model for each series, {size}", series * steps, runs, partial(ours, rk.rls_ao(np.inf), models, ys))
+    race(
+        f"a model for each series, {size}",
+        series * steps,
+        runs,
+        partial(ours, rk.rls_ao(np.inf), models, ys),
+    )
 
 
 def long_series(size: str, steps: int = 100_000) -> None:
@@ -74,7 +81,10 @@ def gradient(size: str = "4x2", steps: int = 10_000) -> None:
     model, y = dense_model(size), jnp.asarray(readings(size, steps))
     ours = jax.jit(jax.grad(lambda model, y: rk.filter(rk.kalman(), model, y).log_likelihood))
     theirs = jax.jit(jax.grad(lambda model, y: peers.dynamax_filter(model, y).marginal_loglik))
-    runs = {"jrobkal": lambda: ours(model, y).transition, "dynamax": lambda: theirs(model, y).transition}
+    runs = {
+        "jrobkal": lambda: ours(model, y).transition,
+        "dynamax": lambda: theirs(model, y).transition,
+    }
     race(f"gradient of the log-likelihood, {size}", steps, runs, runs["jrobkal"])
 
 
@@ -83,7 +93,10 @@ def own_gaps(size: str = "4x2", series: int = 1000, steps: int = 500) -> None:
     model, data, method = dense_model(size), readings(size, series, steps), rk.rls_ao(HEIGHT)
     data[np.random.default_rng(2).random((series, steps)) < 0.1] = np.nan
     ys = jnp.asarray(data)
-    runs = {"jrobkal": lambda: rk.filter_batch(method, model, ys).mean, "simdkalman": peers.simdkalman_run(model, data)}
+    runs = {
+        "jrobkal": lambda: rk.filter_batch(method, model, ys).mean,
+        "simdkalman": peers.simdkalman_run(model, data),
+    }
     race(
         f"a batch with its own gaps, {size}",
         series * steps,
@@ -109,9 +122,19 @@ def calibration(size: str = "4x2") -> None:
         race(f"height_for_{name}, {size}, per call", 20, runs)
 
 
-def _paper_study(replicates: int, scenarios: dict[str, Any], names: tuple[str, ...]) -> Callable[[], Any]:
+def _paper_study(
+    replicates: int, scenarios: dict[str, Any], names: tuple[str, ...]
+) -> Callable[[], Any]:
     methods = {name: method for name, method in rk.paper.methods().items() if name in names}
-    return partial(rk.study, methods, rk.paper.model(), scenarios, jax.random.key(0), steps=50, replicates=replicates)
+    return partial(
+        rk.study,
+        methods,
+        rk.paper.model(),
+        scenarios,
+        jax.random.key(0),
+        steps=50,
+        replicates=replicates,
+    )
 
 
 def paper_study(replicates: int = 200_000) -> None:
@@ -120,7 +143,9 @@ def paper_study(replicates: int = 200_000) -> None:
     runs = {
         "normals": partial(normals, jax.random.key(0)),
         "jrobkal": _paper_study(
-            replicates, {"ioao": rk.paper.scenarios()["ioao"]}, ("kalman", "rls_io", "rls_ao", "rls_ioao")
+            replicates,
+            {"ioao": rk.paper.scenarios()["ioao"]},
+            ("kalman", "rls_io", "rls_ao", "rls_ioao"),
         ),
     }
     race("the paper's study, one scenario", replicates * 50, runs)
@@ -130,7 +155,9 @@ def million() -> None:
     """All of the paper's methods and scenarios."""
     for replicates in (10_000, 100_000, 1_000_000):
         elapsed = seconds(_paper_study(replicates, rk.paper.scenarios(), tuple(rk.paper.methods())))
-        print(f"{replicates:>9,} replicates: {elapsed:5.1f} s, peak {peak_mebibytes():.0f} MiB [{dtype()}]")
+        print(
+            f"{replicates:>9,} replicates: {elapsed:5.1f} s, peak {peak_mebibytes():.0f} MiB [{dtype()}]"
+        )
 
 
 def first_call(size: str, default: bool) -> None:
@@ -153,8 +180,16 @@ def methods(size: str, series: int = 500, steps: int = 200) -> None:
     y = jnp.asarray(data[:50].reshape(50 * steps, -1))
     named = {name: method for name, method in contenders().items() if name != "switching(0)"}
     single = {name: partial(rk.filter, method, model, y) for name, method in named.items()}
-    single |= {f"smooth {name}": partial(rk.smooth, named[name], model, y) for name in ("kalman", "switching")}
-    race(f"one series, all outputs, {size}", len(y), single | {"median_hybrid": partial(rk.median_hybrid, y)}, rounds=5)
+    single |= {
+        f"smooth {name}": partial(rk.smooth, named[name], model, y)
+        for name in ("kalman", "switching")
+    }
+    race(
+        f"one series, all outputs, {size}",
+        len(y),
+        single | {"median_hybrid": partial(rk.median_hybrid, y)},
+        rounds=5,
+    )
     data[np.random.default_rng(2).random((series, steps)) < 0.1] = np.nan
     ys = jnp.asarray(data)
     runs = {name: partial(rk.filter_batch, method, model, ys) for name, method in named.items()}
@@ -182,9 +217,15 @@ def monthly(count: int = 20) -> None:
         return rk.smooth(fitted.method, fitted.model, y).obs_mean
 
     warnings.simplefilter("ignore")
-    first, similar = seconds(partial(ours, ys[0])), seconds(partial(ours, simulated.monthly(0, 150)[1].astype(dtype())))
+    first, similar = (
+        seconds(partial(ours, ys[0])),
+        seconds(partial(ours, simulated.monthly(0, 150)[1].astype(dtype()))),
+    )
     print(f"monthly fit and smooth: first call {first:.1f} s, then with 150 steps {similar:.2f} s")
-    runs = {"jrobkal": lambda: [ours(y) for y in ys], "statsmodels": lambda: [peers.statsmodels_monthly(y) for y in ys]}
+    runs = {
+        "jrobkal": lambda: [ours(y) for y in ys],
+        "statsmodels": lambda: [peers.statsmodels_monthly(y) for y in ys],
+    }
     race("monthly fit and smooth, per series", count, runs, rounds=3)
 
 
@@ -195,7 +236,9 @@ def monthly_at_scale() -> None:
     mapped = jax.jit(jax.vmap(lambda y: rk.smooth(method, model, y).obs_mean)).lower(ys).compile()
     print(f"smooth of 1,000 monthly series: {seconds(partial(mapped, ys)):.1f} s")
     y = simulated.monthly(0, 100_000)[1].astype(dtype())
-    print(f"smooth of 100,000 steps, with compiling: {seconds(partial(rk.smooth, method, model, y)):.1f} s")
+    print(
+        f"smooth of 100,000 steps, with compiling: {seconds(partial(rk.smooth, method, model, y)):.1f} s"
+    )
     print(f"peak {peak_mebibytes():.0f} MiB")
 
 

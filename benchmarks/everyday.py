@@ -23,13 +23,18 @@ def seasonal(period: int, steps: int) -> None:
     model = rk.combine(rk.local_linear_trend(0.09, 1e-4, 1.0), rk.seasonal(period, 1e-2))
     y, title = readings("scalar", steps), f"period {period}, {steps} steps"
     for verb in ("filter", "smooth"):
-        runs = {name: partial(_mean, verb, getattr(rk, name)(), model, y) for name in ("kalman", "rls_ao")}
+        runs = {
+            name: partial(_mean, verb, getattr(rk, name)(), model, y)
+            for name in ("kalman", "rls_ao")
+        }
         rivals = {
             "numpy": peers.numpy_verb(model, y[:, 0], verb),
             "statsmodels": peers.statsmodels_verb(model, y, verb),
         }
         if verb == "filter" and period < 100:
-            rivals["cuthbert"] = partial(jax.jit(peers.cuthbert_means), peers.with_wide_prior(model), jnp.asarray(y))
+            rivals["cuthbert"] = partial(
+                jax.jit(peers.cuthbert_means), peers.with_wide_prior(model), jnp.asarray(y)
+            )
         if dtype() == np.float64:
             # While the start is unknown, each library has its own convention.
             for name, run in rivals.items():
@@ -42,14 +47,19 @@ def uneven(steps: int = 1000) -> None:
     """Tracking in the plane at uneven times, with a tenth of the rows missing."""
     random, y = np.random.default_rng(0), readings("4x2", steps)
     y[random.random(steps) < 0.1] = np.nan
-    model = rk.constant_velocity(random.uniform(0.5, 1.5, steps), 0.1, 1.0, np.zeros(4), 1.0, predict_first=False)
+    model = rk.constant_velocity(
+        random.uniform(0.5, 1.5, steps), 0.1, 1.0, np.zeros(4), 1.0, predict_first=False
+    )
     runs = {
         "kalman": partial(_mean, "filter", rk.kalman(), model, y),
         "statsmodels": peers.statsmodels_verb(model, y, "filter"),
         "cuthbert": partial(jax.jit(peers.cuthbert_means), model, jnp.asarray(y)),
     }
     race(f"uneven times and gaps, 4x2, {steps} steps", steps, runs, runs["kalman"], rounds=25)
-    runs = {"rls_ao": partial(_mean, "filter", rk.rls_ao(), model, y), "statsmodels": runs["statsmodels"]}
+    runs = {
+        "rls_ao": partial(_mean, "filter", rk.rls_ao(), model, y),
+        "statsmodels": runs["statsmodels"],
+    }
     race("the same, robustly", steps, runs, rounds=25)
 
 
@@ -66,7 +76,9 @@ def first_fit() -> None:
     for steps in (144, 150):
         y, start = simulated.monthly(0, steps)[1].astype(dtype()), time.process_time()
         elapsed = seconds(partial(rk.fit, simulated.MONTHLY_PARTS, y, method=rk.kalman()))
-        print(f"Gaussian fit, {steps} steps: {elapsed:.2f} s, CPU time {time.process_time() - start:.2f} s [{dtype()}]")
+        print(
+            f"Gaussian fit, {steps} steps: {elapsed:.2f} s, CPU time {time.process_time() - start:.2f} s [{dtype()}]"
+        )
 
 
 def online(size: str = "4x2", steps: int = 1000) -> None:

@@ -13,7 +13,9 @@ from benchmarks.timing import Run
 
 def with_wide_prior(model: Any) -> Any:
     """The model for a library that has no exact unknown start."""
-    return dataclasses.replace(model, initial_cov=model.initial_cov + 1e7 * jnp.diag(model.unknown), unknown=None)
+    return dataclasses.replace(
+        model, initial_cov=model.initial_cov + 1e7 * jnp.diag(model.unknown), unknown=None
+    )
 
 
 def dynamax_filter(model: Any, y: Any) -> Any:
@@ -23,8 +25,12 @@ def dynamax_filter(model: Any, y: Any) -> Any:
     p, q = model.state_dim, model.obs_dim
     params = inference.ParamsLGSSM(
         inference.ParamsLGSSMInitial(model.initial_mean, model.initial_cov),
-        inference.ParamsLGSSMDynamics(model.transition, model.state_offset, jnp.zeros((p, 0)), model.state_cov),
-        inference.ParamsLGSSMEmissions(model.observation, model.obs_offset, jnp.zeros((q, 0)), model.obs_cov),
+        inference.ParamsLGSSMDynamics(
+            model.transition, model.state_offset, jnp.zeros((p, 0)), model.state_cov
+        ),
+        inference.ParamsLGSSMEmissions(
+            model.observation, model.obs_offset, jnp.zeros((q, 0)), model.obs_cov
+        ),
     )
     return inference.lgssm_filter(params, y)
 
@@ -45,10 +51,17 @@ def cuthbert_means(model: Any, y: Any) -> Any:
 
     def dynamics(t: Any) -> Any:
         transition, noise = (x if x.ndim == 2 else x[t] for x in (model.transition, state))
-        return jnp.where(t == 0, jnp.eye(len(noise)), transition), model.state_offset, noise * (t > 0)
+        return (
+            jnp.where(t == 0, jnp.eye(len(noise)), transition),
+            model.state_offset,
+            noise * (t > 0),
+        )
 
     built = kalman.build_filter(
-        model.initial_mean, start, dynamics, lambda t: (model.observation, model.obs_offset, obs, y[t])
+        model.initial_mean,
+        start,
+        dynamics,
+        lambda t: (model.observation, model.obs_offset, obs, y[t]),
     )
     return cuthbert.filter(built, jnp.arange(len(y)), built.init_prepare()).mean[1:]
 
@@ -60,7 +73,11 @@ def statsmodels_run(model: Any, y: np.ndarray) -> Run:
     model = jax.tree.map(np.array, model)
     bound = KalmanFilter(model.obs_dim, model.state_dim, dtype=y.dtype)
     bound.bind(np.array(y))
-    bound["design"], bound["obs_cov"], bound["transition"] = model.observation, model.obs_cov, model.transition
+    bound["design"], bound["obs_cov"], bound["transition"] = (
+        model.observation,
+        model.obs_cov,
+        model.transition,
+    )
     bound["selection"], bound["state_cov"] = np.eye(model.state_dim, dtype=y.dtype), model.state_cov
     bound.initialize_known(model.initial_mean, model.initial_cov)
     return lambda: bound.filter().filtered_state.T
@@ -78,8 +95,15 @@ def statsmodels_verb(model: Any, y: np.ndarray, verb: str) -> Run:
         """Time last; and there a step's transition leads away from it."""
         return x if x.ndim == 2 else np.moveaxis(np.roll(x, -1, 0), 0, -1)
 
-    bound["design"], bound["obs_cov"], bound["selection"] = model.observation, model.obs_cov, np.eye(p, dtype=y.dtype)
-    bound["transition"], bound["state_cov"] = following(model.transition), following(model.state_cov)
+    bound["design"], bound["obs_cov"], bound["selection"] = (
+        model.observation,
+        model.obs_cov,
+        np.eye(p, dtype=y.dtype),
+    )
+    bound["transition"], bound["state_cov"] = (
+        following(model.transition),
+        following(model.state_cov),
+    )
     if model.unknown is None:
         bound.initialize_known(model.initial_mean, model.initial_cov)
     else:
@@ -92,18 +116,29 @@ def statsmodels_verb(model: Any, y: np.ndarray, verb: str) -> Run:
 
 def numpy_verb(model: Any, y: np.ndarray, verb: str) -> Run:
     """The textbook's loops for one sensor, from a wide prior, keeping the same covariances as ours."""
-    f, q, z, v = (np.array(x) for x in (model.transition, model.state_cov, model.observation[0], model.obs_cov[0, 0]))
+    f, q, z, v = (
+        np.array(x)
+        for x in (model.transition, model.state_cov, model.observation[0], model.obs_cov[0, 0])
+    )
     steps, p = len(y), len(f)
 
     def run() -> np.ndarray:
         means, covs = np.empty((2, steps, p), y.dtype), np.empty((2, steps, p, p), y.dtype)
-        gains, errors, mean, cov = np.empty((steps, p)), np.empty((steps, 2)), np.zeros(p), 1e7 * np.eye(p)
+        gains, errors, mean, cov = (
+            np.empty((steps, p)),
+            np.empty((steps, 2)),
+            np.zeros(p),
+            1e7 * np.eye(p),
+        )
         for t in range(steps):
             means[0, t], covs[0, t] = (mean := f @ mean), (cov := f @ cov @ f.T + q)
             cross = cov @ z
             errors[t] = y[t] - z @ mean, z @ cross + v
             gains[t] = cross / errors[t, 1]
-            means[1, t], covs[1, t] = (mean := mean + gains[t] * errors[t, 0]), (cov := cov - np.outer(gains[t], cross))
+            means[1, t], covs[1, t] = (
+                (mean := mean + gains[t] * errors[t, 0]),
+                (cov := cov - np.outer(gains[t], cross)),
+            )
         r, n = np.zeros(p), np.zeros((p, p))
         for t in range(steps - 1, -1, -1) if verb == "smooth" else ():
             means[1, t] += covs[1, t] @ r
@@ -122,7 +157,9 @@ def simdkalman_run(model: Any, ys: np.ndarray) -> Run:
     import simdkalman
 
     model = jax.tree.map(np.array, model)
-    bound = simdkalman.KalmanFilter(model.transition, model.state_cov, model.observation, model.obs_cov)
+    bound = simdkalman.KalmanFilter(
+        model.transition, model.state_cov, model.observation, model.obs_cov
+    )
     prior = {"initial_value": model.initial_mean, "initial_covariance": model.initial_cov}
     wanted = {"smoothed": False, "filtered": True, "covariances": False, "observations": False}
     return lambda: bound.compute(ys, 0, **prior, **wanted).filtered.states.mean
@@ -143,7 +180,9 @@ def numba_run(model: Any, ys: np.ndarray) -> Run:
         """Scratch space that the compiler can keep in registers, unlike an array on the heap."""
 
         def allocate(context: Any, builder: Any, *_: Any) -> Any:
-            return numba.core.cgutils.alloca_once(builder, context.get_data_type(number), size=max(p, q))
+            return numba.core.cgutils.alloca_once(
+                builder, context.get_data_type(number), size=max(p, q)
+            )
 
         return numba.types.CPointer(number)(), allocate
 
@@ -189,15 +228,23 @@ def monte_carlo_height(model: Any, *, premium: float | None = None, radius: floa
     from scipy.optimize import brentq
 
     model = jax.tree.map(lambda x: np.array(x, float), model)
-    cov = solve_discrete_are(model.transition.T, model.observation.T, model.state_cov, model.obs_cov)
+    cov = solve_discrete_are(
+        model.transition.T, model.observation.T, model.state_cov, model.obs_cov
+    )
     innovation_cov = model.observation @ cov @ model.observation.T + model.obs_cov
     colored = cov @ model.observation.T @ np.linalg.inv(np.linalg.cholesky(innovation_cov)).T
-    norms = np.linalg.norm(np.random.default_rng(0).standard_normal((100_000, model.obs_dim)) @ colored.T, axis=1)
+    norms = np.linalg.norm(
+        np.random.default_rng(0).standard_normal((100_000, model.obs_dim)) @ colored.T, axis=1
+    )
     error = np.trace(cov - colored @ colored.T)
 
     def equation(b: float) -> float:
         excess = np.maximum(norms - b, 0)
-        return (1 - radius) * excess.mean() - radius * b if premium is None else (excess**2).mean() - premium * error
+        return (
+            (1 - radius) * excess.mean() - radius * b
+            if premium is None
+            else (excess**2).mean() - premium * error
+        )
 
     return brentq(equation, 0, norms.max())
 

@@ -14,7 +14,12 @@ from jrobkal import outliers
 
 def row(label: str, cells: Iterable[Any]) -> None:
     """Print a row of a Markdown table."""
-    print("|", " | ".join([label, *(x if isinstance(x, str) else f"{float(x):.4g}" for x in cells)]), "|", flush=True)
+    print(
+        "|",
+        " | ".join([label, *(x if isinstance(x, str) else f"{float(x):.4g}" for x in cells)]),
+        "|",
+        flush=True,
+    )
 
 
 def contenders() -> dict[str, Any]:
@@ -35,7 +40,8 @@ def problems() -> dict[str, tuple[Any, dict[str, Any], int]]:
     """By title: the model, its scenarios, and the number of steps."""
     ao, io = outliers.additive(0.05, 20.0), outliers.innovation(0.02, 20.0)
     sizes = {
-        f"both, {size:g} sd": (outliers.additive(0.05, size), outliers.innovation(0.02, size)) for size in (5, 1e5)
+        f"both, {size:g} sd": (outliers.additive(0.05, size), outliers.innovation(0.02, size))
+        for size in (5, 1e5)
     }
     others = {
         "t(3) noise": (outliers.additive(1.0, 1.0, df=3),),
@@ -46,13 +52,19 @@ def problems() -> dict[str, tuple[Any, dict[str, Any], int]]:
         "paper": (rk.paper.model(), rk.paper.scenarios(), 50),
         "level": (rk.paper.model(), sizes | others, 200),
         "slow level": (rk.local_level(1e-4, 1.0, 0.0, 1.0), slow, 200),
-        "tracking": (tracking(), {"ideal": (), "AO": (ao,), "IO": (io,), "both": (ao, io)} | sizes, 200),
+        "tracking": (
+            tracking(),
+            {"ideal": (), "AO": (ao,), "IO": (io,), "both": (ao, io)} | sizes,
+            200,
+        ),
     }
 
 
 def simulated(model: Any, scenario: Any, steps: int, count: int) -> Any:
     """A batch of simulations."""
-    return jax.vmap(lambda key: rk.simulate(model, key, steps, scenario))(jax.random.split(jax.random.key(1), count))
+    return jax.vmap(lambda key: rk.simulate(model, key, steps, scenario))(
+        jax.random.split(jax.random.key(1), count)
+    )
 
 
 def squared_error(estimates: Any, truth: Any) -> float:
@@ -64,7 +76,9 @@ def told(verb: Callable[..., Any], model: Any, runs: Any) -> Any:
     """The oracle: Kalman's estimates with the bad readings missing, and the state free to move where it jumped."""
 
     def one(run: Any) -> Any:
-        free = dataclasses.replace(model, state_cov=jnp.where(run.io[:, None, None], 1e14, 1) * model.state_cov)
+        free = dataclasses.replace(
+            model, state_cov=jnp.where(run.io[:, None, None], 1e14, 1) * model.state_cov
+        )
         return verb(rk.kalman(), free, jnp.where(run.ao[:, None], jnp.nan, run.observations)).mean
 
     return jax.vmap(one)(runs)

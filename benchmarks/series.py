@@ -32,7 +32,9 @@ def monthly(seed: int, steps: int = 144) -> tuple[np.ndarray, np.ndarray, np.nda
 def monthly_oracle(y: np.ndarray, bad: np.ndarray) -> np.ndarray:
     """Kalman's smoother, told of the bad readings and the jump."""
     level_var = np.where(np.arange(len(y)) == 80, 1e4, 0.09)[:, None, None]
-    return np.asarray(rk.smooth(rk.kalman(), monthly_model(level_var), np.where(bad, np.nan, y)).obs_mean[:, 0])
+    return np.asarray(
+        rk.smooth(rk.kalman(), monthly_model(level_var), np.where(bad, np.nan, y)).obs_mean[:, 0]
+    )
 
 
 def monthly_fitted_oracle(y: np.ndarray, bad: np.ndarray) -> np.ndarray:
@@ -40,16 +42,30 @@ def monthly_fitted_oracle(y: np.ndarray, bad: np.ndarray) -> np.ndarray:
     from statsmodels.tsa.api import UnobservedComponents
 
     jump = (np.arange(len(y)) >= 80).astype(float)
-    model = UnobservedComponents(np.where(bad, np.nan, y), "lltrend", seasonal=12, exog=jump, mle_regression=False)
-    return np.einsum("it,it->t", model["design"][0], model.fit(disp=False, maxiter=200).smoothed_state)
+    model = UnobservedComponents(
+        np.where(bad, np.nan, y), "lltrend", seasonal=12, exog=jump, mle_regression=False
+    )
+    return np.einsum(
+        "it,it->t", model["design"][0], model.fit(disp=False, maxiter=200).smoothed_state
+    )
 
 
-def sensors(seed: int, bias: float | None = None, steps: int = 200) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def sensors(
+    seed: int, bias: float | None = None, steps: int = 200
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A unit level and eight unit sensors: each 30 times as noisy a tenth of the time, or the first biased."""
     random = np.random.default_rng(seed)
     truth, noise = random.normal(size=steps).cumsum(), random.normal(size=(steps, 8))
-    bad = random.random(noise.shape) < 0.1 if bias is None else np.broadcast_to(np.arange(8) == 0, noise.shape)
-    return truth, truth[:, None] + np.where(bad, 30 * noise if bias is None else noise + bias, noise), bad
+    bad = (
+        random.random(noise.shape) < 0.1
+        if bias is None
+        else np.broadcast_to(np.arange(8) == 0, noise.shape)
+    )
+    return (
+        truth,
+        truth[:, None] + np.where(bad, 30 * noise if bias is None else noise + bias, noise),
+        bad,
+    )
 
 
 def coarse(kind: str, seed: int, steps: int = 400) -> tuple[np.ndarray, np.ndarray]:
@@ -59,13 +75,17 @@ def coarse(kind: str, seed: int, steps: int = 400) -> tuple[np.ndarray, np.ndarr
         return np.full(steps, 0.4), random.poisson(0.4, steps).astype(float)
     truth = 20 + 2 * np.sin(t / 40)
     y = truth + 0.3 * random.normal(size=steps)
-    held = {"rounded": t, "filled": t - t % 5, "stuck": np.where((t >= 100) & (t < 250), 100, t)}[kind]
+    held = {"rounded": t, "filled": t - t % 5, "stuck": np.where((t >= 100) & (t < 250), 100, t)}[
+        kind
+    ]
     return truth, np.round(y) if kind == "rounded" else y[held]
 
 
 def restless(seed: int) -> np.ndarray:
     """A random walk whose steps grow eightfold at step 130 of 200."""
-    return (np.random.default_rng(seed).normal(size=200) * np.where(np.arange(200) < 130, 1, 8)).cumsum()
+    return (
+        np.random.default_rng(seed).normal(size=200) * np.where(np.arange(200) < 130, 1, 8)
+    ).cumsum()
 
 
 def one_step(seed: int, size: float, steps: int = 200) -> np.ndarray:
@@ -73,7 +93,9 @@ def one_step(seed: int, size: float, steps: int = 200) -> np.ndarray:
     return np.random.default_rng(seed).normal(size=steps) + size * (np.arange(steps) >= steps // 2)
 
 
-def faulty_sensors(kind: str, count: int, series: int, steps: int = 200, jumps: bool = False) -> tuple[np.ndarray, ...]:
+def faulty_sensors(
+    kind: str, count: int, series: int, steps: int = 200, jumps: bool = False
+) -> tuple[np.ndarray, ...]:
     """A batch of unit levels, their readings by unit sensors, which are bad, and the level's variance at each step.
 
     ``scattered`` makes a tenth of the readings 30 times as noisy. From step 60 to 140 the first sensor is
@@ -87,7 +109,13 @@ def faulty_sensors(kind: str, count: int, series: int, steps: int = 200, jumps: 
     bad = np.broadcast_to((kind != "clean") & spell[:, None] & (np.arange(count) == 0), y.shape)
     if kind == "scattered":
         bad = random.random(y.shape) < 0.1
-    wrong = {"clean": y, "scattered": y + 29 * noise, "biased": y + 15, "dead": 0 * y, "stuck": y[:, 59:60]}[kind]
+    wrong = {
+        "clean": y,
+        "scattered": y + 29 * noise,
+        "biased": y + 15,
+        "dead": 0 * y,
+        "stuck": y[:, 59:60],
+    }[kind]
     return truth, np.where(bad, wrong, y), bad, variance
 
 
@@ -102,14 +130,23 @@ def planar_tracking(series: int, steps: int = 1000) -> tuple[Any, np.ndarray, np
     states = 0.1**0.5 * random.normal(size=(series, steps, 4))
     for t in range(1, steps):
         states[:, t] += states[:, t - 1] @ transition.T
-    noise = random.normal(size=(series, steps, 2)) * (10 * 2.01 / random.chisquare(2.01, (series, steps, 1))) ** 0.5
-    return rk.linear_model(transition, np.eye(2, 4), 0.1, 10.0, np.zeros(4), 1.0), states, states[..., :2] + noise
+    noise = (
+        random.normal(size=(series, steps, 2))
+        * (10 * 2.01 / random.chisquare(2.01, (series, steps, 1))) ** 0.5
+    )
+    return (
+        rk.linear_model(transition, np.eye(2, 4), 0.1, 10.0, np.zeros(4), 1.0),
+        states,
+        states[..., :2] + noise,
+    )
 
 
 def sensor_oracle(y: np.ndarray, bad: np.ndarray, level_var: np.ndarray) -> np.ndarray:
     """Kalman's filter, told of the bad readings and the jumps of ``faulty_sensors``."""
 
     def one(y: Any, level_var: Any) -> Any:
-        return rk.filter(rk.kalman(), sensor_model(y.shape[1], level_var[:, None, None]), y).mean[:, 0]
+        return rk.filter(rk.kalman(), sensor_model(y.shape[1], level_var[:, None, None]), y).mean[
+            :, 0
+        ]
 
     return np.asarray(jax.vmap(one)(np.where(bad, np.nan, y), level_var))

@@ -19,10 +19,18 @@ def smoothing(count: int = 200) -> None:
             runs = simulated(model, scenario, steps, count)
             plain = jax.vmap(rk.smooth, (None, None, 0))(rk.kalman(), model, runs.observations).mean
             outs = [rk.smooth(rk.switching(), model, y) for y in np.asarray(runs.observations)]
-            means, variances = np.array([x.mean for x in outs]), np.array([np.diagonal(x.cov, 0, 1, 2) for x in outs])
+            means, variances = (
+                np.array([x.mean for x in outs]),
+                np.array([np.diagonal(x.cov, 0, 1, 2) for x in outs]),
+            )
             errors = [squared_error(each, runs.states) for each in (plain, means)]
-            oracle = "" if runs.ao.all() else squared_error(told(rk.smooth, model, runs), runs.states)
-            row(f"{title}, {name}", [*errors, oracle, np.mean((means - runs.states) ** 2 < 1.96**2 * variances)])
+            oracle = (
+                "" if runs.ao.all() else squared_error(told(rk.smooth, model, runs), runs.states)
+            )
+            row(
+                f"{title}, {name}",
+                [*errors, oracle, np.mean((means - runs.states) ** 2 < 1.96**2 * variances)],
+            )
 
 
 def _recipe(build: Any, y: Any, method: Any = None) -> Any:
@@ -35,15 +43,26 @@ def cleaning(count: int = 40) -> None:
     from statsmodels.tsa.seasonal import STL
 
     def report(title: str, truths: Any, **estimates: Any) -> None:
-        errors = {name: np.mean((np.array(each) - truths) ** 2, 1) for name, each in estimates.items()}
+        errors = {
+            name: np.mean((np.array(each) - truths) ** 2, 1) for name, each in estimates.items()
+        }
         last = list(errors.values())[-1]
-        row(title, [f"{name} {each.mean():.3g} ({np.median(each / last):.2f})" for name, each in errors.items()])
+        row(
+            title,
+            [
+                f"{name} {each.mean():.3g} ({np.median(each / last):.2f})"
+                for name, each in errors.items()
+            ],
+        )
 
     warnings.simplefilter("ignore")
     truths, ys, bad = zip(*map(series.monthly, range(count)), strict=True)
     fitted = [_recipe(series.MONTHLY_PARTS, y) for y in ys]
     report(
-        "monthly, the oracle fitted too", truths, fitted=fitted, oracle=list(map(series.monthly_fitted_oracle, ys, bad))
+        "monthly, the oracle fitted too",
+        truths,
+        fitted=fitted,
+        oracle=list(map(series.monthly_fitted_oracle, ys, bad)),
     )
     report(
         "monthly",
@@ -57,7 +76,9 @@ def cleaning(count: int = 40) -> None:
     )
     model = rk.linear_model(1.0, np.ones((8, 1)), 1.0, np.ones(8))
     for title, bias in {"8 sensors, scattered": None, "8 sensors, one biased": 15.0}.items():
-        truths, ys, bad = zip(*(series.sensors(seed, bias) for seed in range(count // 2)), strict=True)
+        truths, ys, bad = zip(
+            *(series.sensors(seed, bias) for seed in range(count // 2)), strict=True
+        )
         report(
             title,
             truths,
@@ -68,8 +89,15 @@ def cleaning(count: int = 40) -> None:
         )
     for kind in ("rounded", "counted", "filled", "stuck"):
         truths, ys = zip(*(series.coarse(kind, seed) for seed in range(count)), strict=True)
-        robust, plain = ([_recipe(rk.local_level, y, method) for y in ys] for method in (None, rk.kalman()))
+        robust, plain = (
+            [_recipe(rk.local_level, y, method) for y in ys] for method in (None, rk.kalman())
+        )
         report(kind, truths, fitted=robust, gaussian=plain)
     for size in (0.0, 2.0, 2.5, 3.0):
-        tables = [rk.clean(series.one_step(seed, size), rk.local_level).events() for seed in range(count)]
-        row(f"a step of {size:g} sd: series with 0, 1, ... jumps", np.bincount([sum(x.kind == "jump") for x in tables]))
+        tables = [
+            rk.clean(series.one_step(seed, size), rk.local_level).events() for seed in range(count)
+        ]
+        row(
+            f"a step of {size:g} sd: series with 0, 1, ... jumps",
+            np.bincount([sum(x.kind == "jump") for x in tables]),
+        )

@@ -24,10 +24,15 @@ def dtype() -> np.dtype:
 def dense_model(size: str, noise: Any = 1.0) -> Any:
     """A stable model with no zero to exploit, the same on every run."""
     (p, q), random = SIZES[size], np.random.default_rng(0)
-    rotation, state, obs = np.linalg.qr(random.normal(size=(p, p)))[0], *(random.normal(size=(n, n)) for n in (p, q))
+    rotation, state, obs = (
+        np.linalg.qr(random.normal(size=(p, p)))[0],
+        *(random.normal(size=(n, n)) for n in (p, q)),
+    )
     covs = noise * (state @ state.T / p + 0.1 * np.eye(p)), obs @ obs.T / q + 0.5 * np.eye(q)
     observation = random.normal(size=(q, p)) + np.eye(q, p)
-    return rk.linear_model(0.95 * rotation, observation, *covs, np.zeros(p), np.eye(p), predict_first=False)
+    return rk.linear_model(
+        0.95 * rotation, observation, *covs, np.zeros(p), np.eye(p), predict_first=False
+    )
 
 
 def readings(size: str, *shape: int) -> np.ndarray:
@@ -44,10 +49,14 @@ def seconds(run: Run) -> float:
 
 def peak_mebibytes() -> float:
     """The most memory that this process has held so far."""
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        2**20 if sys.platform == "darwin" else 2**10
+    )
 
 
-def race(title: str, units: int, runs: dict[str, Run], expected: Run | None = None, *, rounds: int = 7) -> None:
+def race(
+    title: str, units: int, runs: dict[str, Run], expected: Run | None = None, *, rounds: int = 7
+) -> None:
     """Print each contender's median time per unit, its first call, and its ratio to the first one's.
 
     ``expected`` gives this library's Kalman result, which every contender but the first must match.
@@ -58,7 +67,9 @@ def race(title: str, units: int, runs: dict[str, Run], expected: Run | None = No
     if expected is not None:
         truth, tolerance = np.asarray(expected()), 1e-5 if dtype() == np.float64 else 2e-2
         for name in peers:
-            np.testing.assert_allclose(runs[name](), truth, atol=tolerance * np.abs(truth).max(), err_msg=name)
+            np.testing.assert_allclose(
+                runs[name](), truth, atol=tolerance * np.abs(truth).max(), err_msg=name
+            )
     times: dict[str, list[float]] = {name: [] for name in runs}
     for _ in range(rounds):
         for name, run in runs.items():

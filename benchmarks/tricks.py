@@ -36,7 +36,11 @@ def _batch(size: str, series: int, gaps: bool, name: str = "rls_ao") -> Work:
 
 def _mapped() -> Work:
     run = jax.vmap(lambda *arguments: rk.filter(*arguments).mean, (None, None, 0))
-    return "`vmap` of `filter`, 4x2", run, (rk.rls_ao(1.5), dense_model("4x2"), readings("4x2", 500, 500))
+    return (
+        "`vmap` of `filter`, 4x2",
+        run,
+        (rk.rls_ao(1.5), dense_model("4x2"), readings("4x2", 500, 500)),
+    )
 
 
 def _heights() -> Work:
@@ -45,13 +49,19 @@ def _heights() -> Work:
 
 def _tuning() -> Work:
     def run(key: Any) -> Any:
-        return rk.tune(rk.acm(), rk.paper.model(), (), key, steps=100, replicates=1001, iterations=5).losses
+        return rk.tune(
+            rk.acm(), rk.paper.model(), (), key, steps=100, replicates=1001, iterations=5
+        ).losses
 
     return "first `tune` of `acm`", run, (jax.random.key(0),)
 
 
 def _smoothing() -> Work:
-    return "first `smooth` of a monthly series", rk.smooth, (rk.switching(), monthly_model(), monthly(0)[1])
+    return (
+        "first `smooth` of a monthly series",
+        rk.smooth,
+        (rk.switching(), monthly_model(), monthly(0)[1]),
+    )
 
 
 def _seasonal() -> Work:
@@ -70,7 +80,11 @@ WORK: dict[str, Callable[[], Work]] = {
     "elementwise_products": partial(_batch, "4x2", 1000, True),
     "unrolled_loops": partial(_batch, "4x2", 1000, True),
     "small_solvers": _heights,
-    "sorting_network": lambda: ("`median_hybrid`", rk.median_hybrid, (readings("scalar", 100_000),)),
+    "sorting_network": lambda: (
+        "`median_hybrid`",
+        rk.median_hybrid,
+        (readings("scalar", 100_000),),
+    ),
     "lanes": partial(_batch, "4x2", 1000, True),
     "in_place": partial(_batch, "16x8", 500, False),
     "tiles": partial(_batch, "scalar", 20_000, False),
@@ -97,12 +111,22 @@ def measure(trick: str) -> None:
             firsts.append(seconds(run := partial(function, *arguments)))
             later.append(statistics.median(seconds(run) for _ in range(101)))
         else:
-            firsts.append(seconds(lambda: runs.append(jax.jit(lambda *x: function(*x)).lower(*arguments).compile())))
+            firsts.append(
+                seconds(
+                    lambda: runs.append(
+                        jax.jit(lambda *x: function(*x)).lower(*arguments).compile()
+                    )
+                )
+            )
 
     build()
     with plain(trick):
         build()
-    times = [later] if later else [[seconds(partial(run, *arguments)) for run in runs] for _ in range(15)]
+    times = (
+        [later]
+        if later
+        else [[seconds(partial(run, *arguments)) for run in runs] for _ in range(15)]
+    )
     ratio = statistics.median(without / with_trick for with_trick, without in times)
     print(f"| `{trick}` | {title} | {ratio:.2f} | {firsts[1] / firsts[0]:.2f} |", flush=True)
 

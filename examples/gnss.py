@@ -46,7 +46,9 @@ def vehicle(drive):
 
     def move(x, u):
         dt, speed, turn_rate = u[:3]
-        return x + dt * jnp.array([speed * jnp.cos(x[3]), speed * jnp.sin(x[3]), 0, turn_rate, x[5], 0, 0])
+        return x + dt * jnp.array(
+            [speed * jnp.cos(x[3]), speed * jnp.sin(x[3]), 0, turn_rate, x[5], 0, 0]
+        )
 
     def ranges(x, u):
         return x[4] + glonass * x[6] - u[3:].reshape(-1, 3) @ x[:3]
@@ -64,7 +66,10 @@ def vehicle(drive):
 
 def horizontal_rmse(method, drive):
     """In metres."""
-    errors = np.asarray(rk.filter(method, vehicle(drive), drive["range_residual"]).mean[:, :2]) - drive["truth"][:, :2]
+    errors = (
+        np.asarray(rk.filter(method, vehicle(drive), drive["range_residual"]).mean[:, :2])
+        - drive["truth"][:, :2]
+    )
     return np.sqrt((errors**2).sum(1).mean())
 
 

@@ -14,11 +14,20 @@ model = rk.local_level(state_var=1469.2, obs_var=15098.5)
 
 print(f"The Nile, {flow.index[0]} to {flow.index[-1]}, as a local level with an unknown start\n")
 for kind, method in (("ao", rk.rls_ao), ("io", rk.rls_io)):
-    by_radius, by_premium = rk.height_for_radius(model, 0.05, kind=kind), rk.height_for_premium(model, 0.05, kind=kind)
-    print(f"rLS.{kind.upper()}: height {by_radius:.1f} for a radius of 0.05, {by_premium:.1f} for a premium of 0.05")
+    by_radius, by_premium = (
+        rk.height_for_radius(model, 0.05, kind=kind),
+        rk.height_for_premium(model, 0.05, kind=kind),
+    )
+    print(
+        f"rLS.{kind.upper()}: height {by_radius:.1f} for a radius of 0.05, {by_premium:.1f} for a premium of 0.05"
+    )
     result = rk.filter(method(radius=0.05), model, flow).to_frame()
     years = " ".join(map(str, result.index[result["weight"] < 1]))
-    print(textwrap.fill(f"clipped, by radius, in {years}", 100, initial_indent="  ", subsequent_indent="  "))
+    print(
+        textwrap.fill(
+            f"clipped, by radius, in {years}", 100, initial_indent="  ", subsequent_indent="  "
+        )
+    )
     print(
         f"  level in 1898, 1902 and 1970: {', '.join(f'{level:.0f}' for level in result['mean'][[1898, 1902, 1970]])}\n"
     )

@@ -27,8 +27,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
         prog="python -m jrobkal",
         description="Reproduce Tables 1 and 2 of Ruckdeschel (2010), then repeat the study many times.",
     )
-    parser.add_argument("--replicates", type=int, default=20_000, help="series to simulate (default: %(default)s)")
-    parser.add_argument("--seed", type=int, default=0, help="seed of the random numbers (default: %(default)s)")
+    parser.add_argument(
+        "--replicates", type=int, default=20_000, help="series to simulate (default: %(default)s)"
+    )
+    parser.add_argument(
+        "--seed", type=int, default=0, help="seed of the random numbers (default: %(default)s)"
+    )
     options = parser.parse_args(arguments)
     if not 2 <= options.replicates < 2**31:
         parser.error("--replicates must be at least 2, and below 2**31")
@@ -49,7 +53,16 @@ def main(arguments: Sequence[str] | None = None) -> None:
         flush=True,
     )
     methods, key = paper.methods() | {"switching": switching()}, jax.random.key(options.seed)
-    print(study(methods, paper.model(), paper.scenarios(), key, steps=paper.STEPS, replicates=options.replicates))
+    print(
+        study(
+            methods,
+            paper.model(),
+            paper.scenarios(),
+            key,
+            steps=paper.STEPS,
+            replicates=options.replicates,
+        )
+    )
 
 
 if __name__ == "__main__":

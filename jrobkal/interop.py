@@ -24,10 +24,14 @@ def _delayed(values: Any, axes: int) -> Any:
 
 def _refuse_transformed_data(model: Any) -> None:
     """The matrices then describe other data than the user has."""
-    if getattr(model, "simple_differencing", False) and (model.orig_k_diff or model.orig_k_seasonal_diff):
+    if getattr(model, "simple_differencing", False) and (
+        model.orig_k_diff or model.orig_k_seasonal_diff
+    ):
         cause = "differenced the data first; refit with simple_differencing=False"
     elif getattr(model, "standardize", False):
-        cause = "standardized the data first; standardize it yourself and refit with standardize=False"
+        cause = (
+            "standardized the data first; standardize it yourself and refit with standardize=False"
+        )
     elif getattr(model, "k_constraints", 0):
         cause = "added its constraints to the data; refit without constraints"
     else:
@@ -51,7 +55,9 @@ def from_statsmodels(results: "MLEResults | FilterResults") -> LinearModel:
     """
     source = getattr(results, "filter_results", results)
     if not hasattr(source, "initial_state_cov") or not hasattr(source, "selection"):
-        raise ValueError("results must come from a statsmodels state-space model's fit, filter or smooth")
+        raise ValueError(
+            "results must come from a statsmodels state-space model's fit, filter or smooth"
+        )
     _refuse_transformed_data(getattr(results, "model", None))
 
     def time_first(name: str) -> np.ndarray:
@@ -59,7 +65,9 @@ def from_statsmodels(results: "MLEResults | FilterResults") -> LinearModel:
         return values[0] if (values == values[:1]).all() else values
 
     if source.filter_timing != 0:
-        raise ValueError("results uses statsmodels' timing_init_filtered; refit with its default timing")
+        raise ValueError(
+            "results uses statsmodels' timing_init_filtered; refit with its default timing"
+        )
     selection, cov = time_first("selection"), np.array(source.initial_state_cov)
     if (diffuse := getattr(source, "initial_diffuse_state_cov", None)) is not None:
         unknown = np.flatnonzero(np.diag(diffuse))
@@ -78,7 +86,9 @@ def from_statsmodels(results: "MLEResults | FilterResults") -> LinearModel:
     )
 
 
-def from_dynamax(params: "ParamsLGSSM", inputs: Real[ArrayLike, "T k"] | Listed | None = None) -> LinearModel:
+def from_dynamax(
+    params: "ParamsLGSSM", inputs: Real[ArrayLike, "T k"] | Listed | None = None
+) -> LinearModel:
     """The model of dynamax's ``ParamsLGSSM``, with the ``(T, k)`` inputs that its filter is given.
 
     Time-varying entries are indexed as in dynamax 1.0.3: entry ``t`` leads to step ``t``.
@@ -90,7 +100,9 @@ def from_dynamax(params: "ParamsLGSSM", inputs: Real[ArrayLike, "T k"] | Listed 
         (2, 3)
     """
     if not all(hasattr(params, part) for part in ("initial", "dynamics", "emissions")):
-        raise ValueError("params must be dynamax's ParamsLGSSM, with initial, dynamics and emissions")
+        raise ValueError(
+            "params must be dynamax's ParamsLGSSM, with initial, dynamics and emissions"
+        )
     controls = None if inputs is None else jnp.asarray(as_floats("inputs", inputs))
 
     def offset(part: Any) -> Any:
@@ -98,8 +110,12 @@ def from_dynamax(params: "ParamsLGSSM", inputs: Real[ArrayLike, "T k"] | Listed 
         if weights is None or weights.shape[-1] == 0:
             return part.bias
         if controls is None:
-            unused = checked("input_weights", weights, lambda x: x == 0, "0, or the inputs must be given as well")
-            return jnp.asarray(bias, unused.dtype) + unused.sum() if is_traced(unused) else part.bias
+            unused = checked(
+                "input_weights", weights, lambda x: x == 0, "0, or the inputs must be given as well"
+            )
+            return (
+                jnp.asarray(bias, unused.dtype) + unused.sum() if is_traced(unused) else part.bias
+            )
         if controls.ndim != 2 or controls.shape[1] != weights.shape[-1]:
             raise ValueError(
                 f"inputs has shape {controls.shape}, but the input weights call for (T, {weights.shape[-1]})"

@@ -8,7 +8,7 @@ import numpy as np
 
 from jrobkal import paper
 from jrobkal.calibration.heights import height_for_radius, premium_for_height
-from jrobkal.cleaning.result import Cleaned, pieces_of
+from jrobkal.cleaning.result import Cleaned
 from jrobkal.inference.filtering import filter
 from jrobkal.inference.results import FilterResult, Forecast, SmoothResult
 from jrobkal.inference.tables import coordinate_names
@@ -19,6 +19,7 @@ from jrobkal.methods.rls_io import RlsIo
 from jrobkal.models.base import Model, varying
 from jrobkal.models.names import state_names
 from jrobkal.models.system import signal
+from jrobkal.numerics.axes import new_axes, time_axis
 from jrobkal.numerics.containers import column_names, index_of
 from jrobkal.numerics.inputs import as_floats, choice
 from jrobkal.numerics.types import NormLike, Series
@@ -31,24 +32,12 @@ if TYPE_CHECKING:
 __all__ = ["cleaned", "comparison", "diagnostics", "estimates", "paper_figure", "trace", "tradeoff"]
 
 _PAPER_LABELS = {"kalman": "Kalman", "rls_io": "rLS.IO", "rls_ao": "rLS.AO", "rls_ioao": "rLS.IOAO"}
-_PAPER_TITLES = {"ideal": "Ideal model", "io": "Innovation outliers", "ao": "Additive outliers", "ioao": "Both kinds"}
-
-
-def _new_axes(rows: int = 1, **options: Any) -> Any:
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError("jrobkal.plot needs matplotlib: pip install matplotlib") from error
-    options = {"figsize": (9, 4), "layout": "constrained"} | options
-    return pyplot.subplots(rows, **options)[1]
-
-
-def _time_axis(index: Any, steps: int) -> np.ndarray:
-    if index is None:
-        return np.arange(steps)
-    if len(index) != steps:
-        raise ValueError(f"the index has {len(index)} entries, but the result has {steps} steps")
-    return np.asarray(index.to_timestamp() if hasattr(index, "to_timestamp") else index)
+_PAPER_TITLES = {
+    "ideal": "Ideal model",
+    "io": "Innovation outliers",
+    "ao": "Additive outliers",
+    "ioao": "Both kinds",
+}
 
 
 def _position(argument: str, which: int | str, names: Sequence[Any]) -> int:
@@ -60,7 +49,10 @@ def _position(argument: str, which: int | str, names: Sequence[Any]) -> int:
 def _flags(result: Any, method: Method | None) -> dict[str, np.ndarray]:
     """The steps to mark, by label. Mild clipping is routine, so only halving counts."""
     if getattr(result, "ao_probability", None) is not None:
-        return {"AO": np.asarray(result.ao_probability) > 0.5, "IO": np.asarray(result.io_probability) > 0.5}
+        return {
+            "AO": np.asarray(result.ao_probability) > 0.5,
+            "IO": np.asarray(result.io_probability) > 0.5,
+        }
     if getattr(result, "weight", None) is None:
         return {}
     halved = np.asarray(result.weight) < 0.5
@@ -97,7 +89,10 @@ def estimates(
         raise ValueError("result must hold the mean and cov of one series")
     columns = column_names(y) or (result.labels and result.labels.columns)
     names = state_names(result.labels.parts, columns) if result.labels else []
-    state, coordinate = _position("state", state, names), _position("coordinate", coordinate, columns or [])
+    state, coordinate = (
+        _position("state", state, names),
+        _position("coordinate", coordinate, columns or []),
+    )
     if model is not None:
         # A forecast's steps come after the data's, so a varying model's first steps do not apply to them.
         if isinstance(result, Forecast) and varying(model):
@@ -105,25 +100,39 @@ def estimates(
         else:
             mean, cov = signal(model, mean, cov)
         state, names = coordinate, columns or []
-    time = _time_axis(next((x for x in (index, result.index, index_of(y)) if x is not None), None), len(mean))
+    time = time_axis(
+        next((x for x in (index, result.index, index_of(y)) if x is not None), None), len(mean)
+    )
     line, variance = np.asarray(mean[:, state]), np.asarray(cov[:, state, state])
-    if isinstance(result, FilterResult) and result.identified is not None and np.any(result.identified):
+    if (
+        isinstance(result, FilterResult)
+        and result.identified is not None
+        and np.any(result.identified)
+    ):
         # A state that is still unknown has no meaningful band, and would flatten the picture.
-        unknown = ~np.asarray(result.identified) & (variance > 1e4 * variance[np.asarray(result.identified)].min())
+        unknown = ~np.asarray(result.identified) & (
+            variance > 1e4 * variance[np.asarray(result.identified)].min()
+        )
         line = np.where(unknown, np.nan, line)
-    ax, marked = _new_axes() if ax is None else ax, line
+    ax, marked = new_axes() if ax is None else ax, line
     if y is not None:
         marked = np.asarray(as_floats("y", y))
         if len(marked) != len(mean):
             raise ValueError(f"y has {len(marked)} steps, but the result has {len(mean)}")
         marked = marked.reshape(len(mean), -1)[:, coordinate]
-        ax.plot(time, marked, ".", color="0.6", markersize=6 if len(line) < 500 else 2, label="readings")
+        ax.plot(
+            time, marked, ".", color="0.6", markersize=6 if len(line) < 500 else 2, label="readings"
+        )
     (drawn,) = ax.plot(time, line, label="estimate")
     band = 2 * np.sqrt(np.maximum(variance, 0))
-    ax.fill_between(time, line - band, line + band, color=drawn.get_color(), alpha=0.25, linewidth=0)
+    ax.fill_between(
+        time, line - band, line + band, color=drawn.get_color(), alpha=0.25, linewidth=0
+    )
     for label, where in _flags(result, method).items():
         if where.any():
-            heights, marker, color = (line, "^", "tab:green") if label == "IO" else (marked, "x", "tab:red")
+            heights, marker, color = (
+                (line, "^", "tab:green") if label == "IO" else (marked, "x", "tab:red")
+            )
             ax.plot(time[where], heights[where], marker, color=color, markersize=5, label=label)
     if names and not ax.get_ylabel():
         ax.set_ylabel(str(names[state]))
@@ -151,21 +160,32 @@ def diagnostics(
     if usual.sum() < 3:
         raise ValueError("result has fewer than 3 innovations to judge the model by")
     if axes is None:
-        grid = _new_axes(2, ncols=2, figsize=(9, 5))
+        grid = new_axes(2, ncols=2, figsize=(9, 5))
         figure, top = grid[0, 0].figure, grid[0, 0].get_gridspec()[0, :]
         for ax in grid[0]:
             ax.remove()
         axes = [figure.add_subplot(top), *grid[1]]
-    (over_time, quantiles, lags), time, count = axes, _time_axis(result.index, len(values)), usual.sum()
+    (over_time, quantiles, lags), time, count = (
+        axes,
+        time_axis(result.index, len(values)),
+        usual.sum(),
+    )
     over_time.plot(time[usual], values[usual], ".", markersize=4)
     over_time.plot(time[flagged], np.clip(values[flagged], -6, 6), "x", color="tab:red")
     over_time.axhspan(-1.96, 1.96, color="0.9", zorder=0)
     over_time.set(title=str(columns[coordinate]), ylabel="standardized innovation")
-    quantiles.plot([NormalDist().inv_cdf((i + 0.5) / count) for i in range(count)], np.sort(values[usual]), ".")
+    quantiles.plot(
+        [NormalDist().inv_cdf((i + 0.5) / count) for i in range(count)], np.sort(values[usual]), "."
+    )
     quantiles.axline((0, 0), slope=1, color="0.5", linewidth=1)
     quantiles.set(xlabel="normal quantile", ylabel="innovation")
-    centered, reach = np.where(usual, values - values[usual].mean(), 0), range(1, min(30, count // 3) + 1)
-    lags.bar(reach, [centered[lag:] @ centered[:-lag] / (centered @ centered) for lag in reach], 0.4)
+    centered, reach = (
+        np.where(usual, values - values[usual].mean(), 0),
+        range(1, min(30, count // 3) + 1),
+    )
+    lags.bar(
+        reach, [centered[lag:] @ centered[:-lag] / (centered @ centered) for lag in reach], 0.4
+    )
     for side in (-1, 1):
         lags.axhline(side * 1.96 / count**0.5, color="0.5", linestyle=":")
     lags.set(xlabel="lag", ylabel="autocorrelation")
@@ -174,35 +194,7 @@ def diagnostics(
 
 def cleaned(result: Cleaned, *, axes: "Sequence[Axes] | None" = None) -> "Sequence[Axes]":
     """For each column, the readings with the signal, its band and the events; below it, each component."""
-    pieces, order = pieces_of(result)
-    panels = [(piece, i) for piece in pieces for i in range(len(piece.columns))]
-    heights = [height for piece, _ in panels for height in (2.5, *[1] * len(piece.components))]
-    if axes is None:
-        size = 9, 1 + 1.1 * sum(heights)
-        axes = list(_new_axes(len(heights), sharex=True, squeeze=False, height_ratios=heights, figsize=size)[:, 0])
-    if len(axes) != len(heights):
-        raise ValueError(f"this result needs {len(heights)} axes, one for each column and component; got {len(axes)}")
-    time, unused = _time_axis(result.index, len(result.y)), iter(axes)
-    for column, (piece, i) in enumerate(panels):
-        ax, y, line = next(unused), result.y[:, column], result.signal[:, column]
-        ax.plot(time, y, ".", color="0.6", markersize=5 if len(y) < 500 else 2, label="readings")
-        ax.plot(time[order], line[order], linewidth=1.2, label="signal")
-        ax.fill_between(time[order], result.lower[order, column], result.upper[order, column], alpha=0.25, linewidth=0)
-        bad = [event.step for event in piece.events if event.kind == "reading" and event.name == piece.columns[i]]
-        jumps = [event.step for event in piece.events if event.kind == "jump"]
-        for steps, values, marker, color, label in (
-            (bad, y, "x", "tab:red", "bad reading"),
-            (jumps, line, "^", "tab:green", "jump"),
-        ):
-            if steps:
-                ax.plot(time[steps], values[steps], marker, color=color, markersize=5, label=label)
-        ax.set_ylabel(str(piece.columns[i]))
-        ax.set_title(piece.title, loc="left", fontsize="medium")
-        ax.legend(fontsize="small", ncols=4, loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderaxespad=0)
-        for label, values in piece.components.items():
-            (ax := next(unused)).plot(time[order], values[order, i], linewidth=1)
-            ax.set_ylabel(label.partition(" (")[0])
-    return axes
+    return result.plot(axes=axes)
 
 
 def paper_figure(scenario: str, *, axes: "Sequence[Axes] | None" = None) -> "Sequence[Axes]":
@@ -210,13 +202,21 @@ def paper_figure(scenario: str, *, axes: "Sequence[Axes] | None" = None) -> "Seq
 
     ``scenario`` is ``"ideal"``, ``"io"``, ``"ao"`` or ``"ioao"``.
     """
-    series, methods = paper.realization()[choice("scenario", scenario, tuple(_PAPER_TITLES))], paper.methods()
-    axes = _new_axes(2, sharex=True, height_ratios=(2, 1), figsize=(9, 6)) if axes is None else axes
+    series, methods = (
+        paper.realization()[choice("scenario", scenario, tuple(_PAPER_TITLES))],
+        paper.methods(),
+    )
+    axes = new_axes(2, sharex=True, height_ratios=(2, 1), figsize=(9, 6)) if axes is None else axes
     time = np.arange(1, paper.STEPS + 1)
     for ax in axes:
         ax.plot(time, series.states, color="black", linewidth=2, label="state")
     for name, label in _PAPER_LABELS.items():
-        axes[0].plot(time, filter(methods[name], paper.model(), series.observations).mean, linewidth=1, label=label)
+        axes[0].plot(
+            time,
+            filter(methods[name], paper.model(), series.observations).mean,
+            linewidth=1,
+            label=label,
+        )
     axes[1].plot(time, series.observations, ".", color="tab:red", label="readings")
     axes[0].set_title(_PAPER_TITLES[scenario])
     axes[1].set_xlabel("time")
@@ -227,10 +227,13 @@ def paper_figure(scenario: str, *, axes: "Sequence[Axes] | None" = None) -> "Seq
 
 def comparison(study: Study, *, ax: "Axes | None" = None) -> "Axes":
     """A study's MSEs by scenario on a log scale, with two standard errors each way."""
-    ax = _new_axes() if ax is None else ax
+    ax = new_axes() if ax is None else ax
     offsets = np.linspace(-0.4, 0.4, len(study.methods) + 2)[1:-1]
     for offset, method in zip(offsets, study.methods, strict=True):
-        mse, error = (np.array([table[s][method] for s in study.scenarios]) for table in (study.mse, study.stderr))
+        mse, error = (
+            np.array([table[s][method] for s in study.scenarios])
+            for table in (study.mse, study.stderr)
+        )
         ax.errorbar(np.arange(len(mse)) + offset, mse, 2 * error, fmt="o", label=method)
     for boundary in range(1, len(study.scenarios)):
         ax.axvline(boundary - 0.5, color="0.85", linewidth=1)
@@ -241,17 +244,25 @@ def comparison(study: Study, *, ax: "Axes | None" = None) -> "Axes":
 
 
 def tradeoff(
-    model: Model, *, kind: Literal["ao", "io"] = "ao", norm: NormLike = "euclidean", ax: "Axes | None" = None
+    model: Model,
+    *,
+    kind: Literal["ao", "io"] = "ao",
+    norm: NormLike = "euclidean",
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """The premium that protection against each radius costs, with some heights written in."""
     radii = np.geomspace(1e-3, 0.5, 49)
     heights = height_for_radius(model, radii, kind=kind, norm=norm)
     premiums = np.asarray(premium_for_height(model, heights, kind=kind, norm=norm))
-    ax = _new_axes(figsize=(6, 4)) if ax is None else ax
+    ax = new_axes(figsize=(6, 4)) if ax is None else ax
     ax.loglog(radii, premiums, "o-", markevery=12, label=f"rLS.{kind.upper()}")
     for i in range(0, len(radii), 12):
         ax.annotate(
-            f"b = {heights[i]:.3g}", (radii[i], premiums[i]), (6, -9), textcoords="offset points", fontsize="small"
+            f"b = {heights[i]:.3g}",
+            (radii[i], premiums[i]),
+            (6, -9),
+            textcoords="offset points",
+            fontsize="small",
         )
     ax.set(xlabel="radius r", ylabel="premium δ", xlim=(7e-4, 1.5))
     ax.legend()
@@ -260,7 +271,7 @@ def tradeoff(
 
 def trace(result: Fit | Tuning, *, ax: "Axes | None" = None) -> "Axes":
     """The loss at each iteration of ``tune`` or ``fit``."""
-    ax = _new_axes(figsize=(6, 4)) if ax is None else ax
+    ax = new_axes(figsize=(6, 4)) if ax is None else ax
     ax.plot(np.asarray(result.losses).T)
     ax.locator_params(axis="x", integer=True)
     ax.set(xlabel="iteration", ylabel="loss")

@@ -25,7 +25,9 @@ def reference(name):
 
 
 def cases(name):
-    return pytest.mark.parametrize("case", reference(name), ids=lambda case: str(case.get("name", case.get("width"))))
+    return pytest.mark.parametrize(
+        "case", reference(name), ids=lambda case: str(case.get("name", case.get("width")))
+    )
 
 
 def close(actual, expected, rtol=1e-8, *, atol=None, gaps=False):
@@ -36,7 +38,9 @@ def close(actual, expected, rtol=1e-8, *, atol=None, gaps=False):
     """
     actual, expected = np.asarray(actual, float), np.asarray(expected, float)
     if atol is None:
-        atol = 1e-12 * np.abs(expected[np.isfinite(expected)]).max(initial=0)
+        sizes = np.abs(expected[np.isfinite(expected) & (expected != 0)])
+        # A few huge entries, such as the variances of a diffuse start, must not excuse the rest.
+        atol = 1e-12 * min(sizes.max(), 1e4 * max(np.median(sizes), 1)) if sizes.size else 0
     assert expected.shape in ((), actual.shape)
     assert not gaps or np.isfinite(expected).any()
     np.testing.assert_allclose(actual, expected, rtol=rtol, atol=atol, equal_nan=gaps)
@@ -45,7 +49,9 @@ def close(actual, expected, rtol=1e-8, *, atol=None, gaps=False):
 def same_results(actual, expected, rtol=1e-8):
     """``close`` for each field of two results, where only an innovation may have gaps."""
     assert jax.tree.structure(actual) == jax.tree.structure(expected)
-    for (path, ours), theirs in zip(jax.tree.leaves_with_path(actual), jax.tree.leaves(expected), strict=True):
+    for (path, ours), theirs in zip(
+        jax.tree.leaves_with_path(actual), jax.tree.leaves(expected), strict=True
+    ):
         close(ours, theirs, rtol, gaps=jax.tree_util.keystr(path) == ".innovation")
 
 
@@ -81,7 +87,9 @@ def dirty_data(seed=0, q=2, steps=40, gaps=True):
 def assert_gradient(function, point, tolerance=1e-5):
     """Compare the gradient of a function of a vector with central differences."""
     point, both = np.asarray(point, float), jax.jit(jax.value_and_grad(function))
-    slopes = [(both(point + step)[0] - both(point - step)[0]) / 2e-6 for step in 1e-6 * np.eye(len(point))]
+    slopes = [
+        (both(point + step)[0] - both(point - step)[0]) / 2e-6 for step in 1e-6 * np.eye(len(point))
+    ]
     assert np.isfinite(slopes).all()
     # The differences divide the value's rounding errors by the step.
     close(both(point)[1], slopes, tolerance, atol=1e-8 * abs(both(point)[0]))
@@ -106,7 +114,9 @@ def compilations():
 def python(*arguments, **environment):
     """Start Python on the checkout, with JAX's default settings."""
     environment = os.environ | {"PYTHONPATH": str(ROOT)} | environment
-    return subprocess.Popen([sys.executable, *arguments], env=environment, stdout=subprocess.PIPE, text=True)
+    return subprocess.Popen(
+        [sys.executable, *arguments], env=environment, stdout=subprocess.PIPE, text=True
+    )
 
 
 def output_of(process):
@@ -121,7 +131,10 @@ def output_of(process):
 def textbook_step(model, mean, cov, y, kind, b=np.inf, norm="euclidean"):
     """One step on the observed rows alone: mean, covariance and squared Mahalanobis distance."""
     model, seen = jax.tree.map(np.asarray, model), np.isfinite(y)
-    mean, cov = model.transition @ mean, model.transition @ cov @ model.transition.T + model.state_cov
+    mean, cov = (
+        model.transition @ mean,
+        model.transition @ cov @ model.transition.T + model.state_cov,
+    )
     if not seen.any():
         return mean, cov, 0.0
     z, v = model.observation[seen], model.obs_cov[seen][:, seen]
@@ -129,7 +142,9 @@ def textbook_step(model, mean, cov, y, kind, b=np.inf, norm="euclidean"):
 
     def size(vector, ideal, rows):
         if isinstance(norm, str):
-            weights = np.eye(len(vector)) if norm == "euclidean" else np.linalg.pinv(ideal, rcond=1e-10)
+            weights = (
+                np.eye(len(vector)) if norm == "euclidean" else np.linalg.pinv(ideal, rcond=1e-10)
+            )
         else:
             weights = norm[rows][:, rows]
         return np.sqrt(vector @ weights @ vector)

@@ -19,7 +19,9 @@ from tests.support import close, dirty_data
 KEY, Y, LEVEL = jax.random.key(0), dirty_data(q=1), rk.paper.model()
 _compilations = []
 jax.monitoring.register_event_duration_secs_listener(
-    lambda event, *_, **__: _compilations.append(event) if event.endswith("backend_compile_duration") else None
+    lambda event, *_, **__: (
+        _compilations.append(event) if event.endswith("backend_compile_duration") else None
+    )
 )
 
 
@@ -53,7 +55,9 @@ VERBS = {
     "forecast": lambda model: rk.forecast(rk.kalman(), model, Y, 2).mean,
     "step": one_step,
     "simulate": lambda model: rk.simulate(model, KEY, 5).states,
-    "study": lambda model: rk.study({"": rk.kalman()}, model, {"": ()}, KEY, steps=5, replicates=3).mse[""][""],
+    "study": lambda model: rk.study(
+        {"": rk.kalman()}, model, {"": ()}, KEY, steps=5, replicates=3
+    ).mse[""][""],
 }
 
 
@@ -102,13 +106,18 @@ def test_fit_sees_the_current_regressor():
     for slope, check in ((2.0, contextlib.nullcontext), (5.0, no_compiling)):
         x = random.normal(size=60)
         with check():
-            fitted = rk.fit(build, {"slope": 1.0}, slope * x + 0.1 * random.normal(size=60), method=rk.kalman())
+            fitted = rk.fit(
+                build, {"slope": 1.0}, slope * x + 0.1 * random.normal(size=60), method=rk.kalman()
+            )
         close(fitted.params["slope"], slope, 0.02)
 
 
 def test_a_studys_functions_and_draws():
     offset = stuck = 0.0
-    methods = {"traced": lambda model, y: y + offset, "host": lambda model, y: np.asarray(y) + offset}
+    methods = {
+        "traced": lambda model, y: y + offset,
+        "host": lambda model, y: np.asarray(y) + offset,
+    }
     scenarios = {"": rk.outliers.substitutive(1.0, lambda key, shape: jnp.full(shape, stuck))}
     still = rk.local_level(0.0, 1.0, 0.0, 0.0)
     rk.study(methods, still, scenarios, KEY, steps=4, replicates=3)
@@ -127,7 +136,13 @@ def test_tunes_objective_and_optimizer():
         return scale * ((out.mean - states) ** 2).mean()
 
     def run():
-        options = {"steps": 10, "replicates": 5, "iterations": 2, "objective": objective, "optimizer": optimizer}
+        options = {
+            "steps": 10,
+            "replicates": 5,
+            "iterations": 2,
+            "objective": objective,
+            "optimizer": optimizer,
+        }
         return rk.tune(rk.rls_ao(0.5), LEVEL, {"": ()}, KEY, **options)
 
     first, scale, rate = run(), 3.0, 0.1
@@ -185,5 +200,104 @@ def test_a_module_is_data(library):
     gradient = jax.grad(loss)(arrays)
     up, down = (loss(jax.tree.map(lambda x, by=by: x + by, arrays)) for by in (1e-6, -1e-6))
     close(optax.tree.sum(gradient), (up - down) / 2e-6, 1e-5)
-    in_model = equinox.filter(jax.jit(jax.grad(likelihood))(model).transition_fn, equinox.is_inexact_array)
+    in_model = equinox.filter(
+        jax.jit(jax.grad(likelihood))(model).transition_fn, equinox.is_inexact_array
+    )
     jax.tree.map(close, in_model, gradient)
+
+
+@pytest.mark.parametrize("kind", ["number", "array", "rule"])
+def test_a_custom_derivative_that_has_changed(kind):
+    slope = np.array([0.5]) if kind == "array" else 0.5
+
+    @jax.custom_jvp
+    def transition(x):
+        return 0 * x
+
+    transition.defjvp(lambda x, tangent: (transition(*x), slope * tangent[0]))
+    model = nonlinear(lambda x: transition(x))
+    rk.filter(rk.kalman(), model, Y)
+    with no_compiling():
+        close(rk.filter(rk.kalman(), model, Y).predicted_cov[0], [[1.25]])
+    if kind == "rule":
+        transition.defjvp(lambda x, tangent: (transition(*x), tangent[0] + tangent[0]))
+    else:
+        slope = 4 * slope
+    close(rk.filter(rk.kalman(), model, Y).predicted_cov[0], [[5]])
+
+
+def test_a_model_or_method_keeps_its_own_copy_of_an_array():
+    # JAX shares the memory of an array only if that is aligned.
+    spare = np.ones(64)
+    heights = spare[-spare.ctypes.data % 64 // 8 :][:40]
+    matrix = heights[:1].reshape(1, 1)
+    built = (
+        rk.linear_model(matrix, matrix, matrix, matrix, heights[:1], matrix, obs_offset=heights),
+        rk.nonlinear_model(
+            lambda x, a, u: x, lambda x: x, 1, 1, 1, 1, params=matrix, inputs=heights
+        ),
+        rk.regression(heights, 1.0, 1.0, 1.0, 1.0),
+        rk.rls_ao(heights),
+    )
+    spare[:] = 7
+    assert max(float(leaf.max()) for leaf in jax.tree.leaves(built)) == 1
+
+
+def assert_gradient_reaches(network, loss):
+    arrays, rest = equinox.partition(network, equinox.is_inexact_array)
+
+    def of_arrays(arrays):
+        return loss(equinox.combine(arrays, rest))
+
+    up, down = (of_arrays(jax.tree.map(lambda x, by=by: x + by, arrays)) for by in (1e-6, -1e-6))
+    assert up != down
+    close(optax.tree.sum(jax.grad(of_arrays)(arrays)), (up - down) / 2e-6, 1e-5)
+
+
+class Learned(rk.Method):
+    network: object
+
+    def correct(self, update):
+        weight = jax.nn.sigmoid(self.network(jnp.tanh(update.distance) * jnp.ones(2)).sum())
+        return rk.Correction(weight * update.shift, weight)
+
+
+libraries = pytest.mark.parametrize(
+    "library", ["equinox", pytest.param("flax", marks=pytest.mark.slow)]
+)
+
+
+@libraries
+def test_a_module_as_a_methods_field(library):
+    def loss(method):
+        return (rk.filter(method, LEVEL, Y).mean ** 2).mean()
+
+    network = NETWORKS[library]()
+    assert_gradient_reaches(network, lambda network: loss(Learned(network)))
+    assert type(jax.grad(loss)(Learned(network)).network) is type(network)
+
+
+@pytest.mark.slow
+@libraries
+def test_a_module_is_tuned_saved_and_stepped(library, tmp_path):
+    method = Learned(NETWORKS[library]())
+    tuned = rk.tune(method, LEVEL, {"": ()}, KEY, steps=20, replicates=20, iterations=10)
+    assert tuned.losses.min() < 0.95 * tuned.losses[0]
+    rk.save(tmp_path / "method", tuned.method)
+    loaded = rk.load(tmp_path / "method", method)
+    out = rk.step(loaded, LEVEL, rk.init(loaded, LEVEL), Y[0])[1]
+    close(out.mean, rk.filter(tuned.method, LEVEL, Y).mean[0])
+
+
+@libraries
+def test_a_module_in_a_models_params(library):
+    def loss(network):
+        def transition(x, params):
+            return params["scale"] * params["network"](x)
+
+        params = {"network": network, "scale": 0.5}
+        return likelihood(
+            rk.nonlinear_model(transition, lambda x: x[:1], 1, 1, [0, 0], 1, params=params)
+        )
+
+    assert_gradient_reaches(NETWORKS[library](), loss)

@@ -12,13 +12,17 @@ def examples(page):
 
 
 def test_the_readmes_examples_run_in_a_fresh_interpreter():
-    printed = output_of(python("-W", "error::RuntimeWarning", "-c", "\n".join(examples(ROOT / "README.md"))))
+    printed = output_of(
+        python("-W", "error::RuntimeWarning", "-c", "\n".join(examples(ROOT / "README.md")))
+    )
     assert "1899  jump in level" in printed
     assert "1913" in printed
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if examples(page)], ids=lambda page: page.name
+)
 def test_the_manuals_examples_run(page):
     names = {"__name__": "example"}
     exec("\n".join(examples(page)), names)

@@ -1,7 +1,6 @@
 import jax
 import numpy as np
 import pytest
-from dynamax.linear_gaussian_ssm import LinearGaussianSSM, inference
 from statsmodels.tsa.api import SARIMAX, DynamicFactorMQ, UnobservedComponents
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
@@ -10,13 +9,18 @@ from tests.support import close, dirty_data, random_matrices
 
 RANDOM = np.random.default_rng(0)
 Y, EXOG = dirty_data(q=1)[:, 0], RANDOM.normal(size=(40, 1))
-VARYING = [np.stack(each) for each in zip(*(random_matrices(seed, 3, 2) for seed in range(40)), strict=True)]
+VARYING = [
+    np.stack(each)
+    for each in zip(*(random_matrices(seed, 3, 2) for seed in range(40)), strict=True)
+]
 
 
 def varying_filter():
     source = KalmanFilter(2, 3)
     source.bind(dirty_data())
-    for name, values in zip(("transition", "design", "state_cov", "obs_cov", "state_intercept"), VARYING, strict=False):
+    for name, values in zip(
+        ("transition", "design", "state_cov", "obs_cov", "state_intercept"), VARYING, strict=False
+    ):
         source[name] = np.moveaxis(values, 0, -1).copy()
     source["selection"] = np.eye(3)
     source.initialize_known(np.ones(3), np.eye(3))
@@ -26,10 +30,12 @@ def varying_filter():
 @pytest.mark.parametrize(
     "run",
     [
-        lambda: SARIMAX(Y, EXOG, order=(1, 0, 1), trend="ct").filter([0.3, 0.1, 2.0, 0.5, 0.3, 40.0]),
-        lambda: SARIMAX(Y, order=(1, 1, 0), seasonal_order=(1, 0, 0, 3), use_exact_diffuse=True).filter(
-            [0.5, 0.2, 40.0]
+        lambda: SARIMAX(Y, EXOG, order=(1, 0, 1), trend="ct").filter(
+            [0.3, 0.1, 2.0, 0.5, 0.3, 40.0]
         ),
+        lambda: SARIMAX(
+            Y, order=(1, 1, 0), seasonal_order=(1, 0, 0, 3), use_exact_diffuse=True
+        ).filter([0.5, 0.2, 40.0]),
         lambda: UnobservedComponents(Y, "lltrend").filter([30.0, 4.0, 0.1]),
         lambda: UnobservedComponents(Y, "llevel", autoregressive=1, use_exact_diffuse=True).filter(
             [9.0, 4.0, 2.0, 0.5]
@@ -46,8 +52,14 @@ def test_from_statsmodels(run):
     close(out.log_likelihood, source.llf_obs.sum())
 
 
+def dynamax():
+    """Its dependencies cannot be installed on the newest Python."""
+    return pytest.importorskip("dynamax.linear_gaussian_ssm")
+
+
 @pytest.mark.parametrize("varying", [False, True])
 def test_from_dynamax(varying):
+    inference = dynamax().inference
     f, z, q, v, offset, _ = (each if varying else each[0] for each in VARYING)
     params = inference.ParamsLGSSM(
         inference.ParamsLGSSMInitial(np.ones(3), np.eye(3)),
@@ -87,7 +99,7 @@ def test_a_scale_that_statsmodels_concentrated_out_is_kept():
 
 
 def test_forgotten_inputs_are_noticed():
-    params, _ = LinearGaussianSSM(2, 1, input_dim=1).initialize(jax.random.key(0))
+    params, _ = dynamax().LinearGaussianSSM(2, 1, input_dim=1).initialize(jax.random.key(0))
     assert rk.from_dynamax(params).state_dim == 2
     params = params._replace(dynamics=params.dynamics._replace(input_weights=np.ones((2, 1))))
     with pytest.raises(ValueError, match="inputs must be given"):

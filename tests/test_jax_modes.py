@@ -19,17 +19,27 @@ def one_step(method):
     "call",
     [
         lambda: one_step(rk.rls_ioao()),
-        lambda: jax.jit(rk.step)(rk.switching(1), LEVEL, rk.init(rk.switching(1), LEVEL), 1.0)[1].mean,
+        lambda: (
+            jax.jit(rk.step)(rk.switching(1), LEVEL, rk.init(rk.switching(1), LEVEL), 1.0)[1].mean
+        ),
         lambda: rk.forecast(rk.rls_ao(), LEVEL, Y, 2).mean,
-        lambda: jax.grad(lambda v: rk.smooth(rk.rls_ao(), rk.local_level(v, 1.0), Y).mean.sum())(1.0),
+        lambda: jax.grad(lambda v: rk.smooth(rk.rls_ao(), rk.local_level(v, 1.0), Y).mean.sum())(
+            1.0
+        ),
         lambda: rk.fit(rk.local_level, Y, method=rk.kalman()).losses,
         pytest.param(lambda: rk.fit(rk.local_level, Y).losses, marks=pytest.mark.slow),
         pytest.param(lambda: rk.smooth(rk.switching(), LEVEL, Y).mean, marks=pytest.mark.slow),
         pytest.param(
-            lambda: jax.vmap(lambda y: rk.fit(rk.local_level, y, method=rk.kalman()))(Y[None]).params["obs_var"],
+            lambda: jax.vmap(lambda y: rk.fit(rk.local_level, y, method=rk.kalman()))(
+                Y[None]
+            ).params["obs_var"],
             marks=pytest.mark.slow,
         ),
-        lambda: rk.tune(rk.rls_ao(1.0), LEVEL, rk.outliers.additive(0.1, 5.0), KEY, iterations=12, **RUN).losses,
+        lambda: (
+            rk.tune(
+                rk.rls_ao(1.0), LEVEL, rk.outliers.additive(0.1, 5.0), KEY, iterations=12, **RUN
+            ).losses
+        ),
         lambda: rk.study({"": lambda model, y: y}, LEVEL, {"": ()}, KEY, **RUN).mse[""][""],
     ],
 )
@@ -71,3 +81,18 @@ def test_a_model_with_functions_must_be_closed_over():
     round_trip(lambda y: rk.filter(rk.kalman(), model, y), Y)
     with pytest.raises(TypeError, match="close over it"):
         round_trip(rk.filter, rk.kalman(), model, Y)
+
+
+@pytest.mark.parametrize("kind", ["level", "season", "uneven", "nonlinear"])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_an_eager_filter_makes_no_implicit_transfer(kind, dtype):
+    model = {
+        "level": lambda: rk.local_level(1.0, 1.0),
+        "season": lambda: rk.combine(rk.local_level(1.0, 1.0), rk.seasonal(12, 0.1)),
+        "uneven": lambda: rk.constant_velocity(np.linspace(1, 2, 40), 1.0, 1.0, dim=1),
+        "nonlinear": lambda: rk.nonlinear_model(lambda x: 0.9 * x, jax.numpy.sin, 1, 1, 0, 1),
+    }[kind]()
+    method, y = rk.rls_ao(), jax.device_put(np.arange(30, dtype=dtype))
+    with jax.transfer_guard("disallow"):
+        out = rk.filter(method, model, y)
+    close(out.mean, rk.filter(method, model, np.asarray(y)).mean)

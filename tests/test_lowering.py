@@ -54,7 +54,9 @@ def branches_in_time_loops(lowered, steps):
 
 @every_method
 def test_filters_lower_for_cuda_without_callbacks_or_cpu_tricks(name):
-    assert not branches_in_time_loops(assert_plain_on_cuda(rk.filter, default(name), MODEL, Y), len(Y))
+    assert not branches_in_time_loops(
+        assert_plain_on_cuda(rk.filter, default(name), MODEL, Y), len(Y)
+    )
 
 
 def test_the_cpus_loop_does_branch():
@@ -76,23 +78,37 @@ def test_no_time_loop_waits_for_the_host_on_cuda(verb, model, shape):
 @pytest.mark.slow
 @pytest.mark.parametrize("method", [rk.kalman(), None])
 def test_a_fit_keeps_full_precision_on_cuda(method):
-    lowered = cuda_module(lambda y: rk.fit(rk.local_level, y, method=method).params, np.zeros(11, np.float32))
+    lowered = cuda_module(
+        lambda y: rk.fit(rk.local_level, y, method=method).params, np.zeros(11, np.float32)
+    )
     assert "dot_general" in lowered.as_text()
 
 
 @pytest.mark.parametrize(
-    "solve", [rk.height_for_premium, rk.height_for_radius, partial(rk.least_favorable_radius, high=0.3)]
+    "solve",
+    [rk.height_for_premium, rk.height_for_radius, partial(rk.least_favorable_radius, high=0.3)],
 )
 def test_calibration_lowers_for_cuda(solve):
     assert_plain_on_cuda(solve, MODEL, 0.05)
 
 
 def test_a_studys_chunk_lowers_for_cuda():
-    model, scenarios = rk.paper.model(), (*rk.paper.scenarios().values(), (rk.outliers.additive(0.1, 5.0, df=3),))
+    model, scenarios = (
+        rk.paper.model(),
+        (*rk.paper.scenarios().values(), (rk.outliers.additive(0.1, 5.0, df=3),)),
+    )
     like = np.zeros((50, 1))
-    methods = [as_rival(each, model, like, None) if callable(each) else each for each in rk.paper.methods().values()]
+    methods = [
+        as_rival(each, model, like, None) if callable(each) else each
+        for each in rk.paper.methods().values()
+    ]
     design = Design(
-        tuple((each, model) for each in methods), model, scenarios, jax.random.key(0), np.ones(50, bool), 999
+        tuple((each, model) for each in methods),
+        model,
+        scenarios,
+        jax.random.key(0),
+        np.ones(50, bool),
+        999,
     )
     assert_plain_on_cuda(partial(chunk, size=300), design, np.uint32(0))
 
@@ -108,4 +124,6 @@ def test_the_single_kernel_survives_constant_and_unused_arguments():
 
 
 def test_a_small_models_cpu_loop_calls_no_library():
-    assert "custom_call" not in jax.jit(rk.filter).lower(rk.rls_io(premium=0.05), MODEL, Y).as_text()
+    assert (
+        "custom_call" not in jax.jit(rk.filter).lower(rk.rls_io(premium=0.05), MODEL, Y).as_text()
+    )

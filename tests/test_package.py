@@ -27,14 +27,26 @@ LAYERS = [
 def public_api():
     """One line for each exported function, with its arguments and defaults, and for each type."""
     modules = {"": rk, "outliers.": rk.outliers, "paper.": rk.paper, "plot.": rk.plot}
-    things = {prefix + name: getattr(module, name) for prefix, module in modules.items() for name in module.__all__}
+    things = {
+        prefix + name: getattr(module, name)
+        for prefix, module in modules.items()
+        for name in module.__all__
+    }
     for name, thing in things.items():
         if inspect.isfunction(thing):
-            parameters = [p.replace(annotation=p.empty) for p in inspect.signature(thing).parameters.values()]
+            parameters = [
+                p.replace(annotation=p.empty) for p in inspect.signature(thing).parameters.values()
+            ]
             yield re.sub("<dataclasses.*?>", "MISSING", f"{name}{inspect.Signature(parameters)}")
         elif inspect.isclass(thing):
-            fields = [field.name for field in dataclasses.fields(thing)] if dataclasses.is_dataclass(thing) else []
-            members = {*fields, *dir(thing)} - (set(dir(tuple)) if issubclass(thing, tuple) else set())
+            fields = (
+                [field.name for field in dataclasses.fields(thing)]
+                if dataclasses.is_dataclass(thing)
+                else []
+            )
+            members = {*fields, *dir(thing)} - (
+                set(dir(tuple)) if issubclass(thing, tuple) else set()
+            )
             yield f"{name}: {' '.join(sorted(member for member in members if not member.startswith('_')))}"
         elif not inspect.ismodule(thing):
             yield f"{name} = {thing}"
@@ -49,13 +61,21 @@ def test_the_public_api_only_grows():
         return {re.match(r"[\w.]+", line)[0]: line for line in lines}
 
     now = parsed(public_api())
-    for name, line in parsed((ROOT / "tests" / "released" / "api.txt").read_text().splitlines()).items():
+    for name, line in parsed(
+        (ROOT / "tests" / "released" / "api.txt").read_text().splitlines()
+    ).items():
         # A function may gain arguments at its end, and a class members.
-        assert set(line.split()) <= set(now[name].split()) or now[name].startswith(line[:-1] + ", "), name
+        assert set(line.split()) <= set(now[name].split()) or now[name].startswith(
+            line[:-1] + ", "
+        ), name
 
 
 def test_public_signatures_say_what_they_take():
-    functions = [getattr(module, name) for module in (rk, rk.outliers, rk.paper, rk.plot) for name in module.__all__]
+    functions = [
+        getattr(module, name)
+        for module in (rk, rk.outliers, rk.paper, rk.plot)
+        for name in module.__all__
+    ]
     for function in filter(inspect.isfunction, functions):
         vague = [name for name, kind in function.__annotations__.items() if kind is Any]
         assert not vague or function is rk.field, function.__name__
@@ -76,7 +96,10 @@ def test_results_have_their_declared_shapes():
 
 
 def test_no_layer_reaches_for_anothers_private_names():
-    trees = {file: ast.parse(file.read_text(encoding="utf-8")) for file in (ROOT / "jrobkal").rglob("*.py")}
+    trees = {
+        file: ast.parse(file.read_text(encoding="utf-8"))
+        for file in (ROOT / "jrobkal").rglob("*.py")
+    }
 
     def layer(file):
         return file.relative_to(ROOT / "jrobkal").parts[0]
@@ -85,11 +108,14 @@ def test_no_layer_reaches_for_anothers_private_names():
         (layer(file), getattr(node, "name", None) or node.id)
         for file, tree in trees.items()
         for node in ast.walk(tree)
-        if isinstance(node, ast.FunctionDef) or (isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store))
+        if isinstance(node, ast.FunctionDef)
+        or (isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store))
     }
     for file, tree in trees.items():
         for node in ast.walk(tree):
-            if isinstance(node, ast.Attribute) and re.match("_(?!_|replace|asdict|make|fields)", node.attr):
+            if isinstance(node, ast.Attribute) and re.match(
+                "_(?!_|replace|asdict|make|fields)", node.attr
+            ):
                 assert (layer(file), node.attr) in defined, (file, node.attr)
 
 
@@ -103,7 +129,7 @@ def test_imports_point_down_the_layers():
         for file in (ROOT / "jrobkal" / layer).rglob("*.py"):
             for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
                 if isinstance(node, ast.ImportFrom) and node.module.startswith("jrobkal"):
-                    below = ["compatibility", *LAYERS[: height + 1], *["plot"] * (layer == "cleaning")]
+                    below = ["compatibility", *LAYERS[: height + 1]]
                     assert node.module.partition(".")[2].partition(".")[0] in below, file
 
 

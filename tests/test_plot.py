@@ -31,7 +31,9 @@ def test_estimates_mark_outliers_on_the_users_time_axis():
     close(lines["estimate"].get_ydata(), out.mean[:, 0])
     assert list(lines["AO"].get_xdata()) == [y.index[6]]
     assert list(lines["IO"].get_xdata()) == [y.index[13]]
-    assert "AO" not in drawn(rk.plot.estimates(rk.filter(rk.rls_io(), LEVEL, y), method=rk.rls_io()))
+    assert "AO" not in drawn(
+        rk.plot.estimates(rk.filter(rk.rls_io(), LEVEL, y), method=rk.rls_io())
+    )
     with pytest.raises(ValueError, match="y has 3 steps"):
         rk.plot.estimates(out, y[:3])
 
@@ -42,6 +44,8 @@ def test_the_other_pictures_show_their_numbers():
     close(drawn(upper)["state"].get_ydata(), rk.paper.realization()["ao"].states[:, 0])
     radii, premiums = drawn(rk.plot.tradeoff(LEVEL))["rLS.AO"].get_data()
     close(rk.height_for_premium(LEVEL, premiums[0]), rk.height_for_radius(LEVEL, radii[0]), 1e-6)
-    study = rk.study({"kalman": rk.kalman()}, LEVEL, {"ideal": ()}, jax.random.key(0), steps=5, replicates=9)
+    study = rk.study(
+        {"kalman": rk.kalman()}, LEVEL, {"ideal": ()}, jax.random.key(0), steps=5, replicates=9
+    )
     close(rk.plot.comparison(study).lines[0].get_ydata()[0], study.mse["ideal"]["kalman"])
     close(rk.plot.trace(SimpleNamespace(losses=np.array([3.0, 1.0]))).lines[0].get_ydata(), [3, 1])

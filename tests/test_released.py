@@ -1,6 +1,7 @@
-"""What users stored, or drew from a seed, with the first release."""
+"""What users stored, or drew from a seed, with earlier releases."""
 
 import pickle
+from functools import cache
 
 import jax
 import numpy as np
@@ -66,8 +67,12 @@ def test_a_stored_online_state_goes_on(model_name, method_name):
         if method_name.startswith("switching"):
             # Its model has since been improved, so it goes on as an unbroken run of today's does.
             unbroken = rk.filter(method, model, STATES[f"{model_name}/y"])
-            deviation = np.sqrt(np.diagonal(rk.filter(rk.kalman(), model, np.zeros((40, model.obs_dim))).cov[-1]))
-            assert (np.abs(np.array(means) - unbroken.provisional_mean[30:]) < deviation[None]).all()
+            deviation = np.sqrt(
+                np.diagonal(rk.filter(rk.kalman(), model, np.zeros((40, model.obs_dim))).cov[-1])
+            )
+            assert (
+                np.abs(np.array(means) - unbroken.provisional_mean[30:]) < deviation[None]
+            ).all()
         else:
             close(means, STATES[prefix + "mean"])
 
@@ -83,3 +88,38 @@ def test_a_pickled_fit_opens_and_filters():
 def test_a_pickled_nonlinear_model_filters_as_it_did():
     model, means = whole_states()["nonlinear"]
     close(rk.filter(rk.kalman(), model, STATES["level/y"]).mean, means)
+
+
+@cache
+def format_2(suffix):
+    path = FOLDER / f"5a36d42.{suffix}"
+    return pickle.loads(path.read_bytes()) if suffix == "pkl" else rk.load(path)
+
+
+@pytest.mark.parametrize(
+    "key",
+    [
+        pytest.param(key, marks=[] if key.startswith("track") else [pytest.mark.slow])
+        for key in format_2("jrobkal")["online"]
+    ],
+)
+def test_a_state_of_format_2_goes_on(key, tmp_path):
+    rk.save(tmp_path / "again", format_2("pkl")["online"][key])
+    copies = (format_2(suffix)["online"][key] for suffix in ("jrobkal", "pkl"))
+    for entry in (*copies, rk.load(tmp_path / "again")):
+        state = entry["state"]
+        for reading, mean, cov in zip(entry["y"], entry["mean"], entry["cov"], strict=True):
+            state, out = rk.step(entry["method"], entry["model"], state, reading)
+            close(out.mean, mean)
+            close(out.cov, cov)
+
+
+@pytest.mark.parametrize("suffix", ["jrobkal", "pkl"])
+def test_the_fits_of_format_2_open_whole(suffix):
+    fits = format_2(suffix)["fits"]
+    assert fits["robust"]["fit"].method.checks_noise
+    for entry in fits.values():
+        close(entry["fit"].aic, entry["aic"])
+        assert "stderr" in entry["fit"].summary()
+    fit, y = fits["gaussian"]["fit"], fits["gaussian"]["y"]
+    close(rk.filter(fit.method, fit.model, y).log_likelihood, fit.log_likelihood)

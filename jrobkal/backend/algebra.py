@@ -1,25 +1,52 @@
 """Algebra for small matrices, written elementwise, since a library call costs about a microsecond."""
 
-from functools import reduce
+from functools import partial, reduce
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.scipy.linalg import solve_triangular
 
 from jrobkal.backend import loops
-from jrobkal.backend.sums import FUSIBLE_ELEMENTS, total, total_along
 from jrobkal.backend.switch import uses
 
 Tree = TypeVar("Tree")
 
 # From about this dimension on, real matrix products and LAPACK beat fused elementwise code.
 SMALL = 8
+# From about this dimension on, it pays to look for structure in a matrix.
+LARGE = 16
+# XLA hands a sum over more elements than this to a library kernel, and it no longer fuses.
+FUSIBLE_ELEMENTS = 2048
 # XLA splits a longer sum into several operations.
 _LONGEST_SUM = 32
+
+
+def total(x: Array) -> Array:
+    """Sum over a short last axis."""
+    return total_along(x, x.ndim - 1)
+
+
+def total_along(x: Array, axis: int) -> Array:
+    """Sum over a short axis."""
+    if x.shape[axis] == 1:
+        return lax.squeeze(x, (axis,))
+    if x.shape[axis] > _LONGEST_SUM or not uses("short_sums"):
+        return lax.reduce_sum(x, (axis,))
+    return _short_sum(x, axis)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _short_sum(x: Array, axis: int) -> Array:
+    # XLA hands a batch's sums to a library that is slow on short axes, unless they are disguised.
+    return lax.reduce(x, np.zeros((), x.dtype), lambda a, b: -(-a - b), (axis,))
+
+
+@_short_sum.defjvp
+def _short_sum_jvp(axis: int, x: tuple[Array], of_x: tuple[Array]) -> tuple[Array, Array]:
+    return _short_sum(x[0], axis), lax.reduce_sum(of_x[0], (axis,))
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -30,18 +57,24 @@ def matmul(a: Array, b: Array) -> Array:
 def diagonal(matrices: Array) -> Array:
     """The diagonal of each square or wide matrix, by a strided slice, which compiles sooner than a gather and fuses."""
     *stack, rows, columns = matrices.shape
-    return lax.slice_in_dim(matrices.reshape(*stack, rows * columns), 0, None, columns + 1, len(stack))
+    return lax.slice_in_dim(
+        matrices.reshape(*stack, rows * columns), 0, None, columns + 1, len(stack)
+    )
 
 
 def dot(a: Array, b: Array) -> Array:
     """``a @ b`` for a matrix ``a`` and a matrix or vector ``b``."""
     columns = 1 if b.ndim == 1 else b.shape[1]
     large = a.size > SMALL**2 if b.ndim == 1 else a.size * columns > 4 * SMALL**3 and columns > 4
-    medium = a.size * columns <= 2 * FUSIBLE_ELEMENTS and len(b) <= _LONGEST_SUM and not loops.is_manual()
+    medium = (
+        a.size * columns <= 2 * FUSIBLE_ELEMENTS
+        and len(b) <= _LONGEST_SUM
+        and not loops.is_manual()
+    )
     if not uses("elementwise_products") or (large and not medium):
         return matmul(a, b)
     if large:
-        return _medium_p.bind(a, b.reshape(len(b), columns)).reshape(len(a), *b.shape[1:])
+        return _medium_product(a, b.reshape(len(b), columns)).reshape(len(a), *b.shape[1:])
     return total(a * b[None]) if b.ndim == 1 else total(a[:, None, :] * b.T[None])
 
 
@@ -49,7 +82,11 @@ def product(a: Array, b: Array) -> Array:
     """``dot`` of two matrices, along the rows of a wide ``b``, which then need not be transposed."""
     if len(b) == 1:
         return a * b
-    if b.shape[1] <= SMALL or a.size * b.shape[1] > FUSIBLE_ELEMENTS or not uses("elementwise_products"):
+    if (
+        b.shape[1] <= SMALL
+        or a.size * b.shape[1] > FUSIBLE_ELEMENTS
+        or not uses("elementwise_products")
+    ):
         return dot(a, b)
     return total_along(a.T[:, :, None] * b[:, None, :], 0)
 
@@ -65,19 +102,32 @@ def _in_registers(a: Array, b: Array) -> Array:
     if width <= SMALL:
         return total(a[:, None, :] * b.T[None])
     a, b = stored((a, jnp.pad(b, ((0, 0), (0, -width % 4)))))
-    parts = np.array_split(np.arange(len(b)), min(-(-a.size * b.shape[1] // FUSIBLE_ELEMENTS), len(b)))
+    parts = np.array_split(
+        np.arange(len(b)), min(-(-a.size * b.shape[1] // FUSIBLE_ELEMENTS), len(b))
+    )
     sums = [total_along(a[:, k[0] : k[-1] + 1, None] * b[None, k[0] : k[-1] + 1], 1) for k in parts]
     return stored(reduce(jnp.add, sums))[:, :width]
 
 
-# A product of medium size. For a batch the library is faster. For one series it would rule out the single kernel.
-_medium_p = Primitive("jrobkal_product")
-_medium_p.def_impl(matmul)
-_medium_p.def_abstract_eval(lambda a, b: jax.make_jaxpr(matmul)(a, b).out_avals[0])
-ad.defbilinear(_medium_p, lambda given, _, b: dot(given, b.T), lambda given, a, _: dot(a.T, given))
-batching.primitive_batchers[_medium_p] = lambda arguments, axes: (jax.vmap(matmul, tuple(axes))(*arguments), 0)
-mlir.register_lowering(_medium_p, mlir.lower_fun(matmul, multiple_results=False))
-mlir.register_lowering(_medium_p, mlir.lower_fun(_in_registers, multiple_results=False), platform="cpu")
+# For one series a library call would rule out the single kernel. For a batch the library is faster.
+_fused_unless_batched = jax.custom_batching.custom_vmap(_in_registers)
+
+
+@_fused_unless_batched.def_vmap
+def _batched_product(size: int, batched: list[bool], a: Array, b: Array) -> tuple[Array, bool]:
+    return jax.vmap(matmul, [0 if each else None for each in batched])(a, b), True
+
+
+@jax.custom_jvp
+def _medium_product(a: Array, b: Array) -> Array:
+    return _fused_unless_batched(a, b)
+
+
+# A custom batching rule cannot be transposed, so derivatives use the library.
+_medium_product.defjvps(
+    lambda of_a, _, a, b: matmul(of_a, b),
+    lambda of_b, _, a, b: matmul(a, of_b),
+)
 
 
 def inner_products(rows: Array, vector: Array) -> Array:
@@ -102,21 +152,47 @@ def solve(matrix: Array, right: Array) -> Array:
     return loops.fori_loop(0, size, eliminate, jnp.hstack([matrix, right]))[:, size:]
 
 
-def invert(matrix: Array) -> tuple[Array, Array]:
-    """The inverse and log-determinant of a positive definite matrix. A pivot lost to rounding counts as that."""
-    size, index = len(matrix), jnp.arange(len(matrix))
+def ldl(matrix: Array) -> tuple[Array, Array, Array]:
+    """Factor a positive semidefinite matrix as ``L diag(d) L'``, with ones on the diagonal of ``L``.
+
+    A row of zeros gets the pivot 0. A pivot that is lost to rounding counts as two roundings.
+
+    Returns:
+        ``L``, its inverse, and ``d``.
+    """
+    size = len(matrix)
+    identity = jnp.eye(size, dtype=matrix.dtype)
+    own = diagonal(matrix)
     if size == 1:
-        return 1 / matrix, jnp.log(matrix[0, 0])
-    floor = 2 * float(jnp.finfo(matrix.dtype).eps) * lax.stop_gradient(diagonal(matrix))
+        return identity, identity, own
+    floor = 2 * float(jnp.finfo(matrix.dtype).eps) * lax.stop_gradient(own)
+    index = jnp.arange(size)
 
-    def sweep(j: Array | int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        swept, log_det = carry
-        pivot, here = jnp.maximum(swept[j, j], floor[j]), index == j
-        row = jnp.where(here, -1, swept[j])
-        return jnp.where(here[:, None] | here[None], 0, swept) - jnp.outer(row, row / pivot), log_det + jnp.log(pivot)
+    def eliminate(j: Array | int, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        rows, lower, pivots = carry
+        pivot = jnp.where(rows[j, j] < floor[j], floor[j], rows[j, j])
+        slopes = jnp.where(index > j, rows[j, :size] / jnp.where(pivot == 0, 1, pivot), 0)
+        return (
+            rows - jnp.outer(slopes, rows[j]),
+            lower + jnp.where((index == j)[None], slopes[:, None], 0),
+            jnp.where(index == j, pivot, pivots),
+        )
 
-    swept, log_det = loops.repeat(size, sweep, (matrix, jnp.zeros((), matrix.dtype)), longest=3)
-    return -swept, log_det
+    if size <= 2 * LARGE:
+        start: tuple[Array, ...] = jnp.hstack([matrix, identity]), identity, own
+        rows, lower, pivots = loops.repeat(size, eliminate, start, longest=3)
+        return lower, rows[:, size:], pivots
+    cholesky = jnp.linalg.cholesky(matrix + jnp.diag(jnp.where(own == 0, 1, floor)))
+    deviations = diagonal(cholesky)
+    lower = cholesky / deviations[None]
+    inverse = solve_triangular(lower, identity, lower=True, unit_diagonal=True)
+    return lower, inverse, jnp.where(own == 0, 0, deviations**2)
+
+
+def invert(matrix: Array) -> Array:
+    """Invert a positive definite matrix, with the pivots of ``ldl``."""
+    _, inverse, pivots = ldl(matrix)
+    return product(inverse.T, inverse / pivots[:, None])
 
 
 def eigenvectors(matrix: Array) -> Array:

@@ -34,7 +34,9 @@ def _reduce_over_batch(size: int, batched: list[bool], condition: Array) -> tupl
     return _for_all(jnp.all(condition)), False
 
 
-def shortcut(allowed: Array, quick: Callable[..., Any], full: Callable[..., Any], *operands: Any) -> Any:
+def shortcut(
+    allowed: Array, quick: Callable[..., Any], full: Callable[..., Any], *operands: Any
+) -> Any:
     """``full(*operands)``; or, on a CPU and where it is ``allowed``, ``quick``, which must give the same.
 
     For use inside a loop. A GPU would wait for the host to read the condition, and devices for each other.
@@ -48,17 +50,40 @@ def shortcut(allowed: Array, quick: Callable[..., Any], full: Callable[..., Any]
     )
 
 
-def unless(done: Array, update: Callable[[Any], Any], state: Any, in_place: bool) -> Any:
-    """``update(state)``, or as a ``shortcut`` the state itself where ``done`` says that this is the same.
+def value_shortcut(
+    allowed: Array, quick: Callable[..., Any], full: Callable[..., Any], *operands: Any
+) -> Any:
+    """Return ``quick(*operands)`` where that is ``allowed``, and otherwise ``full(*operands)``.
 
-    A branch copies the state. ``in_place`` uses a loop of at most one round, which does not, but has no gradient.
+    Derivatives always come from ``full``, since the zeros on which ``quick`` relies have
+    derivatives too. Neither function may close over a traced value.
+    """
+    if not uses("structure"):
+        return full(*operands)
+
+    @jax.custom_jvp
+    def either(allowed: Array, operands: Any) -> Any:
+        return loops.cond(for_whole_batch(allowed), quick, full, *operands)
+
+    either.defjvp(lambda primals, tangents: jax.jvp(full, primals[1], tangents[1]))
+    return either(allowed, operands)
+
+
+def unless(done: Array, update: Callable[[Any], Any], state: Any, in_place: bool = False) -> Any:
+    """Return ``update(state)``, or as a ``shortcut`` the state itself if that is the same.
+
+    A branch copies the state. ``in_place`` uses a loop of at most one round instead, which does not
+    copy but has no gradient.
     """
     if not (in_place and uses("in_place")):
         return shortcut(done, lambda state: state, update, state)
     update = jax.jit(update, inline=True)
 
+    def once(both: tuple[Array, Any]) -> tuple[Array, Any]:
+        return ~both[0], update(both[1])
+
     def at_most_once(state: Any) -> Any:
-        return loops.while_loop(lambda both: ~both[0], lambda both: (~both[0], update(both[1])), (done, state))[1]
+        return loops.while_loop(lambda both: ~both[0], once, (done, state))[1]
 
     return loops.by_platform(state, cpu=at_most_once, default=update)
 
@@ -93,11 +118,15 @@ def map_in_tiles(function: Callable[[Any], Any], batch: Array, tile: int) -> Any
         # The last tile overlaps its neighbor, which spares padding and a second compilation.
         start = jnp.minimum(i * tile, size - tile)
         part = function(lax.dynamic_slice_in_dim(batch, start, tile))
-        return jax.tree.map(lambda whole, x: lax.dynamic_update_slice_in_dim(whole, x, start, 0), results, part)
+        return jax.tree.map(
+            lambda whole, x: lax.dynamic_update_slice_in_dim(whole, x, start, 0), results, part
+        )
 
     def tiled() -> Any:
         shapes = jax.eval_shape(function, batch[:tile])
-        return loops.fori_loop(0, tiles, fill, jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), shapes))
+        return loops.fori_loop(
+            0, tiles, fill, jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), shapes)
+        )
 
     return loops.by_platform(cpu=tiled, default=lambda: function(batch))
 

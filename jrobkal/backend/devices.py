@@ -37,17 +37,23 @@ def placement(batch: Array) -> Placement:
         # A traced array's type shows only the explicit axes; XLA is left to split it over the others.
         if not traced or sharding.mesh.are_all_axes_explicit:
             return Placement(sharding.mesh, axes, True, cpu)
-    return Placement(local=is_manual() or (jax.device_count() if traced else len(batch.devices())) == 1, cpu=cpu)
+    return Placement(
+        local=is_manual() or (jax.device_count() if traced else len(batch.devices())) == 1, cpu=cpu
+    )
 
 
-def map_over_shards(function: Callable[[Any, Array], Any], shared: Any, batch: Array, where: Placement) -> Any:
+def map_over_shards(
+    function: Callable[[Any, Array], Any], shared: Any, batch: Array, where: Placement
+) -> Any:
     """``function(shared, batch)`` for one that treats rows alike. Each device gets its own rows only."""
     if where.mesh is None:
         return function(shared, batch)
     specs = PartitionSpec(), PartitionSpec(where.axes)
     if where.mesh.explicit_axes:
         batch = jax.sharding.reshard(batch, NamedSharding(where.mesh, _explicit_part(where)))
-    return jax.shard_map(function, mesh=where.mesh, in_specs=specs, out_specs=specs[1], check_vma=False)(shared, batch)
+    return jax.shard_map(
+        function, mesh=where.mesh, in_specs=specs, out_specs=specs[1], check_vma=False
+    )(shared, batch)
 
 
 def _explicit_part(where: Placement) -> PartitionSpec:
@@ -71,14 +77,19 @@ def room_on(device: Any) -> int:
 def room_factor(array: Any) -> int:
     """``room_on`` the device that holds the array, or on the default one."""
     placed = isinstance(array, jax.Array) and not isinstance(array, jax.core.Tracer)
-    return room_on(next(iter(array.sharding.addressable_devices if placed else jax.local_devices())))
+    return room_on(
+        next(iter(array.sharding.addressable_devices if placed else jax.local_devices()))
+    )
 
 
 def first_devices(count: int) -> list[Any]:
     """Up to that many devices, such that every process can address one: some of each process's, or else its own."""
     if count <= jax.local_device_count() or count < jax.process_count():
         return jax.local_devices()[:count]
-    hosts = [[device for device in jax.devices() if device.process_index == i] for i in range(jax.process_count())]
+    hosts = [
+        [device for device in jax.devices() if device.process_index == i]
+        for i in range(jax.process_count())
+    ]
     in_turns = [device for turn in zip_longest(*hosts) for device in turn if device is not None]
     return sorted(in_turns[:count], key=jax.devices().index)
 
@@ -119,4 +130,6 @@ def on_each_device(function: Callable[[Any, Array | int], Any], shared: Any, mes
         return lax.all_gather(function(shared, lax.axis_index(mesh.axis_names)), mesh.axis_names)
 
     everywhere = PartitionSpec()
-    return jax.shard_map(gathered, mesh=mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False)(shared)
+    return jax.shard_map(
+        gathered, mesh=mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False
+    )(shared)

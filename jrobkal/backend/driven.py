@@ -5,8 +5,7 @@ compiles its own copy.
 """
 
 from collections.abc import Callable
-from functools import wraps
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,14 +14,8 @@ from jax.extend.core import find_top_trace
 
 from jrobkal.backend import loops
 from jrobkal.backend.batches import for_whole_batch
-from jrobkal.backend.switch import uses
 
 Carry = TypeVar("Carry")
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-# JAX 0.10 still has XLA's older code generator for the CPU, which compiles large programs sooner.
-HAS_QUICK_EMITTERS = jax.__version_info__[:2] == (0, 10)
-_QUICK = {"xla_cpu_use_fusion_emitters": False}
 
 with jax.ensure_compile_time_eval():
     _NO_TRANSFORMATION = find_top_trace(())
@@ -34,32 +27,26 @@ def is_staged(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((tree, probe)))
 
 
-def piece(function: Function) -> Function:
-    """``jax.jit`` for a large piece of such a loop. Only an outermost ``jit`` may carry compiler options."""
-    nested, outermost = jax.jit(function), jax.jit(function, compiler_options=_QUICK)
+def first_or_else(result: Carry, acceptable: Array, otherwise: Callable[[], Carry]) -> Carry:
+    """Return the result if it is acceptable, and else ``otherwise()``.
 
-    @wraps(function)
-    def call(*arguments: Any) -> Any:
-        quick = HAS_QUICK_EMITTERS and uses("quick_compile") and not is_staged(arguments)
-        return (outermost if quick else nested)(*arguments)
-
-    return cast(Function, call)
-
-
-def if_sound(attempt: tuple[Carry, Array], otherwise: Callable[[], Carry]) -> Carry:
-    """The attempt's result if its flag allows, and else that of the safe way, which eagerly compiles only then."""
-    result, sound = attempt
-    if is_staged(sound):
-        return loops.cond(for_whole_batch(sound), lambda: result, jax.checkpoint(otherwise))
-    return result if sound else otherwise()
+    This is ``lax.cond``, except that an eager call compiles the second way only if it needs it.
+    """
+    if is_staged(acceptable):
+        return loops.cond(for_whole_batch(acceptable), lambda: result, jax.checkpoint(otherwise))
+    return result if jax.device_get(acceptable) else otherwise()
 
 
 def frozen(tree: Carry) -> Carry:
     """``lax.stop_gradient``, with nothing to do for values that are not traced."""
-    return jax.tree.map(lambda x: lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x, tree)
+    return jax.tree.map(
+        lambda x: lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x, tree
+    )
 
 
-def until_done(goes_on: Callable[[Carry], Array], body: Callable[[Carry], Carry], carry: Carry, inputs: Any) -> Carry:
+def until_done(
+    goes_on: Callable[[Carry], Array], body: Callable[[Carry], Carry], carry: Carry, inputs: Any
+) -> Carry:
     """``while_loop`` of functions that close over ``inputs``."""
     if is_staged((carry, inputs)):
         return loops.while_loop(goes_on, body, carry)
@@ -71,17 +58,25 @@ def until_done(goes_on: Callable[[Carry], Array], body: Callable[[Carry], Carry]
 def times(count: int, body: Callable[[Carry], Carry], carry: Carry, inputs: Any) -> Carry:
     """The same for a counted loop, whose gradient recomputes each round."""
     if is_staged((carry, inputs)):
-        return loops.scan(lambda carry, _: (jax.checkpoint(body)(carry), None), carry, length=count)[0]
+        return loops.scan(
+            lambda carry, _: (jax.checkpoint(body)(carry), None), carry, length=count
+        )[0]
     for _ in range(count):
         carry = body(carry)
     return carry
 
 
 def collected(
-    count: int, body: Callable[[Carry], Carry], carry: Carry, keep: Callable[[Carry], Any], inputs: Any
+    count: int,
+    body: Callable[[Carry], Carry],
+    carry: Carry,
+    keep: Callable[[Carry], Any],
+    inputs: Any,
 ) -> Any:
     """``keep`` of the carry after each round of such a loop, stacked."""
     if is_staged((carry, inputs)):
-        return loops.scan(lambda carry, _: (carry := body(carry), keep(carry)), carry, length=count)[1]
+        return loops.scan(
+            lambda carry, _: (carry := body(carry), keep(carry)), carry, length=count
+        )[1]
     kept = [keep(carry := body(carry)) for _ in range(count)]
     return jax.tree.map(lambda *each: jnp.stack(each), *kept)

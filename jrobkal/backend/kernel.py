@@ -1,144 +1,35 @@
 """Asking XLA's CPU backend to compile a small loop as one kernel.
 
-Otherwise each operation of each iteration is dispatched by itself, which for small matrices costs
-five times the arithmetic. The request is undocumented, and XLA fails on code that it does not
-suit. So it is made only on JAX 0.10 (0.12 is as fast without it), and only once lowering has shown
-what the loop really is, after any ``vmap`` and ``grad``.
+Otherwise each operation of each iteration is dispatched by itself. For small matrices that costs
+several times the arithmetic. The request is undocumented, so it is made only on JAX 0.10, and JAX
+0.12 is as fast without it. ``kernel_request.py`` makes it, and is imported on first use.
 """
 
 import importlib
-import math
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import jax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
 from jrobkal.backend.loops import is_manual
-from jrobkal.backend.sums import FUSIBLE_ELEMENTS
 from jrobkal.backend.switch import uses
 
-AVAILABLE = jax.__version_info__[:2] == (0, 10)
 
-_REQUEST = {"xla_cpu_small_call": "true", "inlineable": "false"}
-
-# The operations that have been seen to compile. A user's function may bring in others.
-_SUPPORTED = frozenset(
-    """
-    abs add and atan2 broadcast_in_dim call case clamp compare complex concatenate constant convert cosine divide
-    dynamic_slice dynamic_update_slice exponential exponential_minus_one floor ceil gather imag iota is_finite lgamma
-    erfc log log_plus_one logistic maximum minimum multiply negate not optimization_barrier or pad power real reduce
-    remainder reshape return reverse rsqrt select shift_left sign sine slice sqrt square subtract tanh transpose while
-    """.split()  # noqa: SIM905
-)
+@cache
+def requester() -> Callable[..., Any] | None:
+    """Return the function that makes the request, or None if this JAX is not known to take it."""
+    if jax.__version_info__[:2] != (0, 10):
+        return None
+    try:
+        return importlib.import_module("jrobkal.backend.kernel_request").as_one_kernel
+    except (ImportError, AttributeError, TypeError):
+        return None
 
 
 def one_kernel(loop: Callable[..., Any], *arguments: Any) -> Any:
     """Call ``loop``, as one kernel where that is known to work. The same goes for its transpose."""
     # XLA's partitioner can leave a kernel with an unused parameter, on which it aborts.
-    if not (AVAILABLE and uses("one_kernel")) or is_manual():
+    if not uses("one_kernel") or is_manual() or (request := requester()) is None:
         return loop(*arguments)
-
-    def mark(tree: Any) -> Any:
-        return jax.tree.map(lambda x: _mark_p.bind(x) if isinstance(x, jax.core.Tracer) else x, tree)
-
-    def jrobkal_loop(*arguments: Any) -> Any:
-        return loop(*arguments)
-
-    return mark(jax.jit(jrobkal_loop)(*mark(arguments)))
-
-
-def _fits(operation: Any, functions: Any, visited: set[str]) -> bool:
-    """Whether the code is small, and free of all that the single-kernel emitter might not compile."""
-    name = operation.name.partition(".")[2]
-    if name in ("reduce", "multiply"):
-        plain_sum = name == "reduce" and len(operation.regions[0].blocks[0].operations) <= 2
-        return math.prod(operation.operands[0].type.shape) <= FUSIBLE_ELEMENTS * (1 if plain_sum else 2)
-    if name == "call":
-        callee = operation.attributes["callee"].value
-        if callee in visited:
-            return True
-        visited.add(callee)
-        operation = functions[callee].operation
-    inner = (child for region in operation.regions for block in region for child in block)
-    return name in _SUPPORTED and all(_fits(child.operation, functions, visited) for child in inner)
-
-
-def _redirect(call: Any, module: Any) -> None:
-    """Send the call through a function that is tagged as one kernel.
-
-    XLA aborts on a kernel with an unused parameter, and makes one whenever it simplifies an
-    argument away or folds it to a constant. So the kernel takes a single tuple, which is never
-    folded, and hands its elements back, so that it is always used.
-    """
-    # Imported late, so that a release without these modules can still take the plain path.
-    func, stablehlo = (importlib.import_module(f"jax.extend.mlir.dialects.{name}") for name in ("func", "stablehlo"))
-    ir, loop = mlir.ir, call.attributes["callee"].value
-    inputs, outputs = [value.type for value in call.operands], [value.type for value in call.results]
-
-    def define(name: str, takes: list[Any], gives: list[Any], body: Callable[..., list[Any]]) -> Any:
-        function = func.FuncOp(name, ir.FunctionType.get(takes, gives), visibility="private", ip=module.ip)
-        module.symbol_table.insert(function)
-        with ir.InsertionPoint(block := function.add_entry_block()):
-            func.ReturnOp(body(*block.arguments))
-        return function
-
-    def unpack_and_run(packed: Any) -> list[Any]:
-        arguments = [stablehlo.get_tuple_element(packed, i) for i in range(len(inputs))]
-        return [*func.CallOp(outputs, loop, arguments).results, *arguments]
-
-    def pack_and_call(*arguments: Any) -> list[Any]:
-        tagged = func.CallOp(kernel, [stablehlo.tuple(arguments)])
-        request: dict[str, Any] = {key: ir.StringAttr.get(value) for key, value in _REQUEST.items()}
-        tagged.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(request)
-        return list(tagged.results)[: len(outputs)]
-
-    kernel = define("kernel", [ir.TupleType.get_tuple(inputs)], outputs + inputs, unpack_and_run)
-    call.attributes["callee"] = ir.FlatSymbolRefAttr.get(define("to_kernel", inputs, outputs, pack_and_call).name.value)
-
-
-def _is_undecided(operation: Any) -> bool:
-    if operation.name != "func.call" or "jrobkal_loop" not in operation.attributes["callee"].value:
-        return False
-    return "mhlo.frontend_attributes" not in operation.attributes
-
-
-def _lower_mark(context: Any, value: Any) -> list[Any]:
-    ir, module = mlir.ir, context.module_context
-
-    def claim_undecided() -> list[Any]:
-        calls = []
-
-        def claim(operation: Any) -> Any:
-            if _is_undecided(operation):
-                operation.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get({})
-                calls.append(operation)
-            return ir.WalkResult.ADVANCE
-
-        module.module.operation.walk(claim)
-        return calls
-
-    producer = getattr(value.owner, "operation", None)
-    if tuple(module.platforms) == ("cpu",) and producer is not None and _is_undecided(producer):
-        # The whole module, because a gradient's forward pass may have no marked output left.
-        for call in claim_undecided():
-            empty = not len(call.operands) or any(
-                0 in getattr(operand.type, "shape", (0,)) for operand in call.operands
-            )
-            if not empty and _fits(call, module.symbol_table, set()):
-                _redirect(call, module)
-        # The calls that were just added are settled too.
-        claim_undecided()
-    return [value]
-
-
-# An identity whose lowering finds the loop that produced its operand. The loop's inputs carry it
-# too, since they are the outputs of its transpose.
-_mark_p = Primitive("jrobkal_mark")
-_mark_p.def_impl(lambda x: x)
-_mark_p.def_abstract_eval(lambda x: x)
-ad.deflinear2(_mark_p, lambda cotangent, _: [_mark_p.bind(cotangent)])
-batching.defvectorized(_mark_p)
-if AVAILABLE:
-    mlir.register_lowering(_mark_p, _lower_mark, cacheable=False)
+    return request(loop, *arguments)

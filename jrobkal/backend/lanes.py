@@ -5,6 +5,7 @@ short as a state vector. With the batch innermost, each operation fills whole SI
 """
 
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -13,7 +14,7 @@ from jax import Array, lax
 from jax.extend.core import Literal
 
 from jrobkal.backend import loops
-from jrobkal.backend.sums import total_along
+from jrobkal.backend.algebra import total_along
 from jrobkal.backend.switch import uses
 
 
@@ -26,13 +27,36 @@ class _Value(NamedTuple):
         return (
             self.array
             if self.batched
-            else lax.broadcast_in_dim(self.array, (*jnp.shape(self.array), lanes), range(jnp.ndim(self.array)))
+            else lax.broadcast_in_dim(
+                self.array, (*jnp.shape(self.array), lanes), range(jnp.ndim(self.array))
+            )
         )
 
 
-_ARITHMETIC = ("abs", "add", "div", "exp", "integer_pow", "log", "max", "min", "mul", "neg", "sqrt", "sub")
+_ARITHMETIC = (
+    "abs",
+    "add",
+    "div",
+    "exp",
+    "integer_pow",
+    "log",
+    "max",
+    "min",
+    "mul",
+    "neg",
+    "sqrt",
+    "sub",
+)
 _LOGIC = ("and", "eq", "ge", "gt", "is_finite", "le", "lt", "ne", "not", "or", "select_n")
 _ELEMENTWISE = frozenset((*_ARITHMETIC, *_LOGIC, "convert_element_type"))
+
+
+def _summed_axis(equation: Any) -> int | None:
+    """Return the axis of an operation that comes from ``total_along``, or None for any other."""
+    inner = equation.params.get("call_jaxpr")
+    if inner is None or inner.jaxpr.debug_info.func_name != "_short_sum":
+        return None
+    return inner.jaxpr.eqns[-1].params["dimensions"][0]
 
 
 def _apply(equation: Any, inputs: list[_Value], lanes: int) -> list[_Value]:
@@ -49,42 +73,55 @@ def _apply(equation: Any, inputs: list[_Value], lanes: int) -> list[_Value]:
 
         result = equation.primitive.bind(*map(full, inputs), **params)
     elif name == "broadcast_in_dim":
-        result = lax.broadcast_in_dim(first, shape, (*params["broadcast_dimensions"], len(shape) - 1))
+        result = lax.broadcast_in_dim(
+            first, shape, (*params["broadcast_dimensions"], len(shape) - 1)
+        )
     elif name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
         result = lax.reshape(first, shape)
     elif name == "transpose":
         result = lax.transpose(first, (*params["permutation"], len(shape) - 1))
     elif name == "concatenate":
         result = lax.concatenate([value.widened(lanes) for value in inputs], params["dimension"])
-    elif name == "jrobkal_total":
-        result = total_along(first, params["axis"])
+    elif (axis := _summed_axis(equation)) is not None:
+        result = total_along(first, axis)
     else:
         return _mapped(equation, inputs)
     return [_Value(result, True)]
 
 
+@cache
+def _empty_program() -> Any:
+    return jax.make_jaxpr(lambda: ())().jaxpr
+
+
+def apply_equation(equation: Any, values: dict[Any, Any]) -> list[Any]:
+    """Run one operation of a traced program, given the values of its variables."""
+    # It gets a program of its own, since the way to bind a higher-order primitive varies by release.
+    jaxpr = _empty_program().replace(
+        invars=list(values), outvars=equation.outvars, eqns=[equation], effects=equation.effects
+    )
+    return jax.core.eval_jaxpr(jaxpr, (), *values.values())
+
+
 def _bind(equation: Any, *arrays: Any) -> list[Any]:
-    # Through a jaxpr of its own, since the way to bind a higher-order primitive varies by release.
-    names = list(dict.fromkeys(v for v in equation.invars if not isinstance(v, Literal)))
-    given = {
-        variable: x for variable, x in zip(equation.invars, arrays, strict=True) if not isinstance(variable, Literal)
-    }
-    jaxpr = _EMPTY.replace(invars=names, outvars=equation.outvars, eqns=[equation], effects=equation.effects)
-    return jax.core.eval_jaxpr(jaxpr, (), *(given[name] for name in names))
+    pairs = zip(equation.invars, arrays, strict=True)
+    return apply_equation(equation, {name: x for name, x in pairs if not isinstance(name, Literal)})
 
 
 def _mapped(equation: Any, inputs: list[_Value]) -> list[_Value]:
     axes = [-1 if value.batched else None for value in inputs]
-    outputs = jax.vmap(lambda *arrays: _bind(equation, *arrays), axes, -1)(*(value.array for value in inputs))
+    outputs = jax.vmap(lambda *arrays: _bind(equation, *arrays), axes, -1)(
+        *(value.array for value in inputs)
+    )
     return [_Value(output, True) for output in outputs]
-
-
-_EMPTY = jax.make_jaxpr(lambda: ())().jaxpr
 
 
 def _evaluate(closed: Any, inputs: Sequence[_Value], lanes: int) -> list[_Value]:
     jaxpr = closed.jaxpr
-    known = {variable: _Value(x, False) for variable, x in zip(jaxpr.constvars, closed.consts, strict=True)}
+    known = {
+        variable: _Value(x, False)
+        for variable, x in zip(jaxpr.constvars, closed.consts, strict=True)
+    }
     known |= zip(jaxpr.invars, inputs, strict=True)
 
     def read(variable: Any) -> _Value:
@@ -97,7 +134,9 @@ def _evaluate(closed: Any, inputs: Sequence[_Value], lanes: int) -> list[_Value]
         if any(value.batched for value in values):
             outputs = _apply(equation, values, lanes)
         else:
-            outputs = [_Value(x, False) for x in _bind(equation, *(value.array for value in values))]
+            outputs = [
+                _Value(x, False) for x in _bind(equation, *(value.array for value in values))
+            ]
         known |= zip(equation.outvars, outputs, strict=True)
     return [read(variable) for variable in jaxpr.outvars]
 
@@ -106,13 +145,21 @@ def in_lanes(function: Callable[[Any], Any], batched: Any, lanes: int) -> Any:
     """``jax.vmap(function, in_axes=-1, out_axes=-1)(batched)``."""
     if not uses("lanes"):
         return jax.vmap(function, -1, -1)(batched)
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(jax.tree.map(lambda x: x[..., 0], batched))
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(
+        jax.tree.map(lambda x: x[..., 0], batched)
+    )
     outputs = _evaluate(closed, [_Value(x, True) for x in jax.tree.leaves(batched)], lanes)
-    return jax.tree.unflatten(jax.tree.structure(shapes), [value.widened(lanes) for value in outputs])
+    return jax.tree.unflatten(
+        jax.tree.structure(shapes), [value.widened(lanes) for value in outputs]
+    )
 
 
 def scan_batch(
-    body: Callable[[Any, Any, Array], tuple[Any, Any]], start: Any, shared: Any, rows: Array, in_place: bool = False
+    body: Callable[[Any, Any, Array], tuple[Any, Any]],
+    start: Any,
+    shared: Any,
+    rows: Array,
+    in_place: bool = False,
 ) -> tuple[Any, Any]:
     """For each of ``rows`` ``(N, T, q)``, scan ``body(carry, shared[t], row[t])``, as ``vmap`` would.
 
@@ -129,7 +176,11 @@ def scan_batch(
         return in_lanes(lambda own: body(own[0], now, own[1]), (carry, column), lanes)
 
     if not (in_place and uses("in_place")):
-        return batch_first(loops.scan(lambda carry, now: step(carry, *now), carry, (shared, jnp.moveaxis(rows, 0, -1))))
+        return batch_first(
+            loops.scan(
+                lambda carry, now: step(carry, *now), carry, (shared, jnp.moveaxis(rows, 0, -1))
+            )
+        )
 
     # The results' shapes are needed first, and jit lets the loop share that trace.
     step = jax.jit(step)
@@ -138,10 +189,14 @@ def scan_batch(
         def store(whole: Array, x: Array) -> Array:
             return lax.dynamic_update_index_in_dim(whole, x, now[1], 1)
 
-        carry, kept = step(state[0], now[0], lax.dynamic_index_in_dim(rows, now[1], 1, keepdims=False).T)
+        carry, kept = step(
+            state[0], now[0], lax.dynamic_index_in_dim(rows, now[1], 1, keepdims=False).T
+        )
         return (carry, jax.tree.map(store, state[1], batch_first(kept))), None
 
     shapes = jax.eval_shape(step, carry, jax.tree.map(lambda x: x[0], shared), rows[:, 0].T)[1]
     results = jax.tree.map(lambda x: jnp.zeros((lanes, steps, *x.shape[:-1]), x.dtype), shapes)
-    carry, results = loops.scan(advance, (carry, results), (shared, jnp.arange(steps, dtype=jnp.uint32)))[0]
+    carry, results = loops.scan(
+        advance, (carry, results), (shared, jnp.arange(steps, dtype=jnp.uint32))
+    )[0]
     return batch_first(carry), results

@@ -1,9 +1,7 @@
 """Padding series to a few lengths, so that eager calls on similar ones share their compiled code."""
 
-import importlib
 import math
 from collections.abc import Callable
-from functools import lru_cache, partial
 from typing import Any, TypeVar
 
 import jax
@@ -19,11 +17,6 @@ Tree = TypeVar("Tree")
 Body = Callable[[Any, Any], tuple[Any, Any]]
 
 _SHORTEST, _ALIGNMENT = 64, 64
-# What ``jax.device_put`` calls in the end, at a third of its cost. It is private, so only known releases use it.
-_put_directly: Any = None
-if jax.__version_info__[:2] in ((0, 10), (0, 12)):
-    _put_directly = getattr(importlib.import_module("jax._src.interpreters.pxla"), "batched_device_put", None)
-_aval = lru_cache(jax.core.ShapedArray)
 
 
 def padded_length(steps: int) -> int:
@@ -45,16 +38,16 @@ def namespace(*arrays: Any) -> Any:
     return np if all(map(is_on_host, arrays)) else jnp
 
 
-def _placer(x: Any) -> Callable[[np.ndarray], Array]:
-    """What makes JAX's arrays that lie where ``x`` does."""
-    if not isinstance(x, jax.Array):
-        return jax.device_put
-    sharding, committed = x.sharding, x.committed
-    devices = list(sharding.device_set)
-    # An array on a mesh carries the mesh in its type, even with one device.
-    if _put_directly and uses("direct_views") and len(devices) == 1 and not hasattr(sharding, "mesh"):
-        return lambda values: _put_directly(_aval(values.shape, values.dtype), sharding, [values], devices, committed)
-    return partial(jax.device_put, device=sharding if committed else None)
+def _placed_like(x: Any, values: Any) -> Any:
+    """Put NumPy's arrays where ``x`` lies."""
+    return jax.device_put(values, x.sharding if isinstance(x, jax.Array) and x.committed else None)
+
+
+def moved_explicitly(tree: Tree) -> Tree:
+    """Put the tree's NumPy arrays on the device, which ``jax.transfer_guard`` allows only by name."""
+    leaves, structure = jax.tree.flatten(tree)
+    moved = jax.device_put({i: x for i, x in enumerate(leaves) if not isinstance(x, jax.Array)})
+    return jax.tree.unflatten(structure, [moved.get(i, x) for i, x in enumerate(leaves)])
 
 
 def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
@@ -69,27 +62,31 @@ def lengthened(x: Any, steps: int, axis: int = 0, fill: float | None = None) -> 
         return x
     xp, before = namespace(x), (slice(None),) * axis
     values, shape = xp.asarray(x), (*x.shape[:axis], steps - x.shape[axis], *x.shape[axis + 1 :])
-    more = xp.full(shape, values[(*before, slice(-1, None))] if fill is None else fill, values.dtype)
+    more = xp.full(
+        shape, values[(*before, slice(-1, None))] if fill is None else fill, values.dtype
+    )
     if xp is jnp:
         return jnp.concatenate([values, more], axis)
-    longer = np.concatenate([values, more], axis, _aligned((*shape[:axis], steps, *shape[axis + 1 :]), values.dtype))
-    return _placer(x)(longer) if isinstance(x, jax.Array) and x.committed else longer
+    longer = np.concatenate(
+        [values, more], axis, _aligned((*shape[:axis], steps, *shape[axis + 1 :]), values.dtype)
+    )
+    return _placed_like(x, longer) if isinstance(x, jax.Array) and x.committed else longer
 
 
 def indexed_on_host(x: Any, index: Any) -> Any:
     """``x[index]``."""
-    return _placer(x)(np.asarray(x)[index]) if is_on_host(x) else x[index]
+    return _placed_like(x, np.asarray(x)[index]) if is_on_host(x) else x[index]
 
 
 def first_steps(tree: Tree, steps: int) -> Tree:
-    """The first steps of each array that has an axis. They must be one program's results."""
+    """Cut each array that has an axis to its first steps. All must be results of one program."""
     leaves, structure = jax.tree.flatten(tree)
-    if not is_on_host(leaves[0]):
-        return jax.tree.unflatten(structure, [x[:steps] if x.shape[:1] > (steps,) else x for x in leaves])
-    place = _placer(leaves[0])
-    return jax.tree.unflatten(
-        structure, [place(np.asarray(x)[:steps]) if x.shape[:1] > (steps,) else x for x in leaves]
-    )
+    padded = {i: x for i, x in enumerate(leaves) if x.shape[:1] > (steps,)}
+    if padded and is_on_host(leaves[0]):
+        cut = _placed_like(leaves[0], {i: np.asarray(x)[:steps] for i, x in padded.items()})
+    else:
+        cut = {i: lax.slice_in_dim(x, 0, steps) for i, x in padded.items()}
+    return jax.tree.unflatten(structure, [cut.get(i, x) for i, x in enumerate(leaves)])
 
 
 def skipping_padding(body: Body) -> Body:
@@ -102,7 +99,9 @@ def skipping_padding(body: Body) -> Body:
     return unless_padding
 
 
-def scan_first(body: Body, carry: Any, xs: Any, length: Array | None, reverse: bool = False) -> tuple[Any, Any]:
+def scan_first(
+    body: Body, carry: Any, xs: Any, length: Array | None, reverse: bool = False
+) -> tuple[Any, Any]:
     """``loops.scan`` over the first ``length`` steps, or over all, which alone has a gradient.
 
     The later steps' outputs are 0 where they are numbers, and mean nothing where they are matrices.
@@ -119,7 +118,9 @@ def scan_first(body: Body, carry: Any, xs: Any, length: Array | None, reverse: b
     once, options = jax.jit(body, inline=True), {"allow_negative_indices": False}
 
     def at(step: Any) -> Any:
-        return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, step, keepdims=False, **options), xs)
+        return jax.tree.map(
+            lambda x: lax.dynamic_index_in_dim(x, step, keepdims=False, **options), xs
+        )
 
     def advance(turn: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
         step = length - 1 - turn if reverse else turn
@@ -130,5 +131,9 @@ def scan_first(body: Body, carry: Any, xs: Any, length: Array | None, reverse: b
 
     shapes, structure = jax.tree.flatten(once.eval_shape(carry, at(0))[1])
     # XLA would fill equal buffers once and then copy them, which takes twice as long.
-    blanks = [lax.full((steps, *x.shape), i if x.ndim > 1 else 0, x.dtype) for i, x in enumerate(shapes)]
-    return loops.fori_loop(jnp.zeros_like(length), length, advance, (carry, jax.tree.unflatten(structure, blanks)))
+    blanks = [
+        lax.full((steps, *x.shape), i if x.ndim > 1 else 0, x.dtype) for i, x in enumerate(shapes)
+    ]
+    return loops.fori_loop(
+        jnp.zeros_like(length), length, advance, (carry, jax.tree.unflatten(structure, blanks))
+    )

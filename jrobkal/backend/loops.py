@@ -25,14 +25,22 @@ def is_manual() -> bool:
 
 
 def _result_axes(function: Callable[..., Any], *arguments: Any) -> list[frozenset[Any]]:
-    return [aval.manual_axis_type.varying for aval in jax.make_jaxpr(function)(*arguments).out_avals]
+    return [
+        aval.manual_axis_type.varying for aval in jax.make_jaxpr(function)(*arguments).out_avals
+    ]
 
 
 def _varying(tree: Carry, axes: list[frozenset[Any]]) -> tuple[Carry, bool]:
     """The tree with each leaf varying over at least these axes, and whether that changed it."""
     leaves, structure = jax.tree.flatten(tree)
-    lacking = [tuple(want - jax.typeof(x).manual_axis_type.varying) for x, want in zip(leaves, axes, strict=True)]
-    leaves = [lax.pcast(x, more, to="varying") if more else x for x, more in zip(leaves, lacking, strict=True)]
+    lacking = [
+        tuple(want - jax.typeof(x).manual_axis_type.varying)
+        for x, want in zip(leaves, axes, strict=True)
+    ]
+    leaves = [
+        lax.pcast(x, more, to="varying") if more else x
+        for x, more in zip(leaves, lacking, strict=True)
+    ]
     return jax.tree.unflatten(structure, leaves), any(lacking)
 
 
@@ -44,7 +52,9 @@ def _stable(body: Callable[[Carry], Carry], carry: Carry) -> Carry:
     return carry
 
 
-def _like(function: Callable[..., Carry], axes: Callable[[], list[frozenset[Any]]]) -> Callable[..., Carry]:
+def _like(
+    function: Callable[..., Carry], axes: Callable[[], list[frozenset[Any]]]
+) -> Callable[..., Carry]:
     if not is_manual():
         return function
     wanted = axes()
@@ -61,11 +71,14 @@ def _on_mesh(carry: Carry) -> Carry:
         return carry
     everywhere = jax.sharding.PartitionSpec()
     return jax.tree.map(
-        lambda x: jax.sharding.reshard(x, everywhere) if jax.typeof(x).sharding.mesh.empty else x, carry
+        lambda x: jax.sharding.reshard(x, everywhere) if jax.typeof(x).sharding.mesh.empty else x,
+        carry,
     )
 
 
-def scan(body: Callable[[Carry, Any], tuple[Carry, Any]], carry: Carry, xs: Any = None, **options: Any) -> Any:
+def scan(
+    body: Callable[[Carry, Any], tuple[Carry, Any]], carry: Carry, xs: Any = None, **options: Any
+) -> Any:
     """``lax.scan``."""
     if not is_manual():
         return lax.scan(body, _on_mesh(carry), xs, **options)
@@ -80,13 +93,17 @@ def scan(body: Callable[[Carry, Any], tuple[Carry, Any]], carry: Carry, xs: Any 
     return lax.scan(typed, carry, xs, **options)
 
 
-def fori_loop(start: Array | int, stop: Array | int, body: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
+def fori_loop(
+    start: Array | int, stop: Array | int, body: Callable[[Array, Carry], Carry], carry: Carry
+) -> Carry:
     """``lax.fori_loop``."""
     carry = _stable(lambda carry: body(jax.numpy.asarray(start), carry), carry)
     return lax.fori_loop(start, stop, _like(body, lambda: _axes_of(carry)), carry)
 
 
-def while_loop(goes_on: Callable[[Carry], Array], body: Callable[[Carry], Carry], carry: Carry) -> Carry:
+def while_loop(
+    goes_on: Callable[[Carry], Array], body: Callable[[Carry], Carry], carry: Carry
+) -> Carry:
     """``lax.while_loop``."""
     # How long the loop runs may differ between devices, and then so does all of its carry.
     carry = _stable(lambda carry: cond(goes_on(carry), body, lambda carry: carry, carry), carry)
@@ -98,7 +115,9 @@ def switch(index: Array, branches: list[Callable[..., Carry]], *operands: Any) -
     return lax.switch(index, _alike(branches, operands, index), *operands)
 
 
-def cond(condition: Array, if_true: Callable[..., Carry], if_false: Callable[..., Carry], *operands: Any) -> Carry:
+def cond(
+    condition: Array, if_true: Callable[..., Carry], if_false: Callable[..., Carry], *operands: Any
+) -> Carry:
     """``lax.cond``."""
     if_true, if_false = _alike([if_true, if_false], operands, condition)
     return lax.cond(condition, if_true, if_false, *operands)
@@ -110,16 +129,24 @@ def by_platform(*operands: Any, cpu: Callable[..., Carry], default: Callable[...
     return lax.platform_dependent(*operands, cpu=cpu, default=default)
 
 
-def _alike(branches: list[Callable[..., Any]], operands: tuple[Any, ...], *choice: Array) -> list[Callable[..., Any]]:
+def _alike(
+    branches: list[Callable[..., Any]], operands: tuple[Any, ...], *choice: Array
+) -> list[Callable[..., Any]]:
     if not is_manual():
         return branches
     each = [_result_axes(branch, *operands) for branch in branches]
-    axes = [frozenset[Any]().union(*_axes_of(choice), *alternatives) for alternatives in zip(*each, strict=True)]
+    axes = [
+        frozenset[Any]().union(*_axes_of(choice), *alternatives)
+        for alternatives in zip(*each, strict=True)
+    ]
     return [_like(branch, lambda: axes) for branch in branches]
 
 
 def repeat(
-    count: int, body: Callable[[Array | int, Carry], Carry], carry: Carry, longest: int = _LONGEST_UNROLLED
+    count: int,
+    body: Callable[[Array | int, Carry], Carry],
+    carry: Carry,
+    longest: int = _LONGEST_UNROLLED,
 ) -> Carry:
     """A counted loop, unrolled when short so that its indices are constants and its steps fuse."""
     if count > longest or (count and not uses("unrolled_loops")):

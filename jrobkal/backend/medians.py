@@ -49,5 +49,8 @@ def median(samples: Array) -> Array:
     rows = _sorted(list(jnp.where(missing, jnp.inf, samples)))
     lower = upper = rows[0]
     for i in range(1, len(rows) // 2 + 1):
-        lower, upper = jnp.where(present > 2 * i, rows[i], lower), jnp.where(present >= 2 * i, rows[i], upper)
+        lower, upper = (
+            jnp.where(present > 2 * i, rows[i], lower),
+            jnp.where(present >= 2 * i, rows[i], upper),
+        )
     return jnp.where(present > 0, 0.5 * lower + 0.5 * upper, jnp.nan)

@@ -13,9 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jrobkal.backend.algebra import matmul, product
+from jrobkal.backend.algebra import matmul, product, total, total_along
 from jrobkal.backend.batches import shortcut
-from jrobkal.backend.sums import total, total_along
 from jrobkal.backend.switch import uses
 
 # Below this size a real matrix product is as fast.
@@ -35,17 +34,39 @@ class _Parts(NamedTuple):
 
 
 class Transition(NamedTuple):
-    """``F``, with its parts if it may have any. Make it outside the loop that applies it."""
+    """The matrix ``F``, and its parts if it has any. Build it outside the loop that applies it.
+
+    ``held`` marks the states that this step leaves as they are: all of them, or each by itself.
+    """
 
     matrix: Array
     parts: _Parts | None = None
+    held: Array | None = None
+
+    def dense(self) -> Array:
+        """Return the matrix that this step applies."""
+        if self.held is None:
+            return self.matrix
+        identity = jnp.eye(len(self.matrix), dtype=self.matrix.dtype)
+        return jnp.where(self.held.reshape(-1, 1), identity, self.matrix)
 
     def times(self, x: Array, *, transposed: bool = False) -> Array:
-        """``F x``, or ``F' x``."""
+        """Return ``F x``, or ``F' x``."""
         return _applied(_times, _times_in_parts, transposed, self, x)
 
+    def rows_times(self, x: Array, multiply: Callable[[Array, Array], Array]) -> Array:
+        """Return ``F x``, with ``multiply`` for the products of rows that do more than shift."""
+
+        def plain(_: bool, matrix: Array, x: Array) -> Array:
+            return multiply(matrix, x)
+
+        def in_parts(_: bool, parts: _Parts, x: Array) -> Array:
+            return _with_rows(parts, _shifted(x, 1, 0), multiply(parts.others, x))
+
+        return _applied(plain, in_parts, False, self, x)
+
     def sandwich(self, cov: Array, *, transposed: bool = False) -> Array:
-        """``F cov F'``, or ``F' cov F``, for a symmetric matrix."""
+        """Return ``F cov F'``, or ``F' cov F``, for a symmetric matrix."""
         return _applied(_sandwich, _sandwich_in_parts, transposed, self, cov)
 
 
@@ -71,7 +92,9 @@ def _sandwich(transposed: bool, matrix: Array, cov: Array) -> Array:
 
 
 def _shifted(x: Array, by: int, *axes: int) -> Array:
-    return lax.pad(x, jnp.zeros((), x.dtype), [(by, -by, 0) if axis in axes else (0, 0, 0) for axis in (0, 1)])
+    return lax.pad(
+        x, jnp.zeros((), x.dtype), [(by, -by, 0) if axis in axes else (0, 0, 0) for axis in (0, 1)]
+    )
 
 
 def _with_rows(parts: _Parts, x: Array, rows: Array, axis: int = 0) -> Array:
@@ -99,7 +122,9 @@ def _sandwich_in_parts(transposed: bool, parts: _Parts, cov: Array) -> Array:
     if transposed:
         # S' N S + V' W + W' V, with W = U' N S + ½ U' N U V.
         seen = cov[parts.chosen]
-        w = _shifted_back(parts, seen, 1) + 0.5 * total_along(seen[:, parts.chosen, None] * v[None], 1)
+        w = _shifted_back(parts, seen, 1) + 0.5 * total_along(
+            seen[:, parts.chosen, None] * v[None], 1
+        )
         return _shifted_back(parts, cov, 0, 1) + matmul(jnp.vstack([v, w]).T, jnp.vstack([w, v]))
     seen = matmul(v, cov)
     rows = _with_rows(parts, _shifted(seen, 1, 1), total(seen[:, None] * v[None]), 1)
@@ -109,15 +134,22 @@ def _sandwich_in_parts(transposed: bool, parts: _Parts, cov: Array) -> Array:
 Product = Callable[[bool, Any, Array], Array]
 
 
-def _applied(plain: Product, in_parts: Product, transposed: bool, transition: Transition, x: Array) -> Array:
+def _applied(
+    plain: Product, in_parts: Product, transposed: bool, transition: Transition, x: Array
+) -> Array:
     if transition.parts is None:
-        return plain(transposed, transition.matrix, x)
+        return plain(transposed, transition.dense(), x)
     return _either(plain, in_parts, transposed, transition, x)
 
 
-def _choose(plain: Product, in_parts: Product, transposed: bool, transition: Any, x: Array) -> Array:
-    matrix, parts = transition
-    return shortcut(parts.exact, partial(in_parts, transposed, parts), partial(plain, transposed, matrix), x)
+def _choose(
+    plain: Product, in_parts: Product, transposed: bool, transition: Any, x: Array
+) -> Array:
+    exact = transition.parts.exact
+    if transition.held is not None:
+        exact &= ~transition.held.any()
+    quick = partial(in_parts, transposed, transition.parts)
+    return shortcut(exact, quick, lambda x: plain(transposed, transition.dense(), x), x)
 
 
 _either = jax.custom_jvp(_choose, nondiff_argnums=(0, 1, 2))
@@ -126,21 +158,20 @@ _either = jax.custom_jvp(_choose, nondiff_argnums=(0, 1, 2))
 def _either_jvp(
     plain: Product, in_parts: Product, transposed: bool, primals: Any, tangents: Any
 ) -> tuple[Array, Array]:
-    """The zeros of ``F`` have a derivative too, which its parts would lose."""
-    (transition, x), (of_transition, of_x) = primals, tangents
-    value = _either(plain, in_parts, transposed, transition, x)
-    slope = jnp.zeros_like(value)
-    if not isinstance(of_x, SymbolicZero):
-        # A second derivative must see the whole matrix, so only a constant one is applied in parts.
-        constant = isinstance(of_transition.matrix, SymbolicZero)
-        slope += (
-            _choose(plain, in_parts, transposed, transition, of_x)
-            if constant
-            else plain(transposed, transition.matrix, of_x)
-        )
-    if not isinstance(of_transition.matrix, SymbolicZero):
-        slope += jax.jvp(lambda matrix: plain(transposed, matrix, x), (transition.matrix,), (of_transition.matrix,))[1]
-    return value, slope
+    """Differentiate the whole of ``F``. Its zeros have derivatives, which its parts would lose."""
+    transition, x = primals
+    of_transition, of_x = tangents
+
+    def in_full(matrix: Array, x: Array) -> Array:
+        return plain(transposed, transition._replace(matrix=matrix).dense(), x)
+
+    if isinstance(of_x, SymbolicZero):
+        of_x = jnp.zeros_like(x)
+    if isinstance(of_transition.matrix, SymbolicZero):
+        _, slope = jax.jvp(partial(_choose, plain, in_parts, transposed, transition), (x,), (of_x,))
+    else:
+        _, slope = jax.jvp(in_full, (transition.matrix, x), (of_transition.matrix, of_x))
+    return _either(plain, in_parts, transposed, transition, x), slope
 
 
 _either.defjvp(_either_jvp, symbolic_zeros=True)

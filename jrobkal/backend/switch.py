@@ -22,19 +22,25 @@ TRICKS = (
     "tiles",
     "batch_branches",
     "padded_groups",
-    "quick_compile",
     "shifts",
+    "structure",
     "early_stop",
-    "direct_views",
-    "background_compile",
 )
 
 
 def _read_environment() -> set[str]:
     setting = os.environ.get("JROBKAL_PLAIN", "0")
-    names = set(TRICKS) if setting == "1" else set() if setting in ("", "0") else set(setting.split(","))
+    names = (
+        set(TRICKS)
+        if setting == "1"
+        else set()
+        if setting in ("", "0")
+        else set(setting.split(","))
+    )
     if strangers := names - set(TRICKS):
-        raise ValueError(f"JROBKAL_PLAIN names {sorted(strangers)}; give 0, 1, or some of {', '.join(TRICKS)}")
+        raise ValueError(
+            f"JROBKAL_PLAIN names {sorted(strangers)}; give 0, 1, or some of {', '.join(TRICKS)}"
+        )
     return names | ({"one_kernel"} if os.environ.get("JROBKAL_ONE_KERNEL") == "0" else set())
 
 

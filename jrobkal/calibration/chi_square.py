@@ -23,6 +23,8 @@ def quantiles(level: Array, most: int) -> Array:
             return jnp.log(tail) - jnp.log1p(-level)
 
         high = jnp.sqrt(freedom) + jnp.sqrt(-2 * jnp.log1p(-level)) + 1
-        return implicit_root(excess, lambda: bisect(excess, jnp.zeros_like(high), high, 10), high) ** 2
+        return (
+            implicit_root(excess, lambda: bisect(excess, jnp.zeros_like(high), high, 10), high) ** 2
+        )
 
     return jax.vmap(quantile)(jnp.arange(1, most + 1, dtype=level.dtype))

@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jrobkal.backend.algebra import diagonal, dot
-from jrobkal.backend.sums import total
+from jrobkal.backend.algebra import diagonal, dot, total
 from jrobkal.calibration import criteria
 from jrobkal.calibration.law import Law, Normal, standard_law
 from jrobkal.models.base import Model
@@ -14,8 +13,7 @@ from jrobkal.models.checks import covariance
 from jrobkal.numerics import kalman
 from jrobkal.numerics.arithmetic import gram, length, ratio, root
 from jrobkal.numerics.covariance import Covariance
-from jrobkal.numerics.dense import Matrix, as_factors
-from jrobkal.numerics.factors import Factor, factorize, orthogonalize
+from jrobkal.numerics.factors import Factor, factorize, orthogonalize, rounding_floor
 from jrobkal.numerics.inputs import as_floats, choice
 from jrobkal.numerics.kalman import CovarianceStep
 from jrobkal.numerics.nodes import Node, field
@@ -30,7 +28,9 @@ class Norm(Node):
     def check(self, size: int, vector: str) -> None:
         """Raise unless the norm can measure a vector of this size."""
         if self.matrix is not None and self.matrix.shape != (size, size):
-            raise ValueError(f"norm has shape {self.matrix.shape}, but it measures {vector}; give ({size}, {size})")
+            raise ValueError(
+                f"norm has shape {self.matrix.shape}, but it measures {vector}; give ({size}, {size})"
+            )
 
     def length(self, vector: Array) -> Array:
         """The norm of a vector, unless it is Mahalanobis's, which depends on the vector's law."""
@@ -44,11 +44,12 @@ class Norm(Node):
             return root(weights)[:, None] * basis.T
         if self.name == "euclidean":
             return None
-        # Gram-Schmidt on the rows whitens z. Its coordinates ride along with weight 0, to record how.
+        # Gram-Schmidt on the rows whitens z. The identity beside them records how.
         size, width = colored.shape
         rows = jnp.hstack([colored, jnp.eye(size, dtype=colored.dtype)])
-        weights = (jnp.arange(width + size) < width).astype(colored.dtype)
-        factor, rest = orthogonalize(rows, weights, size, _rank_tolerance(colored))
+        weights = jnp.ones(width, colored.dtype)
+        floor = rounding_floor(Factor(colored, weights), _rank_tolerance(colored))
+        factor, rest = orthogonalize(rows, weights, size, floor)
         return root(ratio(1.0, factor.weights))[:, None] * rest[:, width:]
 
 
@@ -82,24 +83,29 @@ def _rank_tolerance(matrix: Array) -> float:
     return float(jnp.finfo(matrix.dtype).eps) ** 0.625
 
 
-def _lift(covariances: CovarianceStep) -> Array:
-    """``G = P Z' (Z P Z')⁺``, the gain of a noiseless reading."""
-    finite, observed = covariances.predicted.finite, covariances.observed
-    if isinstance(finite, Matrix) and len(observed) == 1:
-        row = jnp.where(observed[:, None], covariances.observation, 0)
-        cross = dot(row, finite.matrix)
-        return ratio(cross, total(total(cross * row))).T
-    predicted = Covariance(as_factors(covariances).predicted.finite)
-    silent = Factor(covariances.obs_noise.basis[:, :0], covariances.obs_noise.weights[:0])
-    tolerance = _rank_tolerance(covariances.observation)
-    gain, _ = kalman.update(predicted, covariances.observation, silent, observed, tolerance)
-    if len(observed) == 1:
+def _lift(covariances: CovarianceStep, norm: Norm) -> Array:
+    """Return ``G = P Z' (Z P Z')⁺``, the gain of a noiseless reading."""
+    observation = covariances.observation
+    observed = covariances.observed
+    count = len(observed)
+    finite = covariances.predicted.finite
+    # Only factors can tell which of several sensors are redundant.
+    predicted = Covariance(finite if count == 1 else finite.factored())
+    silent = Factor(observation[:, :0], observation[0, :0])
+    gain, _ = kalman.update(predicted, observation, silent, observed, _rank_tolerance(observation))
+    if count == 1:
         return gain.matrix
     # That gain trusts the first of several redundant sensors. Projecting onto the readings that
-    # the state can produce makes it Moore-Penrose's, which trusts them all alike.
-    factor, orthogonal = orthogonalize(gain.color.T, jnp.ones_like(gain.color[0]), len(observed))
-    projector = gram(orthogonal.T, ratio(1.0, factor.weights))
-    return jnp.where(jnp.all((factor.weights > 0) == observed), gain.matrix, dot(gain.matrix, projector))
+    # the state can produce makes it Moore and Penrose's, which trusts them all alike.
+    weights = jnp.ones(count, observation.dtype)
+    if norm.name == "mahalanobis":
+        # Each sensor is measured in its own standard deviations, so that its unit does not matter.
+        variances = finite.mapped(observation).variances() + diagonal(covariances.obs_cov)
+        weights = ratio(1.0, variances)
+    factor, orthogonal = orthogonalize(gain.color.T, weights, count)
+    projector = gram(orthogonal.T, ratio(1.0, factor.weights)) * weights[None]
+    full_rank = jnp.all((factor.weights > 0) == observed)
+    return jnp.where(full_rank, gain.matrix, dot(gain.matrix, projector))
 
 
 class Clipping(NamedTuple):
@@ -133,28 +139,44 @@ class Clipping(NamedTuple):
 
     def law(self, rank_one: bool, *, in_norm: bool = False) -> Law:
         """The standardized law, with losses measured in the state or ``in_norm``."""
-        return Normal() if rank_one else standard_law(self.squared_norm, self.squared_norm if in_norm else self.harm)
+        return (
+            Normal()
+            if rank_one
+            else standard_law(self.squared_norm, self.squared_norm if in_norm else self.harm)
+        )
 
     def rescale(self, height: Array) -> Array:
         """A standardized height in the data's units, without ``inf * 0``."""
-        return jnp.where(jnp.isinf(height), jnp.inf, self.scale() * jnp.where(jnp.isinf(height), 0, height))
+        return jnp.where(
+            jnp.isinf(height), jnp.inf, self.scale() * jnp.where(jnp.isinf(height), 0, height)
+        )
 
     def standardize(self, b: Array) -> Array:
         """The inverse of ``rescale``."""
         scale = self.scale()
-        return jnp.where(jnp.isinf(b) | (scale == 0), jnp.inf, ratio(jnp.where(jnp.isinf(b), 0, b), scale))
+        return jnp.where(
+            jnp.isinf(b) | (scale == 0), jnp.inf, ratio(jnp.where(jnp.isinf(b), 0, b), scale)
+        )
 
     def height_for_premium(self, premium: Array, rank_one: bool) -> Array:
         """b(δ), or 0 where even that costs less than δ."""
         largest = self.largest_premium()
-        share = jnp.where(jnp.isinf(largest), 0, ratio(premium, jnp.where(jnp.isinf(largest), 1, largest)))
+        share = jnp.where(
+            jnp.isinf(largest), 0, ratio(premium, jnp.where(jnp.isinf(largest), 1, largest))
+        )
         return self.rescale(criteria.height_at_loss(self.law(rank_one), share))
 
-    def least_favorable_radius(self, low: Array, high: Array, rank_one: bool, criterion: str) -> Array:
+    def least_favorable_radius(
+        self, low: Array, high: Array, rank_one: bool, criterion: str
+    ) -> Array:
         """r₀, with the error measured in the norm that clips."""
         scale = self.scale()
-        error = jnp.where(scale == 0, 1 / jnp.finfo(scale.dtype).eps, ratio(self.error_in_norm, scale * scale))
-        return criteria.least_favorable(self.law(rank_one, in_norm=True), error, low, high, criterion)
+        error = jnp.where(
+            scale == 0, 1 / jnp.finfo(scale.dtype).eps, ratio(self.error_in_norm, scale * scale)
+        )
+        return criteria.least_favorable(
+            self.law(rank_one, in_norm=True), error, low, high, criterion
+        )
 
 
 def clipping(covariances: CovarianceStep, kind: str, norm: Norm) -> Clipping:
@@ -164,10 +186,14 @@ def clipping(covariances: CovarianceStep, kind: str, norm: Norm) -> Clipping:
         source, lift, measured = gain.matrix, None, error
     else:
         # V Δ⁻¹ equals I - Z M, and is exactly 0 for a noiseless sensor.
-        noise = jnp.where(covariances.observed[:, None], covariances.obs_noise.dense(), 0)
-        source, lift = dot(noise, gram(gain.whiten.T)), _lift(covariances)
-        measured = error.mapped(jnp.where(covariances.observed[:, None], covariances.observation, 0))
+        noise = jnp.where(covariances.observed[:, None], covariances.obs_cov, 0)
+        source, lift = dot(noise, gram(gain.whiten.T)), _lift(covariances, norm)
+        measured = error.mapped(
+            jnp.where(covariances.observed[:, None], covariances.observation, 0)
+        )
     ruler = norm.ruler(colored := dot(source, gain.color))
     measured = measured if ruler is None else measured.mapped(ruler)
-    form, harm = (gram((colored if matrix is None else dot(matrix, colored)).T) for matrix in (ruler, lift))
+    form, harm = (
+        gram((colored if matrix is None else dot(matrix, colored)).T) for matrix in (ruler, lift)
+    )
     return Clipping(source, ruler, lift, gain.color, form, harm, error.trace(), measured.trace())

@@ -27,7 +27,9 @@ def _solve(equation: Callable[[Law, Array], Array], law: Law, low: Array, high: 
 def _with_limits(share: Array, height: Callable[[Array], Array]) -> Array:
     """A height that falls from infinity at a share of 0 to zero at 1."""
     inside = ~((share <= 0) | (share >= 1))
-    return jnp.where(inside, height(jnp.where(inside, share, 0.5)), jnp.where(share <= 0, jnp.inf, 0))
+    return jnp.where(
+        inside, height(jnp.where(inside, share, 0.5)), jnp.where(share <= 0, jnp.inf, 0)
+    )
 
 
 @jax.jit
@@ -38,7 +40,10 @@ def height_at_radius(law: Law, radius: Array) -> Array:
         # Jensen's inequality and Gaussian concentration bound b / (1 - r) on both sides.
         high = 2 + jnp.sqrt(-2 * jnp.log(r))
         scaled = _solve(
-            lambda law, x: _log(law.overshoot((1 - r) * x)) - jnp.log(r * x), law, jnp.full_like(r, 0.75), high
+            lambda law, x: _log(law.overshoot((1 - r) * x)) - jnp.log(r * x),
+            law,
+            jnp.full_like(r, 0.75),
+            high,
         )
         return (1 - r) * scaled
 
@@ -92,7 +97,9 @@ def least_favorable(law: Law, error: Array, low: Array, high: Array, criterion: 
         return _log(at_low[0]) - _log(at_low[1]) - _log(at_high[0]) + _log(at_high[1])
 
     b = implicit_root(
-        lambda b: balance(law, b), lambda: bisect(lambda b: balance(law.frozen(), b), ends[1], ends[0], 14), low
+        lambda b: balance(law, b),
+        lambda: bisect(lambda b: balance(law.frozen(), b), ends[1], ends[0], 14),
+        low,
     )
     # At high = 1 the paper's equation has B = 0 in a denominator, and no useful solution.
     degenerate = (low > high) | ((high >= 1) & (criterion == "paper"))

@@ -9,8 +9,20 @@ from jax import Array
 
 from jrobkal.backend.kernel import one_kernel
 from jrobkal.calibration import criteria
-from jrobkal.calibration.clipping import Clipping, Norm, check_norm, clipping, has_rank_one, read_norm
-from jrobkal.calibration.reference import for_each_step, require_reachable, steady_clipping, within_reach
+from jrobkal.calibration.clipping import (
+    Clipping,
+    Norm,
+    check_norm,
+    clipping,
+    has_rank_one,
+    read_norm,
+)
+from jrobkal.calibration.reference import (
+    for_each_step,
+    require_reachable,
+    steady_clipping,
+    within_reach,
+)
 from jrobkal.models.base import Model, check_model
 from jrobkal.models.linear import LinearModel, is_time_invariant
 from jrobkal.models.steady import require_steady, require_time_invariant
@@ -34,7 +46,9 @@ def read_range(low: Any, high: Any, criterion: str) -> tuple[Array, Array]:
         with jax.ensure_compile_time_eval():
             first, last = jnp.asarray(low), jnp.asarray(high)
             if (first > last).any():
-                raise ValueError(f"a range of radii needs low <= high; got low={low}, high={high}, so swap them")
+                raise ValueError(
+                    f"a range of radii needs low <= high; got low={low}, high={high}, so swap them"
+                )
             if criterion == "paper" and (last == 1).any():
                 raise ValueError(
                     "the paper's criterion degenerates at a radius of high=1; lower it, or use criterion='exact'"
@@ -68,7 +82,9 @@ def _where_valid(result: Array, value: Array, task: str, largest: Array) -> Arra
 
 
 @partial(jax.jit, static_argnames=("task", "rank_one"))
-def _at_steady_state(step: Clipping, exists: Array, value: Array, task: str, rank_one: bool) -> tuple[Array, Array]:
+def _at_steady_state(
+    step: Clipping, exists: Array, value: Array, task: str, rank_one: bool
+) -> tuple[Array, Array]:
     """The result and the largest premium."""
 
     def convert(step: Clipping, exists: Array, value: Array) -> tuple[Array, Array]:
@@ -81,7 +97,9 @@ def _at_steady_state(step: Clipping, exists: Array, value: Array, task: str, ran
 
 
 @partial(jax.jit, static_argnames=("task", "kind", "steps"))
-def _at_each_step(model: Model, value: Array, norm: Norm, task: str, kind: str, steps: int) -> tuple[Array, Array]:
+def _at_each_step(
+    model: Model, value: Array, norm: Norm, task: str, kind: str, steps: int
+) -> tuple[Array, Array]:
     """The results and the largest premium."""
     value, norm = cast((value, norm), model.state_cov.dtype)
 
@@ -92,7 +110,9 @@ def _at_each_step(model: Model, value: Array, norm: Norm, task: str, kind: str, 
     convert = partial(_convert, task=task, rank_one=has_rank_one(model, kind))
     result = jax.vmap(convert)(each, jnp.broadcast_to(value, (steps,)))
     result = jnp.where(identifying, jnp.inf if task.startswith("height") else 0, result)
-    largest = jnp.where(identifying.all(), jnp.inf, jax.vmap(Clipping.largest_premium)(each).max(initial=0))
+    largest = jnp.where(
+        identifying.all(), jnp.inf, jax.vmap(Clipping.largest_premium)(each).max(initial=0)
+    )
     if task == "height_for_premium" and is_time_invariant(model):
         # Otherwise a wide prior would hide that all later heights are 0.
         step, settles = steady_clipping(model, kind, norm)
@@ -201,9 +221,13 @@ def radius_for_height(
 
 
 @partial(jax.jit, static_argnames=("rank_one", "criterion"))
-def _least_favorable(step: Clipping, exists: Array, low: Array, high: Array, rank_one: bool, criterion: str) -> Array:
+def _least_favorable(
+    step: Clipping, exists: Array, low: Array, high: Array, rank_one: bool, criterion: str
+) -> Array:
     solve = partial(step.least_favorable_radius, rank_one=rank_one, criterion=criterion)
-    return jnp.where(exists, jnp.vectorize(solve)(*cast((low, high), step.largest_premium().dtype)), jnp.nan)
+    return jnp.where(
+        exists, jnp.vectorize(solve)(*cast((low, high), step.largest_premium().dtype)), jnp.nan
+    )
 
 
 def least_favorable_radius(

@@ -15,8 +15,7 @@ from jax import Array, lax
 from jax.scipy.special import erfc
 
 from jrobkal.backend import loops
-from jrobkal.backend.algebra import diagonal, dot, eigenvectors, matmul
-from jrobkal.backend.sums import total
+from jrobkal.backend.algebra import diagonal, dot, eigenvectors, matmul, total
 from jrobkal.numerics.arithmetic import ratio
 
 _NODES = 64
@@ -79,8 +78,12 @@ class WeightedChi(NamedTuple):
         tilted = (resolvent * diagonal(harm)[None]).sum(-1)
         if self.coupling is not None:
             # (I - 2zN)⁻¹ to second order in the coupling.
-            step = 2 * z[:, None, None] * resolvent[:, :, None] * self.coupling.astype(z.dtype)[None]
-            tilted = tilted + (harm[None] * (step + matmul(step, step)) * resolvent[:, None, :]).sum((1, 2))
+            step = (
+                2 * z[:, None, None] * resolvent[:, :, None] * self.coupling.astype(z.dtype)[None]
+            )
+            tilted = tilted + (
+                harm[None] * (step + matmul(step, step)) * resolvent[:, None, :]
+            ).sum((1, 2))
         value = (terms * tilted).sum().imag
         return value + (1 - b / height) * (jnp.trace(self.harm) - value)
 
@@ -91,11 +94,21 @@ class WeightedChi(NamedTuple):
         across = _POLES.astype(b.dtype)[None] + zeta.real[:, None]
         share = density.astype(b.dtype)[None] / (across * across + zeta.imag[:, None] ** 2)
         transform = lax.complex(total(share * across), -zeta.imag * total(share))
-        real, imaginary = 1 - 2 * jnp.outer(self.weights, z.real), -2 * jnp.outer(self.weights, z.imag)
-        log_det = lax.complex(0.5 * jnp.log(real**2 + imaginary**2).sum(0), jnp.arctan2(imaginary, real).sum(0))
+        real, imaginary = (
+            1 - 2 * jnp.outer(self.weights, z.real),
+            -2 * jnp.outer(self.weights, z.imag),
+        )
+        log_det = lax.complex(
+            0.5 * jnp.log(real**2 + imaginary**2).sum(0), jnp.arctan2(imaginary, real).sum(0)
+        )
         if self.coupling is not None:
-            resolvent, squares = 1 / lax.complex(real, imaginary), (self.coupling**2).astype(z.dtype)
-            log_det = log_det - 2 * z * z * (resolvent[:, None] * resolvent[None] * squares[..., None]).sum((0, 1))
+            resolvent, squares = (
+                1 / lax.complex(real, imaginary),
+                (self.coupling**2).astype(z.dtype),
+            )
+            log_det = log_det - 2 * z * z * (
+                resolvent[:, None] * resolvent[None] * squares[..., None]
+            ).sum((0, 1))
         return z, jnp.exp(-0.5 * log_det - zeta) * transform * dz / z
 
 
@@ -116,7 +129,9 @@ def _contour(weights: Array, threshold: Array) -> tuple[Array, Array]:
 
     low, high = loops.fori_loop(0, 11, halve, (jnp.zeros_like(edge), edge))
     saddle = 0.5 * (low + high)
-    width = 1.5 * lax.rsqrt(2 * ((weights / (1 - 2 * saddle * weights)) ** 2).sum() + 1.5 / saddle**2)
+    width = 1.5 * lax.rsqrt(
+        2 * ((weights / (1 - 2 * saddle * weights)) ** 2).sum() + 1.5 / saddle**2
+    )
     reach = jnp.maximum(jnp.log(80 / (threshold * width)), 3.0) + math.log(_OPENING / opening)
     step = reach / nodes
     growth = jnp.exp(step * (jnp.arange(nodes, dtype=edge.dtype) + 0.5))
@@ -142,4 +157,8 @@ def standard_law(squared_norm: Array, harm: Array) -> WeightedChi:
     weights = diagonal(rotated)
     # Rounding must not leave a negative weight, which would put a singularity left of the origin.
     weights = weights - lax.stop_gradient(jnp.minimum(weights, 0))
-    return WeightedChi(weights, dot(vectors.T, dot(standardized(harm), vectors)), rotated - jnp.diag(diagonal(rotated)))
+    return WeightedChi(
+        weights,
+        dot(vectors.T, dot(standardized(harm), vectors)),
+        rotated - jnp.diag(diagonal(rotated)),
+    )

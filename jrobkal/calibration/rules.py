@@ -5,8 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jrobkal.backend.algebra import diagonal
-from jrobkal.backend.sums import total
+from jrobkal.backend.algebra import diagonal, total
 from jrobkal.calibration import criteria
 from jrobkal.calibration.clipping import Clipping, Norm, has_rank_one
 from jrobkal.calibration.law import Normal
@@ -33,7 +32,9 @@ class ByPremium(NamedTuple):
 
     def height(self, step: Clipping, rank_one: bool) -> Array:
         """This step's height."""
-        return jnp.where(self.premium >= 0, step.height_for_premium(self.premium, rank_one), jnp.nan)
+        return jnp.where(
+            self.premium >= 0, step.height_for_premium(self.premium, rank_one), jnp.nan
+        )
 
 
 @exportable
@@ -58,7 +59,9 @@ class ByRadius(NamedTuple):
 
     def interpolate(self, concentration: Array) -> Array:
         """The standardized height for finite ``line``."""
-        return (1 - self.radius) * (1 - concentration) + jnp.where(jnp.isinf(self.line), 1, self.line) * concentration
+        return (1 - self.radius) * (1 - concentration) + jnp.where(
+            jnp.isinf(self.line), 1, self.line
+        ) * concentration
 
     def height(self, step: Clipping, rank_one: bool) -> Array:
         """This step's height."""
@@ -69,7 +72,9 @@ class ByRadius(NamedTuple):
         if self.anchor is not None:
             # Weight 1 at the anchor, fading to 0 at rank one, where no correction is needed.
             here, there = 1 - concentration, 1 - self.anchor.concentration
-            height = height * (1 + self.anchor.correction * ratio(2 * here * there, here * here + there * there))
+            height = height * (
+                1 + self.anchor.correction * ratio(2 * here * there, here * here + there * there)
+            )
         return step.rescale(jnp.where(jnp.isinf(self.line), jnp.inf, height))
 
 
@@ -85,7 +90,9 @@ def _concentration(step: Clipping) -> Array:
 def by_radius(radius: Array, anchor: Anchor | None) -> ByRadius:
     """The rule for one radius."""
     valid = (radius >= 0) & (radius <= 1)
-    return ByRadius(radius, jnp.where(valid, criteria.height_at_radius(Normal(), radius), jnp.nan), anchor)
+    return ByRadius(
+        radius, jnp.where(valid, criteria.height_at_radius(Normal(), radius), jnp.nan), anchor
+    )
 
 
 def find_anchor(model: Model, radius: Array, kind: str, norm: Norm) -> Anchor | None:
@@ -96,7 +103,10 @@ def find_anchor(model: Model, radius: Array, kind: str, norm: Norm) -> Anchor | 
     usable = exists & (radius > 0) & (radius < 1) & (step.scale() > 0)
     radius, concentration = jnp.where(usable, radius, 0.5), _concentration(step)
     exact = criteria.height_at_radius(step.law(False), radius)
-    return Anchor(concentration, jnp.where(usable, exact / by_radius(radius, None).interpolate(concentration) - 1, 0))
+    return Anchor(
+        concentration,
+        jnp.where(usable, exact / by_radius(radius, None).interpolate(concentration) - 1, 0),
+    )
 
 
 def hedge(model: Model, ends: Array, kind: str, norm: Norm) -> Array:

@@ -3,10 +3,10 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jrobkal.backend import driven
 from jrobkal.cleaning.seasons import CONVINCING, Season
 from jrobkal.cleaning.timeline import Timeline
 from jrobkal.inference.search.sites import Sites, layouts
@@ -39,7 +39,7 @@ def fitted_parts(parts: list[Any], y: np.ndarray, timeline: Timeline) -> Candida
     return Candidate(parts, fit_checked(build, None, y, None, None, (), _ITERATIONS, False))
 
 
-@driven.piece
+@jax.jit
 def _opening(problem: Problem, values: Any, places: Any, sites: Sites, steps: Any) -> Any:
     """The log-likelihood of the first ``steps`` steps."""
     early = (jnp.arange(problem.readings.y.shape[1], dtype=jnp.int32) < steps)[None, :, None]
@@ -62,8 +62,15 @@ def _merit(candidate: Candidate, y: np.ndarray, given: int, price: float) -> flo
     assert problem is not None
     answer, present = _outcome(candidate).answer, np.flatnonzero(np.isfinite(y))
     places = layouts(problem.model(answer.ascent.values), problem.readings)
-    opening = _opening(problem, answer.ascent.values, places, answer.sites, np.int32(present[given - 1] + 1))
-    return float(answer.ascent.log_likelihood) - float(opening) + float(answer.log_prior) - price * len(problem.free)
+    opening = _opening(
+        problem, answer.ascent.values, places, answer.sites, np.int32(present[given - 1] + 1)
+    )
+    return (
+        float(answer.ascent.log_likelihood)
+        - float(opening)
+        + float(answer.log_prior)
+        - price * len(problem.free)
+    )
 
 
 def _advantage(rich: Candidate, simple: Candidate, y: np.ndarray, price: float) -> float:
@@ -90,7 +97,9 @@ def _with_correlated_noise(best: Candidate, y: np.ndarray, timeline: Timeline) -
         return best
     other = fitted_parts([local_linear_trend, *best.parts[1:], autoregressive], y, timeline)
     trend, *_, errors = other.fitted.fit.params
-    is_noise = 0 < errors["coefficients"][0] < 1 - 1 / longest and errors["state_var"] > trend["level_var"]
+    is_noise = (
+        0 < errors["coefficients"][0] < 1 - 1 / longest and errors["state_var"] > trend["level_var"]
+    )
     # Readings without any noise are the less plausible story, so they must fit clearly better.
     if not is_noise or _advantage(other, best, y, 0) < -_CLEARLY * len(y):
         return best
@@ -109,18 +118,26 @@ def _has_broken(season: Season, fitted: Candidate, timeline: Timeline) -> bool:
 def choose(y: np.ndarray, seasons: list[Season], given: list[Any], timeline: Timeline) -> Candidate:
     """The best model for one coordinate ``(T,)``, with the parts that are ``given``."""
     best = fitted_parts(
-        [local_level, *(each.part for each in seasons if each.evidence > CONVINCING), *given], y, timeline
+        [local_level, *(each.part for each in seasons if each.evidence > CONVINCING), *given],
+        y,
+        timeline,
     )
     if np.nanmin(y) == np.nanmax(y):
         return best
     for season in (each for each in seasons if each.evidence <= CONVINCING):
         best = _better(best, [*best.parts, season.part], y, timeline)
     best = _better(best, [local_linear_trend, *best.parts[1:]], y, timeline)
-    for season in (each for each in seasons if each.part in best.parts and _has_broken(each, best, timeline)):
+    for season in (
+        each for each in seasons if each.part in best.parts and _has_broken(each, best, timeline)
+    ):
         cause = f"the season of {season.period:g} steps changes abruptly, so that regular readings look bad"
         if season.evidence < np.inf:
             best = choose(y, [each for each in seasons if each is not season], given, timeline)
             cause += "; it is left out, and counts as noise"
         best.fitted.warnings.append(f"{cause}. Clean the stretches apart")
         return best
-    return _with_correlated_noise(best, y, timeline) if misfit.NOISELESS in best.fitted.warnings else best
+    return (
+        _with_correlated_noise(best, y, timeline)
+        if misfit.NOISELESS in best.fitted.warnings
+        else best
+    )

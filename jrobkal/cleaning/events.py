@@ -27,7 +27,12 @@ def bad_readings(
     """The readings that are more likely bad than good; all arrays are ``(T, q)``."""
     return [
         Event(
-            int(t), "reading", names[i], float(residuals[t, i]), float(variances[t, i]) ** 0.5, float(probability[t, i])
+            int(t),
+            "reading",
+            names[i],
+            float(residuals[t, i]),
+            float(variances[t, i]) ** 0.5,
+            float(probability[t, i]),
         )
         for t, i in zip(*np.nonzero(probability > 0.5), strict=True)
     ]
@@ -42,7 +47,9 @@ def jumps(names: list[str], shocks: Shocks) -> list[Event]:
         # Each step counts toward the nearest jump only.
         edges = np.r_[0, (steps[1:] + steps[:-1]) // 2 + 1, len(on)]
         for t, first, stop in zip(steps, edges[:-1], edges[1:], strict=False):
-            nearby = min(probability[max(first, t - _REACH) : min(stop, t + _REACH + 1), column].sum(), 1)
+            nearby = min(
+                probability[max(first, t - _REACH) : min(stop, t + _REACH + 1), column].sum(), 1
+            )
             if nearby > 0.5:
                 events.append(
                     Event(

@@ -36,9 +36,15 @@ def _read_columns(y: Any) -> tuple[np.ndarray, list[Any]]:
     """The readings ``(T, q)`` in their own precision, and the coordinates' names."""
     data = as_floats("y", y)
     if is_traced(data):
-        raise ValueError("clean chooses a model and builds a table, so it cannot be traced; use fit and smooth")
+        raise ValueError(
+            "clean chooses a model and builds a table, so it cannot be traced; use fit and smooth"
+        )
     data = np.asarray(data)[:, None] if data.ndim == 1 else np.asarray(data)
-    if data.ndim != 2 or not data.shape[1] or (data.shape[1] > len(data) and named_columns(y) is None):
+    if (
+        data.ndim != 2
+        or not data.shape[1]
+        or (data.shape[1] > len(data) and named_columns(y) is None)
+    ):
         raise ValueError(f"y has shape {data.shape}; give (T,), or (T, q) with time first")
     names = column_names(y) if len(column_names(y) or ()) == data.shape[1] else None
     names = names or (["y"] if data.shape[1] == 1 else list(range(data.shape[1])))
@@ -50,10 +56,17 @@ def _read_columns(y: Any) -> tuple[np.ndarray, list[Any]]:
 def _read_periods(period: Any, timeline: Timeline) -> list[float]:
     if (durations := as_times(period)) is not None:
         if timeline.days is None or durations.dtype.kind != "m":
-            raise ValueError("period must be a number of steps, or a duration if y has a dated index")
+            raise ValueError(
+                "period must be a number of steps, or a duration if y has a dated index"
+            )
         period = (in_days(durations) / timeline.days).round(6)
     span = timeline.times[-1] + 1
-    checked("period", period, lambda x: (x >= 2) & (x < span), f"at least 2, and below the {span:g} steps of y")
+    checked(
+        "period",
+        period,
+        lambda x: (x >= 2) & (x < span),
+        f"at least 2, and below the {span:g} steps of y",
+    )
     return [float(each) for each in np.atleast_1d(period)]
 
 
@@ -64,7 +77,12 @@ def _is_regression(model: Any) -> bool:
 
 
 def _explained(
-    y: np.ndarray, names: list[Any], timeline: Timeline, fit: Fit, causes: list[str], correlated: bool = False
+    y: np.ndarray,
+    names: list[Any],
+    timeline: Timeline,
+    fit: Fit,
+    causes: list[str],
+    correlated: bool = False,
 ) -> tuple[Piece, list[np.ndarray]]:
     """Smooth with the fit. Also returns the signal, its standard deviation and the cleaned readings, by row."""
     method, model, data = read_series(fit.method, fit.model, y)
@@ -73,9 +91,15 @@ def _explained(
     noise = np.diagonal(np.asarray(model.obs_cov), axis1=-2, axis2=-1)
     if correlated and isinstance(model, LinearModel):
         without_noise = dataclasses.replace(model, observation=model.observation.at[..., -1].set(0))
-        moments, noise = signal_of(without_noise, out.mean, out.cov), noise + np.asarray(model.initial_cov)[-1, -1]
+        moments, noise = (
+            signal_of(without_noise, out.mean, out.cov),
+            noise + np.asarray(model.initial_cov)[-1, -1],
+        )
         parts = (*parts[:-1], parts[-1]._replace(label="correlated noise"))
-    signal, variances = np.asarray(moments[0], y.dtype), np.maximum(np.diagonal(np.asarray(moments[1]), 0, 1, 2), 0)
+    signal, variances = (
+        np.asarray(moments[0], y.dtype),
+        np.maximum(np.diagonal(np.asarray(moments[1]), 0, 1, 2), 0),
+    )
     suspicion = np.asarray(shocks.probability)[:, -len(names) :]
     found = events.bad_readings(names, y - signal, variances + noise, suspicion)
     found += events.jumps(state_names(parts, names), shocks)
@@ -85,7 +109,9 @@ def _explained(
     found = [event._replace(step=int(row)) for event, row in zip(found, rows, strict=True)]
     components = {}
     if isinstance(model, LinearModel) and len(parts) > 1:
-        each = effects(parts, np.asarray(model.observation), np.asarray(out.mean), np.asarray(out.cov))
+        each = effects(
+            parts, np.asarray(model.observation), np.asarray(out.mean), np.asarray(out.cov)
+        )
         components = {label: means[timeline.steps] for label, (means, _) in each.items()}
     title = " + ".join(part.label for part in parts)
     arrays = signal, np.sqrt(variances), np.where((suspicion > 0.5) | np.isnan(y), signal, y)
@@ -96,19 +122,28 @@ def _chosen(
     data: np.ndarray, names: list[Any], model: Any, period: Any, timeline: Timeline
 ) -> list[tuple[list[Any], np.ndarray, choice.Candidate]]:
     """The names, readings and fitted model of each group of columns."""
-    periods = suggested_periods(timeline.days) if period is None else _read_periods(period, timeline)
+    periods = (
+        suggested_periods(timeline.days) if period is None else _read_periods(period, timeline)
+    )
 
     def seasons_in(column: np.ndarray) -> list[Season]:
-        tried = periods if period is not None or timeline.days else usual_period(column, timeline.times)
+        tried = (
+            periods if period is not None or timeline.days else usual_period(column, timeline.times)
+        )
         return seasons_of(column, timeline.times, tried, given=period is not None)
 
     for name, column in zip(names, data.T, strict=True):
         if np.isfinite(column).sum() < _FEWEST:
-            raise ValueError(f"{name!r} has fewer than {_FEWEST} observed values, so there is nothing to clean")
+            raise ValueError(
+                f"{name!r} has fewer than {_FEWEST} observed values, so there is nothing to clean"
+            )
     if model is None or _is_regression(model):
         given = [] if model is None else [model]
         pairs = zip(names, data.T, strict=True)
-        return [([name], x[:, None], choice.choose(x, seasons_in(x), given, timeline)) for name, x in pairs]
+        return [
+            ([name], x[:, None], choice.choose(x, seasons_in(x), given, timeline))
+            for name, x in pairs
+        ]
     parts = list(model) if isinstance(model, Sequence) else [model]
     seasons = [] if period is None else [each.part for each in seasons_in(data[:, 0])]
     return [(names, data, choice.fitted_parts(parts + seasons, data, timeline))]
@@ -151,20 +186,29 @@ def clean(
     by_step = timeline.spread(data)
     if isinstance(model, Model) and not _is_regression(model):
         if period is not None:
-            raise ValueError("period cannot be added to a finished model; combine the model with seasonal(...) instead")
+            raise ValueError(
+                "period cannot be added to a finished model; combine the model with seasonal(...) instead"
+            )
         fits = [Fit(None, timeline.arranged(model), switching(), jnp.array(True), jnp.zeros(0))]
         explained = [_explained(by_step, names, timeline, fits[0], [])]
     else:
         groups = _chosen(by_step, names, model, period, timeline)
         fits = [best.fitted.fit for _, _, best in groups]
         explained = [
-            _explained(values, columns, timeline, best.fitted.fit, best.fitted.warnings, best.correlated)
+            _explained(
+                values, columns, timeline, best.fitted.fit, best.fitted.warnings, best.correlated
+            )
             for columns, values, best in groups
         ]
     pieces = [piece for piece, _ in explained]
     for piece in pieces:
-        misfit.warn([f"{piece.columns[0]}: {text}" if len(pieces) > 1 else text for text in piece.warnings], 2)
-    signal, deviation, cleaned = (np.hstack(each) for each in zip(*(arrays for _, arrays in explained), strict=True))
+        misfit.warn(
+            [f"{piece.columns[0]}: {text}" if len(pieces) > 1 else text for text in piece.warnings],
+            2,
+        )
+    signal, deviation, cleaned = (
+        np.hstack(each) for each in zip(*(arrays for _, arrays in explained), strict=True)
+    )
     fit = fits[0] if len(fits) == 1 else dict(zip(names, fits, strict=True))
     band = signal - _BAND * deviation, signal + _BAND * deviation
     return Cleaned(data, signal, *band, cleaned, fit, index, pieces, timeline.steps)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jrobkal.cleaning.events import Event
+from jrobkal.cleaning.picture import draw
 from jrobkal.inference.tables import import_pandas
 from jrobkal.learning.fitted import Fit
 
@@ -71,28 +72,42 @@ class Cleaned:
             apart = event.kind == "jump" and len(self._pieces) > 1
             return event._replace(name=f"{piece.columns[0]}: {event.name}") if apart else event
 
-        rows = sorted((named(piece, x) for piece in self._pieces for x in piece.events), key=self._rank)
+        rows = sorted(
+            (named(piece, x) for piece in self._pieces for x in piece.events), key=self._rank
+        )
         table = import_pandas().DataFrame(rows, columns=Event._fields)
         table = table.astype({"step": int, "size": float, "stderr": float, "probability": float})
-        table.insert(1, "time", table["step"] if self.index is None else list(self.index[table["step"].to_numpy()]))
+        table.insert(
+            1,
+            "time",
+            table["step"] if self.index is None else list(self.index[table["step"].to_numpy()]),
+        )
         return table
 
     def to_frame(self) -> "pandas.DataFrame":
         """``y``, ``signal``, ``lower``, ``upper`` and ``cleaned``; with several columns, each above their names."""
-        pandas, columns = import_pandas(), [column for piece in self._pieces for column in piece.columns]
-        fields = {name: getattr(self, name) for name in ("y", "signal", "lower", "upper", "cleaned")}
+        pandas, columns = (
+            import_pandas(),
+            [column for piece in self._pieces for column in piece.columns],
+        )
+        fields = {
+            name: getattr(self, name) for name in ("y", "signal", "lower", "upper", "cleaned")
+        }
         if len(columns) == 1:
-            return pandas.DataFrame({name: values[:, 0] for name, values in fields.items()}, self.index)
+            return pandas.DataFrame(
+                {name: values[:, 0] for name, values in fields.items()}, self.index
+            )
         return pandas.concat(
-            {name: pandas.DataFrame(values, self.index, columns) for name, values in fields.items()}, axis=1
+            {
+                name: pandas.DataFrame(values, self.index, columns)
+                for name, values in fields.items()
+            },
+            axis=1,
         )
 
-    def plot(self) -> "Sequence[Axes]":
-        """`plot.cleaned` of this result."""
-        # Imported late, since the pictures import this class.
-        from jrobkal.plot import cleaned
-
-        return cleaned(self)
+    def plot(self, *, axes: "Sequence[Axes] | None" = None) -> "Sequence[Axes]":
+        """Draw each column with its signal, band and events, and its components below it."""
+        return draw(self, self._pieces, np.argsort(self._ranks), axes)
 
     def __repr__(self) -> str:
         lines = [f"{len(self.y):,} steps, {np.isnan(self.y).sum():,} readings missing"]
@@ -100,10 +115,14 @@ class Cleaned:
             bad = sum(event.kind == "reading" for event in piece.events)
             counts = f"{_counted(bad, 'bad reading')}, {_counted(len(piece.events) - bad, 'jump')}"
             lines.append(f"{', '.join(map(str, piece.columns))}: {piece.title}; {counts}")
-            clearest = sorted(piece.events, key=lambda event: (event.kind != "jump", -abs(event.size)))[:_EVENTS_SHOWN]
+            clearest = sorted(
+                piece.events, key=lambda event: (event.kind != "jump", -abs(event.size))
+            )[:_EVENTS_SHOWN]
             for event in sorted(clearest, key=self._rank):
                 what = "bad reading" if event.kind == "reading" else f"jump in {event.name}"
-                lines.append(f"  {self._time(event.step)}  {what}  {event.size:+.4g} ± {event.stderr:.2g}")
+                lines.append(
+                    f"  {self._time(event.step)}  {what}  {event.size:+.4g} ± {event.stderr:.2g}"
+                )
             if len(piece.events) > len(clearest):
                 lines.append(f"  and {len(piece.events) - len(clearest):,} more in events()")
             lines += [f"  warning: {message}" for message in piece.warnings]
@@ -112,8 +131,3 @@ class Cleaned:
 
 def _counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
-def pieces_of(result: Cleaned) -> tuple[list[Piece], np.ndarray]:
-    """The result by model, and its rows in the order of time, for drawing it."""
-    return result._pieces, np.argsort(result._ranks)

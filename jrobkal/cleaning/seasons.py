@@ -29,11 +29,16 @@ def suggested_periods(days: float | None) -> list[float]:
     """The hour, day, week and year in steps of that many days, where they span at least four steps."""
     periods = [] if days is None else [cycle / days for cycle in _CYCLES]
     # Months and workdays have their mean lengths, and time stamps their jitter.
-    periods = [float(round(each)) if abs(each - round(each)) < 1e-3 * min(each, 100) else each for each in periods]
+    periods = [
+        float(round(each)) if abs(each - round(each)) < 1e-3 * min(each, 100) else each
+        for each in periods
+    ]
     return [period for period in periods if period >= 4]
 
 
-def harmonics_shown(y: np.ndarray, times: np.ndarray, period: float, most: int) -> tuple[int, float]:
+def harmonics_shown(
+    y: np.ndarray, times: np.ndarray, period: float, most: int
+) -> tuple[int, float]:
     """How many harmonics of the period pay for themselves in the series' changes, and what they gain.
 
     The changes over a lag have no level in them, and are clipped so that outliers have little say.
@@ -64,22 +69,33 @@ def harmonics_shown(y: np.ndarray, times: np.ndarray, period: float, most: int) 
 def usual_period(y: np.ndarray, times: np.ndarray) -> list[float]:
     """For a series without dates: the usual period that it shows best, if it does so beyond doubt."""
     evidence = {
-        period: harmonics_shown(y, times, period, min(_MOST_HARMONICS, int(period / 2)))[1] for period in _USUAL
+        period: harmonics_shown(y, times, period, min(_MOST_HARMONICS, int(period / 2)))[1]
+        for period in _USUAL
     }
     best = max(evidence, key=evidence.__getitem__)
     return [best] if evidence[best] > CONVINCING else []
 
 
-def seasons_of(y: np.ndarray, times: np.ndarray, periods: list[float], *, given: bool) -> list[Season]:
+def seasons_of(
+    y: np.ndarray, times: np.ndarray, periods: list[float], *, given: bool
+) -> list[Season]:
     """A season for each period that the data shows, or that was ``given``."""
     seasons, shorter = [], 0.0
     for period in sorted(set(periods)):
         # A longer season leaves the shorter one's frequencies to it.
-        most = min(_MOST_HARMONICS, int(period / 2), int(np.ceil(period / shorter)) - 1 if shorter else _MOST_HARMONICS)
+        most = min(
+            _MOST_HARMONICS,
+            int(period / 2),
+            int(np.ceil(period / shorter)) - 1 if shorter else _MOST_HARMONICS,
+        )
         shown, evidence = harmonics_shown(y, times, period, most)
         if shown or given:
             free = period <= _LONGEST_FREE and period % 1 == 0 and not shorter
-            part = partial(seasonal, int(period)) if free else partial(seasonal, period, harmonics=max(shown, 1))
+            part = (
+                partial(seasonal, int(period))
+                if free
+                else partial(seasonal, period, harmonics=max(shown, 1))
+            )
             seasons.append(Season(part, period, np.inf if given else evidence))
             shorter = period
     return seasons

@@ -36,7 +36,11 @@ class Timeline(NamedTuple):
     @property
     def times(self) -> np.ndarray:
         """Each step's time, in usual steps."""
-        return np.arange(len(self.rows), dtype=float) if self.dt is None else np.cumsum(self.dt) - self.dt[0]
+        return (
+            np.arange(len(self.rows), dtype=float)
+            if self.dt is None
+            else np.cumsum(self.dt) - self.dt[0]
+        )
 
     def spread(self, data: np.ndarray) -> np.ndarray:
         """The data by step, with NaN in the gaps."""
@@ -47,7 +51,9 @@ class Timeline(NamedTuple):
     def _rows_of(self, length: int) -> np.ndarray:
         """The same rows of an argument that may run past the data."""
         if length < len(self.steps):
-            raise ValueError(f"a part of the model varies over {length} steps, but y has {len(self.steps)}")
+            raise ValueError(
+                f"a part of the model varies over {length} steps, but y has {len(self.steps)}"
+            )
         return np.r_[self.rows, len(self.steps) : length]
 
     def arranged(self, part: Any) -> Any:
@@ -55,12 +61,16 @@ class Timeline(NamedTuple):
         if isinstance(part, Model):
             lengths = [len(x) for x in varying(part).values()]
             if self.dt is not None and not timed_fields(part) and not _is_still(part):
-                raise ValueError("the times are irregular, so a finished model needs dt=; or pass its constructor")
+                raise ValueError(
+                    "the times are irregular, so a finished model needs dt=; or pass its constructor"
+                )
             return reordered(part, self._rows_of(lengths[0])) if lengths else part
         constructor, given = constructor_of(part), arguments_of(part)
         if constructor is structural.regression and "x" in given:
             given.setdefault("names", column_names(given["x"]))
-        for name in [name for name, value in given.items() if is_by_step(name, value, len(self.steps))]:
+        for name in [
+            name for name, value in given.items() if is_by_step(name, value, len(self.steps))
+        ]:
             values = np.asarray(as_floats(name, given[name]))
             given[name] = values[self._rows_of(len(values))].reshape(-1, *values.shape[1:] or (1,))
         if self.dt is not None:
@@ -74,7 +84,9 @@ class Timeline(NamedTuple):
 
 def _is_still(model: Any) -> bool:
     """Whether time means nothing to the model, as to fixed coefficients."""
-    still = hasattr(model, "transition") and np.array_equal(model.transition, np.eye(model.state_dim))
+    still = hasattr(model, "transition") and np.array_equal(
+        model.transition, np.eye(model.state_dim)
+    )
     return still and not np.any(model.state_cov)
 
 
@@ -91,11 +103,15 @@ def timeline_of(index: Any, length: int) -> Timeline:
     if clock is None or clock.is_even:
         return Timeline(rows, rows, None, clock and clock.days)
     if np.isnan(clock.times).any():
-        raise ValueError(f"the index has no time at row {int(np.isnan(clock.times).argmax())}; drop that row")
+        raise ValueError(
+            f"the index has no time at row {int(np.isnan(clock.times).argmax())}; drop that row"
+        )
     order = np.argsort(clock.times, kind="stable")
     gaps, ranks = np.diff(clock.times[order]), np.argsort(order)
     if not clock.is_on_grid or gaps.sum() > max(_MOST_FILLED * length, _SHORT):
         return Timeline(order, ranks, np.r_[1.0, gaps], clock.days)
     # Equal steps suit every model, and share their compiled code.
     places = np.r_[0, np.round(gaps).cumsum()].astype(int)
-    return Timeline(np.repeat(order, np.diff(places, append=places[-1] + 1)), places[ranks], None, clock.days)
+    return Timeline(
+        np.repeat(order, np.diff(places, append=places[-1] + 1)), places[ranks], None, clock.days
+    )

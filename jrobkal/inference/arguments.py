@@ -29,7 +29,9 @@ def check_method(method: Any, model: Any, steps: int | None, source: str = "y ha
             if hasattr(method, "__name__")
             else "the order is (method, model, ...)"
         )
-        raise TypeError(f"method must be a method such as rls_ao(); got {type(method).__name__}: {hint}")
+        raise TypeError(
+            f"method must be a method such as rls_ao(); got {type(method).__name__}: {hint}"
+        )
     check_model(model, steps, source)
     for name, values in parts.varying_fields(method):
         if np.ndim(values) != 1 or steps not in (None, len(values)):
@@ -41,7 +43,9 @@ def check_method(method: Any, model: Any, steps: int | None, source: str = "y ha
         part.check_model(model)
 
 
-def ready(method: Any, model: Any, dtype: Any, steps: int | None, source: str = "y has") -> tuple[Method, Model]:
+def ready(
+    method: Any, model: Any, dtype: Any, steps: int | None, source: str = "y has"
+) -> tuple[Method, Model]:
     """The method and the model, checked, cut to ``steps``, and with what their code reads now.
 
     ``dtype`` None is the model's.
@@ -54,7 +58,9 @@ def ready(method: Any, model: Any, dtype: Any, steps: int | None, source: str = 
 def read_observations(y: Any, model: Model, axes: tuple[str, ...] = ("T",), name: str = "y") -> Any:
     """The data as floats of shape ``(*axes, q)``."""
     if not isinstance(model, Model):
-        raise TypeError(f"model must be a model, and the order is (method, model, {name}); got {type(model).__name__}")
+        raise TypeError(
+            f"model must be a model, and the order is (method, model, {name}); got {type(model).__name__}"
+        )
     array, q = as_floats(name, y), model.obs_dim
     if array.ndim == len(axes) and (q == 1 or array.shape == (0,)):
         array = array.reshape(*array.shape, q)
@@ -69,10 +75,16 @@ def read_observations(y: Any, model: Model, axes: tuple[str, ...] = ("T",), name
             hint = "it looks transposed, since time must come before the coordinates: " + hint
         elif axes == ("T",) and (array.ndim == 3 or (q == 1 and array.ndim == 2)):
             hint += ", or use filter_batch for several series"
-        raise ValueError(f"{name} has shape {array.shape}, but the model observes {q} coordinate(s); {hint}")
+        raise ValueError(
+            f"{name} has shape {array.shape}, but the model observes {q} coordinate(s); {hint}"
+        )
     if axes and unstated(model) is not None and not is_traced((array, unstated(model))):
         _check_accuracies(name, array, unstated(model))
-    if working_dtype(array) == np.float32 and array.size and not is_traced((array, model.obs_cov, model.state_cov)):
+    if (
+        working_dtype(array) == np.float32
+        and array.size
+        and not is_traced((array, model.obs_cov, model.state_cov))
+    ):
         _check_resolution(name, array, model)
     return array
 
@@ -100,14 +112,25 @@ def _some_rows(array: Any) -> np.ndarray:
 
 
 def _check_resolution(name: str, array: Any, model: Model) -> None:
-    with nullcontext() if namespace(array, model.obs_cov, model.state_cov) is np else jax.ensure_compile_time_eval():
+    with (
+        nullcontext()
+        if namespace(array, model.obs_cov, model.state_cov) is np
+        else jax.ensure_compile_time_eval()
+    ):
         sample, variances = np.abs(_some_rows(array)), np.asarray(noise_variances(model).min(0))
         # The usual case, at a fraction of the cost, which an online step would notice.
         if not loses_digits(sample, np.sqrt(variances)).any() and variances.all():
             return
-        noise = np.where(variances > 0, variances, float(namespace(model.state_cov).asarray(model.state_cov).max()))
+        noise = np.where(
+            variances > 0,
+            variances,
+            float(namespace(model.state_cov).asarray(model.state_cov).max()),
+        )
     # A low quantile, so that outliers do not count as an offset.
-    ordered, present = np.sort(np.where(np.isfinite(sample), sample, np.inf), axis=0), np.isfinite(sample).sum(0)
+    ordered, present = (
+        np.sort(np.where(np.isfinite(sample), sample, np.inf), axis=0),
+        np.isfinite(sample).sum(0),
+    )
     level = np.where(present > 0, ordered[present // 4, np.arange(model.obs_dim)], 0)
     # One online reading may be a wild outlier; an offset that leaves no noise at all is not meant.
     plausible = len(sample) > 1 or (level * np.finfo(np.float32).eps < 1e3 * np.sqrt(noise))

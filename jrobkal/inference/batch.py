@@ -16,22 +16,25 @@ from jrobkal.backend.kernel import one_kernel
 from jrobkal.backend.lanes import scan_batch
 from jrobkal.inference.arguments import read_observations, ready
 from jrobkal.inference.forward import advance, finish, first_memory, forward
-from jrobkal.inference.preparation import prepare
 from jrobkal.inference.results import FilterResult, with_provisional
 from jrobkal.inference.schedule import SharedStep, has_schedule, tabulate
 from jrobkal.methods import parts
 from jrobkal.methods.estimate import Estimate, reported
+from jrobkal.methods.parts import prepare
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.step import Constants
 from jrobkal.models.base import Model
 from jrobkal.models.system import systems
+from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.inputs import choice
 from jrobkal.numerics.time_axis import PerStep, time_series, with_slices
 from jrobkal.numerics.trees import cast, is_traced
 from jrobkal.numerics.types import Batch
 
 _FIELDS = tuple(
-    field.name for field in dataclasses.fields(FilterResult) if field.name not in ("index", "labels", "revised")
+    field.name
+    for field in dataclasses.fields(FilterResult)
+    if field.name not in ("index", "labels", "revised")
 )
 
 
@@ -53,7 +56,12 @@ def _forward_batch(
     ys: Array,
 ) -> FilterResult:
     """The wanted fields of each series: on the schedule ``table``, or with its own covariances."""
-    needed = {*wanted, "mean", "log_likelihood", *(("weight", "switched") if "obs_weight" in wanted else ())}
+    needed = {
+        *wanted,
+        "mean",
+        "log_likelihood",
+        *(("weight", "switched") if "obs_weight" in wanted else ()),
+    }
 
     def loop(start: Any, constants: Constants, inputs: Any, ys: Array) -> Any:
         def body(memory: Any, slices: list[Any], y: Array) -> tuple[Any, Any]:
@@ -70,23 +78,36 @@ def _forward_batch(
         return _only(finish(method, last, (at_the_time, kept[1]), jnp.isfinite(y)), wanted)
 
     inputs = systems(model, ys.shape[1]), parts.marked(method), PerStep(table)
-    last, kept = one_kernel(loop, first_memory(method, model, table is not None), constants, inputs, ys)
+    last, kept = one_kernel(
+        loop, first_memory(method, model, Factor if table is None else None), constants, inputs, ys
+    )
     return jax.vmap(result)(last, kept, ys)
 
 
 @partial(jax.jit, static_argnames=("fields", "complete", "where"))
 def run_batch(
-    method: Method, model: Model, ys: Array, fields: tuple[str, ...], complete: bool, where: Placement
+    method: Method,
+    model: Model,
+    ys: Array,
+    fields: tuple[str, ...],
+    complete: bool,
+    where: Placement,
 ) -> FilterResult:
     """``filter_batch`` on checked arguments; ``complete`` promises that nothing is missing."""
 
     def on_shard(both: tuple[Method, Model], ys: Array) -> FilterResult:
         (method, model), constants = both, prepare(*both)
         if ys.size == 0:
-            return jax.vmap(lambda y: _only(forward(method, model, constants, y, jnp.isfinite(y)), fields))(ys)
+            return jax.vmap(
+                lambda y: _only(forward(method, model, constants, y, jnp.isfinite(y)), fields)
+            )(ys)
 
         def in_tiles(run: Any, shared: bool) -> FilterResult:
-            return map_in_tiles(run, ys, tile_size(model.state_dim, shared)) if where.local else run(ys)
+            return (
+                map_in_tiles(run, ys, tile_size(model.state_dim, shared))
+                if where.local
+                else run(ys)
+            )
 
         run = partial(_forward_batch, method, model, constants, fields, where.cpu)
         separately = partial(run, None)
@@ -97,7 +118,10 @@ def run_batch(
 
         def either(tile: Array) -> FilterResult:
             return loops.cond(
-                for_whole_batch(jnp.all(jnp.isfinite(tile) == observed[None])), together, separately, tile
+                for_whole_batch(jnp.all(jnp.isfinite(tile) == observed[None])),
+                together,
+                separately,
+                tile,
             )
 
         return in_tiles(together if complete else either, complete)
@@ -111,7 +135,9 @@ def _is_complete(ys: Array) -> Array:
     return jnp.isfinite(ys.sum())
 
 
-def filter_batch(method: Method, model: Model, ys: Batch, *, fields: str | Iterable[str] = ("mean",)) -> FilterResult:
+def filter_batch(
+    method: Method, model: Model, ys: Batch, *, fields: str | Iterable[str] = ("mean",)
+) -> FilterResult:
     """``jax.vmap`` of `filter` over series, but faster: they share what they can.
 
     Series that are sharded over devices are filtered where they lie, and so is the result sharded.
@@ -126,7 +152,10 @@ def filter_batch(method: Method, model: Model, ys: Batch, *, fields: str | Itera
         >>> rk.filter_batch(rk.rls_ao(), rk.local_level(1.0, 1.0), jnp.zeros((3, 5))).mean.shape
         (3, 5, 1)
     """
-    names = tuple(choice("fields", name, _FIELDS) for name in ([fields] if isinstance(fields, str) else fields))
+    names = tuple(
+        choice("fields", name, _FIELDS)
+        for name in ([fields] if isinstance(fields, str) else fields)
+    )
     data = jnp.asarray(read_observations(ys, model, ("N", "T"), "ys"))
     method, model = ready(method, model, data.dtype, data.shape[1], "ys has")
     known = not is_traced(data) and not is_traced(verdict := _is_complete(data))

@@ -41,7 +41,12 @@ class Clock(NamedTuple):
 
 def clock_of(index: Any) -> Clock | None:
     """The clock of an index of stamps, periods or durations; None for any other."""
-    if index is None or len(index) < 2 or index.dtype.kind in "iufb" or (stamps := as_times(index)) is None:
+    if (
+        index is None
+        or len(index) < 2
+        or index.dtype.kind in "iufb"
+        or (stamps := as_times(index)) is None
+    ):
         return None
     days = in_days(stamps)
     if np.isnan(days).any():
@@ -85,7 +90,9 @@ def goes_on_as_usual(index: Any, model: Model) -> bool:
     if not timed or is_traced(timed) or (clock := clock_of(index)) is None or clock.is_even:
         return True
     usual = int(np.argmin(np.abs(np.diff(clock.times) - 1))) + 1
-    return all(np.allclose(x[len(index) :], x[usual], rtol=1e-3, atol=0) for x in map(np.asarray, timed))
+    return all(
+        np.allclose(x[len(index) :], x[usual], rtol=1e-3, atol=0) for x in map(np.asarray, timed)
+    )
 
 
 def continued(index: Any, steps: int) -> Any:
@@ -97,7 +104,11 @@ def continued(index: Any, steps: int) -> Any:
         return pandas.period_range(index[-1] + 1, periods=steps, name=index.name)
     if isinstance(index, pandas.DatetimeIndex) and (frequency := index.freq or index.inferred_freq):
         return pandas.date_range(index[-1], periods=steps + 1, freq=frequency, name=index.name)[1:]
-    if index.dtype.kind in "iuf" and len(index) > 1 and (gaps := np.diff(index)).min() * gaps.max() > 0:
+    if (
+        index.dtype.kind in "iuf"
+        and len(index) > 1
+        and (gaps := np.diff(index)).min() * gaps.max() > 0
+    ):
         gap = gaps[np.argsort(np.abs(gaps))[(len(gaps) - 1) // 2]]
         return pandas.Index(index[-1] + gap * np.array(ahead), name=index.name)
     if (clock := clock_of(index)) is None or np.isnan(clock.times).any():
@@ -114,4 +125,6 @@ def continued(index: Any, steps: int) -> Any:
         labels = [last + pandas.DateOffset(days=i * int(clock.size)) for i in ahead]
     else:
         labels = [last + i * pandas.Timedelta(days=clock.size).round("us") for i in ahead]
-    return pandas.Index([label.date() for label in labels] if plain_dates else labels, name=index.name)
+    return pandas.Index(
+        [label.date() for label in labels] if plain_dates else labels, name=index.name
+    )

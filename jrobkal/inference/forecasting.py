@@ -27,9 +27,16 @@ from jrobkal.numerics.types import Series
 
 def _predictions(model: Model, out: FilterResult, first: Array | int, steps: int) -> Forecast:
     """A forecast is what the filter predicts for readings that never come: here its last ``steps``."""
-    mean, cov, obs_cov = (x[len(x) - steps :] for x in (out.predicted_mean, out.predicted_cov, out.innovation_cov))
-    model, future = cast(model, mean.dtype), first + jnp.arange(steps, dtype=jnp.int32)
-    obs_mean = jax.vmap(lambda index, state: system_at(model, index).observe(state)[0])(future, mean)
+    mean, cov, obs_cov = (
+        x[len(x) - steps :] for x in (out.predicted_mean, out.predicted_cov, out.innovation_cov)
+    )
+    model, future = (
+        cast(model, mean.dtype),
+        online.later_step(jnp.asarray(first, jnp.int32), jnp.arange(steps, dtype=jnp.int32)),
+    )
+    obs_mean = jax.vmap(lambda index, state: system_at(model, index).observe(state)[0])(
+        future, mean
+    )
     return Forecast(mean=mean, cov=cov, obs_mean=obs_mean, obs_cov=obs_cov)
 
 
@@ -79,10 +86,16 @@ def forecast(method: Method, model: Model, y: Series | OnlineState, steps: int) 
     if isinstance(method, Method):
         # Constants for the steps without readings hardly matter, so they need not be given.
         method = parts.map_varying(
-            lambda x: jnp.pad(x, (0, steps), "edge" if len(x) else "constant") if np.shape(x) == (len(data),) else x,
+            lambda x: (
+                jnp.pad(x, (0, steps), "edge" if len(x) else "constant")
+                if np.shape(x) == (len(data),)
+                else x
+            ),
             method,
         )
-    method, cut = ready(method, model, data.dtype, len(data) + steps, "y and the forecast together have")
+    method, cut = ready(
+        method, model, data.dtype, len(data) + steps, "y and the forecast together have"
+    )
     labels = labels_of(cut, column_names(y), slice(len(data), None))
     index = continued(index_of(y), steps) if goes_on_as_usual(index_of(y), cut) else None
     return labeled(_after_data(method, cut, data, steps), index, labels)

@@ -1,9 +1,9 @@
-"""The one forward loop behind every verb."""
+"""The forward pass, which every verb runs: a scan that hands the method one step after another."""
 
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,19 +11,30 @@ from jax import Array, lax
 
 from jrobkal.backend.kernel import one_kernel
 from jrobkal.inference.results import FilterResult
-from jrobkal.inference.schedule import Schedule, SharedStep, has_schedule, is_sound
+from jrobkal.inference.schedule import Schedule, SharedStep, has_schedule, last_filtered
 from jrobkal.methods import parts
 from jrobkal.methods.estimate import ABSENT, Belief, Estimate, reported
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.step import Constants, Source, Step
 from jrobkal.models.base import Model, varying
-from jrobkal.models.system import System, is_clearly_valid, prior, systems
+from jrobkal.models.system import Jump, System, is_clearly_valid, prior, systems
+from jrobkal.numerics.factors import Factor
+from jrobkal.numerics.matrices import is_accurate
 from jrobkal.numerics.time_axis import PerStep, scan_steps
 
 
-def first_memory(method: Method, model: Model, shared: bool) -> Any:
-    """The memory before step 0. A method that shares its covariances carries none."""
-    return method.initial_memory(Belief(model.initial_mean, None if shared else prior(model)))
+class ForwardPass(NamedTuple):
+    """The method's last memory, what was kept of each step, and whether no digits were lost."""
+
+    memory: Any
+    kept: Any
+    accurate: Array
+
+
+def first_memory(method: Method, model: Model, form: type | None) -> Any:
+    """Return the memory before step 0. Without a ``form`` it carries no covariance."""
+    cov = None if form is None else prior(model, form)
+    return method.initial_memory(Belief(model.initial_mean, cov))
 
 
 def advance(
@@ -38,60 +49,87 @@ def advance(
     """Hand the method one step."""
     source = Source(system, constants, shared and (shared.covariances, shared.constants))
     memory, estimate = method.advance_memory(memory, Step(y, observed, method, source))
-    if not isinstance(estimate, Estimate) or estimate.mean is None or estimate.log_likelihood is None:
-        raise ValueError("advance_memory must return the memory and an Estimate such as Update.apply gives")
+    if (
+        not isinstance(estimate, Estimate)
+        or estimate.mean is None
+        or estimate.log_likelihood is None
+    ):
+        raise ValueError(
+            "advance_memory must return the memory and an Estimate such as Update.apply gives"
+        )
     return memory, estimate
 
 
-def scan_method(
+def forward_pass(
     method: Method,
     model: Model,
     constants: Constants,
     y: Array,
     observed: Array,
     keep: Callable[[Estimate, Estimate], Any],
+    *,
+    form: type = Factor,
     length: Array | None = None,
-    frugal: bool = False,
-    dense: bool = False,
-) -> tuple[Any, Any, Array]:
-    """Run the method over one step or more: its last memory, each ``keep(estimate, recalled)``, and ``is_sound``.
+    checkpointed: bool = False,
+    jumps: Jump | None = None,
+) -> ForwardPass:
+    """Run the method over a series of at least one step.
 
-    ``length`` and ``frugal`` are as in ``scan_steps``, and ``dense`` as in ``Schedule``.
+    Args:
+        method: The method.
+        model: The model.
+        constants: The method's constants, from ``parts.prepare``.
+        y: The readings.
+        observed: Which of them are not missing.
+        keep: What to keep of a step's estimate, and of the one that is recalled after the delay.
+        form: ``Factor`` or ``Matrix``.
+        length: As in ``scan_steps``.
+        checkpointed: As in ``scan_steps``.
+        jumps: Shocks to add to the state. The model must then vary in time.
     """
+    shares = has_schedule(method, model)
+    # A loop that stops at the padding has no gradient anyway.
+    in_place = length is not None and not checkpointed
 
-    def all_systems(model: Model) -> System:
-        every = systems(model, len(y))
-        return every._replace(state_noise=ABSENT) if dense else every
-
-    def loop(method: Method, model: Model, constants: Constants, inputs: Any, length: Any) -> tuple[Any, Any, Array]:
-        inputs = inputs[0] or all_systems(model), *inputs[1:]
-        in_place = length is not None and not frugal
-        schedule = Schedule(method, model, constants, dense, in_place) if has_schedule(method, model) else None
+    def loop(method: Method, model: Model, constants: Constants, inputs: Any, length: Any) -> Any:
+        inputs = inputs[0] or systems(model, len(y), form), *inputs[1:]
+        schedule = Schedule(method, model, constants, form, in_place) if shares else None
 
         def body(carry: tuple[Any, Any], now: tuple[Any, ...]) -> tuple[tuple[Any, Any], Any]:
-            (memory, progress), (system, current, y, observed) = carry, now
-            progress, shared = (
-                (None, None) if schedule is None else schedule.advance(progress, system, current, observed)
-            )
+            memory, progress = carry
+            system, current, y, observed = now
+            shared = None
+            if schedule is not None:
+                progress, shared = schedule.advance(progress, system, current, observed)
             memory, estimate = advance(current, memory, system, constants, shared, y, observed)
             if shared is not None:
                 belief = Belief(estimate.mean, shared.covariances.filtered)
                 estimate = shared.dense.updated(dataclasses.replace(estimate, belief=belief))
             return (memory, progress), keep(estimate, method.recall_estimate(memory, method.delay))
 
-        start = first_memory(method, model, schedule is not None), schedule and schedule.start(inputs[0])
-        (memory, progress), kept = scan_steps(body, start, inputs, len(y), frugal=frugal, length=length)
-        return memory, kept, is_sound(progress)
+        memory = first_memory(method, model, None if shares else form)
+        start = memory, schedule and schedule.start(inputs[0])
+        return scan_steps(body, start, inputs, len(y), checkpointed=checkpointed, length=length)
 
-    # Work on a whole time axis stays outside, where it cannot make the loop too large for one kernel.
-    inputs = all_systems(model) if varying(model) else None, parts.marked(method), PerStep(y), PerStep(observed)
-    memory, kept, sound = one_kernel(loop, method, model, constants, inputs, length)
-    return memory, kept, sound & is_clearly_valid(model) if dense else sound
+    # Work on a whole time axis stays outside, where it cannot make the loop too large for a kernel.
+    every = systems(model, len(y), form, jumps) if varying(model) else None
+    inputs = every, parts.marked(method), PerStep(y), PerStep(observed)
+    (memory, progress), kept = one_kernel(loop, method, model, constants, inputs, length)
+    if form is Factor:
+        return ForwardPass(memory, kept, jnp.array(True))
+    # Factoring is what finds an indefinite covariance, so plain matrices leave any doubt to it.
+    accurate = is_accurate((memory, progress and last_filtered(progress))) & is_clearly_valid(model)
+    return ForwardPass(memory, kept, accurate)
 
 
 def numbers_carried(method: Method, model: Model, shared: bool) -> int:
     """The size of one series' memory, with or without ``shared`` covariances."""
-    return sum(x.size for x in jax.tree.leaves(_first_memory.eval_shape(method, model, shared)))
+    return sum(
+        x.size
+        for x in jax.tree.leaves(
+            _first_memory.eval_shape(method, model, None if shared else Factor)
+        )
+    )
 
 
 _first_memory = jax.jit(first_memory, static_argnums=2)
@@ -108,11 +146,15 @@ def settle(method: Method, last: Any, recalled: Estimate, length: Array | None =
     def align(ripe: Array, tail: Array) -> Array:
         if length is None:
             return jnp.concatenate([ripe[method.delay :], tail[1:]])[-len(ripe) :]
-        return lax.dynamic_update_slice_in_dim(jnp.concatenate([ripe, tail[1:]]), tail[1:], length, 0)[method.delay :]
+        return lax.dynamic_update_slice_in_dim(
+            jnp.concatenate([ripe, tail[1:]]), tail[1:], length, 0
+        )[method.delay :]
 
     if not method.delay:
         return recalled
-    return jax.tree.map(align, recalled, Estimate(**reported(window(method, last), reported(recalled))))
+    return jax.tree.map(
+        align, recalled, Estimate(**reported(window(method, last), reported(recalled)))
+    )
 
 
 def as_result(estimate: Estimate, observed: Array) -> FilterResult:
@@ -127,44 +169,61 @@ def as_result(estimate: Estimate, observed: Array) -> FilterResult:
         if estimate.switched is not None:
             weights = jnp.where(estimate.switched[..., None], 1, weights)
     obs_weight = ABSENT if weights is None else jnp.where(observed, weights, 0)
-    return FilterResult(**reported(dataclasses.replace(estimate, obs_weight=obs_weight, belief=ABSENT)))
+    return FilterResult(
+        **reported(dataclasses.replace(estimate, obs_weight=obs_weight, belief=ABSENT))
+    )
 
 
 def finish(
-    method: Method, last: Any, kept: tuple[Estimate, Estimate], observed: Array, length: Array | None = None
+    method: Method,
+    last: Any,
+    kept: tuple[Estimate, Estimate],
+    observed: Array,
+    length: Array | None = None,
 ) -> FilterResult:
     """A series' result, from each step's estimate at the time and what it recalled."""
     at_the_time, recalled = kept
     result = as_result(at_the_time.updated(settle(method, last, recalled, length)), observed)
     provisional = at_the_time.mean if method.delay else ABSENT
-    return dataclasses.replace(result, provisional_mean=provisional, log_likelihood=at_the_time.log_likelihood.sum())
+    return dataclasses.replace(
+        result, provisional_mean=provisional, log_likelihood=at_the_time.log_likelihood.sum()
+    )
 
 
 def without_steps(run: Callable[[Any, Array], Any], tree: Any, y: Array) -> Any:
     """The empty result of a series with no steps, shaped after a run of one step."""
-    longer = jax.tree.map(lambda x: jnp.ones((1, *x.shape[1:]), x.dtype) if x.ndim and not len(x) else x, (tree, y))
+    longer = jax.tree.map(
+        lambda x: jnp.ones((1, *x.shape[1:]), x.dtype) if x.ndim and not len(x) else x, (tree, y)
+    )
     shapes = jax.eval_shape(run, *longer)
     return jax.tree.map(lambda x: jnp.zeros((0, *x.shape[1:]) if x.ndim else (), x.dtype), shapes)
 
 
-def attempt(
-    method: Method, model: Model, constants: Constants, y: Array, observed: Array, length: Array | None, **options: bool
+def filter_pass(
+    method: Method, model: Model, constants: Constants, y: Array, observed: Array, **options: Any
 ) -> tuple[FilterResult, Array]:
-    """``forward`` for at least one step, with the options of ``scan_method``; and whether it is sound."""
+    """Run ``forward_pass`` with these options. Return the result, and whether it kept its digits."""
 
     def keep(estimate: Estimate, recalled: Estimate) -> tuple[Estimate, Estimate]:
         return dataclasses.replace(estimate, belief=ABSENT), recalled
 
-    last, kept, sound = scan_method(method, model, constants, y, observed, keep, length, **options)
-    return finish(method, last, kept, observed, length), sound
+    run = forward_pass(method, model, constants, y, observed, keep, **options)
+    return finish(method, run.memory, run.kept, observed, options.get("length")), run.accurate
 
 
 def forward(
-    method: Method, model: Model, constants: Constants, y: Array, observed: Array, frugal: bool = False
+    method: Method,
+    model: Model,
+    constants: Constants,
+    y: Array,
+    observed: Array,
+    checkpointed: bool = False,
 ) -> FilterResult:
-    """One series' result, less a ``provisional_mean`` that equals ``mean``; ``frugal`` as in ``scan_steps``."""
+    """One series' result, less a ``provisional_mean`` that equals ``mean``; ``checkpointed`` as in ``scan_steps``."""
     if len(y) == 0:
         return without_steps(
-            lambda tree, y: forward(tree[0], tree[1], tree[2], y, jnp.isfinite(y)), (method, model, constants), y
+            lambda tree, y: forward(tree[0], tree[1], tree[2], y, jnp.isfinite(y)),
+            (method, model, constants),
+            y,
         )
-    return attempt(method, model, constants, y, observed, None, frugal=frugal)[0]
+    return filter_pass(method, model, constants, y, observed, checkpointed=checkpointed)[0]

@@ -14,18 +14,16 @@ from jrobkal.backend.kernel import one_kernel
 from jrobkal.compatibility import upgraded_state
 from jrobkal.inference.arguments import check_method, read_observations, ready
 from jrobkal.inference.forward import advance, as_result, first_memory, window
-from jrobkal.inference.preparation import prepared_apart
 from jrobkal.inference.results import FilterResult, with_provisional
 from jrobkal.methods import parts
 from jrobkal.methods.estimate import Estimate, reported
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.stamp import stamped
-from jrobkal.methods.step import Constants
 from jrobkal.models.base import Model, varying
 from jrobkal.models.linear import LinearModel
-from jrobkal.models.nonlinear import captured
+from jrobkal.models.nonlinear import captured, reads_step_number
 from jrobkal.models.system import system_at
-from jrobkal.numerics.inputs import working_dtype
+from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.nodes import exportable
 from jrobkal.numerics.time_axis import at_step
 from jrobkal.numerics.trees import Static, cast, filler, is_traced
@@ -37,7 +35,7 @@ class OnlineState(NamedTuple):
     """All that a filter remembers: a pytree of arrays of constant size.
 
     Attributes:
-        steps: The number of readings taken.
+        steps: The number of readings taken. It stops at 2³¹ − 1, while the filter runs on.
         calibration: What `Method.prepare_once` found, in a private form.
         carry: The method's memory.
     """
@@ -48,16 +46,20 @@ class OnlineState(NamedTuple):
 
 
 @jax.jit
-def _init(method: Method, model: Model, once: Constants | None = None) -> OnlineState:
+def _init(method: Method, model: Model) -> OnlineState:
     method, model = cast((method, model), model.state_cov.dtype)
-    once = parts.prepare_once(method, model) if once is None else once
-    return OnlineState(jnp.int32(0), once, first_memory(method, model, False))
+    once = one_kernel(parts.prepare_once, method, model)
+    return OnlineState(jnp.int32(0), once, first_memory(method, model, Factor))
 
 
 def init(method: Method, model: Model) -> OnlineState:
     """The state before the first reading, in the model's dtype. See ``step``."""
-    method, model = ready(method, model, None, None)
-    return _init(method, model, prepared_apart(method, model, working_dtype(model.state_cov)))
+    return _init(*ready(method, model, None, None))
+
+
+def later_step(step: Array, by: Array | int) -> Array:
+    """Add to a step's number, which stops at the largest that its type holds."""
+    return jnp.minimum(step, jnp.iinfo(step.dtype).max - by) + by
 
 
 def take_reading(
@@ -66,15 +68,25 @@ def take_reading(
     """``step`` on checked arguments. ``unused`` fills the revised rows from before the first reading."""
     constants, observed = parts.prepare_run(method, model, state.calibration), jnp.isfinite(y)
     method = at_step(parts.marked(method), state.steps)
-    memory, estimate = advance(method, state.carry, system_at(model, state.steps), constants, None, y, observed)
+    memory, estimate = advance(
+        method, state.carry, system_at(model, state.steps), constants, None, y, observed
+    )
     begun = jnp.arange(method.delay, -1, -1, dtype=state.steps.dtype) <= state.steps
 
     def since_start(x: Array) -> Array:
-        return jnp.where(begun.reshape(-1, *[1] * (x.ndim - 1)), x, False if x.dtype == bool else unused)
+        return jnp.where(
+            begun.reshape(-1, *[1] * (x.ndim - 1)), x, False if x.dtype == bool else unused
+        )
 
-    revised = jax.tree.map(since_start, Estimate(mean=estimate.mean[None]).updated(window(method, memory)))
-    result = dataclasses.replace(as_result(estimate, observed), revised=FilterResult(**reported(revised)))
-    return OnlineState(state.steps + 1, state.calibration, memory), with_provisional(result)
+    revised = jax.tree.map(
+        since_start, Estimate(mean=estimate.mean[None]).updated(window(method, memory))
+    )
+    result = dataclasses.replace(
+        as_result(estimate, observed), revised=FilterResult(**reported(revised))
+    )
+    return OnlineState(later_step(state.steps, 1), state.calibration, memory), with_provisional(
+        result
+    )
 
 
 def dtype_of(state: Any) -> Any:
@@ -94,17 +106,27 @@ def in_step(method: Method, model: Model, state: OnlineState) -> tuple[Method, M
     try:
         chex.assert_trees_all_equal_shapes(state, fresh)
     except (AssertionError, ValueError) as error:
-        raise ValueError("state was made for another kind of method or model; start one with init") from error
+        raise ValueError(
+            "state was made for another kind of method or model; start one with init"
+        ) from error
     return method, model, state
 
 
 @partial(jax.jit, static_argnames="unused")
-def _step(method: Method, model: Model, state: OnlineState, y: Array, unused: str) -> tuple[Any, Static]:
-    taken = one_kernel(partial(take_reading, float(unused)), *in_step(method, model, state), cast(y, dtype_of(state)))
+def _step(
+    method: Method, model: Model, state: OnlineState, y: Array, unused: str
+) -> tuple[Any, Static]:
+    taken = one_kernel(
+        partial(take_reading, float(unused)),
+        *in_step(method, model, state),
+        cast(y, dtype_of(state)),
+    )
     return taken, Static(horizon(method, model))
 
 
-def step(method: Method, model: Model, state: OnlineState, y_t: Reading) -> tuple[OnlineState, FilterResult]:
+def step(
+    method: Method, model: Model, state: OnlineState, y_t: Reading
+) -> tuple[OnlineState, FilterResult]:
     """Take one reading, in constant time and memory. The results equal ``filter``'s.
 
     The model's values may change between calls, for instance with an irregular ``dt``.
@@ -134,7 +156,10 @@ def step(method: Method, model: Model, state: OnlineState, y_t: Reading) -> tupl
     current = model if isinstance(model, LinearModel) else captured(model, dtype_of(state))
     # As text, because NaN is not equal to itself and would never be found in jit's cache.
     following, end = _step(stamped(method), current, state, reading, str(filler()))
-    if (last := end.value) is not None and not is_traced(state.steps) and int(state.steps) >= last:
+    last = end.value
+    if last is None and reads_step_number(model):
+        last = jnp.iinfo(jnp.int32).max
+    if last is not None and not is_traced(state.steps) and int(state.steps) >= last:
         raise ValueError(
             f"the time axis of the model or of the method ends after {last} steps; extend it to take more readings"
         )
@@ -143,4 +168,6 @@ def step(method: Method, model: Model, state: OnlineState, y_t: Reading) -> tupl
 
 def horizon(method: Method, model: Model) -> int | None:
     """The number of steps that the time-varying arrays cover."""
-    return min((len(x) for _, x in (*varying(model).items(), *parts.varying_fields(method))), default=None)
+    return min(
+        (len(x) for _, x in (*varying(model).items(), *parts.varying_fields(method))), default=None
+    )

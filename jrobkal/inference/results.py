@@ -29,7 +29,11 @@ class Result:
     labels: Any = dataclasses.field(default=None, repr=False, metadata=LABEL)
 
     # Each covariance's diagonal becomes a standard deviation with this name in a data frame.
-    _DEVIATIONS: ClassVar[dict[str, str]] = {"cov": "std", "obs_cov": "obs_std", "signal_cov": "signal_std"}
+    _DEVIATIONS: ClassVar[dict[str, str]] = {
+        "cov": "std",
+        "obs_cov": "obs_std",
+        "signal_cov": "signal_std",
+    }
 
     # The fields that a data frame has only on request.
     _ON_REQUEST: ClassVar[tuple[str, ...]] = ("obs_weight",)
@@ -37,7 +41,9 @@ class Result:
     def _one_series(self, caller: str) -> Array:
         mean = self.__dict__["mean"]
         if mean is None or np.ndim(mean) != 2:
-            raise ValueError(f"{caller} needs the result of one whole series; index a batch with jax.tree.map first")
+            raise ValueError(
+                f"{caller} needs the result of one whole series; index a batch with jax.tree.map first"
+            )
         return mean
 
     def tidy(self, index: "pandas.Index | None" = None) -> "pandas.DataFrame":
@@ -50,7 +56,9 @@ class Result:
         self._one_series("tidy")
         return long_table(self, self.index if index is None else index)
 
-    def to_frame(self, index: "pandas.Index | None" = None, *, include: Iterable[str] = ()) -> "pandas.DataFrame":
+    def to_frame(
+        self, index: "pandas.Index | None" = None, *, include: Iterable[str] = ()
+    ) -> "pandas.DataFrame":
         """A pandas data frame with a row for each step, on the data's own index.
 
         Vectors get a column for each coordinate (``mean_0``, ``mean_1``; plain ``mean`` if there
@@ -62,12 +70,17 @@ class Result:
         """
         mean = self._one_series("to_frame")
         wanted = [
-            choice("include", name, self._ON_REQUEST) for name in ([include] if isinstance(include, str) else include)
+            choice("include", name, self._ON_REQUEST)
+            for name in ([include] if isinstance(include, str) else include)
         ]
         skipped = {"index", "labels", *self._ON_REQUEST} - set(wanted)
         columns: dict[str, np.ndarray] = {}
         for name, value in self.__dict__.items():
-            if name in skipped or np.ndim(value) == 0 or (name == "provisional_mean" and value is mean):
+            if (
+                name in skipped
+                or np.ndim(value) == 0
+                or (name == "provisional_mean" and value is mean)
+            ):
                 continue
             array = np.asarray(value)
             if array.ndim == 3:
@@ -75,7 +88,10 @@ class Result:
                     continue
                 name, array = self._DEVIATIONS[name], np.sqrt(np.diagonal(array, axis1=1, axis2=2))
             array = array[:, None] if array.ndim == 1 else array
-            columns |= {name if array.shape[1] == 1 else f"{name}_{i}": column for i, column in enumerate(array.T)}
+            columns |= {
+                name if array.shape[1] == 1 else f"{name}_{i}": column
+                for i, column in enumerate(array.T)
+            }
         return import_pandas().DataFrame(columns, index=self.index if index is None else index)
 
 
@@ -137,21 +153,41 @@ class FilterResult(Result):
         It is NaN where a reading is missing, or went into identifying an unknown start.
         """
         if self.innovation is None or self.innovation_cov is None or self.identified is None:
-            raise ValueError("standardized_innovation needs the fields innovation, innovation_cov and identified")
-        seen, variances = jnp.isfinite(self.innovation), jnp.diagonal(self.innovation_cov, axis1=-2, axis2=-1)
+            raise ValueError(
+                "standardized_innovation needs the fields innovation, innovation_cov and identified"
+            )
+        seen, variances = (
+            jnp.isfinite(self.innovation),
+            jnp.diagonal(self.innovation_cov, axis1=-2, axis2=-1),
+        )
         if seen.ndim > 1:
             # An unknown state shows as 10¹² times the noise.
-            early = ~jnp.concatenate([jnp.zeros_like(self.identified[..., :1]), self.identified[..., :-1]], -1)
-            seen &= ~(early[..., None] & (variances > 1e8 * variances.min(-2, keepdims=True, initial=jnp.inf)))
-        identity = jnp.broadcast_to(jnp.eye(seen.shape[-1], dtype=variances.dtype), self.innovation_cov.shape)
-        lower = jnp.linalg.cholesky(jnp.where(seen[..., None] & seen[..., None, :], self.innovation_cov, identity))
-        white = solve_triangular(lower, jnp.where(seen, self.innovation, 0)[..., None], lower=True)[..., 0]
+            early = ~jnp.concatenate(
+                [jnp.zeros_like(self.identified[..., :1]), self.identified[..., :-1]], -1
+            )
+            seen &= ~(
+                early[..., None]
+                & (variances > 1e8 * variances.min(-2, keepdims=True, initial=jnp.inf))
+            )
+        identity = jnp.broadcast_to(
+            jnp.eye(seen.shape[-1], dtype=variances.dtype), self.innovation_cov.shape
+        )
+        lower = jnp.linalg.cholesky(
+            jnp.where(seen[..., None] & seen[..., None, :], self.innovation_cov, identity)
+        )
+        white = solve_triangular(lower, jnp.where(seen, self.innovation, 0)[..., None], lower=True)[
+            ..., 0
+        ]
         return jnp.where(seen, white, jnp.nan)
 
 
 def with_provisional(result: FilterResult) -> FilterResult:
     """Without a delay, the provisional estimates are the final ones. Outside ``jit`` that costs no copy."""
-    return dataclasses.replace(result, provisional_mean=result.mean) if result.provisional_mean is None else result
+    return (
+        dataclasses.replace(result, provisional_mean=result.mean)
+        if result.provisional_mean is None
+        else result
+    )
 
 
 @_result

@@ -1,6 +1,5 @@
 """Drawing whole paths of the states, given the data."""
 
-import dataclasses
 from functools import partial
 
 import jax
@@ -10,42 +9,71 @@ from jaxtyping import Float, PRNGKeyArray
 
 from jrobkal.backend.algebra import dot
 from jrobkal.inference.arguments import read_series
-from jrobkal.inference.preparation import prepare
+from jrobkal.inference.augmented import Start, augmented_pass
+from jrobkal.inference.backward import Filtered, Smoothed, backward_pass, normal_draws
+from jrobkal.inference.search.scores import with_shocks
+from jrobkal.inference.search.sites import Sites
 from jrobkal.inference.search.smoother import sampled_outliers
-from jrobkal.inference.smoothing import chain
-from jrobkal.methods.kalman import kalman
+from jrobkal.inference.smoothing import run_forward
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.switching import Switching
 from jrobkal.models.base import Model
+from jrobkal.models.system import Jump
+from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.inputs import count, read_key
-from jrobkal.numerics.links import draw_back
 from jrobkal.numerics.trees import cast
 from jrobkal.numerics.types import Series
+
+
+def _draw_paths(
+    model: Model,
+    filtered: Filtered,
+    start: Start,
+    key: Array,
+    draws: int,
+    jumps: Jump | None = None,
+) -> Array:
+    """Draw the start, and then each state given the one after it."""
+    start_key, key = jax.random.split(key)
+    starts = start.estimate[:, None] + normal_draws(start.cov, start_key, draws)
+
+    def states(_: Filtered, smoothed: Smoothed) -> Array:
+        assert smoothed.draws is not None
+        return dot(smoothed.mean, starts) + smoothed.draws
+
+    paths = backward_pass(model, filtered, states, jumps=jumps, key=key, draws=draws)
+    return jnp.moveaxis(paths, 2, 0)
 
 
 @partial(jax.jit, static_argnames="draws")
 def _paths(method: Method, model: Model, y: Array, key: Array, draws: int) -> Array:
     method, model = cast((method, model), y.dtype)
-    return draw_back(*chain(method, model, prepare(method, model), y)[0], key, draws)
+    run = run_forward(method, model, y, None, Factor)
+    return _draw_paths(model, run.filtered, run.start, key, draws)
 
 
 @partial(jax.jit, static_argnames="draws")
-def _mixed_paths(model: Model, y: Array, directions: Array, variances: Array, key: Array, draws: int) -> Array:
-    """Gaussian paths for each of the sets of shocks with these ``variances`` ``(sets, T, k + q)``, shuffled."""
-    model, jumps, (key, shuffle) = cast(model, y.dtype), len(directions), jax.random.split(key)
+def _mixed_paths(
+    model: Model, y: Array, directions: Array, variances: Array, key: Array, draws: int
+) -> Array:
+    """Draw Gaussian paths for each set of shocks' ``variances`` ``(T, k + q)``, and shuffle them."""
+    model = cast(model, y.dtype)
+    key, shuffle = jax.random.split(key)
     each = -(-draws // len(variances))
 
-    def given(shocks: tuple[Array, Array]) -> Array:
-        added = jax.vmap(lambda x: (dot(directions.T * x[None, :jumps], directions), jnp.diag(x[jumps:])))(shocks[0])
-        covs = (jnp.broadcast_to(a, b.shape) + b for a, b in zip((model.state_cov, model.obs_cov), added, strict=True))
-        widened = dataclasses.replace(model, state_cov=next(covs), obs_cov=next(covs))
-        return _paths(kalman(), widened, y, shocks[1], each)
+    def given(inputs: tuple[Array, Array]) -> Array:
+        variance, key = inputs
+        shocked, _, jumps = with_shocks(model, y, directions, Sites(variance, 0 * variance))
+        run = augmented_pass(shocked, y, form=Factor, length=None, jumps=jumps)
+        return _draw_paths(shocked, run.filtered, run.start, key, each, jumps)
 
     paths = lax.map(given, (variances, jax.random.split(key, len(variances))))
     return jax.random.permutation(shuffle, paths.reshape(-1, *paths.shape[2:]))[:draws]
 
 
-def sample(method: Method, model: Model, y: Series, key: PRNGKeyArray, draws: int) -> Float[Array, "draws T p"]:
+def sample(
+    method: Method, model: Model, y: Series, key: PRNGKeyArray, draws: int
+) -> Float[Array, "draws T p"]:
     """Draw whole paths of the states from the law whose moments `smooth` gives.
 
     Use them for what involves several steps, such as a change or a maximum. With `switching`
@@ -60,7 +88,9 @@ def sample(method: Method, model: Model, y: Series, key: PRNGKeyArray, draws: in
     method, model, data = read_series(method, model, y)
     key, draws = read_key(key), count("draws", draws)
     if not len(data) or not draws:
-        return jnp.zeros((draws, len(data), model.state_dim), jax.dtypes.canonicalize_dtype(data.dtype))
+        return jnp.zeros(
+            (draws, len(data), model.state_dim), jax.dtypes.canonicalize_dtype(data.dtype)
+        )
     if isinstance(method, Switching):
         return _mixed_paths(model, *sampled_outliers(method, model, data), key, draws)
     return _paths(method, model, data, key, draws)

@@ -1,25 +1,23 @@
 """Kalman's covariances and each step's constants, computed once for all who can share them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jrobkal.backend.algebra import SMALL, product
+from jrobkal.backend.algebra import SMALL, product, total
 from jrobkal.backend.batches import unless
 from jrobkal.backend.kernel import one_kernel
-from jrobkal.backend.sums import total
 from jrobkal.methods import parts
 from jrobkal.methods.estimate import Estimate, dense_covariances
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.step import Constants
 from jrobkal.models.base import Model
-from jrobkal.models.dense import DenseRecursion, DenseState
 from jrobkal.models.linear import LinearModel, is_time_invariant
 from jrobkal.models.system import System, prior, systems
 from jrobkal.numerics.covariance import Covariance
-from jrobkal.numerics.dense import DenseCovariance
+from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.kalman import CovarianceStep
 from jrobkal.numerics.time_axis import PerStep, at_step, scan_steps
 from jrobkal.numerics.trees import zeros_for
@@ -48,62 +46,66 @@ class _Convergence(NamedTuple):
     settled: Array
 
 
-Progress = Covariance | DenseState | _Convergence
+Progress = Covariance | _Convergence
 
 
 def has_schedule(method: Method, model: Model) -> bool:
     """Whether the covariances depend on nothing but where the gaps are."""
-    return isinstance(model, LinearModel) and not any(part.changes_cov for part in parts.with_parts(method))
+    return isinstance(model, LinearModel) and not any(
+        part.changes_cov for part in parts.with_parts(method)
+    )
 
 
 class Schedule:
     """The covariance recursion, which stops computing once it has converged.
 
-    ``dense`` runs it on plain matrices, and ``in_place`` promises that no gradient follows.
+    ``in_place`` is as in ``batches.unless``, and is allowed only if no gradient follows.
     """
 
     def __init__(
-        self, method: Method, model: Model, constants: Constants, dense: bool = False, in_place: bool = False
+        self, method: Method, model: Model, constants: Constants, form: type, in_place: bool = False
     ) -> None:
-        self.method, self.model, self.constants, self.in_place = method, model, constants, in_place and dense
+        self.method = method
+        self.model = model
+        self.constants = constants
+        self.form = form
+        self.in_place = in_place and form is not Factor
         self.converges = is_time_invariant(model) and not parts.varying_fields(method)
-        self.matrices = DenseRecursion(model, in_place) if dense else None
         # ``start`` needs the step's shapes, and jit lets it share that trace with the loop.
         self._step = jax.jit(self._compute, inline=True) if self.converges else self._compute
 
-    def _compute(self, last: Any, system: System, method: Method, observed: Array) -> SharedStep:
-        if self.matrices is None:
-            fields = dense_covariances(step := system.linear_covariances(last, observed))
-        else:
-            step = self.matrices.advance(last, system, observed)
-            # ``advance`` adds the large fields, which would otherwise be carried twice.
-            fields = Estimate(innovation_cov=step.innovation_cov(), identified=step.filtered.identified())
+    def _compute(
+        self, last: Covariance, system: System, method: Method, observed: Array
+    ) -> SharedStep:
+        step = system.linear_covariances(last, observed)
+        # Plain matrices are their own dense form, and would only be carried twice.
+        fields = dense_covariances(step) if self.form is Factor else Estimate()
         return SharedStep(step, parts.prepare_step(method, self.constants, step), fields)
 
-    def _handed_on(self, step: CovarianceStep) -> Covariance | DenseState:
-        return step.filtered if self.matrices is None else DenseState(step.predicted, step.filtered)
-
     def start(self, all_systems: System) -> Progress:
-        """The carry before step 0."""
-        first = prior(self.model) if self.matrices is None else self.matrices.prior()
+        """Return the carry before step 0."""
+        first = prior(self.model, self.form)
         if not self.converges:
             return first
-        blank = zeros_for(self._step, first, at_step(all_systems, 0), self.method, jnp.ones(self.model.obs_dim, bool))
-        known = first._asdict() if isinstance(first, DenseState) else {"filtered": first}
+        observed = jnp.ones(self.model.obs_dim, bool)
+        blank = zeros_for(self._step, first, at_step(all_systems, 0), self.method, observed)
         variances = jnp.zeros_like(self.model.initial_mean)
-        latest = blank._replace(covariances=blank.covariances._replace(**known))
-        return _Convergence(latest, variances, jnp.diag(variances + 1), jnp.int32(0), jnp.array(False))
+        latest = blank._replace(covariances=blank.covariances._replace(filtered=first))
+        identity = jnp.diag(variances + 1)
+        return _Convergence(latest, variances, identity, jnp.int32(0), jnp.array(False))
 
-    def advance(self, carry: Progress, system: System, method: Method, observed: Array) -> tuple[Progress, SharedStep]:
-        """The next carry and this step."""
+    def advance(
+        self, carry: Progress, system: System, method: Method, observed: Array
+    ) -> tuple[Progress, SharedStep]:
+        """Return the next carry and this step."""
         following: Progress
         if isinstance(carry, _Convergence):
             same_gaps = jnp.all(observed == carry.latest.covariances.observed)
 
-            # Recomputing in the backward pass spares the reused steps from storing empty residuals.
+            # A gradient recomputes this, so that the reused steps need not store empty residuals.
             @jax.checkpoint
             def compute(carry: _Convergence) -> _Convergence:
-                step = self._step(self._handed_on(carry.latest.covariances), system, method, observed)
+                step = self._step(last_filtered(carry), system, method, observed)
                 frozen = lax.stop_gradient(step.covariances)
                 return _Convergence(step, *_track(carry, frozen, system, same_gaps, self.in_place))
 
@@ -111,18 +113,15 @@ class Schedule:
             step = following.latest
         else:
             step = self._step(carry, system, method, observed)
-            following = self._handed_on(step.covariances)
-        if self.matrices is None:
-            return following, step
-        predicted, *_, filtered, vast = step.covariances
-        large = Estimate(cov=filtered.dense(vast), predicted_cov=predicted.dense(vast))
-        return following, step._replace(dense=step.dense.updated(large))
+            following = step.covariances.filtered
+        if self.form is not Factor:
+            step = step._replace(dense=dense_covariances(step.covariances))
+        return following, step
 
 
-def is_sound(progress: Progress | None) -> Array:
-    """Whether the steps so far have kept their digits, as factors always do."""
-    last = getattr(progress.latest.covariances if isinstance(progress, _Convergence) else progress, "filtered", None)
-    return last.sound if isinstance(last, DenseCovariance) else jnp.array(True)
+def last_filtered(progress: Progress) -> Covariance:
+    """Return the filtered covariance of the latest step."""
+    return progress.latest.covariances.filtered if isinstance(progress, _Convergence) else progress
 
 
 def _track(
@@ -138,8 +137,17 @@ def _track(
     variances = step.predicted.finite.variances()
     eps, size = float(jnp.finfo(variances.dtype).eps), len(variances)
     still = jnp.all(jnp.abs(variances - before.variances) <= eps**_STILL * variances)
-    calm = still & same_gaps & step.predicted.identified() & ~step.gain.identifying & (system.index > 0)
-    transition, calm_steps = lax.stop_gradient(system.model.transition), jnp.where(calm, before.calm_steps + 1, 0)
+    calm = (
+        still
+        & same_gaps
+        & step.predicted.identified()
+        & ~step.gain.identifying
+        & (system.index > 0)
+    )
+    transition, calm_steps = (
+        lax.stop_gradient(system.model.transition),
+        jnp.where(calm, before.calm_steps + 1, 0),
+    )
 
     def contracted(earlier: tuple[Array, Array]) -> tuple[Array, Array]:
         moved = jnp.where(calm_steps > 1, product(transition, earlier[0]), transition)
@@ -148,7 +156,9 @@ def _track(
         return contraction, total(total(jnp.abs(contraction * contraction.T))) <= eps**_FORGOTTEN
 
     idle = before.contraction, jnp.array(False)
-    contraction, forgotten = unless(~calm, contracted, idle, in_place) if size > SMALL else contracted(idle)
+    contraction, forgotten = (
+        unless(~calm, contracted, idle, in_place) if size > SMALL else contracted(idle)
+    )
     return variances, contraction, calm_steps, forgotten & (calm_steps > size)
 
 
@@ -156,8 +166,13 @@ def tabulate(method: Method, model: Model, constants: Constants, observed: Array
     """The whole schedule, for series that have their gaps in the same places."""
 
     def loop(method: Method, model: Model, constants: Constants, observed: Array) -> SharedStep:
-        schedule, steps = Schedule(method, model, constants), len(observed)
+        schedule, steps = Schedule(method, model, constants, Factor), len(observed)
         inputs = systems(model, steps), parts.marked(method), PerStep(observed)
-        return scan_steps(lambda carry, now: schedule.advance(carry, *now), schedule.start(inputs[0]), inputs, steps)[1]
+        return scan_steps(
+            lambda carry, now: schedule.advance(carry, *now),
+            schedule.start(inputs[0]),
+            inputs,
+            steps,
+        )[1]
 
     return one_kernel(loop, method, model, constants, observed)

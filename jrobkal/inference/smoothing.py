@@ -1,33 +1,35 @@
-"""The backward pass."""
+"""``smooth``: a forward pass, and then the backward pass."""
 
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jrobkal.backend.driven import if_sound
+from jrobkal.backend.algebra import diagonal, total
 from jrobkal.backend.lengths import first_steps
 from jrobkal.inference.arguments import labeled_like, read_series
-from jrobkal.inference.filtering import attempt_filter
-from jrobkal.inference.forward import as_result, scan_method, settle, without_steps
+from jrobkal.inference.augmented import Start, augmented_pass
+from jrobkal.inference.backward import Filtered, backward_pass
+from jrobkal.inference.forms import in_fastest_form, suits_matrices
+from jrobkal.inference.forward import as_result, filter_pass, forward_pass, settle, without_steps
 from jrobkal.inference.padding import Padded, padded
-from jrobkal.inference.preparation import prepare
 from jrobkal.inference.results import SmoothResult
-from jrobkal.inference.search.gaussian import gaussian_pass
 from jrobkal.inference.search.smoother import smooth_whole
+from jrobkal.methods import parts
 from jrobkal.methods.estimate import Estimate, reported
 from jrobkal.methods.kalman import Kalman
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.rls_ao import RlsAo
-from jrobkal.methods.step import Constants
 from jrobkal.methods.switching import Switching
 from jrobkal.models.base import Model
-from jrobkal.models.dense import suits_matrices
+from jrobkal.models.linear import LinearModel
 from jrobkal.models.system import signal, systems
+from jrobkal.numerics.arithmetic import root
 from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.inputs import working_dtype
-from jrobkal.numerics.links import Link, follow_back, regress
+from jrobkal.numerics.matrices import Matrix, keeps_digits, stays_semidefinite
 from jrobkal.numerics.time_axis import time_series, with_slices
 from jrobkal.numerics.trees import cast
 from jrobkal.numerics.types import Series
@@ -35,73 +37,110 @@ from jrobkal.numerics.types import Series
 _NEEDED = ("mean", "weight", "obs_weight", "switched")
 
 
-def chain(
-    method: Method, model: Model, constants: Constants, y: Array, length: Array | None = None
-) -> tuple[tuple[Array, Factor, Any, Any], Array]:
-    """Filter; return the arguments of ``follow_back``, and ``obs_weight``."""
+class ReadyToSmooth(NamedTuple):
+    """A forward pass, as the backward pass needs it."""
+
+    filtered: Filtered
+    start: Start
+    obs_weight: Array
+    accurate: Array
+
+
+def _is_gaussian(method: Method, model: Model) -> bool:
+    """Tell whether the method is Kalman's filter, if need be for other readings."""
+    return type(method) in (Kalman, RlsAo) and isinstance(model, LinearModel)
+
+
+def _as_kalman(
+    method: Method, model: Model, y: Array, length: Array | None, form: type
+) -> ReadyToSmooth:
+    """Run the augmented filter. rLS.AO's means are Kalman's for readings that were clipped."""
+    observed = jnp.isfinite(y)
+    weight = observed.astype(y.dtype)
+    accurate = jnp.array(True)
+    if isinstance(method, RlsAo):
+        constants = parts.prepare(method, model)
+        out, accurate = filter_pass(method, model, constants, y, observed, form=form, length=length)
+        weight = out.obs_weight
+        expected, _ = signal(model, out.predicted_mean, out.predicted_cov)
+        clipped = expected + weight * jnp.where(observed, out.innovation, 0)
+        y = jnp.where(observed & (weight != 1), clipped, y)
+    run = augmented_pass(model, y, form=form, length=length, split_wide=True)
+    return ReadyToSmooth(run.filtered, run.start, weight, accurate & run.accurate)
+
+
+def _as_filtered(method: Method, model: Model, y: Array, length: Array | None) -> ReadyToSmooth:
+    """Run the method's own filter, on factors."""
 
     def keep(estimate: Estimate, recalled: Estimate) -> tuple[Any, ...]:
         if estimate.belief is None:
-            raise ValueError(f"{type(method).__name__} reports no belief in its Estimate, so it cannot be smoothed")
-        return *(Estimate(**reported(each, _NEEDED)) for each in (estimate, recalled)), estimate.belief.factor
+            raise ValueError(
+                f"{type(method).__name__} reports no belief in its Estimate, so it cannot be smoothed"
+            )
+        needed = (Estimate(**reported(each, _NEEDED)) for each in (estimate, recalled))
+        return *needed, estimate.belief.factor
 
-    last, (at_the_time, recalled, covs), _ = scan_method(method, model, constants, y, jnp.isfinite(y), keep, length)
-    final = as_result(at_the_time.updated(settle(method, last, recalled, length)), jnp.isfinite(y))
-    means, all_systems = final.mean, systems(model, len(y))
-    # Regressing on a direction whose variance has died out would amplify rounding at each step back.
-    # The root of the precision balances that against dropping it, but in float32 would drop real ones.
-    amplitude = min(float(jnp.finfo(y.dtype).eps) ** 0.5, 2e-5)
-
-    def vast(slices: list[Any], y: Array) -> Array:
-        return with_slices(all_systems, slices).vast(jnp.isfinite(y))
-
-    def link_at(now: tuple[Any, ...]) -> Link:
-        (mean, cov, scale), following = now[0], with_slices(all_systems, now[1])
-        anchor, transition = following.propagate(mean)
-        return Link(mean, anchor, *regress(cov, transition, following.state_noise, scale, amplitude))
-
-    filtered = means, covs, jax.vmap(vast)(time_series(all_systems), y)
-    mean, cov, scale = jax.tree.map(lambda x: x[-1 if length is None else length - 1], filtered)
-    inputs = jax.tree.map(lambda x: x[:-1], filtered), jax.tree.map(lambda x: x[1:], time_series(all_systems))
-    return (mean, cov.bounded(scale), link_at, inputs), final.obs_weight
+    observed = jnp.isfinite(y)
+    constants = parts.prepare(method, model)
+    run = forward_pass(method, model, constants, y, observed, keep, length=length)
+    at_the_time, recalled, covs = run.kept
+    final = as_result(at_the_time.updated(settle(method, run.memory, recalled, length)), observed)
+    every = systems(model, len(y), Matrix)
+    kappa = jax.vmap(lambda now, seen: with_slices(every, now).kappa(seen))(
+        time_series(every), observed
+    )
+    one = jnp.ones((1, 1), y.dtype)
+    nothing_to_estimate = Start(one[0], Factor(one, 0 * one[0]), jnp.array(True), 0 * one[0, 0])
+    filtered = Filtered(final.mean[..., None], covs, kappa)
+    return ReadyToSmooth(filtered, nothing_to_estimate, final.obs_weight, run.accurate)
 
 
-def _with_signal(model: Model, mean: Array, cov: Array, obs_weight: Array) -> SmoothResult:
-    obs_mean, signal_cov = signal(model, mean, cov)
-    return SmoothResult(mean=mean, cov=cov, obs_mean=obs_mean, signal_cov=signal_cov, obs_weight=obs_weight)
+def run_forward(
+    method: Method, model: Model, y: Array, length: Array | None, form: type
+) -> ReadyToSmooth:
+    """Run the forward pass that suits the method."""
+    if _is_gaussian(method, model) and (model.unknown is not None or form is Matrix):
+        return _as_kalman(method, model, y, length, form)
+    return _as_filtered(method, model, y, length)
 
 
-@jax.jit
-def _by_factors(given: Padded) -> SmoothResult:
+@partial(jax.jit, static_argnames="form")
+def _smooth(given: Padded, form: type) -> tuple[SmoothResult, Array]:
+    """Return the result, and whether it has kept its digits."""
     method, model = cast((given.method, given.model), given.y.dtype)
-    links, obs_weight = chain(method, model, prepare(method, model, given.once), given.y, given.length)
-    return _with_signal(model, *follow_back(*links, given.length), obs_weight)
+    run = run_forward(method, model, given.y, given.length, form)
 
+    def moments(now: Filtered, back: Any) -> tuple[Array, Array, Array]:
+        if form is Factor:
+            return *run.start.moments(back), jnp.array(False)
+        before = now.cov.finite
+        mean, cov = run.start.moments(back.filtered.smoothed(now.mean, before.dense()))
+        own = before.variances()
+        largest = own * (1 + total(root(own * diagonal(back.filtered.n))) ** 2)
+        return mean, cov, ~keeps_digits(largest, jnp.where(largest == 0, 1, diagonal(cov)))
 
-@jax.jit
-def _by_matrices(given: Padded) -> tuple[SmoothResult, Array]:
-    model, y, weight, sound = cast(given.model, given.y.dtype), given.y, jnp.isfinite(given.y), jnp.array(True)
-    if isinstance(given.method, RlsAo):
-        # Its means are Kalman's for readings whose innovations were clipped, so the two share their smoother.
-        out, sound = attempt_filter(given, False, True)
-        expected = signal(model, out.predicted_mean, out.predicted_cov)[0]
-        y = jnp.where(weight, expected + out.obs_weight * jnp.where(weight, out.innovation, 0), jnp.inf)
-        weight = out.obs_weight
-    mean, cov, kept_digits = gaussian_pass(model, y, jnp.int32(len(y)) if given.length is None else given.length)
-    return _with_signal(model, mean, cov, weight.astype(y.dtype)), sound & kept_digits
+    mean, cov, lost = backward_pass(model, run.filtered, moments, length=given.length)
+    obs_mean, signal_cov = signal(model, mean, cov)
+    result = SmoothResult(
+        mean=mean, cov=cov, obs_mean=obs_mean, signal_cov=signal_cov, obs_weight=run.obs_weight
+    )
+    if form is Factor:
+        return result, run.accurate
+    return result, run.accurate & ~lost.any() & stays_semidefinite(cov[0])
 
 
 def smooth_checked(method: Method, model: Model, y: Array) -> SmoothResult:
-    """``smooth`` on checked arguments."""
+    """Do what ``smooth`` does, on arguments that have been checked."""
     if len(y) == 0:
-        return without_steps(lambda both, y: smooth_checked(both[0], both[1], y), (method, model), y)
+        return without_steps(
+            lambda both, y: smooth_checked(both[0], both[1], y), (method, model), y
+        )
     if isinstance(method, Switching):
         return smooth_whole(method, model, y)[0]
-    dense = type(method) in (Kalman, RlsAo) and suits_matrices(model, working_dtype(y))
-    given = padded(method, model, y, (_by_matrices if dense else _by_factors).lower)
-    if dense:
-        return first_steps(if_sound(_by_matrices(given), lambda: _by_factors(given)), len(y))
-    return first_steps(_by_factors(given), len(y))
+    matrices = _is_gaussian(method, model) and suits_matrices(method, model, working_dtype(y))
+    return first_steps(
+        in_fastest_form(partial(_smooth, padded(method, model, y)), matrices), len(y)
+    )
 
 
 def smooth(method: Method, model: Model, y: Series) -> SmoothResult:

@@ -27,7 +27,9 @@ def labels_of(model: Model, columns: list[Any] | None, steps: slice = slice(None
     z, d = model.observation, model.obs_offset
     if steps == slice(None):
         return Labels(parts_of(model), columns, z, d)
-    return Labels(parts_of(model), columns, z[steps] if z.ndim == 3 else z, d[steps] if d.ndim == 2 else d)
+    return Labels(
+        parts_of(model), columns, z[steps] if z.ndim == 3 else z, d[steps] if d.ndim == 2 else d
+    )
 
 
 def import_pandas() -> Any:
@@ -58,18 +60,39 @@ def effects(
 
 def long_table(result: Any, index: Any) -> Any:
     """``Result.tidy``."""
-    mean, labels = np.asarray(result.mean), result.labels or Labels(unnamed(result.mean.shape[1]), None, None, None)
-    cov = np.full((*mean.shape, mean.shape[1]), np.nan) if result.cov is None else np.asarray(result.cov)
+    mean, labels = (
+        np.asarray(result.mean),
+        result.labels or Labels(unnamed(result.mean.shape[1]), None, None, None),
+    )
+    cov = (
+        np.full((*mean.shape, mean.shape[1]), np.nan)
+        if result.cov is None
+        else np.asarray(result.cov)
+    )
     series: list[tuple[Any, ...]] = []
 
     def add(kind: str, names: Sequence[Any], means: Any, variances: Any) -> None:
-        series.extend((kind, *each) for each in zip(names, np.asarray(means).T, np.asarray(variances).T, strict=True))
+        series.extend(
+            (kind, *each)
+            for each in zip(names, np.asarray(means).T, np.asarray(variances).T, strict=True)
+        )
 
     if getattr(result, "obs_mean", None) is not None:
-        kind, spread = ("signal", result.signal_cov) if hasattr(result, "signal_cov") else ("reading", result.obs_cov)
-        add(kind, coordinate_names(labels.columns, spread.shape[1]), result.obs_mean, np.diagonal(spread, 0, 1, 2))
+        kind, spread = (
+            ("signal", result.signal_cov)
+            if hasattr(result, "signal_cov")
+            else ("reading", result.obs_cov)
+        )
+        add(
+            kind,
+            coordinate_names(labels.columns, spread.shape[1]),
+            result.obs_mean,
+            np.diagonal(spread, 0, 1, 2),
+        )
     elif labels.observation is not None:
-        ((signal, variances),) = effects(unnamed(mean.shape[1]), labels.observation, mean, cov).values()
+        ((signal, variances),) = effects(
+            unnamed(mean.shape[1]), labels.observation, mean, cov
+        ).values()
         add(
             "signal",
             coordinate_names(labels.columns, signal.shape[1]),
@@ -77,9 +100,16 @@ def long_table(result: Any, index: Any) -> Any:
             variances,
         )
     if labels.observation is not None and len(labels.parts) > 1:
-        for label, (means, variances) in effects(labels.parts, labels.observation, mean, cov).items():
+        for label, (means, variances) in effects(
+            labels.parts, labels.observation, mean, cov
+        ).items():
             columns = coordinate_names(labels.columns, means.shape[1])
-            add("part", [label if len(columns) == 1 else f"{x}: {label}" for x in columns], means, variances)
+            add(
+                "part",
+                [label if len(columns) == 1 else f"{x}: {label}" for x in columns],
+                means,
+                variances,
+            )
     add("state", state_names(labels.parts, labels.columns), mean, np.diagonal(cov, 0, 1, 2))
 
     pandas, (kinds, names, centers, spreads) = import_pandas(), zip(*series, strict=True)

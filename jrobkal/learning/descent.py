@@ -58,7 +58,12 @@ def _continue(search: Search, until: Array, iterate: Callable[[Search], Search])
     return loops.while_loop(lambda search: ~search.done & (search.iteration < until), body, search)
 
 
-def drive(segment: Callable[[Search, Array], Search], search: Search, arguments: Any, progress: bool | None) -> Search:
+def drive(
+    segment: Callable[[Search, Array], Search],
+    search: Search,
+    arguments: Any,
+    progress: bool | None,
+) -> Search:
     """Call ``segment(search, until)`` to the end: at once if traced, else in parts for the bar's sake."""
     iterations = len(search.losses)
     if is_staged((search, arguments)):
@@ -84,7 +89,9 @@ def tolerance(like: Array) -> float:
     return 1e-6 if jnp.finfo(like.dtype).bits > 32 else 3e-5
 
 
-def _optax_update(rule: Any, gradient: Array, state: Any, point: Array, **extra: Any) -> tuple[Array, Any]:
+def _optax_update(
+    rule: Any, gradient: Array, state: Any, point: Array, **extra: Any
+) -> tuple[Array, Any]:
     """``rule.update`` with its dtypes kept. optax's L-BFGS mixes float64 into float32 work."""
     with (
         jax.numpy_dtype_promotion("standard"),
@@ -100,8 +107,12 @@ def as_argument(optimizer: Any, start: Array) -> Optimizer:
     rule = optax.with_extra_args_support(optimizer)
     state, used = jax.tree.map(lambda x: jnp.asarray(x, x.dtype), optimizer.init(start)), []
 
-    def update(gradient: Array, state: Any, point: Array, value: Array, value_fn: Any = None) -> Any:
-        return _optax_update(rule, gradient, state, point, value=value, grad=gradient, value_fn=value_fn)
+    def update(
+        gradient: Array, state: Any, point: Array, value: Array, value_fn: Any = None
+    ) -> Any:
+        return _optax_update(
+            rule, gradient, state, point, value=value, grad=gradient, value_fn=value_fn
+        )
 
     def stand_in(point: Array) -> Array:
         used.append(True)
@@ -124,7 +135,10 @@ def descend(objective: Objective, optimizer: Optimizer, search: Search, until: A
             updates, following = optimizer.searching(
                 gradient, state, point, value, lambda x: objective(x.astype(point.dtype))[0]
             )
-        healthy, better = jnp.isfinite(value) & jnp.isfinite(gradient).all(), allowed & (loss <= search.loss)
+        healthy, better = (
+            jnp.isfinite(value) & jnp.isfinite(gradient).all(),
+            allowed & (loss <= search.loss),
+        )
         steepness = jnp.abs(gradient).max(initial=0)
         return search._replace(
             done=~healthy | (steepness < tolerance(point) / 100),
@@ -154,7 +168,9 @@ def begin_minimum(start: Array, iterations: int) -> Search:
     """The state from which ``minimize`` starts."""
     zero = jnp.zeros_like(start)
     return _begin(
-        start, iterations, _QuasiNewton(zero, zero, _directions().init(start), jnp.array(True), jnp.array(False))
+        start,
+        iterations,
+        _QuasiNewton(zero, zero, _directions().init(start), jnp.array(True), jnp.array(False)),
     )
 
 
@@ -175,7 +191,11 @@ def minimize(loss: Callable[[Array], Array], search: Search, until: Array) -> Se
         values = jnp.where(jnp.isnan(values), jnp.inf, values)
         winner = jnp.argmin(values)
         # Leaving a plateau gains little at first, while sinking further into it gains nothing worth a step.
-        least = jnp.where(jumps[winner].sum() > 0, 4 * noise * (1 + jnp.abs(values[winner])), 10 * tolerance(values))
+        least = jnp.where(
+            jumps[winner].sum() > 0,
+            4 * noise * (1 + jnp.abs(values[winner])),
+            10 * tolerance(values),
+        )
         gains = values[winner] + least < values[0]
         ends = ~gains & (search.inner.stationary | jnp.isinf(values[0]))
         zero = jnp.zeros_like(search.best)
@@ -194,7 +214,9 @@ def minimize(loss: Callable[[Array], Array], search: Search, until: Array) -> Se
         slope, new_slope = matmul(before.gradient, before.move), matmul(gradient, before.move)
         # Near the minimum the loss is level to rounding, and only the slope can show progress.
         level = (value <= search.loss + noise * (1 + jnp.abs(value))) & (new_slope <= -0.9 * slope)
-        accepted = ((value <= search.loss + 1e-4 * slope) | level | (slope == 0)) & jnp.isfinite(gradient).all()
+        accepted = ((value <= search.loss + 1e-4 * slope) | level | (slope == 0)) & jnp.isfinite(
+            gradient
+        ).all()
 
         direction, memory = _optax_update(_directions(), gradient, before.memory, trial)
         # Where the loss curves down, the estimated curvature is useless: forget it and stride on.
@@ -202,7 +224,9 @@ def minimize(loss: Callable[[Array], Array], search: Search, until: Array) -> Se
         stride = jnp.maximum(2 * jnp.linalg.norm(before.move), 0.1)
         move = jnp.where(convex, -direction, -stride * gradient / jnp.linalg.norm(gradient))
         move = move / jnp.maximum(1, jnp.abs(move).max() / _LONGEST_MOVE)
-        memory = optax.tree.where(convex, memory, _optax_update(_directions(), gradient, fresh, trial)[1])
+        memory = optax.tree.where(
+            convex, memory, _optax_update(_directions(), gradient, fresh, trial)[1]
+        )
 
         taken = before._replace(gradient=gradient, move=move, memory=memory)
         after = optax.tree.where(accepted, taken, before._replace(move=0.25 * before.move))
@@ -218,22 +242,32 @@ def minimize(loss: Callable[[Array], Array], search: Search, until: Array) -> Se
     def iterate(search: Search) -> Search:
         # Under vmap, probing is the dear branch: it waits until no member has anything else to do.
         everyone = for_whole_batch(search.inner.probing | search.done)
-        search = loops.cond(everyone, probe, lambda s: optax.tree.where(s.inner.probing, s, try_move(s)), search)
+        search = loops.cond(
+            everyone, probe, lambda s: optax.tree.where(s.inner.probing, s, try_move(s)), search
+        )
         return search._replace(losses=search.losses.at[search.iteration].set(search.loss))
 
     search = _continue(search, until, iterate)
-    return search._replace(converged=search.converged & (search.done | (until < len(search.losses))))
+    return search._replace(
+        converged=search.converged & (search.done | (until < len(search.losses)))
+    )
 
 
 def begin(optimizer: Optimizer | None, start: Array, iterations: int) -> Search:
     """The state from which ``optimize`` starts."""
     return (
-        begin_minimum(start, iterations) if optimizer is None else _begin(start, iterations, (start, optimizer.state))
+        begin_minimum(start, iterations)
+        if optimizer is None
+        else _begin(start, iterations, (start, optimizer.state))
     )
 
 
-def optimize(loss: Callable[[Array], Array], optimizer: Optimizer | None, search: Search, until: Array) -> Search:
+def optimize(
+    loss: Callable[[Array], Array], optimizer: Optimizer | None, search: Search, until: Array
+) -> Search:
     """Minimize a plain loss with the optimizer, or by default with ``minimize``."""
     if optimizer is None:
         return minimize(loss, search, until)
-    return descend(lambda moves: (value := loss(moves), (value, jnp.array(True))), optimizer, search, until)
+    return descend(
+        lambda moves: (value := loss(moves), (value, jnp.array(True))), optimizer, search, until
+    )

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Collection, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ import optax
 from jax import Array
 from jaxtyping import PyTree
 
-from jrobkal.backend.driven import frozen, is_staged
+from jrobkal.backend.driven import first_or_else, frozen, is_staged
 from jrobkal.backend.lengths import namespace, padded_length
 from jrobkal.inference.arguments import check_method
 from jrobkal.inference.calendar import warn_if_uneven
@@ -68,7 +69,7 @@ def fit(
             turns with the parameters, and their rates are estimated too. ``switching(...)`` does
             the same and keeps its rates. ``kalman()`` gives Gaussian maximum likelihood.
         optimizer: An optax optimizer. By default Fisher scoring. For many parameters, and for ``kalman()``
-            where scoring fails or the call is traced, L-BFGS with long jumps to leave plateaus.
+            where scoring fails, L-BFGS with long jumps to leave plateaus.
         fixed: The parameters to hold: names, or booleans in the structure of ``params``.
         iterations: The most iterations to take.
         progress: As in ``study``.
@@ -89,7 +90,9 @@ def fit(
         raise ValueError(
             "method must be kalman(), switching(...) or None: the other filters have no likelihood of their own"
         )
-    fitted = fit_checked(build, params, y, method, optimizer, fixed, count("iterations", iterations, 1), progress)
+    fitted = fit_checked(
+        build, params, y, method, optimizer, fixed, count("iterations", iterations, 1), progress
+    )
     misfit.warn(fitted.warnings, stacklevel=2)
     return fitted.fit
 
@@ -102,8 +105,14 @@ def _problem(given: Parameters, ys: Any, staged: bool) -> scoring.Problem:
 def _counts(ys: Any, unknown: Any, dtype: Any) -> tuple[Array, ...]:
     """The numbers of readings, of steps with one, and of the batch's unknown states."""
     xp = namespace(ys, unknown)
-    observed, states = xp.isfinite(ys), 0 if unknown is None else len(ys) * (xp.asarray(unknown) > 0.5).sum()
-    return tuple(jax.device_put(xp.asarray(x, dtype)) for x in (observed.sum(), observed.any(2).sum(), states))
+    observed, states = (
+        xp.isfinite(ys),
+        0 if unknown is None else len(ys) * (xp.asarray(unknown) > 0.5).sum(),
+    )
+    return tuple(
+        jax.device_put(xp.asarray(x, dtype))
+        for x in (observed.sum(), observed.any(2).sum(), states)
+    )
 
 
 def fit_checked(
@@ -122,7 +131,11 @@ def fit_checked(
     first = call(given.model_at, given.start)
     check_method(chosen, shortened(first, ys.shape[1]), ys.shape[1])
     warn_if_uneven(index_of(y), first, stacklevel=3)
-    rule = None if optimizer is None else descent.as_argument(optimizer, jnp.zeros(len(given.free), dtype))
+    rule = (
+        None
+        if optimizer is None
+        else descent.as_argument(optimizer, jnp.zeros(len(given.free), dtype))
+    )
     problem, staged, outcome = None, is_staged((given, ys, chosen)), None
     readings, steps, states = _counts(ys, first.unknown, dtype)
     if isinstance(chosen, Switching):
@@ -131,31 +144,42 @@ def fit_checked(
         values, converged, ascent = outcome.values, outcome.converged, outcome.answer.ascent
         losses = descent.losses_so_far(ascent.losses, ascent.iteration)
         log_likelihood = ascent.log_likelihood + outcome.answer.log_prior
-        learned = dataclasses.replace(outcome.method, lag=chosen.lag, wary=True)
+        learned = dataclasses.replace(outcome.method, lag=chosen.lag, checks_noise=True)
         chosen = learned if method is None else cast(chosen, dtype)
     else:
-        found = None
+        by_gradient = partial(gaussian.by_gradient, given, ys, readings, rule, iterations, progress)
         if rule is None and gaussian.suits_scoring(given, first, ys):
-            found = gaussian.by_scoring(problem := _problem(given, ys, staged), first, iterations, progress)
-        values, converged, loss, losses = found or gaussian.by_gradient(given, ys, readings, rule, iterations, progress)
+            problem = _problem(given, ys, staged)
+            scored = gaussian.by_scoring(problem, first, iterations, progress)
+            values, converged, loss, losses = first_or_else(*scored, by_gradient)
+        else:
+            values, converged, loss, losses = by_gradient()
         log_likelihood = -loss * readings
 
     def stderr() -> PyTree:
         posed = frozen(problem or _problem(given, ys, staged))
         sites = all_off(first, posed.readings.y) if outcome is None else outcome.answer.sites
         held = tuple(slot if isinstance(slot, tuple | str) else 0 for slot in layout.slots)
-        return final_params(dataclasses.replace(layout, slots=held).rebuild(standard_errors(posed, values, sites)))
+        return final_params(
+            dataclasses.replace(layout, slots=held).rebuild(standard_errors(posed, values, sites))
+        )
 
     model, causes = final_model(values), []
     visible = not is_traced((values, model, ys))
     if visible and misfit.is_constant(ys):
         converged = jnp.array(False)
-        causes = ["fit did not converge: the data is constant, so every variance is 0 and no likelihood is highest"]
+        causes = [
+            "fit did not converge: the data is constant, so every variance is 0 and no likelihood is highest"
+        ]
     elif visible:
         causes = [] if outcome is None else misfit.causes(outcome, first, model)
         if not converged:
             cause = "raise iterations, or check that the data can tell the parameters apart"
-            cause = cause if log_likelihood > -jnp.inf else "the likelihood is not finite at the starting values"
+            cause = (
+                cause
+                if log_likelihood > -jnp.inf
+                else "the likelihood is not finite at the starting values"
+            )
             causes.append(f"fit did not converge in {len(losses)} iterations: {cause}")
     fitted = Fit(final_params(layout.rebuild(values)), model, chosen, converged, losses)
     statistics = Statistics(log_likelihood, steps, states + len(given.free), stderr)

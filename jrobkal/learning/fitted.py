@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, PyTree
 
-from jrobkal.backend import driven
 from jrobkal.backend.algebra import diagonal, invert
 from jrobkal.inference.search.sites import Sites, layouts
 from jrobkal.learning.scoring import Problem
@@ -32,7 +31,7 @@ class Statistics(NamedTuple):
     stderr: PyTree | Callable[[], PyTree]
 
 
-@driven.piece
+@jax.jit
 def standard_errors(problem: Problem, values: Array, sites: Sites) -> Array:
     """For all the parameters' numbers: from the Hessian given the outliers; 0 if held, and NaN on a bound."""
     free, places = np.array(problem.free), layouts(problem.model(values), problem.readings)
@@ -43,9 +42,11 @@ def standard_errors(problem: Problem, values: Array, sites: Sites) -> Array:
 
     information = -jax.hessian(log_likelihood)(jnp.zeros_like(unit))
     inside = ~(problem.scales & (jnp.abs(diagonal(information)) < _ON_BOUND))
-    information = jnp.where(inside[:, None] & inside[None], information, jnp.eye(len(unit), dtype=unit.dtype))
+    information = jnp.where(
+        inside[:, None] & inside[None], information, jnp.eye(len(unit), dtype=unit.dtype)
+    )
     # Where the data cannot tell parameters apart, the inverse is rounding.
-    inflation = diagonal(invert(information)[0]) * (own := diagonal(information))
+    inflation = diagonal(invert(information)) * (own := diagonal(information))
     sound = inside & (own > 0) & (inflation < float(jnp.finfo(unit.dtype).eps) ** -0.5)
     errors = unit * jnp.sqrt(jnp.where(sound, inflation / own, jnp.nan))
     return jnp.zeros_like(values).at[free].set(errors)
@@ -132,8 +133,16 @@ class Fit(_Fields):
                 continue
             for place in np.ndindex(np.shape(value)):
                 spread = float(np.asarray(error)[place])
-                shown = "held" if spread == 0 else "undefined" if math.isnan(spread) else f"{spread:.4g}"
-                rows.append((f"{name}{list(place) or ''}", f"{float(np.asarray(value)[place]):.6g}", shown))
+                shown = (
+                    "held"
+                    if spread == 0
+                    else "undefined"
+                    if math.isnan(spread)
+                    else f"{spread:.4g}"
+                )
+                rows.append(
+                    (f"{name}{list(place) or ''}", f"{float(np.asarray(value)[place]):.6g}", shown)
+                )
         width = max(len(name) for name, _, _ in rows)
         lines = [
             f"{type(self.method).__name__} fit to {int(self._known().steps):,} steps, "

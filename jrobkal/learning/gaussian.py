@@ -1,7 +1,7 @@
 """Gaussian maximum likelihood: by Fisher scoring, or else through the gradient of Kalman's filter.
 
 Scoring compiles sooner and takes fewer iterations, but its plain matrices can lose digits, and it holds
-all steps at once. Traced code would have to compile both ways, so it takes the second.
+all steps at once. So it is tried first, and its result is checked.
 """
 
 from functools import partial
@@ -15,15 +15,16 @@ from jax import Array
 from jrobkal.backend.batches import sum_over_rows
 from jrobkal.backend.devices import room_factor
 from jrobkal.backend.driven import is_staged
-from jrobkal.backend.lengths import lengthened, namespace, padded_length
-from jrobkal.inference.forward import attempt
-from jrobkal.inference.preparation import prepare
+from jrobkal.backend.lengths import lengthened, padded_length
+from jrobkal.inference.forward import filter_pass
 from jrobkal.inference.search.sites import all_off
 from jrobkal.learning import descent, parameters, scoring
 from jrobkal.learning.parameters import Parameters
 from jrobkal.methods.kalman import kalman
+from jrobkal.methods.parts import prepare
 from jrobkal.models.base import Model, lengthened_model
 from jrobkal.numerics.progress import progress_bar
+from jrobkal.numerics.trees import is_traced
 
 # The numbers that a CPU holds at once: of the innovations' derivatives, and of the states' covariances.
 _SCORED_AT_ONCE, _FILTERED_AT_ONCE = 2**22, 2**18
@@ -54,9 +55,13 @@ def _loss(given: Parameters, batch: _Batch, at_once: int, moves: Array) -> Array
 
     def log_likelihood(y: Array) -> Array:
         constants = prepare(kalman(), model)
-        return attempt(kalman(), model, constants, y, jnp.isfinite(y), batch.length, frugal=True)[0].log_likelihood
+        options = {"length": batch.length, "checkpointed": True}
+        out, _ = filter_pass(kalman(), model, constants, y, jnp.isfinite(y), **options)
+        return out.log_likelihood
 
-    total = sum_over_rows(log_likelihood, batch.ys, at_once // (steps * max(model.state_dim + model.obs_dim, 4) ** 2))
+    total = sum_over_rows(
+        log_likelihood, batch.ys, at_once // (steps * max(model.state_dim + model.obs_dim, 4) ** 2)
+    )
     # Variances that have underflowed would explain any data at no cost.
     noisy = model.state_cov.max() + model.obs_cov.max() > float(jnp.finfo(total.dtype).tiny) ** 0.75
     return jnp.where(given.keeps_start(model) & noisy, -total / batch.readings, jnp.inf)
@@ -85,7 +90,11 @@ def by_gradient(
     """By L-BFGS or a user's optimizer."""
     steps = ys.shape[1]
     # Repeated readings keep the covariances converged, where gaps would have them computed again.
-    padded: Any = (ys, None) if is_staged((given, ys)) else (lengthened(ys, padded_length(steps), 1), np.int32(steps))
+    padded: Any = (
+        (ys, None)
+        if is_staged((given, ys))
+        else (lengthened(ys, padded_length(steps), 1), np.int32(steps))
+    )
     batch = _Batch(jax.device_put(padded[0]), padded[1], readings)
     segment = partial(_segment, given, batch, _FILTERED_AT_ONCE * room_factor(ys), optimizer)
     search = descent.begin(optimizer, jnp.zeros(len(given.free), given.start.dtype), iterations)
@@ -95,23 +104,34 @@ def by_gradient(
 
 
 def suits_scoring(given: Parameters, model: Model, ys: Any) -> bool:
-    """Whether scoring is worth a try."""
-    numbers = ys.size * len(given.free) * (model.obs_dim + (0 if model.unknown is None else model.state_dim))
-    small = len(given.free) <= scoring.MOST_SCORED and numbers <= _SCORED_AT_ONCE * room_factor(ys)
-    return small and not is_staged((given, ys))
+    """Tell whether the problem is small enough for scoring."""
+    columns = model.obs_dim + (0 if model.unknown is None else model.state_dim)
+    numbers = ys.size * len(given.free) * columns
+    return len(given.free) <= scoring.MOST_SCORED and numbers <= _SCORED_AT_ONCE * room_factor(ys)
 
 
-def by_scoring(problem: scoring.Problem, model: Model, iterations: int, progress: bool | None) -> Maximum | None:
-    """The maximum, or None if it was not reached or is not precise. ``model`` is the one at the start."""
-    y, absurd = problem.readings.y, problem.readings.absurd
-    if namespace(absurd).asarray(absurd).any():
-        return None
-    tolerance, start = y.dtype.type(_TOLERANCE[y.dtype.itemsize]), scoring.begin(problem, iterations)
-    with progress_bar(iterations, " iterations", progress) as bar:
-        ascent = scoring.maximize(
-            problem, all_off(model, y), start, np.False_, tolerance, lambda now: bar.update(int(now.iteration) - bar.n)
-        )
-    if not (float(ascent.promise) <= tolerance and ascent.precise):
-        return None
-    losses = descent.losses_so_far(ascent.losses, ascent.iteration)
-    return Maximum(ascent.values, jax.device_put(np.True_), jax.device_put(np.asarray(losses)[-1]), losses)
+@jax.jit
+def _judged(ascent: scoring.Ascent, absurd: Array, tolerance: Array) -> tuple[Maximum, Array]:
+    converged = ascent.promise <= tolerance
+    loss = ascent.losses[ascent.iteration - 1]
+    # The search sets absurd readings aside, but a Gaussian likelihood must count them.
+    acceptable = converged & ascent.precise & ~absurd.any()
+    return Maximum(ascent.values, converged, loss, ascent.losses), acceptable
+
+
+def by_scoring(
+    problem: scoring.Problem, model: Model, iterations: int, progress: bool | None
+) -> tuple[Maximum, Array]:
+    """Return the maximum, and whether it was reached precisely. ``model`` is the first one tried."""
+    y = problem.readings.y
+    tolerance = y.dtype.type(_TOLERANCE[y.dtype.itemsize])
+    with progress_bar(iterations, " iterations", progress and not is_staged(problem)) as bar:
+
+        def report(now: scoring.Ascent) -> None:
+            if not is_traced(now):
+                bar.update(int(now.iteration) - bar.n)
+
+        start = scoring.begin(problem, iterations)
+        ascent = scoring.maximize(problem, all_off(model, y), start, np.False_, tolerance, report)
+    found, acceptable = _judged(ascent, problem.readings.absurd, tolerance)
+    return found._replace(losses=descent.losses_so_far(found.losses, ascent.iteration)), acceptable

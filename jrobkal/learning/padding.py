@@ -40,9 +40,16 @@ def with_padding(prepared: Prepared, ys: Any) -> tuple[Prepared, int] | None:
         return None
 
     def longer(argument: Any) -> Any:
-        return lengthened_model(argument, length) if _is_model(argument) else lengthened(argument, length)
+        return (
+            lengthened_model(argument, length)
+            if _is_model(argument)
+            else lengthened(argument, length)
+        )
 
-    padded = [longer(argument) if axes else argument for (_, argument), axes in zip(leaves, each, strict=True)]
+    padded = [
+        longer(argument) if axes else argument
+        for (_, argument), axes in zip(leaves, each, strict=True)
+    ]
     known, start = jax.tree.unflatten(structure, padded)
     return prepared._replace(known=jax.device_put(known), start=start), steps
 
@@ -50,5 +57,9 @@ def with_padding(prepared: Prepared, ys: Any) -> tuple[Prepared, int] | None:
 def without_padding(params: Any, start: Any) -> Any:
     """The parameters in the shapes of the unpadded starting values."""
     return jax.tree.map(
-        lambda x, like: x if np.shape(x) == np.shape(like) else indexed_on_host(x, slice(len(like))), params, start
+        lambda x, like: (
+            x if np.shape(x) == np.shape(like) else indexed_on_host(x, slice(len(like)))
+        ),
+        params,
+        start,
     )

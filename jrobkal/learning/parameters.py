@@ -26,7 +26,9 @@ def fixed_masks(tree: Any, fixed: Any) -> list[np.ndarray]:
     """For each leaf, which entries are held. ``fixed`` is names, or booleans shaped like the tree."""
     leaves = jax.tree.leaves_with_path(tree)
     wanted = [fixed] if isinstance(fixed, str) else fixed
-    if isinstance(wanted, list | tuple | set | frozenset) and all(isinstance(name, str) for name in wanted):
+    if isinstance(wanted, list | tuple | set | frozenset) and all(
+        isinstance(name, str) for name in wanted
+    ):
         known = set().union(*(_names(path) for path, _ in leaves))
         if strangers := set(wanted) - known:
             raise ValueError(f"fixed names {sorted(strangers)}, but there are only {sorted(known)}")
@@ -36,10 +38,13 @@ def fixed_masks(tree: Any, fixed: Any) -> list[np.ndarray]:
             fixed = dict.fromkeys(tree, False) | fixed
         flags = jax.tree.leaves(jax.tree.broadcast(fixed, tree))
         return [
-            np.broadcast_to(np.asarray(flag, bool), np.shape(x)) for flag, (_, x) in zip(flags, leaves, strict=True)
+            np.broadcast_to(np.asarray(flag, bool), np.shape(x))
+            for flag, (_, x) in zip(flags, leaves, strict=True)
         ]
     except ValueError as error:
-        raise ValueError("fixed must be a list of names, or booleans in the structure of the parameters") from error
+        raise ValueError(
+            "fixed must be a list of names, or booleans in the structure of the parameters"
+        ) from error
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,7 +77,9 @@ class Parameters(Node):
     def keeps_start(self, model: Model) -> Array:
         """Likelihoods with different unknown starts cannot be compared, as when a stationary part stops being so."""
         first = self.model_at(self.start).unknown
-        return jnp.asarray(model.unknown is None or first is None or jnp.array_equal(model.unknown, first))
+        return jnp.asarray(
+            model.unknown is None or first is None or jnp.array_equal(model.unknown, first)
+        )
 
 
 def flatten(params: Any, fixed: Any, dtype: Any) -> tuple[Layout, Array]:
@@ -86,13 +93,19 @@ def flatten(params: Any, fixed: Any, dtype: Any) -> tuple[Layout, Array]:
             slots.append(leaf)
         else:
             arrays.append(
-                (jnp.asarray(as_floats("params", leaf)) if mask.all() else finite("params", leaf)).astype(dtype).ravel()
+                (jnp.asarray(as_floats("params", leaf)) if mask.all() else finite("params", leaf))
+                .astype(dtype)
+                .ravel()
             )
             slots.append(np.shape(leaf))
             held.extend(mask.ravel())
     if all(held):
-        raise ValueError("params has nothing left to estimate; give starting values, and hold fewer of them fixed")
-    return Layout(structure, tuple(slots), tuple(np.flatnonzero(~np.array(held)).tolist())), jnp.concatenate(arrays)
+        raise ValueError(
+            "params has nothing left to estimate; give starting values, and hold fewer of them fixed"
+        )
+    return Layout(
+        structure, tuple(slots), tuple(np.flatnonzero(~np.array(held)).tolist())
+    ), jnp.concatenate(arrays)
 
 
 def are_scales(model_at: Callable[[Array], Model], values: Array, free: tuple[int, ...]) -> Array:
@@ -104,13 +117,17 @@ def are_scales(model_at: Callable[[Array], Model], values: Array, free: tuple[in
     def summary(values: Array) -> Array:
         model = model_at(values)
         system = systems(model, 1)
-        leaves = jax.tree.leaves((model, system.state_noise, system.obs_noise, prior(model)))
+        leaves = jax.tree.leaves((model, system.factors, prior(model)))
         return jnp.concatenate([jnp.ravel(leaf).astype(values.dtype) for leaf in leaves])
 
     signs = 1 - 2 * np.eye(len(values))[list(free)]
-    summaries = jax.vmap(summary)(values[None] * np.vstack([np.ones(len(values)), signs]).astype(values.dtype))
+    summaries = jax.vmap(summary)(
+        values[None] * np.vstack([np.ones(len(values)), signs]).astype(values.dtype)
+    )
     mirrored = summaries[1:]
-    return (values[np.array(free)] > 0) & (jnp.isnan(mirrored).any(1) | (mirrored == summaries[:1]).all(1))
+    return (values[np.array(free)] > 0) & (
+        jnp.isnan(mirrored).any(1) | (mirrored == summaries[:1]).all(1)
+    )
 
 
 def moved(values: Array, free: tuple[int, ...], scales: Array, moves: Array) -> Array:

@@ -39,7 +39,9 @@ class _ReadyModel:
     layout: Layout
 
     def __call__(self, known: Any, values: Array) -> Model:
-        return cast(self.build(self.layout.rebuild(values), cast(known, values.dtype)), values.dtype)
+        return cast(
+            self.build(self.layout.rebuild(values), cast(known, values.dtype)), values.dtype
+        )
 
 
 @partial(jax.jit, static_argnums=0)
@@ -54,10 +56,14 @@ _find_scales = jax.jit(parameters.are_scales, static_argnums=2)
 def _read_series(y: Any, obs_dim: int | None) -> Any:
     """The data as ``(N, T, q)``. Without a model to ask, two axes are steps and coordinates."""
     data = as_floats("y", y)
-    if data.ndim == 1 or (data.ndim == 2 and obs_dim == 1 and data.shape[1] != 1 and not hasattr(y, "iloc")):
+    if data.ndim == 1 or (
+        data.ndim == 2 and obs_dim == 1 and data.shape[1] != 1 and not hasattr(y, "iloc")
+    ):
         data = data[..., None]
     if data.ndim not in (2, 3) or (obs_dim is None and data.shape[-1] > data.shape[-2]):
-        raise ValueError(f"y has shape {data.shape}; give (T,), (T, q) with time first, or (N, T, q) for a batch")
+        raise ValueError(
+            f"y has shape {data.shape}; give (T,), (T, q) with time first, or (N, T, q) for a batch"
+        )
     if not is_traced(present := namespace(data).isfinite(data).sum()) and present < 2:
         raise ValueError("y has fewer than two observed values, so there is nothing to fit")
     return data if data.ndim == 3 else data[None]
@@ -69,8 +75,14 @@ def pose(build: Any, params: Any, y: Any, fixed: Any) -> Posed:
         return _from_function(build, params, y, fixed)
     prepared = ready_made.prepare(build, params, ys := _read_series(y, None))
     start = prepared.start
-    masks = zip(parameters.fixed_masks(start, fixed), parameters.fixed_masks(start, prepared.held), strict=True)
-    fixed = jax.tree.unflatten(jax.tree.structure(start), [bool(held.all()) or own for own, held in masks])
+    masks = zip(
+        parameters.fixed_masks(start, fixed),
+        parameters.fixed_masks(start, prepared.held),
+        strict=True,
+    )
+    fixed = jax.tree.unflatten(
+        jax.tree.structure(start), [bool(held.all()) or own for own, held in masks]
+    )
     if (padded := with_padding(prepared, ys)) is not None:
         # An error is to speak of the user's own shapes, and some time axes cannot be padded.
         with suppress(ValueError):
@@ -87,13 +99,18 @@ def _from_function(build: Any, params: Any, y: Any, fixed: Any) -> Posed:
         raise ValueError("build must be a function that takes params and returns a model")
     ys = read_observations(_read_series(y, model.obs_dim), model, ("N", "T"))
     layout, values = parameters.flatten(params, fixed, dtype := working_dtype(ys))
-    model_at = capture(lambda values: cast(captured(build(layout.rebuild(values)), dtype), dtype), values)
+    model_at = capture(
+        lambda values: cast(captured(build(layout.rebuild(values)), dtype), dtype), values
+    )
 
     def own(values: Array) -> Model:
         return with_parts(cast(final := build(layout.rebuild(values)), dtype), parts_of(final))
 
     return Posed(
-        Parameters(model_at, values, _find_scales(model_at, values, layout.free), layout.free), layout, ys, own
+        Parameters(model_at, values, _find_scales(model_at, values, layout.free), layout.free),
+        layout,
+        ys,
+        own,
     )
 
 
@@ -106,6 +123,10 @@ def _from_parts(prepared: ready_made.Prepared, guessed: bool, y: Any, fixed: Any
     model_at = with_values(ready := _ReadyModel(builder, layout), known)
     names, model = _traced_parts(ready, known, values).value, call(model_at, values)
     ys = read_observations(_read_series(y, model.obs_dim), model, ("N", "T"))
-    scales = ready_made.variances(start)[list(layout.free)] if guessed else _find_scales(model_at, values, layout.free)
+    scales = (
+        ready_made.variances(start)[list(layout.free)]
+        if guessed
+        else _find_scales(model_at, values, layout.free)
+    )
     given = Parameters(model_at, values, scales, layout.free)
     return Posed(given, layout, ys, lambda values: with_parts(call(model_at, values), names))

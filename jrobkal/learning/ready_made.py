@@ -44,7 +44,11 @@ def constructor_of(part: Any) -> Any:
 def arguments_of(part: Any) -> dict[str, Any]:
     """The arguments that a part was given, by name."""
     signature = inspect.signature(constructor_of(part))
-    return dict(signature.bind_partial(*getattr(part, "args", ()), **getattr(part, "keywords", {})).arguments)
+    return dict(
+        signature.bind_partial(
+            *getattr(part, "args", ()), **getattr(part, "keywords", {})
+        ).arguments
+    )
 
 
 def is_by_step(name: str, value: Any, steps: int) -> bool:
@@ -57,8 +61,14 @@ def is_by_step(name: str, value: Any, steps: int) -> bool:
 
 def is_ready_made(build: Any) -> bool:
     """Whether this is a ready-made constructor or a ``partial`` of one; or a list of those and of finished models."""
-    parts = [x for x in build if not isinstance(x, LinearModel)] if isinstance(build, list | tuple) else [build]
-    return bool(parts) and all(any(constructor_of(part) is known for known in _CONSTRUCTORS) for part in parts)
+    parts = (
+        [x for x in build if not isinstance(x, LinearModel)]
+        if isinstance(build, list | tuple)
+        else [build]
+    )
+    return bool(parts) and all(
+        any(constructor_of(part) is known for known in _CONSTRUCTORS) for part in parts
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,9 +84,17 @@ class Builder:
 
     def __call__(self, params: Any, known: Sequence[Any]) -> Model:
         """The model."""
-        parts = zip(self.constructors, self.constants, params if self.combined else [params], known, strict=True)
+        parts = zip(
+            self.constructors,
+            self.constants,
+            params if self.combined else [params],
+            known,
+            strict=True,
+        )
         models = [
-            with_parts(data, dict(constants)["names"]) if make is None else make(**dict(constants), **estimated, **data)
+            with_parts(data, dict(constants)["names"])
+            if make is None
+            else make(**dict(constants), **estimated, **data)
             for make, constants, estimated, data in parts
         ]
         return combine(*models) if self.combined else models[0]
@@ -90,7 +108,9 @@ def _noise_level(ys: Any) -> Any:
         warnings.simplefilter("ignore", RuntimeWarning)
         rows = xp.where(xp.isfinite(xp.asarray(ys)), xp.asarray(ys), np.nan)
         changes = xp.diff(rows, axis=1).reshape(-1, ys.shape[-1])
-        robust = (xp.nanmedian(abs(changes - xp.nanmedian(changes, 0, keepdims=True)), 0) / 0.6745) ** 2 / 2
+        robust = (
+            xp.nanmedian(abs(changes - xp.nanmedian(changes, 0, keepdims=True)), 0) / 0.6745
+        ) ** 2 / 2
         fallback = xp.nanvar(rows, (0, 1))
     return xp.where(robust > 0, robust, xp.where((fallback > 0) & (fallback < np.inf), fallback, 1))
 
@@ -98,7 +118,9 @@ def _noise_level(ys: Any) -> Any:
 def variances(start: Any) -> Any:
     """Which of the numbers in the starting values that ``prepare`` guessed are variances."""
     leaves = jax.tree.leaves_with_path(start)
-    return np.concatenate([np.full(np.size(x), path[-1].key.endswith("_var")) for path, x in leaves])
+    return np.concatenate(
+        [np.full(np.size(x), path[-1].key.endswith("_var")) for path, x in leaves]
+    )
 
 
 def _hashable(value: Any) -> Any:
@@ -113,7 +135,9 @@ def _settings(part: Any, start: dict[str, Any], ys: Any) -> dict[str, Any]:
         raise ValueError("seasonal needs its period, as in functools.partial(rk.seasonal, 12)")
     if constructor is structural.regression:
         if "x" not in given:
-            raise ValueError("regression needs its regressors, as in functools.partial(rk.regression, x)")
+            raise ValueError(
+                "regression needs its regressors, as in functools.partial(rk.regression, x)"
+            )
         names = given.get("names") or column_names(given["x"])
         given |= {"names": names and [str(name) for name in names], "x": as_floats("x", given["x"])}
     if constructor in (structural.constant_velocity, structural.regression):
@@ -122,7 +146,9 @@ def _settings(part: Any, start: dict[str, Any], ys: Any) -> dict[str, Any]:
         given["dt"] = as_steps(given.get("dt", 1.0))
     if "period" in given:
         given["period"] = as_duration(given["period"])
-    if "obs_var" in given and is_by_step("obs_var", given["obs_var"], steps if steps != ys.shape[-1] else -1):
+    if "obs_var" in given and is_by_step(
+        "obs_var", given["obs_var"], steps if steps != ys.shape[-1] else -1
+    ):
         noise = as_floats("obs_var", given["obs_var"])
         given["obs_var"] = noise[:, None] if noise.ndim == 1 else noise
     return given
@@ -136,7 +162,9 @@ def _guesses(constructor: Any, given: dict[str, Any], level: Any) -> dict[str, A
     guesses = {name: level * shares.get(name, 0.1 / dt) for name in wanted if name.endswith("_var")}
     if constructor is structural.regression and "state_var" in guesses:
         squares = (given["x"].reshape(len(given["x"]), -1) ** 2).mean(0).astype(level.dtype)
-        guesses["state_var"] = 0.1 * guesses["state_var"].mean() / (squares + (squares == 0).astype(level.dtype))
+        guesses["state_var"] = (
+            0.1 * guesses["state_var"].mean() / (squares + (squares == 0).astype(level.dtype))
+        )
     return guesses | ({"coefficients": np.array([0.5])} if "coefficients" in wanted else {})
 
 
@@ -166,7 +194,11 @@ def prepare(build: Any, params: Any, ys: Any) -> Prepared:
     held = []
     for position, (part, start) in enumerate(zip(parts, starts, strict=True)):
         if isinstance(part, Model):
-            estimates, constants, known = [*estimates, {}], [*constants, (("names", parts_of(part)),)], [*known, part]
+            estimates, constants, known = (
+                [*estimates, {}],
+                [*constants, (("names", parts_of(part)),)],
+                [*known, part],
+            )
             continue
         given = _settings(part, start, ys)
         known.append({"x": checked_regressors(given["x"])} if "x" in given else {})
@@ -174,16 +206,25 @@ def prepare(build: Any, params: Any, ys: Any) -> Prepared:
             # Only the sum of the parts' observation noises can be told from the data.
             given.setdefault("obs_var", np.zeros(ys.shape[-1]) if ys.shape[-1] > 1 else 0.0)
         guesses = _guesses(constructor_of(part), given, level)
-        guesses |= {name: as_floats(name, value) for name, value in start.items() if name not in given}
+        guesses |= {
+            name: as_floats(name, value) for name, value in start.items() if name not in given
+        }
         given.pop("x", None)
         for name in [name for name in given if name != "names" and _is_data(given[name])]:
             guesses[name] = as_floats(name, given.pop(name))
             held.append(f"{position}.{name}" if combined else name)
         estimates.append(guesses)
-        constants.append(tuple((name, _hashable(np.asarray(value).tolist())) for name, value in given.items()))
-    constructors = tuple(None if isinstance(part, Model) else constructor_of(part) for part in parts)
+        constants.append(
+            tuple((name, _hashable(np.asarray(value).tolist())) for name, value in given.items())
+        )
+    constructors = tuple(
+        None if isinstance(part, Model) else constructor_of(part) for part in parts
+    )
     return Prepared(
-        Builder(constructors, tuple(constants), combined), known, estimates if combined else estimates[0], held
+        Builder(constructors, tuple(constants), combined),
+        known,
+        estimates if combined else estimates[0],
+        held,
     )
 
 

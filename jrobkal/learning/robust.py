@@ -76,15 +76,23 @@ def _flagged_share(problem: Problem, sites: Sites) -> Array:
     observed = jnp.isfinite(problem.readings.y)
     jumps, bad = _by_kind(problem, sites)
     hit = jumps.any(2) | (2 * bad.sum(2) > observed.sum(2))
-    return hit.sum().astype(sites.variance.dtype) / jnp.maximum(observed.any(2).sum(), 1).astype(sites.variance.dtype)
+    return hit.sum().astype(sites.variance.dtype) / jnp.maximum(observed.any(2).sum(), 1).astype(
+        sites.variance.dtype
+    )
 
 
 def _is_crowded(problem: Problem, sites: Sites) -> Array:
     """Whether the outliers are too many to be exceptions."""
     y, dtype = problem.readings.y, sites.variance.dtype
     changes = (jnp.isfinite(y) & ~jax.vmap(temper.repeats)(y)).any(2).sum().astype(dtype)
-    jumps = jax.vmap(prior.starts)(_by_kind(problem, sites)[0].any(2, keepdims=True)).sum().astype(dtype)
-    return (_flagged_share(problem, sites) > _MOST_FLAGGED) | (jumps > jnp.maximum(_MOST_JUMPS * changes, _FEW_JUMPS))
+    jumps = (
+        jax.vmap(prior.starts)(_by_kind(problem, sites)[0].any(2, keepdims=True))
+        .sum()
+        .astype(dtype)
+    )
+    return (_flagged_share(problem, sites) > _MOST_FLAGGED) | (
+        jumps > jnp.maximum(_MOST_JUMPS * changes, _FEW_JUMPS)
+    )
 
 
 @jax.jit
@@ -109,30 +117,47 @@ def _found(turn: _Turn, state: sweeps.State) -> tuple[Answer, Array, Array]:
     return optax.tree.where(anew, after, same), anew, tolerance
 
 
-@driven.piece
+@jax.jit
 def _next(problem: Problem, turn: _Turn, answer: Answer, changed: Array) -> _Turn:
     def total(answer: Answer) -> Array:
         """With Schwarz's price for each variance that is not 0, since one that imitates a jump was fitted to it."""
         ascent = answer.ascent
         count = jnp.isfinite(problem.readings.y).sum().astype(ascent.promise.dtype)
-        return ascent.log_likelihood + answer.log_prior - jnp.where(ascent.vanishing, 0, 0.5 * jnp.log(count)).sum()
+        return (
+            ascent.log_likelihood
+            + answer.log_prior
+            - jnp.where(ascent.vanishing, 0, 0.5 * jnp.log(count)).sum()
+        )
 
     def returning_to(earlier: Answer) -> Answer:
         """An earlier answer, with the iterations counted so far."""
         return earlier._replace(
-            ascent=earlier.ascent._replace(iteration=answer.ascent.iteration, losses=answer.ascent.losses)
+            ascent=earlier.ascent._replace(
+                iteration=answer.ascent.iteration, losses=answer.ascent.losses
+            )
         )
 
     phase = turn.phase
     repeats = changed & ((phase == _SETTLING) | (phase == _CHECKING)) & (turn.turns < _MOST_TURNS)
-    following = jnp.where(repeats, phase, jnp.where((phase == _BOLD) & ~changed, _POLISHING, phase + 1))
+    following = jnp.where(
+        repeats, phase, jnp.where((phase == _BOLD) & ~changed, _POLISHING, phase + 1)
+    )
     gaussian = optax.tree.where(phase == _GAUSSIAN, answer, turn.gaussian)
     settled = optax.tree.where(phase == _SETTLING, answer, turn.settled)
     ends = following == _POLISHING
-    current = optax.tree.where(ends & (total(settled) >= total(answer)), returning_to(settled), answer)
+    current = optax.tree.where(
+        ends & (total(settled) >= total(answer)), returning_to(settled), answer
+    )
     crowded = ends & _is_crowded(problem, current.sites)
     current = optax.tree.where(crowded, returning_to(gaussian), current)
-    return _Turn(current, gaussian, settled, following, jnp.where(repeats, turn.turns + 1, 0), turn.crowded | crowded)
+    return _Turn(
+        current,
+        gaussian,
+        settled,
+        following,
+        jnp.where(repeats, turn.turns + 1, 0),
+        turn.crowded | crowded,
+    )
 
 
 @jax.jit
@@ -140,12 +165,14 @@ def _unfinished(turn: _Turn) -> Array:
     return turn.phase < _DONE
 
 
-@driven.piece
+@jax.jit
 def _outcome(problem: Problem, method: Switching, turn: _Turn) -> Outcome:
     answer, y, free = turn.current, problem.readings.y, np.array(problem.free)
     ascent, dtype = answer.ascent, y.dtype
     converged = (ascent.promise <= TOLERANCE) & jnp.isfinite(ascent.log_likelihood)
-    values = ascent.values.at[free].set(jnp.where(ascent.vanishing & converged, 0, ascent.values[free]))
+    values = ascent.values.at[free].set(
+        jnp.where(ascent.vanishing & converged, 0, ascent.values[free])
+    )
 
     def learned(on: Array, rate: Array, persistence: Array) -> tuple[Array, Array]:
         runs = jax.vmap(prior.starts)(on.any(2, keepdims=True)).sum().astype(dtype)
@@ -157,7 +184,9 @@ def _outcome(problem: Problem, method: Switching, turn: _Turn) -> Outcome:
     jumps, bad = _by_kind(problem, answer.sites)
     io_rate, io_persistence = learned(jumps, method.io_rate, method.io_persistence)
     ao_rate, ao_persistence = learned(bad, method.ao_rate, method.ao_persistence)
-    pairs = jnp.maximum((jnp.isfinite(y[:, 1:]) & jnp.isfinite(y[:, :-1])).sum((0, 1)), 1).astype(dtype)
+    pairs = jnp.maximum((jnp.isfinite(y[:, 1:]) & jnp.isfinite(y[:, :-1])).sum((0, 1)), 1).astype(
+        dtype
+    )
     repeated = (jax.vmap(temper.repeats)(y).sum((0, 1)).astype(dtype) / pairs).max()
     return Outcome(
         values,
@@ -171,20 +200,31 @@ def _outcome(problem: Problem, method: Switching, turn: _Turn) -> Outcome:
 
 @partial(jax.jit, static_argnames="iterations")
 def _descend(
-    problem: Problem, sites: Sites, ascent: Ascent, optimizer: descent.Optimizer | None, iterations: int
+    problem: Problem,
+    sites: Sites,
+    ascent: Ascent,
+    optimizer: descent.Optimizer | None,
+    iterations: int,
 ) -> Ascent:
     """``scoring.maximize`` by L-BFGS or a user's optimizer. It counts as one iteration."""
-    count, zeros = jnp.isfinite(problem.readings.y).sum().astype(ascent.promise.dtype), jnp.zeros_like(ascent.move)
+    count, zeros = (
+        jnp.isfinite(problem.readings.y).sum().astype(ascent.promise.dtype),
+        jnp.zeros_like(ascent.move),
+    )
 
     places = layouts(problem.model(ascent.values), problem.readings)
 
     def loss(moves: Array) -> Array:
         return (
-            -problem.likelihood(parameters.moved(ascent.values, problem.free, problem.scales, moves), places, sites)[0]
+            -problem.likelihood(
+                parameters.moved(ascent.values, problem.free, problem.scales, moves), places, sites
+            )[0]
             / count
         )
 
-    search = descent.optimize(loss, optimizer, descent.begin(optimizer, zeros, iterations), jnp.int32(iterations))
+    search = descent.optimize(
+        loss, optimizer, descent.begin(optimizer, zeros, iterations), jnp.int32(iterations)
+    )
     return ascent._replace(
         values=parameters.moved(ascent.values, problem.free, problem.scales, search.best),
         log_likelihood=-search.loss * count,
@@ -223,13 +263,18 @@ def _estimate(
 
     zero: Any = np.zeros((), problem.start.dtype)
     start = Answer(
-        scoring.begin(problem, iterations), all_off(problem.model(problem.start), problem.readings.y), zero, zero
+        scoring.begin(problem, iterations),
+        all_off(problem.model(problem.start), problem.readings.y),
+        zero,
+        zero,
     )
     first: Any = np.int32(_GAUSSIAN), np.int32(0), np.array(False)
     return _outcome(
         problem,
         method,
-        driven.until_done(_unfinished, take_turn, _Turn(start, start, start, *first), (problem, method)),
+        driven.until_done(
+            _unfinished, take_turn, _Turn(start, start, start, *first), (problem, method)
+        ),
     )
 
 
@@ -237,7 +282,11 @@ _estimate_traced = jax.jit(_estimate, static_argnames="iterations")
 
 
 def estimate(
-    problem: Problem, method: Switching, optimizer: descent.Optimizer | None, iterations: int, progress: bool | None
+    problem: Problem,
+    method: Switching,
+    optimizer: descent.Optimizer | None,
+    iterations: int,
+    progress: bool | None,
 ) -> Outcome:
     """The robust fit. Eagerly Python drives it, so that it shares its compiled sweep with ``smooth``."""
     problem, method = driven.frozen((problem, method))
@@ -245,5 +294,9 @@ def estimate(
         return _estimate_traced(problem, method, optimizer, iterations)
     with progress_bar(iterations, " iterations", progress) as bar:
         return _estimate(
-            problem, method, optimizer, iterations, lambda ascent: bar.update(int(ascent.iteration) - bar.n)
+            problem,
+            method,
+            optimizer,
+            iterations,
+            lambda ascent: bar.update(int(ascent.iteration) - bar.n),
         )

@@ -22,13 +22,12 @@ from jax import Array, lax
 from jrobkal.backend import driven, loops
 from jrobkal.backend.algebra import diagonal, invert, matmul
 from jrobkal.backend.batches import over_series
-from jrobkal.inference.search import passes
+from jrobkal.inference.search.scores import run_forward
 from jrobkal.inference.search.sites import Layout, Readings, Sites, layouts
 from jrobkal.learning.parameters import Parameters
 from jrobkal.models.base import Model, lengthened_model
-from jrobkal.models.system import VAST, is_valid
-from jrobkal.numerics.arithmetic import ratio
-from jrobkal.numerics.dense import keeps_digits
+from jrobkal.models.system import is_valid
+from jrobkal.numerics.arithmetic import gram, ratio
 from jrobkal.numerics.functions import call
 
 _SWEEPS = 40
@@ -46,40 +45,34 @@ class Problem(Parameters):
         return lengthened_model(call(self.model_at, values), self.readings.y.shape[1])
 
     def likelihood(self, values: Array, places: Layout, sites: Sites) -> tuple[Array, ...]:
-        """The log-likelihood, -inf where it is not comparable; ``_is_precise``; each step's ``e``, ``Δ``, ``Δ⁻¹``."""
+        """Return the log-likelihood, whether it is precise, and each step's ``e``, ``Δ`` and ``Δ⁻¹``.
+
+        The log-likelihood is -inf for a model that is invalid or has another diffuse start.
+        """
         model = self.model(values)
 
         def one(readings: Readings, places: Layout, sites: Sites) -> tuple[Array, ...]:
-            filtered = passes.run_forward(model, readings, places, sites)
-            start = passes.estimate_start(model, readings, places, filtered)
+            filtered, start, accurate = run_forward(model, readings, places, sites)
             return (
                 start.log_likelihood,
-                _is_precise(*lax.stop_gradient((readings, filtered, start))),
+                accurate & start.identified,
                 matmul(filtered.innovation, start.estimate),
                 filtered.innovation_cov,
-                filtered.precision,
+                jax.vmap(gram)(filtered.whiten.mT),
             )
 
         each, precise, *steps = over_series(one, self.readings, places, sites)
-        usable = self.keeps_start(model) & is_valid(lax.stop_gradient(model)) & ~jnp.isnan(each.sum())
+        usable = (
+            self.keeps_start(model) & is_valid(lax.stop_gradient(model)) & ~jnp.isnan(each.sum())
+        )
         return jnp.where(usable, each.sum(), -jnp.inf), precise.all(), *steps
-
-
-def _is_precise(readings: Readings, filtered: passes.Filtered, start: passes.Start) -> Array:
-    """Whether the likelihood is the factored filter's: no wide prior has cost digits, and the start is identified."""
-    seen, own = jnp.isfinite(readings.y), jnp.eye(readings.y.shape[1], dtype=bool)[None]
-    largest = jnp.where(seen[..., None] & own, filtered.innovation_cov, 0).max((0, 2))
-    least = 1 / jnp.where(seen[..., None] & own, filtered.precision, 0).max((0, 2))
-    # Rounding leaves a direction that no reading settles with a variance of about 1 / eps, if that is less.
-    unsettled = min(VAST, 1 / float(jnp.finfo(least.dtype).eps)) * jnp.where(seen.any(0), least, 0).max()
-    return keeps_digits(largest, least) & (start.cov.max() < 1e-4 * unsettled)
 
 
 class Ascent(NamedTuple):
     """The best ``values`` so far with their log-likelihood and gradient, and the ``move`` to try next.
 
     ``promise`` is what the log-likelihood may still gain, and ``vanishing`` marks the scales that belong at 0.
-    ``precise`` is ``_is_precise`` there.
+    ``precise`` says that the filter kept its digits there, and identified its start.
     """
 
     values: Array
@@ -97,18 +90,33 @@ def begin(problem: Problem, iterations: int) -> Ascent:
     """The state before the first iteration."""
     dtype, size = problem.start.dtype, len(problem.free)
     zeros, infinite = np.zeros(size, dtype), np.full((), np.inf, dtype)
-    fields: Any = -infinite, zeros, zeros, infinite, zeros > 0, np.False_, np.int32(0), np.full(iterations, infinite)
+    fields: Any = (
+        -infinite,
+        zeros,
+        zeros,
+        infinite,
+        zeros > 0,
+        np.False_,
+        np.int32(0),
+        np.full(iterations, infinite),
+    )
     return Ascent(problem.start, *fields)
 
 
-def _best_within(gradient: Array, information: Array, low: Array, high: Array) -> tuple[Array, Array]:
+def _best_within(
+    gradient: Array, information: Array, low: Array, high: Array
+) -> tuple[Array, Array]:
     """The move within bounds that a quadratic log-likelihood favors, and its gain; by one coordinate at a time."""
     own, size = diagonal(information), len(gradient)
 
     def improve(turn: Array, move: Array) -> Array:
         i = turn % size
         return move.at[i].set(
-            jnp.clip(move[i] + ratio(gradient[i] - (information[i] * move).sum(), own[i]), low[i], high[i])
+            jnp.clip(
+                move[i] + ratio(gradient[i] - (information[i] * move).sum(), own[i]),
+                low[i],
+                high[i],
+            )
         )
 
     def gain(move: Array) -> Array:
@@ -116,12 +124,12 @@ def _best_within(gradient: Array, information: Array, low: Array, high: Array) -
 
     # Newton's move is exact unless it meets a bound, and coordinates alone are slow along a ridge.
     ridge = jnp.where(own > 0, float(jnp.finfo(own.dtype).eps) ** 0.5 * own, 1)
-    newton = jnp.clip(matmul(invert(information + jnp.diag(ridge))[0], gradient), low, high)
+    newton = jnp.clip(matmul(invert(information + jnp.diag(ridge)), gradient), low, high)
     move = loops.fori_loop(0, _SWEEPS * size, improve, jnp.where(gain(newton) > 0, newton, 0))
     return move, gain(move)
 
 
-@driven.piece
+@jax.jit
 def iterate(problem: Problem, places: Layout, sites: Sites, ascent: Ascent) -> Ascent:
     """Try the move. If it gains, plan the next from there; if not, shorten it."""
     free, size = np.array(problem.free), len(problem.free)
@@ -129,11 +137,17 @@ def iterate(problem: Problem, places: Layout, sites: Sites, ascent: Ascent) -> A
     here, eps = values[free], float(jnp.finfo(values.dtype).eps)
 
     def along(direction: Array) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
-        return jax.jvp(lambda x: problem.likelihood(values.at[free].set(x), places, sites), (here,), (direction,))
+        return jax.jvp(
+            lambda x: problem.likelihood(values.at[free].set(x), places, sites),
+            (here,),
+            (direction,),
+        )
 
     # Each derivative is in its own parameter's unit, so that float32 holds their products.
     unit = jnp.where(problem.scales, jnp.maximum(here, eps * problem.start[free]), 1)
-    (value, precise, _, _, precision), derivatives = jax.vmap(along, out_axes=(None, 0))(jnp.diag(unit))
+    (value, precise, _, _, precision), derivatives = jax.vmap(along, out_axes=(None, 0))(
+        jnp.diag(unit)
+    )
     slopes, _, errors, covs, precisions = derivatives
     weighted = (precision[None] * errors[..., None, :]).sum(-1)
     information = matmul(errors.reshape(size, -1), weighted.reshape(size, -1).T)
@@ -143,15 +157,23 @@ def iterate(problem: Problem, places: Layout, sites: Sites, ascent: Ascent) -> A
     step, change = ascent.move / unit, ascent.gradient * unit - slopes
     expected = matmul(information, step)
     measured, assumed = (step * change).sum(), (step * expected).sum()
-    secant = ratio(jnp.outer(change, change), measured) - ratio(jnp.outer(expected, expected), assumed)
+    secant = ratio(jnp.outer(change, change), measured) - ratio(
+        jnp.outer(expected, expected), assumed
+    )
     information += jnp.where((assumed < 1) & (measured > 0.1 * assumed) & (assumed > 0), secant, 0)
 
     # A variance falls tenfold at most, so as not to skip a maximum on its way to 0, and faster once it has done so.
     relative, reach = here / unit, jnp.maximum(jnp.abs(here), 4)
     falling = jnp.where(ascent.vanishing & (ascent.move <= -8 * here), 0.999, 0.9)
     highest = jnp.where(problem.scales, jnp.maximum(1e4, problem.start[free] / unit), reach)
-    lows = jnp.where(problem.scales[None], -relative[None] * jnp.stack([falling, jnp.ones_like(falling)]), -reach[None])
-    (move, bold), (_, promise) = jax.vmap(_best_within, (None, None, 0, None))(slopes, information, lows, highest)
+    lows = jnp.where(
+        problem.scales[None],
+        -relative[None] * jnp.stack([falling, jnp.ones_like(falling)]),
+        -reach[None],
+    )
+    (move, bold), (_, promise) = jax.vmap(_best_within, (None, None, 0, None))(
+        slopes, information, lows, highest
+    )
 
     sound = jnp.isfinite(value) & jnp.isfinite(promise)
     gained = sound & (value >= ascent.log_likelihood - 16 * eps * jnp.abs(value))
@@ -167,11 +189,14 @@ def iterate(problem: Problem, places: Layout, sites: Sites, ascent: Ascent) -> A
     )
     # A quarter of the move can gain at most about half as much.
     shortened = ascent._replace(
-        move=ascent.move / 4, promise=jnp.where(jnp.isinf(ascent.log_likelihood), 0, ascent.promise / 2)
+        move=ascent.move / 4,
+        promise=jnp.where(jnp.isinf(ascent.log_likelihood), 0, ascent.promise / 2),
     )
     following = optax.tree.where(gained, taken, shortened)
     loss = -following.log_likelihood / jnp.isfinite(problem.readings.y).sum().astype(value.dtype)
-    return following._replace(iteration=ascent.iteration + 1, losses=ascent.losses.at[ascent.iteration].set(loss))
+    return following._replace(
+        iteration=ascent.iteration + 1, losses=ascent.losses.at[ascent.iteration].set(loss)
+    )
 
 
 @jax.jit
@@ -183,7 +208,9 @@ def _goes_on(tolerance: Array, ascent: Ascent) -> Array:
 def _restarted(ascent: Ascent, anew: Array) -> Ascent:
     infinite = jnp.full_like(ascent.promise, jnp.inf)
     return optax.tree.where(
-        anew, ascent._replace(log_likelihood=-infinite, move=0 * ascent.move, promise=infinite), ascent
+        anew,
+        ascent._replace(log_likelihood=-infinite, move=0 * ascent.move, promise=infinite),
+        ascent,
     )
 
 
@@ -199,6 +226,10 @@ def maximize(
 
     def once(ascent: Ascent) -> Ascent:
         report(ascent)
-        return iterate(problem, layouts(problem.model(ascent.values), problem.readings), sites, ascent)
+        return iterate(
+            problem, layouts(problem.model(ascent.values), problem.readings), sites, ascent
+        )
 
-    return driven.until_done(partial(_goes_on, tolerance), once, _restarted(ascent, anew), (problem, sites))
+    return driven.until_done(
+        partial(_goes_on, tolerance), once, _restarted(ascent, anew), (problem, sites)
+    )

@@ -19,12 +19,12 @@ from jrobkal.backend.lengths import namespace
 from jrobkal.inference.arguments import check_method, read_observations
 from jrobkal.inference.filtering import run_filter
 from jrobkal.inference.forward import forward, numbers_carried
-from jrobkal.inference.preparation import prepare
 from jrobkal.inference.results import FilterResult, with_provisional
 from jrobkal.inference.schedule import has_schedule
 from jrobkal.learning import descent
 from jrobkal.learning.parameters import fixed_masks
 from jrobkal.methods.kalman import kalman
+from jrobkal.methods.parts import prepare
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.stamp import stamped
 from jrobkal.models.base import Model
@@ -87,7 +87,9 @@ class _Problem(Node):
         """The method at this point of the search."""
         return self.method.tuning_move(ravel_pytree(self.method)[1](moves * self.free), self.model)
 
-    def average(self, method: Method, sample: _Sample, loss: Callable[[FilterResult, Array], Array]) -> Array:
+    def average(
+        self, method: Method, sample: _Sample, loss: Callable[[FilterResult, Array], Array]
+    ) -> Array:
         """The mean loss over a sample's series."""
         constants = prepare(method, self.model)
 
@@ -95,13 +97,20 @@ class _Problem(Node):
             states, y = series
             observed = jnp.ones(y.shape, bool) if sample.complete else jnp.isfinite(y)
             return jnp.mean(
-                loss(with_provisional(forward(method, self.model, constants, y, observed, frugal=True)), states)
+                loss(
+                    with_provisional(
+                        forward(method, self.model, constants, y, observed, checkpointed=True)
+                    ),
+                    states,
+                )
             )
 
         size, steps, width = sample.states.shape
         shared = has_schedule(method, self.model) and sample.complete
         # A gradient keeps several intermediate results for each number that a step hands on.
-        each = max(width, numbers_carried(method, self.model, shared) * (1 if shared else _INTERMEDIATES))
+        each = max(
+            width, numbers_carried(method, self.model, shared) * (1 if shared else _INTERMEDIATES)
+        )
         at_once = _NUMBERS_AT_ONCE * self.room // (steps * each)
         return sum_over_rows(one, (sample.states, sample.observations), at_once) / size
 
@@ -122,7 +131,10 @@ class _Problem(Node):
         observed = jnp.ones(self.ideal.observations.shape[1:], bool)
         run = partial(forward, kalman(), self.model, prepare(kalman(), self.model))
         means = jax.vmap(lambda y: run(y, observed).mean)(self.ideal.observations)
-        return self.average(method, _Sample(means, self.ideal.observations, True), _squared_error) / best
+        return (
+            self.average(method, _Sample(means, self.ideal.observations, True), _squared_error)
+            / best
+        )
 
 
 def _squared_error(result: FilterResult, states: Array) -> Array:
@@ -132,7 +144,9 @@ def _squared_error(result: FilterResult, states: Array) -> Array:
 
 
 @jax.jit
-def _segment(optimizer: descent.Optimizer, problem: _Problem, search: descent.Search, until: Array) -> descent.Search:
+def _segment(
+    optimizer: descent.Optimizer, problem: _Problem, search: descent.Search, until: Array
+) -> descent.Search:
     def objective(moves: Array) -> tuple[Array, tuple[Array, Array]]:
         exact = problem.moved(moves)
         relaxed = exact.tuning_surrogate()
@@ -148,7 +162,9 @@ def _segment(optimizer: descent.Optimizer, problem: _Problem, search: descent.Se
         if problem.max_premium is None:
             return value, (loss, jnp.array(True))
         smooth, premium = both(problem.premium)
-        excess = jnp.maximum((smooth + jax.lax.stop_gradient(premium - smooth)) / problem.max_premium - 1, 0)
+        excess = jnp.maximum(
+            (smooth + jax.lax.stop_gradient(premium - smooth)) / problem.max_premium - 1, 0
+        )
         return value + _PENALTY * jnp.log1p(excess), (loss, premium <= problem.max_premium)
 
     scale = problem.loss(problem.method) if problem.own_loss else jnp.ones((), search.best.dtype)
@@ -164,20 +180,26 @@ def _scout(problem: _Problem) -> tuple[Array, Array]:
     sizes = [leaf.size for leaf in jax.tree.leaves(problem.method)]
     each = np.repeat(np.eye(len(sizes)), sizes, axis=1)
     directions = np.unique(np.vstack([each, each.sum(0)]), axis=0)
-    moves = jnp.asarray(np.vstack([0 * each[0], *(far * directions for far in _SCOUTING)]), problem.free.dtype)
+    moves = jnp.asarray(
+        np.vstack([0 * each[0], *(far * directions for far in _SCOUTING)]), problem.free.dtype
+    )
     losses = jax.lax.map(lambda move: problem.loss(problem.moved(move)), moves)
     return moves[jnp.nanargmin(losses)], losses[0]
 
 
 def _default_optimizer(iterations: int) -> Any:
     # A short memory for the gradient's size lets it speed up again after a steep start.
-    return optax.adam(optax.cosine_decay_schedule(0.2, iterations, 0.005), b1=0.7, b2=0.9, eps=1e-12)
+    return optax.adam(
+        optax.cosine_decay_schedule(0.2, iterations, 0.005), b1=0.7, b2=0.9, eps=1e-12
+    )
 
 
 @partial(jax.jit, static_argnums=(3, 4))
 def _simulate(model: Model, scenario: Scenario, key: Array, steps: int, replicates: int) -> _Sample:
     model = cast(model, model.state_cov.dtype)
-    series = jax.vmap(partial(realize, model, scenario))(draw_replicates(model, key, steps, jnp.arange(replicates)))
+    series = jax.vmap(partial(realize, model, scenario))(
+        draw_replicates(model, key, steps, jnp.arange(replicates))
+    )
     return _Sample(series.states, series.observations, not leaves_gaps(scenario))
 
 
@@ -188,8 +210,13 @@ def _recorded(data: Any, model: Model) -> _Sample:
     batch = y.ndim == 3 or (y.ndim == 2 and model.obs_dim == 1 and y.shape[1] != 1)
     ys = jnp.asarray(read_observations(y if batch else y[None], model, ("N", "T"), "observations"))
     shape = (*ys.shape[:2], model.state_dim)
-    if states.shape not in (wanted := shape[not batch :], wanted[:-1] if model.state_dim == 1 else wanted):
-        raise ValueError(f"states has shape {states.shape}, but the observations and the model call for {wanted}")
+    if states.shape not in (
+        wanted := shape[not batch :],
+        wanted[:-1] if model.state_dim == 1 else wanted,
+    ):
+        raise ValueError(
+            f"states has shape {states.shape}, but the observations and the model call for {wanted}"
+        )
     complete = not is_traced(verdict := namespace(y).isfinite(y).all()) and bool(verdict)
     return _Sample(jnp.asarray(states, ys.dtype).reshape(shape), ys, complete)
 
@@ -198,8 +225,12 @@ def _own_loss(
     objective: Callable[[FilterResult, Array], Array], method: Method, model: Model, sample: _Sample
 ) -> Captured:
     """The user's loss, with what it reads now."""
-    states, y = (jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in (sample.states, sample.observations))
-    return capture(objective, with_provisional(jax.eval_shape(run_filter, method, model, y)), states)
+    states, y = (
+        jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in (sample.states, sample.observations)
+    )
+    return capture(
+        objective, with_provisional(jax.eval_shape(run_filter, method, model, y)), states
+    )
 
 
 def tune(
@@ -248,11 +279,20 @@ def tune(
         True
     """
     if (scenarios is None) == (data is None):
-        raise ValueError("give either scenarios, with key, steps and replicates, or data=(states, observations)")
+        raise ValueError(
+            "give either scenarios, with key, steps and replicates, or data=(states, observations)"
+        )
     if data is None:
-        steps, replicates, key = count("steps", steps, 1), count("replicates", replicates, 1), read_key(key)
+        steps, replicates, key = (
+            count("steps", steps, 1),
+            count("replicates", replicates, 1),
+            read_key(key),
+        )
         check_method(method, model, steps, "the call asks for")
-        named, simulated = read_scenarios(scenarios, model, key, steps), captured(model, model.state_cov.dtype)
+        named, simulated = (
+            read_scenarios(scenarios, model, key, steps),
+            captured(model, model.state_cov.dtype),
+        )
         samples = [_simulate(simulated, each, key, steps, replicates) for each in named.values()]
     else:
         samples = [_recorded(data, model)]
@@ -260,9 +300,13 @@ def tune(
     dtype, ideal = samples[0].states.dtype, None
     model, cap = cast(captured(model, dtype), dtype), None
     if max_premium is not None:
-        cap = scalar("max_premium", checked("max_premium", max_premium, lambda x: x > 0, "positive")).astype(dtype)
+        cap = scalar(
+            "max_premium", checked("max_premium", max_premium, lambda x: x > 0, "positive")
+        ).astype(dtype)
         if key is None or replicates is None:
-            raise ValueError("max_premium is measured on the simulated ideal model, so it needs key and replicates")
+            raise ValueError(
+                "max_premium is measured on the simulated ideal model, so it needs key and replicates"
+            )
         ideal = _simulate(model, (), read_key(key), steps, count("replicates", replicates, 1))
 
     method = cast(jax.tree.map(partial(as_floats, "the method's constants"), method), dtype)
@@ -273,7 +317,15 @@ def tune(
     own_loss = _own_loss(objective, method, model, samples[0]) if callable(objective) else None
     worst = not callable(objective) and choice("objective", objective, ("mean", "worst")) == "worst"
     problem = _Problem(
-        stamped(method), model, free, tuple(samples), ideal, cap, own_loss, worst, room_factor(samples[0].states)
+        stamped(method),
+        model,
+        free,
+        tuple(samples),
+        ideal,
+        cap,
+        own_loss,
+        worst,
+        room_factor(samples[0].states),
     )
 
     iterations = count("iterations", iterations, 1)
@@ -287,11 +339,17 @@ def tune(
     search = descent.begin(rule, start, iterations)
     search = descent.drive(partial(_segment, rule, problem), search, problem, progress)
     if not is_traced(search) and not jnp.isfinite(search.loss):
-        cause = "the objective is not finite" if ideal is None else "no constants were found that meet max_premium"
+        cause = (
+            "the objective is not finite"
+            if ideal is None
+            else "no constants were found that meet max_premium"
+        )
         raise ValueError(f"tune failed: {cause}; start from other constants, or raise iterations")
     if not is_traced(search) and not jnp.isfinite(search.losses).all():
         warnings.warn(
-            "tune stopped early at a loss that is not finite; lower the learning rate", RuntimeWarning, stacklevel=2
+            "tune stopped early at a loss that is not finite; lower the learning rate",
+            RuntimeWarning,
+            stacklevel=2,
         )
     tuned = problem.moved(jnp.where(jnp.isfinite(search.loss), search.best, jnp.nan))
     premium = None if ideal is None else jax.jit(_Problem.premium)(problem, tuned)

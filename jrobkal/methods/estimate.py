@@ -50,22 +50,38 @@ class Estimate(Node):
     ao_probability: Float[Array, ""] = ABSENT
     io_probability: Float[Array, ""] = ABSENT
     belief: Belief = ABSENT
+    # What the backward pass needs of a step of the augmented filter.
+    _record: Any = dataclasses.field(default=None, repr=False)
 
     def updated(self, newer: "Estimate") -> "Estimate":
         """This estimate with the fields that the newer one has."""
         return dataclasses.replace(self, **reported(newer))
 
 
+def with_record(estimate: Estimate, record: Any) -> Estimate:
+    """Attach what the backward pass needs."""
+    return dataclasses.replace(estimate, _record=record)
+
+
+def record_of(estimate: Estimate) -> Any:
+    """Return what ``with_record`` has attached."""
+    return estimate._record
+
+
 def reported(estimate: Estimate, names: Collection[str] | None = None) -> dict[str, Any]:
     """The fields that are not None, or those of them that are named."""
-    return {name: x for name, x in vars(estimate).items() if x is not None and (names is None or name in names)}
+    return {
+        name: x
+        for name, x in vars(estimate).items()
+        if x is not None and (names is None or name in names)
+    }
 
 
 def dense_covariances(step: CovarianceStep) -> Estimate:
     """The fields that the readings' values do not affect."""
     return Estimate(
-        cov=step.filtered.dense(step.vast),
-        predicted_cov=step.predicted.dense(step.vast),
+        cov=step.filtered.dense(step.kappa),
+        predicted_cov=step.predicted.dense(step.kappa),
         innovation_cov=step.innovation_cov(),
         identified=step.filtered.identified(),
     )

@@ -21,14 +21,18 @@ _BLOCK = 2**18
 def _windows(y: Array, width: int) -> Array:
     """``(width, T - width + 1)``; all NaN where a window has too few values."""
     windows = jnp.stack([y[i : len(y) - width + 1 + i] for i in range(width)])
-    return jnp.where((~jnp.isnan(windows)).sum(0, keepdims=True) >= _FEWEST_VALUES, windows, jnp.nan)
+    return jnp.where(
+        (~jnp.isnan(windows)).sum(0, keepdims=True) >= _FEWEST_VALUES, windows, jnp.nan
+    )
 
 
 def _fit_lines(windows: Array) -> tuple[Array, Array]:
     """Siegel's repeated-median line: its level at each window's first point, and its slope."""
     own = np.arange(len(windows))
     others = (own + np.arange(1, len(windows))[:, None]) % len(windows)
-    slope = median(median((windows[None] - windows[others]) / (own - others)[..., None].astype(windows.dtype)))
+    slope = median(
+        median((windows[None] - windows[others]) / (own - others)[..., None].astype(windows.dtype))
+    )
     return median(windows - slope[None] * own[:, None].astype(windows.dtype)), slope
 
 
@@ -59,12 +63,18 @@ def _hybrid(y: Array, width: int, variant: str) -> Array:
         left, right = slice(None, -half - 1), slice(half + 1, None)
         center = median(_windows(y, width)) if variant.endswith("MMH") else y[half:-half]
         votes = [(start + half * slope)[left], center, (start - slope)[right]]
-        middle = median(jnp.stack([*votes, plain[left], plain[right]] if variant.startswith("C") else votes))
+        middle = median(
+            jnp.stack([*votes, plain[left], plain[right]] if variant.startswith("C") else votes)
+        )
     reach = jnp.arange(1, half + 1, dtype=y.dtype)
-    return jnp.concatenate([middle[0] - slope[0] * reach[::-1], middle, middle[-1] + slope[-1] * reach])
+    return jnp.concatenate(
+        [middle[0] - slope[0] * reach[::-1], middle, middle[-1] + slope[-1] * reach]
+    )
 
 
-def median_hybrid(y: Series, width: int = 9, variant: str = "PRMH") -> Float[Array, "T q"] | Float[Array, " T"]:
+def median_hybrid(
+    y: Series, width: int = 9, variant: str = "PRMH"
+) -> Float[Array, "T q"] | Float[Array, " T"]:
     """A running median that keeps trends and level shifts. Its delay is ``width // 2``.
 
     With ``L`` and ``R`` the repeated-median lines of the window's halves extended to its middle,
@@ -87,12 +97,16 @@ def median_hybrid(y: Series, width: int = 9, variant: str = "PRMH") -> Float[Arr
     """
     data, variant = as_floats("y", y), choice("variant", variant, _VARIANTS)
     width = count(
-        f"width (for {variant})", width, _FEWEST_VALUES if variant in ("MED", "RM") else 2 * _FEWEST_VALUES + 1
+        f"width (for {variant})",
+        width,
+        _FEWEST_VALUES if variant in ("MED", "RM") else 2 * _FEWEST_VALUES + 1,
     )
     if width % 2 == 0:
         raise ValueError(f"width must be odd, so that the window has a middle; got {width}")
     if data.ndim not in (1, 2):
-        raise ValueError(f"y has shape {data.shape}; give (T,) or (T, q), and use jax.vmap for a batch")
+        raise ValueError(
+            f"y has shape {data.shape}; give (T,) or (T, q), and use jax.vmap for a batch"
+        )
     if len(data) < width:
         raise ValueError(
             f"y has {len(data)} steps, fewer than width={width}; narrow the window, or put time on the first axis"

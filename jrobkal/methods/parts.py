@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from jrobkal.backend.kernel import one_kernel
 from jrobkal.methods import step
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.step import Constants
@@ -21,7 +22,11 @@ exportable(Constants)
 
 @cache
 def _class_names(kind: Any, declaration: str, wanted: bool) -> list[str]:
-    return [x.name for x in dataclasses.fields(kind) if x.init and bool(x.metadata.get(declaration)) == wanted]
+    return [
+        x.name
+        for x in dataclasses.fields(kind)
+        if x.init and bool(x.metadata.get(declaration)) == wanted
+    ]
 
 
 def _names(method: Any, declaration: str, wanted: bool) -> list[str]:
@@ -31,7 +36,11 @@ def _names(method: Any, declaration: str, wanted: bool) -> list[str]:
 
 def parts(method: Method) -> dict[str, Method]:
     """The methods among the fields that are not static, by name."""
-    return {name: part for name in _names(method, "static", False) if isinstance(part := getattr(method, name), Method)}
+    return {
+        name: part
+        for name in _names(method, "static", False)
+        if isinstance(part := getattr(method, name), Method)
+    }
 
 
 def with_parts(method: Method) -> list[Method]:
@@ -40,18 +49,15 @@ def with_parts(method: Method) -> list[Method]:
 
 
 def _each(hook: Callable[[Method, Any], Any], method: Method, given: Constants | None) -> Constants:
-    inner = {name: _each(hook, part, given and given.parts[name]) for name, part in parts(method).items()}
+    inner = {
+        name: _each(hook, part, given and given.parts[name]) for name, part in parts(method).items()
+    }
     return Constants(hook(method, given and given.own), inner)
 
 
 def prepare_once(method: Method, model: Model) -> Constants:
     """``Method.prepare_once`` throughout."""
-    return for_each(lambda part: part.prepare_once(model), method)
-
-
-def for_each(function: Callable[[Method], Any], method: Method) -> Constants:
-    """The function's result for the method and for each of its parts."""
-    return _each(lambda part, _: function(part), method, None)
+    return _each(lambda part, _: part.prepare_once(model), method, None)
 
 
 def prepare_run(method: Method, model: Model, once: Constants) -> Constants:
@@ -59,9 +65,20 @@ def prepare_run(method: Method, model: Model, once: Constants) -> Constants:
     return _each(lambda part, own: part.prepare_run(model, own), method, once)
 
 
+def prepare(method: Method, model: Model) -> Constants:
+    """Return the method's constants for a run on this model."""
+
+    def both_stages(method: Method, model: Model) -> Constants:
+        return prepare_run(method, model, prepare_once(method, model))
+
+    return one_kernel(both_stages, method, model)
+
+
 def prepare_step(method: Method, run: Constants, covariances: CovarianceStep) -> Constants:
     """``Method.prepare_step`` throughout."""
-    return _each(lambda part, own: step.prepare_step(part.prepare_step, own, covariances), method, run)
+    return _each(
+        lambda part, own: step.prepare_step(part.prepare_step, own, covariances), method, run
+    )
 
 
 def _own_varying(method: Method) -> dict[str, Array]:
@@ -79,7 +96,9 @@ def map_varying(function: Callable[[Array], Any], method: Method) -> Method:
     if not varying_fields(method):
         return method
     changes = {name: map_varying(function, part) for name, part in parts(method).items()}
-    mapped = dataclasses.replace(method, **changes, **{name: function(x) for name, x in _own_varying(method).items()})
+    mapped = dataclasses.replace(
+        method, **changes, **{name: function(x) for name, x in _own_varying(method).items()}
+    )
     if STAMP in vars(method):
         vars(mapped)[STAMP] = vars(method)[STAMP]
     return mapped

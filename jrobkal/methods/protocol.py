@@ -1,6 +1,8 @@
 """The hooks through which verbs call a method. Built-in methods and users' have the same ones."""
 
 import dataclasses
+import math
+from functools import partial
 from typing import ClassVar, Self
 
 import jax
@@ -12,6 +14,7 @@ from jrobkal.methods.estimate import Belief, Estimate
 from jrobkal.methods.step import Correction, Step, Update
 from jrobkal.models.base import Model
 from jrobkal.numerics.bounds import move_within
+from jrobkal.numerics.modules import is_module, unwrapped, wrapped
 from jrobkal.numerics.nodes import Node
 
 
@@ -91,9 +94,17 @@ class Method(Node):
             value, by = getattr(self, declared.name), getattr(moves, declared.name)
             if isinstance(value, Method):
                 return value.tuning_move(by, model)
-            return jax.tree.map(
-                lambda x, by: move_within(jnp.asarray(x), by, declared.metadata.get("bounds")), value, by
-            )
+            bounds = declared.metadata.get("bounds")
+
+            def move_part(part: PyTree, by: PyTree) -> PyTree:
+                if not is_module(part):
+                    return move_within(jnp.asarray(part), by, bounds)
+                # A network's weights must be free to change their signs.
+                free = bounds or (-math.inf, math.inf)
+                move_weight = partial(move_within, bounds=free)
+                return unwrapped(jax.tree.map(move_weight, wrapped(part), wrapped(by)))
+
+            return jax.tree.map(move_part, value, by, is_leaf=is_module)
 
         return dataclasses.replace(
             self, **{each.name: move(each) for each in dataclasses.fields(self) if _is_tuned(each)}

@@ -75,8 +75,12 @@ class Rls(Method):
             return rules.largest_premium(model, self._KIND, self.norm)
         if self.radius is None:
             return None
-        hedged = rules.hedge(model, self.radius, self._KIND, self.norm) if self.radius.ndim else None
-        return hedged, rules.find_anchor(model, self.radius if hedged is None else hedged, self._KIND, self.norm)
+        hedged = (
+            rules.hedge(model, self.radius, self._KIND, self.norm) if self.radius.ndim else None
+        )
+        return hedged, rules.find_anchor(
+            model, self.radius if hedged is None else hedged, self._KIND, self.norm
+        )
 
     def prepare_run(self, model: Model, once: Any) -> rules.Rule | None:
         """The rule that gives a height for any covariance, unless the height was given."""
@@ -91,26 +95,36 @@ class Rls(Method):
         """This step's ``H_b``."""
         rule = update.run_constants if self.b is None else rules.Fixed(self.b)
         step = clipping(covariances_of(update), self._KIND, self.norm)
-        return Huber(rule.height(step, min(step.source.shape) == 1), step.source, step.ruler, step.lift)
+        return Huber(
+            rule.height(step, min(step.source.shape) == 1), step.source, step.ruler, step.lift
+        )
 
     def tuning_move(self, moves: Self, model: Model) -> Self:
         """A premium stays within reach, and a range becomes its least favorable radius."""
         start = "as the start of tuning,"
         if self.premium is not None and moves.premium is not None:
             largest = self._largest_premium(model)
-            share = checked(f"premium, {start}", self.premium, lambda x: x > 0, "positive") / largest
+            share = (
+                checked(f"premium, {start}", self.premium, lambda x: x > 0, "positive") / largest
+            )
             return dataclasses.replace(self, premium=largest * move_share(share, moves.premium))
         if self.radius is None:
-            b = checked(f"b, {start}", self.b, lambda b: (b > 0) & (b < jnp.inf), "positive and finite")
+            b = checked(
+                f"b, {start}", self.b, lambda b: (b > 0) & (b < jnp.inf), "positive and finite"
+            )
             return Method.tuning_move(dataclasses.replace(self, b=b), moves, model)
         if self.radius.ndim:
-            return dataclasses.replace(self, radius=_hedge(model, self.radius, self._KIND, self.norm))
+            return dataclasses.replace(
+                self, radius=_hedge(model, self.radius, self._KIND, self.norm)
+            )
         radius = checked(f"radius, {start}", self.radius, lambda r: (r > 0) & (r < 1), "in (0, 1)")
         return Method.tuning_move(dataclasses.replace(self, radius=radius), moves, model)
 
     def _largest_premium(self, model: Model) -> Array:
         dtype = model.state_cov.dtype
-        return _largest_premium(cast(captured(model, dtype), dtype), self._KIND, cast(self.norm, dtype))
+        return _largest_premium(
+            cast(captured(model, dtype), dtype), self._KIND, cast(self.norm, dtype)
+        )
 
 
 _hedge = jax.jit(rules.hedge, static_argnames="kind")
@@ -121,17 +135,29 @@ def read_arguments(
     b: Any, premium: Any, radius: Any, norm: Any
 ) -> tuple[Array | None, Array | None, Array | None, Norm]:
     """The fields of an ``Rls`` from its factory's arguments."""
-    given = [name for name, value in (("b", b), ("premium", premium), ("radius", radius)) if value is not None]
+    given = [
+        name
+        for name, value in (("b", b), ("premium", premium), ("radius", radius))
+        if value is not None
+    ]
     if len(given) > 1:
         raise ValueError(f"give only one of b, premium and radius; got {' and '.join(given)}")
     if b is not None:
         if (b := read_height(b)).ndim > 1:
-            raise ValueError(f"b has shape {b.shape}; give a number or (T,), and use jax.vmap to try several")
+            raise ValueError(
+                f"b has shape {b.shape}; give a number or (T,), and use jax.vmap to try several"
+            )
     elif premium is not None:
         premium = scalar("premium", nonnegative("premium", premium))
     else:
         values = as_floats("radius", DEFAULT_RADIUS if radius is None else radius)
         if values.shape not in ((), (2,)):
-            raise ValueError(f"radius has shape {values.shape}; give a number or a range (low, high)")
-        radius = jnp.stack(read_range(values[0], values[1], "paper")) if values.ndim else probability("radius", values)
+            raise ValueError(
+                f"radius has shape {values.shape}; give a number or a range (low, high)"
+            )
+        radius = (
+            jnp.stack(read_range(values[0], values[1], "paper"))
+            if values.ndim
+            else probability("radius", values)
+        )
     return b, premium, radius, read_norm(norm)

@@ -18,7 +18,9 @@ class RlsIo(Rls):
         huber = update.step_constants
         noise = dot(huber.source, update.innovation)
         weight = huber.weight(noise)
-        return Correction(update.shift + dot(huber.lift, (1 - weight) * noise), weight, obs_weight=1.0)
+        return Correction(
+            update.shift + dot(huber.lift, (1 - weight) * noise), weight, obs_weight=1.0
+        )
 
 
 def rls_io(

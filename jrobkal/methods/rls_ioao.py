@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jrobkal.backend.sums import total
+from jrobkal.backend.algebra import total
 from jrobkal.calibration.chi_square import quantiles
 from jrobkal.methods.estimate import Belief, Estimate
 from jrobkal.methods.protocol import Method
@@ -66,7 +66,9 @@ class RlsIoao(Method):
     def initial_memory(self, prior: Belief) -> Memory:
         """Both filters at the prior, and no flag."""
         zero, row = jnp.zeros((), prior.mean.dtype), Row(prior.mean, prior.mean, jnp.array(False))
-        return Memory(prior, prior, (zero,) * self.window, (row,) * self.window, (row,) * self.delay)
+        return Memory(
+            prior, prior, (zero,) * self.window, (row,) * self.window, (row,) * self.delay
+        )
 
     def advance_memory(self, memory: Memory, step: Step) -> tuple[Memory, Estimate]:
         """Step both filters, flag rLS.AO's innovation, and switch if enough flags are up."""
@@ -89,12 +91,18 @@ class RlsIoao(Method):
         mean = issued[0].mean + 0 * (switch + threshold + by_io.weight)
         ao = Belief(mean, optax.tree.where(switch > 0.5, io.factor, ao.factor))
         issued = (issued[0]._replace(mean=mean), *issued[1:])
-        following = Memory(ao, io, tuple(flag * (1 - switch) for flag in flags), issued, fallback[:-1])
+        following = Memory(
+            ao, io, tuple(flag * (1 - switch) for flag in flags), issued, fallback[:-1]
+        )
         return following, by_ao.updated(Estimate(mean=mean, switched=issued[0].switched, belief=ao))
 
     def recall_estimate(self, memory: Memory, age: Array | int) -> Estimate:
         """The row as it now stands."""
-        row = memory.issued[age] if isinstance(age, int) else jax.tree.map(lambda *x: jnp.stack(x)[age], *memory.issued)
+        row = (
+            memory.issued[age]
+            if isinstance(age, int)
+            else jax.tree.map(lambda *x: jnp.stack(x)[age], *memory.issued)
+        )
         return Estimate(**row._asdict())
 
     def tuning_surrogate(self) -> Self:
@@ -108,13 +116,22 @@ class RlsIoao(Method):
 
     def _choose(self, switch: Array, io: Any, ao: Any) -> Any:
         def choose(a: Array, b: Array) -> Array:
-            return b + switch * (a - b) if self.soft and a.dtype != bool else jnp.where(switch > 0.5, a, b)
+            return (
+                b + switch * (a - b)
+                if self.soft and a.dtype != bool
+                else jnp.where(switch > 0.5, a, b)
+            )
 
         return jax.tree.map(choose, io, ao)
 
 
 def rls_ioao(
-    ao: RlsAo | None = None, io: RlsIo | None = None, *, window: int = 5, share: Number = 0.8, quantile: Number = 0.99
+    ao: RlsAo | None = None,
+    io: RlsIo | None = None,
+    *,
+    window: int = 5,
+    share: Number = 0.8,
+    quantile: Number = 0.99,
 ) -> RlsIoao:
     """The paper's hybrid, for bad readings and jumps that do not coincide.
 
@@ -142,5 +159,7 @@ def rls_ioao(
     if not isinstance(ao, RlsAo) or not isinstance(io, RlsIo):
         raise ValueError("ao must come from rls_ao(...) and io from rls_io(...), in that order")
     share = scalar("share", checked("share", share, lambda x: (x > 0) & (x <= 1), "in (0, 1]"))
-    quantile = scalar("quantile", checked("quantile", quantile, lambda x: (x > 0) & (x < 1), "in (0, 1)"))
+    quantile = scalar(
+        "quantile", checked("quantile", quantile, lambda x: (x > 0) & (x < 1), "in (0, 1)")
+    )
     return RlsIoao(ao, io, share, quantile, count("window", window, 1))

@@ -31,7 +31,11 @@ def _names(code: CodeType) -> tuple[frozenset[str], frozenset[str], frozenset[st
     own = (
         {each.argval for each in steps if each.opname in ("LOAD_GLOBAL", "LOAD_DEREF")},
         {*code.co_names, *(each for each in code.co_consts if isinstance(each, str))},
-        {each.argval for each in steps if each.opname in ("STORE_GLOBAL", "STORE_DEREF", "STORE_ATTR")},
+        {
+            each.argval
+            for each in steps
+            if each.opname in ("STORE_GLOBAL", "STORE_DEREF", "STORE_ATTR")
+        },
     )
     inner = [_names(each) for each in code.co_consts if isinstance(each, CodeType)]
     loads, members, stores = (frozenset().union(*kind) for kind in zip(own, *inner, strict=True))
@@ -41,7 +45,15 @@ def _names(code: CodeType) -> tuple[frozenset[str], frozenset[str], frozenset[st
 
 
 def _is_library(module: str | None) -> bool:
-    return (module or "").partition(".")[0] in ("builtins", "chex", "jax", "jrobkal", "numpy", "optax", "scipy")
+    return (module or "").partition(".")[0] in (
+        "builtins",
+        "chex",
+        "jax",
+        "jrobkal",
+        "numpy",
+        "optax",
+        "scipy",
+    )
 
 
 def _values(thing: Any, members: frozenset[str], seen: set[int]) -> Iterator[Hashable]:
@@ -51,7 +63,11 @@ def _values(thing: Any, members: frozenset[str], seen: set[int]) -> Iterator[Has
     elif isinstance(thing, numbers.Number | str):
         yield repr(thing)
     elif isinstance(thing, np.ndarray | jax.Array):
-        yield (thing.shape, np.asarray(thing).tobytes()) if isinstance(thing.dtype, np.dtype) else id(thing)
+        yield (
+            (thing.shape, np.asarray(thing).tobytes())
+            if isinstance(thing.dtype, np.dtype)
+            else id(thing)
+        )
     elif id(thing) not in seen:
         seen.add(id(thing))
         inner, members = _reachable(thing, members)
@@ -67,7 +83,8 @@ def _reachable(thing: Any, members: frozenset[str]) -> tuple[list[Any], frozense
         cells = dict(zip(thing.__code__.co_freevars, thing.__closure__ or (), strict=True))
         names = sorted(loads - stores)
         return [
-            _content(cells[name]) if name in cells else thing.__globals__.get(name) for name in names
+            _content(cells[name]) if name in cells else thing.__globals__.get(name)
+            for name in names
         ], members - stores
     if isinstance(thing, partial | property):
         return [thing.fget if isinstance(thing, property) else (thing.func, *thing.args)], members
@@ -92,10 +109,24 @@ def stamped(method: Method) -> Method:
     for part in with_parts(method):
         if not _is_library(type(part).__module__):
             classes = [cls for cls in type(part).__mro__ if not _is_library(cls.__module__)]
-            table = {name: x for cls in classes[::-1] for name, x in vars(cls).items() if not name.startswith("__")}
-            counters = [name for x in table.values() if isinstance(x, FunctionType) for name in _names(x.__code__)[2]]
+            table = {
+                name: x
+                for cls in classes[::-1]
+                for name, x in vars(cls).items()
+                if not name.startswith("__")
+            }
+            counters = [
+                name
+                for x in table.values()
+                if isinstance(x, FunctionType)
+                for name in _names(x.__code__)[2]
+            ]
             sources += [x for name, x in table.items() if name not in counters]
-            sources += [getattr(part, each.name) for each in dataclasses.fields(part) if each.metadata.get("static")]
+            sources += [
+                getattr(part, each.name)
+                for each in dataclasses.fields(part)
+                if each.metadata.get("static")
+            ]
     if not sources or not (stamp := tuple(_values(tuple(sources), frozenset(), set()))):
         return method
     method = copy.copy(method)

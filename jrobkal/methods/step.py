@@ -19,16 +19,14 @@ import optax
 from jax import Array
 from jaxtyping import Bool, Float, Int, PyTree
 
-from jrobkal.backend.algebra import dot
-from jrobkal.backend.sums import total
+from jrobkal.backend.algebra import dot, total
 from jrobkal.methods.estimate import Belief, Estimate, dense_covariances
 from jrobkal.models.base import Model
 from jrobkal.models.system import System
 from jrobkal.numerics import kalman
 from jrobkal.numerics.covariance import Covariance
-from jrobkal.numerics.dense import as_factors
-from jrobkal.numerics.factors import factorize
-from jrobkal.numerics.kalman import CovarianceStep, magnitude
+from jrobkal.numerics.gain import magnitude
+from jrobkal.numerics.kalman import CovarianceStep
 from jrobkal.numerics.nodes import Node, field
 from jrobkal.numerics.types import Number
 
@@ -71,7 +69,7 @@ class Update(Node):
     @property
     def predicted_cov(self) -> Float[Array, "p p"]:
         """``P``."""
-        return self._covariances.predicted.dense(self._covariances.vast)
+        return self._covariances.predicted.dense(self._covariances.kappa)
 
     @property
     def observation(self) -> Float[Array, "q p"]:
@@ -81,7 +79,7 @@ class Update(Node):
     @property
     def obs_cov(self) -> Float[Array, "q q"]:
         """``V``."""
-        return self._covariances.obs_noise.dense()
+        return self._covariances.obs_cov
 
     @property
     def innovation_cov(self) -> Float[Array, "q q"]:
@@ -111,10 +109,10 @@ class Update(Node):
     def partial(self, weight: Number) -> Correction:
         """The share ``weight``, from 0 to 1, of Kalman's correction and of its gain in certainty."""
         share = self._read("partial takes one number", weight, ())
-        step = as_factors(self._covariances)
+        step = self._covariances
         before, after = step.predicted, step.filtered
         blend = after.finite.scaled(share).plus(before.finite.scaled(1 - share))
-        return Correction(share * self.shift, share, None, Covariance(blend, after.unknown))
+        return Correction(share * self.shift, share, None, Covariance(blend, after.diffuse))
 
     def downweighted(self, weight: Number | Float[Array, " q"]) -> Correction:
         """Kalman's update with the observation's variance divided by ``weight``; 0 means missing.
@@ -123,15 +121,22 @@ class Update(Node):
         That keeps ``V`` a covariance, and lets a coordinate fade out smoothly even where its noise
         is correlated with the others'.
         """
-        step = as_factors(self._covariances)
-        weights = self._read("downweighted takes a number, or one for each coordinate", weight, (), step.observed.shape)
+        step = self._covariances
+        weights = self._read(
+            "downweighted takes a number, or one for each coordinate",
+            weight,
+            (),
+            step.observed.shape,
+        )
         # A weight this small changes nothing, and dividing by it could overflow.
         used = step.observed & ~(weights < jnp.finfo(weights.dtype).eps ** 3)
         if weights.ndim == 0:
             noise, overall = step.obs_noise.scaled(1 / jnp.where(used.any(), weights, 1)), weights
         else:
             kept, pairs = jnp.where(used, weights, 1), used[:, None] & used[None]
-            noise = factorize(jnp.where(pairs, self.obs_cov * (2 / (kept[:, None] + kept[None])), 0))
+            noise = step.obs_noise.like(
+                jnp.where(pairs, self.obs_cov * (2 / (kept[:, None] + kept[None])), 0)
+            )
             present = total(step.observed.astype(weights.dtype))
             overall = 1 - total(jnp.where(step.observed, 1 - weights, 0)) / jnp.maximum(present, 1)
         gain, filtered = kalman.update(step.predicted, step.observation, noise, used)
@@ -147,21 +152,31 @@ class Update(Node):
             raise ValueError(f"correct must return a Correction; got {type(correction).__name__}")
         step, size = self._covariances, self.observed.shape
         shift = self._read(
-            "correct must return a Correction with a shift for each state", correction.shift, self.predicted_mean.shape
+            "correct must return a Correction with a shift for each state",
+            correction.shift,
+            self.predicted_mean.shape,
         )
         weight, obs_weight = jnp.asarray(correction.weight, shift.dtype), correction.obs_weight
         if obs_weight is not None:
-            obs_weight = self._read("obs_weight is a number, or one for each coordinate", obs_weight, (), size)
+            obs_weight = self._read(
+                "obs_weight is a number, or one for each coordinate", obs_weight, (), size
+            )
         filtered = step.filtered
         if correction._filtered is not None:
             if self._shared:
-                raise ValueError("this method changes the covariance, so it must set changes_cov = True")
-            unknown = filtered.unknown if trust_start else correction._filtered.unknown
-            filtered = Covariance(correction._filtered.finite, unknown).resized(len(filtered.finite.weights))
-        if trust_start and step.predicted.unknown is not None:
+                raise ValueError(
+                    "this method changes the covariance, so it must set changes_cov = True"
+                )
+            diffuse = filtered.diffuse if trust_start else correction._filtered.diffuse
+            filtered = Covariance(correction._filtered.finite, diffuse).compressed(
+                len(self.observed)
+            )
+        if trust_start and step.predicted.diffuse is not None:
             trusted = optax.tree.ones_like((weight, obs_weight))
             shift, (weight, obs_weight), filtered = optax.tree.where(
-                step.gain.identifying, (self.shift, trusted, step.filtered), (shift, (weight, obs_weight), filtered)
+                step.gain.identifying,
+                (self.shift, trusted, step.filtered),
+                (shift, (weight, obs_weight), filtered),
             )
         belief = Belief(self.predicted_mean + shift, None if self._shared else filtered)
         estimate = Estimate(
@@ -170,7 +185,9 @@ class Update(Node):
             innovation=jnp.where(self.observed, self.innovation, jnp.nan),
             weight=weight,
             obs_weight=None if obs_weight is None else jnp.broadcast_to(obs_weight, size),
-            log_likelihood=step.gain.log_density(self.innovation, magnitude(step.observation, self.predicted_mean)),
+            log_likelihood=step.gain.log_density(
+                self.innovation, magnitude(step.observation, self.predicted_mean)
+            ),
             belief=belief,
         )
         return belief, estimate if self._shared else estimate.updated(
@@ -249,12 +266,18 @@ class Step:
         """The same step for the method in the field ``name``, with that method's own constants."""
         system, constants, shared = self._source
         if name not in constants.parts:
-            raise ValueError(f"{type(self._method).__name__} has no method in a field named {name!r}")
-        source = Source(system, constants.parts[name], shared and (shared[0], shared[1].parts[name]))
+            raise ValueError(
+                f"{type(self._method).__name__} has no method in a field named {name!r}"
+            )
+        source = Source(
+            system, constants.parts[name], shared and (shared[0], shared[1].parts[name])
+        )
         return Step(self.y, self.observed, getattr(self._method, name), source)
 
 
-def prepare_step(hook: Callable[[Update], Any], run_constants: Any, covariances: CovarianceStep) -> Any:
+def prepare_step(
+    hook: Callable[[Update], Any], run_constants: Any, covariances: CovarianceStep
+) -> Any:
     """Call a method's ``prepare_step`` on an update that shows nothing of the readings' values."""
     hidden: Any = None
     return hook(Update(hidden, hidden, run_constants, None, covariances))

@@ -5,12 +5,11 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jrobkal.backend.algebra import diagonal, dot
+from jrobkal.backend.algebra import diagonal, dot, total
 from jrobkal.backend.loops import fori_loop
-from jrobkal.backend.sums import total
 from jrobkal.methods.estimate import Belief, Estimate
 from jrobkal.methods.protocol import Method
-from jrobkal.methods.step import Correction, Step, Update
+from jrobkal.methods.step import Correction, Step, Update, covariances_of
 from jrobkal.numerics.arithmetic import ratio, root
 from jrobkal.numerics.inputs import checked, scalar
 from jrobkal.numerics.types import Number
@@ -19,6 +18,15 @@ _ROUNDS = 4
 # A disturbance often hits all sensors, so a typical other residual counts as this much of one's own.
 # Chosen on simulated noise that is heavy-tailed jointly, and for each coordinate by itself.
 _SHARED = 0.3
+
+
+def _innovation_variances(update: Update) -> Array:
+    """Return the diagonal of ``Δ``, with 0 where it is infinite: such a reading is no surprise."""
+    predicted = covariances_of(update).predicted.mapped(update.observation)
+    variances = predicted.finite.variances() + diagonal(update.obs_cov)
+    if predicted.diffuse is None:
+        return variances
+    return jnp.where(jnp.any(predicted.diffuse.span != 0, axis=1), 0, variances)
 
 
 class Student(Method):
@@ -35,8 +43,12 @@ class Student(Method):
         present, slope = observed.astype(excess.dtype), 1 / (self.df + 1)
         own, others = present / (1 + slope * excess), total(present) - present
         # The others' mean weight is not swayed by one outlier among them, as their mean square would be.
-        typical = jnp.where(others > 0, 1 / jnp.maximum(ratio(total(own) - own, others), 1 / limit) - 1, 0)
-        return 1 / jnp.maximum(1 + slope * excess + _SHARED * jnp.minimum(typical, jnp.maximum(excess, 9)), 1)
+        typical = jnp.where(
+            others > 0, 1 / jnp.maximum(ratio(total(own) - own, others), 1 / limit) - 1, 0
+        )
+        return 1 / jnp.maximum(
+            1 + slope * excess + _SHARED * jnp.minimum(typical, jnp.maximum(excess, 9)), 1
+        )
 
     def correct(self, update: Update) -> Correction:
         """Weigh each coordinate by its residual from the last round's estimate, and update again."""
@@ -49,7 +61,7 @@ class Student(Method):
             residuals = update.innovation - dot(update.observation, trial.shift)
             return self._weights(residuals, noise, update.observed)
 
-        lenient = self._weights(update.innovation, diagonal(update.innovation_cov), update.observed)
+        lenient = self._weights(update.innovation, _innovation_variances(update), update.observed)
         return update.downweighted(fori_loop(1, _ROUNDS, again, lenient))
 
     def advance_memory(self, memory: Belief, step: Step) -> tuple[Belief, Estimate]:

@@ -6,8 +6,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jrobkal.backend.algebra import diagonal
-from jrobkal.backend.sums import total
+from jrobkal.backend.algebra import diagonal, total
 from jrobkal.calibration.clipping import Norm, read_norm
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.step import Correction, Update
@@ -32,7 +31,11 @@ class Wolf(Method):
 
     def correct(self, update: Update) -> Correction:
         """Kalman's update with ``V (1 + |e|² / c²)`` for ``V``."""
-        size = update.distance if self.norm.name == "mahalanobis" else self.norm.length(update.innovation)
+        size = (
+            update.distance
+            if self.norm.name == "mahalanobis"
+            else self.norm.length(update.innovation)
+        )
         # Beyond this the weight is 0 to working precision, and its square would overflow.
         relative = jnp.minimum(size / self.c, float(jnp.finfo(size.dtype).eps) ** -2)
         excess = jnp.where(self.c > 0, relative * relative, jnp.nan)
@@ -40,7 +43,9 @@ class Wolf(Method):
         shares = 1 / (1 + excess * ratio(diagonal(update.obs_cov), diagonal(update.innovation_cov)))
         present = update.observed.astype(shares.dtype)
         weight = 1 - total(present * (1 - shares)) / jnp.maximum(total(present), 1)
-        return dataclasses.replace(update.downweighted(1 / (1 + excess)), weight=weight, obs_weight=shares)
+        return dataclasses.replace(
+            update.downweighted(1 / (1 + excess)), weight=weight, obs_weight=shares
+        )
 
 
 def wolf(c: Number = 3.0, *, norm: NormLike = "mahalanobis") -> Wolf:

@@ -34,7 +34,9 @@ class Model(Node):
     predict_first: bool | tuple[bool, ...] = field(static=True)
     # ``(T, q)``, positive where a reading's variance was NaN and ``obs_cov`` holds a stand-in.
     _unstated: Array | None = dataclasses.field(default=None, kw_only=True, repr=False)
-    _names: tuple[names.Part, ...] | None = dataclasses.field(default=None, kw_only=True, repr=False, metadata=LABEL)
+    _names: tuple[names.Part, ...] | None = dataclasses.field(
+        default=None, kw_only=True, repr=False, metadata=LABEL
+    )
 
     # The number of axes that each field has when it does not vary in time.
     _AXES: ClassVar[dict[str, int]] = {"state_cov": 2, "obs_cov": 2, "_unstated": 1}
@@ -81,7 +83,11 @@ def timed_fields(model: Model, inputs: bool = False) -> list[Array]:
 def parts_of(model: Model) -> tuple[names.Part, ...]:
     """The model's parts, with the names of their states."""
     given = model._names or ()
-    return given if sum(len(part.states) for part in given) == model.state_dim else names.unnamed(model.state_dim)
+    return (
+        given
+        if sum(len(part.states) for part in given) == model.state_dim
+        else names.unnamed(model.state_dim)
+    )
 
 
 def with_parts(model: Kind, parts: tuple[names.Part, ...] | None) -> Kind:
@@ -96,7 +102,12 @@ def unstated(model: Model) -> Array | None:
 
 def noise_variances(model: Model) -> Any:
     """Each reading's noise variance, with a row for each step or a single one; on the host only if the model is."""
-    return namespace(model.obs_cov).asarray(model.obs_cov).diagonal(0, -2, -1).reshape(-1, model.obs_dim)
+    return (
+        namespace(model.obs_cov)
+        .asarray(model.obs_cov)
+        .diagonal(0, -2, -1)
+        .reshape(-1, model.obs_dim)
+    )
 
 
 def shortened(model: Any, steps: int | None) -> Any:
@@ -121,10 +132,30 @@ def reordered(model: Kind, steps: Any) -> Kind:
     return dataclasses.replace(model, **taken)
 
 
+def check_shapes(model: Model) -> None:
+    """Raise unless the last axes of each array fit the numbers of states and of readings."""
+    p, q = model.state_dim, model.obs_dim
+    expected = {
+        "state_cov": (p, p),
+        "obs_cov": (q, q),
+        "initial_mean": (p,),
+        "initial_cov": (p, p),
+        "transition": (p, p),
+        "observation": (q, p),
+        "state_offset": (p,),
+        "obs_offset": (q,),
+    }
+    for name, shape in expected.items():
+        if hasattr(model, name) and getattr(model, name).shape[-len(shape) :] != shape:
+            raise ValueError(f"the model's {name} does not fit {p} states and {q} readings")
+
+
 def check_model(model: Any, steps: int | None = None, source: str = "y has") -> None:
     """Raise unless this is one model whose time axes agree with each other and with ``steps``."""
     if not isinstance(model, Model):
-        raise TypeError(f"model must come from linear_model, local_level or the like; got {type(model).__name__}")
+        raise TypeError(
+            f"model must come from linear_model, local_level or the like; got {type(model).__name__}"
+        )
     if model.initial_mean.ndim != 1:
         raise ValueError("model is a stack of models; map over it with jax.vmap")
     for name, values in varying(model).items():

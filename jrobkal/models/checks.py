@@ -38,7 +38,9 @@ def covariance(name: str, value: Any, size: int, *, varying: bool = True) -> Arr
         # Definiteness is checked where the matrix is factored.
         return jnp.where(symmetric, 0.5 * (array + mirror), jnp.nan)
     if not symmetric:
-        raise ValueError(f"{name} is not symmetric; pass a covariance, not a Cholesky factor or a square root")
+        raise ValueError(
+            f"{name} is not symmetric; pass a covariance, not a Cholesky factor or a square root"
+        )
     array = 0.5 * (array + mirror)
     _check_semidefinite(name, array, scale)
     return jax.device_put(array)
@@ -60,7 +62,9 @@ def by_step(name: str, value: Any, size: int) -> Any:
         return array
     columns = array.reshape(len(array), -1)
     if columns.shape[1] not in (1, size):
-        raise ValueError(f"{name} has shape {array.shape}; give (T, {size}) or (T, 1) for variances by reading")
+        raise ValueError(
+            f"{name} has shape {array.shape}; give (T, {size}) or (T, 1) for variances by reading"
+        )
     xp: Any = jnp if is_traced(array) else np
     return xp.where(np.eye(size, dtype=bool)[None], columns[:, :, None], 0)
 
@@ -93,7 +97,9 @@ def _check_semidefinite(name: str, matrix: np.ndarray, scale: np.ndarray) -> Non
     eps, size = np.finfo(matrix.dtype).eps, matrix.shape[-1]
     variances = np.diagonal(matrix, axis1=-2, axis2=-1)
     correlation = matrix.astype(float) / np.where(scale > 0, scale, 1)
-    correlation[..., np.arange(size), np.arange(size)] = np.abs(np.diagonal(correlation, axis1=-2, axis2=-1))
+    correlation[..., np.arange(size), np.arange(size)] = np.abs(
+        np.diagonal(correlation, axis1=-2, axis2=-1)
+    )
     negative = (variances < -eps * np.abs(variances).max(-1, keepdims=True)).any(-1)
     broken = negative | (np.linalg.eigvalsh(correlation)[..., 0] < -max(4 * size * eps, 1e-6))
     if broken.any():
@@ -123,9 +129,15 @@ def noise_and_prior(
 ) -> dict[str, Any]:
     """The fields that every model has. An infinite prior variance marks a state as unknown."""
     if initial_cov is None and initial_mean is not None:
-        raise ValueError("initial_mean needs an initial_cov; give both, or neither for an unknown start")
+        raise ValueError(
+            "initial_mean needs an initial_cov; give both, or neither for an unknown start"
+        )
     cov, unknown = as_floats("initial_cov", np.inf if initial_cov is None else initial_cov), None
-    if not is_traced(cov) and np.isposinf(np.asarray(cov)).any() and cov.shape in ((), (p,), (p, p)):
+    if (
+        not is_traced(cov)
+        and np.isposinf(np.asarray(cov)).any()
+        and cov.shape in ((), (p,), (p, p))
+    ):
         cov = np.asarray(cov)
         cov = cov if cov.ndim == 2 else np.diag(np.broadcast_to(cov, (p,)))
         unknown = np.isposinf(np.diag(cov))
@@ -135,7 +147,9 @@ def noise_and_prior(
         "state_cov": covariance("state_cov", state_cov, p),
         "obs_cov": noise,
         "_unstated": unstated,
-        "initial_mean": vector("initial_mean", np.zeros(p) if initial_mean is None else initial_mean, p, varying=False),
+        "initial_mean": vector(
+            "initial_mean", np.zeros(p) if initial_mean is None else initial_mean, p, varying=False
+        ),
         "initial_cov": covariance("initial_cov", cov, p, varying=False),
         "unknown": None if unknown is None else jax.device_put(unknown.astype(float)),
     }
@@ -143,7 +157,11 @@ def noise_and_prior(
 
 def in_common_dtype(fields: dict[str, Any], *arguments: Any) -> dict[str, Any]:
     """The fields in the widest dtype of the arguments. Python's numbers count for none."""
-    typed = [x.dtype for x in jax.tree.leaves(arguments) if hasattr(x, "dtype") and not getattr(x, "weak_type", False)]
+    typed = [
+        x.dtype
+        for x in jax.tree.leaves(arguments)
+        if hasattr(x, "dtype") and not getattr(x, "weak_type", False)
+    ]
     floats = [
         jax.dtypes.canonicalize_dtype(dtype)
         for dtype in typed

@@ -20,7 +20,9 @@ def on_one_time_axis(arrays: list[Any], axes: int) -> list[Array]:
     """In one dtype, and each array without a time axis repeated if another has one."""
     times = {x.shape[:-axes] for x in arrays} - {()}
     if len(times) > 1:
-        raise ValueError(f"the arguments that vary in time have {sorted(x[0] for x in times)} steps; make them agree")
+        raise ValueError(
+            f"the arguments that vary in time have {sorted(x[0] for x in times)} steps; make them agree"
+        )
     time = times.pop() if times else ()
     dtype = jax.dtypes.canonicalize_dtype(np.result_type(np.float32, *(x.dtype for x in arrays)))
     return [jnp.broadcast_to(jnp.asarray(x, dtype), time + x.shape[-axes:]) for x in arrays]
@@ -38,7 +40,11 @@ def _side_by_side(arrays: list[Array], axes: int) -> Array:
 def block_diagonal(blocks: list[Array]) -> Array:
     """The block-diagonal matrix, at each step."""
     blocks = on_one_time_axis(blocks, 2)
-    return (jax.vmap(jax.scipy.linalg.block_diag) if blocks[0].ndim == 3 else jax.scipy.linalg.block_diag)(*blocks)
+    return (
+        jax.vmap(jax.scipy.linalg.block_diag)
+        if blocks[0].ndim == 3
+        else jax.scipy.linalg.block_diag
+    )(*blocks)
 
 
 def _starting_at_first_reading(model: LinearModel) -> LinearModel:
@@ -77,7 +83,10 @@ def combine(*models: LinearModel) -> LinearModel:
     def each(name: str) -> list[Array]:
         return [x for part in parts if (x := getattr(part, name)) is not None]
 
-    unknown = [jnp.zeros_like(part.initial_mean) if part.unknown is None else part.unknown for part in parts]
+    unknown = [
+        jnp.zeros_like(part.initial_mean) if part.unknown is None else part.unknown
+        for part in parts
+    ]
     combined = LinearModel(
         transition=block_diagonal(each("transition")),
         observation=_side_by_side(each("observation"), 2),

@@ -1,8 +1,10 @@
 """The linear Gaussian model."""
 
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -10,7 +12,9 @@ from jrobkal.backend.algebra import dot
 from jrobkal.models.base import Model, check_model, varying, with_parts
 from jrobkal.models.checks import in_common_dtype, noise_and_prior, vector
 from jrobkal.models.names import one_part
+from jrobkal.numerics.arithmetic import zeroed
 from jrobkal.numerics.inputs import finite
+from jrobkal.numerics.trees import is_traced
 from jrobkal.numerics.types import Matrix, VaryingMatrix, VaryingVector, Vector
 
 
@@ -40,6 +44,26 @@ class LinearModel(Model):
 def is_time_invariant(model: Model) -> bool:
     """Whether the covariance recursion is the same at every step. Offsets do not enter it."""
     return isinstance(model, LinearModel) and set(varying(model)) <= {"state_offset", "obs_offset"}
+
+
+def _with_exact_turns(transition: Array) -> Array:
+    """Make the zeros of a half or a quarter turn exact, which ``sin`` and ``cos`` miss by rounding.
+
+    A diffuse start would otherwise be identified through that error. The test compares products
+    that do not depend on the states' units.
+    """
+    xp: Any = jnp if is_traced(transition) else np
+    matrix = xp.asarray(transition)
+    own = xp.diagonal(matrix, axis1=-2, axis2=-1)
+    along = own[..., :, None] * own[..., None, :]
+    across = -matrix * xp.swapaxes(matrix, -1, -2)
+    rounding = (8 * float(np.finfo(matrix.dtype).eps)) ** 2
+    half = (own < 0)[..., None] & (across > 0) & (across < rounding * along)
+    quarter = ((along > 0) & (along < rounding * across)).any(-1, keepdims=True)
+    inexact = half | (quarter & xp.broadcast_to(np.eye(own.shape[-1], dtype=bool), matrix.shape))
+    if xp is jnp:
+        return zeroed(transition, inexact)
+    return jax.device_put(np.where(inexact, 0, matrix)) if inexact.any() else transition
 
 
 def linear_model(
@@ -81,12 +105,27 @@ def linear_model(
         >>> model.state_dim, model.obs_dim
         (2, 1)
     """
-    given = (transition, observation, state_cov, obs_cov, initial_mean, initial_cov, state_offset, obs_offset)
+    given = (
+        transition,
+        observation,
+        state_cov,
+        obs_cov,
+        initial_mean,
+        initial_cov,
+        state_offset,
+        obs_offset,
+    )
     transition, observation = finite("transition", transition), finite("observation", observation)
     if transition.shape in ((), (1,)):
         transition = transition.reshape(1, 1)
-    if transition.ndim not in (2, 3) or transition.shape[-1] != transition.shape[-2] or transition.shape[-1] == 0:
-        raise ValueError(f"transition has shape {transition.shape}; give (p, p), or (T, p, p) to vary in time")
+    if (
+        transition.ndim not in (2, 3)
+        or transition.shape[-1] != transition.shape[-2]
+        or transition.shape[-1] == 0
+    ):
+        raise ValueError(
+            f"transition has shape {transition.shape}; give (p, p), or (T, p, p) to vary in time"
+        )
     p = transition.shape[-1]
     if observation.ndim < 2:
         observation = observation.reshape(1, -1)
@@ -97,16 +136,23 @@ def linear_model(
         )
     q = observation.shape[-2]
     fields = noise_and_prior(state_cov, obs_cov, initial_mean, initial_cov, p, q) | {
-        "transition": transition,
+        "transition": _with_exact_turns(transition),
         "observation": observation,
-        "state_offset": vector("state_offset", np.zeros(p) if state_offset is None else state_offset, p),
+        "state_offset": vector(
+            "state_offset", np.zeros(p) if state_offset is None else state_offset, p
+        ),
         "obs_offset": vector("obs_offset", np.zeros(q) if obs_offset is None else obs_offset, q),
     }
     # An unknown state is unknown at y[0]; a singular transition must not make it look known.
-    model = LinearModel(**in_common_dtype(fields, given), predict_first=bool(predict_first) and initial_cov is not None)
+    model = LinearModel(
+        **in_common_dtype(fields, given),
+        predict_first=bool(predict_first) and initial_cov is not None,
+    )
     check_model(model)
     if state_names is None:
         return model
     if isinstance(state_names, str) or len(state_names) != p:
-        raise ValueError(f"state_names must be a list with a name for each of the {p} states; got {state_names!r}")
+        raise ValueError(
+            f"state_names must be a list with a name for each of the {p} states; got {state_names!r}"
+        )
     return with_parts(model, one_part("states", [str(name) for name in state_names]))

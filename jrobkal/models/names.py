@@ -17,7 +17,16 @@ class Part(NamedTuple):
 
 def one_part(label: str, states: Sequence[str], coordinates: int = 1) -> tuple[Part]:
     """The names of a model with a copy of these states for each coordinate."""
-    return (Part(label, tuple((name, i if coordinates > 1 else None) for i in range(coordinates) for name in states)),)
+    return (
+        Part(
+            label,
+            tuple(
+                (name, i if coordinates > 1 else None)
+                for i in range(coordinates)
+                for name in states
+            ),
+        ),
+    )
 
 
 def unnamed(size: int) -> tuple[Part]:
@@ -39,6 +48,12 @@ def state_names(parts: Sequence[Part], columns: Sequence[Any] | None = None) -> 
     """Each state's name, with its coordinate's column or number."""
 
     def spelled(name: str, coordinate: int | None) -> str:
-        return name if coordinate is None else f"{columns[coordinate]}: {name}" if columns else f"{name}_{coordinate}"
+        return (
+            name
+            if coordinate is None
+            else f"{columns[coordinate]}: {name}"
+            if columns
+            else f"{name}_{coordinate}"
+        )
 
     return distinct([spelled(*state) for part in parts for state in part.states])

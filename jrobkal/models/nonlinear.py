@@ -16,7 +16,8 @@ from jrobkal.models.base import Model, check_model
 from jrobkal.models.checks import in_common_dtype, noise_and_prior
 from jrobkal.models.system import model_at
 from jrobkal.numerics.functions import Captured, capture
-from jrobkal.numerics.inputs import finite
+from jrobkal.numerics.inputs import finite, owned
+from jrobkal.numerics.modules import unwrapped, wrapped
 from jrobkal.numerics.nodes import function_field
 from jrobkal.numerics.trees import cast
 from jrobkal.numerics.types import Listed, Matrix, VaryingMatrix, Vector
@@ -36,11 +37,15 @@ class NonlinearModel(Model):
     def _evaluate(self, function: Callable[..., Any], state: Array, index: Array) -> Array:
         step = index if self.inputs is None else self.inputs
         if isinstance(function, Captured):
-            return function(state, self.params, step)
+            return function(state, wrapped(self.params), step)
         return _call(function, state, self.params, step)
 
-    def _linearize(self, function: Callable[..., Any], state: Array, index: Array) -> tuple[Array, Array]:
-        jacobian, value = jax.jacfwd(lambda x: (self._evaluate(function, x, index),) * 2, has_aux=True)(state)
+    def _linearize(
+        self, function: Callable[..., Any], state: Array, index: Array
+    ) -> tuple[Array, Array]:
+        jacobian, value = jax.jacfwd(
+            lambda x: (self._evaluate(function, x, index),) * 2, has_aux=True
+        )(state)
         return value, jacobian
 
     def _propagate(self, state: Array, index: Array) -> tuple[Array, Array]:
@@ -50,7 +55,11 @@ class NonlinearModel(Model):
         return self._linearize(self.observation_fn, state, index)
 
     def _residual(self, y: Array, expected: Array) -> Array:
-        return y - expected if self.residual_fn is None else jnp.asarray(self.residual_fn(y, expected), y.dtype)
+        return (
+            y - expected
+            if self.residual_fn is None
+            else jnp.asarray(self.residual_fn(y, expected), y.dtype)
+        )
 
 
 def _call(function: Callable[..., Any], state: Array, params: PyTree, step: Array) -> Array:
@@ -59,22 +68,43 @@ def _call(function: Callable[..., Any], state: Array, params: PyTree, step: Arra
     return jnp.atleast_1d(jnp.asarray(function(state, *extra), state.dtype))
 
 
+def _call_wrapped(function: Callable[..., Any], state: Array, params: PyTree, step: Array) -> Array:
+    return _call(function, state, unwrapped(params), step)
+
+
+def reads_step_number(model: Model) -> bool:
+    """Tell whether one of the model's functions is given the number of the step."""
+    if not isinstance(model, NonlinearModel) or model.inputs is not None:
+        return False
+    without_step = 1 if model.params is None else 2
+    return max(_arity(model.transition_fn), _arity(model.observation_fn)) > without_step
+
+
 def captured(model: Model, dtype: DTypeLike) -> Model:
     """The model with what its functions read now, for work in this dtype. Every verb starts with this."""
     if not isinstance(model, NonlinearModel) or isinstance(model.transition_fn, Captured):
         return model
-    state, reading = jax.ShapeDtypeStruct((model.state_dim,), dtype), jax.ShapeDtypeStruct((model.obs_dim,), dtype)
+    state, reading = (
+        jax.ShapeDtypeStruct((model.state_dim,), dtype),
+        jax.ShapeDtypeStruct((model.obs_dim,), dtype),
+    )
     step = (
         jax.ShapeDtypeStruct((), jnp.int32)
         if model.inputs is None
         else jax.ShapeDtypeStruct(model.inputs.shape[1:], dtype)
     )
-    arguments = state, jax.eval_shape(lambda params: cast(params, dtype), model.params), step
+    arguments = (
+        state,
+        jax.eval_shape(lambda params: cast(params, dtype), wrapped(model.params)),
+        step,
+    )
     return dataclasses.replace(
         model,
-        transition_fn=capture(partial(_call, model.transition_fn), *arguments),
-        observation_fn=capture(partial(_call, model.observation_fn), *arguments),
-        residual_fn=None if model.residual_fn is None else capture(model.residual_fn, reading, reading),
+        transition_fn=capture(partial(_call_wrapped, model.transition_fn), *arguments),
+        observation_fn=capture(partial(_call_wrapped, model.observation_fn), *arguments),
+        residual_fn=None
+        if model.residual_fn is None
+        else capture(model.residual_fn, reading, reading),
     )
 
 
@@ -113,7 +143,7 @@ def nonlinear_model(
         obs_cov: The covariance of ``ε``.
         initial_mean: The prior mean ``(p,)``, where the first linearization takes place.
         initial_cov: The prior covariance.
-        params: Any pytree of arrays; gradients flow to it.
+        params: Any pytree of arrays or of modules. Gradients flow to it.
         inputs: An array with a leading axis ``T``.
         residual_fn: ``(y, expected) -> innovation``, for instance to wrap an angle.
         predict_first: As in ``linear_model``.
@@ -124,7 +154,9 @@ def nonlinear_model(
         (3, 1)
     """
     if initial_mean is None or initial_cov is None:
-        raise ValueError("a nonlinear model needs initial_mean and initial_cov, since it is linearized at its estimate")
+        raise ValueError(
+            "a nonlinear model needs initial_mean and initial_cov, since it is linearized at its estimate"
+        )
     for name, function in (("transition_fn", transition_fn), ("observation_fn", observation_fn)):
         if not callable(function) or _arity(function) > 3:
             raise ValueError(f"{name} must be a function of (x), (x, params) or (x, params, u)")
@@ -132,7 +164,7 @@ def nonlinear_model(
     if controls is not None and controls.ndim == 0:
         raise ValueError("inputs needs a leading time axis; pass a constant in params")
     mean = jnp.atleast_1d(finite("initial_mean", initial_mean))
-    params = jax.tree.map(jnp.asarray, params)
+    params = unwrapped(jax.tree.map(owned, wrapped(params)))
 
     def build(fields: dict[str, Any]) -> NonlinearModel:
         return NonlinearModel(
@@ -146,16 +178,27 @@ def nonlinear_model(
         )
 
     def result_shape(name: str, function: Callable[..., Any]) -> tuple[int, ...]:
-        probe = build(dict.fromkeys(("state_cov", "obs_cov", "initial_mean", "initial_cov", "unknown")))
-        shape = jax.eval_shape(lambda: model_at(probe, 0)._evaluate(function, mean, jnp.int32(0))).shape
+        probe = build(
+            dict.fromkeys(("state_cov", "obs_cov", "initial_mean", "initial_cov", "unknown"))
+        )
+        shape = jax.eval_shape(
+            lambda: model_at(probe, 0)._evaluate(function, mean, jnp.int32(0))
+        ).shape
         if len(shape) != 1 or (name == "transition_fn" and shape != mean.shape):
-            raise ValueError(f"{name} returned shape {shape} for a state of shape {mean.shape}; return one vector")
+            raise ValueError(
+                f"{name} returned shape {shape} for a state of shape {mean.shape}; return one vector"
+            )
         return shape
 
-    (p,), (q,) = result_shape("transition_fn", transition_fn), result_shape("observation_fn", observation_fn)
+    (p,), (q,) = (
+        result_shape("transition_fn", transition_fn),
+        result_shape("observation_fn", observation_fn),
+    )
     fields = noise_and_prior(state_cov, obs_cov, mean, initial_cov, p, q)
     if fields["unknown"] is not None:
-        raise ValueError("initial_cov must be finite in a nonlinear model; give a wide prior instead")
+        raise ValueError(
+            "initial_cov must be finite in a nonlinear model; give a wide prior instead"
+        )
     model = build(in_common_dtype(fields, state_cov, obs_cov, initial_mean, initial_cov))
     check_model(model)
     return model

@@ -9,9 +9,9 @@ far worse than their sum, and are still improving.
 import jax.numpy as jnp
 from jax import Array
 
-from jrobkal.backend.algebra import dot
-from jrobkal.numerics.dense import Matrix
-from jrobkal.numerics.factors import Factor
+from jrobkal.backend.algebra import SMALL, diagonal, dot
+from jrobkal.backend.batches import unless
+from jrobkal.numerics.covariance import Form
 from jrobkal.numerics.kalman import CovarianceStep
 
 # For uncorrelated states, Σ Z²ᵢ Σᵢᵢ is the variance of their sum, which is below the reading's. So
@@ -21,29 +21,34 @@ _CANCELLING = 2.0
 # which for a variance that falls like 1/t is after 100 steps.
 _IMPROVING = 0.99
 
-Noise = Factor | Matrix
 
-
-def _is_confounded(step: CovarianceStep, state_noise: Noise, added_noise: Noise) -> Array:
+def _is_confounded(step: CovarianceStep, state_noise: Form, added_variances: Array) -> Array:
     loadings = step.observation * step.observation
     now = dot(loadings, step.filtered.finite.variances())
-    before = dot(loadings, step.predicted.finite.variances() - added_noise.variances())
-    reading = step.filtered.finite.mapped(step.observation).variances() + step.obs_noise.variances()
-    reading = reading + state_noise.mapped(step.observation).variances()
+    before = dot(loadings, step.predicted.finite.variances() - added_variances)
+    reading = step.filtered.finite.mapped(step.observation).variances() + diagonal(step.obs_cov)
+    reading += state_noise.mapped(step.observation).variances()
     return jnp.any(step.observed & (now > _CANCELLING * reading) & (now < _IMPROVING * before))
 
 
-def while_settling(step: CovarianceStep, state_noise: Noise, added_noise: Noise) -> CovarianceStep:
-    """The step, marked as ``identifying`` for as long as the start has not settled."""
-    if (unknown := step.filtered.unknown) is None:
+def while_settling(
+    step: CovarianceStep, state_noise: Form, added_variances: Array
+) -> CovarianceStep:
+    """Mark the step as ``identifying`` for as long as a diffuse start has not settled."""
+    diffuse = step.filtered.diffuse
+    if diffuse is None:
         return step
-    doubtful = _is_confounded(step, state_noise, added_noise) | ~step.observed.any()
+
+    def goes_on(settling: Array) -> Array:
+        return settling & (
+            _is_confounded(step, state_noise, added_variances) | ~step.observed.any()
+        )
+
+    if step.observation.shape[1] <= SMALL:
+        settling = goes_on(diffuse.settling)
+    else:
+        settling = unless(~diffuse.settling | step.gain.identifying, goes_on, diffuse.settling)
     # After an identifying step, the next one decides whether that was enough.
-    return marked_settling(step, (unknown.settling & doubtful) | step.gain.identifying)
-
-
-def marked_settling(step: CovarianceStep, settling: Array) -> CovarianceStep:
-    """The step of a model with an unknown start, marked with this verdict."""
-    assert step.filtered.unknown is not None
-    filtered = step.filtered._replace(unknown=step.filtered.unknown._replace(settling=settling))
+    settling |= step.gain.identifying
+    filtered = step.filtered._replace(diffuse=diffuse._replace(settling=settling))
     return step._replace(gain=step.gain._replace(identifying=settling), filtered=filtered)

@@ -34,7 +34,16 @@ def _updated(predicted_cov: Array, observation: Array, obs_cov: Array) -> Covari
     predicted, noise = Covariance(factorize(predicted_cov, strict=False)), factorize(obs_cov)
     observed = jnp.ones(len(obs_cov), bool)
     gain, filtered = kalman.update(predicted, observation, noise, observed)
-    return CovarianceStep(predicted, observation, noise, observed, gain, filtered, jnp.zeros((), obs_cov.dtype))
+    return CovarianceStep(
+        predicted,
+        observation,
+        obs_cov,
+        noise,
+        observed,
+        gain,
+        filtered,
+        jnp.zeros((), obs_cov.dtype),
+    )
 
 
 def _sandwich(outer: Array, inner: Array) -> Array:
@@ -66,7 +75,12 @@ def explodes(transition: Array, rate: float = 1e-3) -> Array:
         power = ratio(power, size)
         return dot(power, power), growth + jnp.log(size) / (1 << i).astype(size.dtype)
 
-    return loops.fori_loop(0, 24, square, (lax.stop_gradient(transition), jnp.zeros((), transition.dtype)))[1] > rate
+    return (
+        loops.fori_loop(
+            0, 24, square, (lax.stop_gradient(transition), jnp.zeros((), transition.dtype))
+        )[1]
+        > rate
+    )
 
 
 def _double(closed: Array, information: Array, change: Array, base: Array) -> Array:
@@ -83,10 +97,18 @@ def _double(closed: Array, information: Array, change: Array, base: Array) -> Ar
         increment = _sandwich(closed, spread)
         information = information + symmetrize(dot(closed.T, dot(information, forward)))
         settled = jnp.all(jnp.abs(diagonal(increment)) <= eps * jnp.abs(diagonal(base + change)))
-        return i + 1, dot(closed, forward), information, change + increment, settled & (i >= size.bit_length())
+        return (
+            i + 1,
+            dot(closed, forward),
+            information,
+            change + increment,
+            settled & (i >= size.bit_length()),
+        )
 
     start: tuple[Array, ...] = jnp.int32(0), closed, information, change, jnp.array(False)
-    *_, change, settled = loops.while_loop(lambda carry: ~carry[-1] & (carry[0] < _doublings(base)), double, start)
+    *_, change, settled = loops.while_loop(
+        lambda carry: ~carry[-1] & (carry[0] < _doublings(base)), double, start
+    )
     return jnp.where(settled, base + change, jnp.nan)
 
 
@@ -104,12 +126,14 @@ def _search(transition: Array, observation: Array, state_cov: Array, obs_cov: Ar
         closed = transition - dot(dot(transition, covariances.gain.matrix), observation)
 
         def leap() -> tuple[Array, Array]:
-            return _double(closed, gram(dot(covariances.gain.whiten, observation).T), following - cov, cov), jnp.array(
-                False
-            )
+            return _double(
+                closed, gram(dot(covariances.gain.whiten, observation).T), following - cov, cov
+            ), jnp.array(False)
 
         def check() -> tuple[Array, Array]:
-            fixed = jnp.abs(diagonal(following - cov)) <= 1e3 * eps * (diagonal(cov) + eps * jnp.trace(cov))
+            fixed = jnp.abs(diagonal(following - cov)) <= 1e3 * eps * (
+                diagonal(cov) + eps * jnp.trace(cov)
+            )
             found = jnp.all(fixed) & ~explodes(closed)
             wide = (jnp.trace(state_cov) + jnp.trace(obs_cov)) * jnp.eye(size, dtype=cov.dtype)
             return jnp.where(found, following, wide), found
@@ -119,7 +143,9 @@ def _search(transition: Array, observation: Array, state_cov: Array, obs_cov: Ar
         return turn + 1, cov, found
 
     start = jnp.int32(0), state_cov, jnp.array(False)
-    _, cov, found = loops.while_loop(lambda carry: ~carry[2] & (carry[0] < 2 * (warm_up + 2)), advance, start)
+    _, cov, found = loops.while_loop(
+        lambda carry: ~carry[2] & (carry[0] < 2 * (warm_up + 2)), advance, start
+    )
     return jnp.where(found & ~jnp.isnan(factorize(state_cov).weights[0]), cov, jnp.nan)
 
 
@@ -137,9 +163,13 @@ def _riccati_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tup
     gain = jnp.where(exists, _updated(cov, primals[1], primals[3]).gain.matrix, 0)
 
     # The gain is optimal, so its own change has no first-order effect.
-    def following(transition: Array, observation: Array, state_cov: Array, obs_cov: Array) -> tuple[Array, Array]:
+    def following(
+        transition: Array, observation: Array, state_cov: Array, obs_cov: Array
+    ) -> tuple[Array, Array]:
         closed = transition - dot(dot(transition, gain), observation)
-        return _sandwich(closed, cov) + _sandwich(dot(transition, gain), obs_cov) + state_cov, closed
+        return _sandwich(closed, cov) + _sandwich(
+            dot(transition, gain), obs_cov
+        ) + state_cov, closed
 
     _, push, closed = jax.jvp(following, primals, tangents, has_aux=True)
     return limit, stationary_cov(jnp.where(exists, closed, 0), push)
@@ -151,16 +181,22 @@ def steady_covariances(
     """The steady step and whether it exists. If not, a harmless stand-in keeps gradients finite."""
     cov = _riccati(transition, observation, state_cov, obs_cov)
     exists = ~jnp.isnan(cov[0, 0])
-    return _updated(jnp.where(exists, cov, jnp.eye(len(cov), dtype=cov.dtype)), observation, obs_cov), exists
+    return _updated(
+        jnp.where(exists, cov, jnp.eye(len(cov), dtype=cov.dtype)), observation, obs_cov
+    ), exists
 
 
 def require_time_invariant(model: Model, remedy: str) -> LinearModel:
     """The model, if it can have a steady state at all."""
     check_model(model)
     if not isinstance(model, LinearModel):
-        raise ValueError("model is nonlinear, so it has no steady state; linearize it with linear_model")
+        raise ValueError(
+            "model is nonlinear, so it has no steady state; linearize it with linear_model"
+        )
     if not is_time_invariant(model):
-        raise ValueError(f"model has no steady state, since its {next(iter(varying(model)))} varies in time; {remedy}")
+        raise ValueError(
+            f"model has no steady state, since its {next(iter(varying(model)))} varies in time; {remedy}"
+        )
     return model
 
 
@@ -175,7 +211,9 @@ def require_steady(exists: Array, remedy: str) -> None:
 
 @jax.jit
 def _steady_state(model: LinearModel) -> tuple[SteadyState, Array]:
-    covariances, exists = steady_covariances(model.transition, model.observation, model.state_cov, model.obs_cov)
+    covariances, exists = steady_covariances(
+        model.transition, model.observation, model.state_cov, model.obs_cov
+    )
     predicted, filtered = covariances.predicted.finite.dense(), covariances.filtered.finite.dense()
     state = SteadyState(predicted, filtered, covariances.innovation_cov(), covariances.gain.matrix)
     return jax.tree.map(lambda x: x * jnp.where(exists, 1, jnp.nan), state), exists

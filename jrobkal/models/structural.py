@@ -10,7 +10,13 @@ import numpy as np
 from jax import Array
 
 from jrobkal.models.base import with_parts
-from jrobkal.models.checks import by_step, covariance, in_common_dtype, is_per_reading, reading_noise
+from jrobkal.models.checks import (
+    by_step,
+    covariance,
+    in_common_dtype,
+    is_per_reading,
+    reading_noise,
+)
 from jrobkal.models.combination import added, block_diagonal, on_one_time_axis
 from jrobkal.models.linear import LinearModel, linear_model
 from jrobkal.models.names import Part, one_part
@@ -18,7 +24,7 @@ from jrobkal.models.steady import explodes, stationary_cov
 from jrobkal.models.system import model_at
 from jrobkal.numerics.containers import column_names
 from jrobkal.numerics.inputs import as_floats, checked, count, finite, scalar
-from jrobkal.numerics.times import as_duration, is_unit_step, read_dt
+from jrobkal.numerics.times import as_duration, is_one, is_unit_step, read_dt
 from jrobkal.numerics.trees import is_traced
 from jrobkal.numerics.types import Duration, Matrix, Regressors, TimeSteps, VaryingMatrix, Vector
 
@@ -26,7 +32,9 @@ from jrobkal.numerics.types import Duration, Matrix, Regressors, TimeSteps, Vary
 def _sizes(*variances: Any, dt: Any = 1.0) -> list[int]:
     """The numbers of series that the variances describe. The last is the readings', and may be by step."""
     shapes = [as_floats("a variance", value).shape for value in variances]
-    timed = not is_unit_step(dt) and shapes[-1] == read_dt(dt).shape and shapes[-1] not in shapes[:-1]
+    timed = (
+        not is_unit_step(dt) and shapes[-1] == read_dt(dt).shape and shapes[-1] not in shapes[:-1]
+    )
     if timed or (is_per_reading(variances[-1]) and shapes[-1][1:] in ((), (1,))):
         shapes.pop()
     return [shape[-1] for shape in shapes if shape]
@@ -51,7 +59,9 @@ def _finished(model: LinearModel, names: tuple[Part], *arguments: Any) -> Linear
 
 def _kron(outer: Array, block: Any) -> Array:
     """The Kronecker product of the last two axes."""
-    return jnp.vectorize(jnp.kron, signature="(a,b),(c,d)->(m,n)")(*on_one_time_axis([outer, block], 2))
+    return jnp.vectorize(jnp.kron, signature="(a,b),(c,d)->(m,n)")(
+        *on_one_time_axis([outer, block], 2)
+    )
 
 
 def _over(dt: Any, cov: Array) -> Array:
@@ -67,7 +77,9 @@ def _two_by_two(*entries: Array) -> Array:
 def _integrated(step: Array) -> tuple[Array, Array]:
     """``F`` and ``Q`` of a unit Brownian motion and, first, its integral."""
     one = jnp.ones_like(step)
-    return _two_by_two(one, step, 0 * one, one), _two_by_two(step**3 / 3, step**2 / 2, step**2 / 2, step)
+    return _two_by_two(one, step, 0 * one, one), _two_by_two(
+        step**3 / 3, step**2 / 2, step**2 / 2, step
+    )
 
 
 def local_level(
@@ -97,8 +109,12 @@ def local_level(
     """
     dim = _dimension(state_var, obs_var, dt=dt)
     noises = _over(dt, covariance("state_var", state_var, dim)), _noise(obs_var, dim)
-    model = linear_model(np.eye(dim), np.eye(dim), *noises, initial_mean, initial_cov, predict_first=predict_first)
-    return _finished(model, one_part("level", ["level"], dim), state_var, obs_var, initial_mean, initial_cov)
+    model = linear_model(
+        np.eye(dim), np.eye(dim), *noises, initial_mean, initial_cov, predict_first=predict_first
+    )
+    return _finished(
+        model, one_part("level", ["level"], dim), state_var, obs_var, initial_mean, initial_cov
+    )
 
 
 def local_linear_trend(
@@ -113,7 +129,7 @@ def local_linear_trend(
 ) -> LinearModel:
     """A level that drifts by a slope, both random walks. Each series' states are (level, slope).
 
-    ``dt`` and ``obs_var`` are as in `local_level`. With the plain number 1 for ``dt`` this is the
+    ``dt`` and ``obs_var`` are as in `local_level`. With the single number 1 for ``dt``, traced or not, this is the
     textbook's model in discrete time. With anything else it is exact in continuous time, where the
     slope's noise also reaches the level within a step.
 
@@ -125,6 +141,8 @@ def local_linear_trend(
     level, slope = covariance("level_var", level_var, dim), covariance("slope_var", slope_var, dim)
     discrete = np.array([[1.0, 1.0], [0.0, 1.0]]), np.diag([0.0, 1.0])
     transition, gained = discrete if is_unit_step(dt) else _integrated(read_dt(dt))
+    if is_traced(dt):
+        gained = jnp.where(is_one(dt), discrete[1].astype(gained.dtype), gained)
     model = linear_model(
         _kron(jnp.eye(dim), transition),
         np.kron(np.eye(dim), [[1, 0]]),
@@ -165,7 +183,11 @@ def constant_velocity(
         >>> rk.constant_velocity(0.5, accel_var=1.0, obs_var=4.0, dim=3).state_dim
         6
     """
-    dim = count("dim", dim, 1) if dim is not None else next(iter(_sizes(accel_var, obs_var, dt=dt)), 2)
+    dim = (
+        count("dim", dim, 1)
+        if dim is not None
+        else next(iter(_sizes(accel_var, obs_var, dt=dt)), 2)
+    )
     transition, gained = _integrated(read_dt(dt))
     model = linear_model(
         _kron(jnp.eye(dim), transition),
@@ -181,11 +203,19 @@ def constant_velocity(
 
 
 def _replicated(
-    transition: Any, observation: Any, noisy: Any, state_var: VaryingMatrix, obs_var: VaryingMatrix, dt: Any = 1.0
+    transition: Any,
+    observation: Any,
+    noisy: Any,
+    state_var: VaryingMatrix,
+    obs_var: VaryingMatrix,
+    dt: Any = 1.0,
 ) -> tuple[Any, Any, Any, Any]:
     """The matrices of a component that each series has a copy of."""
     dim = _dimension(state_var, obs_var, dt=dt)
-    axes, state_cov = jnp.eye(dim), _kron(_over(dt, covariance("state_var", state_var, dim)), np.diag(noisy))
+    axes, state_cov = (
+        jnp.eye(dim),
+        _kron(_over(dt, covariance("state_var", state_var, dim)), np.diag(noisy)),
+    )
     return _kron(axes, transition), _kron(axes, observation[None]), state_cov, _noise(obs_var, dim)
 
 
@@ -195,14 +225,26 @@ def _lagged(name: str, size: int) -> list[str]:
 
 def _sinusoids(period: Any, pairs: int, dt: Any) -> Array:
     """The transition of that many harmonics."""
-    shortest, requirement = (2 * pairs, "at least twice harmonics") if is_unit_step(dt) else (1e-30, "positive")
-    cycle, step = scalar("period", checked("period", period, lambda x: x >= shortest, requirement)), read_dt(dt)
-    turned = 2 * math.pi * step.astype(cycle.dtype) / cycle
-    angles = [harmonic * turned for harmonic in range(1, pairs + 1)]
-    rotations = block_diagonal([_two_by_two(jnp.cos(x), jnp.sin(x), -jnp.sin(x), jnp.cos(x)) for x in angles])
+    shortest, requirement = (
+        (2 * pairs, "at least twice harmonics") if is_unit_step(dt) else (1e-30, "positive")
+    )
+    cycle, step = (
+        scalar("period", checked("period", period, lambda x: x >= shortest, requirement)),
+        read_dt(dt),
+    )
+    # Without its whole turns, a rotation that returns to its start is exactly the identity.
+    turns = [harmonic * step.astype(cycle.dtype) / cycle % 1 for harmonic in range(1, pairs + 1)]
+    angles = [2 * math.pi * each for each in turns]
+    rotations = block_diagonal(
+        [_two_by_two(jnp.cos(x), jnp.sin(x), -jnp.sin(x), jnp.cos(x)) for x in angles]
+    )
     # At the Nyquist frequency the second sinusoid would never be seen.
     steps = 1 if is_unit_step(dt) else None if is_traced(step) else np.asarray(step)
-    unseen = steps is not None and not is_traced(period) and np.all(2 * pairs * steps / float(period) % 1 == 0)
+    unseen = (
+        steps is not None
+        and not is_traced(period)
+        and np.all(2 * pairs * steps / float(period) % 1 == 0)
+    )
     return rotations[..., :-1, :-1] if unseen else rotations
 
 
@@ -231,7 +273,9 @@ def seasonal(
     label = "season" if is_traced(period) or np.ndim(period) else f"season of {float(period):g}"
     if harmonics is None:
         if not is_unit_step(dt):
-            raise ValueError("a season with an effect for each step needs equal steps; give harmonics to use dt")
+            raise ValueError(
+                "a season with an effect for each step needs equal steps; give harmonics to use dt"
+            )
         size = count("period (unless harmonics is given)", period, 2) - 1
         transition: Any = np.eye(size, k=-1) - np.eye(size, 1)
         observation, noisy, states = np.eye(size)[0], np.eye(size)[0], _lagged("season", size)
@@ -242,7 +286,9 @@ def seasonal(
         states = [f"season_{wave}{i + 1}" for i in range(pairs) for wave in ("cos", "sin")][:size]
     matrices = _replicated(transition, observation, noisy, state_var, obs_var, dt)
     model = linear_model(*matrices, initial_mean, initial_cov, predict_first=predict_first)
-    return _finished(model, one_part(label, states, model.obs_dim), state_var, obs_var, initial_mean, initial_cov)
+    return _finished(
+        model, one_part(label, states, model.obs_dim), state_var, obs_var, initial_mean, initial_cov
+    )
 
 
 def autoregressive(
@@ -264,7 +310,9 @@ def autoregressive(
     """
     weights = jnp.atleast_1d(finite("coefficients", coefficients))
     if weights.ndim != 1 or not len(weights):
-        raise ValueError(f"coefficients has shape {weights.shape}; give a vector with one entry for each lag")
+        raise ValueError(
+            f"coefficients has shape {weights.shape}; give a vector with one entry for each lag"
+        )
     first = np.eye(len(weights))[0]
     companion = jnp.eye(len(weights), k=-1, dtype=weights.dtype).at[0].set(weights)
     matrices = _replicated(companion, first, first, state_var, obs_var)
@@ -272,8 +320,12 @@ def autoregressive(
     if initial_cov is None:
         now = model_at(model, 0)
         wanders = explodes(companion, rate=-1e-6)
-        cov = stationary_cov(jnp.where(wanders, 0, now.transition), jnp.where(wanders, 0, now.state_cov))
-        unknown = jnp.full(model.state_dim, wanders, cov.dtype) if is_traced(wanders) or wanders else None
+        cov = stationary_cov(
+            jnp.where(wanders, 0, now.transition), jnp.where(wanders, 0, now.state_cov)
+        )
+        unknown = (
+            jnp.full(model.state_dim, wanders, cov.dtype) if is_traced(wanders) or wanders else None
+        )
         model = dataclasses.replace(model, initial_cov=cov, unknown=unknown)
     names = one_part("autoregression", _lagged("autoregression", len(weights)), model.obs_dim)
     return _finished(model, names, coefficients, state_var, obs_var, initial_mean, initial_cov)
@@ -281,7 +333,12 @@ def autoregressive(
 
 def checked_regressors(x: Any) -> Array:
     """``(T, k)``."""
-    values = checked("x", x, lambda x: abs(x) < np.inf, "finite (fill its gaps, with 0 where the reading is missing)")
+    values = checked(
+        "x",
+        x,
+        lambda x: abs(x) < np.inf,
+        "finite (fill its gaps, with 0 where the reading is missing)",
+    )
     if values.ndim not in (1, 2) or 0 in values.shape[1:]:
         raise ValueError(f"x has shape {values.shape}; give (T,), or (T, k) with time first")
     return values[:, None] if values.ndim == 1 else values
@@ -321,8 +378,12 @@ def regression(
     size, axes = values.shape[1], jnp.eye(dim)
     labels = names or column_names(x) or [f"x{i}" for i in range(size)]
     if isinstance(labels, str) or len(labels) != size:
-        raise ValueError(f"names must be a list with a name for each of the {size} regressors; got {names!r}")
+        raise ValueError(
+            f"names must be a list with a name for each of the {size} regressors; got {names!r}"
+        )
     noises = _kron(axes, _over(dt, covariance("state_var", state_var, size))), _noise(obs_var, dim)
-    model = linear_model(np.eye(dim * size), _kron(axes, values[:, None]), *noises, initial_mean, initial_cov)
+    model = linear_model(
+        np.eye(dim * size), _kron(axes, values[:, None]), *noises, initial_mean, initial_cov
+    )
     part = one_part("regression", [str(label) for label in labels], dim)
     return _finished(model, part, x, state_var, obs_var, initial_mean, initial_cov)

@@ -1,7 +1,6 @@
 """A model's system matrices at one step."""
 
 import dataclasses
-from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -10,108 +9,132 @@ import numpy as np
 from jax import Array, lax
 
 from jrobkal.backend import loops
-from jrobkal.backend.algebra import dot
-from jrobkal.backend.batches import for_whole_batch, shortcut
-from jrobkal.backend.shifts import Transition
-from jrobkal.backend.sums import total
+from jrobkal.backend.algebra import SMALL, diagonal, dot, total
+from jrobkal.backend.batches import for_whole_batch
+from jrobkal.backend.shifts import Transition, transition_of
 from jrobkal.models.base import Model, varying
 from jrobkal.models.linear import LinearModel
 from jrobkal.models.settling import while_settling
 from jrobkal.numerics import kalman
 from jrobkal.numerics.arithmetic import symmetrize
-from jrobkal.numerics.covariance import Covariance, Unknown
+from jrobkal.numerics.covariance import Covariance, Form
+from jrobkal.numerics.diffuse import Diffuse
 from jrobkal.numerics.factors import INDEFINITE, Factor, factorize
 from jrobkal.numerics.kalman import CovarianceStep
+from jrobkal.numerics.matrices import Matrix
 from jrobkal.numerics.time_axis import PerStep, at_step
 
 Kind = TypeVar("Kind", bound=Model)
 
-# An unknown state is reported with this multiple of the noise variance: a million standard
-# deviations, which no one takes for an estimate, and whose square float32 still holds.
-VAST = 1e12
+# Results show a diffuse state with this multiple of the noise's variance. That is a million
+# standard deviations, which no one takes for an estimate, and float32 still holds its square.
+KAPPA = 1e12
+
+
+class Jump(NamedTuple):
+    """A normal shock that is added to the predicted state."""
+
+    mean: Array
+    cov: Factor
 
 
 class System(NamedTuple):
-    """The model at step ``index``, with its noises factored."""
+    """The model at one step.
+
+    Attributes:
+        model: The model, with this step's matrices.
+        index: The step's number.
+        factors: ``Q`` and ``V`` as factors, or None if the run uses plain matrices.
+        constant: ``F``, if it is the same at every step.
+        jump: A shock that the search for outliers has placed here.
+    """
 
     model: Model
-    state_noise: Factor
-    obs_noise: Factor
     index: Array  # type: ignore[assignment]
+    factors: tuple[Factor, Factor] | None
+    constant: Transition | None = None
+    jump: Jump | None = None
 
-    def _moves(self, moved: Array, still: Array | float) -> Array:
-        """Without ``predict_first`` the prior already describes step 0. The first axis is the states'."""
-        first = self.model.predict_first
-        if isinstance(first, tuple):
-            return jnp.where((self.index > 0) | np.reshape(first, (-1, *[1] * (moved.ndim - 1))), moved, still)
-        return moved if first else jnp.where(self.index == 0, still, moved)
+    @property
+    def state_noise(self) -> Form:
+        """``Q`` in the run's form."""
+        return Matrix(self.model.state_cov) if self.factors is None else self.factors[0]
 
-    def propagate(self, mean: Array) -> tuple[Array, Array]:
-        """``F x + c``, and ``F``."""
-        predicted, transition = self.model._propagate(mean, self.index)
-        return self._moves(predicted, mean), self._moves(transition, jnp.eye(len(mean), dtype=mean.dtype))
+    @property
+    def obs_noise(self) -> Form:
+        """``V`` in the run's form."""
+        return Matrix(self.model.obs_cov) if self.factors is None else self.factors[1]
 
-    def moved_columns(self, transition: Transition, columns: Array) -> Array:
-        """``F`` times these columns, as far as this step applies it."""
-        return self._moves(transition.times(columns), columns)
+    def _held(self) -> Array | None:
+        """Mark the states whose prior already describes this step, so that they do not move."""
+        if self.model.predict_first is True:
+            return None
+        return (self.index == 0) & ~np.array(self.model.predict_first)
 
-    def moved_cov(self, transition: Transition, cov: Array) -> Array:
-        """Likewise ``F Σ F'``. Parts that differ in ``predict_first`` start independent, so rows decide."""
-        return self._moves(transition.sandwich(cov), cov)
+    def propagate(self, mean: Array) -> tuple[Array, Transition]:
+        """Return ``F x + c`` and ``F``."""
+        predicted, jacobian = self.model._propagate(mean, self.index)
+        held = self._held()
+        if held is not None:
+            predicted = jnp.where(held, mean, predicted)
+        if self.jump is not None:
+            predicted += self.jump.mean
+        return predicted, (self.constant or Transition(jacobian))._replace(held=held)
 
-    def predicted_cov(self, transition: Transition, cov: Array) -> Array:
-        """Likewise ``F Σ F' + Q``."""
-
-        def in_full(transition: Transition, cov: Array) -> Array:
-            return self.moved_cov(transition, cov) + self.added_cov()
-
-        if transition.parts is None or self.model.predict_first is True:
-            return in_full(transition, cov)
-        # Only step 0 is special, and to choose at every step would take as long as the product in parts.
-        plain = partial(in_full, Transition(transition.matrix))
-        return shortcut(self.index > 0, lambda cov: transition.sandwich(cov) + self.model.state_cov, plain, cov)
-
-    def added_noise(self) -> Factor:
-        """``Q``, as far as this step adds it."""
-        if isinstance(self.model.predict_first, tuple):
-            return Factor(self._moves(self.state_noise.basis, 0.0), self.state_noise.weights)
-        return Factor(self.state_noise.basis, self._moves(self.state_noise.weights, 0.0))
-
-    def added_cov(self) -> Array:
-        """The same as a matrix."""
-        return self._moves(self.model.state_cov, 0.0)
+    def added_noise(self) -> Form:
+        """Return the covariance that this step adds to the state's."""
+        noise = self.state_noise
+        held = self._held()
+        if held is not None and held.ndim:
+            noise = noise.mapped(jnp.diag((~held).astype(self.model.state_cov.dtype)))
+        elif held is not None:
+            noise = noise.scaled((~held).astype(self.model.state_cov.dtype))
+        return noise if self.jump is None else noise.plus(self.jump.cov)
 
     def observe(self, state: Array) -> tuple[Array, Array]:
-        """``Z x + d``, and ``Z``."""
+        """Return ``Z x + d`` and ``Z``."""
         return self.model._observe(state, self.index)
 
     def innovate(self, predicted: Array, y: Array, observed: Array) -> tuple[Array, Array]:
-        """The innovation, zero where ``y`` is missing, and ``Z``."""
+        """Return the innovation, which is zero where ``y`` is missing, and ``Z``."""
         expected, observation = self.observe(predicted)
         # Missing values are replaced before any arithmetic, or they would poison gradients.
         residual = self.model._residual(jnp.where(observed, y, expected), expected)
         if self.model._unstated is not None:
-            residual = jnp.where(self.model._unstated > 0, jnp.where(observed, jnp.nan, residual), residual)
-        # Leaves headroom, so that a gain of up to a million cannot overflow before the correction is clipped.
+            residual = jnp.where((self.model._unstated > 0) & observed, jnp.nan, residual)
+        # The headroom keeps a gain of up to a million from overflowing before a method can clip.
         largest = float(jnp.finfo(y.dtype).max) * 1e-6
         return jnp.where(observed, jnp.clip(residual, -largest, largest), 0), observation
 
-    def vast(self, observed: Array) -> Array:
-        """The variance that stands in for an infinite one."""
-        noise = self.state_noise.trace() + total(jnp.where(observed, self.obs_noise.variances(), 0))
-        return VAST * jnp.where(noise == 0, 1, noise)
+    def kappa(self, observed: Array) -> Array:
+        """Return the variance that stands for an infinite one in the results."""
+        noise = total(diagonal(self.model.state_cov))
+        noise += total(jnp.where(observed, diagonal(self.model.obs_cov), 0))
+        return KAPPA * jnp.where(noise == 0, 1, noise)
 
-    def covariances(self, last: Covariance, transition: Array, observation: Array, observed: Array) -> CovarianceStep:
-        """Predict, then update, the last step's covariance."""
+    def covariances(
+        self, last: Covariance, transition: Transition, observation: Array, observed: Array
+    ) -> CovarianceStep:
+        """Predict the last step's covariance, and then update it."""
         predicted = kalman.predict(last, transition, self.added_noise())
         gain, filtered = kalman.update(predicted, observation, self.obs_noise, observed)
-        step = CovarianceStep(predicted, observation, self.obs_noise, observed, gain, filtered, self.vast(observed))
-        return while_settling(step, self.state_noise, self.added_noise())
+        step = CovarianceStep(
+            predicted=predicted,
+            observation=observation,
+            obs_cov=self.model.obs_cov,
+            obs_noise=self.obs_noise,
+            observed=observed,
+            gain=gain,
+            filtered=filtered,
+            kappa=self.kappa(observed),
+        )
+        return while_settling(step, self.state_noise, self.added_noise().variances())
 
     def linear_covariances(self, last: Covariance, observed: Array) -> CovarianceStep:
-        """The same for a linear model, whose matrices need no mean."""
+        """Do the same for a linear model, whose matrices do not depend on the mean."""
         assert isinstance(self.model, LinearModel)
-        return self.covariances(last, self.propagate(self.model.initial_mean)[1], self.model.observation, observed)
+        _, transition = self.propagate(self.model.initial_mean)
+        return self.covariances(last, transition, self.model.observation, observed)
 
 
 def _marked(model: Kind) -> Kind:
@@ -125,35 +148,36 @@ def model_at(model: Kind, index: Array | int) -> Kind:
 
 
 def system_at(model: Model, index: Array) -> System:
-    """One step's system."""
+    """Return one step's system, with factors."""
     now = model_at(model, index)
-    return System(now, factorize(now.state_cov), factorize(now.obs_cov), index)
+    return System(now, index, (factorize(now.state_cov), factorize(now.obs_cov)))
 
 
-def systems(model: Model, steps: int) -> System:
-    """All steps' systems, as a tree for ``scan_steps``."""
+def systems(model: Model, steps: int, form: type = Factor, jumps: Jump | None = None) -> System:
+    """Return all steps' systems, as a tree for ``scan_steps``. ``jumps`` marks its own time axes."""
 
     def factored(cov: Array) -> Any:
         return factorize(cov) if cov.ndim == 2 else PerStep(jax.vmap(factorize)(cov))
 
     index: Any = PerStep(jnp.arange(steps, dtype=jnp.int32))
-    return System(_marked(model), factored(model.state_cov), factored(model.obs_cov), index)
+    factors = constant = None
+    if form is Factor:
+        factors = factored(model.state_cov), factored(model.obs_cov)
+    elif isinstance(model, LinearModel) and model.transition.ndim == 2:
+        constant = transition_of(model.transition)
+    return System(_marked(model), index, factors, constant, jumps)
 
 
-def unfactored_systems(model: Model, steps: int) -> System:
-    """The same without the factors, for work on dense matrices."""
-    absent: Any = None
-    index: Any = PerStep(jnp.arange(steps, dtype=jnp.int32))
-    return System(_marked(model), absent, absent, index)
-
-
-def prior(model: Model) -> Covariance:
-    """The prior covariance, with as many sources as the filtered one that each step hands on."""
-    cov = Covariance(factorize(model.initial_cov))
+def prior(model: Model, form: type = Factor) -> Covariance:
+    """Return the prior covariance, in the shape of the filtered one that each step hands on."""
+    cov = model.initial_cov
+    finite: Form = factorize(cov) if form is Factor else Matrix.of_prior(cov)
+    diffuse = None
     if model.unknown is not None:
-        unknown = (model.unknown > 0.5).astype(model.initial_cov.dtype)
-        cov = Covariance(cov.finite, Unknown(jnp.diag(unknown), unknown.sum(), jnp.array(False)))
-    return cov.resized(model.state_dim + model.obs_dim)
+        # In float32 the updated square could become indefinite.
+        keep_square = form is Matrix and len(cov) > SMALL and jnp.finfo(cov.dtype).bits > 32
+        diffuse = Diffuse.of((model.unknown > 0.5).astype(cov.dtype), keep_square)
+    return Covariance(finite, diffuse).compressed(model.obs_dim)
 
 
 def matrices_at(model: Model, step: Array | int) -> tuple[Array, Array, Array, Array]:
@@ -179,7 +203,9 @@ def is_clearly_valid(model: Model) -> Array:
         # Large covariances are mostly diagonal, and LAPACK's threads would slow the filter down.
         plain = for_whole_batch(jnp.where(diagonal, cov >= 0, cov == 0).all())
         return loops.cond(
-            plain, lambda: plain, lambda: jnp.isfinite(jnp.linalg.cholesky(jnp.where(diagonal, raised, cov))).all()
+            plain,
+            lambda: plain,
+            lambda: jnp.isfinite(jnp.linalg.cholesky(jnp.where(diagonal, raised, cov))).all(),
         )
 
     covs = lax.stop_gradient((model.state_cov, model.obs_cov, model.initial_cov))

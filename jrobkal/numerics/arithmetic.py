@@ -2,10 +2,9 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jrobkal.backend.algebra import dot
-from jrobkal.backend.sums import total
+from jrobkal.backend.algebra import dot, total
 
 
 def gram(rows: Array, weights: Array | None = None) -> Array:
@@ -34,7 +33,9 @@ def ratio(numerator: Array | float, denominator: Array, floor: Array | float = 0
     """The quotient, or 0 where ``denominator <= floor``. NaN passes through."""
     info = jnp.finfo(denominator.dtype)
     vanishes = denominator <= floor + info.tiny / info.eps
-    return _divide(jnp.asarray(numerator, denominator.dtype), jnp.where(vanishes, jnp.inf, denominator))
+    return _divide(
+        jnp.asarray(numerator, denominator.dtype), jnp.where(vanishes, jnp.inf, denominator)
+    )
 
 
 def root(x: Array) -> Array:
@@ -59,3 +60,16 @@ def length(vector: Array) -> Array:
     shrunk = jnp.where(overflows[..., None], vector * (2.0**-16 / large), vector)
     norm = root(total(shrunk * shrunk))
     return jnp.where(overflows, norm * (2.0**16 * large), norm)
+
+
+def zeroed(x: Array, where: Array) -> Array:
+    """Set entries to zero, but keep their derivatives. They are zero but for rounding."""
+    return jnp.where(where, x - lax.stop_gradient(x), x)
+
+
+def cancellation_limit(like: Array) -> float:
+    """Return the share of its terms below which a sum is taken to be zero.
+
+    Rounding errors pile up over the steps, so they are allowed a third of the digits.
+    """
+    return float(jnp.finfo(like.dtype).eps) ** (2 / 3)

@@ -37,7 +37,9 @@ def to_numpy(name: str, value: Any) -> np.ndarray:
     if (columns := named_columns(value)) is not None:
         arrays = [_from_column(f"column {label!r} of {name}", column) for label, column in columns]
         return np.stack(arrays, axis=1) if arrays else np.zeros((len(value), 0))
-    if isinstance(value, list | tuple) and any(np.ma.isMaskedArray(x) or _is_column(x) for x in value):
+    if isinstance(value, list | tuple) and any(
+        np.ma.isMaskedArray(x) or _is_column(x) for x in value
+    ):
         return _from_array(name, [to_numpy(name, item) for item in value])
     label = column_names(value)
     return _from_column(name if label is None else f"column {label[0]!r} of {name}", value)
@@ -52,7 +54,9 @@ def _from_column(name: str, column: Any) -> np.ndarray:
     if not _is_column(column):
         return _from_array(name, column)
     if column.dtype.kind in "mM":
-        raise ValueError(f"{name} holds dates or times; make it the index, or convert it to numbers")
+        raise ValueError(
+            f"{name} holds dates or times; make it the index, or convert it to numbers"
+        )
     if column.dtype.kind not in "fiub":
         return _from_array(name, np.asarray(column.astype(object)))
     single = str(column.dtype).lower() in ("float32", "float[pyarrow]")
@@ -71,7 +75,9 @@ def _from_array(name: str, value: Any) -> np.ndarray:
         gap: Any = np.nan if array.dtype.kind in "fiubc" else None
         array = np.where(np.ma.getmaskarray(value), gap, array)
     if array.dtype.kind in "OUST":
-        array = np.array([_number(name, item) for item in array.ravel().tolist()], float).reshape(array.shape)
+        array = np.array([_number(name, item) for item in array.ravel().tolist()], float).reshape(
+            array.shape
+        )
     return array
 
 
@@ -79,8 +85,12 @@ def _number(name: str, item: Any) -> float:
     if item is None or type(item).__name__ == "NAType" or getattr(item, "is_valid", True) is False:
         return np.nan
     if isinstance(item, str | bytes):
-        raise ValueError(f"{name} holds text ({item!r}); drop it or convert it to numbers, with NaN for gaps")
+        raise ValueError(
+            f"{name} holds text ({item!r}); drop it or convert it to numbers, with NaN for gaps"
+        )
     try:
         return float(item)
     except TypeError as error:
-        raise ValueError(f"{name} holds a {type(item).__name__}, where numbers are expected") from error
+        raise ValueError(
+            f"{name} holds a {type(item).__name__}, where numbers are expected"
+        ) from error

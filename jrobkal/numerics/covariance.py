@@ -1,97 +1,103 @@
-"""A state's covariance, which may be infinite in directions of which nothing is known yet."""
+"""A state's covariance: a finite part in one of two forms, and a diffuse part."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol, Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from jrobkal.backend.algebra import dot
-from jrobkal.backend.sums import total
-from jrobkal.numerics.factors import Factor, compress
+from jrobkal.backend.shifts import Transition
+from jrobkal.numerics.diffuse import Diffuse, Elimination
+from jrobkal.numerics.factors import Factor
+from jrobkal.numerics.gain import Gain
 from jrobkal.numerics.nodes import exportable
 
 
-@exportable
-class Unknown(NamedTuple):
-    """The directions in which nothing is known yet: the columns of ``span``.
+class Form(Protocol):
+    """What the recursions ask of a finite covariance. ``Factor`` and ``Matrix`` provide it."""
 
-    ``rank`` bounds how many there are. ``settling`` belongs to ``models/settling.py``.
-    """
+    def dense(self) -> Array:
+        """Return the covariance as an array."""
 
-    span: Array
-    rank: Array
-    settling: Array
+    def factored(self) -> Factor:
+        """Return the covariance as a factor."""
 
-    def spanning(self, span: Array) -> "Unknown":
-        """The same directions in other coordinates."""
-        return self._replace(span=span)
+    def like(self, matrix: Array) -> Self:
+        """Return another covariance in the same form."""
+
+    def variances(self) -> Array:
+        """Return the diagonal."""
+
+    def trace(self) -> Array:
+        """Return the sum of the variances."""
+
+    def is_diagonal(self) -> Array:
+        """Tell whether the covariance is plainly diagonal."""
+
+    def mapped(self, matrix: Array) -> Self:
+        """Return the covariance of ``matrix @ x``."""
+
+    def moved(self, transition: Transition) -> Self:
+        """Return the covariance of ``F x``."""
+
+    def scaled(self, scale: Array | float) -> Self:
+        """Return the covariance times a number."""
+
+    def plus(self, other: Any) -> Self:
+        """Add a covariance of the same form, or a factor."""
+
+    def compressed(self, spare: int = 0) -> Self:
+        """Return the covariance in a fixed shape, which has room for ``spare`` more sources."""
+
+    def conditioned(
+        self,
+        observation: Array,
+        noise: Any,
+        elimination: Elimination,
+        tolerance: Array | float | None = None,
+    ) -> tuple[Gain, Self]:
+        """Return the gain, and the covariance given the readings ``observation @ x + noise``.
+
+        A reading counts as redundant if the earlier ones leave less than the share ``tolerance``
+        of its standard deviation. By default that share is a few roundings.
+        """
 
 
 @exportable
 class Covariance(NamedTuple):
-    """A covariance ``finite + κ span span'``, in the limit of infinite κ."""
+    """The covariance ``finite + κ A A'`` in the limit of infinite κ. ``diffuse`` holds ``A``."""
 
-    finite: Factor
-    unknown: Unknown | None = None
+    finite: Form
+    diffuse: Diffuse | None = None
 
-    def dense(self, vast: Array) -> Array:
-        """The covariance as a matrix, with ``vast`` standing in for κ."""
-        return self.bounded(vast).dense()
+    def dense(self, kappa: Array) -> Array:
+        """Return the covariance as an array, with a large number for κ."""
+        finite = self.finite.dense()
+        return finite if self.diffuse is None else self.diffuse.added_to(finite, kappa)
 
-    def bounded(self, vast: Array) -> Factor:
-        """The covariance as a factor, with ``vast`` standing in for κ."""
-        if self.unknown is None:
+    def bounded(self, kappa: Array) -> Form:
+        """Return the covariance in its finite form, with a large number for κ."""
+        if self.diffuse is None:
             return self.finite
-        return self.finite.plus(Factor(self.unknown.span, jnp.full(self.unknown.span.shape[1], vast)))
+        span = self.diffuse.span
+        return self.finite.plus(Factor(span, jnp.full(span.shape[1], kappa)))
 
     def mapped(self, matrix: Array) -> "Covariance":
-        """The covariance of ``matrix @ x``."""
-        if self.unknown is None:
-            return Covariance(self.finite.mapped(matrix))
-        span = self.unknown.span
-        moved = drop_rounding(dot(matrix, span), dot(jnp.abs(matrix), jnp.abs(span)))
-        return Covariance(self.finite.mapped(matrix), self.unknown.spanning(moved))
+        """Return the covariance of ``matrix @ x``."""
+        return Covariance(self.finite.mapped(matrix), self.diffuse and self.diffuse.mapped(matrix))
 
-    def rows(self, start: int, stop: int) -> "Covariance":
-        """The covariance of ``x[start:stop]``."""
-        unknown = None if self.unknown is None else self.unknown.spanning(self.unknown.span[start:stop])
-        return Covariance(Factor(self.finite.basis[start:stop], self.finite.weights), unknown)
+    def moved(self, transition: Transition) -> "Covariance":
+        """Return the covariance of ``F x``."""
+        diffuse = self.diffuse and self.diffuse.moved(transition)
+        return Covariance(self.finite.moved(transition), diffuse)
 
-    def above(self, other: "Covariance") -> "Covariance":
-        """The joint covariance of two linear functions of the same sources."""
-        finite = Factor(jnp.vstack([self.finite.basis, other.finite.basis]), self.finite.weights)
-        if self.unknown is None or other.unknown is None:
-            return Covariance(finite)
-        return Covariance(finite, self.unknown.spanning(jnp.vstack([self.unknown.span, other.unknown.span])))
+    def plus(self, noise: Form) -> "Covariance":
+        """Add independent noise."""
+        return Covariance(self.finite.plus(noise), self.diffuse)
 
-    def plus(self, noise: Factor) -> "Covariance":
-        """The covariance after adding independent noise."""
-        return Covariance(self.finite.plus(noise), self.unknown)
-
-    def compressed(self) -> "Covariance":
-        """The same covariance with a square basis."""
-        return Covariance(compress(self.finite), self.unknown)
-
-    def resized(self, width: int) -> "Covariance":
-        """The same covariance with ``width`` columns, since a loop's carry cannot change shape."""
-        basis, weights = self.finite if len(self.finite.weights) <= width else compress(self.finite)
-        spare = (0, width - len(weights))
-        return Covariance(Factor(jnp.pad(basis, ((0, 0), spare)), jnp.pad(weights, spare)), self.unknown)
+    def compressed(self, spare: int = 0) -> "Covariance":
+        """Return the covariance in a fixed shape, as the carry of a loop needs."""
+        return Covariance(self.finite.compressed(spare), self.diffuse)
 
     def identified(self) -> Array:
-        """Whether no direction is unknown any more."""
-        return jnp.array(True) if self.unknown is None else jnp.all(self.unknown.span == 0)
-
-
-def drop_rounding(span: Array, before: Array) -> Array:
-    """Zero the rows that cancellation has shrunk by the root of the precision, which leaves only rounding error."""
-    survives = total(span * span) > jnp.finfo(span.dtype).eps * total(before * before)
-    return jnp.where(survives[:, None], span, 0)
-
-
-def without_false_span(row: Array, identifies: Array, first: int) -> Array:
-    """A reading's row, with zeros from column ``first`` on unless it identifies an unknown direction.
-
-    What is left there is then rounding error, and a known state that took on any of it would pass for unknown.
-    """
-    return jnp.where(identifies | (jnp.arange(len(row)) < first), row, 0)
+        """Tell whether no direction is diffuse any more."""
+        return jnp.array(True) if self.diffuse is None else self.diffuse.identified()

@@ -1,4 +1,13 @@
-"""Covariances as weighted factors, which rounding cannot make indefinite."""
+"""Covariances as weighted factors, which rounding cannot make indefinite.
+
+A factor's rows say how each error depends on independent sources, whose variances are the weights.
+To condition on row ``j`` is to subtract from each later row ``i`` its regression on it:
+
+    row i  −=  cov(i, j) / var(j) · row j
+
+That is weighted Gram-Schmidt orthogonalization. The prediction uses it to keep the basis square
+(Thornton's U-D time update), and the update applies it to the readings and the states together.
+"""
 
 from functools import partial
 from typing import NamedTuple
@@ -8,19 +17,22 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jrobkal.backend import loops
-from jrobkal.backend.algebra import diagonal, dot, inner_products
+from jrobkal.backend.algebra import LARGE, diagonal, dot, inner_products, total
+from jrobkal.backend.batches import value_shortcut
 from jrobkal.backend.loops import repeat
-from jrobkal.backend.sums import total
-from jrobkal.numerics.arithmetic import gram, ratio, symmetrize
+from jrobkal.backend.shifts import Transition
+from jrobkal.numerics.arithmetic import gram, ratio, root, symmetrize, zeroed
+from jrobkal.numerics.diffuse import Elimination
+from jrobkal.numerics.gain import Gain, log_scales
 from jrobkal.numerics.nodes import exportable
 
-# How far below zero rounding may push a correlation matrix's pivot, float32 inputs included.
+# Rounding may push a pivot of a correlation matrix this far below zero, float32 inputs included.
 INDEFINITE = 1e-4
 
 
 @exportable
 class Factor(NamedTuple):
-    """The covariance ``basis diag(weights) basis'``.
+    """The covariance ``basis diag(weights) basis'``. ``covariance.Form`` describes the methods.
 
     Unlike a Cholesky factor it takes no square root, so a variance of zero keeps its gradient.
     """
@@ -29,40 +41,176 @@ class Factor(NamedTuple):
     weights: Array
 
     def dense(self) -> Array:
-        """The covariance as a matrix."""
         return gram(self.basis, self.weights)
 
+    def factored(self) -> "Factor":
+        return self
+
+    def like(self, matrix: Array) -> "Factor":
+        return factorize(matrix)
+
     def variances(self) -> Array:
-        """The diagonal of the covariance."""
         return total(self.basis * (self.basis * self.weights[None]))
 
     def trace(self) -> Array:
-        """The sum of the variances."""
         return total(self.variances())
 
+    def is_diagonal(self) -> Array:
+        return jnp.all(self.basis == jnp.eye(*self.basis.shape, dtype=self.basis.dtype))
+
     def mapped(self, matrix: Array) -> "Factor":
-        """The covariance of ``matrix @ x``."""
         return Factor(dot(matrix, self.basis), self.weights)
 
+    def moved(self, transition: Transition) -> "Factor":
+        return Factor(transition.times(self.basis), self.weights)
+
     def scaled(self, scale: Array | float) -> "Factor":
-        """The covariance times ``scale``."""
         return Factor(self.basis, self.weights * scale)
 
     def plus(self, other: "Factor") -> "Factor":
-        """The sum of two covariances."""
-        return Factor(jnp.hstack([self.basis, other.basis]), jnp.hstack([self.weights, other.weights]))
+        basis = jnp.hstack([self.basis, other.basis])
+        return Factor(basis, jnp.hstack([self.weights, other.weights]))
+
+    def compressed(self, spare: int = 0) -> "Factor":
+        width = len(self.basis) + spare
+        basis, weights = self if len(self.weights) <= width else _square(self)
+        padding = 0, width - len(weights)
+        if padding[1] == 0:
+            return Factor(basis, weights)
+        return Factor(jnp.pad(basis, ((0, 0), padding)), jnp.pad(weights, padding))
+
+    def conditioned(
+        self,
+        observation: Array,
+        noise: "Factor",
+        elimination: Elimination,
+        tolerance: Array | float | None = None,
+    ) -> tuple[Gain, "Factor"]:
+        count = len(observation)
+        identity = jnp.eye(count, dtype=observation.dtype)
+        rows, weights, floor = joint_rows(
+            self, observation, noise, elimination, identity, tolerance
+        )
+        (lower, variances), rest = orthogonalize(rows, weights, count, floor)
+        on_sources, on_readings = jnp.split(rest, [len(weights)], 1)
+        gain = Gain(
+            matrix=-on_readings[count:],
+            decorrelate=on_readings[:count],
+            correlate=lower[:count],
+            variances=variances,
+            rounding=root(floor),
+            log_scale=total(log_scales(variances)),
+            identifying=jnp.array(False),
+        )
+        # What remains of the states' rows is Joseph's form of the filtered covariance.
+        return gain, Factor(on_sources[count:], weights)
+
+
+def joint_rows(
+    predicted: Factor,
+    observation: Array,
+    noise: Factor,
+    elimination: Elimination,
+    extra: Array,
+    tolerance: Array | float | None = None,
+) -> tuple[Array, Array, Array]:
+    """Stack the rows of the readings' errors above those of the states' errors.
+
+    The columns of ``extra`` follow the sources' columns, and undergo the same row operations.
+    States beyond the columns of ``observation`` are not observed.
+
+    Returns:
+        The rows, the sources' weights, and the ``rounding_floor`` of each reading.
+    """
+    seen = Factor(predicted.basis[: observation.shape[1]], predicted.weights)
+    errors = seen.mapped(observation).plus(noise)
+    readings = jnp.hstack([errors.basis, extra])
+    states = jnp.pad(predicted.basis, ((0, 0), (0, readings.shape[1] - len(predicted.weights))))
+    rows = jnp.vstack([elimination.of_readings(readings), elimination.of_states(states, readings)])
+    floor = elimination.of_sizes(root(rounding_floor(errors, tolerance))) ** 2
+    return rows, errors.weights, lax.stop_gradient(floor)
+
+
+def rounding_floor(factor: Factor, tolerance: Array | float | None = None) -> Array:
+    """Return, for each row, the variance below which only rounding error is left of it.
+
+    ``tolerance`` is the size of that error relative to the row. The default is 16 roundings, which
+    is a few for each projection that a row of a small model goes through.
+    """
+    if tolerance is None:
+        tolerance = 16 * float(jnp.finfo(factor.basis.dtype).eps)
+    return lax.stop_gradient(tolerance**2 * factor.variances())
+
+
+def regress_on_row(
+    rows: Array, weights: Array, j: Array | int, floor: Array
+) -> tuple[Array, Array]:
+    """Return the slope of each later row on row ``j``, and the variance of row ``j``.
+
+    Both are zero if that variance is below its ``floor``. Columns beyond the weights do not count.
+    """
+    sources = rows[:, : len(weights)]
+    covariances = inner_products(sources, sources[j] * weights)
+    variance = covariances[j]
+    slopes = jnp.where(jnp.arange(len(rows)) > j, ratio(covariances, variance, floor[j]), 0)
+    return slopes, zeroed(variance, variance <= floor[j])
+
+
+def orthogonalize(
+    rows: Array, weights: Array, count: int, floor: Array | None = None
+) -> tuple[Factor, Array]:
+    """Apply weighted Gram-Schmidt to the first ``count`` rows.
+
+    Returns:
+        The unit lower triangular factor of those rows' covariance, with the later rows' slopes
+        below it; and what is left of every row.
+    """
+    if floor is None:
+        floor = rounding_floor(Factor(rows[:count, : len(weights)], weights))
+
+    def project(j: Array | int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        rows, lower, variances = carry
+        slopes, variance = regress_on_row(rows, weights, j, floor)
+        here = jnp.arange(count) == j
+        return (
+            rows - slopes[:, None] * rows[j][None],
+            lower + jnp.where(here[None], slopes[:, None], 0),
+            jnp.where(here, variance, variances),
+        )
+
+    start = rows, jnp.eye(len(rows), count, dtype=rows.dtype), jnp.zeros(count, rows.dtype)
+    rest, lower, variances = repeat(count, project, start)
+    return Factor(lower, variances), rest
+
+
+@jax.jit
+def _square(factor: Factor) -> Factor:
+    return orthogonalize(factor.basis, factor.weights, len(factor.basis))[0]
 
 
 @partial(jax.jit, static_argnames="strict")
 def factorize(cov: Array, *, strict: bool = True) -> Factor:
     """Factor a positive semidefinite matrix, pivoting on the diagonal.
 
-    A matrix that is indefinite beyond rounding gives NaN; with ``strict=False`` its negative
+    A matrix that is indefinite beyond rounding gives NaN. With ``strict=False`` its negative
     pivots are dropped instead.
     """
-    size, info = len(cov), jnp.finfo(cov.dtype)
-    if size == 1:
+    if len(cov) == 1:
         return Factor(jnp.ones_like(cov), jnp.where(cov[0] < 0, jnp.nan if strict else 0, cov[0]))
+    in_general = partial(_pivoted_cholesky, strict=strict)
+    if len(cov) <= LARGE:
+        return in_general(cov)
+
+    def of_diagonal(cov: Array) -> Factor:
+        return Factor(jnp.eye(len(cov), dtype=cov.dtype), diagonal(cov))
+
+    is_diagonal = jnp.all(jnp.where(jnp.eye(len(cov), dtype=bool), cov > 0, cov == 0))
+    return value_shortcut(is_diagonal, of_diagonal, in_general, cov)
+
+
+def _pivoted_cholesky(cov: Array, strict: bool) -> Factor:
+    size = len(cov)
+    eps = jnp.finfo(cov.dtype).eps
     scale = jnp.abs(lax.stop_gradient(diagonal(cov)))
     index = jnp.arange(size)
 
@@ -70,56 +218,16 @@ def factorize(cov: Array, *, strict: bool = True) -> Factor:
         rest, used = carry
         left = ratio(lax.stop_gradient(diagonal(rest)), scale)
         j = jnp.argmax(jnp.where(used, -jnp.inf, left))
-        pivot, floor = rest[j, j], 4 * size * info.eps * scale[j]
+        pivot = rest[j, j]
+        floor = 4 * size * eps * scale[j]
         column = jnp.where(index == j, 1, ratio(rest[j], pivot, floor))
-        weight = jnp.where(pivot <= floor, pivot - lax.stop_gradient(pivot), pivot)
-        return (rest - weight * jnp.outer(column, column), used | (index == j)), Factor(column, weight)
+        weight = zeroed(pivot, pivot <= floor)
+        rest = rest - weight * jnp.outer(column, column)
+        return (rest, used | (index == j)), Factor(column, weight)
 
     (rest, _), (columns, weights) = loops.scan(peel, (symmetrize(cov), index < 0), length=size)
     if strict:
-        spread = jnp.sqrt(scale + info.eps / INDEFINITE * scale.max())
+        spread = jnp.sqrt(scale + eps / INDEFINITE * scale.max())
         explained = jnp.all(jnp.abs(rest) <= INDEFINITE * jnp.outer(spread, spread))
         weights = jnp.where(explained, weights, jnp.nan)
     return Factor(columns.T, weights)
-
-
-def rounding_floor(rows: Array, weights: Array, amplitude: float | None = None) -> Array:
-    """For each row, the variance below which what is left of it is only rounding error.
-
-    ``amplitude`` is that error's size relative to the row: by default 16 roundings, a few for each
-    projection that a row of a small model goes through.
-    """
-    amplitude = amplitude or 16 * float(jnp.finfo(rows.dtype).eps)
-    return lax.stop_gradient(amplitude**2 * Factor(rows, weights).variances())
-
-
-def orthogonalize(rows: Array, weights: Array, count: int, amplitude: float | None = None) -> tuple[Factor, Array]:
-    """Weighted Gram-Schmidt on the first ``count`` rows (Thornton's U-D time update).
-
-    Returns the unit lower triangular factor of those rows' covariance, extended by the later
-    rows' regressions on them, and what is left of every row.
-    """
-    floor = rounding_floor(rows[:count], weights, amplitude)
-    index = jnp.arange(len(rows))
-
-    def project(j: Array | int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        rows, lower, pivots = carry
-        inner = inner_products(rows, rows[j] * weights)
-        slope = jnp.where(index > j, ratio(inner, inner[j], floor[j]), 0)
-        here = index[:count] == j
-        pivot = jnp.where(inner[j] <= floor[j], inner[j] - lax.stop_gradient(inner[j]), inner[j])
-        return (
-            rows - slope[:, None] * rows[j][None],
-            lower + jnp.where(here[None], slope[:, None], 0),
-            jnp.where(here, pivot, pivots),
-        )
-
-    start = rows, jnp.eye(len(rows), count, dtype=rows.dtype), jnp.zeros(count, rows.dtype)
-    rest, lower, pivots = repeat(count, project, start)
-    return Factor(lower, pivots), rest
-
-
-@jax.jit
-def compress(factor: Factor) -> Factor:
-    """The same covariance with a square basis."""
-    return orthogonalize(factor.basis, factor.weights, len(factor.basis))[0]

@@ -15,7 +15,11 @@ import numpy as np
 from jax.extend.core import Literal
 
 from jrobkal.backend.devices import without_mesh
+from jrobkal.backend.lanes import apply_equation
 from jrobkal.backend.loops import is_manual
+
+# A verb linearizes a model's functions, and its gradient differentiates them once more.
+_DERIVATIVES = 2
 
 
 def _is_code(leaf: Any) -> bool:
@@ -37,7 +41,9 @@ def join_function(numbers: tuple[Any, ...], rest: Any) -> Any:
     if rest is None:
         return numbers[0]
     remaining = iter(numbers)
-    return jax.tree.unflatten(rest[0], [next(remaining) if leaf is None else leaf for leaf in rest[1]])
+    return jax.tree.unflatten(
+        rest[0], [next(remaining) if leaf is None else leaf for leaf in rest[1]]
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,7 +83,12 @@ def with_values(function: Callable[..., Any], values: Sequence[Any] = ()) -> Cap
 
 def keyed_on(twin: Captured, function: Callable[..., Any]) -> Captured:
     """A function that is traced where it is used, and compiled anew when its twin's code or values change."""
-    return Captured((), _Program((twin.program, _describe(twin.values)), lambda _, *arguments: function(*arguments)))
+    return Captured(
+        (),
+        _Program(
+            (twin.program, _describe(twin.values)), lambda _, *arguments: function(*arguments)
+        ),
+    )
 
 
 def capture(function: Callable[..., Any], *arguments: Any) -> Captured:
@@ -85,31 +96,49 @@ def capture(function: Callable[..., Any], *arguments: Any) -> Captured:
     if is_manual():
         # Inside shard_map a trace would also fix over which devices the arguments vary.
         return with_values(lambda _, *arguments: function(*arguments))
-    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(jnp.shape(x), jnp.result_type(x)), arguments)
+    shapes = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(jnp.shape(x), jnp.result_type(x)), arguments
+    )
     # Through a new function, or JAX would answer from its cache of traces.
     with without_mesh():
-        closed, result = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)(*shapes)
+        closed, result = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)(
+            *shapes
+        )
     jaxpr, literals = _lift_literals(closed.jaxpr)
     # Scalars travel in one array for each dtype, since each argument costs a transfer.
     dtypes = [x.dtype for x in literals]
-    packed = {dtype: np.array([x for x in literals if x.dtype == dtype]) for dtype in dict.fromkeys(dtypes)}
+    packed = {
+        dtype: np.array([x for x in literals if x.dtype == dtype])
+        for dtype in dict.fromkeys(dtypes)
+    }
     kinds, count, structure = list(packed), len(closed.consts), jax.tree.structure(result)
 
     def run(values: tuple[Any, ...], *arguments: Any) -> Any:
         supply = {dtype: iter(array) for dtype, array in zip(kinds, values[count:], strict=True)}
         scalars = [next(supply[dtype]) for dtype in dtypes]
         inputs = zip(jax.tree.leaves(arguments), jax.tree.leaves(shapes), strict=True)
-        given = [x if jnp.result_type(x) == like.dtype else jnp.asarray(x, like.dtype) for x, like in inputs]
-        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, values[:count], *scalars, *given))
+        given = [
+            x if jnp.result_type(x) == like.dtype else jnp.asarray(x, like.dtype)
+            for x, like in inputs
+        ]
+        return jax.tree.unflatten(
+            structure, jax.core.eval_jaxpr(jaxpr, values[:count], *scalars, *given)
+        )
 
-    return Captured((*closed.consts, *packed.values()), _Program((_describe_jaxpr(jaxpr), structure), run))
+    return Captured(
+        (*closed.consts, *packed.values()), _Program((_describe_jaxpr(jaxpr), structure), run)
+    )
 
 
 def _lift_literals(jaxpr: Any) -> tuple[Any, list[np.ndarray]]:
     """The program with its scalar constants as leading arguments, and their values."""
 
     def liftable(atom: Any) -> bool:
-        return isinstance(atom, Literal) and not atom.aval.shape and isinstance(atom.aval.dtype, np.dtype)  # type: ignore[attr-defined]
+        return (
+            isinstance(atom, Literal)
+            and not atom.aval.shape
+            and isinstance(atom.aval.dtype, np.dtype)
+        )  # type: ignore[attr-defined]
 
     atoms = [atom for equation in jaxpr.eqns for atom in equation.invars] + list(jaxpr.outvars)
     values = [np.asarray(atom.val, atom.aval.dtype) for atom in atoms if liftable(atom)]
@@ -120,21 +149,23 @@ def _lift_literals(jaxpr: Any) -> tuple[Any, list[np.ndarray]]:
         return [next(unused) if liftable(atom) else atom for atom in atoms]
 
     equations = [equation.replace(invars=lifted(equation.invars)) for equation in jaxpr.eqns]
-    return jaxpr.replace(invars=[*variables, *jaxpr.invars], eqns=equations, outvars=lifted(jaxpr.outvars)), values
+    return jaxpr.replace(
+        invars=[*variables, *jaxpr.invars], eqns=equations, outvars=lifted(jaxpr.outvars)
+    ), values
 
 
-def _describe(thing: Any) -> Hashable:
+def _describe(thing: Any, order: int = 0) -> Hashable:
     """A value that is equal for two programs, or parts of them, only if they compute the same."""
     if hasattr(thing, "eqns"):
-        return _describe_jaxpr(thing), _describe(getattr(thing, "consts", ()))
+        return _describe_jaxpr(thing, order), _describe(getattr(thing, "consts", ()))
     if isinstance(thing, tuple | list):
-        return tuple(map(_describe, thing))
+        return tuple(_describe(each, order) for each in thing)
     if isinstance(thing, jax.core.Tracer):
         return object()
     if isinstance(thing, np.ndarray | jax.Array) and isinstance(thing.dtype, np.dtype):
         return thing.shape, thing.dtype, np.asarray(thing).tobytes()
     if hasattr(thing, "debug_info") and hasattr(thing, "call_wrapped"):
-        # A custom derivative's rule, which is wrapped anew in each trace.
+        # A custom derivative's rule is wrapped anew in each trace. ``_describe_rule`` looks inside.
         return thing.debug_info.func_src_info
     try:
         hash(thing)
@@ -143,13 +174,50 @@ def _describe(thing: Any) -> Hashable:
     return thing
 
 
-def _describe_jaxpr(program: Any) -> Hashable:
+def _describe_rule(equation: Any, order: int) -> Hashable:
+    """Describe the custom derivative of an operation, if it has one, by tracing that derivative."""
+    name = equation.primitive.name
+    if not name.startswith(("custom_jvp", "custom_vjp")) or order >= _DERIVATIVES:
+        return None
+    variables = list(dict.fromkeys(x for x in equation.invars if not isinstance(x, Literal)))
+    # The values that the rule's function closes over come first, and have no derivative.
+    constants = equation.invars[: equation.params.get("num_consts", 0)]
+    varies = [
+        jnp.issubdtype(x.aval.dtype, jnp.inexact) and all(x is not each for each in constants)
+        for x in variables
+    ]
+
+    def derivative(*values: Any) -> Any:
+        def run(*varying: Any) -> Any:
+            supply = iter(varying)
+            given = [next(supply) if free else x for x, free in zip(values, varies, strict=True)]
+            return apply_equation(equation, dict(zip(variables, given, strict=True)))
+
+        point = [x for x, free in zip(values, varies, strict=True) if free]
+        if name.startswith("custom_jvp"):
+            return jax.jvp(run, point, point)
+        result, pull_back = jax.vjp(run, *point)
+        return pull_back(result)
+
+    try:
+        shapes = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in variables]
+        return _describe(jax.make_jaxpr(derivative)(*shapes), order + 1)
+    except Exception:
+        # A rule that cannot be traced here cannot be compared either, so the verb compiles anew.
+        return object()
+
+
+def _describe_jaxpr(program: Any, order: int = 0) -> Hashable:
     """The code alone, without the constants that newer JAX attaches to it."""
     jaxpr = getattr(program, "jaxpr", program)
     numbers: dict[Any, int] = {}
 
     def name(atom: Any) -> Hashable:
-        value = _describe(np.asarray(atom.val)) if isinstance(atom, Literal) else numbers.setdefault(atom, len(numbers))
+        value = (
+            _describe(np.asarray(atom.val))
+            if isinstance(atom, Literal)
+            else numbers.setdefault(atom, len(numbers))
+        )
         return value, getattr(atom.aval, "shape", None), getattr(atom.aval, "dtype", None)
 
     def names(atoms: Any) -> Hashable:
@@ -157,7 +225,13 @@ def _describe_jaxpr(program: Any) -> Hashable:
 
     inputs = names([*jaxpr.constvars, *jaxpr.invars])
     equations = tuple(
-        (each.primitive, names(each.invars), names(each.outvars), _describe(sorted(each.params.items())))
+        (
+            each.primitive,
+            names(each.invars),
+            names(each.outvars),
+            _describe(sorted(each.params.items()), order),
+            _describe_rule(each, order),
+        )
         for each in jaxpr.eqns
     )
     return inputs, equations, names(jaxpr.outvars)

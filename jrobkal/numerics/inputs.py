@@ -21,7 +21,9 @@ def as_floats(name: str, value: Any) -> Any:
     else:
         array = to_numpy(name, value)
     if array.dtype.kind == "c":
-        raise ValueError(f"{name} is complex; pass its real and imaginary parts as separate coordinates")
+        raise ValueError(
+            f"{name} is complex; pass its real and imaginary parts as separate coordinates"
+        )
     if array.dtype in (np.float32, np.float64):
         return array
     return array.astype(np.float32 if jnp.issubdtype(array.dtype, jnp.floating) else float)
@@ -30,6 +32,11 @@ def as_floats(name: str, value: Any) -> Any:
 def working_dtype(array: Any) -> np.dtype:
     """The array's dtype, or float32 where JAX is not set to 64 bits."""
     return np.dtype(jax.dtypes.canonicalize_dtype(array.dtype))
+
+
+def owned(value: Any) -> Array:
+    """Return the value as JAX's array. NumPy's is copied, since JAX may share its memory."""
+    return jax.device_put(value.copy()) if isinstance(value, np.ndarray) else jnp.asarray(value)
 
 
 def checked(name: str, value: Any, valid: Callable[[Any], Any], requirement: str) -> Array:
@@ -44,7 +51,7 @@ def checked(name: str, value: Any, valid: Callable[[Any], Any], requirement: str
     if not acceptable.all():
         culprit = concrete[~acceptable].flat[0] if acceptable.shape == concrete.shape else concrete
         raise ValueError(f"{name} must be {requirement}; got {culprit}")
-    return jax.device_put(concrete) if isinstance(array, np.ndarray) else array
+    return owned(array) if isinstance(array, np.ndarray) else array
 
 
 def finite(name: str, value: Any) -> Array:
@@ -65,16 +72,25 @@ def probability(name: str, value: Any) -> Array:
 def scalar(name: str, value: Array) -> Array:
     """A single number."""
     if value.ndim:
-        raise ValueError(f"{name} must be a single number, not of shape {value.shape}; use jax.vmap to try several")
+        raise ValueError(
+            f"{name} must be a single number, not of shape {value.shape}; use jax.vmap to try several"
+        )
     return value
 
 
 def count(name: str, value: Any, least: int = 0) -> int:
     """A whole number that fixes a shape."""
     if is_traced(value):
-        raise ValueError(f"{name} fixes the shape of arrays, so it cannot be traced; make it a static argument")
+        raise ValueError(
+            f"{name} fixes the shape of arrays, so it cannot be traced; make it a static argument"
+        )
     number = value.item() if getattr(value, "shape", None) == () else value
-    if isinstance(number, bool) or not isinstance(number, numbers.Real) or number % 1 != 0 or number < least:
+    if (
+        isinstance(number, bool)
+        or not isinstance(number, numbers.Real)
+        or number % 1 != 0
+        or number < least
+    ):
         raise ValueError(f"{name} must be a whole number of at least {least}; got {value!r}")
     return int(float(number))
 
@@ -103,7 +119,10 @@ def loses_digits(level: np.ndarray, noise: np.ndarray) -> np.ndarray:
 
 def warn_if_digits_are_lost(name: str, level: np.ndarray, noise: np.ndarray) -> None:
     """Warn if ``loses_digits``."""
-    spacing, coarse = np.abs(level) * np.finfo(np.float32).eps, loses_digits(level, noise) & (noise > 0)
+    spacing, coarse = (
+        np.abs(level) * np.finfo(np.float32).eps,
+        loses_digits(level, noise) & (noise > 0),
+    )
     if coarse.any():
         i = int(np.argmax(coarse))
         warnings.warn(

@@ -4,11 +4,15 @@ import dataclasses
 import itertools
 import json
 from collections.abc import Callable
+from functools import cache
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
+import numpy as np
+from jax import Array
 
 from jrobkal.numerics.functions import join_function, split_function
+from jrobkal.numerics.modules import unwrapped, wrapped
 
 Kind = TypeVar("Kind", bound=type)
 
@@ -60,13 +64,25 @@ def function_field() -> Any:
     return dataclasses.field(metadata={"function": True})
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(field, function_field, dataclasses.field))
+@dataclass_transform(
+    frozen_default=True, field_specifiers=(field, function_field, dataclasses.field)
+)
 class Node:
     """A base whose subclasses are frozen dataclasses and pytrees."""
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         register(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+@cache
+def _holds_no_module(kind: type) -> bool:
+    # A node wraps the modules in its own fields.
+    return issubclass(kind, Node | Array | jax.core.Tracer | np.ndarray | float | int | None)
+
+
+def _is_opaque(value: Any) -> bool:
+    return _holds_no_module(value.__class__)
 
 
 def register(cls: Kind) -> Kind:
@@ -83,12 +99,16 @@ def register(cls: Kind) -> Kind:
 
     keys = data + functions
     defaults = dict.fromkeys(dropped)
-    is_plain = len(fields) + len(dropped) == len(dataclasses.fields(cls)) and not hasattr(cls, "__post_init__")
+    is_plain = len(fields) + len(dropped) == len(dataclasses.fields(cls)) and not hasattr(
+        cls, "__post_init__"
+    )
 
     def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
         values = node.__dict__
         # A pickle from before a field existed lacks it, and such a field's default is None.
-        children, statics = [values.get(name) for name in data], [getattr(node, name) for name in fixed]
+        children = [values.get(name) for name in data]
+        children = [x if _is_opaque(x) else wrapped(x, _is_opaque) for x in children]
+        statics = [getattr(node, name) for name in fixed]
         for name in functions:
             arrays, rest = split_function(values[name])
             children.append(arrays)
@@ -101,6 +121,9 @@ def register(cls: Kind) -> Kind:
 
     def unflatten(structure: tuple[Any, ...], children: Any) -> Any:
         values = dict(zip(keys, children, strict=True))
+        for name in data:
+            if not _is_opaque(values[name]):
+                values[name] = unwrapped(values[name], _is_opaque)
         for name, static in zip(fixed + functions, structure[2:], strict=True):
             values[name] = join_function(values[name], static) if name in functions else static
         if is_plain:
@@ -142,10 +165,17 @@ def exportable(cls: Kind) -> Kind:
 REGISTERED: dict[str, type] = {}
 
 
+# A function that ``jax.export`` has serialized knows a class by the name that it had then.
+_FIRST_NAMES = {"jrobkal.numerics.diffuse.Diffuse": "jrobkal.numerics.covariance.Unknown"}
+
+
 def _under_a_free_name(registration: Callable[..., Any], cls: type, **options: Any) -> None:
     """A notebook may define a class again, and JAX allows each name once."""
     base = f"{cls.__module__}.{cls.__qualname__}"
-    name = next(name for i in itertools.count() if (name := f"{base}#{i}" if i else base) not in REGISTERED)
+    base = _FIRST_NAMES.get(base, base)
+    name = next(
+        name for i in itertools.count() if (name := f"{base}#{i}" if i else base) not in REGISTERED
+    )
     REGISTERED[name] = cls
     registration(cls, serialized_name=name, **options)
 

@@ -15,5 +15,9 @@ def progress_bar(total: int | None, unit: str, show: bool | None) -> Any:
     watched = "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", lambda: False)())
     automatic = show is None
     return tqdm(
-        total=total, unit=unit, disable=not (watched if automatic else show), delay=automatic, leave=not automatic
+        total=total,
+        unit=unit,
+        disable=not (watched if automatic else show),
+        delay=automatic,
+        leave=not automatic,
     )

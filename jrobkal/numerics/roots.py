@@ -10,7 +10,9 @@ from jrobkal.backend import loops
 Equation = Callable[[Array], Array]
 
 
-def bisect(falling: Equation, low: Array, high: Array, halvings: int = 6, secants: int = 6) -> Array:
+def bisect(
+    falling: Equation, low: Array, high: Array, halvings: int = 6, secants: int = 6
+) -> Array:
     """The root of a smooth decreasing function, without a gradient.
 
     Bisection narrows the bracket, then secant steps that must stay inside it add the remaining

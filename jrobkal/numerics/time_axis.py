@@ -13,7 +13,7 @@ from jrobkal.backend.lengths import scan_first, skipping_padding
 
 Tree = TypeVar("Tree")
 
-# A frugal gradient holds one block's steps and one carry for each block: least near the root of the length.
+# A checkpointed gradient holds one block's steps and one carry for each block: least near the root of the length.
 _BLOCK = 512
 
 
@@ -29,18 +29,24 @@ def _is_per_step(node: Any) -> bool:
 
 def time_series(tree: Any) -> list[Any]:
     """The marked subtrees, to be scanned over."""
-    return [node.values for node in jax.tree.leaves(tree, is_leaf=_is_per_step) if _is_per_step(node)]
+    return [
+        node.values for node in jax.tree.leaves(tree, is_leaf=_is_per_step) if _is_per_step(node)
+    ]
 
 
 def with_slices(tree: Tree, slices: list[Any]) -> Tree:
     """The tree at one step, given that step's slice of each of its ``time_series``."""
     remaining = iter(slices)
-    return jax.tree.map(lambda node: next(remaining) if _is_per_step(node) else node, tree, is_leaf=_is_per_step)
+    return jax.tree.map(
+        lambda node: next(remaining) if _is_per_step(node) else node, tree, is_leaf=_is_per_step
+    )
 
 
 def at_step(tree: Tree, index: Array | int) -> Tree:
     """The tree at one step. Past the end of a time axis its values are NaN."""
-    return with_slices(tree, jax.tree.map(lambda x: jnp.take(x, index, axis=0, mode="fill"), time_series(tree)))
+    return with_slices(
+        tree, jax.tree.map(lambda x: jnp.take(x, index, axis=0, mode="fill"), time_series(tree))
+    )
 
 
 def scan_steps(
@@ -49,25 +55,25 @@ def scan_steps(
     tree: Any,
     steps: int,
     *,
-    frugal: bool = False,
+    checkpointed: bool = False,
     length: Array | None = None,
 ) -> tuple[Any, Any]:
     """``loops.scan`` of ``body(carry, the tree at that step)``.
 
-    With ``frugal``, the gradient of a long scan keeps only one carry for each block of steps, and
+    With ``checkpointed``, the gradient of a long scan keeps only one carry for each block of steps, and
     recomputes the rest. ``length`` is the number of real steps in a padded series, as in ``scan_first``;
-    it then takes ``frugal`` to have a gradient.
+    it then takes ``checkpointed`` to have a gradient.
     """
 
     def advance(state: Any, slices: list[Any]) -> tuple[Any, Any]:
         return body(state, with_slices(tree, slices))
 
-    if length is not None and not frugal:
+    if length is not None and not checkpointed:
         return scan_first(advance, carry, time_series(tree), length)
     if length is not None:
         marks = PerStep(jnp.arange(steps, dtype=length.dtype) < length)
-        return scan_steps(skipping_padding(body), carry, (marks, tree), steps, frugal=True)
-    if not frugal or steps <= 4 * _BLOCK:
+        return scan_steps(skipping_padding(body), carry, (marks, tree), steps, checkpointed=True)
+    if not checkpointed or steps <= 4 * _BLOCK:
         return loops.scan(advance, carry, time_series(tree), length=steps)
 
     def unless_padding(state: Any, now: tuple[Array, list[Any]]) -> tuple[Any, Any]:
@@ -79,6 +85,8 @@ def scan_steps(
         return jnp.concatenate([x, padding]).reshape(-1, _BLOCK, *x.shape[1:])
 
     real = jnp.arange(steps + -steps % _BLOCK).reshape(-1, _BLOCK) < steps
-    block = jax.checkpoint(lambda state, now: loops.scan(unless_padding, state, now), prevent_cse=False)
+    block = jax.checkpoint(
+        lambda state, now: loops.scan(unless_padding, state, now), prevent_cse=False
+    )
     carry, outputs = loops.scan(block, carry, (real, jax.tree.map(in_blocks, time_series(tree))))
     return carry, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:steps], outputs)

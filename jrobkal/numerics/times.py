@@ -34,11 +34,17 @@ def as_times(value: Any) -> np.ndarray | None:
     array = np.asarray(value)
     if array.dtype.kind in "mM":
         # Months and years have no fixed length, and so no ratio to a day.
-        return array.astype("datetime64[D]") if array.dtype in ("datetime64[M]", "datetime64[Y]") else array
+        return (
+            array.astype("datetime64[D]")
+            if array.dtype in ("datetime64[M]", "datetime64[Y]")
+            else array
+        )
     if array.dtype.kind != "O" or not array.size:
         return None
     last = array.flat[-1]
-    if not isinstance(last, datetime.date | datetime.timedelta) and not hasattr(last, "to_timestamp"):
+    if not isinstance(last, datetime.date | datetime.timedelta) and not hasattr(
+        last, "to_timestamp"
+    ):
         return None
     kind = "timedelta64[us]" if isinstance(last, datetime.timedelta) else "datetime64[us]"
     return np.array([_plain(item) for item in array.flat], kind).reshape(array.shape)
@@ -57,7 +63,11 @@ def usual_gap(gaps: np.ndarray) -> float:
 def as_duration(value: Any) -> Any:
     """A duration in days. Anything else is left as it is."""
     times = as_times(value)
-    return float(in_days(times)) if times is not None and times.dtype.kind == "m" and not times.ndim else value
+    return (
+        float(in_days(times))
+        if times is not None and times.dtype.kind == "m" and not times.ndim
+        else value
+    )
 
 
 def as_steps(dt: Any) -> Any:
@@ -69,12 +79,20 @@ def as_steps(dt: Any) -> Any:
     if times is None or not times.size:
         return dt
     if times.dtype.kind == "M" and times.ndim != 1:
-        raise ValueError(f"dt has time stamps of shape {times.shape}; give one for each reading, or a duration")
+        raise ValueError(
+            f"dt has time stamps of shape {times.shape}; give one for each reading, or a duration"
+        )
     if not times.ndim:
         return float(in_days(times))
-    gaps = np.diff(times, prepend=np.array("NaT", times.dtype)) / _DAY if times.dtype.kind == "M" else in_days(times)
+    gaps = (
+        np.diff(times, prepend=np.array("NaT", times.dtype)) / _DAY
+        if times.dtype.kind == "M"
+        else in_days(times)
+    )
     if (gaps < 0).any():
-        raise ValueError(f"dt goes back in time at step {int(np.argmax(gaps < 0))}; sort the readings by time first")
+        raise ValueError(
+            f"dt goes back in time at step {int(np.argmax(gaps < 0))}; sort the readings by time first"
+        )
     gaps[0] = usual_gap(gaps) if np.isnan(gaps[0]) else gaps[0]
     return gaps
 
@@ -87,6 +105,18 @@ def read_dt(dt: Any) -> Array:
     return step
 
 
+def is_one(dt: Any) -> Any:
+    """Tell whether ``dt`` is the single number 1, which stands for a model in discrete time.
+
+    The answer is traced if ``dt`` is.
+    """
+    if isinstance(dt, Array) and is_traced(dt):
+        return dt.ndim == 0 and dt == 1
+    if not isinstance(dt, Array | np.ndarray | np.generic | int | float):
+        return False
+    return np.ndim(dt) == 0 and as_times(dt) is None and np.asarray(dt).item() == 1
+
+
 def is_unit_step(dt: Any) -> bool:
-    """Whether ``dt`` is the plain number 1, which stands for a model in discrete time."""
-    return isinstance(dt, int | float) and dt == 1
+    """Tell whether ``dt`` is known to be the single number 1."""
+    return not is_traced(dt) and bool(is_one(dt))

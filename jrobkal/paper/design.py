@@ -47,7 +47,9 @@ def methods() -> dict[str, Any]:
         "kalman": kalman(),
         "rls_io": rls_io(1.4),
         "rls_ao": rls_ao(2.8 / deviation),
-        "rls_ioao": rls_ioao(rls_ao(1.8 / deviation), rls_io(1.8), window=5, share=0.8, quantile=0.99),
+        "rls_ioao": rls_ioao(
+            rls_ao(1.8 / deviation), rls_io(1.8), window=5, share=0.8, quantile=0.99
+        ),
         "acm": acm(),
         "prmh": _prmh,
     }
@@ -55,7 +57,9 @@ def methods() -> dict[str, Any]:
 
 def published() -> dict[str, Any]:
     """By scenario, the digitized series and the printed table values."""
-    return json.loads(resources.files("jrobkal.paper").joinpath("realization.json").read_text(encoding="utf-8"))
+    return json.loads(
+        resources.files("jrobkal.paper").joinpath("realization.json").read_text(encoding="utf-8")
+    )
 
 
 def realization() -> dict[str, Simulation]:

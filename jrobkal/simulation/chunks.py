@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jrobkal.backend.algebra import total
 from jrobkal.backend.devices import Placement, on_each_device
-from jrobkal.backend.sums import total
 from jrobkal.inference.batch import run_batch
 from jrobkal.inference.forward import numbers_carried
 from jrobkal.inference.schedule import has_schedule
@@ -38,11 +38,20 @@ def chunk_that_fits(design: Design, room: int) -> int:
     """How many replicates to take at once, on a device with this ``room_on``."""
     model, gaps = design.model, any(map(leaves_gaps, design.scenarios))
     methods = [pair for pair in design.methods if isinstance(pair[0], Method)]
-    carried = max((numbers_carried(*pair, has_schedule(*pair) and not gaps) for pair in methods), default=0)
+    carried = max(
+        (numbers_carried(*pair, has_schedule(*pair) and not gaps) for pair in methods), default=0
+    )
     series = len(design.kept) * (model.state_dim + model.obs_dim)
     # Below 16 the batch no longer fills a register, which only a method's large memory is worth.
-    fewest = np.clip(16 * _NUMBERS_AT_ONCE * room // max(len(design.scenarios) * _COPIES * carried, 1), 1, 16)
-    return int(max(fewest, _NUMBERS_AT_ONCE * room // (len(design.scenarios) * max(series, _COPIES * carried))))
+    fewest = np.clip(
+        16 * _NUMBERS_AT_ONCE * room // max(len(design.scenarios) * _COPIES * carried, 1), 1, 16
+    )
+    return int(
+        max(
+            fewest,
+            _NUMBERS_AT_ONCE * room // (len(design.scenarios) * max(series, _COPIES * carried)),
+        )
+    )
 
 
 def _run(method: Any, model: Model, ys: Array, complete: bool) -> tuple[Array, Array]:
@@ -54,31 +63,45 @@ def _run(method: Any, model: Model, ys: Array, complete: bool) -> tuple[Array, A
 
 def chunk(design: Design, first: Array, size: int) -> Moments:
     """The moments of ``size`` replicates, with axes (scenario, method, filter or prediction)."""
-    model, indices = cast(design.model, design.model.state_cov.dtype), first + jnp.arange(size, dtype=first.dtype)
+    model, indices = (
+        cast(design.model, design.model.state_cov.dtype),
+        first + jnp.arange(size, dtype=first.dtype),
+    )
     draws = draw_replicates(model, design.key, len(design.kept), indices)
     order: list[int] = []
     parts: list[Moments] = []
     # Scenarios are filtered as one batch, so that a method compiles once. Gaps would slow the rest.
     for complete in (True, False):
-        group = [i for i, scenario in enumerate(design.scenarios) if leaves_gaps(scenario) != complete]
+        group = [
+            i for i, scenario in enumerate(design.scenarios) if leaves_gaps(scenario) != complete
+        ]
         if not group:
             continue
         series = [jax.vmap(partial(realize, model, design.scenarios[i]))(draws) for i in group]
-        states, ys = (jnp.concatenate([getattr(each, name) for each in series]) for name in ("states", "observations"))
+        states, ys = (
+            jnp.concatenate([getattr(each, name) for each in series])
+            for name in ("states", "observations")
+        )
 
         def moments(estimate: Array, states: Array = states) -> Moments:
             errors = total((estimate - states) ** 2).reshape(-1, size, len(design.kept))
             return summarize(errors, indices < design.replicates, design.kept)
 
-        table = [_stack([moments(x) for x in _run(*pair, ys, complete)], 1) for pair in design.methods]
+        table = [
+            _stack([moments(x) for x in _run(*pair, ys, complete)], 1) for pair in design.methods
+        ]
         order, parts = order + group, [*parts, _stack(table, 1)]
-    arrays = (jnp.concatenate(arrays)[np.argsort(order)] for arrays in zip(*(part[1:] for part in parts), strict=True))
+    arrays = (
+        jnp.concatenate(arrays)[np.argsort(order)]
+        for arrays in zip(*(part[1:] for part in parts), strict=True)
+    )
     return Moments(parts[0].count, *arrays)
 
 
 def _stack(moments: list[Moments], axis: int) -> Moments:
     return Moments(
-        moments[0].count, *(jnp.stack(arrays, axis) for arrays in zip(*(m[1:] for m in moments), strict=True))
+        moments[0].count,
+        *(jnp.stack(arrays, axis) for arrays in zip(*(m[1:] for m in moments), strict=True)),
     )
 
 

@@ -65,7 +65,9 @@ class Outlier(Node):
 
 def _row(name: str, value: Array, like: Array) -> Array:
     if value.shape not in ((), like.shape[1:]):
-        raise ValueError(f"{name} has shape {value.shape}; give a number, or {like.shape[1:]} for each coordinate")
+        raise ValueError(
+            f"{name} has shape {value.shape}; give a number, or {like.shape[1:]} for each coordinate"
+        )
     return value.reshape(1, -1)
 
 
@@ -127,9 +129,13 @@ class Substitution(Outlier):
     def _apply(self, to: Disturbance, key: Array) -> Disturbance:
         place_key, draw_key = jax.random.split(key)
         hit, shape = _falls(place_key, self.rate, to.hit.shape), to.push.shape
-        value = jnp.asarray(self.draw(draw_key), to.push.dtype) if callable(self.draw) else self.draw
+        value = (
+            jnp.asarray(self.draw(draw_key), to.push.dtype) if callable(self.draw) else self.draw
+        )
         if value.shape not in ((), shape[1:], shape):
-            raise ValueError(f"draw gave shape {value.shape}; it must give the shape that it is passed, {shape}")
+            raise ValueError(
+                f"draw gave shape {value.shape}; it must give the shape that it is passed, {shape}"
+            )
         return to.forcing(hit[:, None], jnp.broadcast_to(value, shape))._replace(hit=to.hit | hit)
 
 
@@ -209,7 +215,8 @@ class Trend(_Spanning):
     def _apply(self, to: Disturbance, key: Array) -> Disturbance:
         hit = self._during(to)
         return to._replace(
-            push=to.push + jnp.where(hit[:, None], _row("slope", self.slope, to.push), 0), hit=to.hit | hit
+            push=to.push + jnp.where(hit[:, None], _row("slope", self.slope, to.push), 0),
+            hit=to.hit | hit,
         )
 
 
@@ -222,4 +229,6 @@ class Hold(_Spanning):
 
     def _apply(self, to: Disturbance, key: Array) -> Disturbance:
         hit = self._during(to)
-        return to.forcing(hit[:, None], _row("level", self.level, to.push))._replace(hit=to.hit | hit)
+        return to.forcing(hit[:, None], _row("level", self.level, to.push))._replace(
+            hit=to.hit | hit
+        )

@@ -26,20 +26,31 @@ def _sample(key: Array, model: Model, radius: Array, size: int) -> tuple[Array, 
     form = step.squared_norm / step.scale() ** 2
     vectors = eigenvectors(form)
     weights = jnp.maximum(jnp.sum(vectors * matmul(form, vectors), 0), 0)
-    b = height_at_radius(step.law(has_rank_one(model, "ao")), lax.stop_gradient(radius).astype(form.dtype))
+    b = height_at_radius(
+        step.law(has_rank_one(model, "ao")), lax.stop_gradient(radius).astype(form.dtype)
+    )
 
     # Rejection from a normal law tilted by exp(θ R²), with the θ that rejects least.
     def peak(tilt: Array) -> Array:
         return 0.5 * (b + jnp.sqrt(b * b + 2 / tilt))
 
     edge = 0.5 / weights.max()
-    tilt = bisect(lambda t: jnp.log(peak(t) ** 2 / (weights / (1 - 2 * t * weights)).sum()), 0 * edge, edge, 16, 0)
+    tilt = bisect(
+        lambda t: jnp.log(peak(t) ** 2 / (weights / (1 - 2 * t * weights)).sum()),
+        0 * edge,
+        edge,
+        16,
+        0,
+    )
     valid = exists & jnp.isfinite(tilt) & jnp.isfinite(b)
 
     def propose(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         key, sample, done = carry
         key, normal_key, coin_key = jax.random.split(key, 3)
-        trial = jax.random.normal(normal_key, sample.shape, b.dtype) * lax.rsqrt(1 - 2 * tilt * weights)[None]
+        trial = (
+            jax.random.normal(normal_key, sample.shape, b.dtype)
+            * lax.rsqrt(1 - 2 * tilt * weights)[None]
+        )
         norm = jnp.sqrt((trial * trial * weights[None]).sum(-1))
         chance = (norm - b) / (peak(tilt) - b) * jnp.exp(tilt * (peak(tilt) ** 2 - norm * norm))
         accepted = ~done & (jax.random.uniform(coin_key, done.shape, b.dtype) < chance)
@@ -50,7 +61,9 @@ def _sample(key: Array, model: Model, radius: Array, size: int) -> tuple[Array, 
     return matmul(sample, matmul(step.color, vectors).T), exists, step.scale()
 
 
-def least_favorable_sample(key: PRNGKeyArray, model: Model, radius: Number, size: int) -> Float[Array, "size q"]:
+def least_favorable_sample(
+    key: PRNGKeyArray, model: Model, radius: Number, size: int
+) -> Float[Array, "size q"]:
     """``(size, q)`` innovations from the least favorable contamination at the steady state.
 
     Their density is ``(1 - r)/r (|M e| / b(r) - 1)₊`` times the ideal one (Ruckdeschel 2010,
@@ -67,5 +80,7 @@ def least_favorable_sample(key: PRNGKeyArray, model: Model, radius: Number, size
     sample, exists, scale = _sample(read_key(key), model, radius, count("size", size))
     require_steady(exists, remedy)
     if not is_traced(scale) and scale == 0:
-        raise ValueError("model's steady gain is 0, so no contamination harms it; give its state some noise")
+        raise ValueError(
+            "model's steady gain is 0, so no contamination harms it; give its state some noise"
+        )
     return sample

@@ -27,7 +27,12 @@ def summarize(errors: Array, counted: Array, kept: Array) -> Moments:
     each = jnp.where(kept[None, None], errors, 0).sum(-1) / kept.sum().astype(errors.dtype)
     mean = jnp.where(counted[None], each, 0).sum(-1) / jnp.maximum(count, 1)
     scatter = (jnp.where(counted[None], each - mean[..., None], 0) ** 2).sum(-1)
-    return Moments(count, mean, scatter, jnp.where(counted[None, :, None], errors, 0).sum(-2) / jnp.maximum(count, 1))
+    return Moments(
+        count,
+        mean,
+        scatter,
+        jnp.where(counted[None, :, None], errors, 0).sum(-2) / jnp.maximum(count, 1),
+    )
 
 
 def pooled(first: Moments, second: Moments) -> Moments:
@@ -35,4 +40,9 @@ def pooled(first: Moments, second: Moments) -> Moments:
     count = first.count + second.count
     share, gap = second.count / (count + (count == 0).astype(count.dtype)), second.mean - first.mean
     scatter = first.scatter + second.scatter + gap * gap * first.count * share
-    return Moments(count, first.mean + share * gap, scatter, first.by_step + share * (second.by_step - first.by_step))
+    return Moments(
+        count,
+        first.mean + share * gap,
+        scatter,
+        first.by_step + share * (second.by_step - first.by_step),
+    )

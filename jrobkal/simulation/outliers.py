@@ -26,7 +26,11 @@ def _rate(rate: Any) -> Array:
 
 def _inflation(rate: Any, scale: Any, df: Any, kind: str) -> Outlier:
     freedom = (
-        None if df is None else scalar("df", checked("df", df, lambda x: (x > 0) & (x < np.inf), "positive and finite"))
+        None
+        if df is None
+        else scalar(
+            "df", checked("df", df, lambda x: (x > 0) & (x < np.inf), "positive and finite")
+        )
     )
     return contamination.Inflation(_rate(rate), nonnegative("scale", scale), freedom, kind)
 
@@ -34,7 +38,9 @@ def _inflation(rate: Any, scale: Any, df: Any, kind: str) -> Outlier:
 def _steps(name: str, at: Any) -> Array:
     """Whole steps. A traced one that is invalid becomes -1, and ``realize`` then gives NaN."""
     given = as_floats(name, at)
-    valid = checked(name, given, lambda x: (x >= 0) & (x < 2**31) & (x % 1 == 0), "whole steps from 0 on")
+    valid = checked(
+        name, given, lambda x: (x >= 0) & (x < 2**31) & (x % 1 == 0), "whole steps from 0 on"
+    )
     steps = jnp.where(jnp.isnan(valid), -1, valid) if is_traced(given) else given
     if steps.ndim > 1:
         raise ValueError(f"{name} has shape {steps.shape}; give a step or a list of steps")
@@ -43,8 +49,12 @@ def _steps(name: str, at: Any) -> Array:
 
 def _span(start: Any, stop: Any) -> Array:
     if not is_traced((start, stop)) and not stop > start:
-        raise ValueError(f"stop must be greater than start, as in range(start, stop); got {start} and {stop}")
-    return jnp.stack([scalar("start", _steps("start", start)), scalar("stop", _steps("stop", stop))])
+        raise ValueError(
+            f"stop must be greater than start, as in range(start, stop); got {start} and {stop}"
+        )
+    return jnp.stack(
+        [scalar("start", _steps("start", start)), scalar("stop", _steps("stop", stop))]
+    )
 
 
 def additive(rate: Number, scale: Vector, df: Number | None = None) -> Outlier:

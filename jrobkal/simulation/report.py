@@ -26,10 +26,15 @@ class Study(Node):
     replicates: int = field(static=True)
 
     def _table(self, values: Any, which: int) -> Table:
-        return {s: {m: values[i, j, which] for j, m in enumerate(self.methods)} for i, s in enumerate(self.scenarios)}
+        return {
+            s: {m: values[i, j, which] for j, m in enumerate(self.methods)}
+            for i, s in enumerate(self.scenarios)
+        }
 
     def _errors(self) -> Any:
-        return (self._moments.scatter / ((self.replicates - 1) * self.replicates or float("nan"))) ** 0.5
+        return (
+            self._moments.scatter / ((self.replicates - 1) * self.replicates or float("nan"))
+        ) ** 0.5
 
     @property
     def mse(self) -> Table:
@@ -59,9 +64,16 @@ class Study(Node):
     def to_frame(self) -> Any:
         """A pandas data frame with a row for each scenario and method."""
         pandas = import_pandas()
-        index = pandas.MultiIndex.from_product([self.scenarios, self.methods], names=["scenario", "method"])
-        tables = {name: getattr(self, name) for name in ("mse", "stderr", "prediction_mse", "prediction_stderr")}
-        return pandas.DataFrame({name: [float(table[s][m]) for s, m in index] for name, table in tables.items()}, index)
+        index = pandas.MultiIndex.from_product(
+            [self.scenarios, self.methods], names=["scenario", "method"]
+        )
+        tables = {
+            name: getattr(self, name)
+            for name in ("mse", "stderr", "prediction_mse", "prediction_stderr")
+        }
+        return pandas.DataFrame(
+            {name: [float(table[s][m]) for s, m in index] for name, table in tables.items()}, index
+        )
 
     def __repr__(self) -> str:
         def cell(value: float, error: float) -> str:

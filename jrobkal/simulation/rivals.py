@@ -41,23 +41,39 @@ class _OnHost:
         return id(self.function)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _OnHost) and other.function is self.function and other.structure == self.structure
+        return (
+            isinstance(other, _OnHost)
+            and other.function is self.function
+            and other.structure == self.structure
+        )
 
     def evaluate(self, leaves: Any, y: Any) -> tuple[np.ndarray, ...]:
         """The estimates. The function gets copies, into which it may write."""
         model, y = jax.tree.unflatten(self.structure, map(np.array, leaves)), np.array(y)
-        return tuple(np.asarray(x, y.dtype) for x in _estimates(self.function(model, y), (len(y), model.state_dim)))
+        return tuple(
+            np.asarray(x, y.dtype)
+            for x in _estimates(self.function(model, y), (len(y), model.state_dim))
+        )
 
     def __call__(self, leaves: Any, y: Array) -> Any:
-        result = jax.ShapeDtypeStruct((len(y), jax.tree.unflatten(self.structure, leaves).state_dim), y.dtype)
-        return jax.pure_callback(self.evaluate, (result, result), leaves, y, vmap_method="sequential")
+        result = jax.ShapeDtypeStruct(
+            (len(y), jax.tree.unflatten(self.structure, leaves).state_dim), y.dtype
+        )
+        return jax.pure_callback(
+            self.evaluate, (result, result), leaves, y, vmap_method="sequential"
+        )
 
 
-def as_rival(function: Callable[..., Any], model: Model, like: Any, example: Callable[[], Array]) -> Captured:
+def as_rival(
+    function: Callable[..., Any], model: Model, like: Any, example: Callable[[], Array]
+) -> Captured:
     """The function of ``(model, y)`` as one of a ``y`` shaped ``like`` this, giving estimates and predictions."""
 
     def traced(y: Array) -> tuple[Array, Array]:
-        return cast(jax.tree.map(jnp.asarray, _estimates(function(model, y), (len(y), model.state_dim))), y.dtype)
+        return cast(
+            jax.tree.map(jnp.asarray, _estimates(function(model, y), (len(y), model.state_dim))),
+            y.dtype,
+        )
 
     try:
         return capture(traced, like)

@@ -16,7 +16,8 @@ from jrobkal.models.base import Model, check_model, shortened
 from jrobkal.models.nonlinear import captured
 from jrobkal.models.system import System, systems
 from jrobkal.numerics.arithmetic import root
-from jrobkal.numerics.factors import Factor, factorize
+from jrobkal.numerics.covariance import Form
+from jrobkal.numerics.factors import factorize
 from jrobkal.numerics.inputs import count, read_key
 from jrobkal.numerics.nodes import exportable
 from jrobkal.numerics.time_axis import PerStep, scan_steps
@@ -58,7 +59,9 @@ class Draws(NamedTuple):
 def read_scenario(scenario: Any, model: Model, key: Array, steps: int) -> Scenario:
     """A tuple of outliers from one or a sequence of them, with what their functions read now."""
     outliers = (scenario,) if isinstance(scenario, Outlier) else scenario
-    if not isinstance(outliers, tuple | list) or not all(isinstance(each, Outlier) for each in outliers):
+    if not isinstance(outliers, tuple | list) or not all(
+        isinstance(each, Outlier) for each in outliers
+    ):
         raise ValueError(
             f"a scenario must be a tuple of outliers, such as (outliers.additive(0.1, 10),); got {scenario!r}"
         )
@@ -93,17 +96,23 @@ def draw_replicates(model: Model, key: Array, steps: int, indices: Array) -> Dra
     return jax.vmap(lambda index: draw(model, jax.random.fold_in(key, index), steps))(indices)
 
 
-def _sample(factor: Factor, normals: Array) -> Array:
+def _sample(cov: Form, normals: Array) -> Array:
+    factor = cov.factored()
     return dot(factor.basis * root(factor.weights)[None], normals)
 
 
 def realize(model: Model, scenario: Scenario, draws: Draws) -> Simulation:
     """The series that these draws give in this scenario."""
     size = model.state_dim
-    sides = {"io": Disturbance.none(draws.steps[:, :size]), "ao": Disturbance.none(draws.steps[:, size:])}
+    sides = {
+        "io": Disturbance.none(draws.steps[:, :size]),
+        "ao": Disturbance.none(draws.steps[:, size:]),
+    }
     seen: Counter[str] = Counter()
     # Dropouts come last, so that a lost reading stays lost.
-    for outlier in sorted(cast(scenario, draws.steps.dtype), key=lambda each: isinstance(each, Dropout)):
+    for outlier in sorted(
+        cast(scenario, draws.steps.dtype), key=lambda each: isinstance(each, Dropout)
+    ):
         # Keyed by kind, so that the same outlier falls on the same steps in every scenario.
         kind = outlier._LABEL + outlier._side
         seen[kind] += 1
@@ -113,17 +122,35 @@ def realize(model: Model, scenario: Scenario, draws: Draws) -> Simulation:
     def disturbed(mean: Array, noise: Array, by: Disturbance) -> Array:
         return jnp.where(by.forced, by.value, mean + by.scale * noise + by.push)
 
-    def advance(state: Array, now: tuple[System, Array, dict[str, Disturbance]]) -> tuple[Array, tuple[Array, Array]]:
+    def advance(
+        state: Array, now: tuple[System, Array, dict[str, Disturbance]]
+    ) -> tuple[Array, tuple[Array, Array]]:
         system, normals, by = now
-        state = disturbed(system.propagate(state)[0], _sample(system.added_noise(), normals[:size]), by["io"])
-        return state, (state, disturbed(system.observe(state)[0], _sample(system.obs_noise, normals[size:]), by["ao"]))
+        state = disturbed(
+            system.propagate(state)[0], _sample(system.added_noise(), normals[:size]), by["io"]
+        )
+        return state, (
+            state,
+            disturbed(
+                system.observe(state)[0], _sample(system.obs_noise, normals[size:]), by["ao"]
+            ),
+        )
 
-    start, steps = model.initial_mean + _sample(factorize(model.initial_cov), draws.initial), len(draws.steps)
+    start, steps = (
+        model.initial_mean + _sample(factorize(model.initial_cov), draws.initial),
+        len(draws.steps),
+    )
     # NaN readings alone would pass for gaps, so an invalid outlier spoils the states too.
     valid = jnp.array([True, *(outlier._is_valid(steps) for outlier in scenario)]).all()
-    _, (states, y) = scan_steps(advance, start, (systems(model, steps), PerStep(draws.steps), PerStep(sides)), steps)
+    _, (states, y) = scan_steps(
+        advance, start, (systems(model, steps), PerStep(draws.steps), PerStep(sides)), steps
+    )
     return Simulation(
-        jnp.where(valid, states, jnp.nan), jnp.where(valid, y, jnp.nan), sides["ao"].hit, sides["io"].hit, start
+        jnp.where(valid, states, jnp.nan),
+        jnp.where(valid, y, jnp.nan),
+        sides["ao"].hit,
+        sides["io"].hit,
+        start,
     )
 
 
@@ -147,4 +174,9 @@ def simulate(model: Model, key: PRNGKeyArray, steps: int, scenario: Outliers = (
     steps = count("steps", steps)
     check_model(model := shortened(model, steps), steps, "the call asks for")
     key = read_key(key)
-    return _simulate(captured(model, model.state_cov.dtype), key, steps, read_scenario(scenario, model, key, steps))
+    return _simulate(
+        captured(model, model.state_cov.dtype),
+        key,
+        steps,
+        read_scenario(scenario, model, key, steps),
+    )

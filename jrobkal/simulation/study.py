@@ -30,10 +30,14 @@ from jrobkal.simulation.rivals import as_rival
 from jrobkal.simulation.simulate import Outliers, read_scenarios, simulate
 
 
-def _read_methods(methods: Any, model: Model, filter_model: Any, key: Array, steps: int) -> tuple[tuple[Any, Any], ...]:
+def _read_methods(
+    methods: Any, model: Model, filter_model: Any, key: Array, steps: int
+) -> tuple[tuple[Any, Any], ...]:
     if not isinstance(methods, Mapping) or not methods:
         raise ValueError("methods must be a dict by name, such as {'kalman': kalman()}")
-    own = filter_model if isinstance(filter_model, Mapping) else dict.fromkeys(methods, filter_model)
+    own = (
+        filter_model if isinstance(filter_model, Mapping) else dict.fromkeys(methods, filter_model)
+    )
     if strangers := set(own) - set(methods):
         raise ValueError(f"filter_model names {sorted(strangers)}, which methods does not have")
     pairs: list[tuple[Any, Any]] = []
@@ -42,10 +46,19 @@ def _read_methods(methods: Any, model: Model, filter_model: Any, key: Array, ste
         assumed = model if own.get(name) is None else own[name]
         check_model(assumed, steps, "the study has")
         if (assumed.state_dim, assumed.obs_dim) != (model.state_dim, model.obs_dim):
-            raise ValueError("filter_model must have as many states and observed coordinates as model")
+            raise ValueError(
+                "filter_model must have as many states and observed coordinates as model"
+            )
         if callable(method) and not isinstance(method, Method):
             like = jax.ShapeDtypeStruct((steps, model.obs_dim), dtype)
-            pairs.append((as_rival(method, assumed, like, lambda: simulate(model, key, steps).observations), None))
+            pairs.append(
+                (
+                    as_rival(
+                        method, assumed, like, lambda: simulate(model, key, steps).observations
+                    ),
+                    None,
+                )
+            )
         else:
             pairs.append(ready(method, assumed, dtype, steps, "the study has"))
     return tuple(pairs)
@@ -61,13 +74,20 @@ def _read_devices(devices: Any) -> list[Any]:
     if not chosen:
         raise ValueError("devices is empty; pass None for all of them")
     if not any(device.process_index == jax.process_index() for device in chosen):
-        raise ValueError("devices has none of this process's; pass some of jax.local_devices(), or None for all")
+        raise ValueError(
+            "devices has none of this process's; pass some of jax.local_devices(), or None for all"
+        )
     return chosen
 
 
 def _kept_steps(exclude: Any, steps: int) -> np.ndarray:
     kept = np.ones(steps, bool)
-    checked("exclude", exclude, lambda x: (x >= 0) & (x < steps) & (x % 1 == 0), f"steps from 0 to {steps - 1}")
+    checked(
+        "exclude",
+        exclude,
+        lambda x: (x >= 0) & (x < steps) & (x % 1 == 0),
+        f"steps from 0 to {steps - 1}",
+    )
     kept[np.asarray(exclude, int)] = False
     if not kept.any():
         raise ValueError("exclude leaves no step to average over")
@@ -84,7 +104,10 @@ def _pool_on_host(run: Any, firsts: range, progress: bool | None) -> Moments:
     pending = run(np.uint32(0))
     with progress_bar(firsts.stop, " replicates", progress) as bar:
         for first in firsts:
-            done, pending = pending, run(np.uint32(first + firsts.step)) if first != firsts[-1] else None
+            done, pending = (
+                pending,
+                run(np.uint32(first + firsts.step)) if first != firsts[-1] else None,
+            )
             moments = jax.tree.map(partial(np.asarray, dtype=np.float64), done)
             result = [reduce(pooled, result + _each_device(moments))]
             bar.update(int(moments.count.sum()))
@@ -152,20 +175,36 @@ def study(
     named = read_scenarios(scenarios, model, key, steps)
     pairs = _read_methods(methods, model, filter_model, key, steps)
     design = Design(
-        pairs, captured(model, model.state_cov.dtype), tuple(named.values()), key, kept, np.uint32(replicates)
+        pairs,
+        captured(model, model.state_cov.dtype),
+        tuple(named.values()),
+        key,
+        kept,
+        np.uint32(replicates),
     )
 
     staged = is_staged(design)
     mesh = mesh_of(chosen, staged)
     workers = 1 if mesh is None else mesh.size
-    fitting = chunk_that_fits(design, room_on(next(x for x in chosen if x.process_index == jax.process_index())))
-    size = min(fitting if chunk_size is None else count("chunk_size", chunk_size, 1), -(-replicates // workers))
+    fitting = chunk_that_fits(
+        design, room_on(next(x for x in chosen if x.process_index == jax.process_index()))
+    )
+    size = min(
+        fitting if chunk_size is None else count("chunk_size", chunk_size, 1),
+        -(-replicates // workers),
+    )
     firsts = range(0, replicates, size * workers)
     if staged:
         moments = _pool_in_trace(partial(sharded_chunk, design, size=size, mesh=mesh), firsts)
     else:
         # A function that gives no predictions has NaN for their MSE, which is no fault.
-        quiet = jax.debug_nans(False) if any(pair[1] is None for pair in design.methods) else nullcontext()
+        quiet = (
+            jax.debug_nans(False)
+            if any(pair[1] is None for pair in design.methods)
+            else nullcontext()
+        )
         with moved_to(mesh, design) as design, quiet:
-            moments = _pool_on_host(partial(sharded_chunk, design, size=size, mesh=mesh), firsts, progress)
+            moments = _pool_on_host(
+                partial(sharded_chunk, design, size=size, mesh=mesh), firsts, progress
+            )
     return Study(moments, tuple(named), tuple(methods), replicates)

@@ -1,10 +1,13 @@
-"""The file: a zip archive of ``jrobkal.json`` and an ``.npy`` member for each array, each with its checksum."""
+"""The file: a zip archive of ``jrobkal.json`` and one ``.npy`` member for each array."""
 
 import io
 import json
+import math
 import os
 import secrets
 import shutil
+import tokenize
+import warnings
 import zipfile
 import zlib
 from pathlib import Path
@@ -12,11 +15,41 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import PyTree
 
-from jrobkal.storage.encoding import NO_TEMPLATE, decode, encode
+from jrobkal.storage.decoding import NO_TEMPLATE, Decoder
+from jrobkal.storage.encoding import encode
 
-# Format 1 was pickles and bare leaves, which ``compatibility.py`` serves.
-FORMAT = 2
+# Format 2 named classes by their modules, and had no fingerprints of functions. Format 1 was
+# pickles and bare leaves. ``compatibility.py`` serves both.
+FORMAT = 3
 _HEADER = "jrobkal.json"
+# ``save`` does not compress, so only a file that was packed again can grow when it is read.
+_MOST_GROWTH = 10
+_ALWAYS_ALLOWED = 2**20
+# The zip, JSON and NumPy readers and the classes' constructors raise these on malformed input.
+_MALFORMED = (
+    zipfile.BadZipFile,
+    zlib.error,
+    ArithmeticError,
+    AttributeError,
+    EOFError,
+    LookupError,
+    OSError,
+    RuntimeError,
+    SyntaxError,
+    tokenize.TokenError,
+    TypeError,
+)
+
+
+def _sync_folder(folder: Path) -> None:
+    """Make a rename survive a power failure. Windows cannot open a folder, and needs no such step."""
+    if os.name == "nt":
+        return
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
 
 
 def save(path: str | os.PathLike[str], value: PyTree) -> None:
@@ -50,37 +83,79 @@ def save(path: str | os.PathLike[str], value: PyTree) -> None:
             file.flush()
             os.fsync(file.fileno())
         draft.replace(target)
+        _sync_folder(target.parent)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _read_array(content: bytes) -> np.ndarray:
+    """Read an ``.npy`` member, without trusting its header for the memory that it needs."""
+    stream = io.BytesIO(content)
+    if np.lib.format.read_magic(stream) != (1, 0):
+        raise ValueError("it is damaged")
+    shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
+    if (
+        dtype.kind not in "biufc"
+        or math.prod(shape) * dtype.itemsize != len(content) - stream.tell()
+    ):
+        raise ValueError("one of its arrays is damaged")
+    return np.load(io.BytesIO(content), allow_pickle=False)
 
 
 def _read(content: bytes) -> tuple[dict[str, PyTree], list[np.ndarray]]:
     if not content.startswith(b"PK"):
         raise ValueError("it is empty" if not content else "it was not written by jrobkal.save")
-    try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            if _HEADER not in archive.namelist():
-                raise ValueError("it is an archive that was not written by jrobkal.save")
-            header = json.loads(archive.read(_HEADER))
-            if header["format"] > FORMAT:
-                raise ValueError(f"it has format {header['format']}, and this release reads {FORMAT}; upgrade jrobkal")
-            members = [archive.read(f"{number}.npy") for number in range(header["arrays"])]
-        return header["value"], [np.load(io.BytesIO(member), allow_pickle=False) for member in members]
-    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, OSError, RuntimeError, TypeError) as error:
-        raise ValueError("it is truncated or damaged") from error
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        if _HEADER not in archive.namelist():
+            raise ValueError("it is an archive that was not written by jrobkal.save")
+        limit = _MOST_GROWTH * len(content) + _ALWAYS_ALLOWED
+        if sum(member.file_size for member in archive.infolist()) > limit:
+            raise ValueError(f"it would unpack to more than the limit of {limit:,} bytes")
+
+        def unpacked(name: str) -> bytes:
+            member = archive.getinfo(name)
+            # Other methods of compression cannot be stopped at the size that the member states.
+            if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+                raise ValueError("it is compressed in a way that jrobkal does not read")
+            with archive.open(member) as stream:
+                return stream.read(member.file_size)
+
+        header = json.loads(unpacked(_HEADER))
+        if header["format"] not in range(2, FORMAT + 1):
+            raise ValueError(
+                f"it has format {header['format']}, and this release reads 2 to {FORMAT}; "
+                "upgrade jrobkal"
+            )
+        arrays = [_read_array(unpacked(f"{number}.npy")) for number in range(header["arrays"])]
+    return header["value"], arrays
 
 
 def load(path: str | os.PathLike[str], like: PyTree = None) -> PyTree:
-    """What `save` stored. A file that is truncated, damaged or foreign raises a ``ValueError``.
+    """Read what `save` stored.
+
+    A file that is truncated, damaged or foreign raises a ``ValueError``. So does one that unpacks
+    to more than 1 MiB plus ten times its own size, or is nested more than 100 levels deep.
 
     Args:
         path: The file.
         like: A value built in the same way. It is needed only for what a file cannot hold: a
             nonlinear model's functions, and classes of your own other than methods that are
-            already imported. All numbers come from the file.
+            already imported. All numbers come from the file. If a function of ``like`` differs
+            from the one that was saved, there is a warning.
     """
     content = Path(path).read_bytes()
     try:
-        return decode(*_read(content), NO_TEMPLATE if like is None else like)
+        description, arrays = _read(content)
+        decoder = Decoder(arrays)
+        value = decoder.decode(description, NO_TEMPLATE if like is None else like)
     except ValueError as error:
         raise ValueError(f"cannot load {path}: {error}") from error
+    except _MALFORMED as error:
+        raise ValueError(f"cannot load {path}: it is truncated or damaged") from error
+    if decoder.other_functions:
+        warnings.warn(
+            f"like has another function than the one saved in {path}: "
+            f"{', '.join(decoder.other_functions)}. The stored numbers may not suit it",
+            stacklevel=2,
+        )
+    return value

@@ -60,7 +60,9 @@ def test_the_data_stays_on_its_device(call, copied):
 
 def test_the_checks_still_see_data_on_a_device(copied):
     with pytest.warns(UserWarning, match="float32 resolves"):
-        arguments.read_observations(jnp.full((4, 900), 1e7, np.float32), rk.local_level(1.0, 1.0), ("N", "T"))
+        arguments.read_observations(
+            jnp.full((4, 900), 1e7, np.float32), rk.local_level(1.0, 1.0), ("N", "T")
+        )
     assert 0 < max(copied) <= 512
 
 
@@ -79,24 +81,37 @@ def test_room_follows_the_devices_memory():
         return SimpleNamespace(platform="gpu", memory_stats=lambda: stats)
 
     assert devices.room_on(jax.devices()[0]) == 1
-    assert [devices.room_on(gpu({"bytes_limit": size * 2**30})) for size in (2, 8, 80)] == [8, 32, 64]
+    assert [devices.room_on(gpu({"bytes_limit": size * 2**30})) for size in (2, 8, 80)] == [
+        8,
+        32,
+        64,
+    ]
     assert devices.room_on(gpu(None)) == 16
 
 
 def test_a_studys_chunk_counts_the_methods_memory():
     def size(method, room=1):
         model = random_model(0, 4, 2)
-        return chunk_that_fits(Design(((method, model),), model, ((),), None, np.ones(50, bool), None), room)
+        return chunk_that_fits(
+            Design(((method, model),), model, ((),), None, np.ones(50, bool), None), room
+        )
 
     assert size(rk.kalman()) == 2**18 // (50 * 6)
     assert size(rk.switching(12)) < size(rk.switching()) < size(rk.kalman()) / 10
     assert size(rk.switching(), 64) >= 64 * size(rk.switching())
 
 
-@pytest.mark.parametrize(("count", "expected"), [(1, [2]), (2, [2, 3]), (3, [0, 2, 4]), (4, [0, 1, 2, 4])])
+@pytest.mark.parametrize(
+    ("count", "expected"), [(1, [2]), (2, [2, 3]), (3, [0, 2, 4]), (4, [0, 1, 2, 4])]
+)
 def test_every_process_can_address_one_of_the_devices(monkeypatch, count, expected):
     every = [SimpleNamespace(id=i, process_index=i // 2) for i in range(6)]
-    seen = {"devices": every, "local_devices": every[2:4], "local_device_count": 2, "process_count": 3}
+    seen = {
+        "devices": every,
+        "local_devices": every[2:4],
+        "local_device_count": 2,
+        "process_count": 3,
+    }
     for name, value in seen.items():
         monkeypatch.setattr(jax, name, lambda value=value: value)
     assert [device.id for device in devices.first_devices(count)] == expected

@@ -1,22 +1,20 @@
 """Each trick is really applied, and changes no result."""
 
-import threading
-
 import jax
 import numpy as np
 import pytest
 
 import jrobkal as rk
-from jrobkal.backend import driven, kernel, lengths
+from jrobkal.backend import kernel, lengths
 from jrobkal.backend.batches import sum_over_rows
 from jrobkal.backend.devices import Placement
 from jrobkal.backend.switch import TRICKS, plain
-from jrobkal.inference import preparation
 from jrobkal.inference.batch import run_batch
-from tests.support import close, compilations, dirty_data, output_of, python, random_model
+from tests.support import close, dirty_data, output_of, python, random_model
 
 MODEL, METHOD, Y = random_model(0, 4, 2), rk.rls_ao(1.0), dirty_data()
 SEASONAL = rk.combine(rk.local_level(1.0, 1.0), rk.seasonal(33, 0.1))
+SENSORS = rk.linear_model(1.0, np.ones((20, 1)), 1.0, 1.0, 0.0, 1.0)
 YS = np.stack([dirty_data(seed, gaps=False) for seed in range(300)])
 
 
@@ -29,7 +27,9 @@ def batch(ys):
 
 
 def first_rows(rows):
-    return lengths.scan_first(lambda carry, row: (carry + row, carry[0]), rows[0], rows, jax.numpy.int32(9))
+    return lengths.scan_first(
+        lambda carry, row: (carry + row, carry[0]), rows[0], rows, jax.numpy.int32(9)
+    )
 
 
 # The work, and text that the lowered program holds more often with the trick (True) or without it (False).
@@ -45,8 +45,19 @@ CASES = {
     "tiles": (batch, YS, "tensor<100x40x2xf64>", True),
     "batch_branches": (jax.vmap(single), YS[:3], "stablehlo.case", True),
     "shifts": (lambda y: rk.filter(METHOD, SEASONAL, y).mean, Y[:, 0], "stablehlo.scatter", True),
+    "structure": (
+        lambda y: rk.filter(METHOD, SENSORS, y).mean,
+        dirty_data(q=20),
+        "stablehlo.case",
+        True,
+    ),
     "early_stop": (first_rows, YS[0], "stablehlo.select", False),
-    "padded_groups": (lambda rows: sum_over_rows(jax.numpy.sin, rows, 4), YS[:11, 0, 0], "stablehlo.sine", False),
+    "padded_groups": (
+        lambda rows: sum_over_rows(jax.numpy.sin, rows, 4),
+        YS[:11, 0, 0],
+        "stablehlo.sine",
+        False,
+    ),
 }
 
 
@@ -56,61 +67,21 @@ def lowered_and_result(function, argument):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("trick", sorted(set(TRICKS) - {"quick_compile", "direct_views", "background_compile"}))
+@pytest.mark.parametrize("trick", TRICKS)
 @pytest.mark.optimized
 def test_a_trick_is_applied_and_changes_no_result(trick):
-    if trick == "one_kernel" and not kernel.AVAILABLE:
+    if trick == "one_kernel" and not kernel.requester():
         pytest.skip("only JAX 0.10 needs it")
     function, argument, sign, shows = CASES[trick]
     text, result = lowered_and_result(function, argument)
     with plain(trick):
         plain_text, plain_result = lowered_and_result(function, argument)
-    assert text.count(sign) > plain_text.count(sign) if shows else text.count(sign) < plain_text.count(sign)
+    assert (
+        text.count(sign) > plain_text.count(sign)
+        if shows
+        else text.count(sign) < plain_text.count(sign)
+    )
     jax.tree.map(lambda ours, theirs: close(ours, theirs, 1e-10), result, plain_result)
-
-
-@pytest.mark.slow
-def test_background_compile_is_applied_and_compiles_nothing_twice():
-    def run():
-        with compilations() as seen:
-            result = rk.filter(rk.rls_ao(), model := random_model(0, 2, 2), Y)
-        assert [name for name, _ in seen].count("jit(attempt_filter)") == 1
-        close(result.mean, jax.jit(rk.filter)(rk.rls_ao(), model, Y).mean)
-        return [thread is threading.current_thread() for name, thread in seen if name == "jit(_calibrate)"]
-
-    preparation._note.cache_clear()
-    with plain("background_compile"):
-        assert run() == [True]
-    assert run() == [False]
-
-
-def test_direct_views_are_applied_and_change_no_result(monkeypatch):
-    if (put := lengths._put_directly) is None:
-        pytest.skip("only known releases of JAX use it")
-    whole, used = jax.numpy.arange(4096.0), []
-    monkeypatch.setattr(lengths, "_put_directly", lambda *arguments: used.append(True) or put(*arguments))
-    view = lengths.first_steps(whole, 4000)
-    with plain("direct_views"):
-        close(view, lengths.first_steps(whole, 4000))
-    assert used == [True]
-    assert view.unsafe_buffer_pointer() == whole.unsafe_buffer_pointer()
-    assert (view.sharding, view.committed) == (whole.sharding, whole.committed)
-
-
-@pytest.mark.skipif(not driven.HAS_QUICK_EMITTERS, reason="only JAX 0.10 has the option")
-def test_quick_compile_is_applied_and_changes_no_result(monkeypatch):
-    used, jit = [], jax.jit
-
-    def spy(function, **options):
-        return lambda x: used.append("compiler_options" in options) or jit(function, **options)(x)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(jax, "jit", spy)
-        piece = driven.piece(lambda x: jax.numpy.exp(x).sum(0))
-    result = piece(YS[0])
-    with plain("quick_compile"):
-        close(result, piece(YS[0]), 1e-12)
-    assert used == [True, False]
 
 
 @pytest.mark.slow
@@ -123,14 +94,30 @@ def test_the_switch_leaves_plain_jax():
 
 
 @pytest.mark.parametrize(
-    ("variable", "value", "count"), [("JROBKAL_PLAIN", "1", 0), ("JROBKAL_ONE_KERNEL", "0", len(TRICKS) - 1)]
+    ("variable", "value", "count"),
+    [("JROBKAL_PLAIN", "1", 0), ("JROBKAL_ONE_KERNEL", "0", len(TRICKS) - 1)],
 )
 def test_the_environment_sets_the_switch(variable, value, count):
     script = "from jrobkal.backend.switch import *; print(sum(map(uses, TRICKS)))"
     assert int(output_of(python("-c", script, **{variable: value}))) == count
 
 
-@pytest.mark.skipif(not kernel.AVAILABLE, reason="only JAX 0.10 needs it")
+@pytest.mark.skipif(not kernel.requester(), reason="only JAX 0.10 needs it")
 @pytest.mark.parametrize("verb", [rk.filter, rk.smooth])
 def test_a_long_series_gets_the_single_kernel(verb):
-    assert "xla_cpu_small_call" in jax.jit(verb).lower(METHOD, MODEL, np.zeros((10_000, 2))).as_text()
+    assert (
+        "xla_cpu_small_call" in jax.jit(verb).lower(METHOD, MODEL, np.zeros((10_000, 2))).as_text()
+    )
+
+
+def test_an_exported_program_has_no_request_for_a_kernel():
+    assert "xla_cpu" not in jax.export.export(jax.jit(single))(Y).mlir_module()
+
+
+def test_the_request_is_imported_late_and_an_unknown_jax_does_without_it():
+    script = (
+        "import sys, jax, jrobkal as rk; jax.__version_info__ = (9, 9, 9); "
+        "out = rk.filter(rk.kalman(), rk.local_level(0.0, 1.0), [1.0, 3.0]); "
+        "print(out.mean[-1, 0], 'jrobkal.backend.kernel_request' in sys.modules)"
+    )
+    assert output_of(python("-c", script)).split() == ["2.0", "False"]

@@ -28,7 +28,9 @@ def means(ys):
 
 
 @both_meshes
-@pytest.mark.parametrize("function", [means, jax.jit(means), jax.vmap(lambda y: rk.filter(METHOD, LEVEL, y).mean)])
+@pytest.mark.parametrize(
+    "function", [means, jax.jit(means), jax.vmap(lambda y: rk.filter(METHOD, LEVEL, y).mean)]
+)
 def test_sharded_series_give_a_sharded_result(kind, function):
     expected, ys = means(YS), sharded(YS, mesh := mesh_of(kind))
     with jax.set_mesh(mesh):
@@ -59,14 +61,18 @@ def test_inside_shard_map(method, model):
         return rk.filter_batch(method, model, ys).mean
 
     ys, mesh = np.tile(YS, model.obs_dim), mesh_of()
-    mapped = jax.jit(jax.shard_map(function, mesh=mesh, in_specs=P("series"), out_specs=P("series")))
+    mapped = jax.jit(
+        jax.shard_map(function, mesh=mesh, in_specs=P("series"), out_specs=P("series"))
+    )
     close(mapped(sharded(ys, mesh)), function(ys))
 
 
 @both_meshes
 def test_a_nonlinear_model_under_a_mesh(kind):
     def function(ys):
-        return rk.filter_batch(rk.kalman(), rk.nonlinear_model(lambda x: 0.9 * x, jnp.tanh, 1, 1, 0, 1), ys).mean
+        return rk.filter_batch(
+            rk.kalman(), rk.nonlinear_model(lambda x: 0.9 * x, jnp.tanh, 1, 1, 0, 1), ys
+        ).mean
 
     expected = function(YS[:4])
     with jax.set_mesh(mesh := mesh_of(kind)):
@@ -84,7 +90,9 @@ def test_other_verbs_and_gradients_inside_shard_map():
 
 def mse(model, **options):
     methods = {"rls": rk.rls_ao(1.0), "function": lambda model, y: jnp.where(y > 0, y, 0.5 * y)}
-    result = rk.study(methods, model, {"": rk.outliers.additive(0.1, 5.0)}, KEY, steps=8, replicates=11, **options)
+    result = rk.study(
+        methods, model, {"": rk.outliers.additive(0.1, 5.0)}, KEY, steps=8, replicates=11, **options
+    )
     return [result.mse[""][name] for name in methods]
 
 

@@ -41,11 +41,18 @@ def test_law_against_quadrature_far_into_the_tail(rank, size):
     chi = stats.chi(rank, scale=rank**-0.5)
     heights = np.array([1e-4, 0.02, 0.5, 1.0, chi.isf(1e-3), chi.isf(1e-12)])
     both = jax.jit(
-        jax.vmap(lambda b: (standard_law(weights, weights).overshoot(b), standard_law(weights, weights).loss(b)))
+        jax.vmap(
+            lambda b: (
+                standard_law(weights, weights).overshoot(b),
+                standard_law(weights, weights).loss(b),
+            )
+        )
     )
     for power, values in enumerate(both(heights)):
         tails = [
-            integrate.quad(lambda x, b=b, k=power: (k + 1) * (x - b) ** k * chi.sf(x), b, b + 12, epsabs=0)
+            integrate.quad(
+                lambda x, b=b, k=power: (k + 1) * (x - b) ** k * chi.sf(x), b, b + 12, epsabs=0
+            )
             for b in heights
         ]
         relatively_close(values, [value for value, _ in tails], 2e-6)
@@ -54,7 +61,8 @@ def test_law_against_quadrature_far_into_the_tail(rank, size):
 def test_chi_square_quantiles():
     for level in (0.01, 0.5, 0.99, 1 - 1e-9):
         relatively_close(
-            jax.jit(quantiles, static_argnums=1)(jnp.array(level), 9), stats.chi2.ppf(level, np.arange(1, 10))
+            jax.jit(quantiles, static_argnums=1)(jnp.array(level), 9),
+            stats.chi2.ppf(level, np.arange(1, 10)),
         )
 
 
@@ -66,7 +74,9 @@ def test_limits():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("solve", "kind"), [(rk.height_for_radius, "ao"), (rk.height_for_premium, "io")])
+@pytest.mark.parametrize(
+    ("solve", "kind"), [(rk.height_for_radius, "ao"), (rk.height_for_premium, "io")]
+)
 def test_gradients_at_repeated_eigenvalues(solve, kind):
     def height(x):
         # The observation matrix makes the loss unequal between the two equal directions of the norm.
@@ -83,26 +93,37 @@ def test_gradients_at_repeated_eigenvalues(solve, kind):
 
 
 def test_least_favorable_radius_gradient_and_vmap():
-    assert_gradient(lambda x: rk.least_favorable_radius(rk.local_level(x[0], 1.0), x[1], x[2]), [1.0, 0.01, 0.2])
+    assert_gradient(
+        lambda x: rk.least_favorable_radius(rk.local_level(x[0], 1.0), x[1], x[2]), [1.0, 0.01, 0.2]
+    )
     variances = [0.1, 1.0, 30.0]
-    mapped = jax.vmap(lambda q: rk.height_for_premium(rk.local_level(q, 1.0), 0.02))(jnp.array(variances))
+    mapped = jax.vmap(lambda q: rk.height_for_premium(rk.local_level(q, 1.0), 0.02))(
+        jnp.array(variances)
+    )
     close(mapped, [rk.height_for_premium(rk.local_level(q, 1.0), 0.02) for q in variances])
 
 
 def used_heights(method, model, steps):
-    out = rk.filter(method, model, 1e9 * np.random.default_rng(0).normal(size=(steps, model.obs_dim)))
+    out = rk.filter(
+        method, model, 1e9 * np.random.default_rng(0).normal(size=(steps, model.obs_dim))
+    )
     return np.linalg.norm(out.mean - out.predicted_mean, axis=1)
 
 
 @pytest.mark.slow
 def test_running_heights_follow_each_steps_covariance():
     model = random_model(3, 4, 3)
-    exact, used = rk.height_for_radius(model, 0.1, steps=80), used_heights(rk.rls_ao(radius=0.1), model, 80)
+    exact, used = (
+        rk.height_for_radius(model, 0.1, steps=80),
+        used_heights(rk.rls_ao(radius=0.1), model, 80),
+    )
     relatively_close(exact[-1], rk.height_for_radius(model, 0.1))
     relatively_close(used[-1], exact[-1])
     relatively_close(used, exact, 0.03)
     model = random_model(3, 2, 2)
-    relatively_close(used_heights(rk.rls_ao(premium=0.05), model, 9), rk.height_for_premium(model, 0.05, steps=9))
+    relatively_close(
+        used_heights(rk.rls_ao(premium=0.05), model, 9), rk.height_for_premium(model, 0.05, steps=9)
+    )
 
 
 def test_with_one_coordinate_they_are_exact_and_a_range_means_its_least_favorable_radius():
@@ -123,9 +144,18 @@ def test_float32():
     ("call", "message"),
     [
         (lambda: rk.height_for_radius(LEVEL, 5), r"radius must be in \[0, 1\]"),
-        (lambda: rk.height_for_premium(rk.local_level(0.00127, 1), 0.1), "premium 0.1 is out of reach.*0.036"),
-        (lambda: rk.filter(rk.rls_ao(premium=0.1), rk.local_level(0.00127, 1), [1.0]), "out of reach.*0.036"),
-        (lambda: rk.height_for_radius(rk.linear_model(2, 0, 1, 1), 0.1), "no steady state.*steps=T"),
+        (
+            lambda: rk.height_for_premium(rk.local_level(0.00127, 1), 0.1),
+            "premium 0.1 is out of reach.*0.036",
+        ),
+        (
+            lambda: rk.filter(rk.rls_ao(premium=0.1), rk.local_level(0.00127, 1), [1.0]),
+            "out of reach.*0.036",
+        ),
+        (
+            lambda: rk.height_for_radius(rk.linear_model(2, 0, 1, 1), 0.1),
+            "no steady state.*steps=T",
+        ),
         (lambda: rk.height_for_radius(LEVEL, 0.1, kind="both"), "kind must be one of"),
         (lambda: rk.height_for_radius(LEVEL, 0.1, norm=np.eye(2)), "norm has shape"),
         (lambda: rk.least_favorable_radius(LEVEL, 0.3, 0.1), "low <= high"),

@@ -40,7 +40,9 @@ def test_a_dated_monthly_series_from_start_to_end():
 @slow
 def test_a_small_step_is_one_jump_and_noise_is_none():
     def jumps(size):
-        tables = [rk.clean(series.one_step(seed, size), rk.local_level).events() for seed in range(10)]
+        tables = [
+            rk.clean(series.one_step(seed, size), rk.local_level).events() for seed in range(10)
+        ]
         return [table[table.kind == "jump"].step.tolist() for table in tables]
 
     assert all(len(steps) == 1 and abs(steps[0] - 100) <= 5 for steps in jumps(2.5))
@@ -63,7 +65,10 @@ def test_columns_are_cleaned_each_by_itself():
 @slow
 def test_errors_that_last_a_few_steps_are_noise():
     random, t = np.random.default_rng(0), np.arange(1000)
-    truth, errors = 10 * np.sin(t / 80), np.convolve(random.normal(size=1003), np.ones(4) / 2, "valid")
+    truth, errors = (
+        10 * np.sin(t / 80),
+        np.convolve(random.normal(size=1003), np.ones(4) / 2, "valid"),
+    )
     result = rk.clean(truth + errors)
     assert np.mean((result.signal[:, 0] - truth) ** 2) < 0.3 * np.mean(errors**2)
 
@@ -117,9 +122,15 @@ def test_bad_arguments_are_named(call, message):
 @pytest.mark.parametrize("on_grid", [True, False])
 def test_uneven_unsorted_and_repeated_times(on_grid):
     random = np.random.default_rng(0)
-    days = random.choice(180, 120, replace=False) if on_grid else np.repeat(random.uniform(0, 180, 60), 2)
+    days = (
+        random.choice(180, 120, replace=False)
+        if on_grid
+        else np.repeat(random.uniform(0, 180, 60), 2)
+    )
     truth = 0.5 * days + 4 * np.sin(2 * np.pi * days / 7) + 12 * (days > 90)
-    y = pd.Series(truth + 0.5 * random.normal(size=120), pd.Timestamp("2020") + pd.to_timedelta(days, "D"))
+    y = pd.Series(
+        truth + 0.5 * random.normal(size=120), pd.Timestamp("2020") + pd.to_timedelta(days, "D")
+    )
     y.iloc[7] += 30
     result = rk.clean(y, rk.local_linear_trend, period=pd.Timedelta(days=7))
     assert np.mean((result.signal[:, 0] - truth) ** 2) < 0.15
@@ -137,14 +148,19 @@ def test_a_given_dt_is_the_length_of_the_usual_step_at_irregular_times(dt):
     random = np.random.default_rng(0)
     index = pd.Timestamp("2020") + pd.to_timedelta(random.uniform(1, 5, 60).cumsum(), "D")
     y = pd.Series(random.normal(size=60).cumsum() + 2 * random.normal(size=60), index)
-    per_day, per_step = partial(rk.local_level, state_var=0.3, dt=dt), partial(rk.local_level, state_var=0.9)
+    per_day, per_step = (
+        partial(rk.local_level, state_var=0.3, dt=dt),
+        partial(rk.local_level, state_var=0.9),
+    )
     close(rk.clean(y, per_day).fit.model.state_cov, rk.clean(y, per_step).fit.model.state_cov)
 
 
 def test_a_finished_model_takes_the_gaps_of_a_dated_index():
     y = pd.Series([0.0, 0, 0, 10], pd.Timestamp("2021") + pd.to_timedelta([0, 1, 2, 60], "D"))
     model = rk.local_level(1.0, 1.0)
-    close(rk.clean(y, model).signal[-1], rk.smooth(rk.switching(), model, y.asfreq("D")).obs_mean[-1])
+    close(
+        rk.clean(y, model).signal[-1], rk.smooth(rk.switching(), model, y.asfreq("D")).obs_mean[-1]
+    )
 
 
 @slow

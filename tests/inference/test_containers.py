@@ -41,7 +41,11 @@ def test_a_gap_is_missing(y):
 
 
 @pytest.mark.parametrize("table", [pl.DataFrame, pa.table, pd.DataFrame])
-@pytest.mark.parametrize("times", [DAYS, [datetime.timedelta(1)] * 3, [datetime.datetime(2020, 1, 1)] * 3])
+@pytest.mark.parametrize(
+    "times", [DAYS, [datetime.timedelta(1)] * 3, [datetime.datetime(2020, 1, 1)] * 3]
+)
 def test_a_column_of_dates_is_refused_by_name(table, times):
     with pytest.raises(ValueError, match="column 'day' of y holds"):
-        rk.filter(rk.kalman(), rk.local_level([1.0, 1.0], 1.0), table({"day": times, "a": [1.0, 2, 3]}))
+        rk.filter(
+            rk.kalman(), rk.local_level([1.0, 1.0], 1.0), table({"day": times, "a": [1.0, 2, 3]})
+        )

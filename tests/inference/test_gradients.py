@@ -27,7 +27,9 @@ def test_across_gaps_at_a_zero_innovation_and_with_repeated_eigenvalues(name):
     y[:2] = 0
 
     def loss(x):
-        model = rk.linear_model(x[1] * np.eye(2), np.eye(2), [[x[2], x[3]], [x[3], 1]], x[4], [0, 0], 1)
+        model = rk.linear_model(
+            x[1] * np.eye(2), np.eye(2), [[x[2], x[3]], [x[3], 1]], x[4], [0, 0], 1
+        )
         return summary(rk.filter(METHODS[name](x[0]), model, y + x[5]))
 
     assert_gradient(loss, [1.3, 0.9, 1.0, 0.0, 2.0, 0.0])
@@ -47,7 +49,9 @@ def test_at_an_infinite_height_it_is_kalmans():
 @pytest.mark.slow
 def test_premium_smoother_and_unknown_start():
     def loss(x):
-        out = rk.smooth(rk.rls_ao(premium=x[0]), rk.local_linear_trend(x[1], x[2], x[3]), dirty_data(q=1))
+        out = rk.smooth(
+            rk.rls_ao(premium=x[0]), rk.local_linear_trend(x[1], x[2], x[3]), dirty_data(q=1)
+        )
         return (out.mean**2).mean() + out.cov.mean()
 
     assert_gradient(loss, [0.05, 0.3, 0.1, 2.0])
@@ -58,10 +62,16 @@ def test_noiseless_readings_and_a_variance_of_zero():
     y = dirty_data(q=1)
 
     def noiseless(x):
-        return rk.filter(rk.kalman(), rk.autoregressive(x[:2], x[2], 0.0, [0, 0], 1), y).log_likelihood
+        return rk.filter(
+            rk.kalman(), rk.autoregressive(x[:2], x[2], 0.0, [0, 0], 1), y
+        ).log_likelihood
 
     assert_gradient(noiseless, [0.6, 0.25, 30.0])
-    at = jax.jit(jax.value_and_grad(lambda q: summary(rk.filter(rk.kalman(), rk.local_linear_trend(1, q, 50), y[1:]))))
+    at = jax.jit(
+        jax.value_and_grad(
+            lambda q: summary(rk.filter(rk.kalman(), rk.local_linear_trend(1, q, 50), y[1:]))
+        )
+    )
     assert np.isfinite(at(0.0)[1])
     close(at(0.0)[1], at(1e-10)[1], 1e-5)
 
@@ -88,4 +98,7 @@ def test_through_a_tiled_batch_and_under_vmap():
         return (rk.filter(rk.rls_ao(x[0]), rk.local_level(x[1], 1.0), y).mean ** 2).mean()
 
     assert_gradient(batched, point := np.array([1.2, 0.7]))
-    close(jax.jit(jax.vmap(jax.grad(single), (None, 0)))(point, ys).mean(0), jax.jit(jax.grad(batched))(point))
+    close(
+        jax.jit(jax.vmap(jax.grad(single), (None, 0)))(point, ys).mean(0),
+        jax.jit(jax.grad(batched))(point),
+    )

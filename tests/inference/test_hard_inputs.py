@@ -40,7 +40,15 @@ def test_float32_for_a_million_steps_from_a_vast_prior(name):
 @pytest.mark.optimized
 def test_ao_robust_methods_recover_from_absurd_readings_and_long_gaps(name):
     y = np.random.default_rng(0).standard_normal((4000, 2), np.float32)
-    y[0], y[50], y[60, 0], y[70], y[80, 1], y[90], y[200:3500] = np.nan, 1e30, -1e30, np.inf, -np.inf, 3e38, np.nan
+    y[0], y[50], y[60, 0], y[70], y[80, 1], y[90], y[200:3500] = (
+        np.nan,
+        1e30,
+        -1e30,
+        np.inf,
+        -np.inf,
+        3e38,
+        np.nan,
+    )
     out = rk.filter(default(name), rk.local_level([0.1, 0.1], 1.0), y)
     assert np.isfinite(out.log_likelihood)
     assert_healthy(out.cov)
@@ -84,7 +92,11 @@ def test_a_constant_series_and_a_single_step_are_smoothed(name):
     ],
 )
 def test_every_container_gives_the_clean_arrays_result(y):
-    close(rk.filter(rk.rls_ao(), LEVEL, y).mean, rk.filter(rk.rls_ao(), LEVEL, np.array([1, 2, np.nan, 40])).mean, 1e-6)
+    close(
+        rk.filter(rk.rls_ao(), LEVEL, y).mean,
+        rk.filter(rk.rls_ao(), LEVEL, np.array([1, 2, np.nan, 40])).mean,
+        1e-6,
+    )
 
 
 def test_the_work_is_done_in_the_datas_dtype():
@@ -108,11 +120,19 @@ def test_frames_keep_the_index():
         (rk.local_level([1, 1], 1), np.zeros((2, 9)), "transposed"),
         (LEVEL, np.zeros((9, 3)), "filter_batch"),
         (LEVEL, pd.DataFrame({"site": ["a", "b"]}), "column 'site' of y holds text"),
-        (LEVEL, pd.DataFrame({"day": pd.date_range("2020", periods=2)}), "column 'day' of y holds dates"),
+        (
+            LEVEL,
+            pd.DataFrame({"day": pd.date_range("2020", periods=2)}),
+            "column 'day' of y holds dates",
+        ),
         (LEVEL, ["1.5", "2"], "holds text"),
         (LEVEL, [[1], [2, 3]], "different lengths"),
         (LEVEL, [1j], "complex"),
-        (rk.linear_model(np.ones((5, 1, 1)), 1, 1, 1), np.zeros(9), "transition has a time axis of length 5"),
+        (
+            rk.linear_model(np.ones((5, 1, 1)), 1, 1, 1),
+            np.zeros(9),
+            "transition has a time axis of length 5",
+        ),
     ],
 )
 def test_bad_data_is_named(model, y, message):

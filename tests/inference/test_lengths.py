@@ -23,7 +23,11 @@ slow = partial(pytest.param, marks=pytest.mark.slow)
         slow(lambda y: rk.fit(rk.local_level, y, method=rk.kalman(), optimizer=optax.adam(0.1))),
         slow(lambda y: rk.fit(rk.local_level, y)),
         slow(lambda y: rk.smooth(rk.switching(), LEVEL, y)),
-        slow(lambda y: rk.filter(rk.rls_ao(), rk.combine(LEVEL, rk.seasonal(12, 0.1)), y.astype(np.float32))),
+        slow(
+            lambda y: rk.filter(
+                rk.rls_ao(), rk.combine(LEVEL, rk.seasonal(12, 0.1)), y.astype(np.float32)
+            )
+        ),
     ],
 )
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -48,7 +52,11 @@ def test_padding_changes_nothing(verb, name):
 def timed_parts(steps):
     """Uneven times, a variance for each reading, regressors and a finished part."""
     dt, noise, x, z = np.random.default_rng(0).uniform(0.5, 2, (4, 200))[:, :steps]
-    return [partial(rk.local_level, dt=dt, obs_var=noise[:, None]), partial(rk.regression, x, 0.0), rk.regression(z)]
+    return [
+        partial(rk.local_level, dt=dt, obs_var=noise[:, None]),
+        partial(rk.regression, x, 0.0),
+        rk.regression(z),
+    ]
 
 
 @pytest.mark.slow
@@ -60,7 +68,12 @@ def test_a_fit_with_time_axes_of_a_similar_length_compiles_nothing(method):
     with compilations() as seen:
         fitted = rk.fit(parts, y[:82], method=method)
     assert not seen
-    assert len(fitted.model.observation) == len(fitted.params[0]["dt"]) == len(fitted.stderr[0]["obs_var"]) == 85
+    assert (
+        len(fitted.model.observation)
+        == len(fitted.params[0]["dt"])
+        == len(fitted.stderr[0]["obs_var"])
+        == 85
+    )
 
 
 @pytest.mark.slow
@@ -68,7 +81,9 @@ def test_a_fit_with_time_axes_of_a_similar_length_compiles_nothing(method):
 def test_padded_time_axes_leave_a_fit_as_it_is(steps):
     y, (level, effect, finished) = dirty_data(q=1, steps=steps), timed_parts(steps)
     fitted = rk.fit([level, effect, finished], y, method=rk.kalman())
-    plain = rk.fit(lambda variance: rk.combine(level(variance), effect(), finished), 1.0, y, method=rk.kalman())
+    plain = rk.fit(
+        lambda variance: rk.combine(level(variance), effect(), finished), 1.0, y, method=rk.kalman()
+    )
     close(fitted.params[0]["state_var"], plain.params, 1e-4)
     close(fitted.stderr[0]["state_var"], plain.stderr, 1e-4)
     close(fitted.log_likelihood, plain.log_likelihood)

@@ -25,7 +25,14 @@ def test_an_rls_ao_step_never_exceeds_b(seed, b):
 def test_infinite_heights_give_kalman(seed):
     model, y = random_model(seed), dirty_data(seed)
     ao, io = rk.rls_ao(np.inf), rk.rls_io(np.inf)
-    for method in (ao, io, rk.rls_ioao(ao, io), rk.acm(np.inf, np.inf, np.inf), rk.wolf(np.inf), rk.student(np.inf)):
+    for method in (
+        ao,
+        io,
+        rk.rls_ioao(ao, io),
+        rk.acm(np.inf, np.inf, np.inf),
+        rk.wolf(np.inf),
+        rk.student(np.inf),
+    ):
         close(rk.filter(method, model, y).mean, rk.filter(rk.kalman(), model, y).mean)
 
 
@@ -37,7 +44,9 @@ def test_a_change_of_units_changes_nothing_else(name, seed, decades):
     f, z, q, v, mean, cov = random_matrices(seed, 3, 2)
     unit, y = 10.0**decades, dirty_data(seed)
     scaled = rk.filter(
-        default(name), rk.linear_model(f, z, q * unit**2, v * unit**2, mean * unit, cov * unit**2), y * unit
+        default(name),
+        rk.linear_model(f, z, q * unit**2, v * unit**2, mean * unit, cov * unit**2),
+        y * unit,
     )
     plain = rk.filter(default(name), random_model(seed), y)
     close(scaled.mean / unit, plain.mean, 1e-7)

@@ -10,7 +10,8 @@ import pytest
 import jrobkal as rk
 from benchmarks import series
 from jrobkal import outliers
-from jrobkal.inference.search import passes, sites
+from jrobkal.inference.search import scores as passes
+from jrobkal.inference.search import sites
 from tests.support import assert_gradient, close, dirty_data, random_model
 
 KEY, LEVEL = jax.random.key(0), rk.local_level(1.0, 1.0)
@@ -25,7 +26,12 @@ def mse(estimate, truth):
 
 
 @pytest.mark.parametrize(
-    ("model", "q"), [(LEVEL, 1), (random_model(), 2), pytest.param(series.monthly_model(), 1, marks=pytest.mark.slow)]
+    ("model", "q"),
+    [
+        (LEVEL, 1),
+        (random_model(), 2),
+        pytest.param(series.monthly_model(), 1, marks=pytest.mark.slow),
+    ],
 )
 def test_without_outliers_it_is_kalmans_smoother(model, q):
     y = dirty_data(q=q, steps=150)
@@ -37,24 +43,33 @@ def test_without_outliers_it_is_kalmans_smoother(model, q):
 def test_a_sites_score_gives_the_exact_gain_in_likelihood():
     model, y = random_model(), dirty_data(steps=30)
     readings = sites.screened(jnp.asarray(y), jnp.int32(30))
-    layout = jax.tree.map(lambda x: x[0], sites.layouts(model, jax.tree.map(lambda x: x[None], readings)))
+    layout = jax.tree.map(
+        lambda x: x[0], sites.layouts(model, jax.tree.map(lambda x: x[None], readings))
+    )
 
     @jax.jit
     def scores():
-        filtered = passes.run_forward(model, readings, layout, sites.all_off(model, y))
-        start = passes.estimate_start(model, readings, layout, filtered)
-        return passes.scores(layout, filtered, start, passes.run_backward(layout, filtered))
+        given = model, readings, layout, sites.all_off(model, y)
+        filtered, start, _ = passes.run_forward(*given)
+        return passes.scores(model, layout, filtered, start, passes.run_backward(*given, filtered))
 
     def likelihood(extra):
-        noisier = rk.linear_model(*(getattr(model, name) for name in names), model.obs_cov[None] + extra, *start)
+        noisier = rk.linear_model(
+            *(getattr(model, name) for name in names), model.obs_cov[None] + extra, *start
+        )
         return rk.filter(rk.kalman(), noisier, y).log_likelihood
 
-    names, start = ("transition", "observation", "state_cov"), (model.initial_mean, model.initial_cov)
+    names, start = (
+        ("transition", "observation", "state_cov"),
+        (model.initial_mean, model.initial_cov),
+    )
     (u, d), extra = scores(), np.zeros((30, 2, 2))
     plain, extra[8, 0, 0], extra[10, 1, 1] = likelihood(extra.copy()), 50, 50
     u, cross = np.array([u[8, -2], u[10, -1]]), d[8, 2, -2, -1]
     d = np.array([[d[8, 0, -2, -2], cross], [cross, d[10, 0, -1, -1]]])
-    gain = 0.5 * (u @ np.linalg.solve(np.eye(2) / 50 + d, u) - np.linalg.slogdet(np.eye(2) + 50 * d)[1])
+    gain = 0.5 * (
+        u @ np.linalg.solve(np.eye(2) / 50 + d, u) - np.linalg.slogdet(np.eye(2) + 50 * d)[1]
+    )
     close(gain, likelihood(extra) - plain)
 
 
@@ -63,7 +78,10 @@ def test_the_monthly_case_is_near_the_oracle():
     errors = []
     for truth, y, bad in map(series.monthly, range(30)):
         errors.append(
-            [mse(smoothed(series.monthly_model(), y).obs_mean, truth), mse(series.monthly_oracle(y, bad), truth)]
+            [
+                mse(smoothed(series.monthly_model(), y).obs_mean, truth),
+                mse(series.monthly_oracle(y, bad), truth),
+            ]
         )
     ours, oracle = np.transpose(errors)
     assert ours.mean() <= 0.5
@@ -87,7 +105,12 @@ def test_each_of_eight_sensors_is_judged_by_itself(bias):
     for seed in range(8):
         truth, y, bad = series.sensors(seed, bias)
         out = smoothed(model, y)
-        errors.append([mse(out.mean, truth), mse(rk.smooth(rk.kalman(), model, np.where(bad, np.nan, y)).mean, truth)])
+        errors.append(
+            [
+                mse(out.mean, truth),
+                mse(rk.smooth(rk.kalman(), model, np.where(bad, np.nan, y)).mean, truth),
+            ]
+        )
         assert np.mean((np.asarray(out.obs_weight) < 0.5) == bad) > 0.98
     assert np.divide(*np.mean(errors, 0)) <= 1.15
 
@@ -103,10 +126,17 @@ def test_a_burst_of_any_length_is_bridged(length):
 def test_clean_data_costs_little_and_the_bands_cover():
     scenarios = (), (outliers.additive(0.05, 20.0), outliers.innovation(0.02, 20.0))
     for scenario in scenarios:
-        runs = [rk.simulate(rk.paper.model(), key, 150, scenario) for key in jax.random.split(KEY, 30)]
-        outs, states = [smoothed(LEVEL, run.observations) for run in runs], np.array([run.states for run in runs])
+        runs = [
+            rk.simulate(rk.paper.model(), key, 150, scenario) for key in jax.random.split(KEY, 30)
+        ]
+        outs, states = (
+            [smoothed(LEVEL, run.observations) for run in runs],
+            np.array([run.states for run in runs]),
+        )
         errors = np.array([out.mean for out in outs]) - states
-        assert 0.92 <= np.mean(errors**2 < 1.96**2 * np.array([out.cov[:, 0] for out in outs])) <= 0.98
+        assert (
+            0.92 <= np.mean(errors**2 < 1.96**2 * np.array([out.cov[:, 0] for out in outs])) <= 0.98
+        )
         if not scenario:
             plain = [rk.smooth(rk.kalman(), LEVEL, run.observations).mean for run in runs]
             assert np.mean(errors**2) <= 1.05 * mse(plain, states)
@@ -116,7 +146,10 @@ def test_the_bands_cover_under_heavy_tailed_noise():
     random = np.random.default_rng(0)
     states = random.normal(size=(60, 190)).cumsum(1)
     outs = [smoothed(LEVEL, x + random.standard_t(3, len(x))) for x in states]
-    errors, variances = np.array([out.mean[:, 0] for out in outs]) - states, np.array([x.cov[:, 0, 0] for x in outs])
+    errors, variances = (
+        np.array([out.mean[:, 0] for out in outs]) - states,
+        np.array([x.cov[:, 0, 0] for x in outs]),
+    )
     assert 0.92 <= np.mean(errors**2 < 1.96**2 * variances) <= 0.98
 
 
@@ -139,12 +172,17 @@ def test_a_nonlinear_model_with_correlated_noise():
     def observe(state):
         return jnp.stack([state[0], 3 * jnp.tanh(state[0] / 3)])
 
-    model = rk.nonlinear_model(lambda x: 0.95 * x, observe, 0.1, [[0.2, 0.1], [0.1, 0.2]], [0.0], 1.0)
+    model = rk.nonlinear_model(
+        lambda x: 0.95 * x, observe, 0.1, [[0.2, 0.1], [0.1, 0.2]], [0.0], 1.0
+    )
     run = rk.simulate(model, KEY, 120)
     bad = np.zeros((120, 2), bool)
     bad[[10, 50, 51, 90], [0, 1, 1, 0]] = True
     y = np.asarray(run.observations)
-    out, oracle = smoothed(model, y + 25 * bad), rk.smooth(rk.kalman(), model, np.where(bad, np.nan, y))
+    out, oracle = (
+        smoothed(model, y + 25 * bad),
+        rk.smooth(rk.kalman(), model, np.where(bad, np.nan, y)),
+    )
     assert np.asarray(out.obs_weight)[bad].max() < 0.01
     assert np.asarray(out.obs_weight)[~bad].mean() > 0.98
     assert mse(out.mean, run.states) < 1.1 * mse(oracle.mean, run.states)

@@ -41,17 +41,29 @@ def test_the_nile_in_float32_and_with_another_optimizer():
     assert fitted.converged
     assert fitted.params["obs_var"].dtype == np.float32
     close(variances(fitted.model), PUBLISHED, 0.005)
-    close(variances(gaussian_fit(rk.local_level, NILE, optimizer=optax.adam(0.1)).model), PUBLISHED, 0.005)
+    close(
+        variances(gaussian_fit(rk.local_level, NILE, optimizer=optax.adam(0.1)).model),
+        PUBLISHED,
+        0.005,
+    )
 
 
 @pytest.mark.slow
 def test_the_default_resists_outliers_and_shifts():
     ao = outliers.additive(0.1, 20.0)
-    for scenario, tolerance in (((), 0.1), ((ao, outliers.shift([200, 500, 800], [20, -30, 15])), 0.25)):
-        ys = [rk.simulate(rk.paper.model(), jax.random.key(seed), 1000, scenario).observations for seed in range(7)]
+    for scenario, tolerance in (
+        ((), 0.1),
+        ((ao, outliers.shift([200, 500, 800], [20, -30, 15])), 0.25),
+    ):
+        ys = [
+            rk.simulate(rk.paper.model(), jax.random.key(seed), 1000, scenario).observations
+            for seed in range(7)
+        ]
         fits = [rk.fit(rk.local_level, y) for y in ys]
         assert all(fit.converged for fit in fits)
-        np.testing.assert_allclose(np.median([variances(fit.model) for fit in fits], 0), 1, rtol=tolerance)
+        np.testing.assert_allclose(
+            np.median([variances(fit.model) for fit in fits], 0), 1, rtol=tolerance
+        )
     assert gaussian_fit(rk.local_level, ys[0]).params["obs_var"] > 20
     far = rk.fit(rk.local_level, {"state_var": 1e-6, "obs_var": 1e5}, ys[0])
     close(variances(far.model), variances(fits[0].model), 0.01)
@@ -60,21 +72,29 @@ def test_the_default_resists_outliers_and_shifts():
 @pytest.mark.slow
 def test_a_batch_with_gaps_a_held_parameter_and_vmap():
     keys = jax.random.split(jax.random.key(0), 3)
-    ys = jax.vmap(lambda key: rk.simulate(rk.local_level(0.5, 2.0), key, 6000, outliers.missing(0.2)).observations)(
-        keys
-    )
+    ys = jax.vmap(
+        lambda key: (
+            rk.simulate(rk.local_level(0.5, 2.0), key, 6000, outliers.missing(0.2)).observations
+        )
+    )(keys)
     pooled = gaussian_fit(rk.local_level, {"obs_var": 2}, ys, fixed="obs_var")
     assert pooled.params["obs_var"] == 2
     close(pooled.params["state_var"], 0.5, 0.03)
     mapped = jax.vmap(lambda y: gaussian_fit(rk.local_level, y))(ys[:, :100])
     assert mapped.converged.all()
-    close(mapped.params["state_var"], [gaussian_fit(rk.local_level, y).params["state_var"] for y in ys[:, :100]], 1e-3)
+    close(
+        mapped.params["state_var"],
+        [gaussian_fit(rk.local_level, y).params["state_var"] for y in ys[:, :100]],
+        1e-3,
+    )
 
 
 @pytest.mark.slow
 def test_combined_ready_made_models_reach_statsmodels_likelihood():
     y = np.asarray(
-        rk.simulate(rk.combine(rk.local_level(0.5, 1.0), rk.seasonal(3, 0.2)), jax.random.key(0), 300).observations
+        rk.simulate(
+            rk.combine(rk.local_level(0.5, 1.0), rk.seasonal(3, 0.2)), jax.random.key(0), 300
+        ).observations
     )
     peer = UnobservedComponents(y, "llevel", seasonal=3, use_exact_diffuse=True).fit(disp=False)
     level, season = gaussian_fit([rk.local_level, partial(rk.seasonal, 3)], y).params

@@ -17,7 +17,11 @@ def fit_and_smooth(y, method=None, build=rk.local_level):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         fitted = rk.fit(build, y, method=method)
-    return fitted, rk.smooth(fitted.method, fitted.model, y), " ".join(str(each.message) for each in caught)
+    return (
+        fitted,
+        rk.smooth(fitted.method, fitted.model, y),
+        " ".join(str(each.message) for each in caught),
+    )
 
 
 def flags(out):
@@ -30,7 +34,9 @@ def test_repeated_values_cost_little_and_are_named(kind):
     for seed in range(5):
         truth, y = series.coarse(kind, seed)
         (_, robust, said), (_, plain, _) = fit_and_smooth(y), fit_and_smooth(y, rk.kalman())
-        errors.append([np.mean((np.asarray(out.mean[:, 0]) - truth) ** 2) for out in (robust, plain)])
+        errors.append(
+            [np.mean((np.asarray(out.mean[:, 0]) - truth) ** 2) for out in (robust, plain)]
+        )
         assert "repeated values" in said
     assert np.divide(*np.mean(errors, 0)) ** 0.5 <= 1.25
 

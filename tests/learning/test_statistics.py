@@ -36,7 +36,9 @@ def test_a_variance_has_its_closed_form_error_and_one_at_zero_has_none():
 
 def test_statistics_under_vmap_and_with_a_held_parameter():
     def statistics(y):
-        fitted = rk.fit(rk.local_level, {"obs_var": 15098.5}, y, method=rk.kalman(), fixed="obs_var")
+        fitted = rk.fit(
+            rk.local_level, {"obs_var": 15098.5}, y, method=rk.kalman(), fixed="obs_var"
+        )
         return fitted.aic, fitted.stderr["obs_var"], fitted.stderr["state_var"]
 
     mapped = jax.vmap(statistics)(np.stack([NILE, NILE[::-1]]))

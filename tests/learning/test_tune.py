@@ -16,11 +16,15 @@ pytestmark = pytest.mark.optimized
 
 
 def fresh_mse(method, scenario):
-    return rk.study({"": method}, LEVEL, {"": scenario}, jax.random.key(1), steps=50, replicates=4000).mse[""][""]
+    return rk.study(
+        {"": method}, LEVEL, {"": scenario}, jax.random.key(1), steps=50, replicates=4000
+    ).mse[""][""]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("factory", "scenario"), [(rk.rls_ao, AO), (rk.rls_io, outliers.innovation(0.1, 10.0))])
+@pytest.mark.parametrize(
+    ("factory", "scenario"), [(rk.rls_ao, AO), (rk.rls_io, outliers.innovation(0.1, 10.0))]
+)
 def test_heights_reach_a_grids_best_from_far_off(factory, scenario):
     best, b = min((fresh_mse(factory(b), scenario), b) for b in np.geomspace(0.3, 4, 30))
     for start in (5 * b, b / 5):
@@ -29,10 +33,17 @@ def test_heights_reach_a_grids_best_from_far_off(factory, scenario):
 
 @pytest.mark.slow
 def test_the_hybrid_reaches_a_grids_best():
-    scenario, grid = (outliers.additive(0.05, 10.0), outliers.innovation(0.03, 10.0)), np.geomspace(0.4, 6, 9)
-    best = min(fresh_mse(rk.rls_ioao(rk.rls_ao(a), rk.rls_io(b)), scenario) for a in grid for b in grid)
+    scenario, grid = (
+        (outliers.additive(0.05, 10.0), outliers.innovation(0.03, 10.0)),
+        np.geomspace(0.4, 6, 9),
+    )
+    best = min(
+        fresh_mse(rk.rls_ioao(rk.rls_ao(a), rk.rls_io(b)), scenario) for a in grid for b in grid
+    )
     for start in (0.3, 8.0):
-        tuned = tune(rk.rls_ioao(rk.rls_ao(start), rk.rls_io(start)), LEVEL, scenario, fixed="quantile").method
+        tuned = tune(
+            rk.rls_ioao(rk.rls_ao(start), rk.rls_io(start)), LEVEL, scenario, fixed="quantile"
+        ).method
         assert not tuned.soft
         close(tuned.quantile, 0.99)
         assert fresh_mse(tuned, scenario) < 1.03 * best
@@ -41,7 +52,10 @@ def test_the_hybrid_reaches_a_grids_best():
 @pytest.mark.slow
 def test_units_do_not_matter_and_it_can_be_mapped():
     def height(unit):
-        return tune(rk.rls_ao(5 * unit), rk.local_level(unit**2, unit**2, 0.0, unit**2), AO).method.b / unit
+        return (
+            tune(rk.rls_ao(5 * unit), rk.local_level(unit**2, unit**2, 0.0, unit**2), AO).method.b
+            / unit
+        )
 
     close(jax.vmap(height)(jnp.array([1e-6, 1e6])), [height(1.0)] * 2, 1e-3)
 
@@ -56,7 +70,10 @@ def test_the_cap_is_on_the_premium_really_paid():
 @pytest.mark.slow
 def test_the_worst_scenario_objective():
     scenarios = {"ao": AO, "io": outliers.innovation(0.05, 5.0)}
-    worst = [max(fresh_mse(rk.rls_ao(b), each) for each in scenarios.values()) for b in np.geomspace(1, 6, 25)]
+    worst = [
+        max(fresh_mse(rk.rls_ao(b), each) for each in scenarios.values())
+        for b in np.geomspace(1, 6, 25)
+    ]
     tuned = tune(rk.rls_ao(1.0), LEVEL, scenarios, objective="worst").method
     assert max(fresh_mse(tuned, each) for each in scenarios.values()) < 1.05 * min(worst)
 
@@ -85,9 +102,17 @@ def test_recorded_data_a_loss_of_ones_own_and_another_optimizer():
     def absolute(out, states):
         return jnp.abs(out.mean - states).mean()
 
-    tuned = rk.tune(rk.rls_ao(4.0), LEVEL, data=series, objective=absolute, optimizer=optax.lbfgs(), iterations=15)
+    tuned = rk.tune(
+        rk.rls_ao(4.0),
+        LEVEL,
+        data=series,
+        objective=absolute,
+        optimizer=optax.lbfgs(),
+        iterations=15,
+    )
     losses = [
-        absolute(rk.filter(rk.rls_ao(b), LEVEL, series.observations), series.states) for b in np.geomspace(0.5, 4, 30)
+        absolute(rk.filter(rk.rls_ao(b), LEVEL, series.observations), series.states)
+        for b in np.geomspace(0.5, 4, 30)
     ]
     assert tuned.losses.min() < 1.001 * min(losses)
 

@@ -15,7 +15,9 @@ def test_reference(case):
 
 def test_a_wide_window_on_a_long_series_equals_scipy():
     y = np.random.default_rng(0).normal(size=400)
-    expected = [siegelslopes(y[t - 20 : t + 21], np.arange(-20, 21)).intercept for t in range(20, 380)]
+    expected = [
+        siegelslopes(y[t - 20 : t + 21], np.arange(-20, 21)).intercept for t in range(20, 380)
+    ]
     close(rk.median_hybrid(y, 41, "RM")[20:-20], expected)
 
 
@@ -24,12 +26,16 @@ def test_columns_dtype_and_gradient_across_gaps():
     close(rk.median_hybrid(y), np.stack([rk.median_hybrid(column) for column in y.T], 1))
     assert rk.median_hybrid(y.astype(np.float32)).dtype == np.float32
     assert_gradient(
-        lambda x: jax.numpy.nansum(rk.median_hybrid(y[:, 0] + x[0] * np.nan_to_num(y[:, 1]) ** 2) ** 2), [0.01]
+        lambda x: jax.numpy.nansum(
+            rk.median_hybrid(y[:, 0] + x[0] * np.nan_to_num(y[:, 1]) ** 2) ** 2
+        ),
+        [0.01],
     )
 
 
 @pytest.mark.parametrize(
-    ("arguments", "message"), [((8,), "odd"), ((5,), "at least 7"), ((9, "X"), "variant"), ((41,), "fewer than width")]
+    ("arguments", "message"),
+    [((8,), "odd"), ((5,), "at least 7"), ((9, "X"), "variant"), ((41,), "fewer than width")],
 )
 def test_bad_arguments_are_named(arguments, message):
     with pytest.raises(ValueError, match=message):

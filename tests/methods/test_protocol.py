@@ -11,7 +11,15 @@ from scipy.stats import chi2
 
 import jrobkal as rk
 from examples import gnss
-from tests.support import assert_gradient, close, default, dirty_data, every_method, random_model, textbook_hybrid
+from tests.support import (
+    assert_gradient,
+    close,
+    default,
+    dirty_data,
+    every_method,
+    random_model,
+    textbook_hybrid,
+)
 
 KEY, MODEL, Y = jax.random.key(0), random_model(), dirty_data()
 
@@ -66,7 +74,9 @@ class Hybrid(rk.Method):
         update = step.part("ao").predict(memory.ao)
         ao, estimate = update.apply(self.ao.correct(update))
         io, _ = self.io.advance_memory(memory.io, step.part("io"))
-        flags = jnp.append(update.distance**2 > step.run_constants[step.observed.sum()], memory.flags[:-1])
+        flags = jnp.append(
+            update.distance**2 > step.run_constants[step.observed.sum()], memory.flags[:-1]
+        )
         fallback, switch = jnp.vstack([io.mean, memory.fallback[:-1]]), flags.sum() >= self.needed
         issued = jnp.where(switch, fallback, jnp.vstack([ao.mean, memory.issued[:-1]]))
         following = Memory(rk.Belief(issued[0], ao.factor), io, flags & ~switch, issued, fallback)
@@ -76,7 +86,9 @@ class Hybrid(rk.Method):
         return rk.Estimate(mean=memory.issued[age])
 
 
-@pytest.mark.parametrize("parts", [(ClipState(1.0), ClipNoise(1.5)), (rk.rls_ao(1.0), rk.rls_io(1.5))])
+@pytest.mark.parametrize(
+    "parts", [(ClipState(1.0), ClipNoise(1.5)), (rk.rls_ao(1.0), rk.rls_io(1.5))]
+)
 def test_a_user_can_write_the_papers_hybrid(parts):
     final, provisional, _ = textbook_hybrid(MODEL, Y, 1.0, 1.5, 5, 4)
     out = rk.filter(Hybrid(*parts), MODEL, Y)
@@ -86,7 +98,10 @@ def test_a_user_can_write_the_papers_hybrid(parts):
 
 @pytest.mark.slow
 def test_the_users_hybrid_works_with_the_other_verbs():
-    own, built_in = Hybrid(ClipState(np.ones(40)), ClipNoise(1.5)), rk.rls_ioao(rk.rls_ao(1.0), rk.rls_io(1.5))
+    own, built_in = (
+        Hybrid(ClipState(np.ones(40)), ClipNoise(1.5)),
+        rk.rls_ioao(rk.rls_ao(1.0), rk.rls_io(1.5)),
+    )
     expected, state = rk.filter(built_in, MODEL, Y).mean, rk.init(own, MODEL)
     for reading in Y:
         state, out = rk.step(own, MODEL, state, reading)
@@ -108,7 +123,9 @@ def test_tune_respects_what_fields_declare():
         def correct(self, update):
             return rk.Correction(self.scale * self.share * update.shift + self.offset + 0.5)
 
-    tuned = rk.tune(Damped(0.2, 0.3, 1.0), rk.paper.model(), {"": ()}, KEY, steps=30, replicates=300).method
+    tuned = rk.tune(
+        Damped(0.2, 0.3, 1.0), rk.paper.model(), {"": ()}, KEY, steps=30, replicates=300
+    ).method
     assert 0.59 < tuned.share <= 0.6
     close(tuned.offset, -0.5, 0.05)
     assert tuned.scale == 1
@@ -138,12 +155,17 @@ def test_downweighted_takes_a_python_number():
         def correct(self, update):
             return update.downweighted(0.5)
 
-    assert_same_estimates(rk.filter(Half(), MODEL, Y), rk.filter(rk.kalman(), with_noise(2 * MODEL.obs_cov), Y))
+    assert_same_estimates(
+        rk.filter(Half(), MODEL, Y), rk.filter(rk.kalman(), with_noise(2 * MODEL.obs_cov), Y)
+    )
 
 
 @pytest.mark.parametrize("weights", [[1.0, 1.0], [0.3, 0.3], [0.2, 0.9], [4.0, 1e-3]])
 def test_a_weight_for_each_coordinate_with_correlated_noise(weights):
-    out, means = rk.filter(Weighted(np.array(weights)), MODEL, Y), np.add.outer(weights, weights) / 2
+    out, means = (
+        rk.filter(Weighted(np.array(weights)), MODEL, Y),
+        np.add.outer(weights, weights) / 2,
+    )
     assert_same_estimates(out, rk.filter(rk.kalman(), with_noise(MODEL.obs_cov / means), Y))
     close(out.obs_weight, np.isfinite(Y) * weights)
 
@@ -156,7 +178,9 @@ def test_a_vanishing_weight_means_missing(vanishing):
 
 @pytest.mark.slow
 def test_the_gradient_in_the_weights():
-    assert_gradient(lambda weights: (rk.filter(Weighted(weights), MODEL, Y).mean ** 2).mean(), [0.4, 0.4])
+    assert_gradient(
+        lambda weights: (rk.filter(Weighted(weights), MODEL, Y).mean ** 2).mean(), [0.4, 0.4]
+    )
 
 
 def test_mistakes_in_a_method_are_named():
@@ -172,7 +196,9 @@ def test_update_shows_its_matrices():
             z, p = update.observation, update.predicted_cov
             # Each of the two forms of Δ gives half of the correction.
             covs = z @ p @ z.T + update.obs_cov, update.innovation_cov
-            return rk.Correction(sum(p @ z.T @ jnp.linalg.solve(cov, update.innovation) / 2 for cov in covs))
+            return rk.Correction(
+                sum(p @ z.T @ jnp.linalg.solve(cov, update.innovation) / 2 for cov in covs)
+            )
 
     y = dirty_data(gaps=False)
     close(rk.filter(Textbook(), MODEL, y).mean, rk.filter(rk.kalman(), MODEL, y).mean)
@@ -190,7 +216,11 @@ def test_obs_weight(name):
         close(each.sum(1), trusted * seen.sum(1).astype(float))
     else:
         close(each, seen * (1 if name == "rls_io" else np.asarray(trusted)[:, None]))
-    assert list(out.to_frame(include="obs_weight")) == [*out.to_frame(), "obs_weight_0", "obs_weight_1"]
+    assert list(out.to_frame(include="obs_weight")) == [
+        *out.to_frame(),
+        "obs_weight_0",
+        "obs_weight_1",
+    ]
 
 
 def test_one_sided_weights_beat_kalman_on_reflected_signals():
@@ -200,10 +230,25 @@ def test_one_sided_weights_beat_kalman_on_reflected_signals():
     direction = np.tile(random.normal(size=(satellites, 3)), (steps, 1, 1))
     direction[..., 2] = np.abs(direction[..., 2])
     direction /= np.linalg.norm(direction, axis=2, keepdims=True)
-    late = np.repeat((random.random((6, satellites)) < 0.3) * random.exponential(80, (6, satellites)), 50, axis=0)
-    ranges = 1e3 + 2 * time[:, None] - np.einsum("tqi,ti->tq", direction, truth) + random.normal(0, 5, late.shape)
-    drive = {"time": time, "speed": 5 + 0 * time, "turn_rate": 0 * time, "direction": direction, "truth": truth}
+    late = np.repeat(
+        (random.random((6, satellites)) < 0.3) * random.exponential(80, (6, satellites)), 50, axis=0
+    )
+    ranges = (
+        1e3
+        + 2 * time[:, None]
+        - np.einsum("tqi,ti->tq", direction, truth)
+        + random.normal(0, 5, late.shape)
+    )
+    drive = {
+        "time": time,
+        "speed": 5 + 0 * time,
+        "turn_rate": 0 * time,
+        "direction": direction,
+        "truth": truth,
+    }
     drive |= {"glonass": np.arange(satellites) < 3, "range_residual": ranges + late}
-    oracle = gnss.horizontal_rmse(rk.kalman(), drive | {"range_residual": np.where(late > 10, np.nan, ranges + late)})
+    oracle = gnss.horizontal_rmse(
+        rk.kalman(), drive | {"range_residual": np.where(late > 10, np.nan, ranges + late)}
+    )
     robust = gnss.horizontal_rmse(gnss.LateSignals(), drive)
     assert robust < min(gnss.horizontal_rmse(rk.kalman(), drive) / 3, 2 * oracle)

@@ -33,13 +33,18 @@ def test_reference(case):
 )
 def test_norms_and_gaps_equal_the_textbook(name, p, q, norm):
     model, y = random_model(1, p, q), dirty_data(q=q)
-    close(rk.filter(getattr(rk, name)(1.3, norm=norm), model, y).mean, textbook_filter(model, y, name, 1.3, norm))
+    close(
+        rk.filter(getattr(rk, name)(1.3, norm=norm), model, y).mean,
+        textbook_filter(model, y, name, 1.3, norm),
+    )
 
 
 @pytest.mark.parametrize(("window", "share", "needed"), [(5, 0.8, 4), (10, 0.3, 3), (1, 1.0, 1)])
 def test_hybrid_equals_the_textbook(window, share, needed):
     model, y = random_model(), dirty_data()
-    out = rk.filter(rk.rls_ioao(rk.rls_ao(1.0), rk.rls_io(1.5), window=window, share=share), model, y)
+    out = rk.filter(
+        rk.rls_ioao(rk.rls_ao(1.0), rk.rls_io(1.5), window=window, share=share), model, y
+    )
     final, provisional, switched = textbook_hybrid(model, y, 1.0, 1.5, window, needed)
     assert switched.any()
     close(out.mean, final)
@@ -89,5 +94,7 @@ def test_bad_arguments_are_named(call, message):
     ],
 )
 def test_an_invalid_traced_constant_gives_nan(build):
-    means = jax.jit(lambda x: rk.filter(build(x), rk.local_level(1.0, 1.0, 0.0, 1.0), [0.0, 1.0]).mean)(-1.0)
+    means = jax.jit(
+        lambda x: rk.filter(build(x), rk.local_level(1.0, 1.0, 0.0, 1.0), [0.0, 1.0]).mean
+    )(-1.0)
     assert np.isnan(means).all()

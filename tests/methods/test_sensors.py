@@ -14,7 +14,9 @@ slow = pytest.mark.slow
 
 def errors(method, kind, count, jumps=False):
     """The MSEs of the method, of Kalman's filter told of the outliers, and of the row's median."""
-    truth, y, bad, variance = series.faulty_sensors(kind, count, 20 if count < 30 else 4, jumps=jumps)
+    truth, y, bad, variance = series.faulty_sensors(
+        kind, count, 20 if count < 30 else 4, jumps=jumps
+    )
     out = rk.filter_batch(method, series.sensor_model(count), y, fields=("mean", "obs_weight"))
     if kind in ("biased", "dead"):
         assert np.mean((np.asarray(out.obs_weight) < 0.1) == bad) > 0.99
@@ -53,12 +55,19 @@ def test_sensors_contradict_each_other_from_the_first_reading_on(method, dtype):
     y[0, 0], y[0, 3], y[5, 1], y[6, 2] = 180, 30, 1e6, np.nan
     out = rk.filter(method, rk.linear_model(1.0, np.ones((5, 1)), 0.1, np.ones(5)), y.astype(dtype))
     assert np.abs(out.mean - 100).max() < 2
-    assert np.argwhere(np.asarray(out.obs_weight) < 0.05).tolist() == [[0, 0], [0, 3], [5, 1], [6, 2]]
+    assert np.argwhere(np.asarray(out.obs_weight) < 0.05).tolist() == [
+        [0, 0],
+        [0, 3],
+        [5, 1],
+        [6, 2],
+    ]
 
 
 @slow
 def test_a_rare_fix_is_ignored_when_alone_and_followed_when_it_lasts():
-    model = rk.linear_model([[1, 1], [0, 1]], np.eye(2), [[0.1 / 3, 0.05], [0.05, 0.1]], [1.0, 0.01], [0, 0], 1.0)
+    model = rk.linear_model(
+        [[1, 1], [0, 1]], np.eye(2), [[0.1 / 3, 0.05], [0.05, 0.1]], [1.0, 0.01], [0, 0], 1.0
+    )
     y = np.zeros((100, 2))
     y[np.arange(100) % 10 > 0, 0], y[40, 0] = np.nan, 60
     assert np.abs(rk.filter(rk.switching(), model, y).mean).max() < 0.1
@@ -70,7 +79,11 @@ def test_a_rare_fix_is_ignored_when_alone_and_followed_when_it_lasts():
 def test_one_of_many_levels_jumps_by_itself():
     y = np.random.default_rng(0).normal(size=(60, 5))
     y[30:, 2] += 1e4
-    out = rk.filter(rk.switching(), rk.local_level([0.1] * 5, 1.0), y + 50 * (np.arange(300).reshape(60, 5) % 37 == 9))
+    out = rk.filter(
+        rk.switching(),
+        rk.local_level([0.1] * 5, 1.0),
+        y + 50 * (np.arange(300).reshape(60, 5) % 37 == 9),
+    )
     assert np.abs(out.mean - y).max() < 5
 
 
@@ -79,7 +92,9 @@ def test_one_of_many_levels_jumps_by_itself():
 def test_heavy_tailed_tracking():
     model, states, ys = series.planar_tracking(50)
     methods = rk.student(), rk.switching(0), rk.wolf(), rk.acm()
-    student, switching, wolf, acm = (np.mean((rk.filter_batch(x, model, ys).mean - states) ** 2) for x in methods)
+    student, switching, wolf, acm = (
+        np.mean((rk.filter_batch(x, model, ys).mean - states) ** 2) for x in methods
+    )
     assert student <= min(wolf, acm)
     assert switching <= 1.5 * wolf
 
@@ -88,11 +103,17 @@ def test_student_finds_the_mode_of_a_student_likelihood():
     def slope(x):
         return x - 5 * (7 - x) / (4 + (7 - x) ** 2)
 
-    close(rk.filter(rk.student(), rk.local_level(0.0, 1.0, 0.0, 1.0), [7.0]).mean, brentq(slope, 0, 3), 1e-2)
+    close(
+        rk.filter(rk.student(), rk.local_level(0.0, 1.0, 0.0, 1.0), [7.0]).mean,
+        brentq(slope, 0, 3),
+        1e-2,
+    )
 
 
 @slow
-@pytest.mark.parametrize("build", [lambda x: rk.student(4 * x), lambda x: rk.switching(1, ao_rate=0.02 * x)])
+@pytest.mark.parametrize(
+    "build", [lambda x: rk.student(4 * x), lambda x: rk.switching(1, ao_rate=0.02 * x)]
+)
 def test_gradients_with_several_sensors(build):
     def loss(x):
         model = jax.tree.map(lambda leaf: leaf * x[1], random_model(0, 2, 3))

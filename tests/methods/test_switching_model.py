@@ -40,7 +40,10 @@ def one_history(regimes, y):
         hides = regime == "A" and not run and after_jump > 0
         doubted *= variance / spread**2
         variance = variance * (1 + u * size) + 1 + ((1 - u) * size + 3 * hides) * spread**2
-        bursts, prolonged = bursts + (regime == "A" and not run), prolonged + (regime == "A" and run > 0)
+        bursts, prolonged = (
+            bursts + (regime == "A" and not run),
+            prolonged + (regime == "A" and run > 0),
+        )
         jumps += regime == "I" and not trending
         if regime != "A":
             mean, variance = mean + error * variance / (variance + 1), variance / (variance + 1)
@@ -72,7 +75,13 @@ def test_merging_stays_near_the_sum_over_all_histories(y, error):
 
 
 @settings(max_examples=60, deadline=None, derandomize=True, database=None)
-@given(st.sampled_from(["ramp", "growth", "stairs"]), st.floats(0, 8), st.integers(2, 9), st.booleans(), st.booleans())
+@given(
+    st.sampled_from(["ramp", "growth", "stairs"]),
+    st.floats(0, 8),
+    st.integers(2, 9),
+    st.booleans(),
+    st.booleans(),
+)
 def test_a_departure_that_outlasts_the_lag_is_followed(kind, decades, tread, downward, gaps):
     t = np.maximum(np.arange(120.0) - 40, 0)
     shape = {"ramp": t, "growth": (1 + tread / 40) ** t - 1, "stairs": t // tread}[kind]
@@ -99,16 +108,28 @@ def test_clean_data_costs_little(ratio):
     model = rk.constant_velocity(1.0, ratio, 1.0, np.zeros(2), 1.0, dim=1)
     runs = jax.vmap(lambda key: rk.simulate(model, key, 1000))(jax.random.split(KEY, 200))
     ours, plain = (
-        ((rk.filter_batch(method, model, runs.observations).mean - runs.states)[:, 200:] ** 2).mean((0, 1))
+        ((rk.filter_batch(method, model, runs.observations).mean - runs.states)[:, 200:] ** 2).mean(
+            (0, 1)
+        )
         for method in (rk.switching(), rk.kalman())
     )
     assert (ours / plain <= np.array([1.25, 15])).all()
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("scenario", [(), (outliers.additive(0.05, 20.0), outliers.innovation(0.02, 20.0))])
+@pytest.mark.parametrize(
+    "scenario", [(), (outliers.additive(0.05, 20.0), outliers.innovation(0.02, 20.0))]
+)
 @pytest.mark.optimized
 def test_the_covariance_covers(scenario):
-    runs = jax.vmap(lambda key: rk.simulate(rk.paper.model(), key, 200, scenario))(jax.random.split(KEY, 100))
-    out = rk.filter_batch(rk.switching(), rk.paper.model(), runs.observations, fields=("mean", "cov"))
-    assert 0.93 <= np.mean(np.asarray((out.mean - runs.states) ** 2 < 1.96**2 * out.cov[..., 0])) <= 0.97
+    runs = jax.vmap(lambda key: rk.simulate(rk.paper.model(), key, 200, scenario))(
+        jax.random.split(KEY, 100)
+    )
+    out = rk.filter_batch(
+        rk.switching(), rk.paper.model(), runs.observations, fields=("mean", "cov")
+    )
+    assert (
+        0.93
+        <= np.mean(np.asarray((out.mean - runs.states) ** 2 < 1.96**2 * out.cov[..., 0]))
+        <= 0.97
+    )

@@ -19,12 +19,21 @@ EYE = np.eye(2)
         (lambda: rk.linear_model(np.ones((2, 3)), 1, 1, 1), "transition has shape"),
         (lambda: rk.linear_model(EYE, [1, 0, 0], 1, 1), "observation has shape"),
         (lambda: rk.linear_model(EYE, EYE, [1, 1, 1], 1), "state_cov has shape"),
-        (lambda: rk.linear_model(EYE, EYE, [[1, 2], [2, 1]], 1), "state_cov is not positive semidefinite"),
-        (lambda: rk.linear_model(EYE, EYE, 1, [1e9, -1e-3]), "obs_cov is not positive semidefinite"),
+        (
+            lambda: rk.linear_model(EYE, EYE, [[1, 2], [2, 1]], 1),
+            "state_cov is not positive semidefinite",
+        ),
+        (
+            lambda: rk.linear_model(EYE, EYE, 1, [1e9, -1e-3]),
+            "obs_cov is not positive semidefinite",
+        ),
         (lambda: rk.linear_model(EYE, EYE, [[1, 0], [0.5, 1]], 1), "state_cov is not symmetric"),
         (lambda: rk.linear_model(EYE, EYE, 1, 1, [0, 0]), "initial_mean needs an initial_cov"),
         (lambda: rk.linear_model(EYE, EYE, 1, 1, state_offset=[1, 2, 3]), "state_offset has shape"),
-        (lambda: rk.linear_model(np.ones((5, 1, 1)), np.ones((6, 1, 1)), 1, 1), "observation has a time axis"),
+        (
+            lambda: rk.linear_model(np.ones((5, 1, 1)), np.ones((6, 1, 1)), 1, 1),
+            "observation has a time axis",
+        ),
         (lambda: rk.linear_model(np.nan, 1, 1, 1), "transition must be finite"),
         (lambda: rk.local_level(-1, 1), "state_var is not positive"),
         (lambda: rk.seasonal(7.5, 1), "period"),
@@ -32,7 +41,10 @@ EYE = np.eye(2)
         (lambda: rk.steady_state(rk.linear_model(EYE, [1, 0], 1, 1)), "no steady state"),
         (lambda: rk.steady_state(rk.linear_model(EYE, [1, 1], 1, 1)), "no steady state"),
         (lambda: rk.steady_state(rk.linear_model(np.ones((5, 1, 1)), 1, 1, 1)), "varies in time"),
-        (lambda: jax.jit(lambda x: rk.linear_model(EYE, EYE, x, 1))(jnp.ones(3)), "state_cov has shape"),
+        (
+            lambda: jax.jit(lambda x: rk.linear_model(EYE, EYE, x, 1))(jnp.ones(3)),
+            "state_cov has shape",
+        ),
     ],
 )
 def test_bad_arguments_are_named(build, message):
@@ -80,9 +92,15 @@ def test_steady_state_gradient():
 def test_level_trend_and_season_equal_statsmodels(harmonics):
     y = np.random.default_rng(0).normal(size=40).cumsum()
     y[[2, 20]] = np.nan
-    season = {"seasonal": 6} if harmonics is None else {"freq_seasonal": [{"period": 6, "harmonics": 2}]}
-    peer = UnobservedComponents(y, "lltrend", use_exact_diffuse=True, **season).smooth([1.0, 0.3, 0.02, 0.1])
-    model = rk.combine(rk.local_linear_trend(0.3, 0.02, 1.0), rk.seasonal(6, 0.1, harmonics=harmonics))
+    season = (
+        {"seasonal": 6} if harmonics is None else {"freq_seasonal": [{"period": 6, "harmonics": 2}]}
+    )
+    peer = UnobservedComponents(y, "lltrend", use_exact_diffuse=True, **season).smooth(
+        [1.0, 0.3, 0.02, 0.1]
+    )
+    model = rk.combine(
+        rk.local_linear_trend(0.3, 0.02, 1.0), rk.seasonal(6, 0.1, harmonics=harmonics)
+    )
     close(rk.filter(rk.kalman(), model, y).log_likelihood, peer.llf)
     close(rk.smooth(rk.kalman(), model, y).mean, peer.smoothed_state.T, 1e-6)
 

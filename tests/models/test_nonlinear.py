@@ -4,7 +4,15 @@ import numpy as np
 import pytest
 
 import jrobkal as rk
-from tests.support import assert_gradient, close, default, dirty_data, every_method, random_matrices, same_results
+from tests.support import (
+    assert_gradient,
+    close,
+    default,
+    dirty_data,
+    every_method,
+    random_matrices,
+    same_results,
+)
 
 
 def linear_pair():
@@ -41,16 +49,27 @@ def test_functions_get_params_and_the_index_or_input():
 
     def means(gain, **options):
         model = rk.nonlinear_model(
-            lambda x, a, u: x + a * u.astype(x.dtype), lambda x: x, 1, 1, 0, 1, params=gain, **options
+            lambda x, a, u: x + a * u.astype(x.dtype),
+            lambda x: x,
+            1,
+            1,
+            0,
+            1,
+            params=gain,
+            **options,
         )
         return rk.filter(rk.kalman(), model, y).mean
 
-    expected = rk.filter(rk.kalman(), rk.linear_model(1, 1, 1, 1, 0, 1, state_offset=2 * inputs), y).mean
+    expected = rk.filter(
+        rk.kalman(), rk.linear_model(1, 1, 1, 1, 0, 1, state_offset=2 * inputs), y
+    ).mean
     close(means(2.0, inputs=inputs), expected)
     close(means(0.4), expected)
 
     def loss(x):
-        model = rk.nonlinear_model(lambda x, a: jnp.sin(a * x), lambda x: x + x**3, x[1], 1, 0.5, 1, params=x[0])
+        model = rk.nonlinear_model(
+            lambda x, a: jnp.sin(a * x), lambda x: x + x**3, x[1], 1, 0.5, 1, params=x[0]
+        )
         return rk.filter(rk.rls_ao(0.5), model, y).log_likelihood
 
     assert_gradient(loss, [0.8, 0.3])
@@ -70,7 +89,9 @@ def test_robust_methods_beat_the_extended_filter_on_range_and_bearing():
             [y[0] - expected[0], (y[1] - expected[1] + np.pi) % (2 * np.pi) - np.pi]
         ),
     )
-    methods = {name: default(name) for name in ("kalman", "rls_ao", "wolf")} | {"switching": rk.switching(0)}
+    methods = {name: default(name) for name in ("kalman", "rls_ao", "wolf")} | {
+        "switching": rk.switching(0)
+    }
     scenario = {"": rk.outliers.additive(0.1, 20.0)}
     mse = rk.study(methods, model, scenario, jax.random.key(0), steps=50, replicates=100).mse[""]
     assert max(mse["rls_ao"], mse["wolf"], mse["switching"]) < mse["kalman"] / 3

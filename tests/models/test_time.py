@@ -59,12 +59,20 @@ def test_steps_are_exact_in_continuous_time(model, drift, noise):
 
 
 def test_the_gradient_in_dt():
-    assert_gradient(lambda dt: kalman(rk.local_level(0.1, 1.0, dt=dt), Y.values).log_likelihood, [1, 0.5, 2, 9])
+    assert_gradient(
+        lambda dt: kalman(rk.local_level(0.1, 1.0, dt=dt), Y.values).log_likelihood, [1, 0.5, 2, 9]
+    )
 
 
-@pytest.mark.parametrize("index", [STAMPS, STAMPS.to_period("D"), STAMPS.date, pd.date_range("2021", periods=4)[::-1]])
+@pytest.mark.parametrize(
+    "index", [STAMPS, STAMPS.to_period("D"), STAMPS.date, pd.date_range("2021", periods=4)[::-1]]
+)
 def test_an_uneven_index_warns(index):
-    for verb in (kalman, partial(rk.smooth, rk.kalman()), partial(rk.forecast, rk.kalman(), steps=1)):
+    for verb in (
+        kalman,
+        partial(rk.smooth, rk.kalman()),
+        partial(rk.forecast, rk.kalman(), steps=1),
+    ):
         with pytest.warns(UserWarning, match="uneven.*dt=") as caught:
             verb(LEVEL, Y.set_axis(index))
         assert caught[0].filename == __file__
@@ -79,7 +87,9 @@ def test_calendar_steps_are_even_and_are_continued_over_a_hole(frequency, zone):
         warnings.simplefilter("error")
         kalman(LEVEL, y)
     with pytest.warns(UserWarning, match="uneven"):
-        assert list(rk.forecast(rk.kalman(), LEVEL, y.drop(whole[3]), 3).to_frame().index) == list(whole[12:])
+        assert list(rk.forecast(rk.kalman(), LEVEL, y.drop(whole[3]), 3).to_frame().index) == list(
+            whole[12:]
+        )
 
 
 def test_a_forecast_is_dated_only_where_the_models_steps_are_the_usual_ones():
@@ -100,12 +110,16 @@ def test_an_accuracy_for_each_reading():
     for given in (variances, variances[:, None], dated):
         model = rk.local_level(0.0, given)
         close(kalman(model, y).mean[-1], np.nansum(y / variances) / np.nansum(1 / variances))
-    traced = jax.jit(lambda variances, y: kalman(rk.local_level(0.0, variances[:, None]), y).mean[-1])
+    traced = jax.jit(
+        lambda variances, y: kalman(rk.local_level(0.0, variances[:, None]), y).mean[-1]
+    )
     close(traced(variances, y), kalman(model, y).mean[-1])
     assert np.isnan(traced(variances, np.ones(5))).all()
     with pytest.raises(ValueError, match=r"obs_var.* NaN at step 2"):
         kalman(rk.local_level(0.0, variances), np.ones(5))
-    with pytest.raises(ValueError, match=r"obs_var has one for each reading, give it the shape \(5, 1\)"):
+    with pytest.raises(
+        ValueError, match=r"obs_var has one for each reading, give it the shape \(5, 1\)"
+    ):
         kalman(rk.local_level(0.0, np.ones(5)), y)
 
 

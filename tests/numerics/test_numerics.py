@@ -3,11 +3,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jrobkal.backend.algebra import dot, eigenvectors, solve
+from jrobkal.backend.algebra import dot, eigenvectors, solve, total
 from jrobkal.backend.batches import map_in_tiles, sum_over_rows
 from jrobkal.backend.lanes import in_lanes
 from jrobkal.backend.medians import median
-from jrobkal.backend.sums import total
 from jrobkal.numerics.arithmetic import length
 from jrobkal.numerics.factors import factorize
 from jrobkal.numerics.time_axis import PerStep, scan_steps
@@ -49,19 +48,23 @@ def test_lanes_and_tiles_equal_vmap():
     matrix, xs = RANDOM.normal(size=(3, 3)), RANDOM.normal(size=(23, 3))
 
     def function(x):
-        return jnp.where(x > 0, dot(jnp.outer(x, x).T + matrix, x), jnp.sort(x)) / length(jnp.append(x, 1))
+        return jnp.where(x > 0, dot(jnp.outer(x, x).T + matrix, x), jnp.sort(x)) / length(
+            jnp.append(x, 1)
+        )
 
     expected = jax.vmap(function)(xs)
     close(jax.jit(lambda xs: in_lanes(function, xs.T, len(xs)).T)(xs), expected)
     close(map_in_tiles(jax.vmap(function), jnp.asarray(xs), 5), expected)
 
 
-def test_frugal_loops_change_neither_value_nor_gradient():
+def test_checkpointed_loops_change_neither_value_nor_gradient():
     xs = RANDOM.normal(size=2500)
 
-    def run(decay, frugal):
-        last, outputs = scan_steps(lambda c, x: (decay * c + x, c), 0.0, PerStep(xs), len(xs), frugal=frugal)
+    def run(decay, checkpointed):
+        last, outputs = scan_steps(
+            lambda c, x: (decay * c + x, c), 0.0, PerStep(xs), len(xs), checkpointed=checkpointed
+        )
         return last + (outputs**2).mean()
 
-    close(*(jax.value_and_grad(run)(0.9, frugal) for frugal in (True, False)))
+    close(*(jax.value_and_grad(run)(0.9, checkpointed) for checkpointed in (True, False)))
     close(sum_over_rows(jnp.square, jnp.asarray(xs[:11]), 4), (xs[:11] ** 2).sum())

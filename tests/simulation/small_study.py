@@ -11,7 +11,13 @@ import jrobkal as rk
 def run(**options):
     scenarios = {"ao": rk.outliers.additive(0.1, 10.0)}
     result = rk.study(
-        {"rls": rk.rls_ao(1.0)}, rk.paper.model(), scenarios, jax.random.key(3), steps=20, replicates=101, **options
+        {"rls": rk.rls_ao(1.0)},
+        rk.paper.model(),
+        scenarios,
+        jax.random.key(3),
+        steps=20,
+        replicates=101,
+        **options,
     )
     return [result.mse["ao"]["rls"], result.stderr["ao"]["rls"], *result.mse_by_step["ao"]["rls"]]
 
@@ -21,6 +27,14 @@ if __name__ == "__main__":
     if len(sys.argv) > 1:
         address = f"127.0.0.1:{sys.argv[1]}"
         jax.distributed.initialize(
-            address, 2, int(sys.argv[2]), coordinator_bind_address=address, initialization_timeout=120
+            address,
+            2,
+            int(sys.argv[2]),
+            coordinator_bind_address=address,
+            initialization_timeout=120,
         )
-    print(json.dumps({"devices": jax.device_count(), "values": run(chunk_size=7), "alone": run(devices=1)}))
+    print(
+        json.dumps(
+            {"devices": jax.device_count(), "values": run(chunk_size=7), "alone": run(devices=1)}
+        )
+    )

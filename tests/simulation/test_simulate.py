@@ -22,11 +22,23 @@ def test_the_noises_have_the_models_covariances():
 
 
 def test_random_outliers_have_their_rates_and_laws():
-    scenario = outliers.missing(0.2), outliers.additive(0.1, 10.0, df=3), outliers.innovation(0.05, 5.0)
+    scenario = (
+        outliers.missing(0.2),
+        outliers.additive(0.1, 10.0, df=3),
+        outliers.innovation(0.05, 5.0),
+    )
     series = jax.tree.map(np.asarray, rk.simulate(LEVEL, KEY, 50_000, scenario))
     errors, moves = (series.observations - series.states)[:, 0], np.diff(series.states[:, 0])
-    close([np.isnan(errors).mean(), series.ao.mean(), series.io.mean()], [0.2, 0.1, 0.05], 0, atol=0.005)
-    assert stats.kstest(errors[series.ao & np.isfinite(errors)], stats.t(3, scale=10).cdf).pvalue > 0.001
+    close(
+        [np.isnan(errors).mean(), series.ao.mean(), series.io.mean()],
+        [0.2, 0.1, 0.05],
+        0,
+        atol=0.005,
+    )
+    assert (
+        stats.kstest(errors[series.ao & np.isfinite(errors)], stats.t(3, scale=10).cdf).pvalue
+        > 0.001
+    )
     assert stats.kstest(moves[series.io[1:]], stats.norm(scale=5).cdf).pvalue > 0.001
     assert (rk.simulate(LEVEL, KEY, 50_000, scenario[1]).ao == series.ao).all()
     swapped = rk.simulate(LEVEL, KEY, 50_000, outliers.substitutive(0.1, jax.random.cauchy))
@@ -45,7 +57,10 @@ def test_placed_outliers_act_on_the_same_noise():
     close((hit.states - ideal.states)[:6], [[0, 0], [0, 0], [1, 0], [3, 2], [5, 4], [5, 4]])
     close(hit.states[6:8], [[7, 8]] * 2)
     close(hit.states[8] - hit.states[7], ideal.states[8] - ideal.states[7])
-    close((hit.observations - hit.states - ideal.observations + ideal.states)[:4], [[0, 0], [5, 6], [5, 6], [0, 0]])
+    close(
+        (hit.observations - hit.states - ideal.observations + ideal.states)[:4],
+        [[0, 0], [5, 6], [5, 6], [0, 0]],
+    )
 
 
 def test_gradient_in_sizes_and_model():
@@ -112,11 +127,18 @@ def assert_mean(values, expected):
     assert abs(values.mean() - expected) < 4 * stats.sem(values)
 
 
-@pytest.mark.parametrize(("kind", "norm"), [("ao", "euclidean"), ("io", "euclidean"), ("ao", "mahalanobis")])
+@pytest.mark.parametrize(
+    ("kind", "norm"), [("ao", "euclidean"), ("io", "euclidean"), ("ao", "mahalanobis")]
+)
 def test_the_premium_is_what_one_step_costs(kind, norm):
     model, steady, *sample = one_steady_step()
-    method = getattr(rk, f"rls_{kind}")(rk.height_for_premium(model, 0.1, kind=kind, norm=norm), norm=norm)
-    assert_mean(errors(method, model, *sample) - errors(rk.kalman(), model, *sample), 0.1 * np.trace(steady.cov))
+    method = getattr(rk, f"rls_{kind}")(
+        rk.height_for_premium(model, 0.1, kind=kind, norm=norm), norm=norm
+    )
+    assert_mean(
+        errors(method, model, *sample) - errors(rk.kalman(), model, *sample),
+        0.1 * np.trace(steady.cov),
+    )
 
 
 @pytest.mark.slow
@@ -126,7 +148,11 @@ def test_the_radius_height_is_minimax_under_the_least_favorable_contamination():
     worst = rk.least_favorable_sample(jax.random.key(1), model, radius, len(ys))
     norms = np.linalg.norm(ys[:, 0] @ steady.gain.T, axis=1)
     excess = np.linalg.norm(worst @ steady.gain.T, axis=1) - b
-    close(excess.mean(), (np.maximum(norms - b, 0) ** 2).mean() / np.maximum(norms - b, 0).mean(), 0.01)
+    close(
+        excess.mean(),
+        (np.maximum(norms - b, 0) ** 2).mean() / np.maximum(norms - b, 0).mean(),
+        0.01,
+    )
     ys = np.where(np.random.default_rng(0).random((len(ys), 1, 1)) < radius, worst[:, None], ys)
     loss = float(rk.premium_for_height(model, b)) * np.trace(steady.cov)
     bias = np.trace(steady.predicted_cov - steady.cov) - loss + b * b

@@ -24,7 +24,15 @@ def test_a_study_equals_a_loop_over_replicates():
         "numpy": lambda model, y: np.nan_to_num(np.asarray(y))[:, 0],
     }
     result = rk.study(
-        methods, LEVEL, scenarios, KEY, steps=12, replicates=25, chunk_size=7, exclude=[3], filter_model=wrong
+        methods,
+        LEVEL,
+        scenarios,
+        KEY,
+        steps=12,
+        replicates=25,
+        chunk_size=7,
+        exclude=[3],
+        filter_model=wrong,
     )
     for name, scenario in scenarios.items():
         series = [rk.simulate(LEVEL, jax.random.fold_in(KEY, i), 12, scenario) for i in range(25)]
@@ -39,9 +47,18 @@ def test_a_study_equals_a_loop_over_replicates():
         for label in ("method", "function"):
             close(result.mse[name][label], errors([out.mean for out in outs]).mean())
             close(result.stderr[name][label], stats.sem(errors([out.mean for out in outs])))
-            close(result.prediction_mse[name][label], errors([out.predicted_mean for out in outs]).mean())
-        close(result.mse_by_step[name]["method"], ((np.array([out.mean for out in outs]) - states) ** 2).mean((0, 2)))
-        close(result.mse[name]["numpy"], errors([np.nan_to_num(each.observations) for each in series]).mean())
+            close(
+                result.prediction_mse[name][label],
+                errors([out.predicted_mean for out in outs]).mean(),
+            )
+        close(
+            result.mse_by_step[name]["method"],
+            ((np.array([out.mean for out in outs]) - states) ** 2).mean((0, 2)),
+        )
+        close(
+            result.mse[name]["numpy"],
+            errors([np.nan_to_num(each.observations) for each in series]).mean(),
+        )
     close(result.to_frame().loc[("ao", "numpy"), "mse"], result.mse["ao"]["numpy"])
     assert f"{result.mse['ao']['method']:#.4g} ±" in str(result)
 
@@ -63,7 +80,9 @@ def test_numpy_functions_of_any_style():
     methods = {"assigns": assigns, "masks": masks, "peer": peer}
     methods |= {"traced": lambda model, y: jax.numpy.minimum(y, 1), "kalman": rk.kalman()}
     mse = rk.study(methods, LEVEL, {"": ()}, KEY, steps=12, replicates=5).mse[""]
-    close([mse["assigns"], mse["masks"], mse["peer"]], [mse["traced"], mse["traced"], mse["kalman"]])
+    close(
+        [mse["assigns"], mse["masks"], mse["peer"]], [mse["traced"], mse["traced"], mse["kalman"]]
+    )
     with pytest.raises(ZeroDivisionError):
         rk.study({"": lambda model, y: 1 / 0}, LEVEL, {"": ()}, KEY, steps=12, replicates=5)
 
@@ -72,7 +91,9 @@ def test_numpy_functions_of_any_style():
 def test_float32_sums_do_not_drift():
     model = rk.local_level(np.float32(0), 1.0, 0.0, 0.0)
     off_by_a_tenth = {"": lambda model, y: 0 * y + 0.1}
-    result = rk.study(off_by_a_tenth, model, {"": ()}, KEY, steps=1, replicates=3_000_000, chunk_size=1000)
+    result = rk.study(
+        off_by_a_tenth, model, {"": ()}, KEY, steps=1, replicates=3_000_000, chunk_size=1000
+    )
     np.testing.assert_allclose(result.mse[""][""], 0.01, rtol=2e-6)
 
 
@@ -80,7 +101,9 @@ def test_float32_sums_do_not_drift():
 def test_a_study_is_differentiable():
     def mse(x):
         scenario = {"": outliers.additive(0.2, x[1])}
-        return rk.study({"": rk.rls_ao(x[0])}, LEVEL, scenario, KEY, steps=10, replicates=20, chunk_size=8).mse[""][""]
+        return rk.study(
+            {"": rk.rls_ao(x[0])}, LEVEL, scenario, KEY, steps=10, replicates=20, chunk_size=8
+        ).mse[""][""]
 
     assert_gradient(mse, [1.0, 5.0])
     close(jax.jit(mse)(np.array([1.0, 5.0])), mse([1.0, 5.0]))

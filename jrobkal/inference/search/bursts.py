@@ -22,7 +22,13 @@ _SHORT, _AROUND = 3, 3 * LONGEST
 
 
 def convert(
-    layout: Layout, prior: Prior, sites: Sites, size: Array, uncertainty: Array, drift: Array, tried: Array
+    layout: Layout,
+    prior: Prior,
+    sites: Sites,
+    size: Array,
+    uncertainty: Array,
+    drift: Array,
+    tried: Array,
 ) -> tuple[Sites, Array]:
     """Turn the most convincing returns into bursts; also return the steps at which they begin.
 
@@ -45,7 +51,9 @@ def convert(
     scale = jnp.maximum(prior.scale[:, None, :jumps], jnp.finfo(dtype).tiny)
     # The normal density of the return over the Cauchy density of a free jump from the farthest point.
     depth = lax.cummax(jnp.abs(net - last), 1)
-    evidence = jnp.log1p(depth**2 / scale) + 0.5 * (jnp.log(0.5 * jnp.pi * scale / spread) - net**2 / spread)
+    evidence = jnp.log1p(depth**2 / scale) + 0.5 * (
+        jnp.log(0.5 * jnp.pi * scale / spread) - net**2 / spread
+    )
 
     seeing = layout.loadings != 0
     rates = jnp.log(jnp.maximum(prior.rate, 1e-30))
@@ -54,13 +62,21 @@ def convert(
     runs = starts(on).astype(dtype)
     around = lax.reduce_window(runs, 0.0, lax.add, (2 * _AROUND + 1, 1), (1, 1), "SAME")
     own = at_end(jnp.cumsum(runs, 0)) - (jnp.cumsum(runs, 0) - runs)[:, None]
-    odds = (burst - 2 * rates[:jumps])[None, None] - jnp.log1p(jnp.maximum(around[:, None] - own, 0))
+    odds = (burst - 2 * rates[:jumps])[None, None] - jnp.log1p(
+        jnp.maximum(around[:, None] - own, 0)
+    )
     # A high persistence, which a long lag implies, asks for long bursts.
     goes_on = jnp.maximum(prior.persistence[-1] / (1 - ECHO_SHARE), 1e-30)
-    odds += jnp.maximum(-_LENGTH_POWER * jnp.log(span), jnp.log1p(-goes_on) + (span - 1) * jnp.log(goes_on))
+    odds += jnp.maximum(
+        -_LENGTH_POWER * jnp.log(span), jnp.log1p(-goes_on) + (span - 1) * jnp.log(goes_on)
+    )
     # Where the level wanders as much as the noise, a long excursion is its own doing more often than a sensor's.
     odds -= jnp.maximum(span - _SHORT, 0) * ratio(drift[None], layout.unit[:, :jumps])[:, None]
-    possible = (on & ~tried[:, None])[:, None] & at_end(on) & (seeing.any(0) & (prior.rate[-1] > 0))[None, None]
+    possible = (
+        (on & ~tried[:, None])[:, None]
+        & at_end(on)
+        & (seeing.any(0) & (prior.rate[-1] > 0))[None, None]
+    )
     gains = jnp.where(possible & (spread > 0), evidence + odds, 0).reshape(steps, -1)
 
     best, choice = gains.max(1), gains.argmax(1)
@@ -71,10 +87,16 @@ def convert(
     inside, ends = (begun >= 0) & (index < begun + length), (begun >= 0) & (index == begun + length)
 
     along = axis[:, None] == jnp.arange(jumps, dtype=axis.dtype)[None]
-    offset = jnp.where(along, running - (running - sizes)[begun], 0).sum(1)[:, None] * layout.loadings.T[axis]
+    offset = (
+        jnp.where(along, running - (running - sizes)[begun], 0).sum(1)[:, None]
+        * layout.loadings.T[axis]
+    )
     bad = inside[:, None] & seeing.T[axis] & (prior.scale[:, jumps:] > 0)
     wanted = shock(
-        size[:, jumps:] + offset, layout.unit[:, jumps:], prior.scale[:, jumps:], prior.freedom[None, jumps:]
+        size[:, jumps:] + offset,
+        layout.unit[:, jumps:],
+        prior.scale[:, jumps:],
+        prior.freedom[None, jumps:],
     )
     # Other directions' jumps only served to trace the excursion.
     related = (seeing.T[axis][:, :, None] & seeing[None]).any(1) | ~seeing.any(0)[None]
@@ -104,7 +126,14 @@ def slide(layout: Layout, sites: Sites, size: Array) -> tuple[Sites, Array]:
         free = shifted(~sites.on[:, :jumps] & (layout.unit[:, :jumps] > 0), -direction)
         goes = vast & free & (cancels | ~seeing).all(1) & ~moved[:, None]
         cleared = jnp.hstack([goes, shifted((goes[:, None] & seeing).any(2), -back)])
-        carried = (jnp.pad(jnp.where(goes, x[:, :jumps], 0), ((0, 0), (0, seeing.shape[1]))) for x in sites)
-        sites = Sites(*(jnp.where(cleared, 0, x) + shifted(y, direction) for x, y in zip(sites, carried, strict=True)))
+        carried = (
+            jnp.pad(jnp.where(goes, x[:, :jumps], 0), ((0, 0), (0, seeing.shape[1]))) for x in sites
+        )
+        sites = Sites(
+            *(
+                jnp.where(cleared, 0, x) + shifted(y, direction)
+                for x, y in zip(sites, carried, strict=True)
+            )
+        )
         moved |= goes.any(1)
     return sites, moved

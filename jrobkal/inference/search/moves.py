@@ -41,7 +41,9 @@ def _turned_off(u: Array, d: Array, variance: Array, center: Array) -> tuple[Arr
     """The change in log-likelihood; and how far ``u`` and ``D`` move along the site's column of ``D``."""
     rest = jnp.maximum(1 - variance * d, 1 / (16 * cap(u)))
     uncentered = u + d * center
-    change = -center * (u + 0.5 * center * d) - 0.5 * (jnp.log(rest) + variance * uncentered**2 / rest)
+    change = -center * (u + 0.5 * center * d) - 0.5 * (
+        jnp.log(rest) + variance * uncentered**2 / rest
+    )
     return change, center + variance * uncentered / rest, variance / rest
 
 
@@ -56,12 +58,16 @@ def _pair_sizes(
     """Two shocks' posterior means; and the second's score and information, given the first."""
     first = d[0] + 1 / x[0]
     score = u[1] - cross * u[0] / first
-    information = jnp.maximum(d[1] - cross * cross / first, 64 * float(jnp.finfo(first.dtype).eps) * d[1])
+    information = jnp.maximum(
+        d[1] - cross * cross / first, 64 * float(jnp.finfo(first.dtype).eps) * d[1]
+    )
     second = score / (information + 1 / x[1])
     return (u[0] - cross * second) / first, second, score, information
 
 
-def _pairs(u: Array, d: Array, scale: Array, freedom: Array, i: np.ndarray, j: np.ndarray) -> tuple[Array, ...]:
+def _pairs(
+    u: Array, d: Array, scale: Array, freedom: Array, i: np.ndarray, j: np.ndarray
+) -> tuple[Array, ...]:
     """For turning on sites ``i`` and ``j``: the gain without their odds, their sizes, and their information."""
     own = diagonal(d)
     alone = u / (own + 1e-3 / scale)
@@ -78,7 +84,9 @@ def choose(block: Block, turn: Array, draw: Array, sampling: Array) -> Move:
     """The best move, or while ``sampling`` the one at the quantile ``draw``. ``turn`` varies which sites are redone."""
     size, dtype = len(block.score), block.score.dtype
     # One more site, with no effect and no cost, stands for "none".
-    u, d, (variance, center), scale, freedom, odds, coupling = jax.tree.map(lambda x: jnp.pad(x, (0, 1)), block)
+    u, d, (variance, center), scale, freedom, odds, coupling = jax.tree.map(
+        lambda x: jnp.pad(x, (0, 1)), block
+    )
     index, on = jnp.arange(size + 1), variance > 0
     exists, scale = scale > 0, jnp.where(scale > 0, scale, 1)
     given = odds + jnp.where(on[None], coupling, 0).sum(1)
@@ -86,7 +94,10 @@ def choose(block: Block, turn: Array, draw: Array, sampling: Array) -> Move:
     # Any site can be flipped by itself.
     own, safe = jnp.maximum(diagonal(d), 0), jnp.where(on, variance, 1)
     lone = u / (own + 1e-3 / scale)
-    wanted, true = best_variance(lone, scale, freedom), jnp.maximum(safe, best_variance(center, scale, freedom))
+    wanted, true = (
+        best_variance(lone, scale, freedom),
+        jnp.maximum(safe, best_variance(center, scale, freedom)),
+    )
     held = given - size_cost(true, scale, freedom) - 0.5 * (jnp.log(true / safe) + center**2 / true)
     added = given + _turned_on(u, own, wanted) - size_cost(wanted, scale, freedom)
     flips = jnp.where(on, _turned_off(u, own, variance, center)[0] - held, added)
@@ -125,12 +136,18 @@ def choose(block: Block, turn: Array, draw: Array, sampling: Array) -> Move:
     left, right = index == jnp.asarray(i)[pair], index == jnp.asarray(j)[pair]
     sizes, informations = (jnp.where(left, found[k][pair], found[k + 1][pair]) for k in (0, 2))
     placed = shock(sizes, 1 / (jnp.maximum(informations, 0) + 1e-9 / scale), scale, freedom)
-    current, off, single = Sites(variance, center), Sites(0 * variance, 0 * variance), index == chosen - len(i)
+    current, off, single = (
+        Sites(variance, center),
+        Sites(0 * variance, 0 * variance),
+        index == chosen - len(i),
+    )
     after_pair = optax.tree.where(left | right, placed, optax.tree.where(redone, off, current))
     after_flip = optax.tree.where(single, optax.tree.where(on, off, flipped), current)
     sites = jax.tree.map(lambda x: x[:size], optax.tree.where(is_pair, after_pair, after_flip))
 
     of_pairs, of_flips = weights[: len(i)], weights[len(i) :]
     placed_share = jnp.zeros(size + 1, dtype).at[i].add(of_pairs).at[j].add(of_pairs)
-    probability = jnp.where(on & ~redone, 1 - of_flips, placed_share + jnp.where(redone, of_flips.sum(), of_flips))
+    probability = jnp.where(
+        on & ~redone, 1 - of_flips, placed_share + jnp.where(redone, of_flips.sum(), of_flips)
+    )
     return Move(sites, gains[chosen], (sites.on != on[:size]).any(), probability[:size])

@@ -49,16 +49,22 @@ def prior_of(method: Switching, layout: Layout) -> Prior:
         return jnp.where(is_jump, jump, reading).astype(dtype)
 
     # A hidden state's jump adds up over the steps, so a smaller one matters as much.
-    visible = jnp.pad((layout.loadings != 0).any(0), (0, len(is_jump) - jumps), constant_values=True)
+    visible = jnp.pad(
+        (layout.loadings != 0).any(0), (0, len(is_jump) - jumps), constant_values=True
+    )
     scale = jnp.where(visible, by_kind(regimes.IO_SCALE, regimes.AO_SCALE) ** 2, 1)
     return Prior(
         rate=by_kind(method.io_rate, method.ao_rate),
         # Bursts whose readings echo each other are left to ``bursts.py``.
-        persistence=by_kind(method.io_persistence, (1 - regimes.ECHO_SHARE) * method.ao_persistence),
+        persistence=by_kind(
+            method.io_persistence, (1 - regimes.ECHO_SHARE) * method.ao_persistence
+        ),
         highest=by_kind(HIGHEST_JUMP_RATE, HIGHEST_READING_RATE),
         freedom=by_kind(regimes.IO_FREEDOM, regimes.AO_FREEDOM),
         together=jnp.asarray(_TOGETHER * alike / np.maximum(alike.sum(1), 1), dtype),
-        scale=jnp.where(by_kind(method.io_rate, method.ao_rate)[None] > 0, scale[None] * layout.unit, 0),
+        scale=jnp.where(
+            by_kind(method.io_rate, method.ao_rate)[None] > 0, scale[None] * layout.unit, 0
+        ),
     )
 
 
@@ -92,7 +98,9 @@ def size_cost(variance: Array, scale: Array, freedom: Array) -> Array:
     return 0.5 * freedom * jnp.log(variance / scale)
 
 
-def with_learned_sizes(prior: Prior, sites: Sites, score: Array, information: Array, jumps: int) -> Prior:
+def with_learned_sizes(
+    prior: Prior, sites: Sites, score: Array, information: Array, jumps: int
+) -> Prior:
     """The prior with each sensor's scale where its readings, each given all the rest, make it most probable."""
     dtype, halvings = score.dtype, np.arange(_MOST_HALVINGS + 1)
     # Each site's ``u`` and ``D`` as they would be with the site off.
@@ -132,9 +140,13 @@ def log_prior(prior: Prior, sites: Sites) -> Array:
     scale, variance = (jnp.where(on & (x > 0), x, 1) for x in (prior.scale, sites.variance))
     freedom, flags = prior.freedom[None], on.astype(dtype)
     true = jnp.maximum(variance, best_variance(sites.center, scale, freedom))
-    sizes = size_cost(true, scale, freedom) + 0.5 * (jnp.log(true / variance) + sites.center**2 / true)
+    sizes = size_cost(true, scale, freedom) + 0.5 * (
+        jnp.log(true / variance) + sites.center**2 / true
+    )
     runs, count = starts(on).sum(0).astype(dtype), flags.sum(0)
     # Each run was judged after about half of the others.
     alone, neighbor = log_odds(prior, jnp.maximum(runs - 1, 0) / 2, jnp.maximum(count - 1, 0) / 2)
     together = 0.5 * (flags[:, :, None] * prior.together[None] * flags[:, None]).sum()
-    return (count * alone + (count - runs) * neighbor).sum() + together - jnp.where(on, sizes, 0).sum()
+    return (
+        (count * alone + (count - runs) * neighbor).sum() + together - jnp.where(on, sizes, 0).sum()
+    )

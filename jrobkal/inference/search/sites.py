@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jrobkal.backend import driven
 from jrobkal.backend.algebra import diagonal, matmul
 from jrobkal.backend.batches import over_series
+from jrobkal.inference.augmented import fresh_noise
 from jrobkal.models.base import Model
 from jrobkal.models.linear import is_time_invariant
 from jrobkal.models.system import matrices_at
@@ -38,14 +38,12 @@ class Layout(NamedTuple):
 
     ``unit`` ``(T, n)`` is the variance of a shock that moves a reading by one deviation of its fresh
     noise, and 0 where there is no site. ``loadings`` ``(q, k)`` are the jumps' effects on the readings.
-    ``start`` ``(p,)`` is a harmless variance for each unknown state.
     """
 
     axes: Array
     directions: Array
     unit: Array
     loadings: Array
-    start: Array
 
 
 class Sites(NamedTuple):
@@ -71,7 +69,11 @@ def cap(like: Array) -> float:
 
 def jump_count(model: Model) -> int:
     """``k``: room for a level and a slope behind each reading, or all of a small state."""
-    return min(model.state_dim, max(3, 2 * model.obs_dim)) if model.state_dim <= 3 or model.obs_dim > 1 else 2
+    return (
+        min(model.state_dim, max(3, 2 * model.obs_dim))
+        if model.state_dim <= 3 or model.obs_dim > 1
+        else 2
+    )
 
 
 def all_off(model: Model, y: Array) -> Sites:
@@ -82,15 +84,24 @@ def all_off(model: Model, y: Array) -> Sites:
 
 def screened(y: Array, length: Array) -> Readings:
     """The series less the readings so far from the rest that arithmetic on them would drown its noise."""
-    values, eps = lax.stop_gradient(jnp.where(jnp.isfinite(y), y, jnp.nan)), float(jnp.finfo(y.dtype).eps)
-    low, high = jnp.nanquantile(values, jnp.array([0.25, 0.75], y.dtype), axis=0, keepdims=True, method="nearest")
+    values, eps = (
+        lax.stop_gradient(jnp.where(jnp.isfinite(y), y, jnp.nan)),
+        float(jnp.finfo(y.dtype).eps),
+    )
+    low, high = jnp.nanquantile(
+        values, jnp.array([0.25, 0.75], y.dtype), axis=0, keepdims=True, method="nearest"
+    )
     size = jnp.nan_to_num(jnp.minimum(jnp.abs(low), jnp.abs(high)))
     # Where most readings are 0, nothing says how large the others may be.
     limit = jnp.where(
-        jnp.abs(low) + jnp.abs(high) > 0, (jnp.abs(low) + jnp.abs(high)) / eps, float(jnp.finfo(y.dtype).max) ** 0.4
+        jnp.abs(low) + jnp.abs(high) > 0,
+        (jnp.abs(low) + jnp.abs(high)) / eps,
+        float(jnp.finfo(y.dtype).max) ** 0.4,
     )
     absurd = jnp.abs(values) > limit
-    return Readings(jnp.where(absurd | jnp.isnan(values), jnp.inf, y), length, absurd, (4 * eps * size[0]) ** 2)
+    return Readings(
+        jnp.where(absurd | jnp.isnan(values), jnp.inf, y), length, absurd, (4 * eps * size[0]) ** 2
+    )
 
 
 def layout_of(model: Model, readings: Readings) -> Layout:
@@ -101,17 +112,26 @@ def layout_of(model: Model, readings: Readings) -> Layout:
     def at(step: Array) -> tuple[Array, ...]:
         transition, observation, state_cov, obs_cov = matrices_at(model, step)
         later = matmul(observation, transition)
-        fresh = diagonal(obs_cov) + (matmul(observation, state_cov) * observation).sum(1)
-        # Noise that enters a hidden state shows only a step later.
-        fresh = jnp.where(fresh > 0, fresh, (matmul(later, state_cov) * later).sum(1)) + readings.resolution
+        fresh = fresh_noise(transition, observation, state_cov, obs_cov) + readings.resolution
         drift = jnp.abs(diagonal(transition) - 1)
-        return jnp.where(fresh == 0, 1, fresh), observation**2, later**2, state_cov, observation, drift
+        return (
+            jnp.where(fresh == 0, 1, fresh),
+            observation**2,
+            later**2,
+            state_cov,
+            observation,
+            drift,
+        )
 
     noise, *each = jax.vmap(at)(index[:1] if is_time_invariant(model) else index)
     count = jnp.maximum(readings.length, 1).astype(noise.dtype)
 
     def mean(x: Array) -> Array:
-        return x[0] if len(x) == 1 else jnp.where(live.reshape(steps, *[1] * (x.ndim - 1)), x, 0).sum(0) / count
+        return (
+            x[0]
+            if len(x) == 1
+            else jnp.where(live.reshape(steps, *[1] * (x.ndim - 1)), x, 0).sum(0) / count
+        )
 
     direct, delayed, state_cov, observation, drift = map(mean, each)
     state_noise = diagonal(state_cov)
@@ -125,18 +145,27 @@ def layout_of(model: Model, readings: Readings) -> Layout:
     steady = (jnp.abs(direct - observation**2) <= 1e-3 * direct).all(0)
     lasting = (drift < 1e-6) & (unit > 0) & steady
     uncovered = ~((seen > 0) & lasting[None]).any(1)
-    rank = jnp.where(lasting, 2, ((seen > 0) & uncovered[:, None]).any(0).astype(int) * (state_noise > 0).astype(int))
+    rank = jnp.where(
+        lasting,
+        2,
+        ((seen > 0) & uncovered[:, None]).any(0).astype(int) * (state_noise > 0).astype(int),
+    )
     axes = jnp.argsort(-rank, stable=True)[: jump_count(model)]
     jumps = jnp.where(live & (rank[axes] > 0)[None], unit[axes][None], 0)
     # A velocity jumps at some time within the step, and takes the position along as its noise does.
     drags = ((direct.sum(0) == 0) & (state_noise > 0))[:, None]
-    directions = jnp.where(drags, ratio(state_cov, state_noise[:, None]), jnp.eye(len(unit), dtype=unit.dtype))[axes]
+    directions = jnp.where(
+        drags, ratio(state_cov, state_noise[:, None]), jnp.eye(len(unit), dtype=unit.dtype)
+    )[axes]
     return Layout(
-        axes, directions, jnp.hstack([jumps, jnp.where(jnp.isfinite(readings.y), noise, 0)]), observation[:, axes], unit
+        axes,
+        directions,
+        jnp.hstack([jumps, jnp.where(jnp.isfinite(readings.y), noise, 0)]),
+        observation[:, axes],
     )
 
 
-@driven.piece
+@jax.jit
 def layouts(model: Model, readings: Readings) -> Layout:
     """The sites of this model in each of the series."""
     return over_series(partial(layout_of, model), readings)

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jrobkal.backend import driven
 from jrobkal.backend.batches import over_series
 from jrobkal.backend.driven import is_staged
 from jrobkal.backend.lengths import indexed_on_host, lengthened, padded_length
@@ -44,12 +43,17 @@ def padded_readings(ys: Any, steps: int) -> Readings:
 
 def rates_only(method: Switching, dtype: Any) -> Switching:
     """The method's rates alone. Its static fields must not tell compilations apart."""
-    return cast(dataclasses.replace(method, lag=0, wary=False), dtype)
+    return cast(dataclasses.replace(method, lag=0, checks_noise=False), dtype)
 
 
-@driven.piece
+@jax.jit
 def _summary(
-    method: Switching, model: Model, readings: Readings, places: Layout, found: sweeps.State, tally: sweeps.Tally
+    method: Switching,
+    model: Model,
+    readings: Readings,
+    places: Layout,
+    found: sweeps.State,
+    tally: sweeps.Tally,
 ) -> tuple[SmoothResult, Shocks]:
     readings, places, found, tally = jax.tree.map(lambda x: x[0], (readings, places, found, tally))
     axes, away = places.axes, tally.mean / sweeps.DRAWS
@@ -57,7 +61,10 @@ def _summary(
     # Rounding may leave a state that is known exactly with a variance just below 0.
     cov = jnp.where(jnp.eye(model.state_dim, dtype=bool)[None], jnp.maximum(cov, 0), cov)
     probability = jnp.clip(tally.probability / sweeps.DRAWS, 0, 1)
-    jumps, bad = probability[:, : len(axes)], jnp.where(readings.absurd, 1, probability[:, len(axes) :])
+    jumps, bad = (
+        probability[:, : len(axes)],
+        jnp.where(readings.absurd, 1, probability[:, len(axes) :]),
+    )
     obs_mean, signal_cov = signal(model, mean, cov)
     result = SmoothResult(
         mean=mean,
@@ -73,25 +80,39 @@ def _summary(
     return jax.tree.map(lambda x: jnp.where(valid, x, jnp.nan), result), shocks
 
 
-def _searched(method: Switching, model: Model, y: Any, steps: int) -> tuple[tuple[Any, ...], sweeps.State, Any]:
-    """What each sweep takes, the search's result, and whether the method is wary."""
-    readings, wary = padded_readings(indexed_on_host(y, None), steps), np.array(method.wary)
-    method, model = rates_only(method, readings.y.dtype), cast(lengthened_model(model, steps), readings.y.dtype)
+def _searched(
+    method: Switching, model: Model, y: Any, steps: int
+) -> tuple[tuple[Any, ...], sweeps.State, Any]:
+    """What each sweep takes, the search's result, and whether the method is checks_noise."""
+    readings, checks_noise = (
+        padded_readings(indexed_on_host(y, None), steps),
+        np.array(method.checks_noise),
+    )
+    method, model = (
+        rates_only(method, readings.y.dtype),
+        cast(lengthened_model(model, steps), readings.y.dtype),
+    )
     inputs = method, model, readings, layouts(model, readings)
-    return inputs, sweeps.search(*inputs, all_off(model, readings.y), sweeps.Orders(wary=wary)), wary
+    return (
+        inputs,
+        sweeps.search(
+            *inputs, all_off(model, readings.y), sweeps.Orders(checks_noise=checks_noise)
+        ),
+        checks_noise,
+    )
 
 
 def _run(method: Switching, model: Model, y: Any, steps: int) -> tuple[SmoothResult, Shocks]:
-    (method, model, readings, places), found, wary = _searched(method, model, y, steps)
-    tally = sweeps.average(method, model, readings, places, found.sites, wary)
+    (method, model, readings, places), found, checks_noise = _searched(method, model, y, steps)
+    tally = sweeps.average(method, model, readings, places, found.sites, checks_noise)
     return _summary(method, model, readings, places, found, tally)
 
 
 def sampled_outliers(method: Switching, model: Model, y: Any) -> tuple[Array, Array, Array]:
     """The readings less the absurd ones, the jumps' directions, and draws of all shocks' variances."""
     steps = len(y) if is_staged((method, model, y)) else padded_length(len(y))
-    (method, model, readings, places), found, wary = _searched(method, model, y, steps)
-    variance, center = sweeps.sampled(method, model, readings, places, found.sites, wary)
+    (method, model, readings, places), found, checks_noise = _searched(method, model, y, steps)
+    variance, center = sweeps.sampled(method, model, readings, places, found.sites, checks_noise)
     # Factored covariances need no cap on a shock's variance.
     return readings.y[0, : len(y)], places.directions[0], (variance + center**2)[:, 0, : len(y)]
 
@@ -104,5 +125,7 @@ def smooth_whole(method: Switching, model: Model, y: Any) -> tuple[SmoothResult,
     if is_staged((method, model, y)):
         return _run_traced(method, model, y, len(y))
     result, shocks = _run(method, model, y, padded_length(len(y)))
-    result, by_step = jax.tree.map(lambda x: indexed_on_host(x, slice(len(y))), (result, shocks[:-1]))
+    result, by_step = jax.tree.map(
+        lambda x: indexed_on_host(x, slice(len(y))), (result, shocks[:-1])
+    )
     return result, Shocks._make((*by_step, shocks.axes))

@@ -12,13 +12,23 @@ from jax import Array, lax
 from jrobkal.backend import driven, loops
 from jrobkal.backend.algebra import diagonal, matmul
 from jrobkal.backend.batches import for_whole_batch, over_series
-from jrobkal.inference.search import bursts, moves, passes, temper
-from jrobkal.inference.search.passes import BLOCK, Scores
-from jrobkal.inference.search.prior import Prior, log_odds, log_prior, prior_of, shock, starts, with_learned_sizes
+from jrobkal.inference.search import bursts, moves, temper
+from jrobkal.inference.search import scores as passes
+from jrobkal.inference.search.prior import (
+    Prior,
+    log_odds,
+    log_prior,
+    prior_of,
+    shock,
+    starts,
+    with_learned_sizes,
+)
+from jrobkal.inference.search.scores import BLOCK, Scores
 from jrobkal.inference.search.sites import Layout, Readings, Sites, cap
 from jrobkal.methods.switching import Switching
 from jrobkal.models.base import Model
 from jrobkal.models.system import matrices_at
+from jrobkal.numerics.arithmetic import ratio
 
 MOST_SWEEPS = 120
 DRAWS = 32
@@ -40,14 +50,14 @@ class Orders(NamedTuple):
         active: Whether to search at all.
         sampling: Pick moves by their probability, and add the pass to the tally.
         fitting: Judge sites by the noise that the data shows, not by the model's.
-        wary: The same, but only where the data shows clearly more.
+        checks_noise: The same, but only where the data shows clearly more.
         bold: Make no move, but try the jumps that the model may have absorbed.
     """
 
     active: Any = np.True_
     sampling: Any = np.False_
     fitting: Any = np.False_
-    wary: Any = np.False_
+    checks_noise: Any = np.False_
     bold: Any = np.False_
 
 
@@ -97,7 +107,9 @@ def _blocks(prior: Prior, sites: Sites, scores: Scores, offset: Array) -> moves.
     flags, edge = sites.on.astype(dtype), np.arange(BLOCK)[None, :, None]
     elsewhere = [x.sum(0)[None] - cut(x).sum(1) for x in (starts(sites.on).astype(dtype), flags)]
     alone, neighbor = jax.vmap(partial(log_odds, prior))(*elsewhere)
-    outside = jnp.where(edge == 0, cut(flags, shift=1), 0) + jnp.where(edge == BLOCK - 1, cut(flags, shift=-1), 0)
+    outside = jnp.where(edge == 0, cut(flags, shift=1), 0) + jnp.where(
+        edge == BLOCK - 1, cut(flags, shift=-1), 0
+    )
     odds = alone[:, None] + outside * neighbor[:, None]
     adjacent = jnp.asarray(np.kron(np.abs(rows - columns) == 1, np.eye(width)), dtype)
     together = jnp.kron(jnp.eye(BLOCK, dtype=dtype), prior.together)
@@ -136,8 +148,12 @@ def _refreshed(prior: Prior, sites: Sites, size: Array, own: Array) -> tuple[Sit
     """The shocks adapted to their estimated sizes, and whether any was far from that."""
     on = sites.on & (prior.scale > 0)
     scale, variance = jnp.where(on, prior.scale, 1), jnp.where(on, sites.variance, 1)
-    uncertainty = jnp.maximum(1 / jnp.maximum(own, 1e-9 / scale) - variance, variance / (4 * cap(size)))
-    fresh = Sites(*(jnp.where(on, x, 0) for x in shock(size, uncertainty, scale, prior.freedom[None])))
+    uncertainty = jnp.maximum(
+        1 / jnp.maximum(own, 1e-9 / scale) - variance, variance / (4 * cap(size))
+    )
+    fresh = Sites(
+        *(jnp.where(on, x, 0) for x in shock(size, uncertainty, scale, prior.freedom[None]))
+    )
     # A shock that is too tight, or off center, leaks into its neighbors.
     leak = (size - sites.center) * uncertainty / variance
     return fresh, (on & (leak**2 > uncertainty) & (uncertainty < variance / 16)).any()
@@ -148,7 +164,9 @@ def _with_suspects(prior: Prior, sites: Sites, score: Array, own: Array, jumps: 
     possible = ~sites.on & (own * prior.scale > 1e-3) & (np.arange(score.shape[1]) < jumps)[None]
     scale, own = jnp.where(possible, prior.scale, 1), jnp.where(possible, own, 1)
     squares = jnp.where(possible, score**2 / own, 0)
-    nearby = lax.reduce_window(squares.max(1), -jnp.inf, lax.max, (4 * BLOCK + 1,), (1,), "SAME")[:, None]
+    nearby = lax.reduce_window(squares.max(1), -jnp.inf, lax.max, (4 * BLOCK + 1,), (1,), "SAME")[
+        :, None
+    ]
     suspect = (squares >= nearby) & (squares > jnp.maximum(_SUSPECT**2, squares.max() / 2))
     return optax.tree.where(suspect, shock(score / own, 1 / own, scale, prior.freedom[None]), sites)
 
@@ -172,20 +190,30 @@ def _moved(
     size = sites.center + sites.variance * scores.score
     uncertainty = jnp.maximum(sites.variance * (1 - sites.variance * own), 0)
     # Mild outliers belong in the average. The search keeps to those that are beyond doubt.
-    prior = optax.tree.where(orders.sampling, with_learned_sizes(prior, sites, scores.score, own, jumps), prior)
+    prior = optax.tree.where(
+        orders.sampling, with_learned_sizes(prior, sites, scores.score, own, jumps), prior
+    )
 
     offset = jnp.array([0, 2, 1, 3], jnp.int32)[state.sweeps % BLOCK]
     blocks = _blocks(prior, sites, scores, offset)
     place = jnp.asarray(np.arange(len(blocks.score)) * _STRIDES[0] % 1, dtype)
     draws = (place + state.sweeps.astype(dtype) * (0.5 * 5**0.5 - 0.5)) % 1
-    move = jax.vmap(moves.choose, (0, None, 0, None))(blocks, state.sweeps // 2, draws, orders.sampling)
+    move = jax.vmap(moves.choose, (0, None, 0, None))(
+        blocks, state.sweeps // 2, draws, orders.sampling
+    )
 
     gain = jnp.where(move.changes & (move.gain > state.least_gain), move.gain, 0)
     order = 1 + (place * 7 + state.sweeps.astype(dtype) * _STRIDES[1]) % 1
     # One outlier gives at most about a quarter of its own gain to sites far away, such as a season later.
-    priority = jnp.where(orders.sampling, jnp.where(move.changes, order, 0), jnp.where(gain >= gain.max() / 4, gain, 0))
+    priority = jnp.where(
+        orders.sampling,
+        jnp.where(move.changes, order, 0),
+        jnp.where(gain >= gain.max() / 4, gain, 0),
+    )
     # Blocks interact over the filter's memory, and more care ends a search that goes in circles.
-    doublings = jnp.clip(jnp.ceil(jnp.log2(memory / BLOCK)), 0, 16).astype(jnp.int32) + state.sweeps // 40
+    doublings = (
+        jnp.clip(jnp.ceil(jnp.log2(memory / BLOCK)), 0, 16).astype(jnp.int32) + state.sweeps // 40
+    )
     acts = _leaders(priority, jnp.where(orders.sampling, 0, doublings))
 
     def by_step(x: Array) -> Array:
@@ -204,7 +232,9 @@ def _moved(
 
     unchanged = following, jnp.zeros_like(state.tried)
     following, begun = loops.cond(calm & ~orders.sampling, convert, lambda: unchanged)
-    following = optax.tree.where(orders.bold, _with_suspects(prior, fresh, scores.score, own, jumps), following)
+    following = optax.tree.where(
+        orders.bold, _with_suspects(prior, fresh, scores.score, own, jumps), following
+    )
     return state._replace(
         sites=Sites(following.variance, following.center * deviation),
         log_prior=log_prior(prior, following),
@@ -218,24 +248,50 @@ def _moved(
     ), by_step(move.probability)
 
 
-def _sweep(method: Switching, model: Model, readings: Readings, places: Layout, orders: Orders, state: State) -> State:
+def _sweep(
+    method: Switching,
+    model: Model,
+    readings: Readings,
+    places: Layout,
+    orders: Orders,
+    state: State,
+) -> State:
     # A shock's variance is a fixed multiple of its unit, and follows the model's gradient with it.
     unit = jnp.where(places.unit > 0, places.unit, 1)
-    sites = Sites(state.sites.variance * jnp.exp(jnp.log(unit) - lax.stop_gradient(jnp.log(unit))), state.sites.center)
-    filtered = passes.run_forward(model, readings, places, sites)
-    start, back = passes.estimate_start(model, readings, places, filtered), passes.run_backward(places, filtered)
-
-    scores = passes.scores(*lax.stop_gradient((places, filtered, start, back)))
+    sites = Sites(
+        state.sites.variance * jnp.exp(jnp.log(unit) - lax.stop_gradient(jnp.log(unit))),
+        state.sites.center,
+    )
+    filtered, start, _ = passes.run_forward(model, readings, places, sites)
+    back = passes.run_backward(model, readings, places, sites, filtered)
+    scores = passes.scores(*lax.stop_gradient((model, places, filtered, start, back)))
     believed = (filtered.observation * filtered.gain.mT).sum((1, 2))
-    memory = readings.length.astype(believed.dtype) * min(model.obs_dim, model.state_dim) / believed.sum()
+    memory = (
+        readings.length.astype(believed.dtype)
+        * min(model.obs_dim, model.state_dim)
+        / believed.sum()
+    )
     residuals = lax.stop_gradient(matmul(filtered.innovation, start.estimate))
-    squares = residuals**2 / lax.stop_gradient(diagonal(filtered.innovation_cov))
+    squares = ratio(residuals**2, lax.stop_gradient(diagonal(filtered.innovation_cov)))
     as_modeled = jnp.ones_like(believed), jnp.ones_like(memory)
     noise, contrast = loops.cond(
-        orders.fitting | orders.wary, temper.temper, lambda *_: as_modeled, lax.stop_gradient(readings.y), squares
+        orders.fitting | orders.checks_noise,
+        temper.temper,
+        lambda *_: as_modeled,
+        lax.stop_gradient(readings.y),
+        squares,
     )
-    noise = jnp.where(orders.wary, jnp.maximum(noise / temper.CLEARLY, 1), noise)
-    given = model, places, prior_of(method, places), orders, state._replace(contrast=contrast), scores, memory, noise
+    noise = jnp.where(orders.checks_noise, jnp.maximum(noise / temper.CLEARLY, 1), noise)
+    given = (
+        model,
+        places,
+        prior_of(method, places),
+        orders,
+        state._replace(contrast=contrast),
+        scores,
+        memory,
+        noise,
+    )
     following, probability = _moved(*lax.stop_gradient(given))
 
     def count(tally: Tally) -> Tally:
@@ -247,17 +303,31 @@ def _sweep(method: Switching, model: Model, readings: Readings, places: Layout, 
         def with_own_cov() -> Array:
             return products + _COV_STRIDE * passes.smoothed_cov(filtered, start, back)
 
-        cov = loops.cond(for_whole_batch(state.sweeps % _COV_STRIDE == 0), with_own_cov, lambda: products)
+        cov = loops.cond(
+            for_whole_batch(state.sweeps % _COV_STRIDE == 0), with_own_cov, lambda: products
+        )
         return Tally(first, tally.mean + away, cov, tally.probability + probability)
 
-    return following._replace(tally=loops.cond(orders.sampling, count, lambda tally: tally, state.tally))
+    return following._replace(
+        tally=loops.cond(orders.sampling, count, lambda tally: tally, state.tally)
+    )
 
 
-@driven.piece
-def sweep(method: Switching, model: Model, readings: Readings, places: Layout, orders: Orders, state: State) -> State:
+@jax.jit
+def sweep(
+    method: Switching,
+    model: Model,
+    readings: Readings,
+    places: Layout,
+    orders: Orders,
+    state: State,
+) -> State:
     """One sweep of each series; ``readings``, ``places`` and ``state`` have a leading axis for them."""
     return over_series(
-        lambda readings, places, state: _sweep(method, model, readings, places, orders, state), readings, places, state
+        lambda readings, places, state: _sweep(method, model, readings, places, orders, state),
+        readings,
+        places,
+        state,
     )
 
 
@@ -278,7 +348,9 @@ def _begin(model: Model, sites: Sites) -> State:
         least_gain=zeros() + _HYSTERESIS,
         sweeps=zeros(dtype=np.int32),
         quiet=zeros(dtype=np.int32),
-        tally=Tally(zeros(steps, size), zeros(steps, size), zeros(steps, size, size), zeros(steps, width)),
+        tally=Tally(
+            zeros(steps, size), zeros(steps, size), zeros(steps, size, size), zeros(steps, width)
+        ),
     )
 
 
@@ -288,19 +360,46 @@ def _goes_on(active: Array, state: State) -> Array:
     return active & ((state.quiet < 2) & (state.sweeps < MOST_SWEEPS)).any()
 
 
-def search(method: Switching, model: Model, readings: Readings, places: Layout, sites: Sites, orders: Orders) -> State:
+def search(
+    method: Switching,
+    model: Model,
+    readings: Readings,
+    places: Layout,
+    sites: Sites,
+    orders: Orders,
+) -> State:
     """The most probable sites that moves reach from these."""
     inputs = driven.frozen((method, model, readings, places, orders))
-    return driven.until_done(partial(_goes_on, orders.active), partial(sweep, *inputs), _begin(model, sites), inputs)
+    return driven.until_done(
+        partial(_goes_on, orders.active), partial(sweep, *inputs), _begin(model, sites), inputs
+    )
 
 
-def sampled(method: Switching, model: Model, readings: Readings, places: Layout, sites: Sites, wary: Any) -> Sites:
+def sampled(
+    method: Switching,
+    model: Model,
+    readings: Readings,
+    places: Layout,
+    sites: Sites,
+    checks_noise: Any,
+) -> Sites:
     """The sites that ``average`` passes through, along a new first axis."""
-    inputs = driven.frozen((method, model, readings, places, Orders(sampling=np.True_, wary=wary)))
-    return driven.collected(DRAWS, partial(sweep, *inputs), _begin(model, sites), lambda state: state.sites, inputs)
+    inputs = driven.frozen(
+        (method, model, readings, places, Orders(sampling=np.True_, checks_noise=checks_noise))
+    )
+    return driven.collected(
+        DRAWS, partial(sweep, *inputs), _begin(model, sites), lambda state: state.sites, inputs
+    )
 
 
-def average(method: Switching, model: Model, readings: Readings, places: Layout, sites: Sites, wary: Any) -> Tally:
+def average(
+    method: Switching,
+    model: Model,
+    readings: Readings,
+    places: Layout,
+    sites: Sites,
+    checks_noise: Any,
+) -> Tally:
     """The sums over ``DRAWS`` sweeps that sample, starting from these sites."""
-    inputs = method, model, readings, places, Orders(sampling=np.True_, wary=wary)
+    inputs = method, model, readings, places, Orders(sampling=np.True_, checks_noise=checks_noise)
     return driven.times(DRAWS, partial(sweep, *inputs), _begin(model, sites), inputs).tally

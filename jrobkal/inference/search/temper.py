@@ -39,9 +39,13 @@ def noise_levels(y: Array, squares: Array) -> tuple[Array, Array]:
     stretches = -(-len(y) // _STRIDE) + _OVERLAP - 1
     padded = jnp.pad(usable, ((_STRETCH - _STRIDE, 2 * _STRETCH), (0, 0)), constant_values=jnp.nan)
     windows = padded[_STRIDE * np.arange(stretches)[:, None] + np.arange(_STRETCH)]
-    enough = jnp.isfinite(usable).sum(0) >= jnp.clip(jnp.isfinite(y).sum(0) // 2, _FEWEST // 2 + 1, _FEWEST)
+    enough = jnp.isfinite(usable).sum(0) >= jnp.clip(
+        jnp.isfinite(y).sum(0) // 2, _FEWEST // 2 + 1, _FEWEST
+    )
     overall = jnp.where(enough, jnp.nanmedian(usable, 0) / _MEDIAN, 1)
-    local = jnp.where(jnp.isfinite(windows).sum(1) >= _STRETCH // 2, jnp.nanmedian(windows, 1) / _MEDIAN, jnp.nan)
+    local = jnp.where(
+        jnp.isfinite(windows).sum(1) >= _STRETCH // 2, jnp.nanmedian(windows, 1) / _MEDIAN, jnp.nan
+    )
     return overall, local
 
 

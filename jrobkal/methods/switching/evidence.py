@@ -6,16 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jrobkal.backend.algebra import dot
-from jrobkal.backend.sums import total
+from jrobkal.backend.algebra import dot, total
 from jrobkal.methods.switching import regimes
 from jrobkal.methods.switching.mixture import Window
 from jrobkal.methods.switching.sensors import Row
 from jrobkal.models.system import System
 from jrobkal.numerics import kalman
 from jrobkal.numerics.arithmetic import ratio
-from jrobkal.numerics.covariance import Covariance, Unknown
-from jrobkal.numerics.in_turn import update_in_turn
+from jrobkal.numerics.covariance import Covariance
+from jrobkal.numerics.diffuse import Diffuse
+from jrobkal.numerics.sequential import update_sequentially
 
 # Below any Student density, yet far enough from ``IMPOSSIBLE`` to keep the digits that rank hypotheses.
 _NEVER = -1e4
@@ -44,23 +44,41 @@ class Evidence(NamedTuple):
     identifying: Array
 
 
-def predict(system: System, y: Array, observed: Array, unknown: Unknown | None, window: Window) -> Prediction:
+def predict(
+    system: System, y: Array, observed: Array, diffuse: Diffuse | None, window: Window
+) -> Prediction:
     """Kalman's prediction from the window's newest state."""
     mean, transition = system.propagate(window.mean[0])
     innovation, observation = system.innovate(mean, y, observed)
-    cov = Covariance(window.factor, unknown).rows(0, len(mean)).mapped(transition).plus(system.added_noise())
-    return Prediction(mean, cov, transition, observation, innovation, system.observe(mean)[0], cov.mapped(observation))
+    cov = window.newest(diffuse).moved(transition).plus(system.added_noise())
+    return Prediction(
+        mean,
+        cov,
+        transition.dense(),
+        observation,
+        innovation,
+        system.observe(mean)[0],
+        cov.mapped(observation),
+    )
 
 
 def _mixed(share: Array | float, rare: Array, usual: Array) -> Array:
-    return jnp.logaddexp(regimes.log_of(jnp.asarray(share, rare.dtype)) + rare, jnp.log1p(-share) + usual)
+    return jnp.logaddexp(
+        regimes.log_of(jnp.asarray(share, rare.dtype)) + rare, jnp.log1p(-share) + usual
+    )
 
 
 def _with_sensors(
-    system: System, observed: Array, row: Row, seen: Prediction, suspicion: Array, of_leads: Array, distance: Array
+    system: System,
+    observed: Array,
+    row: Row,
+    seen: Prediction,
+    suspicion: Array,
+    of_leads: Array,
+    distance: Array,
 ) -> tuple[Array, Array]:
     """The log-densities of the whole row, from those of its leads; and each sensor's probability of being good."""
-    turns = update_in_turn(
+    sequence = update_sequentially(
         seen.cov,
         seen.observation,
         system.obs_noise,
@@ -74,32 +92,55 @@ def _with_sensors(
     def summed(values: Array, where: Array) -> Array:
         return total(jnp.where(where, values, 0))
 
-    each, good = regimes.single_reading(turns.z, suspicion * row.rejectable)
-    good = jnp.where(turns.informs, good, 1)
+    each, good = regimes.single_reading(sequence.z, suspicion * row.rejectable)
+    good = jnp.where(sequence.informs, good, 1)
     # A row in which every sensor is bad is an AO.
     some_good = jnp.where(observed.any(), jnp.minimum(summed(good, observed), 1), 1)
-    normal = total(turns.log_scale) + summed(each, turns.informs) + jnp.maximum(regimes.log_of(some_good), _NEVER)
+    normal = (
+        total(sequence.log_scale)
+        + summed(each, sequence.informs)
+        + jnp.maximum(regimes.log_of(some_good), _NEVER)
+    )
 
     agreeing = row.log_scale + summed(regimes.single_reading(row.z, row.suspicion)[0], row.checks)
     wild = regimes.log_student(row.z, jnp.maximum(distance, regimes.AO_SCALE), regimes.AO_FREEDOM)
-    bad = of_leads[regimes.AO] + _mixed(regimes.COMMON_SHARE, agreeing, row.log_scale + summed(wild, row.checks))
+    bad = of_leads[regimes.AO] + _mixed(
+        regimes.COMMON_SHARE, agreeing, row.log_scale + summed(wild, row.checks)
+    )
 
     # A jump that only one sensor sees: it has a jump's density, and the others keep theirs.
-    lenient, alone = regimes.single_reading(turns.z, suspicion)[0], jnp.where(row.leads, 1 - row.covered, 0)
-    others = summed(lenient[None], turns.informs[None] & ~jnp.eye(len(lenient), dtype=bool))
-    swapped = regimes.log_student(turns.z, regimes.IO_SCALE, regimes.IO_FREEDOM) + others
-    sparse = total(turns.log_scale) + jax.nn.logsumexp(swapped + regimes.log_of(ratio(alone, total(alone))))
-    share = jnp.where(total(row.leads.astype(alone.dtype)) > 1, regimes.SPARSE_SHARE * jnp.minimum(total(alone), 1), 0)
+    lenient, alone = (
+        regimes.single_reading(sequence.z, suspicion)[0],
+        jnp.where(row.leads, 1 - row.covered, 0),
+    )
+    others = summed(lenient[None], sequence.informs[None] & ~jnp.eye(len(lenient), dtype=bool))
+    swapped = regimes.log_student(sequence.z, regimes.IO_SCALE, regimes.IO_FREEDOM) + others
+    sparse = total(sequence.log_scale) + jax.nn.logsumexp(
+        swapped + regimes.log_of(ratio(alone, total(alone)))
+    )
+    share = jnp.where(
+        total(row.leads.astype(alone.dtype)) > 1,
+        regimes.SPARSE_SHARE * jnp.minimum(total(alone), 1),
+        0,
+    )
     jumped = _mixed(share, sparse, of_leads[regimes.IO] + agreeing)
     return jnp.stack([normal, bad, jumped]), good
 
 
 def weigh(
-    system: System, observed: Array, row: Row, seen: Prediction, suspicion: Array, previous: Array, in_burst: Array
+    system: System,
+    observed: Array,
+    row: Row,
+    seen: Prediction,
+    suspicion: Array,
+    previous: Array,
+    in_burst: Array,
 ) -> Evidence:
     """The evidence for a hypothesis with this ``suspicion`` of each sensor, whose last innovation was ``previous``."""
     gain, _ = kalman.update(seen.cov, seen.observation, system.obs_noise, row.leads)
-    densities, distance, variance = regimes.log_densities(gain.whiten, seen.innovation, previous, in_burst)
+    densities, distance, variance = regimes.log_densities(
+        gain.whiten, seen.innovation, previous, in_burst
+    )
     densities, good = densities + gain.log_scale, row.good
     if len(observed) > 1:
         densities, good = _with_sensors(system, observed, row, seen, suspicion, densities, distance)
@@ -107,7 +148,9 @@ def weigh(
     return Evidence(
         log_densities=densities,
         good=good,
-        unit_jump=regimes.unit_jump(dot(gain.whiten, seen.observation), seen.transition, system.state_noise),
+        unit_jump=regimes.unit_jump(
+            dot(gain.whiten, seen.observation), seen.transition, system.state_noise
+        ),
         jump_variance=variance,
         inherited=regimes.inherited_share(gain.whiten, fresh),
         identifying=gain.identifying,

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jrobkal.methods.estimate import Belief, Estimate
 from jrobkal.methods.switching import regimes
 from jrobkal.methods.switching.mixture import Window, average, block_moments, merge
-from jrobkal.numerics.covariance import Covariance, Unknown
+from jrobkal.numerics.diffuse import Diffuse
 from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.nodes import exportable
 
@@ -31,7 +31,7 @@ class Memory(NamedTuple):
     windows: Window
     outliers: Array
     history: Array
-    unknown: Unknown | None
+    diffuse: Diffuse | None
     shared: Array
     sensors: Array
 
@@ -39,23 +39,35 @@ class Memory(NamedTuple):
 def start(prior: Belief, lag: int) -> Memory:
     """The memory before step 0."""
     assert prior.factor is not None
-    (finite, unknown), size, slots, dtype = prior.factor, len(prior.mean), lag + 1, prior.mean.dtype
-    count, readings, older = len(regimes.classes(lag).regime), len(finite.weights) - size, ((0, lag * size), (0, 0))
+    finite, diffuse, size, slots, dtype = (
+        prior.factor.finite.factored(),
+        prior.factor.diffuse,
+        len(prior.mean),
+        lag + 1,
+        prior.mean.dtype,
+    )
+    count, readings, older = (
+        len(regimes.classes(lag).regime),
+        len(finite.weights) - size,
+        ((0, lag * size), (0, 0)),
+    )
     blocks = jnp.zeros((slots, size, size), dtype)
-    factor = Factor(jnp.pad(finite.basis, (older[0], (0, readings))), jnp.pad(finite.weights, (0, readings)))
+    factor = Factor(
+        jnp.pad(finite.basis, (older[0], (0, readings))), jnp.pad(finite.weights, (0, readings))
+    )
     window = Window(jnp.tile(prior.mean, (slots, 1)), factor, blocks, blocks[1:])
     return Memory(
         jnp.where(jnp.arange(count) == regimes.QUIET, 0, regimes.IMPOSSIBLE).astype(dtype),
         jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), window),
         jnp.zeros((count, slots, 2 + readings), dtype),
         jnp.zeros((count, readings + regimes.COUNTS), dtype),
-        None if unknown is None else unknown.spanning(jnp.pad(unknown.span, older)),
+        None if diffuse is None else diffuse.with_span(jnp.pad(diffuse.span, older)),
         jnp.array([0, 1, 0], dtype),
         jnp.zeros((3, readings), dtype),
     )
 
 
-def _moments(memory: Memory, newest: Array | int, slots: int) -> tuple[Window, Unknown | None]:
+def _moments(memory: Memory, newest: Array | int, slots: int) -> tuple[Window, Diffuse | None]:
     """The mixture over ``slots`` consecutive states, with its whole covariance in the blocks."""
     windows, size = memory.windows, memory.windows.mean.shape[-1]
 
@@ -66,19 +78,24 @@ def _moments(memory: Memory, newest: Array | int, slots: int) -> tuple[Window, U
     cross = take(windows.cross, fewer=1) if slots > 1 else windows.cross[:, :0]
     merged = merge(memory.log_weights, Window(take(windows.mean), factor, take(windows.own), cross))
     own, cross = block_moments(merged.factor, size)
-    unknown = None if memory.unknown is None else memory.unknown.spanning(take(memory.unknown.span, size, 0))
-    return merged._replace(own=merged.own + own, cross=merged.cross + cross), unknown
+    diffuse = (
+        None
+        if memory.diffuse is None
+        else memory.diffuse.with_span(take(memory.diffuse.span, size, 0))
+    )
+    return merged._replace(own=merged.own + own, cross=merged.cross + cross), diffuse
 
 
 def estimate(memory: Memory, age: Array | int) -> Estimate:
     """The results for the step that lies ``age`` steps back."""
-    moments, unknown = _moments(memory, age, 1)
-    infinite = Covariance(Factor(moments.factor.basis[:, :0], moments.factor.weights[:0]), unknown)
+    moments, diffuse = _moments(memory, age, 1)
     shares = jnp.minimum(average(jnp.exp(memory.log_weights), memory.outliers[:, age]), 1)
     return Estimate(
         mean=moments.mean[0],
-        cov=moments.own[0] if unknown is None else moments.own[0] + infinite.dense(memory.shared[0]),
-        identified=infinite.identified(),
+        cov=moments.own[0]
+        if diffuse is None
+        else diffuse.added_to(moments.own[0], memory.shared[0]),
+        identified=jnp.array(True) if diffuse is None else jnp.all(diffuse.span == 0),
         weight=1 - shares[0],
         obs_weight=shares[2:],
         ao_probability=shares[0],

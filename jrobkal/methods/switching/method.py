@@ -18,7 +18,7 @@ from jrobkal.numerics.types import Number
 class Switching(Method):
     """What ``switching`` returns.
 
-    ``fit`` sets ``wary``, since its variances are an average over the series. ``smooth`` then asks
+    ``fit`` sets ``checks_noise``, since its variances are an average over the series. ``smooth`` then asks
     more of an outlier where the data is noisier than that, or coarse, as the fit itself did.
     """
 
@@ -27,7 +27,7 @@ class Switching(Method):
     ao_persistence: Array = field(bounds=(0, 1))
     io_persistence: Array = field(bounds=(0, 1))
     lag: int = field(static=True)
-    wary: bool = field(static=True, default=False)
+    checks_noise: bool = field(static=True, default=False)
 
     changes_cov: ClassVar[bool] = True
 
@@ -90,5 +90,10 @@ def switching(
         "ao_persistence": 1 - 0.7 * 4 / max(lag, 4) if ao_persistence is None else ao_persistence,
         "io_persistence": io_persistence,
     }
-    valid = {name: checked(name, x, lambda x: (x >= 0) & (x < 1), "in [0, 1)") for name, x in rates.items()}
-    return Switching(**{name: scalar(name, x) for name, x in valid.items()}, lag=lag, wary=False)
+    valid = {
+        name: checked(name, x, lambda x: (x >= 0) & (x < 1), "in [0, 1)")
+        for name, x in rates.items()
+    }
+    return Switching(
+        **{name: scalar(name, x) for name, x in valid.items()}, lag=lag, checks_noise=False
+    )

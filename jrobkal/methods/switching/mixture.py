@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jrobkal.backend.algebra import dot, inner_products
+from jrobkal.backend.algebra import dot, inner_products, total_along
 from jrobkal.backend.loops import repeat
-from jrobkal.backend.sums import total_along
 from jrobkal.numerics.arithmetic import largest_deviation, ratio, symmetrize
+from jrobkal.numerics.covariance import Covariance
+from jrobkal.numerics.diffuse import Diffuse
 from jrobkal.numerics.factors import Factor, orthogonalize
 from jrobkal.numerics.nodes import exportable
 
@@ -28,10 +29,18 @@ class Window(NamedTuple):
     own: Array
     cross: Array
 
+    def newest(self, diffuse: Diffuse | None) -> Covariance:
+        """Return the newest state's covariance, given the diffuse part of the whole window."""
+        size = self.mean.shape[1]
+        finite = Factor(self.factor.basis[:size], self.factor.weights)
+        return Covariance(finite, diffuse and diffuse.with_span(diffuse.span[:size]))
+
     def widened(self, by: Array) -> "Window":
         """The window with ``1 + by`` times the covariance, as far as later readings can see."""
         basis, weights = self.factor
-        return self._replace(factor=Factor(basis, weights + jnp.minimum(by * weights, largest_deviation(by) ** 2)))
+        return self._replace(
+            factor=Factor(basis, weights + jnp.minimum(by * weights, largest_deviation(by) ** 2))
+        )
 
     def advanced(self, mean: Array, newest: Factor) -> "Window":
         """The window one step on. The new state's first sources are this window's own."""
@@ -76,10 +85,13 @@ def pool(log_weights: Array, means: Array, factors: Factor) -> tuple[Array, Fact
     weights, limit = jnp.exp(log_weights), largest_deviation(means)
     mean = average(weights, means)
     deviations = jnp.clip(
-        jnp.exp(0.5 * log_weights)[:, None] * (means - mean[None]).reshape(len(means), -1), -limit, limit
+        jnp.exp(0.5 * log_weights)[:, None] * (means - mean[None]).reshape(len(means), -1),
+        -limit,
+        limit,
     )
     within = Factor(
-        factors.basis.swapaxes(0, 1).reshape(factors.basis.shape[1], -1), (weights[:, None] * factors.weights).ravel()
+        factors.basis.swapaxes(0, 1).reshape(factors.basis.shape[1], -1),
+        (weights[:, None] * factors.weights).ravel(),
     )
     return mean, within.plus(Factor(deviations.T, jnp.ones_like(weights)))
 

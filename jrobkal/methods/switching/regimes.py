@@ -9,11 +9,10 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from jrobkal.backend.algebra import dot
-from jrobkal.backend.sums import total
+from jrobkal.backend.algebra import dot, total
 from jrobkal.methods.switching import rates
 from jrobkal.numerics.arithmetic import largest_deviation, length, ratio
-from jrobkal.numerics.factors import Factor
+from jrobkal.numerics.covariance import Form
 
 NORMAL, AO, IO = REGIMES = range(3)
 
@@ -85,7 +84,9 @@ def counted(counts: Array, regime: np.ndarray, parent: np.ndarray) -> Array:
     """The counts after that regime follows that class: of bursts, of runs of jumps, of steps that prolonged
     a burst, and of the steps of the present burst."""
     bad, jumps = regime == AO, (regime == IO) & (parent != JUMPED) & (parent != HIDDEN)
-    added = np.stack(np.broadcast_arrays(bad & (parent < HIDDEN), jumps, bad & (parent >= HIDDEN), bad), -1)
+    added = np.stack(
+        np.broadcast_arrays(bad & (parent < HIDDEN), jumps, bad & (parent >= HIDDEN), bad), -1
+    )
     kept = np.where(np.arange(COUNTS) < 3, 1 - 1 / rates.HORIZON, added)
     return kept.astype(counts.dtype) * counts + added.astype(counts.dtype)
 
@@ -96,17 +97,25 @@ def log_of(probability: Array) -> Array:
     return jnp.where(never, IMPOSSIBLE, jnp.log(jnp.where(never, 1, probability)))
 
 
-def log_priors(given: Rates, counts: Array, exposure: Array, longest: int, rejectable: Array) -> Array:
+def log_priors(
+    given: Rates, counts: Array, exposure: Array, longest: int, rejectable: Array
+) -> Array:
     """The log-probability of each regime after each class, ``(3, classes)``, given what it has ``counted``."""
     index, (bursts, jumps, prolonged, age) = np.arange(len(counts)), counts.T
-    ao = rates.capped_rate(given.ao_rate, bursts + rates.borrowed(jumps), exposure, rates.HIGHEST_READING_RATE)
-    io = rates.capped_rate(given.io_rate, jumps + rates.borrowed(bursts), exposure, rates.HIGHEST_JUMP_RATE)
+    ao = rates.capped_rate(
+        given.ao_rate, bursts + rates.borrowed(jumps), exposure, rates.HIGHEST_READING_RATE
+    )
+    io = rates.capped_rate(
+        given.io_rate, jumps + rates.borrowed(bursts), exposure, rates.HIGHEST_JUMP_RATE
+    )
     # The burst that is going on has no say, or it would vouch for itself.
     ended = jnp.maximum(bursts - 1, 0), jnp.maximum(prolonged - age + 1, 0)
     ao = jnp.where(index >= BURST, rates.burst_persistence(given.ao_persistence, *ended), ao)
     ao *= jnp.minimum(rejectable, jnp.clip(longest - age, 0, 1))
     # A burst must end with a return. If none comes, its readings were real from the first.
-    io = jnp.where((index == JUMPED) | (index == HIDDEN), given.io_persistence, jnp.where(index > BURST, 0, io))
+    io = jnp.where(
+        (index == JUMPED) | (index == HIDDEN), given.io_persistence, jnp.where(index > BURST, 0, io)
+    )
     return log_of(jnp.stack([(1 - ao) * (1 - io), ao, (1 - ao) * io]))
 
 
@@ -115,14 +124,22 @@ def log_student(
 ) -> Array:
     """The log-density of an isotropic Student law in ``dim <= most`` dimensions, relative to the normal's constant."""
     dims = jnp.arange(most + 1, dtype=distance.dtype)
-    constants = gammaln((freedom + dims) / 2) - gammaln(freedom / 2) - dims / 2 * np.log(freedom / 2).item()
+    constants = (
+        gammaln((freedom + dims) / 2) - gammaln(freedom / 2) - dims / 2 * np.log(freedom / 2).item()
+    )
     spread = length(jnp.stack([jnp.ones_like(distance), distance / (scale * freedom**0.5)], -1))
-    return total(jnp.where(dims == dim, constants, 0)) - dim * jnp.log(scale) - (freedom + dim) * jnp.log(spread)
+    return (
+        total(jnp.where(dims == dim, constants, 0))
+        - dim * jnp.log(scale)
+        - (freedom + dim) * jnp.log(spread)
+    )
 
 
 def _good_and_bad(z: Array, suspicion: Array) -> tuple[Array, Array]:
     squares = jnp.minimum(jnp.abs(z), largest_deviation(z)) ** 2
-    return jnp.log1p(-suspicion) - 0.5 * squares, log_of(suspicion) + log_student(z, AO_SCALE, AO_FREEDOM)
+    return jnp.log1p(-suspicion) - 0.5 * squares, log_of(suspicion) + log_student(
+        z, AO_SCALE, AO_FREEDOM
+    )
 
 
 def single_reading(z: Array, suspicion: Array) -> tuple[Array, Array]:
@@ -146,12 +163,14 @@ def _informative(whitened: Array) -> Array:
     return total((total(jnp.abs(whitened)) > 0).astype(whitened.dtype))
 
 
-def inherited_share(whiten: Array, fresh_noise: Factor) -> Array:
+def inherited_share(whiten: Array, fresh_noise: Form) -> Array:
     """The share of the innovation's variance that comes from the past, not from this step's noise."""
     return jnp.maximum(1 - ratio(fresh_noise.mapped(whiten).trace(), _informative(whiten)), 0)
 
 
-def log_densities(whiten: Array, innovation: Array, previous: Array, in_burst: Array) -> tuple[Array, ...]:
+def log_densities(
+    whiten: Array, innovation: Array, previous: Array, in_burst: Array
+) -> tuple[Array, ...]:
     """The innovation's log-density in each regime, less ``Gain.log_scale``; its length; and an IO's variance."""
     dim, most = _informative(whiten), len(whiten)
     largest = float(jnp.finfo(whiten.dtype).max) * 1e-3
@@ -171,7 +190,7 @@ def log_densities(whiten: Array, innovation: Array, previous: Array, in_burst: A
     return jnp.stack([-0.5 * squared, jnp.where(in_burst, burst, lone), jump]), distance, variance
 
 
-def unit_jump(sensitivity: Array, transition: Array, state_noise: Factor) -> Array:
+def unit_jump(sensitivity: Array, transition: Array, state_noise: Form) -> Array:
     """A jump that moves the reading by about one deviation, given ``whiten @ Z``.
 
     Half of it goes where the state noise goes, which reaches hidden velocities. The other half
@@ -182,5 +201,8 @@ def unit_jump(sensitivity: Array, transition: Array, state_noise: Factor) -> Arr
     dim = _informative(sensitivity)
     sharing = total((information > 0).astype(sensitivity.dtype))
     # Noise that enters a hidden state shows only a step later.
-    visible = state_noise.mapped(sensitivity).trace() + state_noise.mapped(dot(sensitivity, transition)).trace()
+    visible = (
+        state_noise.mapped(sensitivity).trace()
+        + state_noise.mapped(dot(sensitivity, transition)).trace()
+    )
     return jnp.concatenate([ratio(dim, visible)[None], ratio(0.5 * dim, sharing * information)])

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jrobkal.backend.algebra import diagonal, dot, invert
-from jrobkal.backend.sums import total
+from jrobkal.backend.algebra import diagonal, dot, invert, total
 from jrobkal.methods.switching import regimes
 from jrobkal.numerics.arithmetic import largest_deviation, ratio, root
-from jrobkal.numerics.covariance import Covariance, Unknown
+from jrobkal.numerics.covariance import Covariance, Form
+from jrobkal.numerics.diffuse import Diffuse
 from jrobkal.numerics.factors import Factor
-from jrobkal.numerics.in_turn import update_in_turn
+from jrobkal.numerics.sequential import update_sequentially
 
 # What is known of a sensor fades by this factor: its trust with each row that lacks it, and its share
 # of bad readings with each reading. One bad reading then makes the next suspect at 0.2, and ten at 0.85.
@@ -55,22 +55,30 @@ class Row(NamedTuple):
     log_scale: Array
 
 
-def _by_credibility(directions: Array, values: Array, noise: Array, surprise: Array, suspicion: Array) -> Array:
+def _by_credibility(
+    directions: Array, values: Array, noise: Array, surprise: Array, suspicion: Array
+) -> Array:
     """The order by distance from the sensors that measure the same thing; the prediction has half a vote."""
     cosines, index = dot(directions, directions.T), jnp.arange(len(values))
     gaps = (values[:, None] - jnp.sign(cosines) * values[None]) ** 2
     votes = jnp.where(cosines**2 > 1 - _UNEXPLAINED, 1 - suspicion[None], 0)
-    distances = jnp.log1p(jnp.minimum(ratio(gaps, noise[:, None] + noise[None]), largest_deviation(values) ** 2))
+    distances = jnp.log1p(
+        jnp.minimum(ratio(gaps, noise[:, None] + noise[None]), largest_deviation(values) ** 2)
+    )
     score = total(votes * distances) + 0.5 * jnp.log1p(surprise) - 2 * jnp.log1p(-suspicion)
-    earlier = (score[None] < score[:, None]) | (~(score[None] > score[:, None]) & (index[None] < index[:, None]))
-    return (total(earlier.astype(score.dtype))[None] == index[:, None].astype(score.dtype)).astype(score.dtype)
+    earlier = (score[None] < score[:, None]) | (
+        ~(score[None] > score[:, None]) & (index[None] < index[:, None])
+    )
+    return (total(earlier.astype(score.dtype))[None] == index[:, None].astype(score.dtype)).astype(
+        score.dtype
+    )
 
 
 def _covered(directions: Array, trusted: Array) -> Array:
     """By a ridge regression of each sensor's row on the others', weighted by their trust."""
     ridge, weights = _UNEXPLAINED / 10, jnp.maximum(trusted, 1e-6)
     rows = jnp.sqrt(weights)[:, None] * directions
-    inverse = invert(dot(rows, rows.T) + ridge * jnp.eye(len(rows), dtype=rows.dtype))[0]
+    inverse = invert(dot(rows, rows.T) + ridge * jnp.eye(len(rows), dtype=rows.dtype))
     return jnp.clip(2 - (1 / diagonal(inverse) - ridge) / (weights * _UNEXPLAINED), 0, 1)
 
 
@@ -79,7 +87,7 @@ def read_row(
     rate: Array,
     longest: int,
     observation: Array,
-    noise: Factor,
+    noise: Form,
     innovation: Array,
     variances: Array,
     observed: Array,
@@ -88,12 +96,27 @@ def read_row(
     zeros, dtype = jnp.zeros_like(innovation), innovation.dtype
     patience = jnp.clip(longest - record.ignored, 0, 1)
     if len(innovation) == 1:
-        return Row(jnp.ones((1, 1), dtype), zeros, zeros, patience, observed, zeros + 1, zeros, zeros > 0, zeros[0])
+        return Row(
+            jnp.ones((1, 1), dtype),
+            zeros,
+            zeros,
+            patience,
+            observed,
+            zeros + 1,
+            zeros,
+            zeros > 0,
+            zeros[0],
+        )
 
     # A lone reading can only be bad as a whole row.
     several = observed & (total(observed.astype(dtype)) > 1)
     suspicion = jnp.where(several, 0.5 * rate + (_MOST_SUSPECT - 0.5 * rate) * record.bad, 0)
-    rows, errors, own, spread, doubts = lax.stop_gradient((observation, innovation, noise, variances, suspicion))
+    rows, errors, own, spread, doubts = lax.stop_gradient(
+        (observation, innovation, noise, variances, suspicion)
+    )
+    # Angles between rows need a common unit, so each state is measured by how well it is seen.
+    precisions = ratio(1.0, jnp.where(own.variances() > 0, own.variances(), spread))
+    rows = rows * root(ratio(1.0, dot((rows * rows).T, precisions)))[None]
     scale, largest = root(ratio(1.0, total(rows * rows))), largest_deviation(innovation)
     values, directions = jnp.clip(errors * scale, -largest, largest), rows * scale[:, None]
     surprise = jnp.minimum(ratio(jnp.clip(errors, -largest, largest) ** 2, spread), largest**2)
@@ -102,31 +125,39 @@ def read_row(
     covered = _covered(directions, record.trusted)
 
     size = observation.shape[1]
-    anywhere = Unknown(jnp.eye(size, dtype=dtype), jnp.asarray(size, dtype), jnp.array(False))
+    anywhere = Diffuse.of(jnp.ones(size, dtype))
     unaided = Covariance(Factor(jnp.zeros((size, 1), dtype), jnp.zeros(1, dtype)), anywhere)
-    turns = update_in_turn(unaided, observation, noise, innovation, observed, order, suspicion, regimes.share_used)
+    sequence = update_sequentially(
+        unaided, observation, noise, innovation, observed, order, suspicion, regimes.share_used
+    )
     return Row(
         order=order,
         suspicion=suspicion,
         covered=covered,
         rejectable=jnp.maximum(patience, covered),
-        leads=turns.identifies,
-        good=jnp.where(turns.informs, regimes.single_reading(turns.z, suspicion)[1], 1),
-        z=turns.z,
-        checks=turns.informs,
-        log_scale=total(jnp.where(turns.informs, turns.log_scale, 0)),
+        leads=sequence.identifies,
+        good=jnp.where(sequence.informs, regimes.single_reading(sequence.z, suspicion)[1], 1),
+        z=sequence.z,
+        checks=sequence.informs,
+        log_scale=total(jnp.where(sequence.informs, sequence.log_scale, 0)),
     )
 
 
-def updated(record: Record, row: Row, observed: Array, longest: int, by_regime: Array, believed: Array) -> Record:
+def updated(
+    record: Record, row: Row, observed: Array, longest: int, by_regime: Array, believed: Array
+) -> Record:
     """The record after a step, from each regime's probability ``(3,)`` and that with each sensor good ``(3, q)``."""
     normal, jumped = believed[regimes.NORMAL], believed[regimes.IO]
     singly = by_regime[regimes.NORMAL] - normal
     # Jumps keep the count, so that a ramp is not rejected anew once it is being followed.
     ignored = (singly + by_regime[regimes.AO]) * (record.ignored + 1) + jumped * record.ignored
-    bad = _FADING * record.bad + (1 - _FADING) * jnp.maximum(singly + by_regime[regimes.IO] - jumped, 0)
+    bad = _FADING * record.bad + (1 - _FADING) * jnp.maximum(
+        singly + by_regime[regimes.IO] - jumped, 0
+    )
     # Rows without the sensor count too, but it gets one more reading in which to return.
-    waited = record.ignored + jnp.clip(jnp.minimum(2 * record.ignored - 1, longest - 1 - record.ignored), 0, 1)
+    waited = record.ignored + jnp.clip(
+        jnp.minimum(2 * record.ignored - 1, longest - 1 - record.ignored), 0, 1
+    )
     return Record(
         jnp.where(observed, bad, record.bad),
         jnp.where(observed, normal, _FADING * record.trusted),

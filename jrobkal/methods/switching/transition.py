@@ -16,10 +16,11 @@ from jrobkal.methods.switching.mixture import Window, average, merge, pool
 from jrobkal.methods.switching.regimes import CONFIRMED, QUIET, Rates
 from jrobkal.models.system import System
 from jrobkal.numerics.arithmetic import largest_deviation, ratio
-from jrobkal.numerics.covariance import Covariance, Unknown
+from jrobkal.numerics.covariance import Covariance
+from jrobkal.numerics.diffuse import Diffuse
 from jrobkal.numerics.factors import Factor
-from jrobkal.numerics.in_turn import update_in_turn
-from jrobkal.numerics.kalman import is_impossible, magnitude
+from jrobkal.numerics.gain import is_impossible, magnitude
+from jrobkal.numerics.sequential import update_sequentially
 
 # A jump is kept, not forgotten, from about these odds on; below them its share falls with this power.
 _CREDIBLE, _SHARPNESS = 0.5, 4
@@ -45,33 +46,60 @@ def _kept_share(normal: Array, seen: Prediction) -> Array:
     """
     variances = jax.vmap(Factor.variances)(seen.cov.finite)
     largest = largest_deviation(variances)
-    wider = variances[CONFIRMED] + jnp.minimum(jnp.abs(seen.mean[CONFIRMED] - seen.mean[QUIET]), largest) ** 2
+    wider = (
+        variances[CONFIRMED]
+        + jnp.minimum(jnp.abs(seen.mean[CONFIRMED] - seen.mean[QUIET]), largest) ** 2
+    )
     harmless = jnp.where(wider > variances[QUIET], ratio(variances[QUIET], wider), 1).min()
-    credible = jax.nn.log_sigmoid(_SHARPNESS * (normal[CONFIRMED] - normal[QUIET] - np.log(_CREDIBLE).item()))
+    credible = jax.nn.log_sigmoid(
+        _SHARPNESS * (normal[CONFIRMED] - normal[QUIET] - np.log(_CREDIBLE).item())
+    )
     return jnp.maximum(regimes.log_of(harmless), credible)
 
 
-def advance(memory: Memory, given: Rates, system: System, y: Array, observed: Array) -> tuple[Memory, Estimate]:
+def advance(
+    memory: Memory, given: Rates, system: System, y: Array, observed: Array
+) -> tuple[Memory, Estimate]:
     """The next memory, and the step's prediction and likelihood."""
     lag, (_, untested, exposure), dtype = memory.windows.mean.shape[1] - 1, memory.shared, y.dtype
-    classes, weights, record = regimes.classes(lag), jnp.exp(memory.log_weights), sensors.Record(*memory.sensors)
+    classes, weights, record = (
+        regimes.classes(lag),
+        jnp.exp(memory.log_weights),
+        sensors.Record(*memory.sensors),
+    )
     index, previous, counts = np.arange(len(weights)), *jnp.split(memory.history, [len(y)], 1)
 
-    seen = jax.vmap(partial(evidence.predict, system, y, observed, memory.unknown))(memory.windows)
-    spreads = jax.vmap(Factor.variances)(seen.signal_cov.finite) + system.obs_noise.variances()[None]
-    observation, innovation, spread = (average(weights, x) for x in (seen.observation, seen.innovation, spreads))
+    seen = jax.vmap(partial(evidence.predict, system, y, observed, memory.diffuse))(memory.windows)
+    spreads = (
+        jax.vmap(Factor.variances)(seen.signal_cov.finite) + system.obs_noise.variances()[None]
+    )
+    observation, innovation, spread = (
+        average(weights, x) for x in (seen.observation, seen.innovation, spreads)
+    )
     longest = regimes.longest_burst(lag)
-    row = sensors.read_row(record, given.ao_rate, longest, observation, system.obs_noise, innovation, spread, observed)
+    row = sensors.read_row(
+        record, given.ao_rate, longest, observation, system.obs_noise, innovation, spread, observed
+    )
     # After a jump in a hidden state, how far the next reading may lie is itself a guess, so it is not doubted.
-    sure = jnp.where(row.leads[None], jnp.minimum(ratio(_WIDE * spreads[None, QUIET], spreads), 1), 1)
+    sure = jnp.where(
+        row.leads[None], jnp.minimum(ratio(_WIDE * spreads[None, QUIET], spreads), 1), 1
+    )
     weigh = jax.vmap(partial(evidence.weigh, system, observed, row))
     each = weigh(seen, sure**2 * row.suspicion[None], previous, jnp.asarray(index >= regimes.BURST))
 
     # A reading that identifies the state cannot be doubted: there is nothing to compare it with.
     judged = observed.any() & ~each.identifying[0]
-    trusting = np.where(np.array(regimes.REGIMES) == regimes.NORMAL, 0, regimes.IMPOSSIBLE).astype(dtype)
-    priors = regimes.log_priors(given, counts, exposure, longest, jnp.where(observed, row.rejectable, 1).min())
-    joint = memory.log_weights[None] + jnp.where(judged, priors, trusting[:, None]) + each.log_densities.T
+    trusting = np.where(np.array(regimes.REGIMES) == regimes.NORMAL, 0, regimes.IMPOSSIBLE).astype(
+        dtype
+    )
+    priors = regimes.log_priors(
+        given, counts, exposure, longest, jnp.where(observed, row.rejectable, 1).min()
+    )
+    joint = (
+        memory.log_weights[None]
+        + jnp.where(judged, priors, trusting[:, None])
+        + each.log_densities.T
+    )
     kept = jnp.where(index == CONFIRMED, _kept_share(joint[regimes.NORMAL], seen), 0)
     # Before step 0 there is only the prior, which is not in doubt.
     doubted = jnp.where(system.index == 0, 0, untested)
@@ -84,91 +112,135 @@ def advance(memory: Memory, given: Rates, system: System, y: Array, observed: Ar
         regime = classes.regime[targets, None]
         branches = jnp.where(real, joint[regime, parents], -jnp.inf)
         size = jnp.where(regime == regimes.IO, each.jump_variance[parents], 0)
-        added = (1 - doubted) * size + jnp.where(targets[:, None] == regimes.HIDDEN, regimes.HIDDEN_VARIANCE, 0)
+        added = (1 - doubted) * size + jnp.where(
+            targets[:, None] == regimes.HIDDEN, regimes.HIDDEN_VARIANCE, 0
+        )
         good = jnp.where(regime[..., None] == regimes.IO, row.good[None, None], each.good[parents])
         handed = _Branch(
-            jump=jnp.minimum(added[..., None] * each.unit_jump[parents], largest_deviation(size) ** 2),
+            jump=jnp.minimum(
+                added[..., None] * each.unit_jump[parents], largest_deviation(size) ** 2
+            ),
             widening=doubted * size,
             good=jnp.where((regime[..., None] != regimes.AO) & observed[None, None], good, 0),
             outliers=memory.outliers[parents],
-            history=jnp.concatenate([seen.innovation[parents], regimes.counted(counts[parents], regime, parents)], 2),
+            history=jnp.concatenate(
+                [seen.innovation[parents], regimes.counted(counts[parents], regime, parents)], 2
+            ),
         )
-        log_shares = jax.nn.log_softmax(branches + jnp.where(targets[:, None] == QUIET, kept[parents], 0))
+        log_shares = jax.nn.log_softmax(
+            branches + jnp.where(targets[:, None] == QUIET, kept[parents], 0)
+        )
         windows = jax.tree.map(lambda x: x[parents], memory.windows)
-        merged = jax.vmap(partial(_merge, system, memory.unknown))(log_shares, handed, windows)
+        merged = jax.vmap(partial(_merge, system, memory.diffuse))(log_shares, handed, windows)
         return jax.nn.logsumexp(branches, 1), *merged
 
     # The first two classes have many parents and the others at most three.
     groups = gather(index[:CONFIRMED]), gather(index[CONFIRMED:])
-    log_weights, merged, windows, unknown = jax.tree.map(lambda *parts: jnp.concatenate(parts), *groups)
+    log_weights, merged, windows, diffuse = jax.tree.map(
+        lambda *parts: jnp.concatenate(parts), *groups
+    )
     update = partial(_update, system, y, observed, row.order)
-    windows, unknown, impossible = jax.vmap(update)(windows, unknown, merged.good)
+    windows, diffuse, impossible = jax.vmap(update)(windows, diffuse, merged.good)
 
     log_weights = jnp.maximum(log_weights, regimes.IMPOSSIBLE)
-    shares = jnp.where(classes.regime[:, None] == np.array(regimes.REGIMES), jax.nn.softmax(log_weights)[:, None], 0)
+    shares = jnp.where(
+        classes.regime[:, None] == np.array(regimes.REGIMES),
+        jax.nn.softmax(log_weights)[:, None],
+        0,
+    )
     believed = average(jnp.ones_like(weights), shares[:, :, None] * merged.good[:, None])
     bad = jnp.where(observed[None], 1 - merged.good, 0).max(1, keepdims=True)
     now = jnp.hstack([bad, (classes.regime[:, None] == regimes.IO).astype(dtype), merged.good])
-    untested = jnp.where(judged, untested * average(weights, each.inherited), jnp.where(observed.any(), 1, untested))
-    vast = system.vast(observed)
+    untested = jnp.where(
+        judged, untested * average(weights, each.inherited), jnp.where(observed.any(), 1, untested)
+    )
+    kappa = system.kappa(observed)
     following = Memory(
         jax.nn.log_softmax(log_weights),
         windows,
         jnp.concatenate([now[:, None], merged.outliers[:, :-1]], 1),
         merged.history,
-        jax.tree.map(lambda x: x[QUIET], unknown),
-        jnp.stack([vast, untested, (1 - 1 / rates.HORIZON) * exposure + judged.astype(dtype)]),
+        jax.tree.map(lambda x: x[QUIET], diffuse),
+        jnp.stack([kappa, untested, (1 - 1 / rates.HORIZON) * exposure + judged.astype(dtype)]),
         jnp.stack(sensors.updated(record, row, observed, longest, shares.sum(0), believed)),
     )
     # Outliers are measured in the noise's deviations, so where there is no noise they explain nothing.
     log_likelihood = jnp.where(impossible[QUIET], -jnp.inf, jax.nn.logsumexp(log_weights))
-    return following, _report(memory.log_weights, seen, system, observed, vast, log_likelihood)
+    return following, _report(memory.log_weights, seen, system, observed, kappa, log_likelihood)
 
 
 def _merge(
-    system: System, unknown: Unknown | None, log_shares: Array, handed: _Branch, windows: Window
-) -> tuple[_Branch, Window, Unknown | None]:
+    system: System, diffuse: Diffuse | None, log_shares: Array, handed: _Branch, windows: Window
+) -> tuple[_Branch, Window, Diffuse | None]:
     """Merge one class's parents, and move the result one step on."""
     branch = jax.tree.map(partial(average, jnp.exp(log_shares)), handed)
     merged, jump = merge(log_shares, windows).widened(branch.widening), branch.jump
     slots, size = merged.mean.shape
     predicted, transition = system.propagate(merged.mean[0])
 
-    joint, noise = Covariance(merged.factor, unknown), system.added_noise()
-    noise = Factor(noise.basis, noise.weights + jump[0] * system.state_noise.weights)
-    newest = joint.rows(0, size).mapped(transition)
-    sources = newest.finite.plus(noise).plus(Factor(jnp.eye(size, dtype=jump.dtype), jump[1:]))
-    return branch, merged.advanced(predicted, sources), newest.above(joint.rows(0, (slots - 1) * size)).unknown
+    noise = system.added_noise().factored()
+    noise = Factor(noise.basis, noise.weights + jump[0] * system.state_noise.factored().weights)
+    newest = merged.newest(diffuse).moved(transition)
+    own_jumps = Factor(jnp.eye(size, dtype=jump.dtype), jump[1:])
+    sources = newest.finite.factored().plus(noise).plus(own_jumps)
+    if diffuse is not None and newest.diffuse is not None:
+        older = diffuse.span[: (slots - 1) * size]
+        diffuse = diffuse.with_span(jnp.vstack([newest.diffuse.span, older]))
+    return branch, merged.advanced(predicted, sources), diffuse
 
 
 def _update(
-    system: System, y: Array, observed: Array, order: Array, window: Window, unknown: Unknown | None, good: Array
-) -> tuple[Window, Unknown | None, Array]:
+    system: System,
+    y: Array,
+    observed: Array,
+    order: Array,
+    window: Window,
+    diffuse: Diffuse | None,
+    good: Array,
+) -> tuple[Window, Diffuse | None, Array]:
     innovation, observation = system.innovate(window.mean[0], y, observed)
-    predicted, shares = Covariance(window.factor, unknown), regimes.sharpened(good)
-    turns = update_in_turn(
-        predicted, observation, system.obs_noise, innovation, shares > 0, order, shares, lambda share, _: share
+    predicted, shares = Covariance(window.factor, diffuse), regimes.sharpened(good)
+    sequence = update_sequentially(
+        predicted,
+        observation,
+        system.obs_noise,
+        innovation,
+        shares > 0,
+        order,
+        shares,
+        lambda share, _: share,
     )
-    mean = window.mean + turns.shift.reshape(window.mean.shape)
+    mean = window.mean + sequence.shift.reshape(window.mean.shape)
     size = magnitude(observation, window.mean[0]) + jnp.abs(innovation)
-    impossible = is_impossible(turns.contradiction, size, 0 * size)
-    return window._replace(mean=mean, factor=turns.cov.finite), turns.cov.unknown, impossible
+    impossible = is_impossible(sequence.contradiction, size, 0.0)
+    return (
+        window._replace(mean=mean, factor=sequence.cov.finite.factored()),
+        sequence.cov.diffuse,
+        impossible,
+    )
 
 
 def _report(
-    log_weights: Array, seen: Prediction, system: System, observed: Array, vast: Array, log_likelihood: Array
+    log_weights: Array,
+    seen: Prediction,
+    system: System,
+    observed: Array,
+    kappa: Array,
+    log_likelihood: Array,
 ) -> Estimate:
     """The one-step prediction of the mixture, should the step be free of outliers."""
 
     def moments(means: Array, covs: Covariance) -> tuple[Array, Covariance]:
-        mean, factor = pool(log_weights, means, covs.finite)
-        return mean, Covariance(factor, jax.tree.map(lambda x: x[0], covs.unknown))
+        mean, factor = pool(log_weights, means, covs.finite.factored())
+        return mean, Covariance(factor, jax.tree.map(lambda x: x[0], covs.diffuse))
 
     mean, cov = moments(seen.mean, seen.cov)
     return Estimate(
         predicted_mean=mean,
-        predicted_cov=cov.dense(vast),
+        predicted_cov=cov.dense(kappa),
         innovation=jnp.where(observed, average(jnp.exp(log_weights), seen.innovation), jnp.nan),
-        innovation_cov=moments(seen.obs_mean, seen.signal_cov)[1].plus(system.obs_noise).dense(vast),
+        innovation_cov=moments(seen.obs_mean, seen.signal_cov)[1]
+        .plus(system.obs_noise)
+        .dense(kappa),
         log_likelihood=log_likelihood,
     )

@@ -1,0 +1,206 @@
+"""The exact diffuse start of a whole series, by augmentation.
+
+This is de Jong (1991), The diffuse Kalman filter. The forward pass runs as if the diffuse states
+``δ`` were known. Beside the mean it carries a column for each of them, which says how the mean
+depends on it. The innovations are then linear in ``δ``, and least squares finds ``δ`` from all
+steps at once. Nothing is decided step by step, so a start that the first readings barely identify
+costs no digits.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jrobkal.backend import loops
+from jrobkal.backend.algebra import diagonal, matmul, product, total
+from jrobkal.inference.backward import Filtered, Smoothed
+from jrobkal.inference.forward import forward_pass
+from jrobkal.methods import parts
+from jrobkal.methods.estimate import Belief, Estimate, record_of, with_record
+from jrobkal.methods.protocol import Method
+from jrobkal.methods.step import Correction, Step, covariances_of, system_of
+from jrobkal.models.base import Model
+from jrobkal.models.linear import is_time_invariant
+from jrobkal.models.system import Jump, matrices_at
+from jrobkal.numerics.arithmetic import cancellation_limit, ratio
+from jrobkal.numerics.factors import Factor, orthogonalize, rounding_floor
+from jrobkal.numerics.matrices import Matrix
+
+# A prior with this many times the noise's variance would cost plain matrices four digits.
+_WIDE = 100.0
+
+
+class Start(NamedTuple):
+    """The estimated start.
+
+    Attributes:
+        estimate: The vector ``(1, δ)``.
+        cov: Its covariance.
+        identified: Whether the readings identify all of ``δ``.
+        log_likelihood: The exact diffuse log-likelihood of the series.
+    """
+
+    estimate: Array
+    cov: Factor
+    identified: Array
+    log_likelihood: Array
+
+    def moments(self, given_start: Smoothed) -> tuple[Array, Array]:
+        """Return a state's mean and covariance, from those given ``δ``."""
+        mean = total(given_start.mean * self.estimate[None])
+        cov = given_start.cov.dense()
+        if len(self.estimate) == 1:
+            return mean, cov
+        return mean, cov + self.cov.mapped(given_start.mean).dense()
+
+
+class Augmented(NamedTuple):
+    """The forward pass of a whole series, its start, and whether the pass kept its digits."""
+
+    filtered: Filtered
+    start: Start
+    accurate: Array
+
+
+class _AugmentedKalman(Method):
+    """Kalman's filter, which also moves the ``columns`` that say how its mean depends on ``δ``."""
+
+    columns: Array
+
+    def initial_memory(self, prior: Belief) -> tuple[Belief, Array]:
+        return prior, self.columns
+
+    def advance_memory(self, memory: Any, step: Step) -> tuple[Any, Estimate]:
+        last, columns = memory
+        update = step.predict(last)
+        belief, estimate = update.apply(Correction(update.shift))
+        covariances = covariances_of(update)
+        observation = jnp.where(step.observed[:, None], update.observation, 0)
+        errors = update.innovation[:, None]
+        if columns.size:
+            columns = system_of(step).propagate(last.mean)[1].times(columns)
+            seen = product(observation, columns)
+            columns -= product(update.gain, seen)
+            errors = jnp.hstack([errors, -seen])
+        record = Filtered(
+            mean=jnp.hstack([belief.mean[:, None], columns]),
+            cov=covariances.filtered,
+            kappa=covariances.kappa,
+            innovation=errors,
+            innovation_cov=covariances.innovation_cov(),
+            whiten=covariances.gain.whiten,
+            gain=update.gain,
+            observation=observation,
+            log_scale=covariances.gain.log_scale,
+        )
+        return (belief, columns), with_record(estimate, record)
+
+
+def fresh_noise(transition: Array, observation: Array, state_cov: Array, obs_cov: Array) -> Array:
+    """Return the variance that each reading has when the previous state is known."""
+    direct = diagonal(obs_cov) + total(matmul(observation, state_cov) * observation)
+    # Noise that enters a hidden state shows only a step later.
+    later = matmul(observation, transition)
+    return jnp.where(direct > 0, direct, total(matmul(later, state_cov) * later))
+
+
+def _typical_variances(model: Model, steps: int) -> Array:
+    """Return for each state the variance that moves the readings by about one deviation."""
+
+    def at(step: Array) -> tuple[Array, ...]:
+        matrices = matrices_at(model, step)
+        return matrices[0] ** 2, matrices[1] ** 2, fresh_noise(*matrices)
+
+    index = jnp.arange(1 if is_time_invariant(model) else steps, dtype=jnp.int32)
+    transition, observation, noise = (x.mean(0) for x in jax.vmap(at)(index))
+
+    def look_further(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Find the states that are seen through those that are seen already."""
+        seen = carry[0]
+        more = jnp.where(seen > 0, seen, total(transition.T * seen[None]))
+        return more, jnp.any((more > 0) != (seen > 0))
+
+    direct = total(observation.T / jnp.where(noise > 0, noise, 1)[None])
+    seen, _ = loops.while_loop(lambda carry: carry[1], look_further, (direct, jnp.array(True)))
+    return ratio(1.0, seen)
+
+
+def _given_start(model: Model, steps: int, split_wide: bool) -> tuple[Model, Array, Array]:
+    """Return the model given ``δ``, the columns that ``δ`` starts in, and its prior precision."""
+    variances = diagonal(model.initial_cov)
+    nothing = jnp.zeros_like(variances)
+    if model.unknown is None and not split_wide:
+        return model, model.initial_cov[:, :0], nothing[:0]
+    diffuse = nothing > 0 if model.unknown is None else model.unknown > 0.5
+    typical = _typical_variances(lax.stop_gradient(model), steps)
+    alone = total(jnp.abs(model.initial_cov)) == variances
+    wide = split_wide & alone & (variances > _WIDE * typical) & (typical > 0)
+    # A finite variance on top of a diffuse one changes nothing. It keeps Δ positive wherever an
+    # innovation depends on δ, even without noise.
+    kept = jnp.where(diffuse | wide, typical, variances)
+    cov = jnp.where(jnp.eye(len(kept), dtype=bool), kept[None], model.initial_cov)
+    precision = ratio(1.0, jnp.where(wide, variances - typical, 0))
+    columns = jnp.diag((diffuse | wide).astype(cov.dtype))
+    return dataclasses.replace(model, initial_cov=cov, unknown=None), columns, precision
+
+
+def _estimate_start(filtered: Filtered, real: Array, columns: Array, precision: Array) -> Start:
+    """Find ``δ`` by Gram-Schmidt on the whitened innovations of the ``real`` steps."""
+    count = len(precision)
+    dtype = precision.dtype
+    white = jnp.where(real[:, None, None], matmul(filtered.whiten, filtered.innovation), 0)
+    # Each entry of δ gets a row, and the data gets the last one. A prior adds a reading for each.
+    rows = jnp.roll(white.reshape(-1, count + 1).T, -1, 0)
+    rows = jnp.hstack([rows, jnp.eye(count + 1, count, dtype=dtype)])
+    weights = jnp.concatenate([jnp.ones(rows.shape[1] - count, dtype), precision])
+    floor = rounding_floor(Factor(rows[:count], weights), cancellation_limit(rows))
+    # These columns record how each row has been combined from (1, δ).
+    record = jnp.roll(jnp.eye(count + 1, dtype=dtype), -1, 0)
+    (_, information), rest = orthogonalize(jnp.hstack([rows, record]), weights, count, floor)
+    residuals, combinations = jnp.split(rest, [len(weights)], 1)
+    known = information > 0
+    information = jnp.where(known, information, 1)
+    log_scale = jnp.where(real, filtered.log_scale, 0).sum() - 0.5 * jnp.log(information).sum()
+    variances = jnp.where(known, 1 / information, lax.stop_gradient(filtered.kappa[0]))
+    return Start(
+        estimate=combinations[count],
+        cov=Factor(combinations[:count].T, variances),
+        identified=jnp.all(known | (diagonal(columns[:count]) == 0)) if count else jnp.array(True),
+        log_likelihood=log_scale - 0.5 * (weights * residuals[count] ** 2).sum(),
+    )
+
+
+def augmented_pass(
+    model: Model,
+    y: Array,
+    *,
+    form: type,
+    length: Array | None,
+    checkpointed: bool = False,
+    jumps: Jump | None = None,
+    split_wide: bool = False,
+) -> Augmented:
+    """Run Kalman's filter over a whole series, and estimate its start.
+
+    With ``split_wide``, a wide prior is handled by least squares too. Its log-likelihood then lacks
+    a constant. The other options are those of ``forward_pass``.
+    """
+    model, columns, precision = _given_start(model, len(y), split_wide and form is Matrix)
+    method = _AugmentedKalman(columns)
+    run = forward_pass(
+        method,
+        model,
+        parts.prepare(method, model),
+        y,
+        jnp.isfinite(y),
+        lambda estimate, _: record_of(estimate),
+        form=form,
+        length=length,
+        checkpointed=checkpointed,
+        jumps=jumps,
+    )
+    real = jnp.arange(len(y), dtype=jnp.int32) < (len(y) if length is None else length)
+    return Augmented(run.kept, _estimate_start(run.kept, real, columns, precision), run.accurate)

@@ -1,0 +1,188 @@
+"""The backward pass, which carries what the later readings say back to each state.
+
+Each form of covariance takes the step back that suits it. On plain matrices that is the recursion
+for ``r`` and ``N``, which inverts no covariance of the state (Durbin and Koopman 2012, Time Series
+Analysis by State Space Methods, sections 4.4 and 4.5):
+
+    r ← F' r                 N ← F' N F
+    smoothed mean x + Σ r    smoothed covariance Σ − Σ N Σ
+    u = Δ⁻¹ e − M' r         D = Δ⁻¹ + M' N M
+    r ← r + Z' u             N ← N + Z' D Z − Z' M' N − N M Z
+
+On factors that subtraction would lose the digits that factors are there to keep. So the state is
+conditioned on the next one by ``kalman.update``, with ``F`` for ``Z`` and ``Q`` for ``V``. With
+``J`` and ``R`` the gain and the covariance of that update, this is Rauch, Tung and Striebel's
+
+    smoothed mean x + J (x̂ − F x − c)       smoothed covariance R + J V̂ J'
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jrobkal.backend.algebra import dot, product
+from jrobkal.backend.kernel import one_kernel
+from jrobkal.backend.lengths import scan_first
+from jrobkal.backend.shifts import Transition
+from jrobkal.methods.estimate import ABSENT
+from jrobkal.models.base import Model
+from jrobkal.models.system import Jump, System, systems
+from jrobkal.numerics import kalman
+from jrobkal.numerics.arithmetic import gram, root, symmetrize
+from jrobkal.numerics.covariance import Covariance, Form
+from jrobkal.numerics.factors import Factor
+from jrobkal.numerics.matrices import Matrix
+from jrobkal.numerics.time_axis import time_series, with_slices
+
+
+class Filtered(NamedTuple):
+    """What the forward pass keeps of a step. Factors need only the first three fields.
+
+    The mean and the innovation are matrices. Their first column is the usual vector, and any others
+    say how that depends on a diffuse start, as in ``augmented.py``.
+    """
+
+    mean: Array
+    cov: Covariance
+    kappa: Array
+    innovation: Array = ABSENT
+    innovation_cov: Array = ABSENT
+    whiten: Array = ABSENT
+    gain: Array = ABSENT
+    observation: Array = ABSENT
+    log_scale: Array = ABSENT
+
+
+class Smoothed(NamedTuple):
+    """A state given all readings. Each column of ``draws`` is a random deviation from its mean."""
+
+    mean: Array
+    cov: Form
+    draws: Array | None = None
+
+
+class Adjoint(NamedTuple):
+    """``r`` and ``N`` of a state, which are its score and its information in the later readings."""
+
+    r: Array
+    n: Array
+
+    def smoothed(self, mean: Array, cov: Array) -> Smoothed:
+        """Return the smoothed state, given its moments without those readings."""
+        shrunk = symmetrize(cov - product(product(cov, self.n), cov))
+        return Smoothed(mean + product(cov, self.r), Matrix(shrunk))
+
+
+class Disturbances(NamedTuple):
+    """What one step back on plain matrices finds.
+
+    Attributes:
+        filtered: ``r`` and ``N`` of the filtered state.
+        predicted: ``r`` and ``N`` of the predicted state.
+        score: ``u`` of the readings' noise.
+        information: ``D`` of the readings' noise.
+        cross: The covariance of the predicted state's ``r`` with ``u``.
+        transition: ``F`` of the next step.
+    """
+
+    filtered: Adjoint
+    predicted: Adjoint
+    score: Array
+    information: Array
+    cross: Array
+    transition: Transition
+
+
+def _adjoint_step(
+    later: Adjoint, now: Filtered, following: System, has_next: Array
+) -> tuple[Adjoint, Disturbances]:
+    _, transition = following.propagate(now.mean[:, 0])
+    r = jnp.where(has_next, transition.times(later.r, transposed=True), 0)
+    n = jnp.where(has_next, transition.sandwich(later.n, transposed=True), 0)
+    precision = gram(now.whiten.T)
+    score = product(precision, now.innovation) - product(now.gain.T, r)
+    pull = product(now.gain.T, n).T
+    information = precision + product(now.gain.T, pull)
+    cross = product(now.observation.T, information) - pull
+    earlier = Adjoint(
+        r + product(now.observation.T, score),
+        symmetrize(n + product(cross - pull, now.observation)),
+    )
+    return earlier, Disturbances(Adjoint(r, n), earlier, score, information, cross, transition)
+
+
+def _regression_step(
+    later: Smoothed, now: Filtered, following: System, has_next: Array, key: Array | None
+) -> tuple[Smoothed, Smoothed]:
+    predicted, transition = following.propagate(now.mean[:, 0])
+    anchor = jnp.hstack([predicted[:, None], transition.times(now.mean[:, 1:])])
+    # Regressing on a direction whose variance has died out would amplify rounding at each step.
+    # The root of the precision balances that against dropping it, but is too coarse in float32.
+    tolerance = min(float(jnp.finfo(anchor.dtype).eps) ** 0.5, 2e-5)
+    informs = jnp.broadcast_to(has_next, predicted.shape)
+    gain, rest = kalman.update(
+        now.cov, transition.dense(), following.added_noise(), informs, tolerance
+    )
+    residual = rest.bounded(now.kappa).factored()
+    mean = now.mean + dot(gain.matrix, jnp.where(has_next, later.mean - anchor, 0))
+    cov = later.cov.mapped(gain.matrix).plus(residual).compressed()
+    draws = None
+    if key is not None and later.draws is not None:
+        draws = dot(gain.matrix, later.draws) + normal_draws(residual, key, later.draws.shape[1])
+    smoothed = Smoothed(mean, cov, draws)
+    return smoothed, smoothed
+
+
+def normal_draws(cov: Factor, key: Array, count: int) -> Array:
+    """Draw ``count`` columns with mean zero and this covariance."""
+    normals = jax.random.normal(key, (len(cov.weights), count), cov.basis.dtype)
+    return dot(cov.basis * root(cov.weights)[None], normals)
+
+
+def backward_pass(
+    model: Model,
+    filtered: Filtered,
+    keep: Callable[[Filtered, Any], Any],
+    *,
+    length: Array | None = None,
+    jumps: Jump | None = None,
+    key: Array | None = None,
+    draws: int = 0,
+) -> Any:
+    """Go back over the steps of a forward pass, and stack ``keep(step, result)``.
+
+    The result is a step's ``Disturbances`` on plain matrices, and its ``Smoothed`` on factors.
+    ``length`` and ``jumps`` are as in ``forward_pass``. On factors, a ``key`` adds ``draws``.
+    """
+    steps, size, _ = filtered.mean.shape
+    dtype = filtered.mean.dtype
+    form = type(filtered.cov.finite)
+    every = systems(model, steps, form, jumps)
+    # The last real step has no next one, so whatever stands there is not used.
+    following = jax.tree.map(lambda x: jnp.roll(x, -1, 0), time_series(every))
+    index = jnp.arange(steps, dtype=jnp.int32)
+    has_next = index < (steps if length is None else length) - 1
+    keys = None if key is None else jax.random.split(key, steps)
+    zeros = jnp.zeros((size, size), dtype)
+    last: Any = Adjoint(jnp.zeros_like(filtered.mean[0]), zeros)
+    if form is Factor:
+        no_draws = None if key is None else jnp.zeros((size, draws), dtype)
+        last = Smoothed(last.r, Factor(zeros, zeros[0]), no_draws)
+
+    def step(later: Any, inputs: tuple[Any, ...]) -> tuple[Any, Any]:
+        now, slices, has_next, key = inputs
+        system = with_slices(every, slices)
+        if form is Factor:
+            earlier, result = _regression_step(later, now, system, has_next, key)
+            return earlier, keep(now, result)
+        adjoint, disturbances = _adjoint_step(later, now, system, has_next)
+        return adjoint, keep(now, disturbances)
+
+    def loop(last: Any, inputs: tuple[Any, ...]) -> Any:
+        # The search differentiates a padded series, which a loop that stops early does not allow.
+        return scan_first(step, last, inputs, length if jumps is None else None, reverse=True)[1]
+
+    return one_kernel(loop, last, (filtered, following, has_next, keys))

@@ -1,0 +1,80 @@
+"""The Kalman gain, and the normal density of an innovation."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jrobkal.backend.algebra import dot, total
+from jrobkal.numerics.arithmetic import length, ratio, root
+
+
+class Gain(NamedTuple):
+    """The matrices that turn an innovation ``e`` into a correction and a likelihood.
+
+    Attributes:
+        matrix: The gain ``M``. Kalman's correction is ``M e``.
+        decorrelate: ``decorrelate @ e`` are uncorrelated residuals. The row of a reading is zero
+            if that reading is missing or identifies a diffuse direction.
+        correlate: This matrix maps the residuals back to ``e``.
+        variances: The variances of the residuals.
+        rounding: The standard deviation that rounding may have hidden in each residual.
+        log_scale: The logarithm of the density's normalizing constant.
+        identifying: Whether a reading identified a diffuse direction.
+    """
+
+    matrix: Array
+    decorrelate: Array
+    correlate: Array
+    variances: Array
+    rounding: Array
+    log_scale: Array
+    identifying: Array
+
+    @property
+    def whiten(self) -> Array:
+        """``whiten @ e`` is standard normal, except for zeros where a residual has no variance."""
+        return self._inverse_deviations()[:, None] * self.decorrelate
+
+    @property
+    def color(self) -> Array:
+        """``color @ whiten @ e`` is ``e`` again."""
+        return self.correlate * root(self.variances)[None]
+
+    def distance(self, innovation: Array) -> Array:
+        """Return the Mahalanobis length of an innovation."""
+        return length(self._inverse_deviations() * dot(self.decorrelate, innovation))
+
+    def log_density(self, innovation: Array, size: Array) -> Array:
+        """Return the normal log-density. ``size`` is the ``magnitude`` of the prediction."""
+        residuals = dot(self.decorrelate, innovation)
+        # Absurd readings saturate, so that a sum of 10⁸ densities does not overflow.
+        largest = float(jnp.finfo(innovation.dtype).max) ** 0.5 * 1e-4
+        white = jnp.clip(self._inverse_deviations() * residuals, -largest, largest)
+        size = dot(jnp.abs(self.decorrelate), size + jnp.abs(innovation))
+        noiseless = jnp.where(self.variances == 0, residuals, 0)
+        impossible = is_impossible(noiseless, size, self.rounding)
+        return jnp.where(impossible, -jnp.inf, self.log_scale - 0.5 * total(white * white))
+
+    def _inverse_deviations(self) -> Array:
+        return root(ratio(1.0, self.variances))
+
+
+def log_scales(variances: Array) -> Array:
+    """Return the log of each normal density's constant, or 0 where there is no variance."""
+    return -0.5 * jnp.log(jnp.where(variances == 0, 1, 2 * jnp.pi * variances))
+
+
+def magnitude(observation: Array, mean: Array) -> Array:
+    """Bound the numbers that have gone into each predicted reading."""
+    return total(jnp.abs(observation)) * total(jnp.abs(mean))
+
+
+def is_impossible(residuals: Array, size: Array, rounding: Array | float) -> Array:
+    """Tell whether residuals that must be zero are too large to be rounding error.
+
+    ``size`` bounds the numbers of which they are differences. Rounding adds up over the steps, so
+    it may take half of the digits.
+    """
+    tolerance = float(jnp.finfo(size.dtype).eps) ** 0.5 * size + 8 * rounding
+    return jnp.any(jnp.abs(residuals) > tolerance)
