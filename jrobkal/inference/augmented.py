@@ -115,7 +115,11 @@ def _typical_variances(model: Model, steps: int) -> Array:
         return matrices[0] ** 2, matrices[1] ** 2, fresh_noise(*matrices)
 
     index = jnp.arange(1 if is_time_invariant(model) else steps, dtype=jnp.int32)
-    transition, observation, noise = (x.mean(0) for x in jax.vmap(at)(index))
+    transition, observation, noise = jax.vmap(at)(index)
+    # Precisions are averaged, since a robust method may have made some variances huge.
+    information = (observation * ratio(1.0, noise)[..., None]).mean(0).sum(0)
+    direct = jnp.where(information > 0, information, observation.mean(0).sum(0))
+    transition = transition.mean(0)
 
     def look_further(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         """Find the states that are seen through those that are seen already."""
@@ -123,7 +127,6 @@ def _typical_variances(model: Model, steps: int) -> Array:
         more = jnp.where(seen > 0, seen, total(transition.T * seen[None]))
         return more, jnp.any((more > 0) != (seen > 0))
 
-    direct = total(observation.T / jnp.where(noise > 0, noise, 1)[None])
     seen, _ = loops.while_loop(lambda carry: carry[1], look_further, (direct, jnp.array(True)))
     return ratio(1.0, seen)
 

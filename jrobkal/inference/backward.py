@@ -121,7 +121,10 @@ def _regression_step(
     anchor = jnp.hstack([predicted[:, None], transition.times(now.mean[:, 1:])])
     # Regressing on a direction whose variance has died out would amplify rounding at each step.
     # The root of the precision balances that against dropping it, but is too coarse in float32.
-    tolerance = min(float(jnp.finfo(anchor.dtype).eps) ** 0.5, 2e-5)
+    tolerance: Any = min(float(jnp.finfo(anchor.dtype).eps) ** 0.5, 2e-5)
+    if now.cov.diffuse is not None and jnp.finfo(anchor.dtype).bits > 32:
+        # While a start settles, directions really differ by more than that.
+        tolerance = jnp.where(now.cov.diffuse.settling, 1e-14, tolerance)
     informs = jnp.broadcast_to(has_next, predicted.shape)
     gain, rest = kalman.update(
         now.cov, transition.dense(), following.added_noise(), informs, tolerance

@@ -12,21 +12,18 @@ from jrobkal.backend.lengths import first_steps
 from jrobkal.inference.arguments import labeled_like, read_series
 from jrobkal.inference.augmented import Start, augmented_pass
 from jrobkal.inference.backward import Filtered, backward_pass
+from jrobkal.inference.equivalent import equivalent_problem, has_equivalent
 from jrobkal.inference.forms import in_fastest_form, suits_matrices
-from jrobkal.inference.forward import as_result, filter_pass, forward_pass, settle, without_steps
+from jrobkal.inference.forward import as_result, forward_pass, settle, without_steps
 from jrobkal.inference.padding import Padded, padded
 from jrobkal.inference.results import SmoothResult
 from jrobkal.inference.search.smoother import smooth_whole
 from jrobkal.methods import parts
 from jrobkal.methods.estimate import Estimate, reported
-from jrobkal.methods.kalman import Kalman
 from jrobkal.methods.protocol import Method
-from jrobkal.methods.rls_ao import RlsAo
 from jrobkal.methods.switching import Switching
 from jrobkal.models.base import Model
-from jrobkal.models.linear import LinearModel
 from jrobkal.models.system import signal, systems
-from jrobkal.numerics.arithmetic import root
 from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.inputs import working_dtype
 from jrobkal.numerics.matrices import Matrix, keeps_digits, stays_semidefinite
@@ -44,29 +41,6 @@ class ReadyToSmooth(NamedTuple):
     start: Start
     obs_weight: Array
     accurate: Array
-
-
-def _is_gaussian(method: Method, model: Model) -> bool:
-    """Tell whether the method is Kalman's filter, if need be for other readings."""
-    return type(method) in (Kalman, RlsAo) and isinstance(model, LinearModel)
-
-
-def _as_kalman(
-    method: Method, model: Model, y: Array, length: Array | None, form: type
-) -> ReadyToSmooth:
-    """Run the augmented filter. rLS.AO's means are Kalman's for readings that were clipped."""
-    observed = jnp.isfinite(y)
-    weight = observed.astype(y.dtype)
-    accurate = jnp.array(True)
-    if isinstance(method, RlsAo):
-        constants = parts.prepare(method, model)
-        out, accurate = filter_pass(method, model, constants, y, observed, form=form, length=length)
-        weight = out.obs_weight
-        expected, _ = signal(model, out.predicted_mean, out.predicted_cov)
-        clipped = expected + weight * jnp.where(observed, out.innovation, 0)
-        y = jnp.where(observed & (weight != 1), clipped, y)
-    run = augmented_pass(model, y, form=form, length=length, split_wide=True)
-    return ReadyToSmooth(run.filtered, run.start, weight, accurate & run.accurate)
 
 
 def _as_filtered(method: Method, model: Model, y: Array, length: Array | None) -> ReadyToSmooth:
@@ -99,8 +73,11 @@ def run_forward(
     method: Method, model: Model, y: Array, length: Array | None, form: type
 ) -> ReadyToSmooth:
     """Run the forward pass that suits the method."""
-    if _is_gaussian(method, model) and (model.unknown is not None or form is Matrix):
-        return _as_kalman(method, model, y, length, form)
+    if has_equivalent(method, model) and (model.unknown is not None or form is Matrix):
+        gaussian = equivalent_problem(method, model, y, length, form)
+        run = augmented_pass(gaussian.model, gaussian.y, form=form, length=length, split_wide=True)
+        accurate = gaussian.accurate & run.accurate
+        return ReadyToSmooth(run.filtered, run.start, gaussian.obs_weight, accurate)
     return _as_filtered(method, model, y, length)
 
 
@@ -116,7 +93,7 @@ def _smooth(given: Padded, form: type) -> tuple[SmoothResult, Array]:
         before = now.cov.finite
         mean, cov = run.start.moments(back.filtered.smoothed(now.mean, before.dense()))
         own = before.variances()
-        largest = own * (1 + total(root(own * diagonal(back.filtered.n))) ** 2)
+        largest = own * (1 + total(own * diagonal(back.filtered.n)))
         return mean, cov, ~keeps_digits(largest, jnp.where(largest == 0, 1, diagonal(cov)))
 
     mean, cov, lost = backward_pass(model, run.filtered, moments, length=given.length)
@@ -137,7 +114,7 @@ def smooth_checked(method: Method, model: Model, y: Array) -> SmoothResult:
         )
     if isinstance(method, Switching):
         return smooth_whole(method, model, y)[0]
-    matrices = _is_gaussian(method, model) and suits_matrices(method, model, working_dtype(y))
+    matrices = has_equivalent(method, model) and suits_matrices(method, model, working_dtype(y))
     return first_steps(
         in_fastest_form(partial(_smooth, padded(method, model, y)), matrices), len(y)
     )

@@ -31,6 +31,13 @@ from jrobkal.numerics.nodes import Node, field
 from jrobkal.numerics.types import Number
 
 
+class EffectiveNoise(NamedTuple):
+    """The ``V`` for which Kalman's update gives a correction, and the coordinates that it uses."""
+
+    cov: Array
+    used: Array
+
+
 class Correction(Node):
     """What a method makes of one reading.
 
@@ -45,6 +52,12 @@ class Correction(Node):
     obs_weight: Number | Float[Array, " q"] | None = None
     # None stands for Kalman's covariance.
     _filtered: Covariance | None = None
+    _noise: EffectiveNoise | None = None
+
+
+def _is_negligible(weight: Array) -> Array:
+    """Tell whether a weight changes nothing. Dividing by such a weight could overflow."""
+    return weight < jnp.finfo(weight.dtype).eps ** 3
 
 
 class Update(Node):
@@ -112,7 +125,11 @@ class Update(Node):
         step = self._covariances
         before, after = step.predicted, step.filtered
         blend = after.finite.scaled(share).plus(before.finite.scaled(1 - share))
-        return Correction(share * self.shift, share, None, Covariance(blend, after.diffuse))
+        # That is Kalman's update with Δ / share in place of Δ.
+        used = step.observed & ~_is_negligible(share)
+        extra = (1 / jnp.where(used.any(), share, 1) - 1) * self.innovation_cov
+        noise = EffectiveNoise(jnp.where(used[:, None] & used[None], self.obs_cov + extra, 0), used)
+        return Correction(share * self.shift, share, None, Covariance(blend, after.diffuse), noise)
 
     def downweighted(self, weight: Number | Float[Array, " q"]) -> Correction:
         """Kalman's update with the observation's variance divided by ``weight``; 0 means missing.
@@ -128,8 +145,7 @@ class Update(Node):
             (),
             step.observed.shape,
         )
-        # A weight this small changes nothing, and dividing by it could overflow.
-        used = step.observed & ~(weights < jnp.finfo(weights.dtype).eps ** 3)
+        used = step.observed & ~_is_negligible(weights)
         if weights.ndim == 0:
             noise, overall = step.obs_noise.scaled(1 / jnp.where(used.any(), weights, 1)), weights
         else:
@@ -140,7 +156,13 @@ class Update(Node):
             present = total(step.observed.astype(weights.dtype))
             overall = 1 - total(jnp.where(step.observed, 1 - weights, 0)) / jnp.maximum(present, 1)
         gain, filtered = kalman.update(step.predicted, step.observation, noise, used)
-        return Correction(dot(gain.matrix, self.innovation), overall, weights, filtered)
+        return Correction(
+            dot(gain.matrix, self.innovation),
+            overall,
+            weights,
+            filtered,
+            EffectiveNoise(noise.dense(), used),
+        )
 
     def apply(self, correction: Correction, *, trust_start: bool = True) -> tuple[Belief, Estimate]:
         """The belief after this correction, and the step's results.
@@ -286,6 +308,11 @@ def prepare_step(
 def covariances_of(update: Update) -> CovarianceStep:
     """The update's covariances in the form in which they were computed."""
     return update._covariances
+
+
+def noise_of(correction: Correction) -> EffectiveNoise | None:
+    """Return the noise behind a correction that changes the covariance."""
+    return correction._noise
 
 
 def system_of(step: Step) -> System:

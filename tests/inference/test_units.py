@@ -197,8 +197,10 @@ def test_so_it_is_by_robust_methods_that_clip_nothing(name):
     }[name]
     model, y, fitted, variances = slow_season(3)
     out = rk.smooth(method, model, y)
-    close(out.obs_mean[:, 0], fitted, 0, atol=1e-6)
-    close(out.signal_cov[:, 0, 0], variances, 1e-6)
+    # The hybrid is no Gaussian problem, so it is smoothed from its own filter's early estimates.
+    tolerance = 1e-3 if name == "rls_ioao" else 1e-8
+    close(out.obs_mean[:, 0], fitted, 0, atol=tolerance)
+    close(out.signal_cov[:, 0, 0], variances, tolerance)
 
 
 def test_a_step_of_one_is_the_discrete_trend_however_it_is_given():
