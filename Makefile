@@ -4,7 +4,7 @@ BIN = .venv-$(1)/bin
 # The environments are installed without bytecode, and without it each start of Python takes seconds.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow lint docs notebooks bench
+.PHONY: demo test test-newest test-slow lint docs notebooks bench
 
 demo: .venv-demo/.ready
 	$(call BIN,demo)/python examples/nile.py
@@ -12,6 +12,20 @@ demo: .venv-demo/.ready
 
 test: .venv-test/.ready
 	$(call BIN,test)/python -m pytest -n 2 --dist loadfile -q -m "not slow" --compile-less
+
+# The same tests on the newest Python and JAX. Python comes from conda-forge, by way of micromamba,
+# unless NEWEST_PYTHON names one.
+NEWEST_PYTHON ?= .venv-python/bin/python
+test-newest: .venv-newest/.ready
+	$(call BIN,newest)/python -m pytest -n 2 --dist loadfile -q -m "not slow" --compile-less
+
+.venv-python/bin/python:
+	micromamba create --yes --quiet --prefix "$(CURDIR)/.venv-python" --channel conda-forge python
+
+.venv-newest/.ready: pyproject.toml $(filter .venv-python/%,$(NEWEST_PYTHON))
+	$(NEWEST_PYTHON) -m venv .venv-newest
+	$(call BIN,newest)/python -m pip install --quiet --no-compile --upgrade --editable ".[test]" jax jaxlib
+	touch $@
 
 test-slow: .venv-test/.ready
 	$(call BIN,test)/python -m pytest -n 2 --dist loadfile -q -m slow

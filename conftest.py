@@ -11,7 +11,7 @@ import pytest
 
 import jrobkal
 
-# Tracing makes millions of objects that live on, and Python would search them all for cycles again and again.
+# Tracing makes millions of lasting objects, which Python would search for cycles again and again.
 gc.set_threshold(200_000, 20, 100)
 os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_enable_x64", True)
@@ -60,7 +60,7 @@ def _compile_quickly(request):
 
 @pytest.fixture(autouse=True)
 def _release_compiled_code():
-    """Tests share what they have compiled, until the live executables near the limit on a process's memory mappings."""
+    """Free compiled code when it nears the limit on the memory mappings of a process."""
     yield
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:

@@ -21,7 +21,8 @@ def main() -> None:
     if strangers := set(options.cases) - set(CASES):
         parser.error(f"no such case: {', '.join(sorted(strangers))}")
     print(
-        f"JAX {jax.__version__} on {jax.default_backend()}, {os.cpu_count()} cores, Python {sys.version.split()[0]}",
+        f"JAX {jax.__version__} on {jax.default_backend()}, {os.cpu_count()} cores, Python "
+        f"{sys.version.split()[0]}",
         flush=True,
     )
     failures = 0

@@ -1,4 +1,4 @@
-"""``python -m benchmarks.accuracy [section ...]``: the accuracy tables of the manual, in float64."""
+"""``python -m benchmarks.accuracy [section ...]`` prints the accuracy tables of the manual."""
 
 import sys
 from collections.abc import Callable
@@ -14,7 +14,8 @@ from benchmarks.problems import contenders, problems, row, simulated, squared_er
 from benchmarks.smoothing import cleaning, smoothing
 from jrobkal import outliers
 
-KEY, FRESH = 0, 1
+KEY = 0
+FRESH = 1
 
 
 def _mse(
@@ -40,7 +41,7 @@ def methods() -> None:
 
 
 def hard_cases() -> None:
-    """The same on several sensors, lasting departures, clean data with little state noise, and heavy tails."""
+    """The same for several sensors, lasting departures, little state noise, and heavy tails."""
     named = contenders()
 
     def errors(model: Any, ys: Any, truth: Any, part: Any = np.s_[...]) -> list[float]:
@@ -61,10 +62,8 @@ def hard_cases() -> None:
         ]
         cells = errors(series.sensor_model(count), ys, truth[..., None])
         row(f"{count} sensors, {kind}{', jumps' * jumps}", [*cells, *rivals])
-    t, noise = (
-        np.maximum(np.arange(200.0) - 90, 0)[None, :, None],
-        np.random.default_rng(0).normal(size=(200, 200, 1)),
-    )
+    t = np.maximum(np.arange(200.0) - 90, 0)[None, :, None]
+    noise = np.random.default_rng(0).normal(size=(200, 200, 1))
     for title, truth in {"ramp of 50 a step": 50 * t, "10% growth a step": 1.1**t}.items():
         row(title, [*errors(rk.paper.model(), truth + noise, truth), "", 1.0])
     model, states, ys = series.planar_tracking(200)
@@ -83,7 +82,8 @@ def heights(models: int = 100) -> None:
     for p, q in ((4, 2), (6, 3), (12, 8)):
         errors = []
         for _ in range(models):
-            state, obs = random.normal(size=(p, p)), random.normal(size=(q, q))
+            state = random.normal(size=(p, p))
+            obs = random.normal(size=(q, q))
             transition = 0.95 * np.linalg.qr(random.normal(size=(p, p)))[0]
             prior = np.zeros(p), 10 ** random.uniform(-2, 3, p)
             model = rk.linear_model(
@@ -100,7 +100,9 @@ def heights(models: int = 100) -> None:
 
 def tuning() -> None:
     """Tuned heights against a grid's best and the calibrated ones, on fresh replicates."""
-    model, ao, io = rk.paper.model(), outliers.additive(0.1, 10.0), outliers.innovation(0.1, 10.0)
+    model = rk.paper.model()
+    ao = outliers.additive(0.1, 10.0)
+    io = outliers.innovation(0.1, 10.0)
     tune = partial(rk.tune, model=model, key=jax.random.key(KEY), steps=100, replicates=2000)
 
     def score(method: Any, scenario: Any) -> float:
@@ -115,10 +117,8 @@ def tuning() -> None:
             f"{factory.__name__}, b = {b:.2f}",
             [best, *(score(method, scenario) for method in tuned + calibrated)],
         )
-    both, grid = (
-        (outliers.additive(0.05, 10.0), outliers.innovation(0.03, 10.0)),
-        np.geomspace(0.25, 8, 16),
-    )
+    both = (outliers.additive(0.05, 10.0), outliers.innovation(0.03, 10.0))
+    grid = np.geomspace(0.25, 8, 16)
     best, a, b = min(
         (score(rk.rls_ioao(rk.rls_ao(a), rk.rls_io(b)), both), a, b) for a in grid for b in grid
     )
@@ -170,7 +170,8 @@ def fitting(count: int = 21) -> None:
                 rk.simulate(model, jax.random.key(seed), 1000, scenario).observations
                 for seed in range(count)
             ]
-            cells, converged = [], 0
+            cells = []
+            converged = 0
             for method in (None, rk.kalman()):
                 fits = [rk.fit(build, y, method=method) for y in ys]
                 cells += [np.median([fit.params[name] for fit in fits]) / truth]

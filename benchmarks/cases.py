@@ -30,8 +30,11 @@ def _mapped(
 
 def batch(size: str, series: int, steps: int) -> None:
     """A complete batch with one model."""
-    model, data = dense_model(size), readings(size, series, steps)
-    ys, fixed, calibrated = jnp.asarray(data), rk.rls_ao(HEIGHT), rk.rls_ao(radius=0.05)
+    model = dense_model(size)
+    data = readings(size, series, steps)
+    ys = jnp.asarray(data)
+    fixed = rk.rls_ao(HEIGHT)
+    calibrated = rk.rls_ao(radius=0.05)
     runs = {
         "jrobkal": lambda: rk.filter_batch(fixed, model, ys).mean,
         "dynamax": _mapped(peers.dynamax_means, (None, 0), model, ys),
@@ -50,7 +53,8 @@ def batch(size: str, series: int, steps: int) -> None:
 def own_models(size: str, series: int = 1000, steps: int = 1000) -> None:
     """``vmap`` with a model for each series."""
     models = jax.vmap(partial(dense_model, size))(jnp.linspace(0.5, 2, series))
-    ys, ours = jnp.asarray(readings(size, series, steps)), jax.jit(jax.vmap(_means, (None, 0, 0)))
+    ys = jnp.asarray(readings(size, series, steps))
+    ours = jax.jit(jax.vmap(_means, (None, 0, 0)))
     runs = {
         "jrobkal": partial(ours, rk.rls_ao(HEIGHT), models, ys),
         "dynamax": _mapped(peers.dynamax_means, (0, 0), models, ys),
@@ -65,7 +69,9 @@ def own_models(size: str, series: int = 1000, steps: int = 1000) -> None:
 
 def long_series(size: str, steps: int = 100_000) -> None:
     """One series, the default method and all outputs."""
-    model, data, method = dense_model(size), readings(size, steps), rk.rls_ao()
+    model = dense_model(size)
+    data = readings(size, steps)
+    method = rk.rls_ao()
     y = jnp.asarray(data)
     runs = {
         "jrobkal": lambda: rk.filter(method, model, y),
@@ -78,7 +84,8 @@ def long_series(size: str, steps: int = 100_000) -> None:
 
 def gradient(size: str = "4x2", steps: int = 10_000) -> None:
     """The gradient of Kalman's log-likelihood in the whole model."""
-    model, y = dense_model(size), jnp.asarray(readings(size, steps))
+    model = dense_model(size)
+    y = jnp.asarray(readings(size, steps))
     ours = jax.jit(jax.grad(lambda model, y: rk.filter(rk.kalman(), model, y).log_likelihood))
     theirs = jax.jit(jax.grad(lambda model, y: peers.dynamax_filter(model, y).marginal_loglik))
     runs = {
@@ -90,7 +97,9 @@ def gradient(size: str = "4x2", steps: int = 10_000) -> None:
 
 def own_gaps(size: str = "4x2", series: int = 1000, steps: int = 500) -> None:
     """A tenth of the rows missing, in other places in each series."""
-    model, data, method = dense_model(size), readings(size, series, steps), rk.rls_ao(HEIGHT)
+    model = dense_model(size)
+    data = readings(size, series, steps)
+    method = rk.rls_ao(HEIGHT)
     data[np.random.default_rng(2).random((series, steps)) < 0.1] = np.nan
     ys = jnp.asarray(data)
     runs = {
@@ -109,10 +118,12 @@ def calibration(size: str = "4x2") -> None:
     """One height, steady state included."""
     model = dense_model(size)
     for name, solve in (("premium", rk.height_for_premium), ("radius", rk.height_for_radius)):
-        compiled, value = jax.jit(solve), jnp.asarray(0.05)
+        compiled = jax.jit(solve)
+        value = jnp.asarray(0.05)
         rival = partial(peers.monte_carlo_height, model, **{name: 0.05})
         np.testing.assert_allclose(solve(model, 0.05), rival(), rtol=0.02)
-        # Several calls in a row, since a single one would mostly measure caches that the rival emptied.
+        # Several calls in a row, since a single one would mostly measure caches that the rival
+        # emptied.
         runs = {
             "jrobkal": lambda compiled=compiled, value=value: [
                 compiled(model, value).block_until_ready() for _ in range(20)
@@ -156,27 +167,29 @@ def million() -> None:
     for replicates in (10_000, 100_000, 1_000_000):
         elapsed = seconds(_paper_study(replicates, rk.paper.scenarios(), tuple(rk.paper.methods())))
         print(
-            f"{replicates:>9,} replicates: {elapsed:5.1f} s, peak {peak_mebibytes():.0f} MiB [{dtype()}]"
+            f"{replicates:>9,} replicates: {elapsed:5.1f} s, peak {peak_mebibytes():.0f} MiB "
+            f"[{dtype()}]"
         )
 
 
 def first_call(size: str, default: bool) -> None:
     """The first call in a process, which is all compilation."""
-    model, y = dense_model(size), jnp.asarray(readings(size, 100))
+    model = dense_model(size)
+    y = jnp.asarray(readings(size, 100))
     method = rk.rls_ao() if default else rk.rls_ao(HEIGHT)
     jax.jit(peers.dynamax_filter)(dense_model("scalar"), readings("scalar", 3))
-    ours, theirs = (
-        seconds(lambda: rk.filter(method, model, y)),
-        seconds(lambda: jax.jit(peers.dynamax_filter)(model, y)),
-    )
+    ours = seconds(lambda: rk.filter(method, model, y))
+    theirs = seconds(lambda: jax.jit(peers.dynamax_filter)(model, y))
     print(
-        f"first call, {size}, {'radius' if default else 'b'}: jrobkal {ours:.2f} s, dynamax {theirs:.2f} s [{dtype()}]"
+        f"first call, {size}, {'radius' if default else 'b'}: jrobkal {ours:.2f} s, dynamax "
+        f"{theirs:.2f} s [{dtype()}]"
     )
 
 
 def methods(size: str, series: int = 500, steps: int = 200) -> None:
-    """Every method and verb, in a batch whose series keep their own covariances and on one series."""
-    model, data = dense_model(size), readings(size, series, steps)
+    """Time every method and verb, on one series and on a batch with gaps of its own."""
+    model = dense_model(size)
+    data = readings(size, series, steps)
     y = jnp.asarray(data[:50].reshape(50 * steps, -1))
     named = {name: method for name, method in contenders().items() if name != "switching(0)"}
     single = {name: partial(rk.filter, method, model, y) for name, method in named.items()}
@@ -198,11 +211,13 @@ def methods(size: str, series: int = 500, steps: int = 200) -> None:
 
 def scaling(size: str = "4x2") -> None:
     """Ten times the steps and ten times the series. Memory is what XLA plans for buffers."""
-    model, method = dense_model(size), rk.rls_ao(HEIGHT)
+    model = dense_model(size)
+    method = rk.rls_ao(HEIGHT)
     for series, steps in ((2000, 1000), (2000, 10_000), (20_000, 1000)):
         ys = jnp.asarray(readings(size, series, steps))
         compiled = jax.jit(rk.filter_batch).lower(method, model, ys).compile()
-        memory, run = compiled.memory_analysis(), partial(compiled, method, model, ys)
+        memory = compiled.memory_analysis()
+        run = partial(compiled, method, model, ys)
         elapsed = np.median([seconds(run) for _ in range(5)])
         planned = (memory.temp_size_in_bytes + memory.output_size_in_bytes) / 2**20
         print(f"scaling, {series:>6} x {steps:>6}: {elapsed:.3f} s, {planned:.0f} MiB [{dtype()}]")
@@ -217,10 +232,8 @@ def monthly(count: int = 20) -> None:
         return rk.smooth(fitted.method, fitted.model, y).obs_mean
 
     warnings.simplefilter("ignore")
-    first, similar = (
-        seconds(partial(ours, ys[0])),
-        seconds(partial(ours, simulated.monthly(0, 150)[1].astype(dtype()))),
-    )
+    first = seconds(partial(ours, ys[0]))
+    similar = seconds(partial(ours, simulated.monthly(0, 150)[1].astype(dtype())))
     print(f"monthly fit and smooth: first call {first:.1f} s, then with 150 steps {similar:.2f} s")
     runs = {
         "jrobkal": lambda: [ours(y) for y in ys],
@@ -231,13 +244,15 @@ def monthly(count: int = 20) -> None:
 
 def monthly_at_scale() -> None:
     """The robust smoother on 1,000 monthly series under ``vmap``, and on one of 100,000 steps."""
-    model, method = simulated.monthly_model(), rk.switching()
+    model = simulated.monthly_model()
+    method = rk.switching()
     ys = np.array([simulated.monthly(seed)[1] for seed in range(1000)], dtype())
     mapped = jax.jit(jax.vmap(lambda y: rk.smooth(method, model, y).obs_mean)).lower(ys).compile()
     print(f"smooth of 1,000 monthly series: {seconds(partial(mapped, ys)):.1f} s")
     y = simulated.monthly(0, 100_000)[1].astype(dtype())
     print(
-        f"smooth of 100,000 steps, with compiling: {seconds(partial(rk.smooth, method, model, y)):.1f} s"
+        "smooth of 100,000 steps, with compiling: "
+        f"{seconds(partial(rk.smooth, method, model, y)):.1f} s"
     )
     print(f"peak {peak_mebibytes():.0f} MiB")
 
@@ -265,6 +280,9 @@ CASES: dict[str, Callable[[], None]] = {
     "season-52": partial(everyday.seasonal, 52, 1000),
     "season-168": partial(everyday.seasonal, 168, 1000),
     "season-365": partial(everyday.seasonal, 365, 500),
+    "precisions": everyday.precisions,
+    "many-states": partial(everyday.wide, 120, 8),
+    "many-sensors": partial(everyday.wide, 6, 300),
     "uneven": everyday.uneven,
     "uneven-long": partial(everyday.uneven, 20_000),
     "switching": everyday.switching,

@@ -1,4 +1,4 @@
-"""Speed on what people fit and call every day: seasons, uneven times, first calls, one reading at a time."""
+"""Speed on everyday work: seasons, uneven times, first calls, and one reading at a time."""
 
 import time
 from functools import partial
@@ -21,7 +21,8 @@ def _mean(verb: str, method: Any, model: Any, y: Any) -> Any:
 def seasonal(period: int, steps: int) -> None:
     """A trend and a season from an unknown start, with all outputs."""
     model = rk.combine(rk.local_linear_trend(0.09, 1e-4, 1.0), rk.seasonal(period, 1e-2))
-    y, title = readings("scalar", steps), f"period {period}, {steps} steps"
+    y = readings("scalar", steps)
+    title = f"period {period}, {steps} steps"
     for verb in ("filter", "smooth"):
         runs = {
             name: partial(_mean, verb, getattr(rk, name)(), model, y)
@@ -45,7 +46,8 @@ def seasonal(period: int, steps: int) -> None:
 
 def uneven(steps: int = 1000) -> None:
     """Tracking in the plane at uneven times, with a tenth of the rows missing."""
-    random, y = np.random.default_rng(0), readings("4x2", steps)
+    random = np.random.default_rng(0)
+    y = readings("4x2", steps)
     y[random.random(steps) < 0.1] = np.nan
     model = rk.constant_velocity(
         random.uniform(0.5, 1.5, steps), 0.1, 1.0, np.zeros(4), 1.0, predict_first=False
@@ -65,25 +67,59 @@ def uneven(steps: int = 1000) -> None:
 
 def switching(steps: int = 2000) -> None:
     """What the switching filter costs beside a plain one."""
-    model, y = dense_model("4x2"), readings("4x2", steps)
+    model = dense_model("4x2")
+    y = readings("4x2", steps)
     runs = {"statsmodels": peers.statsmodels_run(model, y)}
     runs |= {f"switching({lag})": partial(rk.filter, rk.switching(lag), model, y) for lag in (4, 0)}
     race("switching, one series, 4x2", steps, runs)
 
 
+def wide(states: int, sensors: int, steps: int = 200) -> None:
+    """Time WoLF on many states or many independent sensors, beside dynamax's Kalman filter."""
+    random = np.random.default_rng(0)
+    transition = 0.95 * np.linalg.qr(random.normal(size=(states, states)))[0]
+    observation = random.normal(size=(sensors, states))
+    model = rk.linear_model(transition, observation, 1.0, 1.0, 0.0, 1.0, predict_first=False)
+    y = jnp.asarray(random.standard_normal((steps, sensors), dtype()))
+    theirs = jax.jit(peers.dynamax_filter)
+    runs = {
+        "wolf": partial(_mean, "filter", rk.wolf(), model, y),
+        "dynamax": lambda: theirs(model, y).filtered_means,
+    }
+    kalman = partial(_mean, "filter", rk.wolf(np.inf), model, y)
+    race(f"{states} states, {sensors} sensors", steps, runs, kalman, rounds=15)
+
+
+def precisions(period: int = 12, steps: int = 1000) -> None:
+    """Time Kalman's filter on a season in both precisions."""
+    with jax.enable_x64(True):
+        model = rk.combine(rk.local_linear_trend(0.09, 1e-4, 1.0), rk.seasonal(period, 1e-2))
+        y = readings("scalar", steps)
+        for verb in ("filter", "smooth"):
+            runs = {
+                name: partial(_mean, verb, rk.kalman(), model, y.astype(name))
+                for name in ("float64", "float32")
+            }
+            race(f"{verb}, period {period}, by precision", steps, runs, rounds=25)
+
+
 def first_fit() -> None:
     """The first Gaussian fit of a monthly series in a process, and then one of a similar length."""
     for steps in (144, 150):
-        y, start = simulated.monthly(0, steps)[1].astype(dtype()), time.process_time()
+        y = simulated.monthly(0, steps)[1].astype(dtype())
+        start = time.process_time()
         elapsed = seconds(partial(rk.fit, simulated.MONTHLY_PARTS, y, method=rk.kalman()))
         print(
-            f"Gaussian fit, {steps} steps: {elapsed:.2f} s, CPU time {time.process_time() - start:.2f} s [{dtype()}]"
+            f"Gaussian fit, {steps} steps: {elapsed:.2f} s, CPU time "
+            f"{time.process_time() - start:.2f} s [{dtype()}]"
         )
 
 
 def online(size: str = "4x2", steps: int = 1000) -> None:
-    """The latency of ``step`` from Python, waiting for each result, beside jitted functions that do no work."""
-    model, data, method = dense_model(size), readings(size, steps), rk.rls_ao()
+    """Time ``step`` from Python, beside jitted functions that do no work."""
+    model = dense_model(size)
+    data = readings(size, steps)
+    method = rk.rls_ao()
     fields = rk.step(method, model, rk.init(method, model), data[0])[1]
 
     def touched(tree: Any, y: Any) -> Any:

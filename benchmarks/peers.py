@@ -22,7 +22,8 @@ def dynamax_filter(model: Any, y: Any) -> Any:
     """dynamax's posterior, to be wrapped in ``jit`` and ``vmap``."""
     from dynamax.linear_gaussian_ssm import inference
 
-    p, q = model.state_dim, model.obs_dim
+    p = model.state_dim
+    q = model.obs_dim
     params = inference.ParamsLGSSM(
         inference.ParamsLGSSMInitial(model.initial_mean, model.initial_cov),
         inference.ParamsLGSSMDynamics(
@@ -41,7 +42,7 @@ def dynamax_means(model: Any, y: Any) -> Any:
 
 
 def cuthbert_means(model: Any, y: Any) -> Any:
-    """cuthbert's filtered means. It always predicts first, so the first transition is switched off."""
+    """Run cuthbert's filter. It always predicts first, so the first transition is off."""
     import cuthbert
     from cuthbert.gaussian import kalman
 
@@ -73,21 +74,22 @@ def statsmodels_run(model: Any, y: np.ndarray) -> Run:
     model = jax.tree.map(np.array, model)
     bound = KalmanFilter(model.obs_dim, model.state_dim, dtype=y.dtype)
     bound.bind(np.array(y))
-    bound["design"], bound["obs_cov"], bound["transition"] = (
-        model.observation,
-        model.obs_cov,
-        model.transition,
-    )
-    bound["selection"], bound["state_cov"] = np.eye(model.state_dim, dtype=y.dtype), model.state_cov
+    bound["design"] = model.observation
+    bound["obs_cov"] = model.obs_cov
+    bound["transition"] = model.transition
+    bound["selection"] = np.eye(model.state_dim, dtype=y.dtype)
+    bound["state_cov"] = model.state_cov
     bound.initialize_known(model.initial_mean, model.initial_cov)
     return lambda: bound.filter().filtered_state.T
 
 
 def statsmodels_verb(model: Any, y: np.ndarray, verb: str) -> Run:
-    """statsmodels' ``filter`` or ``smooth`` for any start and time axes, asked for no more than ours gives."""
+    """Run statsmodels' ``filter`` or ``smooth``, and ask it for no more than ours gives."""
     from statsmodels.tsa.statespace import kalman_smoother
 
-    model, (steps, p) = jax.tree.map(np.array, model), (len(y), model.state_dim)
+    steps = len(y)
+    p = model.state_dim
+    model = jax.tree.map(np.array, model)
     bound = kalman_smoother.KalmanSmoother(model.obs_dim, p, dtype=y.dtype)
     bound.bind(np.array(y).reshape(steps, -1))
 
@@ -95,15 +97,11 @@ def statsmodels_verb(model: Any, y: np.ndarray, verb: str) -> Run:
         """Time last; and there a step's transition leads away from it."""
         return x if x.ndim == 2 else np.moveaxis(np.roll(x, -1, 0), 0, -1)
 
-    bound["design"], bound["obs_cov"], bound["selection"] = (
-        model.observation,
-        model.obs_cov,
-        np.eye(p, dtype=y.dtype),
-    )
-    bound["transition"], bound["state_cov"] = (
-        following(model.transition),
-        following(model.state_cov),
-    )
+    bound["design"] = model.observation
+    bound["obs_cov"] = model.obs_cov
+    bound["selection"] = np.eye(p, dtype=y.dtype)
+    bound["transition"] = following(model.transition)
+    bound["state_cov"] = following(model.state_cov)
     if model.unknown is None:
         bound.initialize_known(model.initial_mean, model.initial_cov)
     else:
@@ -115,23 +113,24 @@ def statsmodels_verb(model: Any, y: np.ndarray, verb: str) -> Run:
 
 
 def numpy_verb(model: Any, y: np.ndarray, verb: str) -> Run:
-    """The textbook's loops for one sensor, from a wide prior, keeping the same covariances as ours."""
+    """Run the textbook's loops for one sensor from a wide prior, and keep the covariances."""
     f, q, z, v = (
         np.array(x)
         for x in (model.transition, model.state_cov, model.observation[0], model.obs_cov[0, 0])
     )
-    steps, p = len(y), len(f)
+    steps = len(y)
+    p = len(f)
 
     def run() -> np.ndarray:
-        means, covs = np.empty((2, steps, p), y.dtype), np.empty((2, steps, p, p), y.dtype)
-        gains, errors, mean, cov = (
-            np.empty((steps, p)),
-            np.empty((steps, 2)),
-            np.zeros(p),
-            1e7 * np.eye(p),
-        )
+        means = np.empty((2, steps, p), y.dtype)
+        covs = np.empty((2, steps, p, p), y.dtype)
+        gains = np.empty((steps, p))
+        errors = np.empty((steps, 2))
+        mean = np.zeros(p)
+        cov = 1e7 * np.eye(p)
         for t in range(steps):
-            means[0, t], covs[0, t] = (mean := f @ mean), (cov := f @ cov @ f.T + q)
+            means[0, t] = (mean := f @ mean)
+            covs[0, t] = (cov := f @ cov @ f.T + q)
             cross = cov @ z
             errors[t] = y[t] - z @ mean, z @ cross + v
             gains[t] = cross / errors[t, 1]
@@ -139,7 +138,8 @@ def numpy_verb(model: Any, y: np.ndarray, verb: str) -> Run:
                 (mean := mean + gains[t] * errors[t, 0]),
                 (cov := cov - np.outer(gains[t], cross)),
             )
-        r, n = np.zeros(p), np.zeros((p, p))
+        r = np.zeros(p)
+        n = np.zeros((p, p))
         for t in range(steps - 1, -1, -1) if verb == "smooth" else ():
             means[1, t] += covs[1, t] @ r
             covs[1, t] -= covs[1, t] @ n @ covs[1, t]
@@ -169,7 +169,8 @@ def numba_run(model: Any, ys: np.ndarray) -> Run:
     """The practical limit: a compiled loop of rLS.AO's means, given the gains, with sizes known."""
     import numba
 
-    p, q = model.state_dim, model.obs_dim
+    p = model.state_dim
+    q = model.obs_dim
     out = rk.filter(rk.kalman(), model, ys[0])
     gains = np.array(out.predicted_cov @ model.observation.T @ jnp.linalg.inv(out.innovation_cov))
 
@@ -187,11 +188,15 @@ def numba_run(model: Any, ys: np.ndarray) -> Run:
         return numba.types.CPointer(number)(), allocate
 
     # Closed over, the matrices are constants of known shape.
-    transition, observation = np.array(model.transition), np.array(model.observation)
+    transition = np.array(model.transition)
+    observation = np.array(model.observation)
 
     @numba.njit(fastmath={"reassoc", "contract"})
     def loop(gains: Any, ys: Any, b: float, means: Any) -> Any:
-        predicted, shift, innovation, mean = on_stack(), on_stack(), on_stack(), on_stack()
+        predicted = on_stack()
+        shift = on_stack()
+        innovation = on_stack()
+        mean = on_stack()
         for n in range(len(ys)):
             for i in range(p):
                 predicted[i] = 0

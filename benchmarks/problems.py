@@ -38,7 +38,8 @@ def tracking() -> Any:
 
 def problems() -> dict[str, tuple[Any, dict[str, Any], int]]:
     """By title: the model, its scenarios, and the number of steps."""
-    ao, io = outliers.additive(0.05, 20.0), outliers.innovation(0.02, 20.0)
+    ao = outliers.additive(0.05, 20.0)
+    io = outliers.innovation(0.02, 20.0)
     sizes = {
         f"both, {size:g} sd": (outliers.additive(0.05, size), outliers.innovation(0.02, size))
         for size in (5, 1e5)
@@ -73,7 +74,7 @@ def squared_error(estimates: Any, truth: Any) -> float:
 
 
 def told(verb: Callable[..., Any], model: Any, runs: Any) -> Any:
-    """The oracle: Kalman's estimates with the bad readings missing, and the state free to move where it jumped."""
+    """Run the oracle, a Kalman filter that is told of the bad readings and of the jumps."""
 
     def one(run: Any) -> Any:
         free = dataclasses.replace(

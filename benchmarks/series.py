@@ -1,4 +1,4 @@
-"""Simulated series with the traits of real ones. Each function returns the true signal and the readings."""
+"""Simulated series with the traits of real ones, each with its true signal."""
 
 from functools import partial
 from typing import Any
@@ -17,8 +17,9 @@ def monthly_model(level_var: Any = 0.09, obs_var: Any = 1.0) -> Any:
 
 
 def monthly(seed: int, steps: int = 144) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Trend and season, a jump of 10 at step 80, and 5% of readings 20 times as noisy; also which those are."""
-    random, t = np.random.default_rng(seed), np.arange(steps)
+    """Simulate a trend and season, a jump at step 80, and 5% bad readings, which are marked."""
+    random = np.random.default_rng(seed)
+    t = np.arange(steps)
     truth = (
         (0.3 * random.normal(size=steps)).cumsum()
         + 0.1 * t
@@ -53,9 +54,10 @@ def monthly_fitted_oracle(y: np.ndarray, bad: np.ndarray) -> np.ndarray:
 def sensors(
     seed: int, bias: float | None = None, steps: int = 200
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A unit level and eight unit sensors: each 30 times as noisy a tenth of the time, or the first biased."""
+    """Simulate eight sensors, each bad a tenth of the time, or else with the first one biased."""
     random = np.random.default_rng(seed)
-    truth, noise = random.normal(size=steps).cumsum(), random.normal(size=(steps, 8))
+    truth = random.normal(size=steps).cumsum()
+    noise = random.normal(size=(steps, 8))
     bad = (
         random.random(noise.shape) < 0.1
         if bias is None
@@ -70,7 +72,8 @@ def sensors(
 
 def coarse(kind: str, seed: int, steps: int = 400) -> tuple[np.ndarray, np.ndarray]:
     """Data with many repeated values: ``rounded``, ``counted``, ``filled`` or ``stuck``."""
-    random, t = np.random.default_rng(seed), np.arange(steps)
+    random = np.random.default_rng(seed)
+    t = np.arange(steps)
     if kind == "counted":
         return np.full(steps, 0.4), random.poisson(0.4, steps).astype(float)
     truth = 20 + 2 * np.sin(t / 40)
@@ -96,16 +99,19 @@ def one_step(seed: int, size: float, steps: int = 200) -> np.ndarray:
 def faulty_sensors(
     kind: str, count: int, series: int, steps: int = 200, jumps: bool = False
 ) -> tuple[np.ndarray, ...]:
-    """A batch of unit levels, their readings by unit sensors, which are bad, and the level's variance at each step.
+    """Simulate a batch of levels and sensors, with the bad readings and the variance by step.
 
-    ``scattered`` makes a tenth of the readings 30 times as noisy. From step 60 to 140 the first sensor is
-    ``biased`` by 15, ``dead`` at 0 while the level is near 30, or ``stuck``. Jumps have rate 0.02 and scale 20.
+    ``scattered`` makes a tenth of the readings 30 times as noisy. From step 60 to 140 the first
+    sensor is ``biased`` by 15, ``dead`` at 0 while the level is near 30, or ``stuck``. Jumps have
+    rate 0.02 and scale 20.
     """
-    random, t = np.random.default_rng(count), np.arange(steps)
+    random = np.random.default_rng(count)
+    t = np.arange(steps)
     variance = np.where(jumps & (random.random((series, steps)) < 0.02), 400.0, 1.0)
     truth = 30 + (variance**0.5 * random.normal(size=(series, steps))).cumsum(1)
     noise = random.normal(size=(series, steps, count))
-    y, spell = truth[..., None] + noise, (t >= 60) & (t < 140)
+    y = truth[..., None] + noise
+    spell = (t >= 60) & (t < 140)
     bad = np.broadcast_to((kind != "clean") & spell[:, None] & (np.arange(count) == 0), y.shape)
     if kind == "scattered":
         bad = random.random(y.shape) < 0.1
@@ -125,8 +131,9 @@ def sensor_model(count: int, level_var: Any = 1.0) -> Any:
 
 
 def planar_tracking(series: int, steps: int = 1000) -> tuple[Any, np.ndarray, np.ndarray]:
-    """The model, states and readings of Duran-Martin et al. (2024), with Student noise of 2.01 degrees of freedom."""
-    random, transition = np.random.default_rng(0), np.eye(4) + 0.1 * np.eye(4, k=2)
+    """Simulate the tracking problem of Duran-Martin et al. (2024), with Student noise."""
+    random = np.random.default_rng(0)
+    transition = np.eye(4) + 0.1 * np.eye(4, k=2)
     states = 0.1**0.5 * random.normal(size=(series, steps, 4))
     for t in range(1, steps):
         states[:, t] += states[:, t - 1] @ transition.T

@@ -19,10 +19,8 @@ def smoothing(count: int = 200) -> None:
             runs = simulated(model, scenario, steps, count)
             plain = jax.vmap(rk.smooth, (None, None, 0))(rk.kalman(), model, runs.observations).mean
             outs = [rk.smooth(rk.switching(), model, y) for y in np.asarray(runs.observations)]
-            means, variances = (
-                np.array([x.mean for x in outs]),
-                np.array([np.diagonal(x.cov, 0, 1, 2) for x in outs]),
-            )
+            means = np.array([x.mean for x in outs])
+            variances = np.array([np.diagonal(x.cov, 0, 1, 2) for x in outs])
             errors = [squared_error(each, runs.states) for each in (plain, means)]
             oracle = (
                 "" if runs.ao.all() else squared_error(told(rk.smooth, model, runs), runs.states)

@@ -23,11 +23,10 @@ def dtype() -> np.dtype:
 
 def dense_model(size: str, noise: Any = 1.0) -> Any:
     """A stable model with no zero to exploit, the same on every run."""
-    (p, q), random = SIZES[size], np.random.default_rng(0)
-    rotation, state, obs = (
-        np.linalg.qr(random.normal(size=(p, p)))[0],
-        *(random.normal(size=(n, n)) for n in (p, q)),
-    )
+    (p, q) = SIZES[size]
+    random = np.random.default_rng(0)
+    rotation = np.linalg.qr(random.normal(size=(p, p)))[0]
+    state, obs = (random.normal(size=(n, n)) for n in (p, q))
     covs = noise * (state @ state.T / p + 0.1 * np.eye(p)), obs @ obs.T / q + 0.5 * np.eye(q)
     observation = random.normal(size=(q, p)) + np.eye(q, p)
     return rk.linear_model(
@@ -57,15 +56,17 @@ def peak_mebibytes() -> float:
 def race(
     title: str, units: int, runs: dict[str, Run], expected: Run | None = None, *, rounds: int = 7
 ) -> None:
-    """Print each contender's median time per unit, its first call, and its ratio to the first one's.
+    """Print each contender's median time per unit, its ratio to the first, and its first call.
 
     ``expected`` gives this library's Kalman result, which every contender but the first must match.
     """
     ours, *peers = runs
-    first, peak = {ours: seconds(runs[ours])}, peak_mebibytes()
+    first = {ours: seconds(runs[ours])}
+    peak = peak_mebibytes()
     first |= {name: seconds(runs[name]) for name in peers}
     if expected is not None:
-        truth, tolerance = np.asarray(expected()), 1e-5 if dtype() == np.float64 else 2e-2
+        truth = np.asarray(expected())
+        tolerance = 1e-5 if dtype() == np.float64 else 2e-2
         for name in peers:
             np.testing.assert_allclose(
                 runs[name](), truth, atol=tolerance * np.abs(truth).max(), err_msg=name

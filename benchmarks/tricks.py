@@ -1,4 +1,4 @@
-"""``python -m benchmarks.tricks [trick ...]``: how many times longer its work takes without each trick."""
+"""``python -m benchmarks.tricks [trick ...]`` measures what each trick earns."""
 
 import statistics
 import sys
@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 
 import jrobkal as rk
-from benchmarks.series import monthly, monthly_model
 from benchmarks.timing import dense_model, readings, seconds
 from jrobkal.backend.devices import Placement
 from jrobkal.backend.switch import TRICKS, plain
@@ -28,18 +27,20 @@ def _single(size: str, name: str) -> Work:
 def _batch(size: str, series: int, gaps: bool, name: str = "rls_ao") -> Work:
     ys = readings(size, series, 500)
     ys[np.random.default_rng(2).random(ys.shape[:2]) < 0.1 * gaps] = np.nan
-    # What an eager ``filter_batch`` calls; under ``jit`` it could not know that no gradient follows.
+    # What an eager ``filter_batch`` calls; under ``jit`` it could not know that no gradient
+    # follows.
     run = partial(run_batch, fields=("mean",), complete=not gaps, where=Placement(cpu=True))
     title = f"`filter_batch` with `{name}`, {size}, {series:,} × 500{', own gaps' * gaps}"
     return title, run, (getattr(rk, name)(), dense_model(size), ys)
 
 
-def _mapped() -> Work:
-    run = jax.vmap(lambda *arguments: rk.filter(*arguments).mean, (None, None, 0))
+def _own_models() -> Work:
+    run = jax.vmap(lambda *arguments: rk.filter(*arguments).mean, (None, 0, 0))
+    models = jax.vmap(partial(dense_model, "4x2"))(jnp.linspace(0.5, 2, 1000))
     return (
-        "`vmap` of `filter`, 4x2",
+        "a model for each series, 4x2",
         run,
-        (rk.rls_ao(1.5), dense_model("4x2"), readings("4x2", 500, 500)),
+        (rk.rls_ao(1.5), models, readings("4x2", 1000, 1000)),
     )
 
 
@@ -56,12 +57,10 @@ def _tuning() -> Work:
     return "first `tune` of `acm`", run, (jax.random.key(0),)
 
 
-def _smoothing() -> Work:
-    return (
-        "first `smooth` of a monthly series",
-        rk.smooth,
-        (rk.switching(), monthly_model(), monthly(0)[1]),
-    )
+def _sensors() -> Work:
+    random = np.random.default_rng(0)
+    model = rk.linear_model(0.9 * np.eye(6), random.normal(size=(300, 6)), 1.0, 1.0, 0.0, 1.0)
+    return "`wolf`, 300 sensors", rk.filter, (rk.wolf(), model, random.normal(size=(10, 300)))
 
 
 def _seasonal() -> Work:
@@ -76,7 +75,7 @@ def _eager(name: str, size: str, steps: int) -> Work:
 
 WORK: dict[str, Callable[[], Work]] = {
     "one_kernel": partial(_single, "scalar", "rls_ao"),
-    "short_sums": partial(_batch, "scalar", 128, True, "switching"),
+    "short_sums": _own_models,
     "elementwise_products": partial(_batch, "4x2", 1000, True),
     "unrolled_loops": partial(_batch, "4x2", 1000, True),
     "small_solvers": _heights,
@@ -88,22 +87,24 @@ WORK: dict[str, Callable[[], Work]] = {
     "lanes": partial(_batch, "4x2", 1000, True),
     "in_place": partial(_batch, "16x8", 500, False),
     "tiles": partial(_batch, "scalar", 20_000, False),
-    "batch_branches": _mapped,
+    "batch_branches": _own_models,
     "padded_groups": _tuning,
-    "quick_compile": _smoothing,
     "shifts": _seasonal,
     "early_stop": partial(_eager, "wolf", "4x2", 2100),
-    "direct_views": partial(_eager, "kalman", "scalar", 100),
-    "background_compile": partial(_eager, "rls_ao", "4x2", 100),
+    "structure": _sensors,
 }
-# These act on eager calls alone, which cannot be kept compiled both ways, and so are not interleaved.
-EAGER = ("quick_compile", "early_stop", "direct_views", "background_compile")
+# These act on eager calls alone, which cannot be kept compiled both ways, and so are not
+# interleaved.
+EAGER = ("early_stop",)
 
 
 def measure(trick: str) -> None:
     """Print the ratios of the compiled times, interleaved, and of the first calls."""
     title, function, arguments = WORK[trick]()
-    arguments, runs, firsts, later = jax.tree.map(jnp.asarray, arguments), [], [], []
+    arguments = jax.tree.map(jnp.asarray, arguments)
+    runs = []
+    firsts = []
+    later = []
 
     def build() -> None:
         jax.clear_caches()

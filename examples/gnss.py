@@ -1,9 +1,9 @@
 """Satellite ranges in a city, where a reflected signal can only arrive late.
 
 ``python examples/gnss.py drive.npz`` prints the horizontal error with and without a weight for each
-satellite. The file holds ``time``, ``speed`` and ``turn_rate`` ``(T,)``; ``range_residual`` ``(T, q)``
-in metres; each satellite's ``direction`` ``(T, q, 3)`` and ``glonass`` flag ``(q,)``; and ``truth``
-``(T, 3)``, in metres east, north and up from the start.
+satellite. The file holds ``time``, ``speed`` and ``turn_rate`` ``(T,)``; ``range_residual``
+``(T, q)`` in metres; each satellite's ``direction`` ``(T, q, 3)`` and ``glonass`` flag ``(q,)``;
+and ``truth`` ``(T, 3)``, in metres east, north and up from the start.
 """
 
 import sys
@@ -36,7 +36,7 @@ class LateSignals(rk.Method):
 
 
 def vehicle(drive):
-    """The states are east, north, up, heading, the receiver's clock, its drift, and GLONASS's offset.
+    """The states are east, north, up, heading, the clock, its drift, and GLONASS's offset.
 
     The start is known to about 10 m, and the heading not at all.
     """

@@ -1,4 +1,4 @@
-"""Filter the Nile's annual flow at Aswan, 1871 to 1970 (public domain, shipped with statsmodels)."""
+"""Filter the Nile's annual flow, 1871 to 1970 (public domain, shipped with statsmodels)."""
 
 import textwrap
 
@@ -9,7 +9,8 @@ import jrobkal as rk
 table = nile.load_pandas().data
 flow = table.set_index(table["year"].astype(int))["volume"]
 
-# The Gaussian maximum likelihood variances, as rk.fit(rk.local_level, flow, method=rk.kalman()) finds.
+# The Gaussian maximum likelihood variances, as rk.fit(rk.local_level, flow, method=rk.kalman())
+# finds.
 model = rk.local_level(state_var=1469.2, obs_var=15098.5)
 
 print(f"The Nile, {flow.index[0]} to {flow.index[-1]}, as a local level with an unknown start\n")
@@ -19,7 +20,8 @@ for kind, method in (("ao", rk.rls_ao), ("io", rk.rls_io)):
         rk.height_for_premium(model, 0.05, kind=kind),
     )
     print(
-        f"rLS.{kind.upper()}: height {by_radius:.1f} for a radius of 0.05, {by_premium:.1f} for a premium of 0.05"
+        f"rLS.{kind.upper()}: height {by_radius:.1f} for a radius of 0.05, {by_premium:.1f} for a "
+        "premium of 0.05"
     )
     result = rk.filter(method(radius=0.05), model, flow).to_frame()
     years = " ".join(map(str, result.index[result["weight"] < 1]))
@@ -28,6 +30,5 @@ for kind, method in (("ao", rk.rls_ao), ("io", rk.rls_io)):
             f"clipped, by radius, in {years}", 100, initial_indent="  ", subsequent_indent="  "
         )
     )
-    print(
-        f"  level in 1898, 1902 and 1970: {', '.join(f'{level:.0f}' for level in result['mean'][[1898, 1902, 1970]])}\n"
-    )
+    levels = ", ".join(f"{level:.0f}" for level in result["mean"][[1898, 1902, 1970]])
+    print(f"  level in 1898, 1902 and 1970: {levels}\n")

@@ -25,7 +25,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command."""
     parser = argparse.ArgumentParser(
         prog="python -m jrobkal",
-        description="Reproduce Tables 1 and 2 of Ruckdeschel (2010), then repeat the study many times.",
+        description="Reproduce Tables 1 and 2 of Ruckdeschel (2010), "
+        "then repeat the study many times.",
     )
     parser.add_argument(
         "--replicates", type=int, default=20_000, help="series to simulate (default: %(default)s)"
@@ -52,7 +53,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         sep="\n",
         flush=True,
     )
-    methods, key = paper.methods() | {"switching": switching()}, jax.random.key(options.seed)
+    methods = paper.methods() | {"switching": switching()}
+    key = jax.random.key(options.seed)
     print(
         study(
             methods,

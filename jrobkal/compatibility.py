@@ -1,8 +1,8 @@
 """Opening what earlier releases stored. All such code is here.
 
 Format 1 is release 0.1.0's: pickled models, methods and fits, and an online state as its leaves in
-order, or pickled whole. The classes inside a pickled state have moved, and ``switching``'s memory has
-the same number of leaves but has grown.
+order, or pickled whole. The classes inside a pickled state have moved, and ``switching``'s memory
+has the same number of leaves but has grown.
 
 Format 2 is that of ``save``'s first files, which name each class by its module.
 """
@@ -26,6 +26,7 @@ _MOVED = {
     "numerics.gaussian:Spread": "numerics.covariance:Covariance",
     "numerics.gaussian:Unknown": "numerics.diffuse:Diffuse",
     "numerics.covariance:Unknown": "numerics.diffuse:Diffuse",
+    "cleaning.result:Piece": "cleaning.result:ColumnGroup",
     "numerics.mixture:Window": "methods.switching.mixture:Window",
     "methods.rls_ioao:Carry": "methods.rls_ioao:Memory",
     "methods.switching:Carry": "methods.switching.hypotheses:Memory",
@@ -102,9 +103,13 @@ def provide_old_names() -> None:
 
 
 def _with_sensors(old: Memory) -> Memory:
-    """``switching``'s memory from before it judged single sensors and learned its rates, which start afresh."""
+    """Upgrade a memory of ``switching`` from before it judged single sensors and learned rates.
+
+    What it lacks starts afresh.
+    """
     log_weights, windows, outliers, innovations, unknown, kappa, untested = old
-    count, (basis, weights) = innovations.shape[1], windows.factor
+    count = innovations.shape[1]
+    basis, weights = windows.factor
     factor = Factor(
         jnp.pad(basis, ((0, 0), (0, 0), (0, count))), jnp.pad(weights, ((0, 0), (0, count)))
     )
@@ -120,8 +125,9 @@ def _with_sensors(old: Memory) -> Memory:
 
 
 def upgraded_state(state: Any, fresh: Any) -> Any:
-    """An earlier release's state in the form that the ``fresh`` one has. Any other is left as it is."""
-    leaves, structure = jax.tree.leaves(state), jax.tree.structure(fresh)
+    """Convert an earlier release's state to the form of the ``fresh`` one, if it needs that."""
+    leaves = jax.tree.leaves(state)
+    structure = jax.tree.structure(fresh)
     if type(state.calibration) is not type(fresh.calibration) and len(leaves) == len(
         jax.tree.leaves(fresh)
     ):

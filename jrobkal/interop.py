@@ -18,12 +18,12 @@ if TYPE_CHECKING:
 
 
 def _delayed(values: Any, axes: int) -> Any:
-    """statsmodels' entry ``t`` leaves step ``t``, where ours reaches it. Our entry 0 is unused."""
+    """Delay values by a step. statsmodels' entry ``t`` leaves step ``t``, and ours reaches it."""
     return values if values.ndim == axes else np.concatenate([values[:1], values[:-1]])
 
 
 def _refuse_transformed_data(model: Any) -> None:
-    """The matrices then describe other data than the user has."""
+    """Raise if statsmodels transformed the data, so that its matrices describe other data."""
     if getattr(model, "simple_differencing", False) and (
         model.orig_k_diff or model.orig_k_seasonal_diff
     ):
@@ -40,7 +40,7 @@ def _refuse_transformed_data(model: Any) -> None:
 
 
 def from_statsmodels(results: "MLEResults | FilterResults") -> LinearModel:
-    """The model of a fitted or filtered statsmodels state-space result, with its prior.
+    """Convert the model of a fitted or filtered statsmodels state-space result, with its prior.
 
     Regressors and trends become time-varying offsets, which cover only the steps that statsmodels
     was given. An exact diffuse start becomes an unknown one. statsmodels leaves its first
@@ -68,7 +68,8 @@ def from_statsmodels(results: "MLEResults | FilterResults") -> LinearModel:
         raise ValueError(
             "results uses statsmodels' timing_init_filtered; refit with its default timing"
         )
-    selection, cov = time_first("selection"), np.array(source.initial_state_cov)
+    selection = time_first("selection")
+    cov = np.array(source.initial_state_cov)
     if (diffuse := getattr(source, "initial_diffuse_state_cov", None)) is not None:
         unknown = np.flatnonzero(np.diag(diffuse))
         cov[unknown, unknown] = np.inf
@@ -89,7 +90,7 @@ def from_statsmodels(results: "MLEResults | FilterResults") -> LinearModel:
 def from_dynamax(
     params: "ParamsLGSSM", inputs: Real[ArrayLike, "T k"] | Listed | None = None
 ) -> LinearModel:
-    """The model of dynamax's ``ParamsLGSSM``, with the ``(T, k)`` inputs that its filter is given.
+    """Convert dynamax's ``ParamsLGSSM``, with the ``(T, k)`` inputs that its filter is given.
 
     Time-varying entries are indexed as in dynamax 1.0.3: entry ``t`` leads to step ``t``.
 
@@ -106,7 +107,8 @@ def from_dynamax(
     controls = None if inputs is None else jnp.asarray(as_floats("inputs", inputs))
 
     def offset(part: Any) -> Any:
-        weights, bias = part.input_weights, 0.0 if part.bias is None else part.bias
+        weights = part.input_weights
+        bias = 0.0 if part.bias is None else part.bias
         if weights is None or weights.shape[-1] == 0:
             return part.bias
         if controls is None:
@@ -118,13 +120,15 @@ def from_dynamax(
             )
         if controls.ndim != 2 or controls.shape[1] != weights.shape[-1]:
             raise ValueError(
-                f"inputs has shape {controls.shape}, but the input weights call for (T, {weights.shape[-1]})"
+                f"inputs has shape {controls.shape}, but the input weights call for (T, "
+                f"{weights.shape[-1]})"
             )
         each_step = jnp.broadcast_to(weights, (len(controls), *weights.shape[-2:]))
         pushed = (each_step.astype(controls.dtype) * controls[:, None, :]).sum(-1)
         return pushed + jnp.broadcast_to(jnp.asarray(bias, pushed.dtype), pushed.shape)
 
-    obs_cov, size = jnp.asarray(params.emissions.cov), params.emissions.weights.shape[-2]
+    obs_cov = jnp.asarray(params.emissions.cov)
+    size = params.emissions.weights.shape[-2]
     if obs_cov.ndim == 2 and obs_cov.shape != (size, size):
         # dynamax reads this shape as a diagonal for each step.
         obs_cov = obs_cov[:, :, None] * jnp.eye(size, dtype=obs_cov.dtype)[None]

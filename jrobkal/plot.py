@@ -47,7 +47,7 @@ def _position(argument: str, which: int | str, names: Sequence[Any]) -> int:
 
 
 def _flags(result: Any, method: Method | None) -> dict[str, np.ndarray]:
-    """The steps to mark, by label. Mild clipping is routine, so only halving counts."""
+    """Return the steps to mark, by label. Mild clipping is routine, so only halving counts."""
     if getattr(result, "ao_probability", None) is not None:
         return {
             "AO": np.asarray(result.ao_probability) > 0.5,
@@ -72,7 +72,7 @@ def estimates(
     index: "pandas.Index | Sequence[object] | None" = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """One state's estimates with a band of two standard deviations, and the flagged outliers.
+    """Draw one state's estimates, a band of two standard deviations, and the flagged outliers.
 
     Args:
         result: From ``filter``, ``smooth`` or ``forecast``.
@@ -84,26 +84,29 @@ def estimates(
         index: The time axis; by default the data's pandas index.
         ax: The axes to draw on.
     """
-    mean, cov = result.mean, result.cov
+    mean = result.mean
+    cov = result.cov
     if mean is None or cov is None or np.ndim(mean) != 2:
         raise ValueError("result must hold the mean and cov of one series")
     columns = column_names(y) or (result.labels and result.labels.columns)
     names = state_names(result.labels.parts, columns) if result.labels else []
-    state, coordinate = (
-        _position("state", state, names),
-        _position("coordinate", coordinate, columns or []),
-    )
+    state = _position("state", state, names)
+    coordinate = _position("coordinate", coordinate, columns or [])
     if model is not None:
-        # A forecast's steps come after the data's, so a varying model's first steps do not apply to them.
+        # A forecast's steps come after the data's, so a varying model's first steps do not apply to
+        # them.
         if isinstance(result, Forecast) and varying(model):
-            mean, cov = result.obs_mean, result.obs_cov
+            mean = result.obs_mean
+            cov = result.obs_cov
         else:
             mean, cov = signal(model, mean, cov)
-        state, names = coordinate, columns or []
+        state = coordinate
+        names = columns or []
     time = time_axis(
         next((x for x in (index, result.index, index_of(y)) if x is not None), None), len(mean)
     )
-    line, variance = np.asarray(mean[:, state]), np.asarray(cov[:, state, state])
+    line = np.asarray(mean[:, state])
+    variance = np.asarray(cov[:, state, state])
     if (
         isinstance(result, FilterResult)
         and result.identified is not None
@@ -114,7 +117,8 @@ def estimates(
             variance > 1e4 * variance[np.asarray(result.identified)].min()
         )
         line = np.where(unknown, np.nan, line)
-    ax, marked = new_axes() if ax is None else ax, line
+    ax = new_axes() if ax is None else ax
+    marked = line
     if y is not None:
         marked = np.asarray(as_floats("y", y))
         if len(marked) != len(mean):
@@ -143,7 +147,7 @@ def estimates(
 def diagnostics(
     result: FilterResult, *, coordinate: int | str = 0, axes: "Sequence[Axes] | None" = None
 ) -> "Sequence[Axes]":
-    """Whether the model fits, on three axes: the standardized innovations, their normal quantiles and autocorrelation.
+    """Draw the standardized innovations, their normal quantiles and their autocorrelation.
 
     They should be an even band, a straight line, and bars within the dotted lines. Readings with a
     weight below a half are marked, and left out of the last two.
@@ -161,15 +165,14 @@ def diagnostics(
         raise ValueError("result has fewer than 3 innovations to judge the model by")
     if axes is None:
         grid = new_axes(2, ncols=2, figsize=(9, 5))
-        figure, top = grid[0, 0].figure, grid[0, 0].get_gridspec()[0, :]
+        figure = grid[0, 0].figure
+        top = grid[0, 0].get_gridspec()[0, :]
         for ax in grid[0]:
             ax.remove()
         axes = [figure.add_subplot(top), *grid[1]]
-    (over_time, quantiles, lags), time, count = (
-        axes,
-        time_axis(result.index, len(values)),
-        usual.sum(),
-    )
+    over_time, quantiles, lags = axes
+    time = time_axis(result.index, len(values))
+    count = usual.sum()
     over_time.plot(time[usual], values[usual], ".", markersize=4)
     over_time.plot(time[flagged], np.clip(values[flagged], -6, 6), "x", color="tab:red")
     over_time.axhspan(-1.96, 1.96, color="0.9", zorder=0)
@@ -179,10 +182,8 @@ def diagnostics(
     )
     quantiles.axline((0, 0), slope=1, color="0.5", linewidth=1)
     quantiles.set(xlabel="normal quantile", ylabel="innovation")
-    centered, reach = (
-        np.where(usual, values - values[usual].mean(), 0),
-        range(1, min(30, count // 3) + 1),
-    )
+    centered = np.where(usual, values - values[usual].mean(), 0)
+    reach = range(1, min(30, count // 3) + 1)
     lags.bar(
         reach, [centered[lag:] @ centered[:-lag] / (centered @ centered) for lag in reach], 0.4
     )
@@ -193,19 +194,17 @@ def diagnostics(
 
 
 def cleaned(result: Cleaned, *, axes: "Sequence[Axes] | None" = None) -> "Sequence[Axes]":
-    """For each column, the readings with the signal, its band and the events; below it, each component."""
+    """Draw each column with its signal, band and events, and its components below it."""
     return result.plot(axes=axes)
 
 
 def paper_figure(scenario: str, *, axes: "Sequence[Axes] | None" = None) -> "Sequence[Axes]":
-    """One of the paper's four figures, on two axes: the filters above, the data below.
+    """Return one of the paper's four figures, on two axes: the filters above, the data below.
 
     ``scenario`` is ``"ideal"``, ``"io"``, ``"ao"`` or ``"ioao"``.
     """
-    series, methods = (
-        paper.realization()[choice("scenario", scenario, tuple(_PAPER_TITLES))],
-        paper.methods(),
-    )
+    series = paper.realization()[choice("scenario", scenario, tuple(_PAPER_TITLES))]
+    methods = paper.methods()
     axes = new_axes(2, sharex=True, height_ratios=(2, 1), figsize=(9, 6)) if axes is None else axes
     time = np.arange(1, paper.STEPS + 1)
     for ax in axes:
@@ -226,7 +225,7 @@ def paper_figure(scenario: str, *, axes: "Sequence[Axes] | None" = None) -> "Seq
 
 
 def comparison(study: Study, *, ax: "Axes | None" = None) -> "Axes":
-    """A study's MSEs by scenario on a log scale, with two standard errors each way."""
+    """Return a study's MSEs by scenario on a log scale, with two standard errors each way."""
     ax = new_axes() if ax is None else ax
     offsets = np.linspace(-0.4, 0.4, len(study.methods) + 2)[1:-1]
     for offset, method in zip(offsets, study.methods, strict=True):
@@ -250,7 +249,7 @@ def tradeoff(
     norm: NormLike = "euclidean",
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """The premium that protection against each radius costs, with some heights written in."""
+    """Draw the premium that protection against each radius costs, with some of the heights."""
     radii = np.geomspace(1e-3, 0.5, 49)
     heights = height_for_radius(model, radii, kind=kind, norm=norm)
     premiums = np.asarray(premium_for_height(model, heights, kind=kind, norm=norm))
@@ -270,7 +269,7 @@ def tradeoff(
 
 
 def trace(result: Fit | Tuning, *, ax: "Axes | None" = None) -> "Axes":
-    """The loss at each iteration of ``tune`` or ``fit``."""
+    """Return the loss at each iteration of ``tune`` or ``fit``."""
     ax = new_axes(figsize=(6, 4)) if ax is None else ax
     ax.plot(np.asarray(result.losses).T)
     ax.locator_params(axis="x", integer=True)

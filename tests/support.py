@@ -33,8 +33,9 @@ def cases(name):
 def close(actual, expected, rtol=1e-8, *, atol=None, gaps=False):
     """Assert that each entry is within ``rtol`` of the expected one, relatively.
 
-    An entry that should be 0 is allowed the rounding of the largest one, or ``atol``. NaN is the library's error
-    signal, so it fails unless ``gaps`` says that both sides have it in the same places.
+    An entry that should be 0 is allowed the rounding of the largest one, or ``atol``. NaN is the
+    library's error signal, so it fails unless ``gaps`` says that both sides have it in the same
+    places.
     """
     actual, expected = np.asarray(actual, float), np.asarray(expected, float)
     if atol is None:

@@ -1,4 +1,4 @@
-"""JAX's debugging switches, and serialization. ``conftest.py`` makes promotion strict for all tests."""
+"""JAX's debugging switches, and serialization. Promotion is strict in all tests."""
 
 import jax
 import numpy as np

@@ -30,7 +30,7 @@ def assert_plain_on_cuda(function, *arguments):
 
 
 def branches_in_time_loops(lowered, steps):
-    """The number of branches on a computed value, within loops that carry an array of so many steps."""
+    """Count the branches on computed values in loops that carry an array of so many steps."""
     module = lowered.compiler_ir()
     functions = {each.name.value: each.operation for each in module.body}
 

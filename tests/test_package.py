@@ -47,7 +47,8 @@ def public_api():
             members = {*fields, *dir(thing)} - (
                 set(dir(tuple)) if issubclass(thing, tuple) else set()
             )
-            yield f"{name}: {' '.join(sorted(member for member in members if not member.startswith('_')))}"
+            public = sorted(member for member in members if not member.startswith("_"))
+            yield f"{name}: {' '.join(public)}"
         elif not inspect.ismodule(thing):
             yield f"{name} = {thing}"
 
@@ -136,6 +137,7 @@ def test_imports_point_down_the_layers():
 def test_importing_changes_no_setting_and_loads_no_extra():
     script = (
         "import sys, jax; before = dict(jax.config.values); import jrobkal; "
-        "print(before.items() <= jax.config.values.items(), {'pandas', 'matplotlib', 'statsmodels'} & set(sys.modules))"
+        "print(before.items() <= jax.config.values.items(), {'pandas', 'matplotlib', "
+        "'statsmodels'} & set(sys.modules))"
     )
     assert output_of(python("-c", script)).strip() == "True set()"

@@ -16,7 +16,8 @@ def test_the_figures_curves(scenario):
             rk.paper.model(),
             rk.paper.realization()[scenario].observations,
         ).mean
-        # The plotted hybrid departs from the paper's text at time 25, which takes six steps to fade.
+        # The plotted hybrid departs from the paper's text at time 25, which takes six steps to
+        # fade.
         compared = np.r_[:24, 30:50] if name == "rls_ioao" and "io" in scenario else np.arange(50)
         assert np.abs(mean[:, 0] - np.array(curve))[compared].max() <= 0.005
 

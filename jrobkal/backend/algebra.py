@@ -1,4 +1,7 @@
-"""Algebra for small matrices, written elementwise, since a library call costs about a microsecond."""
+"""Algebra for small matrices.
+
+It is written elementwise, since a library call costs about a microsecond.
+"""
 
 from functools import partial, reduce
 from typing import TypeVar
@@ -50,12 +53,15 @@ def _short_sum_jvp(axis: int, x: tuple[Array], of_x: tuple[Array]) -> tuple[Arra
 
 
 def matmul(a: Array, b: Array) -> Array:
-    """``a @ b`` in full precision. GPUs would otherwise round float32 factors to ten bits."""
+    """Multiply in full precision. A GPU would otherwise round float32 factors to ten bits."""
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
 def diagonal(matrices: Array) -> Array:
-    """The diagonal of each square or wide matrix, by a strided slice, which compiles sooner than a gather and fuses."""
+    """Return the diagonal of each square or wide matrix.
+
+    A strided slice compiles sooner than a gather, and it fuses.
+    """
     *stack, rows, columns = matrices.shape
     return lax.slice_in_dim(
         matrices.reshape(*stack, rows * columns), 0, None, columns + 1, len(stack)
@@ -63,7 +69,7 @@ def diagonal(matrices: Array) -> Array:
 
 
 def dot(a: Array, b: Array) -> Array:
-    """``a @ b`` for a matrix ``a`` and a matrix or vector ``b``."""
+    """Multiply a matrix by a matrix or a vector, in the way that suits their sizes."""
     columns = 1 if b.ndim == 1 else b.shape[1]
     large = a.size > SMALL**2 if b.ndim == 1 else a.size * columns > 4 * SMALL**3 and columns > 4
     medium = (
@@ -79,7 +85,7 @@ def dot(a: Array, b: Array) -> Array:
 
 
 def product(a: Array, b: Array) -> Array:
-    """``dot`` of two matrices, along the rows of a wide ``b``, which then need not be transposed."""
+    """Multiply two matrices like ``dot``, but without transposing a wide ``b``."""
     if len(b) == 1:
         return a * b
     if (
@@ -92,12 +98,15 @@ def product(a: Array, b: Array) -> Array:
 
 
 def stored(tree: Tree) -> Tree:
-    """The same values, computed once. XLA would otherwise repeat their arithmetic for each entry that they go into."""
+    """Make XLA compute these values once.
+
+    It would otherwise repeat their arithmetic for each entry that they go into.
+    """
     return lax.optimization_barrier(tree) if uses("elementwise_products") else tree
 
 
 def _in_registers(a: Array, b: Array) -> Array:
-    """``a @ b`` on rows that fill whole SIMD registers, in sums that are small enough to fuse."""
+    """Multiply on rows that fill whole SIMD registers, in sums small enough to fuse."""
     width = b.shape[1]
     if width <= SMALL:
         return total(a[:, None, :] * b.T[None])
@@ -131,13 +140,16 @@ _medium_product.defjvps(
 
 
 def inner_products(rows: Array, vector: Array) -> Array:
-    """``rows @ vector`` where a batch shares neither, so that a matrix product pays only when large."""
+    """Return ``rows @ vector``.
+
+    A batch shares neither operand, so a matrix product pays only when they are large.
+    """
     small = rows.size <= 4 * SMALL**3 and uses("elementwise_products")
     return total(rows * vector[None]) if small else matmul(rows, vector)
 
 
 def solve(matrix: Array, right: Array) -> Array:
-    """``matrix⁻¹ right`` by Gauss-Jordan elimination with row pivoting."""
+    """Solve a linear system by Gauss-Jordan elimination with row pivoting."""
     size = len(matrix)
     if size > SMALL or not uses("small_solvers"):
         return jnp.linalg.solve(matrix, right)
@@ -153,7 +165,7 @@ def solve(matrix: Array, right: Array) -> Array:
 
 
 def ldl(matrix: Array) -> tuple[Array, Array, Array]:
-    """Factor a positive semidefinite matrix as ``L diag(d) L'``, with ones on the diagonal of ``L``.
+    """Factor a positive semidefinite matrix as ``L diag(d) L'``, with a unit diagonal in ``L``.
 
     A row of zeros gets the pivot 0. A pivot that is lost to rounding counts as two roundings.
 
@@ -196,8 +208,9 @@ def invert(matrix: Array) -> Array:
 
 
 def eigenvectors(matrix: Array) -> Array:
-    """Orthonormal eigenvectors of a symmetric matrix, as columns. They carry no gradient."""
-    matrix, size = lax.stop_gradient(matrix), len(matrix)
+    """Return a symmetric matrix's orthonormal eigenvectors as columns, without a gradient."""
+    size = len(matrix)
+    matrix = lax.stop_gradient(matrix)
     identity = jnp.eye(size, dtype=matrix.dtype)
     if size == 1:
         return identity
@@ -207,7 +220,8 @@ def eigenvectors(matrix: Array) -> Array:
 
     def rotate(turn: Array | int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         rotated, vectors = carry
-        i, j = first[turn % len(first)], second[turn % len(first)]
+        i = first[turn % len(first)]
+        j = second[turn % len(first)]
         gap = rotated[i, i] - rotated[j, j]
         angle = 0.5 * jnp.arctan2(jnp.where(gap < 0, -2, 2) * rotated[i, j], jnp.abs(gap))
         plane = jnp.outer(identity[i], identity[i]) + jnp.outer(identity[j], identity[j])

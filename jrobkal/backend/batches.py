@@ -1,4 +1,4 @@
-"""Shortcuts for batches: branches that survive ``vmap``, and pieces that fit the cache or the memory."""
+"""Branches that survive ``vmap``, and batches cut to fit the cache or the memory."""
 
 from collections.abc import Callable
 from typing import Any
@@ -16,7 +16,7 @@ _TILE = 64
 
 
 def for_whole_batch(condition: Array) -> Array:
-    """Under ``vmap``, whether the condition holds for every member of the batch.
+    """Tell whether the condition holds for every member of a batch under ``vmap``.
 
     A ``cond`` on the result stays a branch, where one on a batched value runs both sides. So it
     suits a condition that merely allows a shortcut.
@@ -37,9 +37,12 @@ def _reduce_over_batch(size: int, batched: list[bool], condition: Array) -> tupl
 def shortcut(
     allowed: Array, quick: Callable[..., Any], full: Callable[..., Any], *operands: Any
 ) -> Any:
-    """``full(*operands)``; or, on a CPU and where it is ``allowed``, ``quick``, which must give the same.
+    """Return ``full(*operands)``. A CPU calls ``quick`` instead where that is ``allowed``.
 
-    For use inside a loop. A GPU would wait for the host to read the condition, and devices for each other.
+    The two functions must then give the same result.
+
+    For use inside a loop. A GPU would wait for the host to read the condition, and devices for each
+    other.
     """
     full = jax.jit(full, inline=True)
     return loops.by_platform(
@@ -89,7 +92,10 @@ def unless(done: Array, update: Callable[[Any], Any], state: Any, in_place: bool
 
 
 def is_batched(x: Any) -> bool:
-    """Whether ``x`` visibly comes from ``vmap``. A hint for speed: ``jit`` in between hides it."""
+    """Tell whether ``x`` visibly comes from ``vmap``.
+
+    This is only a hint for speed, since a ``jit`` in between hides it.
+    """
     while uses("batch_branches") and isinstance(x, jax.core.Tracer):
         if getattr(x, "batch_dim", None) is not None:
             return True
@@ -98,12 +104,16 @@ def is_batched(x: Any) -> bool:
 
 
 def tile_size(states: int, shared_covariances: bool) -> int:
-    """How many series make a tile. Without covariances more fit, and real matrix products want more still."""
+    """Return how many series make a tile.
+
+    More of them fit the cache if they carry no covariances, and a real matrix product wants more
+    still.
+    """
     return _TILE * (1 if not shared_covariances else 4 if states > SMALL else 2)
 
 
 def map_in_tiles(function: Callable[[Any], Any], batch: Array, tile: int) -> Any:
-    """``function(batch)`` for a function that treats rows alike; on a CPU, a cache's worth at a time.
+    """Apply a function that treats all rows alike. A CPU takes a cache's worth at a time.
 
     The batch must lie on one device, since the tiles would gather it there.
     """
@@ -132,15 +142,17 @@ def map_in_tiles(function: Callable[[Any], Any], batch: Array, tile: int) -> Any
 
 
 def sum_over_rows(function: Callable[[Any], Array], rows: Any, at_once: int) -> Array:
-    """The sum of a number for each row. A gradient holds ``at_once`` rows at a time."""
-    size, at_once = len(jax.tree.leaves(rows)[0]), max(at_once, 1)
+    """Return the sum of a number for each row. A gradient holds ``at_once`` rows at a time."""
+    size = len(jax.tree.leaves(rows)[0])
+    at_once = max(at_once, 1)
     if size == 1:
         return function(jax.tree.map(lambda x: x[0], rows))
     if size <= at_once:
         return jax.vmap(function)(rows).sum()
     if not uses("padded_groups"):
         return lax.map(jax.checkpoint(function), rows, batch_size=at_once).sum()
-    # The last group is padded, where ``lax.map`` would compile the function again for the remainder.
+    # The last group is padded, where ``lax.map`` would compile the function again for the
+    # remainder.
     groups = -(-size // at_once)
     index = jnp.arange(size + -size % groups).reshape(groups, -1)
 
@@ -152,7 +164,10 @@ def sum_over_rows(function: Callable[[Any], Array], rows: Any, at_once: int) -> 
 
 
 def over_series(function: Callable[..., Any], *batches: Any) -> Any:
-    """``jax.vmap(function)(*batches)``. A single series is spared the batched products, which are slower."""
+    """Map a function over series.
+
+    A single series is spared the batched products, which are slower.
+    """
     if len(jax.tree.leaves(batches)[0]) != 1:
         return jax.vmap(function)(*batches)
     return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], batches)))

@@ -28,13 +28,14 @@ class Placement(NamedTuple):
 
 
 def placement(batch: Array) -> Placement:
-    """Where the rows of the batch are, as far as can be seen."""
+    """Return where the rows of the batch are, as far as can be seen."""
     traced = isinstance(batch, jax.core.Tracer)
     sharding = jax.typeof(batch).sharding if traced else batch.sharding
     cpu = not traced and all(device.platform == "cpu" for device in batch.devices())
     if not is_manual() and isinstance(sharding, NamedSharding) and not sharding.mesh.empty:
         axes = (*sharding.spec, None)[0]
-        # A traced array's type shows only the explicit axes; XLA is left to split it over the others.
+        # A traced array's type shows only the explicit axes; XLA is left to split it over the
+        # others.
         if not traced or sharding.mesh.are_all_axes_explicit:
             return Placement(sharding.mesh, axes, True, cpu)
     return Placement(
@@ -45,7 +46,7 @@ def placement(batch: Array) -> Placement:
 def map_over_shards(
     function: Callable[[Any, Array], Any], shared: Any, batch: Array, where: Placement
 ) -> Any:
-    """``function(shared, batch)`` for one that treats rows alike. Each device gets its own rows only."""
+    """Apply a function that treats all rows alike, and give each device only its own rows."""
     if where.mesh is None:
         return function(shared, batch)
     specs = PartitionSpec(), PartitionSpec(where.axes)
@@ -63,19 +64,22 @@ def _explicit_part(where: Placement) -> PartitionSpec:
 
 
 def without_mesh() -> AbstractContextManager[Any]:
-    """A context in which traced code is tied to no mesh, so that it can later run on any."""
+    """Return a context in which traced code is tied to no mesh, so that it can later run on any."""
     return jax.sharding.use_abstract_mesh(AbstractMesh((), ()))
 
 
 def room_on(device: Any) -> int:
-    """How many times a CPU's share of work a device takes at once. An accelerator gets 4 for each GiB, up to 64."""
+    """Return how many times a CPU's share of work a device takes at once.
+
+    An accelerator takes 4 for each GiB of its memory, up to 64.
+    """
     if device.platform == "cpu":
         return 1
     return int(np.clip((device.memory_stats() or {}).get("bytes_limit", 2**32) >> 28, 1, 64))
 
 
 def room_factor(array: Any) -> int:
-    """``room_on`` the device that holds the array, or on the default one."""
+    """Return ``room_on`` the device that holds the array, or on the default device."""
     placed = isinstance(array, jax.Array) and not isinstance(array, jax.core.Tracer)
     return room_on(
         next(iter(array.sharding.addressable_devices if placed else jax.local_devices()))
@@ -83,7 +87,10 @@ def room_factor(array: Any) -> int:
 
 
 def first_devices(count: int) -> list[Any]:
-    """Up to that many devices, such that every process can address one: some of each process's, or else its own."""
+    """Choose up to that many devices, such that every process can address one.
+
+    With fewer devices than processes, each process chooses its own.
+    """
     if count <= jax.local_device_count() or count < jax.process_count():
         return jax.local_devices()[:count]
     hosts = [
@@ -95,7 +102,10 @@ def first_devices(count: int) -> list[Any]:
 
 
 def mesh_of(devices: Sequence[Any], staged: bool) -> Mesh | AbstractMesh | None:
-    """The mesh for these devices, or None for the default one. Traced code has to stay on its caller's mesh."""
+    """Return the mesh for these devices, or None for the default device.
+
+    Traced code has to stay on its caller's mesh.
+    """
     ambient = jax.sharding.get_abstract_mesh()
     if staged and not ambient.empty:
         return None if is_manual() else ambient
@@ -104,7 +114,7 @@ def mesh_of(devices: Sequence[Any], staged: bool) -> Mesh | AbstractMesh | None:
 
 @contextmanager
 def moved_to(mesh: Any, tree: Any) -> Iterator[Any]:
-    """Work on this mesh, whatever the caller's is and whichever devices the tree is committed to."""
+    """Work on this mesh, wherever the caller works and the tree's arrays are committed."""
 
     def released(x: Any) -> Any:
         if not isinstance(x, jax.Array) or not x.committed:
@@ -122,7 +132,7 @@ def moved_to(mesh: Any, tree: Any) -> Iterator[Any]:
 
 
 def on_each_device(function: Callable[[Any, Array | int], Any], shared: Any, mesh: Any) -> Any:
-    """``function(shared, the device's number)``. Every process gets all the results, stacked."""
+    """Call ``function(shared, number)`` on each device, and give every process all results."""
     if mesh is None:
         return jax.tree.map(lambda x: x[None], function(shared, 0))
 

@@ -22,7 +22,7 @@ with jax.ensure_compile_time_eval():
 
 
 def is_staged(tree: Any) -> bool:
-    """Whether results computed from the tree are traced, as even constants' are inside ``jit``."""
+    """Tell whether results computed from the tree are traced. Inside ``jit`` all of them are."""
     probe = None if find_top_trace(()) is _NO_TRANSFORMATION else jnp.add(0, 0)
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((tree, probe)))
 
@@ -38,7 +38,7 @@ def first_or_else(result: Carry, acceptable: Array, otherwise: Callable[[], Carr
 
 
 def frozen(tree: Carry) -> Carry:
-    """``lax.stop_gradient``, with nothing to do for values that are not traced."""
+    """Stop the gradient of the traced leaves, and leave the others as they are."""
     return jax.tree.map(
         lambda x: lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x, tree
     )
@@ -47,7 +47,7 @@ def frozen(tree: Carry) -> Carry:
 def until_done(
     goes_on: Callable[[Carry], Array], body: Callable[[Carry], Carry], carry: Carry, inputs: Any
 ) -> Carry:
-    """``while_loop`` of functions that close over ``inputs``."""
+    """Run a ``while_loop`` whose functions close over ``inputs``."""
     if is_staged((carry, inputs)):
         return loops.while_loop(goes_on, body, carry)
     while goes_on(carry):
@@ -56,7 +56,7 @@ def until_done(
 
 
 def times(count: int, body: Callable[[Carry], Carry], carry: Carry, inputs: Any) -> Carry:
-    """The same for a counted loop, whose gradient recomputes each round."""
+    """Run a counted loop whose body closes over ``inputs``. A gradient recomputes each round."""
     if is_staged((carry, inputs)):
         return loops.scan(
             lambda carry, _: (jax.checkpoint(body)(carry), None), carry, length=count
@@ -73,7 +73,7 @@ def collected(
     keep: Callable[[Carry], Any],
     inputs: Any,
 ) -> Any:
-    """``keep`` of the carry after each round of such a loop, stacked."""
+    """Run a counted loop like ``times``, and stack ``keep(carry)`` after each round."""
     if is_staged((carry, inputs)):
         return loops.scan(
             lambda carry, _: (carry := body(carry), keep(carry)), carry, length=count

@@ -4,26 +4,31 @@ XLA fails on code that the request does not suit. So it is made only when loweri
 the loop really is, after any ``vmap`` and ``grad``.
 """
 
+import importlib
 import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 from jax.extend.core import Primitive
-from jax.extend.mlir.dialects import func, stablehlo
 from jax.interpreters import ad, batching, mlir
 
 from jrobkal.backend.algebra import FUSIBLE_ELEMENTS
+
+# These modules' type stubs do not describe them.
+func = importlib.import_module("jax.extend.mlir.dialects.func")
+stablehlo = importlib.import_module("jax.extend.mlir.dialects.stablehlo")
 
 _REQUEST = {"xla_cpu_small_call": "true", "inlineable": "false"}
 
 # The operations that have been seen to compile. A user's function may bring in others.
 _SUPPORTED = frozenset(
     """
-    abs add and atan2 broadcast_in_dim call case clamp compare complex concatenate constant convert cosine divide
-    dynamic_slice dynamic_update_slice exponential exponential_minus_one floor ceil gather imag iota is_finite lgamma
-    erfc log log_plus_one logistic maximum minimum multiply negate not optimization_barrier or pad power real reduce
-    remainder reshape return reverse rsqrt select shift_left sign sine slice sqrt square subtract tanh transpose while
+    abs add and atan2 broadcast_in_dim call case clamp compare complex concatenate constant convert
+    cosine divide dynamic_slice dynamic_update_slice exponential exponential_minus_one floor ceil
+    gather imag iota is_finite lgamma erfc log log_plus_one logistic maximum minimum multiply negate
+    not optimization_barrier or pad power real reduce remainder reshape return reverse rsqrt select
+    shift_left sign sine slice sqrt square subtract tanh transpose while
     """.split()  # noqa: SIM905
 )
 
@@ -43,7 +48,7 @@ def as_one_kernel(loop: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def _fits(operation: Any, functions: Any, visited: set[str]) -> bool:
-    """Whether the code is small, and free of all that the single-kernel emitter might not compile."""
+    """Tell whether the code is small, and has only operations that are known to compile."""
     name = operation.name.partition(".")[2]
     if name in ("reduce", "multiply"):
         plain_sum = name == "reduce" and len(operation.regions[0].blocks[0].operations) <= 2
@@ -67,11 +72,10 @@ def _redirect(call: Any, module: Any) -> None:
     argument away or folds it to a constant. So the kernel takes a single tuple, which is never
     folded, and hands its elements back, so that it is always used.
     """
-    ir, loop = mlir.ir, call.attributes["callee"].value
-    inputs, outputs = (
-        [value.type for value in call.operands],
-        [value.type for value in call.results],
-    )
+    ir = mlir.ir
+    loop = call.attributes["callee"].value
+    inputs = [value.type for value in call.operands]
+    outputs = [value.type for value in call.results]
 
     def define(
         name: str, takes: list[Any], gives: list[Any], body: Callable[..., list[Any]]
@@ -107,7 +111,8 @@ def _is_undecided(operation: Any) -> bool:
 
 
 def _lower_mark(context: Any, value: Any) -> list[Any]:
-    ir, module = mlir.ir, context.module_context
+    ir = mlir.ir
+    module = context.module_context
 
     def claim_undecided() -> list[Any]:
         calls = []

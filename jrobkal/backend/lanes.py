@@ -23,7 +23,7 @@ class _Value(NamedTuple):
     batched: bool
 
     def widened(self, lanes: int) -> Array:
-        """The value with a batch axis, whether or not it had one."""
+        """Return the value with a batch axis, whether or not it had one."""
         return (
             self.array
             if self.batched
@@ -60,8 +60,10 @@ def _summed_axis(equation: Any) -> int | None:
 
 
 def _apply(equation: Any, inputs: list[_Value], lanes: int) -> list[_Value]:
-    """One operation on inputs of which at least one has a batch axis."""
-    name, params, first = equation.primitive.name, equation.params, inputs[0].array
+    """Run one operation on inputs of which at least one has a batch axis."""
+    name = equation.primitive.name
+    params = equation.params
+    first = inputs[0].array
     shape = (*equation.outvars[0].aval.shape, lanes) if equation.outvars else ()
     if name == "jit":
         return _evaluate(params["jaxpr"], inputs, lanes)
@@ -96,7 +98,8 @@ def _empty_program() -> Any:
 
 def apply_equation(equation: Any, values: dict[Any, Any]) -> list[Any]:
     """Run one operation of a traced program, given the values of its variables."""
-    # It gets a program of its own, since the way to bind a higher-order primitive varies by release.
+    # It gets a program of its own, since the way to bind a higher-order primitive varies by
+    # release.
     jaxpr = _empty_program().replace(
         invars=list(values), outvars=equation.outvars, eqns=[equation], effects=equation.effects
     )
@@ -142,7 +145,7 @@ def _evaluate(closed: Any, inputs: Sequence[_Value], lanes: int) -> list[_Value]
 
 
 def in_lanes(function: Callable[[Any], Any], batched: Any, lanes: int) -> Any:
-    """``jax.vmap(function, in_axes=-1, out_axes=-1)(batched)``."""
+    """Return ``jax.vmap(function, in_axes=-1, out_axes=-1)(batched)``."""
     if not uses("lanes"):
         return jax.vmap(function, -1, -1)(batched)
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(
@@ -161,7 +164,7 @@ def scan_batch(
     rows: Array,
     in_place: bool = False,
 ) -> tuple[Any, Any]:
-    """For each of ``rows`` ``(N, T, q)``, scan ``body(carry, shared[t], row[t])``, as ``vmap`` would.
+    """Scan ``body(carry, shared[t], row[t])`` over each of the ``(N, T, q)`` rows.
 
     ``in_place`` makes no transposed copy of the rows or results, which on a CPU is faster. Its
     gradient would take time quadratic in the number of steps.

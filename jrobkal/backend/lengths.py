@@ -1,4 +1,4 @@
-"""Padding series to a few lengths, so that eager calls on similar ones share their compiled code."""
+"""Padding series to a few lengths, so that eager calls share their compiled code."""
 
 import math
 from collections.abc import Callable
@@ -16,25 +16,32 @@ from jrobkal.backend.switch import uses
 Tree = TypeVar("Tree")
 Body = Callable[[Any, Any], tuple[Any, Any]]
 
-_SHORTEST, _ALIGNMENT = 64, 64
+_SHORTEST = 64
+_ALIGNMENT = 64
 
 
 def padded_length(steps: int) -> int:
-    """The next of 64, 96, 128, 192, ...; for a long series, whose padding costs more, in finer grains."""
+    """Round a length up to 64, 96, 128, 192 and so on.
+
+    Padding a long series costs more, so its lengths lie closer together.
+    """
     digits = 2 if steps <= 2**12 else 4 if steps <= 2**16 else 6
     grain = 1 << (steps - 1).bit_length() - digits if steps > _SHORTEST else _SHORTEST
     return -(-steps // grain) * grain
 
 
 def is_on_host(x: Any) -> bool:
-    """There NumPy can pad, cut and look at it with no transfer, where JAX would compile for each length."""
+    """Tell whether an array lies in the host's memory.
+
+    NumPy can then pad and cut it without a transfer, whereas JAX would compile for each length.
+    """
     if isinstance(x, jax.core.Tracer):
         return False
     return not isinstance(x, jax.Array) or [device.platform for device in x.devices()] == ["cpu"]
 
 
 def namespace(*arrays: Any) -> Any:
-    """NumPy if all are on the host; else ``jax.numpy``, which leaves them where they are."""
+    """Return NumPy if all arrays are on the host, and otherwise ``jax.numpy``."""
     return np if all(map(is_on_host, arrays)) else jnp
 
 
@@ -44,24 +51,26 @@ def _placed_like(x: Any, values: Any) -> Any:
 
 
 def moved_explicitly(tree: Tree) -> Tree:
-    """Put the tree's NumPy arrays on the device, which ``jax.transfer_guard`` allows only by name."""
+    """Put the tree's NumPy arrays on the device in a way that ``jax.transfer_guard`` allows."""
     leaves, structure = jax.tree.flatten(tree)
     moved = jax.device_put({i: x for i, x in enumerate(leaves) if not isinstance(x, jax.Array)})
     return jax.tree.unflatten(structure, [moved.get(i, x) for i, x in enumerate(leaves)])
 
 
 def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """An empty array that JAX can take without a copy."""
+    """Return an empty array that JAX can take without a copy."""
     spare = np.empty(math.prod(shape) * dtype.itemsize + _ALIGNMENT, np.uint8)
     return np.ndarray(shape, dtype, spare, -spare.__array_interface__["data"][0] % _ALIGNMENT)
 
 
 def lengthened(x: Any, steps: int, axis: int = 0, fill: float | None = None) -> Any:
-    """The array with ``steps`` entries along the axis: more of ``fill``, or of its last entry."""
+    """Extend an axis to ``steps`` entries, with ``fill`` or with copies of its last entry."""
     if x.shape[axis] == steps:
         return x
-    xp, before = namespace(x), (slice(None),) * axis
-    values, shape = xp.asarray(x), (*x.shape[:axis], steps - x.shape[axis], *x.shape[axis + 1 :])
+    xp = namespace(x)
+    before = (slice(None),) * axis
+    values = xp.asarray(x)
+    shape = (*x.shape[:axis], steps - x.shape[axis], *x.shape[axis + 1 :])
     more = xp.full(
         shape, values[(*before, slice(-1, None))] if fill is None else fill, values.dtype
     )
@@ -74,7 +83,7 @@ def lengthened(x: Any, steps: int, axis: int = 0, fill: float | None = None) -> 
 
 
 def indexed_on_host(x: Any, index: Any) -> Any:
-    """``x[index]``."""
+    """Return ``x[index]``."""
     return _placed_like(x, np.asarray(x)[index]) if is_on_host(x) else x[index]
 
 
@@ -90,7 +99,10 @@ def first_steps(tree: Tree, steps: int) -> Tree:
 
 
 def skipping_padding(body: Body) -> Body:
-    """A scan's body for pairs of a flag and an input. Where the flag is False it keeps the carry, and puts out 0."""
+    """Make a scan's body take pairs of a flag and an input.
+
+    Where the flag is False, the new body keeps the carry and puts out zeros.
+    """
 
     def unless_padding(carry: Any, now: tuple[Array, Any]) -> tuple[Any, Any]:
         following, output = body(carry, now[1])
@@ -102,7 +114,7 @@ def skipping_padding(body: Body) -> Body:
 def scan_first(
     body: Body, carry: Any, xs: Any, length: Array | None, reverse: bool = False
 ) -> tuple[Any, Any]:
-    """``loops.scan`` over the first ``length`` steps, or over all, which alone has a gradient.
+    """Scan over the first ``length`` steps. Only a scan over all steps has a gradient.
 
     The later steps' outputs are 0 where they are numbers, and mean nothing where they are matrices.
     """
@@ -115,7 +127,8 @@ def scan_first(
         return loops.scan(skipping_padding(body), carry, (real, xs), reverse=reverse)
 
     # The outputs' shapes are needed first, and jit lets the loop share that trace.
-    once, options = jax.jit(body, inline=True), {"allow_negative_indices": False}
+    once = jax.jit(body, inline=True)
+    options = {"allow_negative_indices": False}
 
     def at(step: Any) -> Any:
         return jax.tree.map(

@@ -20,7 +20,7 @@ _LONGEST_UNROLLED = 8
 
 
 def is_manual() -> bool:
-    """Whether this code runs inside ``shard_map``."""
+    """Tell whether this code runs inside ``shard_map``."""
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
 
 
@@ -31,7 +31,7 @@ def _result_axes(function: Callable[..., Any], *arguments: Any) -> list[frozense
 
 
 def _varying(tree: Carry, axes: list[frozenset[Any]]) -> tuple[Carry, bool]:
-    """The tree with each leaf varying over at least these axes, and whether that changed it."""
+    """Make each leaf vary over at least these axes, and tell whether that changed any."""
     leaves, structure = jax.tree.flatten(tree)
     lacking = [
         tuple(want - jax.typeof(x).manual_axis_type.varying)
@@ -45,7 +45,7 @@ def _varying(tree: Carry, axes: list[frozenset[Any]]) -> tuple[Carry, bool]:
 
 
 def _stable(body: Callable[[Carry], Carry], carry: Carry) -> Carry:
-    """The carry in the type that the body leaves it in."""
+    """Return the carry in the type that the body leaves it in."""
     changed = is_manual()
     while changed:
         carry, changed = _varying(carry, _result_axes(body, carry))
@@ -66,7 +66,7 @@ def _axes_of(tree: Any) -> list[frozenset[Any]]:
 
 
 def _on_mesh(carry: Carry) -> Carry:
-    """Under an explicit mesh, ``vmap`` cannot shard a carry that starts on no mesh."""
+    """Put a carry on the explicit mesh, since ``vmap`` cannot shard one that starts on none."""
     if not jax.sharding.get_abstract_mesh().explicit_axes:
         return carry
     everywhere = jax.sharding.PartitionSpec()
@@ -79,7 +79,7 @@ def _on_mesh(carry: Carry) -> Carry:
 def scan(
     body: Callable[[Carry, Any], tuple[Carry, Any]], carry: Carry, xs: Any = None, **options: Any
 ) -> Any:
-    """``lax.scan``."""
+    """Return ``lax.scan``."""
     if not is_manual():
         return lax.scan(body, _on_mesh(carry), xs, **options)
     first = jax.tree.map(lambda x: x.sum(0, dtype=x.dtype) if not len(x) else x[0], xs)
@@ -96,7 +96,7 @@ def scan(
 def fori_loop(
     start: Array | int, stop: Array | int, body: Callable[[Array, Carry], Carry], carry: Carry
 ) -> Carry:
-    """``lax.fori_loop``."""
+    """Return ``lax.fori_loop``."""
     carry = _stable(lambda carry: body(jax.numpy.asarray(start), carry), carry)
     return lax.fori_loop(start, stop, _like(body, lambda: _axes_of(carry)), carry)
 
@@ -104,27 +104,27 @@ def fori_loop(
 def while_loop(
     goes_on: Callable[[Carry], Array], body: Callable[[Carry], Carry], carry: Carry
 ) -> Carry:
-    """``lax.while_loop``."""
+    """Return ``lax.while_loop``."""
     # How long the loop runs may differ between devices, and then so does all of its carry.
     carry = _stable(lambda carry: cond(goes_on(carry), body, lambda carry: carry, carry), carry)
     return lax.while_loop(goes_on, _like(body, lambda: _axes_of(carry)), carry)
 
 
 def switch(index: Array, branches: list[Callable[..., Carry]], *operands: Any) -> Carry:
-    """``lax.switch``."""
+    """Return ``lax.switch``."""
     return lax.switch(index, _alike(branches, operands, index), *operands)
 
 
 def cond(
     condition: Array, if_true: Callable[..., Carry], if_false: Callable[..., Carry], *operands: Any
 ) -> Carry:
-    """``lax.cond``."""
+    """Return ``lax.cond``."""
     if_true, if_false = _alike([if_true, if_false], operands, condition)
     return lax.cond(condition, if_true, if_false, *operands)
 
 
 def by_platform(*operands: Any, cpu: Callable[..., Carry], default: Callable[..., Carry]) -> Carry:
-    """``lax.platform_dependent``."""
+    """Return ``lax.platform_dependent``."""
     cpu, default = _alike([cpu, default], operands)
     return lax.platform_dependent(*operands, cpu=cpu, default=default)
 
@@ -148,7 +148,10 @@ def repeat(
     carry: Carry,
     longest: int = _LONGEST_UNROLLED,
 ) -> Carry:
-    """A counted loop, unrolled when short so that its indices are constants and its steps fuse."""
+    """Run a counted loop.
+
+    A short one is unrolled, so that its indices are constants and its rounds fuse.
+    """
     if count > longest or (count and not uses("unrolled_loops")):
         return fori_loop(0, count, body, carry)
     for i in range(count):

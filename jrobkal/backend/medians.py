@@ -20,28 +20,34 @@ def _ordered(a: Array, b: Array) -> Pair:
 
 @_ordered.defjvp
 def _ordered_jvp(primals: Pair, tangents: Pair) -> tuple[Pair, Pair]:
-    # The built-in rule asks which input equals the minimum, and finds none if XLA has rounded that input anew.
-    swap, (a, b) = primals[1] < primals[0], tangents
+    # The built-in rule asks which input equals the minimum, and finds none if XLA has rounded that
+    # input anew.
+    swap = primals[1] < primals[0]
+    a, b = tangents
     return _ordered(*primals), (jnp.where(swap, b, a), jnp.where(swap, a, b))
 
 
 def _sorted(rows: list[Array]) -> list[Array]:
-    """Batcher's merge-exchange network (Knuth's algorithm 5.2.2M). Unlike a sort, it vectorizes."""
+    """Sort by Batcher's network (Knuth's algorithm 5.2.2M), which vectorizes."""
     top = 1 << max(len(rows) - 1, 1).bit_length() - 1
     stride = top
     while stride:
-        span, offset, distance = top, 0, stride
+        span = top
+        offset = 0
+        distance = stride
         while distance:
             for i in range(len(rows) - distance):
                 if i & stride == offset:
                     rows[i], rows[i + distance] = _ordered(rows[i], rows[i + distance])
-            span, offset, distance = span // 2, stride, span - stride
+            distance = span - stride
+            offset = stride
+            span = span // 2
         stride //= 2
     return rows
 
 
 def median(samples: Array) -> Array:
-    """The median over the first axis, skipping NaN; NaN if nothing is left."""
+    """Return the median over the first axis, skipping NaN. It is NaN if nothing is left."""
     if len(samples) > _LONGEST_NETWORK or not uses("sorting_network"):
         return jnp.nanmedian(samples, 0)
     missing = jnp.isnan(samples)
@@ -49,8 +55,6 @@ def median(samples: Array) -> Array:
     rows = _sorted(list(jnp.where(missing, jnp.inf, samples)))
     lower = upper = rows[0]
     for i in range(1, len(rows) // 2 + 1):
-        lower, upper = (
-            jnp.where(present > 2 * i, rows[i], lower),
-            jnp.where(present >= 2 * i, rows[i], upper),
-        )
+        lower = jnp.where(present > 2 * i, rows[i], lower)
+        upper = jnp.where(present >= 2 * i, rows[i], upper)
     return jnp.where(present > 0, 0.5 * lower + 0.5 * upper, jnp.nan)

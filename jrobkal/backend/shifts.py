@@ -1,7 +1,7 @@
 """Applying a large transition whose rows mostly pass a state on to the next one, as a season's do.
 
-Such a matrix is ``S + U V``: a shift by one row, and a few other rows ``V`` that ``U`` puts in their
-places. A product with it then costs p² instead of p³.
+Such a matrix is ``S + U V``: a shift by one row, and a few other rows ``V`` that ``U`` puts in
+their places. A product with it then costs p² instead of p³.
 """
 
 from collections.abc import Callable
@@ -71,12 +71,14 @@ class Transition(NamedTuple):
 
 
 def transition_of(matrix: Array) -> Transition:
-    """The matrix, taken apart if it is large."""
-    size, frozen = len(matrix), lax.stop_gradient(matrix)
+    """Return the matrix, taken apart if it is large."""
+    size = len(matrix)
+    frozen = lax.stop_gradient(matrix)
     if size < _SMALLEST or not uses("shifts"):
         return Transition(matrix)
     # Room for a trend and two seasons, and in a larger model for regressors too.
-    room, shifts = max(4, size // 24), (frozen == jnp.eye(size, k=-1, dtype=matrix.dtype)).all(1)
+    room = max(4, size // 24)
+    shifts = (frozen == jnp.eye(size, k=-1, dtype=matrix.dtype)).all(1)
     chosen = jnp.argsort(shifts, stable=True)[:room]
     columns = jnp.roll(shifts.at[chosen].set(False).at[0].set(False), -1)
     return Transition(matrix, _Parts(chosen, columns, frozen[chosen], (~shifts).sum() <= room))
@@ -98,13 +100,13 @@ def _shifted(x: Array, by: int, *axes: int) -> Array:
 
 
 def _with_rows(parts: _Parts, x: Array, rows: Array, axis: int = 0) -> Array:
-    """``x`` with these at the chosen places of the axis."""
+    """Put these rows at the chosen places of an axis of ``x``."""
     index = (parts.chosen,) if axis == 0 else (slice(None), parts.chosen)
     return x.at[index].set(rows, unique_indices=True, mode="promise_in_bounds")
 
 
 def _shifted_back(parts: _Parts, x: Array, *axes: int) -> Array:
-    """``S'`` applied along these axes."""
+    """Apply ``S'`` along these axes."""
     x = _shifted(x, -1, *axes)
     for axis in axes:
         x = jnp.where(jnp.expand_dims(parts.columns, 1 - axis), x, 0)

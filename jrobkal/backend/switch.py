@@ -48,7 +48,7 @@ _off = _read_environment()
 
 
 def uses(trick: str) -> bool:
-    """Whether the trick is on. It is asked while tracing."""
+    """Tell whether the trick is on. It is asked while tracing."""
     assert trick in TRICKS
     return trick not in _off
 

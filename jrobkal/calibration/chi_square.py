@@ -9,7 +9,10 @@ from jrobkal.numerics.roots import bisect, implicit_root
 
 
 def quantiles(level: Array, most: int) -> Array:
-    """The quantile for each of 1 to ``most`` degrees of freedom, differentiable in ``level``."""
+    """Return the quantile for each of 1 to ``most`` degrees of freedom.
+
+    The quantiles are differentiable in ``level``.
+    """
     halves = jnp.arange(most // 2 + 1, dtype=level.dtype) + 1
 
     def quantile(freedom: Array) -> Array:

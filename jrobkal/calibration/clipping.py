@@ -29,16 +29,23 @@ class Norm(Node):
         """Raise unless the norm can measure a vector of this size."""
         if self.matrix is not None and self.matrix.shape != (size, size):
             raise ValueError(
-                f"norm has shape {self.matrix.shape}, but it measures {vector}; give ({size}, {size})"
+                f"norm has shape {self.matrix.shape}, but it measures {vector}; give ({size}, "
+                f"{size})"
             )
 
     def length(self, vector: Array) -> Array:
-        """The norm of a vector, unless it is Mahalanobis's, which depends on the vector's law."""
-        ruler = self.ruler(vector[:, None])
-        return length(vector if ruler is None else dot(ruler, vector))
+        """Return a vector's norm.
 
-    def ruler(self, colored: Array) -> Array | None:
-        """``U`` with ``|U z|`` the norm of ``z = colored @ ξ``, or None if that is just ``|z|``."""
+        This does not serve Mahalanobis's, which needs the vector's law.
+        """
+        metric = self.metric(vector[:, None])
+        return length(vector if metric is None else dot(metric, vector))
+
+    def metric(self, colored: Array) -> Array | None:
+        """Return ``U`` such that ``|U z|`` is the norm of ``z = colored @ ξ``.
+
+        None stands for the identity.
+        """
         if self.matrix is not None:
             basis, weights = factorize(self.matrix)
             return root(weights)[:, None] * basis.T
@@ -54,7 +61,7 @@ class Norm(Node):
 
 
 def read_norm(norm: Any) -> Norm:
-    """The ``norm`` argument of a method or a calibration function."""
+    """Return the ``norm`` argument of a method or a calibration function."""
     if isinstance(norm, str):
         return Norm(None, choice("norm", norm, ("euclidean", "mahalanobis")))
     matrix = jnp.atleast_1d(as_floats("norm", norm))
@@ -70,20 +77,21 @@ def check_norm(norm: Norm, model: Model, kind: str) -> None:
 
 
 def has_rank_one(model: Model, kind: str) -> bool:
-    """Whether the shapes alone confine the clipped vector to a line."""
+    """Tell whether the shapes alone confine the clipped vector to a line."""
     return model.obs_dim == 1 or (kind == "ao" and model.state_dim == 1)
 
 
 def _rank_tolerance(matrix: Array) -> float:
-    """The relative size below which a direction counts as absent.
+    """Return the relative size below which a direction counts as absent.
 
-    Inverting one of size ``a`` amplifies rounding to ``eps / a``, and dropping it errs by ``a``. They
-    balance at ``eps^(1/2)``; 5/8 leans toward keeping a faint sensor, at an error of ``eps^(3/8)``.
+    Inverting one of size ``a`` amplifies rounding to ``eps / a``, and dropping it errs by ``a``.
+    They balance at ``eps^(1/2)``; 5/8 leans toward keeping a faint sensor, at an error of
+    ``eps^(3/8)``.
     """
     return float(jnp.finfo(matrix.dtype).eps) ** 0.625
 
 
-def _lift(covariances: CovarianceStep, norm: Norm) -> Array:
+def _noiseless_gain(covariances: CovarianceStep, norm: Norm) -> Array:
     """Return ``G = P Z' (Z P Z')⁺``, the gain of a noiseless reading."""
     observation = covariances.observation
     observed = covariances.observed
@@ -111,55 +119,62 @@ def _lift(covariances: CovarianceStep, norm: Norm) -> Array:
 class Clipping(NamedTuple):
     """One step's clipped vector ``w = source @ e``, for the innovation ``e = color @ ξ``.
 
-    Its norm is ``R = |ruler @ w|``, and what is cut off moves the state by ``lift`` times it. None stands for
-    the identity. ``R² = ξ' squared_norm ξ``, and ``harm`` is the same form for ``|lift @ w|``.
+    Its norm is ``R = |metric @ w|``, and what is cut off moves the state by ``noiseless_gain``
+    times it. None stands for the identity. ``R² = ξ' squared_norm ξ``, and ``loss_form`` is the
+    same form for ``|noiseless_gain @ w|``.
     """
 
     source: Array
-    ruler: Array | None
-    lift: Array | None
+    metric: Array | None
+    noiseless_gain: Array | None
     color: Array
     squared_norm: Array
-    harm: Array
+    loss_form: Array
     error: Array
     error_in_norm: Array
 
     def forms_only(self) -> "Clipping":
-        """All that a height depends on. Its shapes are the readings', so that more models share compiled code."""
-        return self._replace(source=self.color, ruler=None, lift=None)
+        """Keep only what a height depends on.
+
+        The shapes are then the readings', so that more models share compiled code.
+        """
+        return self._replace(source=self.color, metric=None, noiseless_gain=None)
 
     def scale(self) -> Array:
-        """The root of ``E R²``."""
+        """Return the root of ``E R²``."""
         return root(total(diagonal(self.squared_norm)))
 
     def largest_premium(self) -> Array:
-        """What a height of 0 costs. Where Kalman's error is 0, any loss is an infinite share of it."""
-        harm = total(diagonal(self.harm))
-        return jnp.where((self.error <= 0) & (harm > 0), jnp.inf, ratio(harm, self.error))
+        """Return what a height of 0 costs.
+
+        Where Kalman's error is 0, any loss is an infinite share of it.
+        """
+        loss_form = total(diagonal(self.loss_form))
+        return jnp.where((self.error <= 0) & (loss_form > 0), jnp.inf, ratio(loss_form, self.error))
 
     def law(self, rank_one: bool, *, in_norm: bool = False) -> Law:
-        """The standardized law, with losses measured in the state or ``in_norm``."""
+        """Return the standardized law, with losses measured in the state or ``in_norm``."""
         return (
             Normal()
             if rank_one
-            else standard_law(self.squared_norm, self.squared_norm if in_norm else self.harm)
+            else standard_law(self.squared_norm, self.squared_norm if in_norm else self.loss_form)
         )
 
     def rescale(self, height: Array) -> Array:
-        """A standardized height in the data's units, without ``inf * 0``."""
+        """Return a standardized height in the data's units, without ``inf * 0``."""
         return jnp.where(
             jnp.isinf(height), jnp.inf, self.scale() * jnp.where(jnp.isinf(height), 0, height)
         )
 
     def standardize(self, b: Array) -> Array:
-        """The inverse of ``rescale``."""
+        """Return the inverse of ``rescale``."""
         scale = self.scale()
         return jnp.where(
             jnp.isinf(b) | (scale == 0), jnp.inf, ratio(jnp.where(jnp.isinf(b), 0, b), scale)
         )
 
     def height_for_premium(self, premium: Array, rank_one: bool) -> Array:
-        """b(δ), or 0 where even that costs less than δ."""
+        """Return b(δ), or 0 where even that costs less than δ."""
         largest = self.largest_premium()
         share = jnp.where(
             jnp.isinf(largest), 0, ratio(premium, jnp.where(jnp.isinf(largest), 1, largest))
@@ -169,7 +184,7 @@ class Clipping(NamedTuple):
     def least_favorable_radius(
         self, low: Array, high: Array, rank_one: bool, criterion: str
     ) -> Array:
-        """r₀, with the error measured in the norm that clips."""
+        """Return r₀, with the error measured in the norm that clips."""
         scale = self.scale()
         error = jnp.where(
             scale == 0, 1 / jnp.finfo(scale.dtype).eps, ratio(self.error_in_norm, scale * scale)
@@ -180,20 +195,27 @@ class Clipping(NamedTuple):
 
 
 def clipping(covariances: CovarianceStep, kind: str, norm: Norm) -> Clipping:
-    """The clipped vector of rLS.AO (``M e``) or of rLS.IO (``e - Z M e``)."""
-    gain, error = covariances.gain, covariances.filtered.finite
+    """Return the clipped vector of rLS.AO (``M e``) or of rLS.IO (``e - Z M e``)."""
+    gain = covariances.gain
+    error = covariances.filtered.finite
     if kind == "ao":
-        source, lift, measured = gain.matrix, None, error
+        source = gain.matrix
+        noiseless_gain = None
+        measured = error
     else:
         # V Δ⁻¹ equals I - Z M, and is exactly 0 for a noiseless sensor.
         noise = jnp.where(covariances.observed[:, None], covariances.obs_cov, 0)
-        source, lift = dot(noise, gram(gain.whiten.T)), _lift(covariances, norm)
+        source = dot(noise, gram(gain.whiten.T))
+        noiseless_gain = _noiseless_gain(covariances, norm)
         measured = error.mapped(
             jnp.where(covariances.observed[:, None], covariances.observation, 0)
         )
-    ruler = norm.ruler(colored := dot(source, gain.color))
-    measured = measured if ruler is None else measured.mapped(ruler)
-    form, harm = (
-        gram((colored if matrix is None else dot(matrix, colored)).T) for matrix in (ruler, lift)
+    metric = norm.metric(colored := dot(source, gain.color))
+    measured = measured if metric is None else measured.mapped(metric)
+    form, loss_form = (
+        gram((colored if matrix is None else dot(matrix, colored)).T)
+        for matrix in (metric, noiseless_gain)
     )
-    return Clipping(source, ruler, lift, gain.color, form, harm, error.trace(), measured.trace())
+    return Clipping(
+        source, metric, noiseless_gain, gain.color, form, loss_form, error.trace(), measured.trace()
+    )

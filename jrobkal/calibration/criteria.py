@@ -25,7 +25,7 @@ def _solve(equation: Callable[[Law, Array], Array], law: Law, low: Array, high: 
 
 
 def _with_limits(share: Array, height: Callable[[Array], Array]) -> Array:
-    """A height that falls from infinity at a share of 0 to zero at 1."""
+    """Return a height that falls from infinity at a share of 0 to zero at 1."""
     inside = ~((share <= 0) | (share >= 1))
     return jnp.where(
         inside, height(jnp.where(inside, share, 0.5)), jnp.where(share <= 0, jnp.inf, 0)
@@ -52,7 +52,7 @@ def height_at_radius(law: Law, radius: Array) -> Array:
 
 @jax.jit
 def height_at_loss(law: Law, share: Array) -> Array:
-    """The height that loses the given share of what a height of 0 would."""
+    """Return the height that loses the given share of what a height of 0 would."""
 
     def height(s: Array) -> Array:
         high = 1.5 + jnp.sqrt(-2 * jnp.log(s))
@@ -62,19 +62,21 @@ def height_at_loss(law: Law, share: Array) -> Array:
 
 
 def radius_at_height(law: Law, b: Array) -> Array:
-    """The radius at which ``b`` is minimax."""
+    """Return the radius at which ``b`` is minimax."""
     b = jnp.minimum(b, _NEVER)
     overshoot = jnp.maximum(law.overshoot(b), 0)
     return overshoot / (overshoot + b)
 
 
 def loss_at_height(law: Law, b: Array) -> Array:
-    """The loss at ``b``, as a share of the loss at 0."""
+    """Return the loss at ``b``, as a share of the loss at 0."""
     return jnp.maximum(law.loss(jnp.minimum(b, _NEVER)), 0)
 
 
 def least_favorable(law: Law, error: Array, low: Array, high: Array, criterion: str) -> Array:
-    """The radius that hedges best between ``low`` and ``high``; ``error`` is Kalman's MSE.
+    """Find the radius that hedges best between ``low`` and ``high``.
+
+    ``error`` is the MSE of Kalman's filter.
 
     The worst MSE of ``b(r)`` at a true radius ``s`` is ``A(r) + s B(r)``. The search runs over
     the height, since ``r``, ``A`` and ``B`` are all explicit in it.
@@ -90,7 +92,8 @@ def least_favorable(law: Law, error: Array, low: Array, high: Array, criterion: 
     def balance(law: Law, b: Array) -> Array:
         a_here, b_here = risks(law, b)
         if criterion == "paper":
-            at_low, at_high = (a_here, ideal[0]), (b_here, bias[1])
+            at_low = (a_here, ideal[0])
+            at_high = (b_here, bias[1])
         else:
             at_low = a_here + low * b_here, ideal[0] + low * bias[0]
             at_high = a_here + high * b_here, ideal[1] + high * bias[1]

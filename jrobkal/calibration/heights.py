@@ -35,23 +35,25 @@ _REMEDY = "pass steps=T to calibrate each step"
 
 
 def read_height(b: Any, name: str = "b") -> Array:
-    """A clipping height, from 0 to infinity."""
+    """Return a clipping height, from 0 to infinity."""
     return checked(name, b, lambda x: x >= 0, "at least 0 (inf turns clipping off)")
 
 
 def read_range(low: Any, high: Any, criterion: str) -> tuple[Array, Array]:
-    """The ends of a range of radii."""
+    """Return the ends of a range of radii."""
     ends = probability("radius (low)", low), probability("radius (high)", high)
     if not is_traced((low, high)):
         with jax.ensure_compile_time_eval():
-            first, last = jnp.asarray(low), jnp.asarray(high)
+            first = jnp.asarray(low)
+            last = jnp.asarray(high)
             if (first > last).any():
                 raise ValueError(
                     f"a range of radii needs low <= high; got low={low}, high={high}, so swap them"
                 )
             if criterion == "paper" and (last == 1).any():
                 raise ValueError(
-                    "the paper's criterion degenerates at a radius of high=1; lower it, or use criterion='exact'"
+                    "the paper's criterion degenerates at a radius of high=1; lower it, or use "
+                    "criterion='exact'"
                 )
     return ends
 
@@ -85,7 +87,7 @@ def _where_valid(result: Array, value: Array, task: str, largest: Array) -> Arra
 def _at_steady_state(
     step: Clipping, exists: Array, value: Array, task: str, rank_one: bool
 ) -> tuple[Array, Array]:
-    """The result and the largest premium."""
+    """Return the result and the largest premium."""
 
     def convert(step: Clipping, exists: Array, value: Array) -> tuple[Array, Array]:
         largest = step.largest_premium()
@@ -100,7 +102,7 @@ def _at_steady_state(
 def _at_each_step(
     model: Model, value: Array, norm: Norm, task: str, kind: str, steps: int
 ) -> tuple[Array, Array]:
-    """The results and the largest premium."""
+    """Return the results and the largest premium."""
     value, norm = cast((value, norm), model.state_cov.dtype)
 
     def measure(covariances: CovarianceStep) -> tuple[Clipping, Array]:
@@ -127,7 +129,8 @@ def _run(task: str, model: Model, value: Array, kind: str, norm: Any, steps: int
         check_model(model, steps := count("steps", steps), "the call asks for")
         if value.shape not in ((), (steps,)):
             raise ValueError(
-                f"{task.rpartition('_')[2]} has shape {value.shape}; with steps={steps} give a number or ({steps},)"
+                f"{task.rpartition('_')[2]} has shape {value.shape}; with steps={steps} give a "
+                f"number or ({steps},)"
             )
     check_norm(norm := read_norm(norm), model, choice("kind", kind, ("ao", "io")))
     if steps is None:
@@ -149,7 +152,7 @@ def height_for_premium(
     norm: NormLike = "euclidean",
     steps: int | None = None,
 ) -> Array:
-    """b(δ): the height that raises one ideal step's MSE by the share ``premium``.
+    """Find b(δ), the height that raises one ideal step's MSE by the share ``premium``.
 
     Args:
         model: A linear model.
@@ -175,7 +178,7 @@ def height_for_radius(
     norm: NormLike = "euclidean",
     steps: int | None = None,
 ) -> Array:
-    """b(r): the minimax height when a share ``radius`` of the steps may be outliers.
+    """Find b(r), the minimax height when a share ``radius`` of the steps may be outliers.
 
     It solves ``(1 - r) E(R - b)₊ = r b``. The other arguments are ``height_for_premium``'s.
 
@@ -194,7 +197,7 @@ def premium_for_height(
     norm: NormLike = "euclidean",
     steps: int | None = None,
 ) -> Array:
-    """The inverse of ``height_for_premium``; ``b=0`` gives the largest premium.
+    """Invert ``height_for_premium``. A height of 0 gives the largest premium.
 
     Examples:
         >>> round(float(rk.premium_for_height(rk.local_level(1.0, 1.0), 0.0)), 3)
@@ -211,7 +214,7 @@ def radius_for_height(
     norm: NormLike = "euclidean",
     steps: int | None = None,
 ) -> Array:
-    """The inverse of ``height_for_radius``.
+    """Return the inverse of ``height_for_radius``.
 
     Examples:
         >>> round(float(rk.radius_for_height(rk.local_level(1.0, 1.0), 1.14)), 3)
@@ -239,7 +242,7 @@ def least_favorable_radius(
     criterion: Literal["paper", "exact"] = "paper",
     norm: NormLike = "euclidean",
 ) -> Array:
-    """r₀: the radius to calibrate for when the true one is only known to lie in a range.
+    """Find r₀, the radius to calibrate for when the true one is only known to lie in a range.
 
     Args:
         model: A linear model with a steady state.

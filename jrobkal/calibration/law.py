@@ -36,15 +36,15 @@ class Normal(NamedTuple):
     """The law for rank one, ``R = |ξ|``, in closed form."""
 
     def overshoot(self, b: Array) -> Array:
-        """``E (R - b)₊``."""
+        """Return ``E (R - b)₊``."""
         return math.sqrt(2 / math.pi) * jnp.exp(-0.5 * b * b) - b * erfc(b / math.sqrt(2))
 
     def loss(self, b: Array) -> Array:
-        """``E (R - b)₊²``."""
+        """Return ``E (R - b)₊²``."""
         return erfc(b / math.sqrt(2)) - b * self.overshoot(b)
 
     def frozen(self) -> "Normal":
-        """The same law, for use where no gradient is needed."""
+        """Return the law for use where no gradient is needed."""
         return self
 
 
@@ -56,36 +56,40 @@ class WeightedChi(NamedTuple):
     """
 
     weights: Array
-    harm: Array
+    loss_form: Array
     coupling: Array | None
 
     def frozen(self) -> "WeightedChi":
-        """The same law, cheaper for use where no gradient is needed."""
-        return WeightedChi(self.weights, self.harm, None)
+        """Return a cheaper form of the law, for use where no gradient is needed."""
+        return WeightedChi(self.weights, self.loss_form, None)
 
     def overshoot(self, b: Array) -> Array:
-        """``E (R - b)₊``."""
+        """Return ``E (R - b)₊``."""
         height = jnp.maximum(b, _SMALLEST_HEIGHT)
         _, terms = self._integrand(height, _OVERSHOOT)
         return height * terms.sum().imag + (height - b)
 
     def loss(self, b: Array) -> Array:
-        """``E [ξ' harm ξ (1 - b/R)₊²]``, which is ``E (R - b)₊²`` when ``harm`` is ``N``."""
+        """Return ``E [ξ' H ξ (1 - b/R)₊²]``, where ``H`` is ``loss_form``.
+
+        That is ``E (R - b)₊²`` when ``H`` is ``N``.
+        """
         height = jnp.maximum(b, _SMALLEST_HEIGHT)
         z, terms = self._integrand(height, _LOSS)
-        weights, harm = self.weights.astype(z.dtype)[None], self.harm.astype(z.dtype)
+        weights = self.weights.astype(z.dtype)[None]
+        loss_form = self.loss_form.astype(z.dtype)
         resolvent = 1 / (1 - 2 * z[:, None] * weights)
-        tilted = (resolvent * diagonal(harm)[None]).sum(-1)
+        tilted = (resolvent * diagonal(loss_form)[None]).sum(-1)
         if self.coupling is not None:
             # (I - 2zN)⁻¹ to second order in the coupling.
             step = (
                 2 * z[:, None, None] * resolvent[:, :, None] * self.coupling.astype(z.dtype)[None]
             )
             tilted = tilted + (
-                harm[None] * (step + matmul(step, step)) * resolvent[:, None, :]
+                loss_form[None] * (step + matmul(step, step)) * resolvent[:, None, :]
             ).sum((1, 2))
         value = (terms * tilted).sum().imag
-        return value + (1 - b / height) * (jnp.trace(self.harm) - value)
+        return value + (1 - b / height) * (jnp.trace(self.loss_form) - value)
 
     def _integrand(self, b: Array, density: np.ndarray) -> tuple[Array, Array]:
         z, dz = _contour(lax.stop_gradient(self.weights), lax.stop_gradient(b * b))
@@ -94,18 +98,14 @@ class WeightedChi(NamedTuple):
         across = _POLES.astype(b.dtype)[None] + zeta.real[:, None]
         share = density.astype(b.dtype)[None] / (across * across + zeta.imag[:, None] ** 2)
         transform = lax.complex(total(share * across), -zeta.imag * total(share))
-        real, imaginary = (
-            1 - 2 * jnp.outer(self.weights, z.real),
-            -2 * jnp.outer(self.weights, z.imag),
-        )
+        real = 1 - 2 * jnp.outer(self.weights, z.real)
+        imaginary = -2 * jnp.outer(self.weights, z.imag)
         log_det = lax.complex(
             0.5 * jnp.log(real**2 + imaginary**2).sum(0), jnp.arctan2(imaginary, real).sum(0)
         )
         if self.coupling is not None:
-            resolvent, squares = (
-                1 / lax.complex(real, imaginary),
-                (self.coupling**2).astype(z.dtype),
-            )
+            resolvent = 1 / lax.complex(real, imaginary)
+            squares = (self.coupling**2).astype(z.dtype)
             log_det = log_det - 2 * z * z * (
                 resolvent[:, None] * resolvent[None] * squares[..., None]
             ).sum((0, 1))
@@ -116,7 +116,7 @@ Law = Normal | WeightedChi
 
 
 def _contour(weights: Array, threshold: Array) -> tuple[Array, Array]:
-    """The upper half of the contour, and its quadrature weights over π."""
+    """Return the upper half of the contour, and its quadrature weights over π."""
     edge = 0.5 / weights.max()
     # Many equal weights make a pole of high order, which the contour must pass more steeply.
     opening = min(_OPENING, 1.3 / math.sqrt(len(weights)))
@@ -135,15 +135,17 @@ def _contour(weights: Array, threshold: Array) -> tuple[Array, Array]:
     reach = jnp.maximum(jnp.log(80 / (threshold * width)), 3.0) + math.log(_OPENING / opening)
     step = reach / nodes
     growth = jnp.exp(step * (jnp.arange(nodes, dtype=edge.dtype) + 0.5))
-    cosh, sinh = 0.5 * (growth + 1 / growth), 0.5 * (growth - 1 / growth)
-    sine, cosine = math.sin(opening), math.cos(opening)
+    cosh = 0.5 * (growth + 1 / growth)
+    sinh = 0.5 * (growth - 1 / growth)
+    sine = math.sin(opening)
+    cosine = math.cos(opening)
     z = lax.complex(saddle + width * sine * (cosh - 1), width * cosine * sinh)
     measure = width * step / math.pi
     return z, lax.complex(measure * sine * sinh, measure * cosine * cosh)
 
 
-def standard_law(squared_norm: Array, harm: Array) -> WeightedChi:
-    """The law for ``N = squared_norm``, with both matrices scaled to trace 1."""
+def standard_law(squared_norm: Array, loss_form: Array) -> WeightedChi:
+    """Return the law for ``N = squared_norm``, with both matrices scaled to trace 1."""
 
     def standardized(matrix: Array) -> Array:
         # A vanishing matrix has no shape, and any stand-in gives the same height.
@@ -159,6 +161,6 @@ def standard_law(squared_norm: Array, harm: Array) -> WeightedChi:
     weights = weights - lax.stop_gradient(jnp.minimum(weights, 0))
     return WeightedChi(
         weights,
-        dot(vectors.T, dot(standardized(harm), vectors)),
+        dot(vectors.T, dot(standardized(loss_form), vectors)),
         rotated - jnp.diag(diagonal(rotated)),
     )

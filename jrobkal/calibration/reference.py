@@ -19,13 +19,13 @@ from jrobkal.numerics.trees import is_traced
 
 
 def steady_clipping(model: Model, kind: str, norm: Norm) -> tuple[Clipping, Array]:
-    """The steady step of the model as it is at its start, and whether there is one."""
+    """Return the steady step of the model as it is at its start, and whether there is one."""
     covariances, exists = steady_covariances(*matrices_at(model, 0))
     return clipping(covariances, kind, norm), exists
 
 
 def for_each_step(model: Model, steps: int, measure: Callable[[CovarianceStep], Any]) -> Any:
-    """``measure`` of each step of a linear model on complete data."""
+    """Apply ``measure`` to each step of a linear model on complete data."""
 
     def advance(last: Covariance, system: System) -> tuple[Covariance, Any]:
         covariances = system.linear_covariances(last, jnp.ones(model.obs_dim, bool))
@@ -35,7 +35,10 @@ def for_each_step(model: Model, steps: int, measure: Callable[[CovarianceStep], 
 
 
 def typical_clipping(model: Model, kind: str, norm: Norm) -> tuple[Clipping, Array]:
-    """The steady step or, where matrices vary in time, the step of median ``largest_premium``."""
+    """Return the steady step.
+
+    A model that varies in time has none, and gives the step with the median ``largest_premium``.
+    """
     steps = max(map(len, varying(model).values()), default=0)
     if not isinstance(model, LinearModel) or is_time_invariant(model) or steps == 0:
         return steady_clipping(model, kind, norm)
@@ -57,5 +60,5 @@ def require_reachable(premium: Array, largest: Array) -> None:
 
 
 def within_reach(premium: Array, largest: Array) -> Array:
-    """Whether a height costs this much, allowing for rounding at the limit."""
+    """Tell whether a height costs this much, allowing for rounding at the limit."""
     return premium <= largest * (1 + 64 * jnp.finfo(largest.dtype).eps)

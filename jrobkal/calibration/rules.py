@@ -21,7 +21,7 @@ class Fixed(NamedTuple):
     b: Array
 
     def height(self, step: Clipping, rank_one: bool) -> Array:
-        """The height as given."""
+        """Return the height as given."""
         return jnp.where(self.b >= 0, self.b, jnp.nan)
 
 
@@ -31,7 +31,7 @@ class ByPremium(NamedTuple):
     premium: Array
 
     def height(self, step: Clipping, rank_one: bool) -> Array:
-        """This step's height."""
+        """Return this step's height."""
         return jnp.where(
             self.premium >= 0, step.height_for_premium(self.premium, rank_one), jnp.nan
         )
@@ -58,20 +58,21 @@ class ByRadius(NamedTuple):
     anchor: Anchor | None
 
     def interpolate(self, concentration: Array) -> Array:
-        """The standardized height for finite ``line``."""
+        """Return the standardized height for finite ``line``."""
         return (1 - self.radius) * (1 - concentration) + jnp.where(
             jnp.isinf(self.line), 1, self.line
         ) * concentration
 
     def height(self, step: Clipping, rank_one: bool) -> Array:
-        """This step's height."""
+        """Return this step's height."""
         if rank_one:
             return step.rescale(self.line)
         concentration = _concentration(step)
         height = self.interpolate(concentration)
         if self.anchor is not None:
             # Weight 1 at the anchor, fading to 0 at rank one, where no correction is needed.
-            here, there = 1 - concentration, 1 - self.anchor.concentration
+            here = 1 - concentration
+            there = 1 - self.anchor.concentration
             height = height * (
                 1 + self.anchor.correction * ratio(2 * here * there, here * here + there * there)
             )
@@ -82,13 +83,16 @@ Rule = Fixed | ByPremium | ByRadius
 
 
 def _concentration(step: Clipping) -> Array:
-    """``|λ|₂ / |λ|₁`` of the χ² weights: 1 for rank one, ``k^(-1/2)`` for ``k`` equal ones."""
+    """Return ``|λ|₂ / |λ|₁`` of the χ² weights.
+
+    It is 1 for rank one, and ``k^(-1/2)`` for ``k`` equal weights.
+    """
     shares = ratio(step.squared_norm, total(diagonal(step.squared_norm)))
     return root(total(total(shares * shares)))
 
 
 def by_radius(radius: Array, anchor: Anchor | None) -> ByRadius:
-    """The rule for one radius."""
+    """Return the rule for one radius."""
     valid = (radius >= 0) & (radius <= 1)
     return ByRadius(
         radius, jnp.where(valid, criteria.height_at_radius(Normal(), radius), jnp.nan), anchor
@@ -96,12 +100,16 @@ def by_radius(radius: Array, anchor: Anchor | None) -> ByRadius:
 
 
 def find_anchor(model: Model, radius: Array, kind: str, norm: Norm) -> Anchor | None:
-    """The anchor, if one is needed. A model that changes is anchored as it is at its start."""
+    """Return the anchor, if one is needed.
+
+    A model that changes is anchored as it is at its start.
+    """
     if has_rank_one(model, kind) or 0 in map(len, varying(model).values()):
         return None
     step, exists = steady_clipping(model, kind, norm)
     usable = exists & (radius > 0) & (radius < 1) & (step.scale() > 0)
-    radius, concentration = jnp.where(usable, radius, 0.5), _concentration(step)
+    radius = jnp.where(usable, radius, 0.5)
+    concentration = _concentration(step)
     exact = criteria.height_at_radius(step.law(False), radius)
     return Anchor(
         concentration,
@@ -110,18 +118,18 @@ def find_anchor(model: Model, radius: Array, kind: str, norm: Norm) -> Anchor | 
 
 
 def hedge(model: Model, ends: Array, kind: str, norm: Norm) -> Array:
-    """The least favorable radius of the model's typical step, or NaN if it has none."""
+    """Return the least favorable radius of the model's typical step, or NaN if it has none."""
     step, exists = typical_clipping(model, kind, norm)
     radius = step.least_favorable_radius(ends[0], ends[1], has_rank_one(model, kind), "paper")
     return jnp.where(exists & (ends[0] >= 0), radius, jnp.nan)
 
 
 def largest_premium(model: Model, kind: str, norm: Norm) -> Array:
-    """What a height of 0 costs at the model's typical step, or NaN if it has none."""
+    """Return what a height of 0 costs at the model's typical step, or NaN if it has none."""
     step, exists = typical_clipping(model, kind, norm)
     return jnp.where(exists, step.largest_premium(), jnp.nan)
 
 
 def by_premium(premium: Array, largest: Array) -> ByPremium:
-    """The rule for a premium, which gives NaN if it is out of reach."""
+    """Return the rule for a premium, which gives NaN if it is out of reach."""
     return ByPremium(jnp.where(within_reach(premium, largest), premium, jnp.nan))

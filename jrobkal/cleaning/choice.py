@@ -9,7 +9,7 @@ import numpy as np
 
 from jrobkal.cleaning.seasons import CONVINCING, Season
 from jrobkal.cleaning.timeline import Timeline
-from jrobkal.inference.search.sites import Sites, layouts
+from jrobkal.inference.search.shocks import Shocks, layouts
 from jrobkal.learning import misfit
 from jrobkal.learning.fit import Fitted, fit_checked
 from jrobkal.learning.robust import Outcome
@@ -17,9 +17,12 @@ from jrobkal.learning.scoring import Problem
 from jrobkal.models.structural import autoregressive, local_level, local_linear_trend
 
 _ITERATIONS = 300
-# Errors are noise if they fade within this many steps, and this share of the series. Slower ones are signal.
-_LONGEST_ECHO, _ECHO_SHARE = 20, 0.02
-# In log-probability per step. Two fits that flag different outliers can differ by this much for that alone.
+# Errors are noise if they fade within this many steps, and this share of the series. Slower ones
+# are signal.
+_LONGEST_ECHO = 20
+_ECHO_SHARE = 0.02
+# In log-probability per step. Two fits that flag different outliers can differ by this much for
+# that alone.
 _CLEARLY = 0.01
 _FEWEST_CYCLES = 8
 
@@ -33,18 +36,18 @@ class Candidate(NamedTuple):
 
 
 def fitted_parts(parts: list[Any], y: np.ndarray, timeline: Timeline) -> Candidate:
-    """The default fit of these parts."""
+    """Return the default fit of these parts."""
     timed = [timeline.arranged(part) for part in parts]
     build = timed if len(timed) > 1 else timed[0]
     return Candidate(parts, fit_checked(build, None, y, None, None, (), _ITERATIONS, False))
 
 
 @jax.jit
-def _opening(problem: Problem, values: Any, places: Any, sites: Sites, steps: Any) -> Any:
-    """The log-likelihood of the first ``steps`` steps."""
+def _opening(problem: Problem, values: Any, layout: Any, shocks: Shocks, steps: Any) -> Any:
+    """Return the log-likelihood of the first ``steps`` steps."""
     early = (jnp.arange(problem.readings.y.shape[1], dtype=jnp.int32) < steps)[None, :, None]
     readings = problem.readings._replace(y=jnp.where(early, problem.readings.y, jnp.nan))
-    return dataclasses.replace(problem, readings=readings).likelihood(values, places, sites)[0]
+    return dataclasses.replace(problem, readings=readings).likelihood(values, layout, shocks)[0]
 
 
 def _outcome(candidate: Candidate) -> Outcome:
@@ -53,17 +56,20 @@ def _outcome(candidate: Candidate) -> Outcome:
 
 
 def _merit(candidate: Candidate, y: np.ndarray, given: int, price: float) -> float:
-    """The log-probability of the readings after the first ``given`` ones, less the ``price`` of each parameter.
+    """Score a fit by the log-probability of the readings after the first ``given`` ones.
+
+    Each parameter costs ``price``.
 
     Diffuse likelihoods with different numbers of unknown states have different units. Given enough
     readings to identify the states of both, they can be compared.
     """
     problem = candidate.fitted.problem
     assert problem is not None
-    answer, present = _outcome(candidate).answer, np.flatnonzero(np.isfinite(y))
-    places = layouts(problem.model(answer.ascent.values), problem.readings)
+    answer = _outcome(candidate).answer
+    present = np.flatnonzero(np.isfinite(y))
+    layout = layouts(problem.model(answer.ascent.values), problem.readings)
     opening = _opening(
-        problem, answer.ascent.values, places, answer.sites, np.int32(present[given - 1] + 1)
+        problem, answer.ascent.values, layout, answer.shocks, np.int32(present[given - 1] + 1)
     )
     return (
         float(answer.ascent.log_likelihood)
@@ -74,7 +80,7 @@ def _merit(candidate: Candidate, y: np.ndarray, given: int, price: float) -> flo
 
 
 def _advantage(rich: Candidate, simple: Candidate, y: np.ndarray, price: float) -> float:
-    """How much more probable the richer model is; -inf if the data is too short to tell."""
+    """Return how much more probable the richer model is, or -inf if the data cannot tell."""
     given = max(each.fitted.fit.model.state_dim for each in (simple, rich))
     if np.isfinite(y).sum() < given + 4:
         return -np.inf
@@ -85,13 +91,17 @@ def _advantage(rich: Candidate, simple: Candidate, y: np.ndarray, price: float) 
 
 
 def _better(simple: Candidate, parts: list[Any], y: np.ndarray, timeline: Timeline) -> Candidate:
-    """The richer model of these parts, if Schwarz's criterion prefers it."""
+    """Return the richer model of these parts, if Schwarz's criterion prefers it."""
     rich = fitted_parts(parts, y, timeline)
     return rich if _advantage(rich, simple, y, 0.5 * np.log(np.isfinite(y).sum())) > 0 else simple
 
 
 def _with_correlated_noise(best: Candidate, y: np.ndarray, timeline: Timeline) -> Candidate:
-    """Errors that last a few steps, as from a sensor that averages, pass for a signal without any noise."""
+    """Try a model whose noise is autoregressive.
+
+    Errors that last a few steps, as from a sensor that averages, would otherwise pass for a signal
+    without any noise.
+    """
     longest = min(_LONGEST_ECHO, _ECHO_SHARE * len(y))
     if longest < 4 or timeline.dt is not None:
         return best
@@ -108,15 +118,19 @@ def _with_correlated_noise(best: Candidate, y: np.ndarray, timeline: Timeline) -
 
 
 def _has_broken(season: Season, fitted: Candidate, timeline: Timeline) -> bool:
-    """Whether most readings at some point of the season are flagged, as when its pattern changes at a stroke."""
-    bad = np.asarray(_outcome(fitted).answer.sites.on)[0, : len(timeline.rows), -1]
+    """Tell whether most readings at some point of the season are flagged.
+
+    That happens when the season's pattern changes at a stroke.
+    """
+    bad = np.asarray(_outcome(fitted).answer.shocks.on)[0, : len(timeline.rows), -1]
     phases = (timeline.times % season.period).astype(int)
-    flagged, visits = np.bincount(phases, bad), np.bincount(phases)
+    flagged = np.bincount(phases, bad)
+    visits = np.bincount(phases)
     return bool((flagged > np.maximum(visits / 2, _FEWEST_CYCLES)).any())
 
 
 def choose(y: np.ndarray, seasons: list[Season], given: list[Any], timeline: Timeline) -> Candidate:
-    """The best model for one coordinate ``(T,)``, with the parts that are ``given``."""
+    """Return the best model for one coordinate ``(T,)``, with the parts that are ``given``."""
     best = fitted_parts(
         [local_level, *(each.part for each in seasons if each.evidence > CONVINCING), *given],
         y,
@@ -130,7 +144,8 @@ def choose(y: np.ndarray, seasons: list[Season], given: list[Any], timeline: Tim
     for season in (
         each for each in seasons if each.part in best.parts and _has_broken(each, best, timeline)
     ):
-        cause = f"the season of {season.period:g} steps changes abruptly, so that regular readings look bad"
+        cause = f"the season of {season.period:g} steps changes abruptly, "
+        cause += "so that regular readings look bad"
         if season.evidence < np.inf:
             best = choose(y, [each for each in seasons if each is not season], given, timeline)
             cause += "; it is left out, and counts as noise"

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jrobkal.inference.search.smoother import Shocks
+from jrobkal.inference.search.smoother import ShockEstimates
 
 # A jump's probability is spread over the steps at which it may lie: up to this many to either side.
 _REACH = 5
@@ -24,7 +24,7 @@ class Event(NamedTuple):
 def bad_readings(
     names: list[Any], residuals: np.ndarray, variances: np.ndarray, probability: np.ndarray
 ) -> list[Event]:
-    """The readings that are more likely bad than good; all arrays are ``(T, q)``."""
+    """List the readings that are more likely bad than good. All arrays are ``(T, q)``."""
     return [
         Event(
             int(t),
@@ -38,8 +38,8 @@ def bad_readings(
     ]
 
 
-def jumps(names: list[str], shocks: Shocks) -> list[Event]:
-    """The jumps that are more likely there than not, wherever exactly they lie. ``names`` are the states'."""
+def jumps(names: list[str], shocks: ShockEstimates) -> list[Event]:
+    """List the jumps that are more likely there than not. ``names`` are those of the states."""
     on, size, variance, probability, axes = map(np.asarray, shocks)
     events = []
     for column, axis in enumerate(axes):

@@ -8,10 +8,10 @@ import numpy as np
 from jrobkal.numerics.axes import new_axes, time_axis
 
 
-def draw(result: Any, pieces: Sequence[Any], order: np.ndarray, axes: Any) -> Any:
+def draw(result: Any, groups: Sequence[Any], order: np.ndarray, axes: Any) -> Any:
     """Draw a `Cleaned`, given its groups of columns and the order of its rows in time."""
-    panels = [(piece, i) for piece in pieces for i in range(len(piece.columns))]
-    heights = [height for piece, _ in panels for height in (2.5, *[1] * len(piece.components))]
+    panels = [(group, i) for group in groups for i in range(len(group.columns))]
+    heights = [height for group, _ in panels for height in (2.5, *[1] * len(group.components))]
     if axes is None:
         size = 9, 1 + 1.1 * sum(heights)
         axes = list(
@@ -21,11 +21,15 @@ def draw(result: Any, pieces: Sequence[Any], order: np.ndarray, axes: Any) -> An
         )
     if len(axes) != len(heights):
         raise ValueError(
-            f"this result needs {len(heights)} axes, one for each column and component; got {len(axes)}"
+            f"this result needs {len(heights)} axes, one for each column and component; got "
+            f"{len(axes)}"
         )
-    time, unused = time_axis(result.index, len(result.y)), iter(axes)
-    for column, (piece, i) in enumerate(panels):
-        ax, y, line = next(unused), result.y[:, column], result.signal[:, column]
+    time = time_axis(result.index, len(result.y))
+    unused = iter(axes)
+    for column, (group, i) in enumerate(panels):
+        ax = next(unused)
+        y = result.y[:, column]
+        line = result.signal[:, column]
         ax.plot(time, y, ".", color="0.6", markersize=5 if len(y) < 500 else 2, label="readings")
         ax.plot(time[order], line[order], linewidth=1.2, label="signal")
         ax.fill_between(
@@ -37,18 +41,18 @@ def draw(result: Any, pieces: Sequence[Any], order: np.ndarray, axes: Any) -> An
         )
         bad = [
             event.step
-            for event in piece.events
-            if event.kind == "reading" and event.name == piece.columns[i]
+            for event in group.events
+            if event.kind == "reading" and event.name == group.columns[i]
         ]
-        jumps = [event.step for event in piece.events if event.kind == "jump"]
+        jumps = [event.step for event in group.events if event.kind == "jump"]
         for steps, values, marker, color, label in (
             (bad, y, "x", "tab:red", "bad reading"),
             (jumps, line, "^", "tab:green", "jump"),
         ):
             if steps:
                 ax.plot(time[steps], values[steps], marker, color=color, markersize=5, label=label)
-        ax.set_ylabel(str(piece.columns[i]))
-        ax.set_title(piece.title, loc="left", fontsize="medium")
+        ax.set_ylabel(str(group.columns[i]))
+        ax.set_title(group.title, loc="left", fontsize="medium")
         ax.legend(
             fontsize="small",
             ncols=4,
@@ -57,7 +61,7 @@ def draw(result: Any, pieces: Sequence[Any], order: np.ndarray, axes: Any) -> An
             frameon=False,
             borderaxespad=0,
         )
-        for label, values in piece.components.items():
+        for label, values in group.components.items():
             (ax := next(unused)).plot(time[order], values[order, i], linewidth=1)
             ax.set_ylabel(label.partition(" (")[0])
     return axes

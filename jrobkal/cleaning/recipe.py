@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jrobkal.cleaning import choice, events
-from jrobkal.cleaning.result import Cleaned, Piece
+from jrobkal.cleaning.result import Cleaned, ColumnGroup
 from jrobkal.cleaning.seasons import Season, seasons_of, suggested_periods, usual_period
 from jrobkal.cleaning.timeline import Timeline, keeps_its_own_time, timeline_of
 from jrobkal.inference.arguments import read_series
@@ -33,7 +33,7 @@ _FEWEST = 3
 
 
 def _read_columns(y: Any) -> tuple[np.ndarray, list[Any]]:
-    """The readings ``(T, q)`` in their own precision, and the coordinates' names."""
+    """Return the readings ``(T, q)`` in their own precision, and the coordinates' names."""
     data = as_floats("y", y)
     if is_traced(data):
         raise ValueError(
@@ -71,7 +71,7 @@ def _read_periods(period: Any, timeline: Timeline) -> list[float]:
 
 
 def _is_regression(model: Any) -> bool:
-    """Whether this is a regression without noise, which can only be meant as a part."""
+    """Tell whether this is a regression without noise, which can only be meant as a part."""
     alone = isinstance(model, Model) and [part.label for part in parts_of(model)] == ["regression"]
     return alone and not np.any(model.obs_cov)
 
@@ -83,23 +83,24 @@ def _explained(
     fit: Fit,
     causes: list[str],
     correlated: bool = False,
-) -> tuple[Piece, list[np.ndarray]]:
-    """Smooth with the fit. Also returns the signal, its standard deviation and the cleaned readings, by row."""
+) -> tuple[ColumnGroup, list[np.ndarray]]:
+    """Smooth with the fit, and describe what it shows.
+
+    The arrays that follow the description are the signal, its standard deviation and the cleaned
+    readings, by row.
+    """
     method, model, data = read_series(fit.method, fit.model, y)
     out, shocks = smooth_whole(method, model, data)  # type: ignore[arg-type]
-    moments, parts = (out.obs_mean, out.signal_cov), parts_of(fit.model)
+    moments = (out.obs_mean, out.signal_cov)
+    parts = parts_of(fit.model)
     noise = np.diagonal(np.asarray(model.obs_cov), axis1=-2, axis2=-1)
     if correlated and isinstance(model, LinearModel):
         without_noise = dataclasses.replace(model, observation=model.observation.at[..., -1].set(0))
-        moments, noise = (
-            signal_of(without_noise, out.mean, out.cov),
-            noise + np.asarray(model.initial_cov)[-1, -1],
-        )
+        moments = signal_of(without_noise, out.mean, out.cov)
+        noise = noise + np.asarray(model.initial_cov)[-1, -1]
         parts = (*parts[:-1], parts[-1]._replace(label="correlated noise"))
-    signal, variances = (
-        np.asarray(moments[0], y.dtype),
-        np.maximum(np.diagonal(np.asarray(moments[1]), 0, 1, 2), 0),
-    )
+    signal = np.asarray(moments[0], y.dtype)
+    variances = np.maximum(np.diagonal(np.asarray(moments[1]), 0, 1, 2), 0)
     suspicion = np.asarray(shocks.probability)[:, -len(names) :]
     found = events.bad_readings(names, y - signal, variances + noise, suspicion)
     found += events.jumps(state_names(parts, names), shocks)
@@ -115,13 +116,13 @@ def _explained(
         components = {label: means[timeline.steps] for label, (means, _) in each.items()}
     title = " + ".join(part.label for part in parts)
     arrays = signal, np.sqrt(variances), np.where((suspicion > 0.5) | np.isnan(y), signal, y)
-    return Piece(names, title, components, found, causes), [x[timeline.steps] for x in arrays]
+    return ColumnGroup(names, title, components, found, causes), [x[timeline.steps] for x in arrays]
 
 
 def _chosen(
     data: np.ndarray, names: list[Any], model: Any, period: Any, timeline: Timeline
 ) -> list[tuple[list[Any], np.ndarray, choice.Candidate]]:
-    """The names, readings and fitted model of each group of columns."""
+    """Return the names, readings and fitted model of each group of columns."""
     periods = (
         suggested_periods(timeline.days) if period is None else _read_periods(period, timeline)
     )
@@ -175,11 +176,13 @@ def clean(
         >>> result.events()[["step", "kind", "name"]].values.tolist()
         [[10, 'reading', 'y'], [40, 'jump', 'level']]
     """
-    (data, names), index = _read_columns(y), index_of(y)
+    data, names = _read_columns(y)
+    index = index_of(y)
     if not (model is None or isinstance(model, Model) or ready_made.is_ready_made(model)):
         raise ValueError(
-            "model must be a Model, a ready-made constructor such as local_level, a functools.partial of one, or "
-            "a list of those. For a builder of your own, pass fit(build, params, y).model"
+            "model must be a Model, a ready-made constructor such as local_level, a "
+            "functools.partial of one, or a list of those. For a builder of your own, pass "
+            "fit(build, params, y).model"
         )
     given = [] if model is None else list(model) if isinstance(model, Sequence) else [model]
     timeline = timeline_of(None if any(map(keeps_its_own_time, given)) else index, len(data))
@@ -187,23 +190,24 @@ def clean(
     if isinstance(model, Model) and not _is_regression(model):
         if period is not None:
             raise ValueError(
-                "period cannot be added to a finished model; combine the model with seasonal(...) instead"
+                "period cannot be added to a finished model; combine the model with "
+                "seasonal(...) instead"
             )
         fits = [Fit(None, timeline.arranged(model), switching(), jnp.array(True), jnp.zeros(0))]
         explained = [_explained(by_step, names, timeline, fits[0], [])]
     else:
-        groups = _chosen(by_step, names, model, period, timeline)
-        fits = [best.fitted.fit for _, _, best in groups]
+        chosen = _chosen(by_step, names, model, period, timeline)
+        fits = [best.fitted.fit for _, _, best in chosen]
         explained = [
             _explained(
                 values, columns, timeline, best.fitted.fit, best.fitted.warnings, best.correlated
             )
-            for columns, values, best in groups
+            for columns, values, best in chosen
         ]
-    pieces = [piece for piece, _ in explained]
-    for piece in pieces:
+    groups = [group for group, _ in explained]
+    for group in groups:
         misfit.warn(
-            [f"{piece.columns[0]}: {text}" if len(pieces) > 1 else text for text in piece.warnings],
+            [f"{group.columns[0]}: {text}" if len(groups) > 1 else text for text in group.warnings],
             2,
         )
     signal, deviation, cleaned = (
@@ -211,4 +215,4 @@ def clean(
     )
     fit = fits[0] if len(fits) == 1 else dict(zip(names, fits, strict=True))
     band = signal - _BAND * deviation, signal + _BAND * deviation
-    return Cleaned(data, signal, *band, cleaned, fit, index, pieces, timeline.steps)
+    return Cleaned(data, signal, *band, cleaned, fit, index, groups, timeline.steps)

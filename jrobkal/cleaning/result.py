@@ -19,8 +19,8 @@ if TYPE_CHECKING:
 _EVENTS_SHOWN = 5
 
 
-class Piece(NamedTuple):
-    """The coordinates that one model explains, with its name, its components ``(T, q)`` and its warnings."""
+class ColumnGroup(NamedTuple):
+    """The columns that one model explains, with its title, components, events and warnings."""
 
     columns: list[Any]
     title: str
@@ -31,7 +31,9 @@ class Piece(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Cleaned:
-    """The result of `clean`, in NumPy's arrays. Print it for a summary, and draw it with `plot.cleaned`.
+    """The result of `clean`, in NumPy's arrays.
+
+    Print it for a summary, and draw it with `plot.cleaned`.
 
     Attributes:
         y: The readings, with NaN for the missing ones.
@@ -50,9 +52,13 @@ class Cleaned:
     cleaned: Float[np.ndarray, "T q"]
     fit: Fit | dict[Any, Fit]
     index: Any
-    _pieces: list[Piece]
+    _groups: list[ColumnGroup]
     # Each row's place in the order of time.
     _ranks: np.ndarray
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Earlier releases pickled the groups under another name.
+        vars(self).update({name.replace("_pieces", "_groups"): x for name, x in state.items()})
 
     def _time(self, step: int) -> Any:
         return step if self.index is None else self.index[step]
@@ -61,19 +67,19 @@ class Cleaned:
         return self._ranks[event.step]
 
     def events(self) -> "pandas.DataFrame":
-        """The bad readings and the jumps that are more likely than not, in the order of time.
+        """List the bad readings and jumps that are more likely than not, in the order of time.
 
-        The columns are ``step`` (the row of ``y``), ``time``, ``kind`` (``"reading"`` or ``"jump"``), ``name`` (the
-        reading's column or the state that jumped), ``size``, its ``stderr``, and ``probability``. A
-        jump's probability is that of one within five steps.
+        The columns are ``step`` (the row of ``y``), ``time``, ``kind`` (``"reading"`` or
+        ``"jump"``), ``name`` (the reading's column or the state that jumped), ``size``, its
+        ``stderr``, and ``probability``. A jump's probability is that of one within five steps.
         """
 
-        def named(piece: Piece, event: Event) -> Event:
-            apart = event.kind == "jump" and len(self._pieces) > 1
-            return event._replace(name=f"{piece.columns[0]}: {event.name}") if apart else event
+        def named(group: ColumnGroup, event: Event) -> Event:
+            apart = event.kind == "jump" and len(self._groups) > 1
+            return event._replace(name=f"{group.columns[0]}: {event.name}") if apart else event
 
         rows = sorted(
-            (named(piece, x) for piece in self._pieces for x in piece.events), key=self._rank
+            (named(group, x) for group in self._groups for x in group.events), key=self._rank
         )
         table = import_pandas().DataFrame(rows, columns=Event._fields)
         table = table.astype({"step": int, "size": float, "stderr": float, "probability": float})
@@ -85,11 +91,12 @@ class Cleaned:
         return table
 
     def to_frame(self) -> "pandas.DataFrame":
-        """``y``, ``signal``, ``lower``, ``upper`` and ``cleaned``; with several columns, each above their names."""
-        pandas, columns = (
-            import_pandas(),
-            [column for piece in self._pieces for column in piece.columns],
-        )
+        """Return a data frame of ``y``, ``signal``, ``lower``, ``upper`` and ``cleaned``.
+
+        With several columns, these names are the upper level of the frame's columns.
+        """
+        pandas = import_pandas()
+        columns = [column for group in self._groups for column in group.columns]
         fields = {
             name: getattr(self, name) for name in ("y", "signal", "lower", "upper", "cleaned")
         }
@@ -107,25 +114,25 @@ class Cleaned:
 
     def plot(self, *, axes: "Sequence[Axes] | None" = None) -> "Sequence[Axes]":
         """Draw each column with its signal, band and events, and its components below it."""
-        return draw(self, self._pieces, np.argsort(self._ranks), axes)
+        return draw(self, self._groups, np.argsort(self._ranks), axes)
 
     def __repr__(self) -> str:
         lines = [f"{len(self.y):,} steps, {np.isnan(self.y).sum():,} readings missing"]
-        for piece in self._pieces:
-            bad = sum(event.kind == "reading" for event in piece.events)
-            counts = f"{_counted(bad, 'bad reading')}, {_counted(len(piece.events) - bad, 'jump')}"
-            lines.append(f"{', '.join(map(str, piece.columns))}: {piece.title}; {counts}")
+        for group in self._groups:
+            bad = sum(event.kind == "reading" for event in group.events)
+            counts = f"{_counted(bad, 'bad reading')}, {_counted(len(group.events) - bad, 'jump')}"
+            lines.append(f"{', '.join(map(str, group.columns))}: {group.title}; {counts}")
             clearest = sorted(
-                piece.events, key=lambda event: (event.kind != "jump", -abs(event.size))
+                group.events, key=lambda event: (event.kind != "jump", -abs(event.size))
             )[:_EVENTS_SHOWN]
             for event in sorted(clearest, key=self._rank):
                 what = "bad reading" if event.kind == "reading" else f"jump in {event.name}"
                 lines.append(
                     f"  {self._time(event.step)}  {what}  {event.size:+.4g} ± {event.stderr:.2g}"
                 )
-            if len(piece.events) > len(clearest):
-                lines.append(f"  and {len(piece.events) - len(clearest):,} more in events()")
-            lines += [f"  warning: {message}" for message in piece.warnings]
+            if len(group.events) > len(clearest):
+                lines.append(f"  and {len(group.events) - len(clearest):,} more in events()")
+            lines += [f"  warning: {message}" for message in group.warnings]
         return "\n".join(lines)
 
 

@@ -26,7 +26,10 @@ class Season(NamedTuple):
 
 
 def suggested_periods(days: float | None) -> list[float]:
-    """The hour, day, week and year in steps of that many days, where they span at least four steps."""
+    """Return the hour, day, week and year in steps of that many days.
+
+    A cycle of fewer than four steps is left out.
+    """
     periods = [] if days is None else [cycle / days for cycle in _CYCLES]
     # Months and workdays have their mean lengths, and time stamps their jitter.
     periods = [
@@ -39,7 +42,7 @@ def suggested_periods(days: float | None) -> list[float]:
 def harmonics_shown(
     y: np.ndarray, times: np.ndarray, period: float, most: int
 ) -> tuple[int, float]:
-    """How many harmonics of the period pay for themselves in the series' changes, and what they gain.
+    """Count the period's harmonics that the series' changes support, and sum their gains.
 
     The changes over a lag have no level in them, and are clipped so that outliers have little say.
     A harmonic's power is measured against the frequencies beside it, since noise is seldom white.
@@ -49,7 +52,8 @@ def harmonics_shown(
     if known.sum() < min(2 * period - 1, 4 * _MOST_HARMONICS) or times[-1] < 2 * period - 1:
         return 0, 0.0
     low, middle, high = np.quantile(changes[known], [0.05, 0.5, 0.95])
-    changes, steps = np.clip(changes[known], 2 * low - middle, 2 * high - middle), times[:-1][known]
+    changes = np.clip(changes[known], 2 * low - middle, 2 * high - middle)
+    steps = times[:-1][known]
     changes -= changes.mean()
 
     def power(frequencies: np.ndarray) -> np.ndarray:
@@ -61,13 +65,14 @@ def harmonics_shown(
     for harmonic in range(1, most + 1):
         background = power(harmonic / period + beside).mean()
         ratio = power(np.array([harmonic / period]))[0] / background if background > 0 else 0.0
-        # The log-likelihood ratio of a Fourier coefficient, less Schwarz's price for its two numbers.
+        # The log-likelihood ratio of a Fourier coefficient, less Schwarz's price for its two
+        # numbers.
         gains.append((2 * reach + 1) * np.log1p(ratio / (2 * reach)) - 0.5 * np.log(len(y)))
     return int(np.argmax(np.cumsum(gains))), float(np.cumsum(gains).max())
 
 
 def usual_period(y: np.ndarray, times: np.ndarray) -> list[float]:
-    """For a series without dates: the usual period that it shows best, if it does so beyond doubt."""
+    """Find the usual period that a series without dates shows best, if it is beyond doubt."""
     evidence = {
         period: harmonics_shown(y, times, period, min(_MOST_HARMONICS, int(period / 2)))[1]
         for period in _USUAL
@@ -79,8 +84,9 @@ def usual_period(y: np.ndarray, times: np.ndarray) -> list[float]:
 def seasons_of(
     y: np.ndarray, times: np.ndarray, periods: list[float], *, given: bool
 ) -> list[Season]:
-    """A season for each period that the data shows, or that was ``given``."""
-    seasons, shorter = [], 0.0
+    """Return a season for each period that the data shows, or that was ``given``."""
+    seasons = []
+    shorter = 0.0
     for period in sorted(set(periods)):
         # A longer season leaves the shorter one's frequencies to it.
         most = min(

@@ -13,9 +13,10 @@ from jrobkal.numerics.containers import column_names
 from jrobkal.numerics.inputs import as_floats
 from jrobkal.numerics.times import as_steps
 
-# Gaps are filled with missing readings as long as that makes the series at most this many times as long,
-# or leaves it short.
-_MOST_FILLED, _SHORT = 10, 2_000
+# Gaps are filled with missing readings as long as that makes the series at most this many times as
+# long, or leaves it short.
+_MOST_FILLED = 10
+_SHORT = 2_000
 
 
 class Timeline(NamedTuple):
@@ -43,13 +44,13 @@ class Timeline(NamedTuple):
         )
 
     def spread(self, data: np.ndarray) -> np.ndarray:
-        """The data by step, with NaN in the gaps."""
+        """Return the data by step, with NaN in the gaps."""
         by_step = np.full((len(self.rows), data.shape[1]), np.nan, data.dtype)
         by_step[self.steps] = data
         return by_step
 
     def _rows_of(self, length: int) -> np.ndarray:
-        """The same rows of an argument that may run past the data."""
+        """Return the steps' rows for an argument that may run past the data."""
         if length < len(self.steps):
             raise ValueError(
                 f"a part of the model varies over {length} steps, but y has {len(self.steps)}"
@@ -57,15 +58,17 @@ class Timeline(NamedTuple):
         return np.r_[self.rows, len(self.steps) : length]
 
     def arranged(self, part: Any) -> Any:
-        """A model or a ready-made part, with its arguments by step and told of the times."""
+        """Return a model or a ready-made part, with its arguments by step and told of the times."""
         if isinstance(part, Model):
             lengths = [len(x) for x in varying(part).values()]
             if self.dt is not None and not timed_fields(part) and not _is_still(part):
                 raise ValueError(
-                    "the times are irregular, so a finished model needs dt=; or pass its constructor"
+                    "the times are irregular, so a finished model needs dt=; or pass its "
+                    "constructor"
                 )
             return reordered(part, self._rows_of(lengths[0])) if lengths else part
-        constructor, given = constructor_of(part), arguments_of(part)
+        constructor = constructor_of(part)
+        given = arguments_of(part)
         if constructor is structural.regression and "x" in given:
             given.setdefault("names", column_names(given["x"]))
         for name in [
@@ -83,7 +86,7 @@ class Timeline(NamedTuple):
 
 
 def _is_still(model: Any) -> bool:
-    """Whether time means nothing to the model, as to fixed coefficients."""
+    """Tell whether time means nothing to the model, as to fixed coefficients."""
     still = hasattr(model, "transition") and np.array_equal(
         model.transition, np.eye(model.state_dim)
     )
@@ -91,15 +94,16 @@ def _is_still(model: Any) -> bool:
 
 
 def keeps_its_own_time(part: Any) -> bool:
-    """Whether the user has given the part its times."""
+    """Tell whether the user has given the part its times."""
     if isinstance(part, Model):
         return bool(timed_fields(part, inputs=True))
     return np.ndim(arguments_of(part).get("dt", 1.0)) > 0
 
 
 def timeline_of(index: Any, length: int) -> Timeline:
-    """The rows as they are, unless a dated index is uneven."""
-    clock, rows = clock_of(index), np.arange(length)
+    """Return the rows as they are, unless a dated index is uneven."""
+    clock = clock_of(index)
+    rows = np.arange(length)
     if clock is None or clock.is_even:
         return Timeline(rows, rows, None, clock and clock.days)
     if np.isnan(clock.times).any():
@@ -107,7 +111,8 @@ def timeline_of(index: Any, length: int) -> Timeline:
             f"the index has no time at row {int(np.isnan(clock.times).argmax())}; drop that row"
         )
     order = np.argsort(clock.times, kind="stable")
-    gaps, ranks = np.diff(clock.times[order]), np.argsort(order)
+    gaps = np.diff(clock.times[order])
+    ranks = np.argsort(order)
     if not clock.is_on_grid or gaps.sum() > max(_MOST_FILLED * length, _SHORT):
         return Timeline(order, ranks, np.r_[1.0, gaps], clock.days)
     # Equal steps suit every model, and share their compiled code.

@@ -46,7 +46,7 @@ def check_method(method: Any, model: Any, steps: int | None, source: str = "y ha
 def ready(
     method: Any, model: Any, dtype: Any, steps: int | None, source: str = "y has"
 ) -> tuple[Method, Model]:
-    """The method and the model, checked, cut to ``steps``, and with what their code reads now.
+    """Check the method and the model, cut them to ``steps``, and capture what their code reads.
 
     ``dtype`` None is the model's.
     """
@@ -56,20 +56,22 @@ def ready(
 
 
 def read_observations(y: Any, model: Model, axes: tuple[str, ...] = ("T",), name: str = "y") -> Any:
-    """The data as floats of shape ``(*axes, q)``."""
+    """Return the data as floats of shape ``(*axes, q)``."""
     if not isinstance(model, Model):
         raise TypeError(
-            f"model must be a model, and the order is (method, model, {name}); got {type(model).__name__}"
+            f"model must be a model, and the order is (method, model, {name}); got "
+            f"{type(model).__name__}"
         )
-    array, q = as_floats(name, y), model.obs_dim
+    array = as_floats(name, y)
+    q = model.obs_dim
     if array.ndim == len(axes) and (q == 1 or array.shape == (0,)):
         array = array.reshape(*array.shape, q)
     if array.ndim != len(axes) + 1 or array.shape[-1] != q:
         hint = f"give ({', '.join((*axes, str(q)))}{'' if axes else ','})"
         if axes and array.shape[:1] == (q,) and array.shape[1:] in ((), (1,), (2,), (3,)) and q > 3:
             hint = (
-                f"a vector of {q} variances builds a model of {q} coordinates. If obs_var has one for each reading, "
-                f"give it the shape ({q}, 1); otherwise {hint}"
+                f"a vector of {q} variances builds a model of {q} coordinates. If obs_var has one "
+                f"for each reading, give it the shape ({q}, 1); otherwise {hint}"
             )
         elif axes and array.ndim >= 2 and array.shape[-2] == q and array.ndim == len(axes) + 1:
             hint = "it looks transposed, since time must come before the coordinates: " + hint
@@ -90,20 +92,21 @@ def read_observations(y: Any, model: Model, axes: tuple[str, ...] = ("T",), name
 
 
 def _check_accuracies(name: str, readings: Any, lacking: Any) -> None:
-    steps, xp = min(len(lacking), readings.shape[-2]), namespace(readings, lacking)
+    steps = min(len(lacking), readings.shape[-2])
+    xp = namespace(readings, lacking)
     with jax.ensure_compile_time_eval():
         seen = xp.isfinite(readings).reshape(-1, *readings.shape[-2:]).any(0)
         clashes = (seen[:steps] & (xp.asarray(lacking)[:steps] > 0)).any(1)
         first = int(clashes.argmax()) if clashes.any() else None
     if first is not None:
         raise ValueError(
-            f"obs_var (obs_cov) is NaN at step {first}, where {name} has a reading; give that reading a "
-            "variance, or make it NaN too"
+            f"obs_var (obs_cov) is NaN at step {first}, where {name} has a reading; give that "
+            "reading a variance, or make it NaN too"
         )
 
 
 def _some_rows(array: Any) -> np.ndarray:
-    """A few hundred rows from all over the data. No more than those leave a device."""
+    """Return a few hundred rows from all over the data. No more than those leave a device."""
     count = math.prod(array.shape[:-1])
     stride = max(1, count // 256)
     if is_on_host(array) or stride == 1:
@@ -117,7 +120,8 @@ def _check_resolution(name: str, array: Any, model: Model) -> None:
         if namespace(array, model.obs_cov, model.state_cov) is np
         else jax.ensure_compile_time_eval()
     ):
-        sample, variances = np.abs(_some_rows(array)), np.asarray(noise_variances(model).min(0))
+        sample = np.abs(_some_rows(array))
+        variances = np.asarray(noise_variances(model).min(0))
         # The usual case, at a fraction of the cost, which an online step would notice.
         if not loses_digits(sample, np.sqrt(variances)).any() and variances.all():
             return
@@ -127,10 +131,8 @@ def _check_resolution(name: str, array: Any, model: Model) -> None:
             float(namespace(model.state_cov).asarray(model.state_cov).max()),
         )
     # A low quantile, so that outliers do not count as an offset.
-    ordered, present = (
-        np.sort(np.where(np.isfinite(sample), sample, np.inf), axis=0),
-        np.isfinite(sample).sum(0),
-    )
+    ordered = np.sort(np.where(np.isfinite(sample), sample, np.inf), axis=0)
+    present = np.isfinite(sample).sum(0)
     level = np.where(present > 0, ordered[present // 4, np.arange(model.obs_dim)], 0)
     # One online reading may be a wild outlier; an offset that leaves no noise at all is not meant.
     plausible = len(sample) > 1 or (level * np.finfo(np.float32).eps < 1e3 * np.sqrt(noise))
@@ -138,12 +140,12 @@ def _check_resolution(name: str, array: Any, model: Model) -> None:
 
 
 def read_series(method: Any, model: Any, y: Any) -> tuple[Method, Model, Any]:
-    """The checked arguments of a verb on one series."""
+    """Return the checked arguments of a verb on one series."""
     data = read_observations(y, model)
     warn_if_uneven(index_of(y), model, stacklevel=3)
     return *ready(method, model, data.dtype, len(data)), data
 
 
 def labeled_like(result: Kind, y: Any, model: Model) -> Kind:
-    """The result with the data's index and the names of its columns and of the states."""
+    """Return the result with the data's index and the names of its columns and of the states."""
     return labeled(result, index_of(y), labels_of(model, column_names(y)))

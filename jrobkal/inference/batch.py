@@ -39,7 +39,7 @@ _FIELDS = tuple(
 
 
 def _only(result: FilterResult, wanted: tuple[str, ...]) -> FilterResult:
-    """The wanted fields, all of which the method must report."""
+    """Return the wanted fields, all of which the method must report."""
     fields = vars(with_provisional(result))
     if lacking := [name for name in wanted if fields[name] is None]:
         raise ValueError(f"fields asks for {lacking[0]!r}, which this method does not report")
@@ -55,7 +55,7 @@ def _forward_batch(
     table: SharedStep | None,
     ys: Array,
 ) -> FilterResult:
-    """The wanted fields of each series: on the schedule ``table``, or with its own covariances."""
+    """Filter each series, with the shared covariances in ``table`` or else with its own."""
     needed = {
         *wanted,
         "mean",
@@ -93,10 +93,11 @@ def run_batch(
     complete: bool,
     where: Placement,
 ) -> FilterResult:
-    """``filter_batch`` on checked arguments; ``complete`` promises that nothing is missing."""
+    """Do what ``filter_batch`` does on checked arguments. ``complete`` rules out gaps."""
 
     def on_shard(both: tuple[Method, Model], ys: Array) -> FilterResult:
-        (method, model), constants = both, prepare(*both)
+        method, model = both
+        constants = prepare(*both)
         if ys.size == 0:
             return jax.vmap(
                 lambda y: _only(forward(method, model, constants, y, jnp.isfinite(y)), fields)
@@ -138,7 +139,7 @@ def _is_complete(ys: Array) -> Array:
 def filter_batch(
     method: Method, model: Model, ys: Batch, *, fields: str | Iterable[str] = ("mean",)
 ) -> FilterResult:
-    """``jax.vmap`` of `filter` over series, but faster: they share what they can.
+    """Filter many series. This is faster than ``jax.vmap``, since they share what they can.
 
     Series that are sharded over devices are filtered where they lie, and so is the result sharded.
 

@@ -10,13 +10,17 @@ from jrobkal.models.base import Model, timed_fields
 from jrobkal.numerics.times import as_times, in_days, usual_gap
 from jrobkal.numerics.trees import is_traced
 
-# A time this near to its place, in steps, counts as on it. That covers jitter and daylight saving time.
+# A time this near to its place, in steps, counts as on it. That covers jitter and daylight saving
+# time.
 _SLACK = 0.12
 _MONTH = 365.25 / 12
 
 
 class Clock(NamedTuple):
-    """Each row's time in usual steps from the earliest. A step is ``size`` of the ``unit``: day, month or workday."""
+    """Each row's time in usual steps from the earliest.
+
+    A step is ``size`` of the ``unit``: day, month or workday.
+    """
 
     times: np.ndarray
     unit: str
@@ -40,7 +44,7 @@ class Clock(NamedTuple):
 
 
 def clock_of(index: Any) -> Clock | None:
-    """The clock of an index of stamps, periods or durations; None for any other."""
+    """Return the clock of an index of stamps, periods or durations, and None for any other."""
     if (
         index is None
         or len(index) < 2
@@ -78,14 +82,15 @@ def warn_if_uneven(index: Any, model: Model, stacklevel: int) -> None:
     if (clock := clock_of(index)) is not None and not clock.is_even:
         step = int(np.argmax(~(np.abs(np.diff(clock.times) - 1) <= _SLACK))) + 1
         warnings.warn(
-            f"the time index is uneven, first at {index[step]}, but the model takes equal steps. Sort the readings "
-            "and build the model with dt=y.index, or put NaN in the gaps with y.asfreq(...); clean does this by itself",
+            f"the time index is uneven, first at {index[step]}, but the model takes equal steps. "
+            "Sort the readings and build the model with dt=y.index, or put NaN in the gaps with "
+            "y.asfreq(...); clean does this by itself",
             stacklevel=stacklevel + 1,
         )
 
 
 def goes_on_as_usual(index: Any, model: Model) -> bool:
-    """False if the model was told of uneven times, and its steps past the data differ from the usual ones."""
+    """Tell whether the model's steps past the data have the usual length of the data's steps."""
     timed = timed_fields(model)
     if not timed or is_traced(timed) or (clock := clock_of(index)) is None or clock.is_even:
         return True
@@ -96,10 +101,11 @@ def goes_on_as_usual(index: Any, model: Model) -> bool:
 
 
 def continued(index: Any, steps: int) -> Any:
-    """The labels after an index, at its usual step; None if it has none."""
+    """Return the labels that follow an index at its usual step, or None if it has no such step."""
     if index is None or len(index) == 0:
         return None
-    pandas, ahead = import_pandas(), range(1, steps + 1)
+    pandas = import_pandas()
+    ahead = range(1, steps + 1)
     if isinstance(index, pandas.PeriodIndex):
         return pandas.period_range(index[-1] + 1, periods=steps, name=index.name)
     if isinstance(index, pandas.DatetimeIndex) and (frequency := index.freq or index.inferred_freq):

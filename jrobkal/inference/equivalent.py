@@ -57,7 +57,7 @@ def _innovation_for(update: Update, shift: Array) -> Array:
 
 
 class _Recording(Method):
-    """Runs the ``inner`` method, and records the reading and the noise that it has in effect used."""
+    """A method that runs the ``inner`` one, and records the reading and noise that it used."""
 
     inner: Method
 

@@ -26,14 +26,12 @@ from jrobkal.numerics.types import Series
 
 
 def _predictions(model: Model, out: FilterResult, first: Array | int, steps: int) -> Forecast:
-    """A forecast is what the filter predicts for readings that never come: here its last ``steps``."""
+    """Read a forecast from the filter's predictions for its last ``steps`` missing readings."""
     mean, cov, obs_cov = (
         x[len(x) - steps :] for x in (out.predicted_mean, out.predicted_cov, out.innovation_cov)
     )
-    model, future = (
-        cast(model, mean.dtype),
-        online.later_step(jnp.asarray(first, jnp.int32), jnp.arange(steps, dtype=jnp.int32)),
-    )
+    model = cast(model, mean.dtype)
+    future = online.later_step(jnp.asarray(first, jnp.int32), jnp.arange(steps, dtype=jnp.int32))
     obs_mean = jax.vmap(lambda index, state: system_at(model, index).observe(state)[0])(
         future, mean
     )
@@ -58,24 +56,26 @@ def _from_state(method: Method, model: Model, state: OnlineState, steps: int) ->
     forecast = _after_state(*ready(method, model, online.dtype_of(state), None), state, steps)
     if is_traced(state.steps):
         return forecast
-    first, horizon = int(state.steps), online.horizon(method, model)
+    first = int(state.steps)
+    horizon = online.horizon(method, model)
     if horizon is not None and first + steps > horizon:
         raise ValueError(
-            f"the time axis of the model or of the method ends after {horizon} steps, but the state and the "
-            f"forecast together have {first + steps}; extend it"
+            f"the time axis of the model or of the method ends after {horizon} steps, but the "
+            f"state and the forecast together have {first + steps}; extend it"
         )
     return labeled(forecast, None, labels_of(model, None, slice(first, first + steps)))
 
 
 def forecast(method: Method, model: Model, y: Series | OnlineState, steps: int) -> Forecast:
-    """Filter ``y``, or take an online state, and predict the states and readings of the next ``steps`` steps.
+    """Predict the states and readings of the next steps, after ``y`` or an online state.
 
     A model that varies in time must cover those steps too. The covariances assume that no
     outlier occurs in them. A pandas index is continued at its usual step. Where the model's
     ``dt`` goes on with other steps, pass their times to ``to_frame`` or ``tidy``.
 
     Examples:
-        >>> rk.forecast(rk.kalman(), rk.local_linear_trend(0.0, 0.0, 1.0), [1.0, 2.0], 2).obs_mean.tolist()
+        >>> line = rk.local_linear_trend(0.0, 0.0, 1.0)
+        >>> rk.forecast(rk.kalman(), line, [1.0, 2.0], 2).obs_mean.tolist()
         [[3.0], [4.0]]
     """
     steps = count("steps", steps)

@@ -85,7 +85,7 @@ def forward_pass(
         form: ``Factor`` or ``Matrix``.
         length: As in ``scan_steps``.
         checkpointed: As in ``scan_steps``.
-        jumps: Shocks to add to the state. The model must then vary in time.
+        jumps: ShockEstimates to add to the state. The model must then vary in time.
     """
     shares = has_schedule(method, model)
     # A loop that stops at the padding has no gradient anyway.
@@ -123,7 +123,7 @@ def forward_pass(
 
 
 def numbers_carried(method: Method, model: Model, shared: bool) -> int:
-    """The size of one series' memory, with or without ``shared`` covariances."""
+    """Return the size of one series' memory, with or without ``shared`` covariances."""
     return sum(
         x.size
         for x in jax.tree.leaves(
@@ -136,18 +136,18 @@ _first_memory = jax.jit(first_memory, static_argnums=2)
 
 
 def window(method: Method, memory: Any) -> Estimate:
-    """The revised fields of the last ``delay + 1`` steps, oldest first."""
+    """Return the revised fields of the last ``delay + 1`` steps, oldest first."""
     return jax.vmap(partial(method.recall_estimate, memory))(jnp.arange(method.delay, -1, -1))
 
 
 def settle(method: Method, last: Any, recalled: Estimate, length: Array | None = None) -> Estimate:
-    """Each step's final fields, from what was recalled ``delay`` steps later or at the end."""
+    """Return each step's final fields, as recalled ``delay`` steps later or at the end."""
 
-    def align(ripe: Array, tail: Array) -> Array:
+    def align(delayed: Array, tail: Array) -> Array:
         if length is None:
-            return jnp.concatenate([ripe[method.delay :], tail[1:]])[-len(ripe) :]
+            return jnp.concatenate([delayed[method.delay :], tail[1:]])[-len(delayed) :]
         return lax.dynamic_update_slice_in_dim(
-            jnp.concatenate([ripe, tail[1:]]), tail[1:], length, 0
+            jnp.concatenate([delayed, tail[1:]]), tail[1:], length, 0
         )[method.delay :]
 
     if not method.delay:
@@ -158,13 +158,17 @@ def settle(method: Method, last: Any, recalled: Estimate, length: Array | None =
 
 
 def as_result(estimate: Estimate, observed: Array) -> FilterResult:
-    """One step's estimate, or a stack of them, as a result. Missing readings get an ``obs_weight`` of 0."""
+    """Return one step's estimate, or a stack of them, as a result.
+
+    Missing readings get an ``obs_weight`` of 0.
+    """
     weights = estimate.obs_weight
     if weights is None and estimate.weight is not None:
         weights = estimate.weight
         if weights.shape != observed.shape:
             own_axes = range(observed.ndim - 1, weights.ndim)
-            # Even a mean over no axis is a reduction, which would keep a long series out of the single kernel.
+            # Even a mean over no axis is a reduction, which would keep a long series out of the
+            # single kernel.
             weights = (weights.mean(own_axes) if own_axes else weights)[..., None]
         if estimate.switched is not None:
             weights = jnp.where(estimate.switched[..., None], 1, weights)
@@ -181,7 +185,7 @@ def finish(
     observed: Array,
     length: Array | None = None,
 ) -> FilterResult:
-    """A series' result, from each step's estimate at the time and what it recalled."""
+    """Return a series' result, from each step's estimate at the time and what it recalled."""
     at_the_time, recalled = kept
     result = as_result(at_the_time.updated(settle(method, last, recalled, length)), observed)
     provisional = at_the_time.mean if method.delay else ABSENT
@@ -191,7 +195,7 @@ def finish(
 
 
 def without_steps(run: Callable[[Any, Array], Any], tree: Any, y: Array) -> Any:
-    """The empty result of a series with no steps, shaped after a run of one step."""
+    """Return the empty result of a series with no steps, shaped after a run of one step."""
     longer = jax.tree.map(
         lambda x: jnp.ones((1, *x.shape[1:]), x.dtype) if x.ndim and not len(x) else x, (tree, y)
     )
@@ -202,7 +206,7 @@ def without_steps(run: Callable[[Any, Array], Any], tree: Any, y: Array) -> Any:
 def filter_pass(
     method: Method, model: Model, constants: Constants, y: Array, observed: Array, **options: Any
 ) -> tuple[FilterResult, Array]:
-    """Run ``forward_pass`` with these options. Return the result, and whether it kept its digits."""
+    """Run ``forward_pass`` with these options, and return the result and its ``accurate``."""
 
     def keep(estimate: Estimate, recalled: Estimate) -> tuple[Estimate, Estimate]:
         return dataclasses.replace(estimate, belief=ABSENT), recalled
@@ -219,7 +223,11 @@ def forward(
     observed: Array,
     checkpointed: bool = False,
 ) -> FilterResult:
-    """One series' result, less a ``provisional_mean`` that equals ``mean``; ``checkpointed`` as in ``scan_steps``."""
+    """Filter one series on factors.
+
+    The result lacks a ``provisional_mean`` that would equal ``mean``. ``checkpointed`` is as in
+    ``scan_steps``.
+    """
     if len(y) == 0:
         return without_steps(
             lambda tree, y: forward(tree[0], tree[1], tree[2], y, jnp.isfinite(y)),

@@ -53,7 +53,7 @@ def _init(method: Method, model: Model) -> OnlineState:
 
 
 def init(method: Method, model: Model) -> OnlineState:
-    """The state before the first reading, in the model's dtype. See ``step``."""
+    """Return the state before the first reading, in the model's dtype. See ``step``."""
     return _init(*ready(method, model, None, None))
 
 
@@ -65,8 +65,12 @@ def later_step(step: Array, by: Array | int) -> Array:
 def take_reading(
     unused: float, method: Method, model: Model, state: OnlineState, y: Array
 ) -> tuple[OnlineState, FilterResult]:
-    """``step`` on checked arguments. ``unused`` fills the revised rows from before the first reading."""
-    constants, observed = parts.prepare_run(method, model, state.calibration), jnp.isfinite(y)
+    """Do what ``step`` does on checked arguments.
+
+    ``unused`` fills the revised rows from before the first reading.
+    """
+    constants = parts.prepare_run(method, model, state.calibration)
+    observed = jnp.isfinite(y)
     method = at_step(parts.marked(method), state.steps)
     memory, estimate = advance(
         method, state.carry, system_at(model, state.steps), constants, None, y, observed
@@ -90,7 +94,7 @@ def take_reading(
 
 
 def dtype_of(state: Any) -> Any:
-    """The state keeps its dtype, so that it can be a scan's carry."""
+    """Return the state's dtype. A step keeps it, so that the state can be a scan's carry."""
     if not isinstance(state, OnlineState):
         raise TypeError(f"state must come from init or step; got {type(state).__name__}")
     dtypes = map(jnp.result_type, jax.tree.leaves(state.carry))
@@ -98,7 +102,7 @@ def dtype_of(state: Any) -> Any:
 
 
 def in_step(method: Method, model: Model, state: OnlineState) -> tuple[Method, Model, OnlineState]:
-    """All three in the state's dtype and today's format, if they belong together."""
+    """Return all three in the state's dtype and today's format, if they belong together."""
     check_method(method, model, None)
     method, model, state = cast((method, model, state), dtype_of(state))
     fresh = jax.eval_shape(_init, method, model)
@@ -161,13 +165,14 @@ def step(
         last = jnp.iinfo(jnp.int32).max
     if last is not None and not is_traced(state.steps) and int(state.steps) >= last:
         raise ValueError(
-            f"the time axis of the model or of the method ends after {last} steps; extend it to take more readings"
+            f"the time axis of the model or of the method ends after {last} steps; extend it to "
+            "take more readings"
         )
     return following
 
 
 def horizon(method: Method, model: Model) -> int | None:
-    """The number of steps that the time-varying arrays cover."""
+    """Return the number of steps that the time-varying arrays cover."""
     return min(
         (len(x) for _, x in (*varying(model).items(), *parts.varying_fields(method))), default=None
     )

@@ -1,4 +1,4 @@
-"""A verb's arguments, padded so that eager calls on series of similar lengths share their compiled code."""
+"""Padding a verb's arguments, so that eager calls on similar lengths share compiled code."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -25,7 +25,7 @@ class Padded(NamedTuple):
 
 
 def _prepares_from_all_steps(method: Method) -> bool:
-    """Whether the method's constants may depend on a model's whole time axis, and so on its padding."""
+    """Tell whether the method's constants may depend on the padding of a model's time axis."""
     hooks = type(method).prepare_once, type(method).prepare_run
     if isinstance(method, Rls) and hooks == (Rls.prepare_once, Rls.prepare_run):
         return method.premium is not None or (

@@ -23,7 +23,10 @@ Kind = TypeVar("Kind", bound="Result")
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Result:
-    """A pytree of arrays over time. ``jit`` drops the data's pandas ``index``, and the private ``labels``."""
+    """A pytree of arrays over time.
+
+    ``jit`` drops the data's pandas ``index``, and the private ``labels``.
+    """
 
     index: Any = dataclasses.field(default=None, repr=False, metadata=LABEL)
     labels: Any = dataclasses.field(default=None, repr=False, metadata=LABEL)
@@ -42,12 +45,13 @@ class Result:
         mean = self.__dict__["mean"]
         if mean is None or np.ndim(mean) != 2:
             raise ValueError(
-                f"{caller} needs the result of one whole series; index a batch with jax.tree.map first"
+                f"{caller} needs the result of one whole series; index a batch with jax.tree.map "
+                "first"
             )
         return mean
 
     def tidy(self, index: "pandas.Index | None" = None) -> "pandas.DataFrame":
-        """A data frame with the columns ``time``, ``kind``, ``name``, ``mean`` and ``std``.
+        """Return a data frame with the columns ``time``, ``kind``, ``name``, ``mean`` and ``std``.
 
         The kinds are ``"signal"`` (in a forecast ``"reading"``, whose ``std`` includes the noise),
         named after the data's columns; ``"part"``, what each of a combined model's parts adds to
@@ -59,7 +63,7 @@ class Result:
     def to_frame(
         self, index: "pandas.Index | None" = None, *, include: Iterable[str] = ()
     ) -> "pandas.DataFrame":
-        """A pandas data frame with a row for each step, on the data's own index.
+        """Return a pandas data frame with a row for each step, on the data's own index.
 
         Vectors get a column for each coordinate (``mean_0``, ``mean_1``; plain ``mean`` if there
         is one), and ``cov`` becomes the standard deviations ``std``.
@@ -86,7 +90,8 @@ class Result:
             if array.ndim == 3:
                 if name not in self._DEVIATIONS:
                     continue
-                name, array = self._DEVIATIONS[name], np.sqrt(np.diagonal(array, axis1=1, axis2=2))
+                name = self._DEVIATIONS[name]
+                array = np.sqrt(np.diagonal(array, axis1=1, axis2=2))
             array = array[:, None] if array.ndim == 1 else array
             columns |= {
                 name if array.shape[1] == 1 else f"{name}_{i}": column
@@ -101,7 +106,7 @@ def _result(cls: type[Kind]) -> type[Kind]:
 
 
 def labeled(result: Kind, index: Any, labels: Labels) -> Kind:
-    """The result on a pandas index, if there is one, and with its names."""
+    """Return the result on a pandas index, if there is one, and with its names."""
     return dataclasses.replace(result, index=index, labels=labels)
 
 
@@ -113,16 +118,18 @@ class FilterResult(Result):
 
     Attributes:
         mean: The final estimates.
-        cov: Their covariances. For the rLS filters they are the ideal model's, not the real errors'.
+        cov: Their covariances. For the rLS filters they are the ideal model's, not the real
+            errors'.
         provisional_mean: The estimates as known at the time; ``mean`` if there is no delay.
-        predicted_mean: From the previous final estimate; for `switching`, from the readings before the step.
+        predicted_mean: From the previous final estimate; for `switching`, from the readings before
+            the step.
         predicted_cov: Its covariance.
         innovation: As seen at the time; NaN where ``y`` is missing.
         innovation_cov: Its covariance.
         weight: The share of the clipped vector or of the reading that was kept; 1 means untouched.
         identified: False while part of an unknown start is still unknown.
-        log_likelihood: The model's for `kalman`, and the mixture's for `switching`. Otherwise it is the
-            normal density of the method's own innovations, which is not robust.
+        log_likelihood: The model's for `kalman`, and the mixture's for `switching`. Otherwise it is
+            the normal density of the method's own innovations, which is not robust.
         switched: The steps whose estimate `rls_ioao` took from rLS.IO.
         ao_probability: From `switching`.
         io_probability: From `switching`.
@@ -156,10 +163,8 @@ class FilterResult(Result):
             raise ValueError(
                 "standardized_innovation needs the fields innovation, innovation_cov and identified"
             )
-        seen, variances = (
-            jnp.isfinite(self.innovation),
-            jnp.diagonal(self.innovation_cov, axis1=-2, axis2=-1),
-        )
+        seen = jnp.isfinite(self.innovation)
+        variances = jnp.diagonal(self.innovation_cov, axis1=-2, axis2=-1)
         if seen.ndim > 1:
             # An unknown state shows as 10¹² times the noise.
             early = ~jnp.concatenate(
@@ -182,7 +187,10 @@ class FilterResult(Result):
 
 
 def with_provisional(result: FilterResult) -> FilterResult:
-    """Without a delay, the provisional estimates are the final ones. Outside ``jit`` that costs no copy."""
+    """Fill in the provisional estimates of a method without delay, which are the final ones.
+
+    Outside ``jit`` that costs no copy.
+    """
     return (
         dataclasses.replace(result, provisional_mean=result.mean)
         if result.provisional_mean is None
@@ -200,7 +208,8 @@ class SmoothResult(Result):
         obs_mean: The signal ``Z x + d``, in the data's terms.
         signal_cov: Its covariance, without the reading's noise.
         obs_weight: How far each single reading was trusted: 1 in full, 0 if ignored or missing.
-        ao_probability: From `switching`: the probability that the step's most suspect reading is bad.
+        ao_probability: From `switching`: the probability that the step's most suspect reading is
+            bad.
         io_probability: From `switching`: that of the step's most likely jump.
     """
 

@@ -12,7 +12,7 @@ from jrobkal.inference.arguments import read_series
 from jrobkal.inference.augmented import Start, augmented_pass
 from jrobkal.inference.backward import Filtered, Smoothed, backward_pass, normal_draws
 from jrobkal.inference.search.scores import with_shocks
-from jrobkal.inference.search.sites import Sites
+from jrobkal.inference.search.shocks import Shocks
 from jrobkal.inference.search.smoother import sampled_outliers
 from jrobkal.inference.smoothing import run_forward
 from jrobkal.methods.protocol import Method
@@ -56,14 +56,14 @@ def _paths(method: Method, model: Model, y: Array, key: Array, draws: int) -> Ar
 def _mixed_paths(
     model: Model, y: Array, directions: Array, variances: Array, key: Array, draws: int
 ) -> Array:
-    """Draw Gaussian paths for each set of shocks' ``variances`` ``(T, k + q)``, and shuffle them."""
+    """Draw Gaussian paths for each set of the shocks' variances, and shuffle them."""
     model = cast(model, y.dtype)
     key, shuffle = jax.random.split(key)
     each = -(-draws // len(variances))
 
     def given(inputs: tuple[Array, Array]) -> Array:
         variance, key = inputs
-        shocked, _, jumps = with_shocks(model, y, directions, Sites(variance, 0 * variance))
+        shocked, _, jumps = with_shocks(model, y, directions, Shocks(variance, 0 * variance))
         run = augmented_pass(shocked, y, form=Factor, length=None, jumps=jumps)
         return _draw_paths(shocked, run.filtered, run.start, key, each, jumps)
 
@@ -86,7 +86,8 @@ def sample(
         0.1
     """
     method, model, data = read_series(method, model, y)
-    key, draws = read_key(key), count("draws", draws)
+    key = read_key(key)
+    draws = count("draws", draws)
     if not len(data) or not draws:
         return jnp.zeros(
             (draws, len(data), model.state_dim), jax.dtypes.canonicalize_dtype(data.dtype)

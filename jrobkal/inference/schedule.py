@@ -23,9 +23,11 @@ from jrobkal.numerics.time_axis import PerStep, at_step, scan_steps
 from jrobkal.numerics.trees import zeros_for
 
 # Once the variances move by under eps^0.4 a step, their distance from the limit shrinks with the
-# square of the closed-loop product. Waiting until that is eps^0.7 leaves eps^1.1 in the values: below
-# rounding, with room for slow convergence. Derivatives, which may start anywhere, are left at eps^0.7.
-_STILL, _FORGOTTEN = 0.4, 0.7
+# square of the closed-loop product. Waiting until that is eps^0.7 leaves eps^1.1 in the values:
+# below rounding, with room for slow convergence. Derivatives, which may start anywhere, are left at
+# eps^0.7.
+_STILL = 0.4
+_FORGOTTEN = 0.7
 
 
 class SharedStep(NamedTuple):
@@ -50,7 +52,7 @@ Progress = Covariance | _Convergence
 
 
 def has_schedule(method: Method, model: Model) -> bool:
-    """Whether the covariances depend on nothing but where the gaps are."""
+    """Tell whether the covariances depend on nothing but where the gaps are."""
     return isinstance(model, LinearModel) and not any(
         part.changes_cov for part in parts.with_parts(method)
     )
@@ -135,7 +137,8 @@ def _track(
     """
     assert isinstance(system.model, LinearModel)
     variances = step.predicted.finite.variances()
-    eps, size = float(jnp.finfo(variances.dtype).eps), len(variances)
+    eps = float(jnp.finfo(variances.dtype).eps)
+    size = len(variances)
     still = jnp.all(jnp.abs(variances - before.variances) <= eps**_STILL * variances)
     calm = (
         still
@@ -144,10 +147,8 @@ def _track(
         & ~step.gain.identifying
         & (system.index > 0)
     )
-    transition, calm_steps = (
-        lax.stop_gradient(system.model.transition),
-        jnp.where(calm, before.calm_steps + 1, 0),
-    )
+    transition = lax.stop_gradient(system.model.transition)
+    calm_steps = jnp.where(calm, before.calm_steps + 1, 0)
 
     def contracted(earlier: tuple[Array, Array]) -> tuple[Array, Array]:
         moved = jnp.where(calm_steps > 1, product(transition, earlier[0]), transition)
@@ -163,10 +164,11 @@ def _track(
 
 
 def tabulate(method: Method, model: Model, constants: Constants, observed: Array) -> SharedStep:
-    """The whole schedule, for series that have their gaps in the same places."""
+    """Return the whole schedule, for series that have their gaps in the same places."""
 
     def loop(method: Method, model: Model, constants: Constants, observed: Array) -> SharedStep:
-        schedule, steps = Schedule(method, model, constants, Factor), len(observed)
+        schedule = Schedule(method, model, constants, Factor)
+        steps = len(observed)
         inputs = systems(model, steps), parts.marked(method), PerStep(observed)
         return scan_steps(
             lambda carry, now: schedule.advance(carry, *now),

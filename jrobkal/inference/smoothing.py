@@ -49,7 +49,8 @@ def _as_filtered(method: Method, model: Model, y: Array, length: Array | None) -
     def keep(estimate: Estimate, recalled: Estimate) -> tuple[Any, ...]:
         if estimate.belief is None:
             raise ValueError(
-                f"{type(method).__name__} reports no belief in its Estimate, so it cannot be smoothed"
+                f"{type(method).__name__} reports no belief in its Estimate, so it cannot be "
+                "smoothed"
             )
         needed = (Estimate(**reported(each, _NEEDED)) for each in (estimate, recalled))
         return *needed, estimate.belief.factor

@@ -11,7 +11,10 @@ from jrobkal.models.names import Part, distinct, state_names, unnamed
 
 
 class Labels(NamedTuple):
-    """What an eager verb knows of a result's states and readings. A nonlinear model has no ``Z`` and ``d``."""
+    """What an eager verb knows of a result's states and readings.
+
+    A nonlinear model has no ``Z`` and ``d``.
+    """
 
     parts: tuple[Part, ...]
     columns: list[Any] | None
@@ -20,11 +23,12 @@ class Labels(NamedTuple):
 
 
 def labels_of(model: Model, columns: list[Any] | None, steps: slice = slice(None)) -> Labels:
-    """The labels for these steps of the model."""
+    """Return the labels for these steps of the model."""
     columns = columns if columns is not None and len(columns) == model.obs_dim else None
     if not isinstance(model, LinearModel):
         return Labels(parts_of(model), columns, None, None)
-    z, d = model.observation, model.obs_offset
+    z = model.observation
+    d = model.obs_offset
     if steps == slice(None):
         return Labels(parts_of(model), columns, z, d)
     return Labels(
@@ -33,7 +37,7 @@ def labels_of(model: Model, columns: list[Any] | None, steps: slice = slice(None
 
 
 def import_pandas() -> Any:
-    """pandas, which is optional."""
+    """Import pandas, which is optional."""
     try:
         import pandas
     except ImportError as error:
@@ -42,15 +46,17 @@ def import_pandas() -> Any:
 
 
 def coordinate_names(columns: Sequence[Any] | None, count: int) -> list[Any]:
-    """The data's own names, or ``y``, or ``y_0``, ``y_1``, ..."""
+    """Return the data's own names, or ``y``, or ``y_0``, ``y_1``, ..."""
     return list(columns or (["y"] if count == 1 else [f"y_{i}" for i in range(count)]))
 
 
 def effects(
     parts: Sequence[Part], observation: Any, mean: np.ndarray, cov: np.ndarray
 ) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    """What each part adds to the readings, and its variance, both ``(T, q)``."""
-    z, found, stop = np.broadcast_to(observation, (len(mean), *np.shape(observation)[-2:])), {}, 0
+    """Return what each part adds to the readings, and its variance, both ``(T, q)``."""
+    z = np.broadcast_to(observation, (len(mean), *np.shape(observation)[-2:]))
+    found = {}
+    stop = 0
     for label, part in zip(distinct([part.label for part in parts]), parts, strict=True):
         own = slice(stop, stop := stop + len(part.states))
         rows = z[:, :, own]
@@ -59,11 +65,9 @@ def effects(
 
 
 def long_table(result: Any, index: Any) -> Any:
-    """``Result.tidy``."""
-    mean, labels = (
-        np.asarray(result.mean),
-        result.labels or Labels(unnamed(result.mean.shape[1]), None, None, None),
-    )
+    """Return ``Result.tidy``."""
+    mean = np.asarray(result.mean)
+    labels = result.labels or Labels(unnamed(result.mean.shape[1]), None, None, None)
     cov = (
         np.full((*mean.shape, mean.shape[1]), np.nan)
         if result.cov is None
@@ -112,7 +116,8 @@ def long_table(result: Any, index: Any) -> Any:
             )
     add("state", state_names(labels.parts, labels.columns), mean, np.diagonal(cov, 0, 1, 2))
 
-    pandas, (kinds, names, centers, spreads) = import_pandas(), zip(*series, strict=True)
+    pandas = import_pandas()
+    kinds, names, centers, spreads = zip(*series, strict=True)
     time = pandas.RangeIndex(len(mean)) if index is None else pandas.Index(index)
     table = {
         "time": time[np.tile(np.arange(len(mean)), len(series))],

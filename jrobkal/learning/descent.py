@@ -27,7 +27,10 @@ _PROBES = (-16.0, -6.0, -2.0, 2.0, 6.0, 12.0, 20.0, 30.0, 42.0)
 
 
 class Optimizer(NamedTuple):
-    """An optax optimizer that can pass through ``jit``: its update, that given the objective, its first state."""
+    """An optax optimizer that can pass through ``jit``.
+
+    ``searching`` is its update if that needs the objective, as a line search does.
+    """
 
     update: Captured
     searching: Captured | None
@@ -35,7 +38,10 @@ class Optimizer(NamedTuple):
 
 
 class Search(NamedTuple):
-    """The best point so far, the losses on the way (inf where not yet run), and the loop's own state."""
+    """The best point so far, the losses on the way, and the loop's own state.
+
+    The losses of iterations that have not run yet are inf.
+    """
 
     iteration: Array
     done: Array
@@ -47,7 +53,8 @@ class Search(NamedTuple):
 
 
 def _begin(start: Array, iterations: int, inner: Any) -> Search:
-    no, losses = jnp.array(False), jnp.full(iterations, jnp.inf, start.dtype)
+    no = jnp.array(False)
+    losses = jnp.full(iterations, jnp.inf, start.dtype)
     return Search(jnp.int32(0), no, no, start, jnp.array(jnp.inf, start.dtype), losses, inner)
 
 
@@ -64,7 +71,10 @@ def drive(
     arguments: Any,
     progress: bool | None,
 ) -> Search:
-    """Call ``segment(search, until)`` to the end: at once if traced, else in parts for the bar's sake."""
+    """Call ``segment(search, until)`` until the search ends.
+
+    An eager search runs in short segments, so that the progress bar can move.
+    """
     iterations = len(search.losses)
     if is_staged((search, arguments)):
         search = segment(search, jnp.int32(iterations))
@@ -78,21 +88,24 @@ def drive(
 
 
 def losses_so_far(losses: Array, iterations: Array) -> Array:
-    """The losses of the iterations that were run. If traced they keep their length, and the rest is NaN."""
+    """Return the losses of the iterations that were run.
+
+    If traced they keep their length, and the rest is NaN.
+    """
     if is_traced((losses, iterations)):
         return jnp.where(jnp.arange(len(losses), dtype=jnp.int32) < iterations, losses, filler())
     return indexed_on_host(losses, slice(int(iterations)))
 
 
 def tolerance(like: Array) -> float:
-    """The gradient below which a loss of order 1 counts as minimized."""
+    """Return the gradient below which a loss of order 1 counts as minimized."""
     return 1e-6 if jnp.finfo(like.dtype).bits > 32 else 3e-5
 
 
 def _optax_update(
     rule: Any, gradient: Array, state: Any, point: Array, **extra: Any
 ) -> tuple[Array, Any]:
-    """``rule.update`` with its dtypes kept. optax's L-BFGS mixes float64 into float32 work."""
+    """Call ``rule.update`` and keep the dtypes. optax's L-BFGS mixes float64 into float32 work."""
     with (
         jax.numpy_dtype_promotion("standard"),
         jax.numpy_rank_promotion("allow"),
@@ -103,9 +116,10 @@ def _optax_update(
 
 
 def as_argument(optimizer: Any, start: Array) -> Optimizer:
-    """The optimizer with what it reads now, such as a schedule's values."""
+    """Return the optimizer with what it reads now, such as a schedule's values."""
     rule = optax.with_extra_args_support(optimizer)
-    state, used = jax.tree.map(lambda x: jnp.asarray(x, x.dtype), optimizer.init(start)), []
+    state = jax.tree.map(lambda x: jnp.asarray(x, x.dtype), optimizer.init(start))
+    used = []
 
     def update(
         gradient: Array, state: Any, point: Array, value: Array, value_fn: Any = None
@@ -119,7 +133,8 @@ def as_argument(optimizer: Any, start: Array) -> Optimizer:
         return point.sum()
 
     traced = capture(partial(update, value_fn=stand_in), start, state, start, start.sum())
-    # A line search calls the objective, so it is traced with that. Its own trace then only tells compilations apart.
+    # A line search calls the objective, so it is traced with that. Its own trace then only tells
+    # compilations apart.
     return Optimizer(traced, keyed_on(traced, update) if used else None, state)
 
 
@@ -135,10 +150,8 @@ def descend(objective: Objective, optimizer: Optimizer, search: Search, until: A
             updates, following = optimizer.searching(
                 gradient, state, point, value, lambda x: objective(x.astype(point.dtype))[0]
             )
-        healthy, better = (
-            jnp.isfinite(value) & jnp.isfinite(gradient).all(),
-            allowed & (loss <= search.loss),
-        )
+        healthy = jnp.isfinite(value) & jnp.isfinite(gradient).all()
+        better = allowed & (loss <= search.loss)
         steepness = jnp.abs(gradient).max(initial=0)
         return search._replace(
             done=~healthy | (steepness < tolerance(point) / 100),
@@ -165,7 +178,7 @@ def _directions() -> Any:
 
 
 def begin_minimum(start: Array, iterations: int) -> Search:
-    """The state from which ``minimize`` starts."""
+    """Return the state from which ``minimize`` starts."""
     zero = jnp.zeros_like(start)
     return _begin(
         start,
@@ -175,14 +188,16 @@ def begin_minimum(start: Array, iterations: int) -> Search:
 
 
 def minimize(loss: Callable[[Array], Array], search: Search, until: Array) -> Search:
-    """L-BFGS directions with bounded steps, from and to a point that no long jump improves.
+    """Minimize by L-BFGS with bounded steps, until no long jump improves the point either.
 
-    A variance that is orders of magnitude too small sits on a plateau, where the gradient says
+    A variance that is options of magnitude too small sits on a plateau, where the gradient says
     that all is well. So the coordinates are also tried far away, before the
     descent and again before it may end.
     """
-    size, dtype = len(search.best), search.best.dtype
-    noise, fresh = 8 * jnp.finfo(dtype).eps, _directions().init(search.best)
+    size = len(search.best)
+    dtype = search.best.dtype
+    noise = 8 * jnp.finfo(dtype).eps
+    fresh = _directions().init(search.best)
     axes = jnp.vstack([jnp.eye(size, dtype=dtype), jnp.ones(size, dtype)])
     jumps = jnp.vstack([jnp.zeros(size, dtype), *(length * axes for length in _PROBES)])
 
@@ -190,7 +205,8 @@ def minimize(loss: Callable[[Array], Array], search: Search, until: Array) -> Se
         values = lax.map(lambda jump: loss(search.best + jump), jumps)
         values = jnp.where(jnp.isnan(values), jnp.inf, values)
         winner = jnp.argmin(values)
-        # Leaving a plateau gains little at first, while sinking further into it gains nothing worth a step.
+        # Leaving a plateau gains little at first, while sinking further into it gains nothing worth
+        # a step.
         least = jnp.where(
             jumps[winner].sum() > 0,
             4 * noise * (1 + jnp.abs(values[winner])),
@@ -211,7 +227,8 @@ def minimize(loss: Callable[[Array], Array], search: Search, until: Array) -> Se
         before: _QuasiNewton = search.inner
         trial = search.best + before.move
         value, gradient = jax.value_and_grad(loss)(trial)
-        slope, new_slope = matmul(before.gradient, before.move), matmul(gradient, before.move)
+        slope = matmul(before.gradient, before.move)
+        new_slope = matmul(gradient, before.move)
         # Near the minimum the loss is level to rounding, and only the slope can show progress.
         level = (value <= search.loss + noise * (1 + jnp.abs(value))) & (new_slope <= -0.9 * slope)
         accepted = ((value <= search.loss + 1e-4 * slope) | level | (slope == 0)) & jnp.isfinite(
@@ -230,7 +247,8 @@ def minimize(loss: Callable[[Array], Array], search: Search, until: Array) -> Se
 
         taken = before._replace(gradient=gradient, move=move, memory=memory)
         after = optax.tree.where(accepted, taken, before._replace(move=0.25 * before.move))
-        steepness, stuck = jnp.abs(after.gradient).max(), ~(jnp.abs(after.move).max() > noise**0.6)
+        steepness = jnp.abs(after.gradient).max()
+        stuck = ~(jnp.abs(after.move).max() > noise**0.6)
         stationary = stuck | (steepness < tolerance(trial))
         return search._replace(
             converged=stationary & (steepness < 1e-3) & (accepted | (slope != 0)),
@@ -254,7 +272,7 @@ def minimize(loss: Callable[[Array], Array], search: Search, until: Array) -> Se
 
 
 def begin(optimizer: Optimizer | None, start: Array, iterations: int) -> Search:
-    """The state from which ``optimize`` starts."""
+    """Return the state from which ``optimize`` starts."""
     return (
         begin_minimum(start, iterations)
         if optimizer is None

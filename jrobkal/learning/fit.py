@@ -15,7 +15,7 @@ from jrobkal.backend.driven import first_or_else, frozen, is_staged
 from jrobkal.backend.lengths import namespace, padded_length
 from jrobkal.inference.arguments import check_method
 from jrobkal.inference.calendar import warn_if_uneven
-from jrobkal.inference.search.sites import all_off
+from jrobkal.inference.search.shocks import all_off
 from jrobkal.inference.search.smoother import padded_readings, rates_only
 from jrobkal.learning import descent, gaussian, misfit, ready_made, robust, scoring
 from jrobkal.learning.fitted import Fit, Statistics, standard_errors, with_statistics
@@ -60,16 +60,16 @@ def fit(
 
     Args:
         build: A function from ``params`` to a model. Or a ready-made constructor, a
-            ``functools.partial`` of one with the arguments that are known, or a list of those and of
-            finished models, to be combined.
+            ``functools.partial`` of one with the arguments that are known, or a list of those and
+            of finished models, to be combined.
         params: Any pytree of starting values. For a ready-made constructor it may be left out,
             or be a dict of some of its arguments.
         y: One series, or a batch ``(N, T, q)`` that shares the parameters. Gaps are allowed.
         method: By default the outliers are found by `smooth`'s search over the whole series, in
             turns with the parameters, and their rates are estimated too. ``switching(...)`` does
             the same and keeps its rates. ``kalman()`` gives Gaussian maximum likelihood.
-        optimizer: An optax optimizer. By default Fisher scoring. For many parameters, and for ``kalman()``
-            where scoring fails, L-BFGS with long jumps to leave plateaus.
+        optimizer: An optax optimizer. By default Fisher scoring. For many parameters, and for
+            ``kalman()`` where scoring fails, L-BFGS with long jumps to leave plateaus.
         fixed: The parameters to hold: names, or booleans in the structure of ``params``.
         iterations: The most iterations to take.
         progress: As in ``study``.
@@ -81,14 +81,17 @@ def fit(
         3
     """
     if y is None and ready_made.is_ready_made(build):
-        params, y = None, params
+        y = params
+        params = None
     if y is None or (params is None and not ready_made.is_ready_made(build)):
         raise ValueError(
-            "call fit(build, params, y) with starting values, or fit(rk.local_level, y) for a ready-made model"
+            "call fit(build, params, y) with starting values, or fit(rk.local_level, y) for a "
+            "ready-made model"
         )
     if method is not None and not isinstance(method, Kalman | Switching):
         raise ValueError(
-            "method must be kalman(), switching(...) or None: the other filters have no likelihood of their own"
+            "method must be kalman(), switching(...) or None: the other filters have no "
+            "likelihood of their own"
         )
     fitted = fit_checked(
         build, params, y, method, optimizer, fixed, count("iterations", iterations, 1), progress
@@ -103,12 +106,10 @@ def _problem(given: Parameters, ys: Any, staged: bool) -> scoring.Problem:
 
 
 def _counts(ys: Any, unknown: Any, dtype: Any) -> tuple[Array, ...]:
-    """The numbers of readings, of steps with one, and of the batch's unknown states."""
+    """Return the numbers of readings, of steps with one, and of the batch's unknown states."""
     xp = namespace(ys, unknown)
-    observed, states = (
-        xp.isfinite(ys),
-        0 if unknown is None else len(ys) * (xp.asarray(unknown) > 0.5).sum(),
-    )
+    observed = xp.isfinite(ys)
+    states = 0 if unknown is None else len(ys) * (xp.asarray(unknown) > 0.5).sum()
     return tuple(
         jax.device_put(xp.asarray(x, dtype))
         for x in (observed.sum(), observed.any(2).sum(), states)
@@ -125,9 +126,10 @@ def fit_checked(
     iterations: int,
     progress: bool | None,
 ) -> Fitted:
-    """``fit``, with a robust fit's details, and with its warnings as a list."""
+    """Do what ``fit`` does, but return its warnings and a robust fit's details too."""
     given, layout, ys, final_model, final_params = pose(build, params, y, fixed)
-    dtype, chosen = given.start.dtype, switching() if method is None else method
+    dtype = given.start.dtype
+    chosen = switching() if method is None else method
     first = call(given.model_at, given.start)
     check_method(chosen, shortened(first, ys.shape[1]), ys.shape[1])
     warn_if_uneven(index_of(y), first, stacklevel=3)
@@ -136,12 +138,16 @@ def fit_checked(
         if optimizer is None
         else descent.as_argument(optimizer, jnp.zeros(len(given.free), dtype))
     )
-    problem, staged, outcome = None, is_staged((given, ys, chosen)), None
+    problem = None
+    staged = is_staged((given, ys, chosen))
+    outcome = None
     readings, steps, states = _counts(ys, first.unknown, dtype)
     if isinstance(chosen, Switching):
         problem = _problem(given, ys, staged)
         outcome = robust.estimate(problem, rates_only(chosen, dtype), rule, iterations, progress)
-        values, converged, ascent = outcome.values, outcome.converged, outcome.answer.ascent
+        values = outcome.values
+        converged = outcome.converged
+        ascent = outcome.answer.ascent
         losses = descent.losses_so_far(ascent.losses, ascent.iteration)
         log_likelihood = ascent.log_likelihood + outcome.answer.log_prior
         learned = dataclasses.replace(outcome.method, lag=chosen.lag, checks_noise=True)
@@ -158,18 +164,20 @@ def fit_checked(
 
     def stderr() -> PyTree:
         posed = frozen(problem or _problem(given, ys, staged))
-        sites = all_off(first, posed.readings.y) if outcome is None else outcome.answer.sites
+        shocks = all_off(first, posed.readings.y) if outcome is None else outcome.answer.shocks
         held = tuple(slot if isinstance(slot, tuple | str) else 0 for slot in layout.slots)
         return final_params(
-            dataclasses.replace(layout, slots=held).rebuild(standard_errors(posed, values, sites))
+            dataclasses.replace(layout, slots=held).rebuild(standard_errors(posed, values, shocks))
         )
 
-    model, causes = final_model(values), []
+    model = final_model(values)
+    causes = []
     visible = not is_traced((values, model, ys))
     if visible and misfit.is_constant(ys):
         converged = jnp.array(False)
         causes = [
-            "fit did not converge: the data is constant, so every variance is 0 and no likelihood is highest"
+            "fit did not converge: the data is constant, so every variance is 0 and no "
+            "likelihood is highest"
         ]
     elif visible:
         causes = [] if outcome is None else misfit.causes(outcome, first, model)

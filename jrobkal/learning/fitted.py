@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Bool, Float, PyTree
 
 from jrobkal.backend.algebra import diagonal, invert
-from jrobkal.inference.search.sites import Sites, layouts
+from jrobkal.inference.search.shocks import Shocks, layouts
 from jrobkal.learning.scoring import Problem
 from jrobkal.methods.protocol import Method
 from jrobkal.models.base import Model, parts_of
@@ -23,7 +23,11 @@ _ON_BOUND = 1e-3
 
 
 class Statistics(NamedTuple):
-    """The log-likelihood, the numbers of steps observed and of things estimated, and the errors or how to find them."""
+    """The numbers behind a fit's summary.
+
+    ``steps`` counts the steps with a reading, and ``estimated`` the parameters and diffuse states.
+    ``stderr`` may be a function that computes the standard errors.
+    """
 
     log_likelihood: Array
     steps: Array
@@ -32,13 +36,17 @@ class Statistics(NamedTuple):
 
 
 @jax.jit
-def standard_errors(problem: Problem, values: Array, sites: Sites) -> Array:
-    """For all the parameters' numbers: from the Hessian given the outliers; 0 if held, and NaN on a bound."""
-    free, places = np.array(problem.free), layouts(problem.model(values), problem.readings)
+def standard_errors(problem: Problem, values: Array, shocks: Shocks) -> Array:
+    """Compute the standard errors from the Hessian, given the outliers.
+
+    A parameter that is held gets 0, and one on its bound gets NaN.
+    """
+    free = np.array(problem.free)
+    layout = layouts(problem.model(values), problem.readings)
     unit = jnp.where(problem.scales, values[free], 1)
 
     def log_likelihood(moves: Array) -> Array:
-        return problem.likelihood(values.at[free].add(unit * moves), places, sites)[0]
+        return problem.likelihood(values.at[free].add(unit * moves), layout, shocks)[0]
 
     information = -jax.hessian(log_likelihood)(jnp.zeros_like(unit))
     inside = ~(problem.scales & (jnp.abs(diagonal(information)) < _ON_BOUND))
@@ -47,8 +55,8 @@ def standard_errors(problem: Problem, values: Array, sites: Sites) -> Array:
     )
     # Where the data cannot tell parameters apart, the inverse is rounding.
     inflation = diagonal(invert(information)) * (own := diagonal(information))
-    sound = inside & (own > 0) & (inflation < float(jnp.finfo(unit.dtype).eps) ** -0.5)
-    errors = unit * jnp.sqrt(jnp.where(sound, inflation / own, jnp.nan))
+    usable = inside & (own > 0) & (inflation < float(jnp.finfo(unit.dtype).eps) ** -0.5)
+    errors = unit * jnp.sqrt(jnp.where(usable, inflation / own, jnp.nan))
     return jnp.zeros_like(values).at[free].set(errors)
 
 
@@ -73,14 +81,16 @@ class _Text(str):
 class Fit(_Fields):
     """The result of `fit`: a named tuple of five fields, with statistics beside them.
 
-    The statistics are no part of the pytree, so under ``jit`` or ``vmap`` read them inside the function.
+    The statistics are no part of the pytree, so under ``jit`` or ``vmap`` read them inside the
+    function.
 
     Attributes:
         params: The estimates, in the structure of the starting values.
         model: ``build(params)``.
         method: The method for `filter` and `smooth`, with the estimated outlier rates.
         converged: Whether a maximum was reached.
-        losses: Minus the log-likelihood per reading, given the outliers found so far, after each iteration.
+        losses: Minus the log-likelihood per reading, given the outliers found so far, after each
+            iteration.
     """
 
     _statistics: Statistics | None = None
@@ -88,19 +98,25 @@ class Fit(_Fields):
     def _known(self) -> Statistics:
         if self._statistics is None:
             raise AttributeError(
-                "this fit has no statistics: it has passed through a JAX transformation, or was stored by release "
-                "0.1. Read them inside the transformed function, or fit again"
+                "this fit has no statistics: it has passed through a JAX transformation, or was "
+                "stored by release 0.1. Read them inside the transformed function, or fit again"
             )
         return self._statistics
 
     @property
     def log_likelihood(self) -> Float[Array, ""]:
-        """The exact diffuse one. A robust fit's is that of the data together with the outliers that it found."""
+        """The exact diffuse log-likelihood.
+
+        For a robust fit it is that of the data together with the outliers that were found.
+        """
         return self._known().log_likelihood
 
     @property
     def aic(self) -> Float[Array, ""]:
-        """Akaike's criterion. As in statsmodels, each unknown state of the start counts as a parameter."""
+        """Akaike's criterion.
+
+        As in statsmodels, each unknown state of the start counts as a parameter.
+        """
         return 2 * self._known().estimated - 2 * self.log_likelihood
 
     @property
@@ -121,8 +137,9 @@ class Fit(_Fields):
         return errors
 
     def summary(self) -> str:
-        """A table of the estimates with their standard errors, below the criteria."""
-        labels, rows = [part.label for part in parts_of(self.model)], []
+        """Return a table of the estimates with their standard errors, below the criteria."""
+        labels = [part.label for part in parts_of(self.model)]
+        rows = []
         by_part = isinstance(self.params, list) and len(self.params) == len(labels)
         for (path, value), error in zip(
             jax.tree.leaves_with_path(self.params), jax.tree.leaves(self.stderr), strict=True
@@ -161,11 +178,11 @@ class Fit(_Fields):
 
 
 def statistics_of(fit: Fit) -> Statistics | None:
-    """The statistics with the errors computed, for storing them."""
+    """Return the statistics with the errors computed, for storing them."""
     return None if fit._statistics is None else fit._statistics._replace(stderr=fit.stderr)
 
 
 def with_statistics(fit: Fit, statistics: Statistics | None) -> Fit:
-    """The fit, given its statistics."""
+    """Return the fit, given its statistics."""
     fit._statistics = statistics
     return fit

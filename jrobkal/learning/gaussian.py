@@ -1,7 +1,7 @@
 """Gaussian maximum likelihood: by Fisher scoring, or else through the gradient of Kalman's filter.
 
-Scoring compiles sooner and takes fewer iterations, but its plain matrices can lose digits, and it holds
-all steps at once. So it is tried first, and its result is checked.
+Scoring compiles sooner and takes fewer iterations, but its plain matrices can lose digits, and it
+holds all steps at once. So it is tried first, and its result is checked.
 """
 
 from functools import partial
@@ -17,7 +17,7 @@ from jrobkal.backend.devices import room_factor
 from jrobkal.backend.driven import is_staged
 from jrobkal.backend.lengths import lengthened, padded_length
 from jrobkal.inference.forward import filter_pass
-from jrobkal.inference.search.sites import all_off
+from jrobkal.inference.search.shocks import all_off
 from jrobkal.learning import descent, parameters, scoring
 from jrobkal.learning.parameters import Parameters
 from jrobkal.methods.kalman import kalman
@@ -26,14 +26,17 @@ from jrobkal.models.base import Model, lengthened_model
 from jrobkal.numerics.progress import progress_bar
 from jrobkal.numerics.trees import is_traced
 
-# The numbers that a CPU holds at once: of the innovations' derivatives, and of the states' covariances.
-_SCORED_AT_ONCE, _FILTERED_AT_ONCE = 2**22, 2**18
-# What the log-likelihood may still gain, by the bytes in a number. The gradient shows gains below its own rounding.
+# The numbers that a CPU holds at once: of the innovations' derivatives, and of the states'
+# covariances.
+_SCORED_AT_ONCE = 2**22
+_FILTERED_AT_ONCE = 2**18
+# What the log-likelihood may still gain, by the bytes in a number. The gradient shows gains below
+# its own rounding.
 _TOLERANCE = {4: 1e-6, 8: 1e-10}
 
 
 class Maximum(NamedTuple):
-    """The parameters' numbers; and minus the log-likelihood per reading, there and after each iteration."""
+    """The estimated values and their loss, which is minus the log-likelihood per reading."""
 
     values: Array
     converged: Array
@@ -42,7 +45,7 @@ class Maximum(NamedTuple):
 
 
 class _Batch(NamedTuple):
-    """Series of which the first ``length`` steps are real, or all, and the number of their readings."""
+    """Series with ``length`` real steps, or None if all are real, and their number of readings."""
 
     ys: Array
     length: Array | None
@@ -87,7 +90,7 @@ def by_gradient(
     iterations: int,
     progress: bool | None,
 ) -> Maximum:
-    """By L-BFGS or a user's optimizer."""
+    """Maximize the likelihood by L-BFGS or by a user's optimizer."""
     steps = ys.shape[1]
     # Repeated readings keep the covariances converged, where gaps would have them computed again.
     padded: Any = (
@@ -112,7 +115,7 @@ def suits_scoring(given: Parameters, model: Model, ys: Any) -> bool:
 
 @jax.jit
 def _judged(ascent: scoring.Ascent, absurd: Array, tolerance: Array) -> tuple[Maximum, Array]:
-    converged = ascent.promise <= tolerance
+    converged = ascent.expected_gain <= tolerance
     loss = ascent.losses[ascent.iteration - 1]
     # The search sets absurd readings aside, but a Gaussian likelihood must count them.
     acceptable = converged & ascent.precise & ~absurd.any()
@@ -122,7 +125,7 @@ def _judged(ascent: scoring.Ascent, absurd: Array, tolerance: Array) -> tuple[Ma
 def by_scoring(
     problem: scoring.Problem, model: Model, iterations: int, progress: bool | None
 ) -> tuple[Maximum, Array]:
-    """Return the maximum, and whether it was reached precisely. ``model`` is the first one tried."""
+    """Maximize the likelihood by scoring, and tell whether the result is acceptable."""
     y = problem.readings.y
     tolerance = y.dtype.type(_TOLERANCE[y.dtype.itemsize])
     with progress_bar(iterations, " iterations", progress and not is_staged(problem)) as bar:

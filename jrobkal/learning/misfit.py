@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jrobkal.backend.lengths import namespace
-from jrobkal.inference.search.temper import MOST_CONTRAST
+from jrobkal.inference.search.noise_level import MOST_CONTRAST
 from jrobkal.learning.robust import Outcome
 from jrobkal.models.base import Model, noise_variances
 
@@ -15,41 +15,45 @@ _MOST_REPEATED = 0.3
 
 
 def is_constant(ys: Any) -> bool:
-    """Whether each coordinate of each series has a single value."""
+    """Tell whether each coordinate of each series has a single value."""
     xp = namespace(ys)
     seen = xp.isfinite(ys)
     return bool((xp.where(seen, ys, -np.inf).max(1) <= xp.where(seen, ys, np.inf).min(1)).all())
 
 
 def is_noiseless(model: Model) -> np.ndarray:
-    """For each coordinate, whether the model takes its readings as exact."""
+    """Tell for each coordinate whether the model takes its readings as exact."""
     return np.asarray((noise_variances(model) == 0).all(0))
 
 
 NOISELESS = (
-    "the noise variance is estimated at 0, so the signal passes through the readings and nothing gets cleaned "
-    "but outliers. If the data is smooth, add a trend or a season; if you know the noise, hold obs_var fixed"
+    "the noise variance is estimated at 0, so the signal passes through the readings and nothing "
+    "gets cleaned but outliers. If the data is smooth, add a trend or a season; if you know the "
+    "noise, hold obs_var fixed"
 )
 
 
 def causes(outcome: Outcome, start: Model, model: Model) -> list[str]:
-    """What a user should know about a robust fit."""
-    found, contrast = [], float(outcome.answer.contrast)
+    """Return what a user should know about a robust fit."""
+    found = []
+    contrast = float(outcome.answer.contrast)
     if outcome.repeated > _MOST_REPEATED:
         found.append(
-            f"{float(outcome.repeated):.0%} of the readings are repeated values, as in rounded, counted, filled or "
-            "stuck data, so only changes far beyond the usual ones count as outliers. Mark filled or stuck readings "
-            "as NaN"
+            f"{float(outcome.repeated):.0%} of the readings are repeated values, as in rounded, "
+            "counted, filled or stuck data, so only changes far beyond the usual ones count as "
+            "outliers. Mark filled or stuck readings as NaN"
         )
     if outcome.crowded:
         found.append(
-            "too many outliers for this model: bad readings or jumps would be the rule, not exceptions, so the "
-            "Gaussian fit is returned and nothing is flagged. Add a trend or a season, or take logarithms"
+            "too many outliers for this model: bad readings or jumps would be the rule, not "
+            "exceptions, so the Gaussian fit is returned and nothing is flagged. Add a trend or "
+            "a season, or take logarithms"
         )
     elif contrast > MOST_CONTRAST:
         found.append(
-            f"the noise changes: it is about {contrast**0.5:.0f} times as large in one stretch as in another, so the "
-            "bands are too narrow there and too wide elsewhere. Take logarithms, or fit the parts apart"
+            f"the noise changes: it is about {contrast**0.5:.0f} times as large in one stretch as "
+            "in another, so the bands are too narrow there and too wide elsewhere. Take "
+            "logarithms, or fit the parts apart"
         )
     if (is_noiseless(model) & ~is_noiseless(start)).any():
         found.append(NOISELESS)
@@ -57,6 +61,6 @@ def causes(outcome: Outcome, start: Model, model: Model) -> list[str]:
 
 
 def warn(messages: list[str], stacklevel: int) -> None:
-    """One warning for each cause."""
+    """Return one warning for each cause."""
     for message in messages:
         warnings.warn(message, RuntimeWarning, stacklevel=stacklevel + 1)

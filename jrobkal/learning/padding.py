@@ -1,4 +1,4 @@
-"""Padding a ready-made model's arguments, so that fits of similar lengths share their compiled code."""
+"""Padding a ready-made model's arguments, so that similar fits share compiled code."""
 
 from typing import Any
 
@@ -16,7 +16,7 @@ def _is_model(node: Any) -> bool:
 
 
 def _steps(path: tuple[Any, ...], argument: Any, held: list[str]) -> set[int]:
-    """The lengths of the time axes of a leaf of ``(known, start)``, if it is not estimated."""
+    """Return the lengths of an argument's time axes, unless the argument is estimated."""
     if isinstance(argument, Model):
         return {len(x) for x in varying(argument).values()}
     name = path[-1].key
@@ -26,7 +26,10 @@ def _steps(path: tuple[Any, ...], argument: Any, held: list[str]) -> set[int]:
 
 
 def with_padding(prepared: Prepared, ys: Any) -> tuple[Prepared, int] | None:
-    """The arguments with their last step repeated, and their true length; None if they are best left alone."""
+    """Pad the arguments with their last step, and return them with their true length.
+
+    The result is None if they are best left alone.
+    """
     arguments = prepared.known, prepared.start
     if is_staged((arguments, ys)):
         return None
@@ -55,7 +58,7 @@ def with_padding(prepared: Prepared, ys: Any) -> tuple[Prepared, int] | None:
 
 
 def without_padding(params: Any, start: Any) -> Any:
-    """The parameters in the shapes of the unpadded starting values."""
+    """Return the parameters in the shapes of the unpadded starting values."""
     return jax.tree.map(
         lambda x, like: (
             x if np.shape(x) == np.shape(like) else indexed_on_host(x, slice(len(like)))

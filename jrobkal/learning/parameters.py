@@ -17,13 +17,13 @@ from jrobkal.numerics.nodes import Node, field
 
 
 def _names(path: tuple[Any, ...]) -> set[str]:
-    """The names that a leaf goes by: each key on its path, and each dotted prefix of it."""
+    """Return the names that a leaf goes by: each key on its path, and each dotted prefix of it."""
     keys = [jax.tree_util.keystr((key,), simple=True) for key in path]
     return {*keys, *(".".join(keys[: i + 1]) for i in range(len(keys)))}
 
 
 def fixed_masks(tree: Any, fixed: Any) -> list[np.ndarray]:
-    """For each leaf, which entries are held. ``fixed`` is names, or booleans shaped like the tree."""
+    """Mark the entries of each leaf that are held. ``fixed`` is names, or a tree of booleans."""
     leaves = jax.tree.leaves_with_path(tree)
     wanted = [fixed] if isinstance(fixed, str) else fixed
     if isinstance(wanted, list | tuple | set | frozenset) and all(
@@ -56,18 +56,24 @@ class Layout:
     free: tuple[int, ...]
 
     def rebuild(self, values: Array) -> Any:
-        """The pytree with these numbers."""
-        leaves, used = [], 0
+        """Return the pytree with these numbers."""
+        leaves = []
+        used = 0
         for slot in self.slots:
             if isinstance(slot, tuple):
                 size = int(np.prod(slot))
-                slot, used = values[used : used + size].reshape(slot), used + size
+                slot = values[used : used + size].reshape(slot)
+                used = used + size
             leaves.append(slot)
         return jax.tree.unflatten(self.structure, leaves)
 
 
 class Parameters(Node):
-    """``model_at`` takes all the parameters' numbers. Those at ``free`` are estimated; ``scales`` stay positive."""
+    """A model as a function of a vector of numbers.
+
+    ``model_at`` takes the whole vector. The entries at ``free`` are estimated, and those among them
+    that are ``scales`` stay positive.
+    """
 
     model_at: Captured
     start: Array
@@ -75,7 +81,10 @@ class Parameters(Node):
     free: tuple[int, ...] = field(static=True)
 
     def keeps_start(self, model: Model) -> Array:
-        """Likelihoods with different unknown starts cannot be compared, as when a stationary part stops being so."""
+        """Tell whether the model has the same diffuse states as the first one.
+
+        Likelihoods cannot be compared otherwise, as when a stationary part stops being stationary.
+        """
         first = self.model_at(self.start).unknown
         return jnp.asarray(
             model.unknown is None or first is None or jnp.array_equal(model.unknown, first)
@@ -83,7 +92,7 @@ class Parameters(Node):
 
 
 def flatten(params: Any, fixed: Any, dtype: Any) -> tuple[Layout, Array]:
-    """The layout of the parameters, and their numbers."""
+    """Return the layout of the parameters, and their numbers."""
     leaves, structure = jax.tree.flatten(params)
     slots: list[Any] = []
     held: list[bool] = []
@@ -101,7 +110,8 @@ def flatten(params: Any, fixed: Any, dtype: Any) -> tuple[Layout, Array]:
             held.extend(mask.ravel())
     if all(held):
         raise ValueError(
-            "params has nothing left to estimate; give starting values, and hold fewer of them fixed"
+            "params has nothing left to estimate; give starting values, and hold fewer of them "
+            "fixed"
         )
     return Layout(
         structure, tuple(slots), tuple(np.flatnonzero(~np.array(held)).tolist())
@@ -109,7 +119,7 @@ def flatten(params: Any, fixed: Any, dtype: Any) -> tuple[Layout, Array]:
 
 
 def are_scales(model_at: Callable[[Array], Model], values: Array, free: tuple[int, ...]) -> Array:
-    """Which free parameters are variances or standard deviations, and so belong on a log scale.
+    """Tell which free parameters are variances or standard deviations.
 
     They are the positive ones whose negative gives an invalid model, or the very same one.
     """
@@ -131,7 +141,7 @@ def are_scales(model_at: Callable[[Array], Model], values: Array, free: tuple[in
 
 
 def moved(values: Array, free: tuple[int, ...], scales: Array, moves: Array) -> Array:
-    """The values after unconstrained moves, which reach far in few steps."""
+    """Return the values after unconstrained moves, which reach far in few steps."""
     start = values[np.array(free)]
     scaled = start * jnp.exp(jnp.where(scales, moves, 0))
     return values.at[np.array(free)].set(jnp.where(scales, scaled, start + 8 * jnp.sinh(moves / 8)))

@@ -22,7 +22,10 @@ from jrobkal.numerics.trees import Static, cast, is_traced
 
 
 class Posed(NamedTuple):
-    """What is to be estimated and the data ``(N, T, q)``; the model to hand back for given values, and ``params``."""
+    """An estimation problem with its data ``(N, T, q)``.
+
+    ``final_model`` and ``final_params`` turn the estimates into what the user gets back.
+    """
 
     given: Parameters
     layout: Layout
@@ -33,7 +36,7 @@ class Posed(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class _ReadyModel:
-    """A ready-made model reads nothing but its arguments, so it need not be traced at every call."""
+    """A ready-made model's builder. It reads only its arguments, so it is traced just once."""
 
     build: ready_made.Builder
     layout: Layout
@@ -46,7 +49,7 @@ class _ReadyModel:
 
 @partial(jax.jit, static_argnums=0)
 def _traced_parts(model_at: _ReadyModel, known: Any, values: Array) -> Any:
-    """The names that ``jit`` drops."""
+    """Return the names that ``jit`` drops."""
     return Static(parts_of(model_at.build(model_at.layout.rebuild(values), known)))
 
 
@@ -54,7 +57,7 @@ _find_scales = jax.jit(parameters.are_scales, static_argnums=2)
 
 
 def _read_series(y: Any, obs_dim: int | None) -> Any:
-    """The data as ``(N, T, q)``. Without a model to ask, two axes are steps and coordinates."""
+    """Return the data as ``(N, T, q)``. Two axes are steps and coordinates by default."""
     data = as_floats("y", y)
     if data.ndim == 1 or (
         data.ndim == 2 and obs_dim == 1 and data.shape[1] != 1 and not hasattr(y, "iloc")
@@ -70,7 +73,7 @@ def _read_series(y: Any, obs_dim: int | None) -> Any:
 
 
 def pose(build: Any, params: Any, y: Any, fixed: Any) -> Posed:
-    """The problem that these arguments of ``fit`` state."""
+    """Return the problem that these arguments of ``fit`` state."""
     if not ready_made.is_ready_made(build):
         return _from_function(build, params, y, fixed)
     prepared = ready_made.prepare(build, params, ys := _read_series(y, None))
@@ -121,7 +124,8 @@ def _from_parts(prepared: ready_made.Prepared, guessed: bool, y: Any, fixed: Any
         builder(start, known)
     layout, values = parameters.flatten(start, fixed, working_dtype(as_floats("y", y)))
     model_at = with_values(ready := _ReadyModel(builder, layout), known)
-    names, model = _traced_parts(ready, known, values).value, call(model_at, values)
+    names = _traced_parts(ready, known, values).value
+    model = call(model_at, values)
     ys = read_observations(_read_series(y, model.obs_dim), model, ("N", "T"))
     scales = (
         ready_made.variances(start)[list(layout.free)]

@@ -37,12 +37,12 @@ _LARGEST_CONSTANT = 64
 
 
 def constructor_of(part: Any) -> Any:
-    """The function behind a part."""
+    """Return the function behind a part."""
     return part.func if isinstance(part, partial) else part
 
 
 def arguments_of(part: Any) -> dict[str, Any]:
-    """The arguments that a part was given, by name."""
+    """Return the arguments that a part was given, by name."""
     signature = inspect.signature(constructor_of(part))
     return dict(
         signature.bind_partial(
@@ -52,7 +52,7 @@ def arguments_of(part: Any) -> dict[str, Any]:
 
 
 def is_by_step(name: str, value: Any, steps: int) -> bool:
-    """Whether a constructor's argument has a row for each of the data's steps."""
+    """Tell whether a constructor's argument has a row for each of the data's steps."""
     if not name.endswith("_var"):
         return name == "x"
     shape = as_floats(name, value).shape
@@ -60,7 +60,10 @@ def is_by_step(name: str, value: Any, steps: int) -> bool:
 
 
 def is_ready_made(build: Any) -> bool:
-    """Whether this is a ready-made constructor or a ``partial`` of one; or a list of those and of finished models."""
+    """Tell whether this is a ready-made constructor, or a ``partial`` of one.
+
+    A list of those counts too, and may include finished models.
+    """
     parts = (
         [x for x in build if not isinstance(x, LinearModel)]
         if isinstance(build, list | tuple)
@@ -75,7 +78,8 @@ def is_ready_made(build: Any) -> bool:
 class Builder:
     """A ``build`` that is equal from call to call, so that a second fit does not compile.
 
-    A constructor of None stands for a finished model. Those, and regressors, are passed as ``known``.
+    A constructor of None stands for a finished model. Those, and regressors, are passed as
+    ``known``.
     """
 
     constructors: tuple[Callable[..., Any] | None, ...]
@@ -83,7 +87,7 @@ class Builder:
     combined: bool
 
     def __call__(self, params: Any, known: Sequence[Any]) -> Model:
-        """The model."""
+        """Return the model."""
         parts = zip(
             self.constructors,
             self.constants,
@@ -101,7 +105,7 @@ class Builder:
 
 
 def _noise_level(ys: Any) -> Any:
-    """For each coordinate, a robust guess at the variance that each step adds. NumPy needs no compiling."""
+    """Guess robustly the variance that each step adds to each coordinate."""
     xp = namespace(ys)
     with warnings.catch_warnings():
         # Gaps can leave no two neighbors, and coarse rounding can make the median 0.
@@ -116,7 +120,7 @@ def _noise_level(ys: Any) -> Any:
 
 
 def variances(start: Any) -> Any:
-    """Which of the numbers in the starting values that ``prepare`` guessed are variances."""
+    """Return which of the numbers in the starting values that ``prepare`` guessed are variances."""
     leaves = jax.tree.leaves_with_path(start)
     return np.concatenate(
         [np.full(np.size(x), path[-1].key.endswith("_var")) for path, x in leaves]
@@ -128,8 +132,9 @@ def _hashable(value: Any) -> Any:
 
 
 def _settings(part: Any, start: dict[str, Any], ys: Any) -> dict[str, Any]:
-    """The arguments that are not estimated, as plain numbers."""
-    constructor, steps = constructor_of(part), ys.shape[1]
+    """Return the arguments that are not estimated, as plain numbers."""
+    constructor = constructor_of(part)
+    steps = ys.shape[1]
     given = arguments_of(part) | {name: start[name] for name in _SETTINGS if name in start}
     if constructor is structural.seasonal and "period" not in given:
         raise ValueError("seasonal needs its period, as in functools.partial(rk.seasonal, 12)")
@@ -155,7 +160,7 @@ def _settings(part: Any, start: dict[str, Any], ys: Any) -> dict[str, Any]:
 
 
 def _guesses(constructor: Any, given: dict[str, Any], level: Any) -> dict[str, Any]:
-    """A starting value for each variance and coefficient that is not given."""
+    """Return a starting value for each variance and coefficient that is not given."""
     wanted = [name for name in inspect.signature(constructor).parameters if name not in given]
     dt = as_floats("dt", given.get("dt", 1.0)).mean().astype(level.dtype)
     shares = {"obs_var": 1, "accel_var": 0.1 / dt**3, "slope_var": 0.1 / dt**3}
@@ -169,7 +174,7 @@ def _guesses(constructor: Any, given: dict[str, Any], level: Any) -> dict[str, A
 
 
 class Prepared(NamedTuple):
-    """The builder with its ``known`` argument, the starting values, and the names among them to hold."""
+    """A builder, its ``known`` argument, the starting values, and the names of those to hold."""
 
     builder: Builder
     known: list[Any]
@@ -178,13 +183,14 @@ class Prepared(NamedTuple):
 
 
 def prepare(build: Any, params: Any, ys: Any) -> Prepared:
-    """How to fit ready-made models to data ``(N, T, q)``."""
+    """Return how to fit ready-made models to data ``(N, T, q)``."""
     combined = isinstance(build, list | tuple)
     parts = list(build) if combined else [build]
     starts = [{}] * len(parts) if params is None else list(params) if combined else [params]
     if len(starts) != len(parts) or not all(isinstance(start, dict) for start in starts):
         raise ValueError(
-            "params must be a dict of the constructor's arguments, or a list with one for each constructor"
+            "params must be a dict of the constructor's arguments, or a list with one for each "
+            "constructor"
         )
     level = _noise_level(ys) if ys.shape[-1] > 1 else _noise_level(ys)[0]
     first = next(i for i, part in enumerate(parts) if not isinstance(part, Model))
@@ -194,11 +200,9 @@ def prepare(build: Any, params: Any, ys: Any) -> Prepared:
     held = []
     for position, (part, start) in enumerate(zip(parts, starts, strict=True)):
         if isinstance(part, Model):
-            estimates, constants, known = (
-                [*estimates, {}],
-                [*constants, (("names", parts_of(part)),)],
-                [*known, part],
-            )
+            estimates = [*estimates, {}]
+            constants = [*constants, (("names", parts_of(part)),)]
+            known = [*known, part]
             continue
         given = _settings(part, start, ys)
         known.append({"x": checked_regressors(given["x"])} if "x" in given else {})

@@ -17,30 +17,33 @@ import optax
 from jax import Array
 
 from jrobkal.backend import driven
-from jrobkal.inference.search import prior, sweeps, temper
-from jrobkal.inference.search.sites import Sites, all_off, layouts
+from jrobkal.inference.search import noise_level, prior, sweeps
+from jrobkal.inference.search.shocks import Shocks, all_off, layouts
 from jrobkal.learning import descent, parameters, scoring
 from jrobkal.learning.scoring import Ascent, Problem
 from jrobkal.methods.switching import Switching
 from jrobkal.methods.switching.rates import updated_rate
 from jrobkal.numerics.progress import progress_bar
 
-_GAUSSIAN, _SETTLING, _BOLD, _CHECKING, _POLISHING, _DONE = range(6)
+_GAUSSIAN, _SETTLING, _TRYING_JUMPS, _CHECKING, _POLISHING, _DONE = range(6)
 _MOST_TURNS = 8
 # What the log-likelihood may still gain: while outliers are being found, and at the end. The latter
 # leaves the estimates within a seventieth of their standard errors.
-_ROUGH, TOLERANCE = 0.05, 1e-4
+_ROUGH = 0.05
+TOLERANCE = 1e-4
 # Outliers are the few exceptions to a model. Beyond this share of the steps, the model is wrong.
 _MOST_FLAGGED = 0.25
-# Likewise beyond this share of jumps among the readings that changed, once there are more than a dozen.
-_MOST_JUMPS, _FEW_JUMPS = 0.125, 12
+# Likewise beyond this share of jumps among the readings that changed, once there are more than a
+# dozen.
+_MOST_JUMPS = 0.125
+_FEW_JUMPS = 12
 
 
 class Answer(NamedTuple):
     """Parameters with their outliers, and the log-probability of both."""
 
     ascent: Ascent
-    sites: Sites
+    shocks: Shocks
     log_prior: Array
     contrast: Array
 
@@ -65,49 +68,51 @@ class Outcome(NamedTuple):
     repeated: Array
 
 
-def _by_kind(problem: Problem, sites: Sites) -> tuple[Array, Array]:
-    """The jumps, and the bad readings."""
+def _by_kind(problem: Problem, shocks: Shocks) -> tuple[Array, Array]:
+    """Return the jumps, and the bad readings."""
     size = problem.readings.y.shape[2]
-    return sites.on[..., :-size], sites.on[..., -size:]
+    return shocks.on[..., :-size], shocks.on[..., -size:]
 
 
-def _flagged_share(problem: Problem, sites: Sites) -> Array:
-    """The share of steps with a jump, or at which most of the sensors are bad."""
+def _flagged_share(problem: Problem, shocks: Shocks) -> Array:
+    """Return the share of steps with a jump, or at which most of the sensors are bad."""
     observed = jnp.isfinite(problem.readings.y)
-    jumps, bad = _by_kind(problem, sites)
+    jumps, bad = _by_kind(problem, shocks)
     hit = jumps.any(2) | (2 * bad.sum(2) > observed.sum(2))
-    return hit.sum().astype(sites.variance.dtype) / jnp.maximum(observed.any(2).sum(), 1).astype(
-        sites.variance.dtype
+    return hit.sum().astype(shocks.variance.dtype) / jnp.maximum(observed.any(2).sum(), 1).astype(
+        shocks.variance.dtype
     )
 
 
-def _is_crowded(problem: Problem, sites: Sites) -> Array:
-    """Whether the outliers are too many to be exceptions."""
-    y, dtype = problem.readings.y, sites.variance.dtype
-    changes = (jnp.isfinite(y) & ~jax.vmap(temper.repeats)(y)).any(2).sum().astype(dtype)
+def _is_crowded(problem: Problem, shocks: Shocks) -> Array:
+    """Tell whether the outliers are too many to be exceptions."""
+    y = problem.readings.y
+    dtype = shocks.variance.dtype
+    changes = (jnp.isfinite(y) & ~jax.vmap(noise_level.repeats)(y)).any(2).sum().astype(dtype)
     jumps = (
-        jax.vmap(prior.starts)(_by_kind(problem, sites)[0].any(2, keepdims=True))
+        jax.vmap(prior.starts)(_by_kind(problem, shocks)[0].any(2, keepdims=True))
         .sum()
         .astype(dtype)
     )
-    return (_flagged_share(problem, sites) > _MOST_FLAGGED) | (
+    return (_flagged_share(problem, shocks) > _MOST_FLAGGED) | (
         jumps > jnp.maximum(_MOST_JUMPS * changes, _FEW_JUMPS)
     )
 
 
 @jax.jit
-def _orders(turn: _Turn) -> tuple[Array, Array]:
-    """Whether to search, and whether boldly."""
-    return (turn.phase != _GAUSSIAN) & (turn.phase != _POLISHING), turn.phase == _BOLD
+def _options(turn: _Turn) -> tuple[Array, Array]:
+    """Tell whether to search, and whether boldly."""
+    return (turn.phase != _GAUSSIAN) & (turn.phase != _POLISHING), turn.phase == _TRYING_JUMPS
 
 
 @jax.jit
 def _found(turn: _Turn, state: sweeps.State) -> tuple[Answer, Array, Array]:
-    """The answer with the search's sites, whether they differ from before, and how closely to fit."""
-    before, searched = turn.current, state.sweeps.max() > 0
-    changed = (state.sites.on != before.sites.on).any()
-    after = Answer(before.ascent, state.sites, state.log_prior.sum(), state.contrast.max())
-    # The same sites stay as they were, so that the likelihood need not be found again.
+    """Take up the search's shocks. Also return whether they changed, and the next tolerance."""
+    before = turn.current
+    searched = state.sweeps.max() > 0
+    changed = (state.shocks.on != before.shocks.on).any()
+    after = Answer(before.ascent, state.shocks, state.log_prior.sum(), state.contrast.max())
+    # The same shocks stay as they were, so that the likelihood need not be found again.
     same = before._replace(contrast=jnp.where(searched, after.contrast, before.contrast))
     rescaled = jnp.abs(after.log_prior - before.log_prior) > 1
     anew = searched & (changed | rescaled)
@@ -120,9 +125,12 @@ def _found(turn: _Turn, state: sweeps.State) -> tuple[Answer, Array, Array]:
 @jax.jit
 def _next(problem: Problem, turn: _Turn, answer: Answer, changed: Array) -> _Turn:
     def total(answer: Answer) -> Array:
-        """With Schwarz's price for each variance that is not 0, since one that imitates a jump was fitted to it."""
+        """Score an answer, with Schwarz's price for each variance that is not 0.
+
+        A variance that imitates a jump was fitted to it, and must pay for that.
+        """
         ascent = answer.ascent
-        count = jnp.isfinite(problem.readings.y).sum().astype(ascent.promise.dtype)
+        count = jnp.isfinite(problem.readings.y).sum().astype(ascent.expected_gain.dtype)
         return (
             ascent.log_likelihood
             + answer.log_prior
@@ -130,7 +138,7 @@ def _next(problem: Problem, turn: _Turn, answer: Answer, changed: Array) -> _Tur
         )
 
     def returning_to(earlier: Answer) -> Answer:
-        """An earlier answer, with the iterations counted so far."""
+        """Return an earlier answer, with the iterations counted so far."""
         return earlier._replace(
             ascent=earlier.ascent._replace(
                 iteration=answer.ascent.iteration, losses=answer.ascent.losses
@@ -140,7 +148,7 @@ def _next(problem: Problem, turn: _Turn, answer: Answer, changed: Array) -> _Tur
     phase = turn.phase
     repeats = changed & ((phase == _SETTLING) | (phase == _CHECKING)) & (turn.turns < _MOST_TURNS)
     following = jnp.where(
-        repeats, phase, jnp.where((phase == _BOLD) & ~changed, _POLISHING, phase + 1)
+        repeats, phase, jnp.where((phase == _TRYING_JUMPS) & ~changed, _POLISHING, phase + 1)
     )
     gaussian = optax.tree.where(phase == _GAUSSIAN, answer, turn.gaussian)
     settled = optax.tree.where(phase == _SETTLING, answer, turn.settled)
@@ -148,7 +156,7 @@ def _next(problem: Problem, turn: _Turn, answer: Answer, changed: Array) -> _Tur
     current = optax.tree.where(
         ends & (total(settled) >= total(answer)), returning_to(settled), answer
     )
-    crowded = ends & _is_crowded(problem, current.sites)
+    crowded = ends & _is_crowded(problem, current.shocks)
     current = optax.tree.where(crowded, returning_to(gaussian), current)
     return _Turn(
         current,
@@ -167,9 +175,12 @@ def _unfinished(turn: _Turn) -> Array:
 
 @jax.jit
 def _outcome(problem: Problem, method: Switching, turn: _Turn) -> Outcome:
-    answer, y, free = turn.current, problem.readings.y, np.array(problem.free)
-    ascent, dtype = answer.ascent, y.dtype
-    converged = (ascent.promise <= TOLERANCE) & jnp.isfinite(ascent.log_likelihood)
+    answer = turn.current
+    y = problem.readings.y
+    free = np.array(problem.free)
+    ascent = answer.ascent
+    dtype = y.dtype
+    converged = (ascent.expected_gain <= TOLERANCE) & jnp.isfinite(ascent.log_likelihood)
     values = ascent.values.at[free].set(
         jnp.where(ascent.vanishing & converged, 0, ascent.values[free])
     )
@@ -181,13 +192,13 @@ def _outcome(problem: Problem, method: Switching, turn: _Turn) -> Outcome:
         rate = jnp.where(turn.crowded, 0, updated_rate(rate, runs, exposure))
         return rate, prior.updated_persistence(persistence, runs, count)
 
-    jumps, bad = _by_kind(problem, answer.sites)
+    jumps, bad = _by_kind(problem, answer.shocks)
     io_rate, io_persistence = learned(jumps, method.io_rate, method.io_persistence)
     ao_rate, ao_persistence = learned(bad, method.ao_rate, method.ao_persistence)
     pairs = jnp.maximum((jnp.isfinite(y[:, 1:]) & jnp.isfinite(y[:, :-1])).sum((0, 1)), 1).astype(
         dtype
     )
-    repeated = (jax.vmap(temper.repeats)(y).sum((0, 1)).astype(dtype) / pairs).max()
+    repeated = (jax.vmap(noise_level.repeats)(y).sum((0, 1)).astype(dtype) / pairs).max()
     return Outcome(
         values,
         Switching(ao_rate, io_rate, ao_persistence, io_persistence, method.lag),
@@ -201,23 +212,21 @@ def _outcome(problem: Problem, method: Switching, turn: _Turn) -> Outcome:
 @partial(jax.jit, static_argnames="iterations")
 def _descend(
     problem: Problem,
-    sites: Sites,
+    shocks: Shocks,
     ascent: Ascent,
     optimizer: descent.Optimizer | None,
     iterations: int,
 ) -> Ascent:
-    """``scoring.maximize`` by L-BFGS or a user's optimizer. It counts as one iteration."""
-    count, zeros = (
-        jnp.isfinite(problem.readings.y).sum().astype(ascent.promise.dtype),
-        jnp.zeros_like(ascent.move),
-    )
+    """Do what ``scoring.maximize`` does by L-BFGS or a user's optimizer, as one iteration."""
+    count = jnp.isfinite(problem.readings.y).sum().astype(ascent.expected_gain.dtype)
+    zeros = jnp.zeros_like(ascent.move)
 
-    places = layouts(problem.model(ascent.values), problem.readings)
+    layout = layouts(problem.model(ascent.values), problem.readings)
 
     def loss(moves: Array) -> Array:
         return (
             -problem.likelihood(
-                parameters.moved(ascent.values, problem.free, problem.scales, moves), places, sites
+                parameters.moved(ascent.values, problem.free, problem.scales, moves), layout, shocks
             )[0]
             / count
         )
@@ -228,7 +237,7 @@ def _descend(
     return ascent._replace(
         values=parameters.moved(ascent.values, problem.free, problem.scales, search.best),
         log_likelihood=-search.loss * count,
-        promise=jnp.where(search.converged, 0, jnp.inf).astype(count.dtype),
+        expected_gain=jnp.where(search.converged, 0, jnp.inf).astype(count.dtype),
         iteration=ascent.iteration + 1,
         losses=ascent.losses.at[ascent.iteration].set(search.loss),
     )
@@ -242,21 +251,21 @@ def _estimate(
     report: Callable[[Ascent], None] | None = None,
 ) -> Outcome:
     def take_turn(turn: _Turn) -> _Turn:
-        searching, bold = _orders(turn)
+        searching, tries_jumps = _options(turn)
         model = problem.model(turn.current.ascent.values)
         state = sweeps.search(
             method,
             model,
             problem.readings,
             layouts(model, problem.readings),
-            turn.current.sites,
-            sweeps.Orders(active=searching, fitting=np.True_, bold=bold),
+            turn.current.shocks,
+            sweeps.Options(active=searching, fitting=np.True_, tries_jumps=tries_jumps),
         )
         answer, changed, tolerance = _found(turn, state)
         if optimizer is None and len(problem.free) <= scoring.MOST_SCORED:
-            ascent = scoring.maximize(problem, answer.sites, answer.ascent, changed, tolerance)
+            ascent = scoring.maximize(problem, answer.shocks, answer.ascent, changed, tolerance)
         else:
-            ascent = _descend(problem, answer.sites, answer.ascent, optimizer, iterations)
+            ascent = _descend(problem, answer.shocks, answer.ascent, optimizer, iterations)
         if report is not None:
             report(ascent)
         return _next(problem, turn, answer._replace(ascent=ascent), changed)
@@ -288,7 +297,10 @@ def estimate(
     iterations: int,
     progress: bool | None,
 ) -> Outcome:
-    """The robust fit. Eagerly Python drives it, so that it shares its compiled sweep with ``smooth``."""
+    """Fit robustly.
+
+    Python drives an eager fit, so that it shares its compiled sweep with ``smooth``.
+    """
     problem, method = driven.frozen((problem, method))
     if driven.is_staged((problem, method)):
         return _estimate_traced(problem, method, optimizer, iterations)

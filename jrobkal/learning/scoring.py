@@ -23,7 +23,7 @@ from jrobkal.backend import driven, loops
 from jrobkal.backend.algebra import diagonal, invert, matmul
 from jrobkal.backend.batches import over_series
 from jrobkal.inference.search.scores import run_forward
-from jrobkal.inference.search.sites import Layout, Readings, Sites, layouts
+from jrobkal.inference.search.shocks import Layout, Readings, Shocks, layouts
 from jrobkal.learning.parameters import Parameters
 from jrobkal.models.base import Model, lengthened_model
 from jrobkal.models.system import is_valid
@@ -41,18 +41,18 @@ class Problem(Parameters):
     readings: Readings
 
     def model(self, values: Array) -> Model:
-        """The model, as long as the padded series."""
+        """Return the model, as long as the padded series."""
         return lengthened_model(call(self.model_at, values), self.readings.y.shape[1])
 
-    def likelihood(self, values: Array, places: Layout, sites: Sites) -> tuple[Array, ...]:
-        """Return the log-likelihood, whether it is precise, and each step's ``e``, ``Δ`` and ``Δ⁻¹``.
+    def likelihood(self, values: Array, layout: Layout, shocks: Shocks) -> tuple[Array, ...]:
+        """Return the log-likelihood, whether it is precise, and all ``e``, ``Δ`` and ``Δ⁻¹``.
 
         The log-likelihood is -inf for a model that is invalid or has another diffuse start.
         """
         model = self.model(values)
 
-        def one(readings: Readings, places: Layout, sites: Sites) -> tuple[Array, ...]:
-            filtered, start, accurate = run_forward(model, readings, places, sites)
+        def one(readings: Readings, layout: Layout, shocks: Shocks) -> tuple[Array, ...]:
+            filtered, start, accurate = run_forward(model, readings, layout, shocks)
             return (
                 start.log_likelihood,
                 accurate & start.identified,
@@ -61,7 +61,7 @@ class Problem(Parameters):
                 jax.vmap(gram)(filtered.whiten.mT),
             )
 
-        each, precise, *steps = over_series(one, self.readings, places, sites)
+        each, precise, *steps = over_series(one, self.readings, layout, shocks)
         usable = (
             self.keeps_start(model) & is_valid(lax.stop_gradient(model)) & ~jnp.isnan(each.sum())
         )
@@ -69,17 +69,18 @@ class Problem(Parameters):
 
 
 class Ascent(NamedTuple):
-    """The best ``values`` so far with their log-likelihood and gradient, and the ``move`` to try next.
+    """The best ``values`` so far, their log-likelihood and gradient, and the next ``move``.
 
-    ``promise`` is what the log-likelihood may still gain, and ``vanishing`` marks the scales that belong at 0.
-    ``precise`` says that the filter kept its digits there, and identified its start.
+    ``expected_gain`` is what the log-likelihood may still gain, and ``vanishing`` marks the scales
+    that belong at 0. ``precise`` says that the filter kept its digits there, and identified its
+    start.
     """
 
     values: Array
     log_likelihood: Array
     gradient: Array
     move: Array
-    promise: Array
+    expected_gain: Array
     vanishing: Array
     precise: Array
     iteration: Array
@@ -87,9 +88,11 @@ class Ascent(NamedTuple):
 
 
 def begin(problem: Problem, iterations: int) -> Ascent:
-    """The state before the first iteration."""
-    dtype, size = problem.start.dtype, len(problem.free)
-    zeros, infinite = np.zeros(size, dtype), np.full((), np.inf, dtype)
+    """Return the state before the first iteration."""
+    dtype = problem.start.dtype
+    size = len(problem.free)
+    zeros = np.zeros(size, dtype)
+    infinite = np.full((), np.inf, dtype)
     fields: Any = (
         -infinite,
         zeros,
@@ -106,8 +109,9 @@ def begin(problem: Problem, iterations: int) -> Ascent:
 def _best_within(
     gradient: Array, information: Array, low: Array, high: Array
 ) -> tuple[Array, Array]:
-    """The move within bounds that a quadratic log-likelihood favors, and its gain; by one coordinate at a time."""
-    own, size = diagonal(information), len(gradient)
+    """Maximize a quadratic log-likelihood within bounds, and return the move and its gain."""
+    own = diagonal(information)
+    size = len(gradient)
 
     def improve(turn: Array, move: Array) -> Array:
         i = turn % size
@@ -130,15 +134,17 @@ def _best_within(
 
 
 @jax.jit
-def iterate(problem: Problem, places: Layout, sites: Sites, ascent: Ascent) -> Ascent:
-    """Try the move. If it gains, plan the next from there; if not, shorten it."""
-    free, size = np.array(problem.free), len(problem.free)
+def iterate(problem: Problem, layout: Layout, shocks: Shocks, ascent: Ascent) -> Ascent:
+    """Try the move. Plan the next one from there if it gains, and shorten it if it does not."""
+    free = np.array(problem.free)
+    size = len(problem.free)
     values = ascent.values.at[free].add(ascent.move)
-    here, eps = values[free], float(jnp.finfo(values.dtype).eps)
+    here = values[free]
+    eps = float(jnp.finfo(values.dtype).eps)
 
     def along(direction: Array) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
         return jax.jvp(
-            lambda x: problem.likelihood(values.at[free].set(x), places, sites),
+            lambda x: problem.likelihood(values.at[free].set(x), layout, shocks),
             (here,),
             (direction,),
         )
@@ -153,17 +159,22 @@ def iterate(problem: Problem, places: Layout, sites: Sites, ascent: Ascent) -> A
     information = matmul(errors.reshape(size, -1), weighted.reshape(size, -1).T)
     information -= 0.5 * matmul(covs.reshape(size, -1), precisions.reshape(size, -1).T)
 
-    # Where the model does not fit, the true curvature is not Fisher's. Near the top, the last move has measured it.
-    step, change = ascent.move / unit, ascent.gradient * unit - slopes
+    # Where the model does not fit, the true curvature is not Fisher's. Near the top, the last move
+    # has measured it.
+    step = ascent.move / unit
+    change = ascent.gradient * unit - slopes
     expected = matmul(information, step)
-    measured, assumed = (step * change).sum(), (step * expected).sum()
+    measured = (step * change).sum()
+    assumed = (step * expected).sum()
     secant = ratio(jnp.outer(change, change), measured) - ratio(
         jnp.outer(expected, expected), assumed
     )
     information += jnp.where((assumed < 1) & (measured > 0.1 * assumed) & (assumed > 0), secant, 0)
 
-    # A variance falls tenfold at most, so as not to skip a maximum on its way to 0, and faster once it has done so.
-    relative, reach = here / unit, jnp.maximum(jnp.abs(here), 4)
+    # A variance falls tenfold at most, so as not to skip a maximum on its way to 0, and faster once
+    # it has done so.
+    relative = here / unit
+    reach = jnp.maximum(jnp.abs(here), 4)
     falling = jnp.where(ascent.vanishing & (ascent.move <= -8 * here), 0.999, 0.9)
     highest = jnp.where(problem.scales, jnp.maximum(1e4, problem.start[free] / unit), reach)
     lows = jnp.where(
@@ -171,26 +182,26 @@ def iterate(problem: Problem, places: Layout, sites: Sites, ascent: Ascent) -> A
         -relative[None] * jnp.stack([falling, jnp.ones_like(falling)]),
         -reach[None],
     )
-    (move, bold), (_, promise) = jax.vmap(_best_within, (None, None, 0, None))(
+    (move, unlimited), (_, expected_gain) = jax.vmap(_best_within, (None, None, 0, None))(
         slopes, information, lows, highest
     )
 
-    sound = jnp.isfinite(value) & jnp.isfinite(promise)
-    gained = sound & (value >= ascent.log_likelihood - 16 * eps * jnp.abs(value))
-    vanishing = problem.scales & (bold <= -relative)
+    usable = jnp.isfinite(value) & jnp.isfinite(expected_gain)
+    gained = usable & (value >= ascent.log_likelihood - 16 * eps * jnp.abs(value))
+    vanishing = problem.scales & (unlimited <= -relative)
     taken = ascent._replace(
         values=values,
         log_likelihood=value,
         gradient=slopes / unit,
         move=move * unit,
-        promise=promise,
+        expected_gain=expected_gain,
         vanishing=vanishing,
         precise=precise,
     )
     # A quarter of the move can gain at most about half as much.
     shortened = ascent._replace(
         move=ascent.move / 4,
-        promise=jnp.where(jnp.isinf(ascent.log_likelihood), 0, ascent.promise / 2),
+        expected_gain=jnp.where(jnp.isinf(ascent.log_likelihood), 0, ascent.expected_gain / 2),
     )
     following = optax.tree.where(gained, taken, shortened)
     loss = -following.log_likelihood / jnp.isfinite(problem.readings.y).sum().astype(value.dtype)
@@ -201,35 +212,35 @@ def iterate(problem: Problem, places: Layout, sites: Sites, ascent: Ascent) -> A
 
 @jax.jit
 def _goes_on(tolerance: Array, ascent: Ascent) -> Array:
-    return (ascent.promise > tolerance) & (ascent.iteration < len(ascent.losses))
+    return (ascent.expected_gain > tolerance) & (ascent.iteration < len(ascent.losses))
 
 
 @jax.jit
 def _restarted(ascent: Ascent, anew: Array) -> Ascent:
-    infinite = jnp.full_like(ascent.promise, jnp.inf)
+    infinite = jnp.full_like(ascent.expected_gain, jnp.inf)
     return optax.tree.where(
         anew,
-        ascent._replace(log_likelihood=-infinite, move=0 * ascent.move, promise=infinite),
+        ascent._replace(log_likelihood=-infinite, move=0 * ascent.move, expected_gain=infinite),
         ascent,
     )
 
 
 def maximize(
     problem: Problem,
-    sites: Sites,
+    shocks: Shocks,
     ascent: Ascent,
     anew: Any,
     tolerance: Any,
     report: Callable[[Ascent], Any] = lambda _: None,
 ) -> Ascent:
-    """Climb until less than ``tolerance`` is left to gain. ``anew`` says that the sites have changed."""
+    """Climb until less than ``tolerance`` is left to gain. ``anew`` says the shocks changed."""
 
     def once(ascent: Ascent) -> Ascent:
         report(ascent)
         return iterate(
-            problem, layouts(problem.model(ascent.values), problem.readings), sites, ascent
+            problem, layouts(problem.model(ascent.values), problem.readings), shocks, ascent
         )
 
     return driven.until_done(
-        partial(_goes_on, tolerance), once, _restarted(ascent, anew), (problem, sites)
+        partial(_goes_on, tolerance), once, _restarted(ascent, anew), (problem, shocks)
     )

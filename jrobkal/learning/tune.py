@@ -43,7 +43,8 @@ from jrobkal.simulation.simulate import (
     realize,
 )
 
-_NUMBERS_AT_ONCE, _INTERMEDIATES = 2**20, 4
+_NUMBERS_AT_ONCE = 2**20
+_INTERMEDIATES = 4
 # Steeper than any loss falls with the premium, so that the optimum lies on the cap and not past it.
 _PENALTY = 4.0
 _SCOUTING = (-2.0, -1.0, 1.0, 2.0)
@@ -84,13 +85,13 @@ class _Problem(Node):
     room: int = field(static=True)
 
     def moved(self, moves: Array) -> Method:
-        """The method at this point of the search."""
+        """Return the method at this point of the search."""
         return self.method.tuning_move(ravel_pytree(self.method)[1](moves * self.free), self.model)
 
     def average(
         self, method: Method, sample: _Sample, loss: Callable[[FilterResult, Array], Array]
     ) -> Array:
-        """The mean loss over a sample's series."""
+        """Return the mean loss over a sample's series."""
         constants = prepare(method, self.model)
 
         def one(series: tuple[Array, Array]) -> Array:
@@ -115,13 +116,13 @@ class _Problem(Node):
         return sum_over_rows(one, (sample.states, sample.observations), at_once) / size
 
     def loss(self, method: Method) -> Array:
-        """The objective."""
+        """Return the objective."""
         loss = self.own_loss or _squared_error
         each = jnp.stack([self.average(method, sample, loss) for sample in self.samples])
         return each.max() if self.worst else each.mean()
 
     def premium(self, method: Method) -> Array:
-        """The share by which the method's MSE exceeds Kalman's in the ideal model."""
+        """Return the share by which the method's MSE exceeds Kalman's in the ideal model."""
         assert self.ideal is not None
         best = self.average(kalman(), self.ideal, _squared_error)
         if method.delay:
@@ -173,7 +174,7 @@ def _segment(
 
 @jax.jit
 def _scout(problem: _Problem) -> tuple[Array, Array]:
-    """The best of a few long moves of each constant and of all, and the loss without any.
+    """Return the best of a few long moves of each constant and of all, and the loss without any.
 
     A hybrid has local minima, such as always switching, that no gradient leads out of.
     """
@@ -206,7 +207,8 @@ def _simulate(model: Model, scenario: Scenario, key: Array, steps: int, replicat
 def _recorded(data: Any, model: Model) -> _Sample:
     if not isinstance(data, tuple | list) or len(data) < 2:
         raise ValueError("data must be (states, observations), or a result of simulate")
-    states, y = as_floats("states", data[0]), as_floats("observations", data[1])
+    states = as_floats("states", data[0])
+    y = as_floats("observations", data[1])
     batch = y.ndim == 3 or (y.ndim == 2 and model.obs_dim == 1 and y.shape[1] != 1)
     ys = jnp.asarray(read_observations(y if batch else y[None], model, ("N", "T"), "observations"))
     shape = (*ys.shape[:2], model.state_dim)
@@ -224,7 +226,7 @@ def _recorded(data: Any, model: Model) -> _Sample:
 def _own_loss(
     objective: Callable[[FilterResult, Array], Array], method: Method, model: Model, sample: _Sample
 ) -> Captured:
-    """The user's loss, with what it reads now."""
+    """Return the user's loss, with what it reads now."""
     states, y = (
         jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in (sample.states, sample.observations)
     )
@@ -273,8 +275,10 @@ def tune(
         progress: As in ``study``.
 
     Examples:
-        >>> tuned = rk.tune(rk.rls_ao(10.0), rk.local_level(1.0, 1.0, 0.0, 1.0), rk.outliers.additive(0.1, 20.0),
-        ...                 jax.random.key(0), steps=50, replicates=200)
+        >>> model = rk.local_level(1.0, 1.0, 0.0, 1.0)
+        >>> spikes = rk.outliers.additive(0.1, 20.0)
+        >>> key = jax.random.key(0)
+        >>> tuned = rk.tune(rk.rls_ao(10.0), model, spikes, key, steps=50, replicates=200)
         >>> bool(1 < tuned.method.b < 2)
         True
     """
@@ -283,29 +287,28 @@ def tune(
             "give either scenarios, with key, steps and replicates, or data=(states, observations)"
         )
     if data is None:
-        steps, replicates, key = (
-            count("steps", steps, 1),
-            count("replicates", replicates, 1),
-            read_key(key),
-        )
+        steps = count("steps", steps, 1)
+        replicates = count("replicates", replicates, 1)
+        key = read_key(key)
         check_method(method, model, steps, "the call asks for")
-        named, simulated = (
-            read_scenarios(scenarios, model, key, steps),
-            captured(model, model.state_cov.dtype),
-        )
+        named = read_scenarios(scenarios, model, key, steps)
+        simulated = captured(model, model.state_cov.dtype)
         samples = [_simulate(simulated, each, key, steps, replicates) for each in named.values()]
     else:
         samples = [_recorded(data, model)]
         check_method(method, model, steps := samples[0].states.shape[1], "data has")
-    dtype, ideal = samples[0].states.dtype, None
-    model, cap = cast(captured(model, dtype), dtype), None
+    dtype = samples[0].states.dtype
+    ideal = None
+    model = cast(captured(model, dtype), dtype)
+    cap = None
     if max_premium is not None:
         cap = scalar(
             "max_premium", checked("max_premium", max_premium, lambda x: x > 0, "positive")
         ).astype(dtype)
         if key is None or replicates is None:
             raise ValueError(
-                "max_premium is measured on the simulated ideal model, so it needs key and replicates"
+                "max_premium is measured on the simulated ideal model, so it needs key and "
+                "replicates"
             )
         ideal = _simulate(model, (), read_key(key), steps, count("replicates", replicates, 1))
 
@@ -329,7 +332,8 @@ def tune(
     )
 
     iterations = count("iterations", iterations, 1)
-    start, before = jnp.zeros_like(free), []
+    start = jnp.zeros_like(free)
+    before = []
     if optimizer is None:
         optimizer = _default_optimizer(iterations)
         if method.tuning_surrogate() is not method:

@@ -55,7 +55,7 @@ class Acm(Method):
 
 
 def acm(a: Number = 2.5, b: Number = 2.5, c: Number = 5.0) -> Acm:
-    """The ACM filter: a share ``ψ(d)/d`` of Kalman's update, in the mean and in the covariance.
+    """Build the ACM filter, which takes a share ``ψ(d)/d`` of Kalman's update.
 
     ``d`` is the innovation in standard deviations. Hampel's ψ is ``d`` up to ``a``, ``a`` up to
     ``b``, and falls to 0 at ``c``. A far reading is ignored entirely, and so is a real jump,

@@ -30,7 +30,9 @@ class Belief(NamedTuple):
 
 
 class Estimate(Node):
-    """One step's row of a `FilterResult`, whose fields these are. What a method does not report is None.
+    """One step's row of a `FilterResult`, whose fields these are.
+
+    What a method does not report is None.
 
     Attributes:
         belief: The filtered belief, from which `smooth` works backward.
@@ -54,7 +56,7 @@ class Estimate(Node):
     _record: Any = dataclasses.field(default=None, repr=False)
 
     def updated(self, newer: "Estimate") -> "Estimate":
-        """This estimate with the fields that the newer one has."""
+        """Return this estimate, with the fields that the newer one has in place of its own."""
         return dataclasses.replace(self, **reported(newer))
 
 
@@ -69,7 +71,7 @@ def record_of(estimate: Estimate) -> Any:
 
 
 def reported(estimate: Estimate, names: Collection[str] | None = None) -> dict[str, Any]:
-    """The fields that are not None, or those of them that are named."""
+    """Return the fields that are not None, or those of them that are named."""
     return {
         name: x
         for name, x in vars(estimate).items()
@@ -78,7 +80,7 @@ def reported(estimate: Estimate, names: Collection[str] | None = None) -> dict[s
 
 
 def dense_covariances(step: CovarianceStep) -> Estimate:
-    """The fields that the readings' values do not affect."""
+    """Return the fields that the readings' values do not affect."""
     return Estimate(
         cov=step.filtered.dense(step.kappa),
         predicted_cov=step.predicted.dense(step.kappa),

@@ -13,7 +13,7 @@ class Kalman(Method):
 
 
 def kalman() -> Kalman:
-    """The Kalman filter: the best there is without outliers, and wrecked by one.
+    """Build the Kalman filter. It is the best there is without outliers, and one wrecks it.
 
     Examples:
         >>> rk.filter(rk.kalman(), rk.local_level(0.0, 1.0), [1.0, 3.0]).mean.ravel().tolist()

@@ -19,7 +19,7 @@ _BLOCK = 2**18
 
 
 def _windows(y: Array, width: int) -> Array:
-    """``(width, T - width + 1)``; all NaN where a window has too few values."""
+    """Stack the sliding windows as columns. A window with too few values is all NaN."""
     windows = jnp.stack([y[i : len(y) - width + 1 + i] for i in range(width)])
     return jnp.where(
         (~jnp.isnan(windows)).sum(0, keepdims=True) >= _FEWEST_VALUES, windows, jnp.nan
@@ -27,7 +27,7 @@ def _windows(y: Array, width: int) -> Array:
 
 
 def _fit_lines(windows: Array) -> tuple[Array, Array]:
-    """Siegel's repeated-median line: its level at each window's first point, and its slope."""
+    """Fit Siegel's repeated-median line to each window, and return its first value and slope."""
     own = np.arange(len(windows))
     others = (own + np.arange(1, len(windows))[:, None]) % len(windows)
     slope = median(
@@ -50,17 +50,21 @@ def _lines(windows: Array) -> tuple[Array, Array]:
 def _hybrid(y: Array, width: int, variant: str) -> Array:
     if y.ndim == 2:
         return jax.vmap(partial(_hybrid, width=width, variant=variant), 1, 1)(y)
-    y, half = jnp.where(jnp.isfinite(y), y, jnp.nan), width // 2
+    y = jnp.where(jnp.isfinite(y), y, jnp.nan)
+    half = width // 2
     if variant == "MED":
-        middle, slope = median(_windows(y, width)), jnp.zeros(1, y.dtype)
+        middle = median(_windows(y, width))
+        slope = jnp.zeros(1, y.dtype)
     elif variant == "RM":
         start, slope = _lines(_windows(y, width))
         middle = start + half * slope
     else:
         # Each run of `half` points is the left half of one window and the right half of another.
         halves = _windows(y, half)
-        (start, slope), plain = _lines(halves), median(halves)
-        left, right = slice(None, -half - 1), slice(half + 1, None)
+        start, slope = _lines(halves)
+        plain = median(halves)
+        left = slice(None, -half - 1)
+        right = slice(half + 1, None)
         center = median(_windows(y, width)) if variant.endswith("MMH") else y[half:-half]
         votes = [(start + half * slope)[left], center, (start - slope)[right]]
         middle = median(
@@ -75,7 +79,7 @@ def _hybrid(y: Array, width: int, variant: str) -> Array:
 def median_hybrid(
     y: Series, width: int = 9, variant: str = "PRMH"
 ) -> Float[Array, "T q"] | Float[Array, " T"]:
-    """A running median that keeps trends and level shifts. Its delay is ``width // 2``.
+    """Compute a running median that keeps trends and level shifts. Its delay is ``width // 2``.
 
     With ``L`` and ``R`` the repeated-median lines of the window's halves extended to its middle,
     ``l`` and ``r`` their medians and ``c`` the window's median, the variants are ``"MED"``: c;
@@ -95,7 +99,8 @@ def median_hybrid(
     Reference:
         R. Fried, T. Bernholt and U. Gather (2006), Repeated median and hybrid filters.
     """
-    data, variant = as_floats("y", y), choice("variant", variant, _VARIANTS)
+    data = as_floats("y", y)
+    variant = choice("variant", variant, _VARIANTS)
     width = count(
         f"width (for {variant})",
         width,
@@ -109,6 +114,7 @@ def median_hybrid(
         )
     if len(data) < width:
         raise ValueError(
-            f"y has {len(data)} steps, fewer than width={width}; narrow the window, or put time on the first axis"
+            f"y has {len(data)} steps, fewer than width={width}; narrow the window, or put time "
+            "on the first axis"
         )
     return _hybrid(data, width, variant)

@@ -30,12 +30,12 @@ def _class_names(kind: Any, declaration: str, wanted: bool) -> list[str]:
 
 
 def _names(method: Any, declaration: str, wanted: bool) -> list[str]:
-    """The fields that have, or lack, a declaration."""
+    """Return the fields that have, or lack, a declaration."""
     return _class_names(method.__class__, declaration, wanted)
 
 
 def parts(method: Method) -> dict[str, Method]:
-    """The methods among the fields that are not static, by name."""
+    """Return the methods among the fields that are not static, by name."""
     return {
         name: part
         for name in _names(method, "static", False)
@@ -44,7 +44,7 @@ def parts(method: Method) -> dict[str, Method]:
 
 
 def with_parts(method: Method) -> list[Method]:
-    """The method and, to any depth, its parts."""
+    """Return the method and, to any depth, its parts."""
     return [method, *(inner for part in parts(method).values() for inner in with_parts(part))]
 
 
@@ -56,12 +56,12 @@ def _each(hook: Callable[[Method, Any], Any], method: Method, given: Constants |
 
 
 def prepare_once(method: Method, model: Model) -> Constants:
-    """``Method.prepare_once`` throughout."""
+    """Call ``Method.prepare_once`` on the method and on its parts."""
     return _each(lambda part, _: part.prepare_once(model), method, None)
 
 
 def prepare_run(method: Method, model: Model, once: Constants) -> Constants:
-    """``Method.prepare_run`` throughout."""
+    """Call ``Method.prepare_run`` on the method and on its parts."""
     return _each(lambda part, own: part.prepare_run(model, own), method, once)
 
 
@@ -75,7 +75,7 @@ def prepare(method: Method, model: Model) -> Constants:
 
 
 def prepare_step(method: Method, run: Constants, covariances: CovarianceStep) -> Constants:
-    """``Method.prepare_step`` throughout."""
+    """Call ``Method.prepare_step`` on the method and on its parts."""
     return _each(
         lambda part, own: step.prepare_step(part.prepare_step, own, covariances), method, run
     )
@@ -87,12 +87,12 @@ def _own_varying(method: Method) -> dict[str, Array]:
 
 
 def varying_fields(method: Method) -> list[tuple[str, Array]]:
-    """The names and values of the fields that have a time axis."""
+    """Return the names and values of the fields that have a time axis."""
     return [item for part in with_parts(method) for item in _own_varying(part).items()]
 
 
 def map_varying(function: Callable[[Array], Any], method: Method) -> Method:
-    """The method with the function applied to each field that has a time axis."""
+    """Return the method with the function applied to each field that has a time axis."""
     if not varying_fields(method):
         return method
     changes = {name: map_varying(function, part) for name, part in parts(method).items()}
@@ -105,5 +105,5 @@ def map_varying(function: Callable[[Array], Any], method: Method) -> Method:
 
 
 def marked(method: Method) -> Method:
-    """The method with its time axes marked for ``scan_steps`` and ``at_step``."""
+    """Return the method with its time axes marked for ``scan_steps`` and ``at_step``."""
     return map_varying(PerStep, method)

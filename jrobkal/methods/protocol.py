@@ -19,7 +19,9 @@ from jrobkal.numerics.nodes import Node
 
 
 class Method(Node):
-    """The base of all filtering methods. Subclass it and write `correct`; the other hooks are optional.
+    """The base of all filtering methods.
+
+    Subclass it and write `correct`. The other hooks are optional.
 
     A subclass is a frozen dataclass and a pytree, so its annotated fields can be mapped over,
     differentiated and tuned; `field` declares more about them. Gaps, the unknown start and
@@ -48,18 +50,27 @@ class Method(Node):
         raise NotImplementedError(f"{type(self).__name__} must define correct(self, update)")
 
     def check_model(self, model: Model) -> None:
-        """Raise if the method cannot run on this model. Values are visible unless the caller traces them."""
+        """Raise if the method cannot run on this model.
+
+        Values are visible unless the caller traces them.
+        """
 
     def prepare_once(self, model: Model) -> PyTree:
-        """Costly constants. An online state keeps them, even if the model's values change later."""
+        """Compute costly constants.
+
+        An online state keeps them, even if the model's values change later.
+        """
         return None
 
     def prepare_run(self, model: Model, once: PyTree) -> PyTree:
-        """`Update.run_constants`, found before a run and at each online `step`; by default ``once``."""
+        """Compute `Update.run_constants`, before a run and at each online `step`.
+
+        By default they are ``once``.
+        """
         return once
 
     def prepare_step(self, update: Update) -> PyTree:
-        """`Update.step_constants`, from an update whose mean and innovation are None.
+        """Compute `Update.step_constants`, from an update whose mean and innovation are None.
 
         Since the readings' values cannot affect them, a batch shares them, and they are no longer
         computed once the covariances have converged.
@@ -67,11 +78,14 @@ class Method(Node):
         return None
 
     def initial_memory(self, prior: Belief) -> PyTree:
-        """What the method remembers before step 0: a pytree of arrays, which must keep their shapes and dtypes."""
+        """Return what the method remembers before step 0.
+
+        That is a pytree of arrays, which must keep their shapes and dtypes.
+        """
         return prior
 
     def advance_memory(self, memory: PyTree, step: Step) -> tuple[PyTree, Estimate]:
-        """The next memory, and this step's results as known now."""
+        """Return the next memory, and this step's results as known now."""
         update = step.predict(memory)
         return update.apply(self.correct(update))
 
@@ -81,17 +95,21 @@ class Method(Node):
         return 0
 
     def recall_estimate(self, memory: PyTree, age: int | Int[Array, ""]) -> Estimate:
-        """The revised results of the step that lies ``age <= delay`` steps back; other fields stay None."""
+        """Return the revised results of the step that lies ``age <= delay`` steps back.
+
+        The fields that are not revised stay None.
+        """
         return Estimate()
 
     def tuning_move(self, moves: Self, model: Model) -> Self:
-        """The method after unconstrained ``moves`` of its fields, for constraints that `field` cannot state.
+        """Apply unconstrained ``moves`` to the fields. Override it for limits beyond `field`.
 
         `tune` starts from the result of a move of 0, which must be an equivalent method.
         """
 
         def move(declared: dataclasses.Field[PyTree]) -> PyTree:
-            value, by = getattr(self, declared.name), getattr(moves, declared.name)
+            value = getattr(self, declared.name)
+            by = getattr(moves, declared.name)
             if isinstance(value, Method):
                 return value.tuning_move(by, model)
             bounds = declared.metadata.get("bounds")
@@ -111,7 +129,7 @@ class Method(Node):
         )
 
     def tuning_surrogate(self) -> Self:
-        """A variant with its hard decisions softened, whose gradient `tune` follows; or the method itself."""
+        """Return the method, or a variant with soft decisions whose gradient `tune` can follow."""
         return self
 
 

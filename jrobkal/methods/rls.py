@@ -36,12 +36,12 @@ class Huber(NamedTuple):
 
     b: Array
     source: Array
-    ruler: Array | None
-    lift: Array | None
+    metric: Array | None
+    noiseless_gain: Array | None
 
     def weight(self, vector: Array) -> Array:
-        """``min(1, b / |vector|)``, so that ``H_b(z)`` is ``weight * z``."""
-        size = length(vector if self.ruler is None else dot(self.ruler, vector))
+        """Return ``min(1, b / |vector|)``, so that ``H_b(z)`` is ``weight * z``."""
+        size = length(vector if self.metric is None else dot(self.metric, vector))
         kept = size <= self.b
         return jnp.where(kept, 1, ratio(jnp.where(kept, 1, self.b), jnp.where(kept, 1, size)))
 
@@ -57,7 +57,7 @@ class Rls(Method):
     _KIND: ClassVar[str]
 
     def check_model(self, model: Model) -> None:
-        """The norm must fit the model, a premium be within its reach, and a range have a steady state."""
+        """Check the norm's shape, and that a premium or a range of radii suits the model."""
         check_norm(self.norm, model, self._KIND)
         if is_traced((self, model)):
             return
@@ -70,7 +70,10 @@ class Rls(Method):
 
     @partial(jax.jit, inline=True)
     def prepare_once(self, model: Model) -> Any:
-        """What needs the steady state: the largest premium, or a range's r₀ and the radius's anchor."""
+        """Compute what needs the steady state.
+
+        That is the largest premium, or a range's r₀ and the radius's anchor.
+        """
         if self.premium is not None:
             return rules.largest_premium(model, self._KIND, self.norm)
         if self.radius is None:
@@ -83,7 +86,7 @@ class Rls(Method):
         )
 
     def prepare_run(self, model: Model, once: Any) -> rules.Rule | None:
-        """The rule that gives a height for any covariance, unless the height was given."""
+        """Return the rule that gives a height for any covariance, unless the height was given."""
         if self.premium is not None:
             return rules.by_premium(self.premium, once)
         if self.radius is None:
@@ -92,15 +95,18 @@ class Rls(Method):
         return rules.by_radius(self.radius if hedged is None else hedged, anchor)
 
     def prepare_step(self, update: Update) -> Huber:
-        """This step's ``H_b``."""
+        """Return this step's ``H_b``."""
         rule = update.run_constants if self.b is None else rules.Fixed(self.b)
         step = clipping(covariances_of(update), self._KIND, self.norm)
         return Huber(
-            rule.height(step, min(step.source.shape) == 1), step.source, step.ruler, step.lift
+            rule.height(step, min(step.source.shape) == 1),
+            step.source,
+            step.metric,
+            step.noiseless_gain,
         )
 
     def tuning_move(self, moves: Self, model: Model) -> Self:
-        """A premium stays within reach, and a range becomes its least favorable radius."""
+        """Keep a premium within reach, and turn a range into its least favorable radius."""
         start = "as the start of tuning,"
         if self.premium is not None and moves.premium is not None:
             largest = self._largest_premium(model)
@@ -134,7 +140,7 @@ _largest_premium = jax.jit(rules.largest_premium, static_argnames="kind")
 def read_arguments(
     b: Any, premium: Any, radius: Any, norm: Any
 ) -> tuple[Array | None, Array | None, Array | None, Norm]:
-    """The fields of an ``Rls`` from its factory's arguments."""
+    """Return the fields of an ``Rls`` from its factory's arguments."""
     given = [
         name
         for name, value in (("b", b), ("premium", premium), ("radius", radius))

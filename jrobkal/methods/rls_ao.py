@@ -26,7 +26,7 @@ def rls_ao(
     radius: Radius | None = None,
     norm: NormLike = "euclidean",
 ) -> RlsAo:
-    """The filter for bad readings: Kalman's correction ``M e``, shortened to at most ``b``.
+    """Build the filter for bad readings: Kalman's correction ``M e``, shortened to at most ``b``.
 
     It follows a real jump by only ``b`` in each step. Its ``cov`` is the ideal model's, not its
     real error. Give at most one of ``b``, ``premium`` and ``radius``; the default is
@@ -41,7 +41,8 @@ def rls_ao(
             ideal covariance and so ignores units; or a matrix ``W`` for ``sqrt(z' W z)``.
 
     Examples:
-        >>> rk.filter(rk.rls_ao(1.5), rk.local_level(1.0, 1.0), [0.0, 100.0]).mean.ravel().round(3).tolist()
+        >>> out = rk.filter(rk.rls_ao(1.5), rk.local_level(1.0, 1.0), [0.0, 100.0])
+        >>> out.mean.ravel().round(3).tolist()
         [0.0, 1.5]
 
     Reference:

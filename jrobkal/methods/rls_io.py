@@ -19,7 +19,7 @@ class RlsIo(Rls):
         noise = dot(huber.source, update.innovation)
         weight = huber.weight(noise)
         return Correction(
-            update.shift + dot(huber.lift, (1 - weight) * noise), weight, obs_weight=1.0
+            update.shift + dot(huber.noiseless_gain, (1 - weight) * noise), weight, obs_weight=1.0
         )
 
 
@@ -30,14 +30,15 @@ def rls_io(
     radius: Radius | None = None,
     norm: NormLike = "euclidean",
 ) -> RlsIo:
-    """The filter for real jumps: at most ``b`` of an innovation is put down to observation noise.
+    """Build the filter for real jumps, which puts at most ``b`` of an innovation down to noise.
 
     The rest moves the state through ``G = P Z' (Z P Z')⁺``, which is ``Z⁻¹`` where that exists.
     It follows bad readings even more eagerly than Kalman's filter. The arguments are those of
     ``rls_ao``, with ``b`` and ``norm`` in the observation's units.
 
     Examples:
-        >>> rk.filter(rk.rls_io(1.5), rk.local_level(1.0, 1.0), [0.0, 100.0]).mean.ravel().round(3).tolist()
+        >>> out = rk.filter(rk.rls_io(1.5), rk.local_level(1.0, 1.0), [0.0, 100.0])
+        >>> out.mean.ravel().round(3).tolist()
         [0.0, 98.5]
 
     Reference:

@@ -35,7 +35,7 @@ class Row(NamedTuple):
 
 @exportable
 class Memory(NamedTuple):
-    """Both filters, and the last ``window`` steps, newest first: as issued, and as rLS.IO has them."""
+    """Both filters, and the recent steps as issued and as rLS.IO has them, newest first."""
 
     ao: Belief
     io: Belief
@@ -60,12 +60,13 @@ class RlsIoao(Method):
         return self.window - 1
 
     def prepare_run(self, model: Model, once: None) -> Array:
-        """The distance that flags a step, for each number of observed coordinates."""
+        """Return the distance that flags a step, for each number of observed coordinates."""
         return jnp.sqrt(quantiles(self.quantile, model.obs_dim))
 
     def initial_memory(self, prior: Belief) -> Memory:
-        """Both filters at the prior, and no flag."""
-        zero, row = jnp.zeros((), prior.mean.dtype), Row(prior.mean, prior.mean, jnp.array(False))
+        """Start both filters at the prior, with no flag."""
+        zero = jnp.zeros((), prior.mean.dtype)
+        row = Row(prior.mean, prior.mean, jnp.array(False))
         return Memory(
             prior, prior, (zero,) * self.window, (row,) * self.window, (row,) * self.delay
         )
@@ -97,7 +98,7 @@ class RlsIoao(Method):
         return following, by_ao.updated(Estimate(mean=mean, switched=issued[0].switched, belief=ao))
 
     def recall_estimate(self, memory: Memory, age: Array | int) -> Estimate:
-        """The row as it now stands."""
+        """Return the row as it now stands."""
         row = (
             memory.issued[age]
             if isinstance(age, int)
@@ -106,7 +107,7 @@ class RlsIoao(Method):
         return Estimate(**row._asdict())
 
     def tuning_surrogate(self) -> Self:
-        """With soft flags, since a hard switch has no gradient."""
+        """Return the method with soft flags, since a hard switch has no gradient."""
         return dataclasses.replace(self, soft=True)
 
     def _flag(self, distance: Array, threshold: Array) -> Array:
@@ -133,7 +134,7 @@ def rls_ioao(
     share: Number = 0.8,
     quantile: Number = 0.99,
 ) -> RlsIoao:
-    """The paper's hybrid, for bad readings and jumps that do not coincide.
+    """Build the paper's hybrid, for bad readings and jumps that do not coincide.
 
     rLS.AO and rLS.IO run side by side. A step is flagged when rLS.AO's ``e' Δ⁻¹ e`` exceeds the
     χ² ``quantile``. Once ``ceil(share * window)`` of the last ``window`` steps are flagged, their
@@ -155,7 +156,8 @@ def rls_ioao(
     Reference:
         P. Ruckdeschel (2010), Optimally Robust Kalman Filtering at Work, section 4.
     """
-    ao, io = rls_ao() if ao is None else ao, rls_io() if io is None else io
+    ao = rls_ao() if ao is None else ao
+    io = rls_io() if io is None else io
     if not isinstance(ao, RlsAo) or not isinstance(io, RlsIo):
         raise ValueError("ao must come from rls_ao(...) and io from rls_io(...), in that order")
     share = scalar("share", checked("share", share, lambda x: (x > 0) & (x <= 1), "in (0, 1]"))

@@ -26,7 +26,7 @@ _ITEMS = "[]"
 
 @cache
 def _names(code: CodeType) -> tuple[frozenset[str], frozenset[str], frozenset[str]]:
-    """What the code and the functions within it load from outside, as attributes or keys, and store outside."""
+    """Return the outside names that the code loads, its attributes and keys, and what it stores."""
     steps = list(dis.get_instructions(code))
     own = (
         {each.argval for each in steps if each.opname in ("LOAD_GLOBAL", "LOAD_DEREF")},
@@ -57,7 +57,7 @@ def _is_library(module: str | None) -> bool:
 
 
 def _values(thing: Any, members: frozenset[str], seen: set[int]) -> Iterator[Hashable]:
-    """The numbers in ``thing`` that code which names these members can reach."""
+    """Return the numbers in ``thing`` that code which names these members can reach."""
     if isinstance(thing, jax.core.Tracer):
         yield object()
     elif isinstance(thing, numbers.Number | str):
@@ -104,7 +104,7 @@ def _content(cell: Any) -> Any:
 
 
 def stamped(method: Method) -> Method:
-    """The method, marked with the outside values that its code reads now."""
+    """Return the method, marked with the outside values that its code reads now."""
     sources: list[Any] = []
     for part in with_parts(method):
         if not _is_library(type(part).__module__):

@@ -4,9 +4,9 @@
                e  = y − Z x⁻ − d      Δ = Z P Z' + V,   M = P Z' Δ⁻¹
     update     x  = x⁻ + M e          Σ = P − M Z P
 
-``Step.predict`` does the first two lines and returns the ``Update``. A method decides what to add in
-place of ``M e``, and ``Update.apply`` does the last line. ``numerics/kalman.py`` has the arithmetic
-of the right-hand column.
+``Step.predict`` does the first two lines and returns the ``Update``. A method decides what to add
+in place of ``M e``, and ``Update.apply`` does the last line. ``numerics/kalman.py`` has the
+arithmetic of the right-hand column.
 """
 
 import dataclasses
@@ -120,10 +120,11 @@ class Update(Node):
         return self._covariances.gain.distance(self.innovation)
 
     def partial(self, weight: Number) -> Correction:
-        """The share ``weight``, from 0 to 1, of Kalman's correction and of its gain in certainty."""
+        """Take the share ``weight`` of Kalman's correction and of its gain in certainty."""
         share = self._read("partial takes one number", weight, ())
         step = self._covariances
-        before, after = step.predicted, step.filtered
+        before = step.predicted
+        after = step.filtered
         blend = after.finite.scaled(share).plus(before.finite.scaled(1 - share))
         # That is Kalman's update with Δ / share in place of Δ.
         used = step.observed & ~_is_negligible(share)
@@ -132,7 +133,7 @@ class Update(Node):
         return Correction(share * self.shift, share, None, Covariance(blend, after.diffuse), noise)
 
     def downweighted(self, weight: Number | Float[Array, " q"]) -> Correction:
-        """Kalman's update with the observation's variance divided by ``weight``; 0 means missing.
+        """Do Kalman's update with the reading's variance divided by ``weight``. 0 means missing.
 
         With a weight for each coordinate, ``V[i, j]`` is divided by the mean of the two weights.
         That keeps ``V`` a covariance, and lets a coordinate fade out smoothly even where its noise
@@ -147,9 +148,11 @@ class Update(Node):
         )
         used = step.observed & ~_is_negligible(weights)
         if weights.ndim == 0:
-            noise, overall = step.obs_noise.scaled(1 / jnp.where(used.any(), weights, 1)), weights
+            noise = step.obs_noise.scaled(1 / jnp.where(used.any(), weights, 1))
+            overall = weights
         else:
-            kept, pairs = jnp.where(used, weights, 1), used[:, None] & used[None]
+            kept = jnp.where(used, weights, 1)
+            pairs = used[:, None] & used[None]
             noise = step.obs_noise.like(
                 jnp.where(pairs, self.obs_cov * (2 / (kept[:, None] + kept[None])), 0)
             )
@@ -165,20 +168,23 @@ class Update(Node):
         )
 
     def apply(self, correction: Correction, *, trust_start: bool = True) -> tuple[Belief, Estimate]:
-        """The belief after this correction, and the step's results.
+        """Return the belief after this correction, and the step's results.
 
         A reading that identifies an unknown start gets Kalman's update instead, since nothing can
-        contradict it. A method that lets sensors contradict each other passes ``trust_start=False``.
+        contradict it. A method that lets sensors contradict each other passes
+        ``trust_start=False``.
         """
         if not isinstance(correction, Correction):
             raise ValueError(f"correct must return a Correction; got {type(correction).__name__}")
-        step, size = self._covariances, self.observed.shape
+        step = self._covariances
+        size = self.observed.shape
         shift = self._read(
             "correct must return a Correction with a shift for each state",
             correction.shift,
             self.predicted_mean.shape,
         )
-        weight, obs_weight = jnp.asarray(correction.weight, shift.dtype), correction.obs_weight
+        weight = jnp.asarray(correction.weight, shift.dtype)
+        obs_weight = correction.obs_weight
         if obs_weight is not None:
             obs_weight = self._read(
                 "obs_weight is a number, or one for each coordinate", obs_weight, (), size
@@ -217,7 +223,7 @@ class Update(Node):
         )
 
     def _read(self, rule: str, value: Any, *shapes: tuple[int, ...]) -> Array:
-        """A method's number or array in the working dtype, if it has one of these shapes."""
+        """Return a method's number or array in the working dtype, if it has one of these shapes."""
         array = jnp.asarray(value, self.innovation.dtype)
         if array.shape == (1,) and shapes[0] == () and (1,) not in shapes:
             array = array[0]
@@ -236,7 +242,10 @@ class Constants(NamedTuple):
 
 
 class Source(NamedTuple):
-    """What a verb supplies for a step. In a run that shares its covariances, ``shared`` has them ready."""
+    """What a verb supplies for a step.
+
+    In a run that shares its covariances, ``shared`` has them ready.
+    """
 
     system: System
     constants: Constants
@@ -285,7 +294,7 @@ class Step:
         return Update(predicted, innovation, constants.own, prepared, covariances)
 
     def part(self, name: str) -> "Step":
-        """The same step for the method in the field ``name``, with that method's own constants."""
+        """Return this step for the method in the field ``name``, with that method's constants."""
         system, constants, shared = self._source
         if name not in constants.parts:
             raise ValueError(
@@ -306,7 +315,7 @@ def prepare_step(
 
 
 def covariances_of(update: Update) -> CovarianceStep:
-    """The update's covariances in the form in which they were computed."""
+    """Return the update's covariances in the form in which they were computed."""
     return update._covariances
 
 
@@ -316,5 +325,5 @@ def noise_of(correction: Correction) -> EffectiveNoise | None:
 
 
 def system_of(step: Step) -> System:
-    """The step's model with its noises factored."""
+    """Return the step's model with its noises factored."""
     return step._source.system

@@ -15,8 +15,8 @@ from jrobkal.numerics.inputs import checked, scalar
 from jrobkal.numerics.types import Number
 
 _ROUNDS = 4
-# A disturbance often hits all sensors, so a typical other residual counts as this much of one's own.
-# Chosen on simulated noise that is heavy-tailed jointly, and for each coordinate by itself.
+# A disturbance often hits all sensors, so a typical other residual counts as this much of one's
+# own. Chosen on simulated noise that is heavy-tailed jointly, and for each coordinate by itself.
 _SHARED = 0.3
 
 
@@ -37,12 +37,15 @@ class Student(Method):
     changes_cov: ClassVar[bool] = True
 
     def _weights(self, residuals: Array, variances: Array, observed: Array) -> Array:
-        """``(ν + 1) / (ν + z²)``, the expected precision under Student's law, but at most 1."""
+        """Return ``(ν + 1) / (ν + z²)``, the expected Student precision, but at most 1."""
         limit = float(jnp.finfo(residuals.dtype).eps) ** -2
         excess = jnp.minimum(jnp.abs(residuals) * root(ratio(1.0, variances)), limit) ** 2 - 1
-        present, slope = observed.astype(excess.dtype), 1 / (self.df + 1)
-        own, others = present / (1 + slope * excess), total(present) - present
-        # The others' mean weight is not swayed by one outlier among them, as their mean square would be.
+        present = observed.astype(excess.dtype)
+        slope = 1 / (self.df + 1)
+        own = present / (1 + slope * excess)
+        others = total(present) - present
+        # The others' mean weight is not swayed by one outlier among them, as their mean square
+        # would be.
         typical = jnp.where(
             others > 0, 1 / jnp.maximum(ratio(total(own) - own, others), 1 / limit) - 1, 0
         )
@@ -51,11 +54,12 @@ class Student(Method):
         )
 
     def correct(self, update: Update) -> Correction:
-        """Weigh each coordinate by its residual from the last round's estimate, and update again."""
+        """Weigh each coordinate by its residual from the last estimate, and update again."""
         noise = diagonal(update.obs_cov)
 
         def again(turn: Array, weights: Array) -> Array:
-            # Under a wide prior an outlier first drags all residuals along, so the early rounds square the contrast.
+            # Under a wide prior an outlier first drags all residuals along, so the early rounds
+            # square the contrast.
             contrast = ratio(weights, jnp.where(update.observed, weights, 0).max())
             trial = update.downweighted(jnp.where(turn < _ROUNDS - 1, contrast * weights, weights))
             residuals = update.innovation - dot(update.observation, trial.shift)
@@ -65,13 +69,13 @@ class Student(Method):
         return update.downweighted(fori_loop(1, _ROUNDS, again, lenient))
 
     def advance_memory(self, memory: Belief, step: Step) -> tuple[Belief, Estimate]:
-        """Sensors can contradict each other even in the first reading."""
+        """Step without trusting the start, since sensors can contradict each other even there."""
         update = step.predict(memory)
         return update.apply(self.correct(update), trust_start=False)
 
 
 def student(df: Number = 4.0) -> Student:
-    """The filter for bad readings in single sensors: each coordinate's noise is Student's t.
+    """Build the filter for bad readings in single sensors: each coordinate's noise is Student's t.
 
     Each coordinate's variance is divided by its own weight, which is found by iterating the
     update. It has no delay, and like `wolf` it is slow to follow a real jump.

@@ -26,11 +26,11 @@ class Wolf(Method):
     changes_cov: ClassVar[bool] = True
 
     def check_model(self, model: Model) -> None:
-        """The norm must fit the innovation."""
+        """Check that the norm fits the innovation."""
         self.norm.check(model.obs_dim, "the innovation")
 
     def correct(self, update: Update) -> Correction:
-        """Kalman's update with ``V (1 + |e|² / c²)`` for ``V``."""
+        """Do Kalman's update with ``V (1 + |e|² / c²)`` in place of ``V``."""
         size = (
             update.distance
             if self.norm.name == "mahalanobis"
@@ -39,7 +39,8 @@ class Wolf(Method):
         # Beyond this the weight is 0 to working precision, and its square would overflow.
         relative = jnp.minimum(size / self.c, float(jnp.finfo(size.dtype).eps) ** -2)
         excess = jnp.where(self.c > 0, relative * relative, jnp.nan)
-        # Inflating V does little where it is a small part of Δ, so report the share of the gain that is left.
+        # Inflating V does little where it is a small part of Δ, so report the share of the gain
+        # that is left.
         shares = 1 / (1 + excess * ratio(diagonal(update.obs_cov), diagonal(update.innovation_cov)))
         present = update.observed.astype(shares.dtype)
         weight = 1 - total(present * (1 - shares)) / jnp.maximum(total(present), 1)
@@ -49,7 +50,7 @@ class Wolf(Method):
 
 
 def wolf(c: Number = 3.0, *, norm: NormLike = "mahalanobis") -> Wolf:
-    """WoLF with inverse multi-quadric weights: ``V`` becomes ``V (1 + |e|² / c²)``.
+    """Build WoLF with inverse multi-quadric weights, where ``V`` becomes ``V (1 + |e|² / c²)``.
 
     The result's weights are the shares of Kalman's gain that this leaves. Where the model has
     no observation noise they are 1, since no reading can then be discounted.

@@ -53,15 +53,18 @@ class Model(Node):
 
     @property
     def state_names(self) -> tuple[str, ...]:
-        """What the states are called. A model that has passed through ``jit`` or ``vmap`` only numbers them."""
+        """What the states are called.
+
+        A model that has passed through ``jit`` or ``vmap`` only numbers them.
+        """
         return tuple(names.state_names(parts_of(self)))
 
     def _propagate(self, state: Array, index: Array) -> tuple[Array, Array]:
-        """The next state's mean, and its Jacobian."""
+        """Return the next state's mean, and its Jacobian."""
         raise NotImplementedError
 
     def _observe(self, state: Array, index: Array) -> tuple[Array, Array]:
-        """The observation's mean, and its Jacobian."""
+        """Return the observation's mean, and its Jacobian."""
         raise NotImplementedError
 
     def _residual(self, y: Array, expected: Array) -> Array:
@@ -69,19 +72,22 @@ class Model(Node):
 
 
 def varying(model: Model) -> dict[str, Array]:
-    """The fields that have a time axis."""
+    """Return the fields that have a time axis."""
     fields = {name: getattr(model, name) for name in model._AXES}
     return {name: x for name, x in fields.items() if x is not None and x.ndim > model._AXES[name]}
 
 
 def timed_fields(model: Model, inputs: bool = False) -> list[Array]:
-    """The varying fields through which a model knows its times. With ``inputs``, those count as telling the time."""
+    """Return the varying fields through which a model knows its times.
+
+    With ``inputs``, a nonlinear model's inputs are among them.
+    """
     timed = ("transition", "state_cov", "inputs") if inputs else ("transition", "state_cov")
     return [x for name, x in varying(model).items() if name in timed]
 
 
 def parts_of(model: Model) -> tuple[names.Part, ...]:
-    """The model's parts, with the names of their states."""
+    """Return the model's parts, with the names of their states."""
     given = model._names or ()
     return (
         given
@@ -91,17 +97,20 @@ def parts_of(model: Model) -> tuple[names.Part, ...]:
 
 
 def with_parts(model: Kind, parts: tuple[names.Part, ...] | None) -> Kind:
-    """The model with these names."""
+    """Return the model with these names."""
     return dataclasses.replace(model, _names=parts)
 
 
 def unstated(model: Model) -> Array | None:
-    """Positive for the readings ``(T, q)`` that were given no variance, and so must be missing."""
+    """Mark the readings that were given no variance, and so must be missing."""
     return model._unstated
 
 
 def noise_variances(model: Model) -> Any:
-    """Each reading's noise variance, with a row for each step or a single one; on the host only if the model is."""
+    """Return each reading's noise variance, with one row or a row for each step.
+
+    The result stays on the model's device.
+    """
     return (
         namespace(model.obs_cov)
         .asarray(model.obs_cov)
@@ -111,7 +120,7 @@ def noise_variances(model: Model) -> Any:
 
 
 def shortened(model: Any, steps: int | None) -> Any:
-    """A model whose time axes run past ``steps``, cut there. Anything else is left as it is."""
+    """Cut a model's time axes after ``steps``. Anything but a model is left as it is."""
     if steps is None or not isinstance(model, Model) or model.initial_mean.ndim != 1:
         return model
     longer: dict[str, Any] = {name: x for name, x in varying(model).items() if len(x) > steps}
@@ -120,21 +129,22 @@ def shortened(model: Any, steps: int | None) -> Any:
 
 
 def lengthened_model(model: Kind, steps: int) -> Kind:
-    """The model with that many steps: cut, or with its last one repeated."""
+    """Return the model with that many steps: cut, or with its last one repeated."""
     model = shortened(model, steps)
     longer: dict[str, Any] = {name: lengthened(x, steps) for name, x in varying(model).items()}
     return dataclasses.replace(model, **longer) if longer else model
 
 
 def reordered(model: Kind, steps: Any) -> Kind:
-    """The model with these of its steps."""
+    """Return the model with these of its steps."""
     taken: dict[str, Any] = {name: x[steps] for name, x in varying(model).items()}
     return dataclasses.replace(model, **taken)
 
 
 def check_shapes(model: Model) -> None:
     """Raise unless the last axes of each array fit the numbers of states and of readings."""
-    p, q = model.state_dim, model.obs_dim
+    p = model.state_dim
+    q = model.obs_dim
     expected = {
         "state_cov": (p, p),
         "obs_cov": (q, q),
@@ -154,13 +164,15 @@ def check_model(model: Any, steps: int | None = None, source: str = "y has") -> 
     """Raise unless this is one model whose time axes agree with each other and with ``steps``."""
     if not isinstance(model, Model):
         raise TypeError(
-            f"model must come from linear_model, local_level or the like; got {type(model).__name__}"
+            "model must come from linear_model, local_level or the like; got "
+            f"{type(model).__name__}"
         )
     if model.initial_mean.ndim != 1:
         raise ValueError("model is a stack of models; map over it with jax.vmap")
     for name, values in varying(model).items():
         if steps is None:
-            steps, source = len(values), f"{name} has"
+            steps = len(values)
+            source = f"{name} has"
         if len(values) != steps:
             raise ValueError(
                 f"{name} has a time axis of length {len(values)}, but {source} {steps} steps; "

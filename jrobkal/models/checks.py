@@ -17,7 +17,7 @@ _ASYMMETRY = 1e-3
 
 
 def covariance(name: str, value: Any, size: int, *, varying: bool = True) -> Array:
-    """A covariance from a number (times the identity), a diagonal, a matrix or one for each step."""
+    """Read a covariance from a number, a diagonal, a matrix, or a matrix for each step."""
     array = as_floats(name, value)
     xp: Any = jnp if is_traced(array) else np
     array = xp.asarray(finite(name, array)) if xp is jnp else _finite_on_host(name, array)
@@ -26,7 +26,8 @@ def covariance(name: str, value: Any, size: int, *, varying: bool = True) -> Arr
     if array.shape[-2:] != (size, size) or array.ndim > 2 + varying:
         per_step = f", or (T, {size}, {size}) to vary in time" if varying else ""
         raise ValueError(
-            f"{name} has shape {array.shape}; give a number, ({size},) for a diagonal, ({size}, {size}){per_step}"
+            f"{name} has shape {array.shape}; give a number, ({size},) for a diagonal, ({size}, "
+            f"{size}){per_step}"
         )
     mirror = xp.swapaxes(array, -1, -2)
     variances = xp.diagonal(array, axis1=-2, axis2=-1)
@@ -47,7 +48,7 @@ def covariance(name: str, value: Any, size: int, *, varying: bool = True) -> Arr
 
 
 def is_per_reading(value: Any) -> bool:
-    """Whether a noise's argument plainly holds variances for each step, whatever the model's size."""
+    """Tell whether an argument plainly holds variances by step, whatever the model's size."""
     array = as_floats("a variance", value)
     if array.ndim != 1:
         return array.ndim == 2 and array.shape[0] != array.shape[1]
@@ -56,7 +57,7 @@ def is_per_reading(value: Any) -> bool:
 
 
 def by_step(name: str, value: Any, size: int) -> Any:
-    """Variances for each reading, ``(T,)``, ``(T, 1)`` or ``(T, q)``, as matrices; anything else as it is."""
+    """Turn variances for each reading into matrices, and leave anything else as it is."""
     array = as_floats(name, value)
     if not is_per_reading(value) and (array.ndim != 1 or len(array) in (1, size)):
         return array
@@ -70,7 +71,7 @@ def by_step(name: str, value: Any, size: int) -> Any:
 
 
 def reading_noise(name: str, value: Any, size: int) -> tuple[Array, Array | None]:
-    """``V``, with a stand-in where a reading's variance is NaN; and where that is, if anywhere."""
+    """Read ``V``, and mark the readings whose variance is NaN. Those get a stand-in."""
     array = by_step(name, value, size)
     xp: Any = jnp if is_traced(array) else np
     if array.shape[1:] != (size, size) or (xp is np and not np.isnan(np.asarray(array)).any()):
@@ -85,7 +86,7 @@ def reading_noise(name: str, value: Any, size: int) -> tuple[Array, Array | None
 
 
 def _finite_on_host(name: str, array: Any) -> np.ndarray:
-    """The array in its own precision, which JAX might lower before it is checked."""
+    """Return the array in its own precision, which JAX might lower before it is checked."""
     finite(name, array)
     return np.asarray(array)
 
@@ -94,7 +95,8 @@ def _check_semidefinite(name: str, matrix: np.ndarray, scale: np.ndarray) -> Non
     if matrix.size == 0:
         return
     # On the scale of correlations, so that a small variance cannot hide behind a large one.
-    eps, size = np.finfo(matrix.dtype).eps, matrix.shape[-1]
+    eps = np.finfo(matrix.dtype).eps
+    size = matrix.shape[-1]
     variances = np.diagonal(matrix, axis1=-2, axis2=-1)
     correlation = matrix.astype(float) / np.where(scale > 0, scale, 1)
     correlation[..., np.arange(size), np.arange(size)] = np.abs(
@@ -106,13 +108,14 @@ def _check_semidefinite(name: str, matrix: np.ndarray, scale: np.ndarray) -> Non
         step = int(np.argmax(broken))
         culprit, where = (matrix[step], f" at step {step}") if matrix.ndim == 3 else (matrix, "")
         raise ValueError(
-            f"{name} is not positive semidefinite{where} (smallest eigenvalue {np.linalg.eigvalsh(culprit)[0]:.3g}); "
-            "variances must be at least 0 and correlations within ±1, as they are in any L @ L.T"
+            f"{name} is not positive semidefinite{where} (smallest eigenvalue "
+            f"{np.linalg.eigvalsh(culprit)[0]:.3g}); variances must be at least 0 and "
+            "correlations within ±1, as they are in any L @ L.T"
         )
 
 
 def vector(name: str, value: Any, size: int, *, varying: bool = True) -> Array:
-    """A vector from a number, a vector or one for each step."""
+    """Return a vector from a number, a vector or one for each step."""
     array = finite(name, value)
     if array.ndim == 0:
         return jnp.broadcast_to(array, (size,))
@@ -127,12 +130,13 @@ def vector(name: str, value: Any, size: int, *, varying: bool = True) -> Array:
 def noise_and_prior(
     state_cov: Any, obs_cov: Any, initial_mean: Any, initial_cov: Any, p: int, q: int
 ) -> dict[str, Any]:
-    """The fields that every model has. An infinite prior variance marks a state as unknown."""
+    """Read the fields that every model has. An infinite prior variance makes a state diffuse."""
     if initial_cov is None and initial_mean is not None:
         raise ValueError(
             "initial_mean needs an initial_cov; give both, or neither for an unknown start"
         )
-    cov, unknown = as_floats("initial_cov", np.inf if initial_cov is None else initial_cov), None
+    cov = as_floats("initial_cov", np.inf if initial_cov is None else initial_cov)
+    unknown = None
     if (
         not is_traced(cov)
         and np.isposinf(np.asarray(cov)).any()
@@ -156,7 +160,7 @@ def noise_and_prior(
 
 
 def in_common_dtype(fields: dict[str, Any], *arguments: Any) -> dict[str, Any]:
-    """The fields in the widest dtype of the arguments. Python's numbers count for none."""
+    """Return the fields in the widest dtype of the arguments. Python's numbers count for none."""
     typed = [
         x.dtype
         for x in jax.tree.leaves(arguments)

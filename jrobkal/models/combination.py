@@ -17,11 +17,12 @@ from jrobkal.models.system import model_at
 
 
 def on_one_time_axis(arrays: list[Any], axes: int) -> list[Array]:
-    """In one dtype, and each array without a time axis repeated if another has one."""
+    """Give the arrays one dtype, and one time axis if any of them has a time axis."""
     times = {x.shape[:-axes] for x in arrays} - {()}
     if len(times) > 1:
         raise ValueError(
-            f"the arguments that vary in time have {sorted(x[0] for x in times)} steps; make them agree"
+            f"the arguments that vary in time have {sorted(x[0] for x in times)} steps; make them "
+            "agree"
         )
     time = times.pop() if times else ()
     dtype = jax.dtypes.canonicalize_dtype(np.result_type(np.float32, *(x.dtype for x in arrays)))
@@ -29,7 +30,7 @@ def on_one_time_axis(arrays: list[Any], axes: int) -> list[Array]:
 
 
 def added(arrays: list[Array], axes: int) -> Array:
-    """The sum, at each step."""
+    """Return the sum, at each step."""
     return jax.tree.reduce(jnp.add, on_one_time_axis(arrays, axes))
 
 
@@ -38,7 +39,7 @@ def _side_by_side(arrays: list[Array], axes: int) -> Array:
 
 
 def block_diagonal(blocks: list[Array]) -> Array:
-    """The block-diagonal matrix, at each step."""
+    """Return the block-diagonal matrix, at each step."""
     blocks = on_one_time_axis(blocks, 2)
     return (
         jax.vmap(jax.scipy.linalg.block_diag)
@@ -48,9 +49,10 @@ def block_diagonal(blocks: list[Array]) -> Array:
 
 
 def _starting_at_first_reading(model: LinearModel) -> LinearModel:
-    """The same model, with its prior moved to ``y[0]`` unless it is partly unknown.
+    """Move the model's prior to ``y[0]``, unless it is partly diffuse.
 
-    A known level and an unknown slope leave only their difference known a step later, which no prior can say.
+    A known level and an unknown slope leave only their difference known a step later, which no
+    prior can say.
     """
     if model.predict_first is not True or model.unknown is not None:
         return model
@@ -61,7 +63,7 @@ def _starting_at_first_reading(model: LinearModel) -> LinearModel:
 
 
 def combine(*models: LinearModel) -> LinearModel:
-    """The sum of independent linear models: states side by side, readings and their noises added.
+    """Add independent linear models. Their states stand side by side, and their readings add.
 
     Examples:
         >>> rk.combine(rk.local_linear_trend(0.1, 0.01, 1.0), rk.seasonal(3, 0.01)).state_names
@@ -71,7 +73,8 @@ def combine(*models: LinearModel) -> LinearModel:
         raise ValueError("models must be one or more linear models, as in combine(level, season)")
     if len({model.obs_dim for model in models}) > 1:
         raise ValueError(
-            f"models observe {[model.obs_dim for model in models]} coordinates; give them all the same number"
+            f"models observe {[model.obs_dim for model in models]} coordinates; give them all the "
+            "same number"
         )
     lengths = [len(values) for model in models for values in varying(model).values()]
     for model in models:

@@ -42,7 +42,7 @@ class LinearModel(Model):
 
 
 def is_time_invariant(model: Model) -> bool:
-    """Whether the covariance recursion is the same at every step. Offsets do not enter it."""
+    """Tell whether the covariance recursion is the same at every step. Offsets do not enter it."""
     return isinstance(model, LinearModel) and set(varying(model)) <= {"state_offset", "obs_offset"}
 
 
@@ -79,7 +79,7 @@ def linear_model(
     predict_first: bool = True,
     state_names: Sequence[str] | None = None,
 ) -> LinearModel:
-    """The model ``x[t] = F x[t-1] + c + v[t]``, ``y[t] = Z x[t] + d + ε[t]``.
+    """Build the model ``x[t] = F x[t-1] + c + v[t]``, ``y[t] = Z x[t] + d + ε[t]``.
 
     A matrix or offset with an extra leading axis ``T`` varies in time: its entry ``t`` is the
     one used to reach and observe ``y[t]``. A covariance may be singular, and may be given as a
@@ -89,8 +89,8 @@ def linear_model(
         transition: ``F``, ``(p, p)``.
         observation: ``Z``, ``(q, p)``; a vector is one row.
         state_cov: The covariance of ``v``.
-        obs_cov: The covariance of ``ε``. ``(T, q)``, or ``(T,)`` for all coordinates alike, gives each
-            reading its own variance, which may be NaN where the reading is missing.
+        obs_cov: The covariance of ``ε``. ``(T, q)``, or ``(T,)`` for all coordinates alike, gives
+            each reading its own variance, which may be NaN where the reading is missing.
         initial_mean: The prior mean; zero if only ``initial_cov`` is given.
         initial_cov: The prior covariance. Without it the start is unknown (exactly diffuse).
             An untraced ``inf`` on its diagonal makes that state alone unknown.
@@ -115,7 +115,8 @@ def linear_model(
         state_offset,
         obs_offset,
     )
-    transition, observation = finite("transition", transition), finite("observation", observation)
+    transition = finite("transition", transition)
+    observation = finite("observation", observation)
     if transition.shape in ((), (1,)):
         transition = transition.reshape(1, 1)
     if (
@@ -153,6 +154,7 @@ def linear_model(
         return model
     if isinstance(state_names, str) or len(state_names) != p:
         raise ValueError(
-            f"state_names must be a list with a name for each of the {p} states; got {state_names!r}"
+            f"state_names must be a list with a name for each of the {p} states; got "
+            f"{state_names!r}"
         )
     return with_parts(model, one_part("states", [str(name) for name in state_names]))

@@ -9,14 +9,17 @@ from jrobkal.numerics.nodes import exportable
 
 @exportable
 class Part(NamedTuple):
-    """Consecutive states that belong together. Each has a name, and the coordinate that it serves, if only one."""
+    """Consecutive states that belong together.
+
+    Each has a name, and the coordinate that it serves, if only one.
+    """
 
     label: str
     states: tuple[tuple[str, int | None], ...]
 
 
 def one_part(label: str, states: Sequence[str], coordinates: int = 1) -> tuple[Part]:
-    """The names of a model with a copy of these states for each coordinate."""
+    """Return the names of a model with a copy of these states for each coordinate."""
     return (
         Part(
             label,
@@ -30,12 +33,12 @@ def one_part(label: str, states: Sequence[str], coordinates: int = 1) -> tuple[P
 
 
 def unnamed(size: int) -> tuple[Part]:
-    """The names of a model that was given none."""
+    """Return the names of a model that was given none."""
     return one_part("states", [f"state_{i}" for i in range(size)])
 
 
 def distinct(names: Sequence[str]) -> list[str]:
-    """The names, with a number after each that is repeated."""
+    """Return the names, with a number after each that is repeated."""
     seen: Counter[str] = Counter()
     numbered = []
     for name in names:
@@ -45,7 +48,7 @@ def distinct(names: Sequence[str]) -> list[str]:
 
 
 def state_names(parts: Sequence[Part], columns: Sequence[Any] | None = None) -> list[str]:
-    """Each state's name, with its coordinate's column or number."""
+    """Return each state's name, with its coordinate's column or number."""
 
     def spelled(name: str, coordinate: int | None) -> str:
         return (

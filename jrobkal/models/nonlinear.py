@@ -81,13 +81,11 @@ def reads_step_number(model: Model) -> bool:
 
 
 def captured(model: Model, dtype: DTypeLike) -> Model:
-    """The model with what its functions read now, for work in this dtype. Every verb starts with this."""
+    """Capture what the model's functions read now, for work in this dtype."""
     if not isinstance(model, NonlinearModel) or isinstance(model.transition_fn, Captured):
         return model
-    state, reading = (
-        jax.ShapeDtypeStruct((model.state_dim,), dtype),
-        jax.ShapeDtypeStruct((model.obs_dim,), dtype),
-    )
+    state = jax.ShapeDtypeStruct((model.state_dim,), dtype)
+    reading = jax.ShapeDtypeStruct((model.obs_dim,), dtype)
     step = (
         jax.ShapeDtypeStruct((), jnp.int32)
         if model.inputs is None
@@ -109,7 +107,7 @@ def captured(model: Model, dtype: DTypeLike) -> Model:
 
 
 def _arity(function: Callable[..., Any]) -> int:
-    """How many arguments the function requires by position."""
+    """Return how many arguments the function requires by position."""
     parameters = inspect.signature(function).parameters.values()
     positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
     return max(1, sum(p.default is p.empty for p in positional))
@@ -128,7 +126,7 @@ def nonlinear_model(
     residual_fn: Callable[[Array, Array], Vector] | None = None,
     predict_first: bool = True,
 ) -> NonlinearModel:
-    """The model ``x[t] = f(x[t-1]) + v[t]``, ``y[t] = h(x[t]) + ε[t]``, for extended filtering.
+    """Build the model ``x[t] = f(x[t-1]) + v[t]``, ``y[t] = h(x[t]) + ε[t]``.
 
     Each function may take ``(x)``, ``(x, params)`` or ``(x, params, u)``, or ``(x, u)`` when
     there are no ``params``. ``u`` is ``inputs[t]``, or the index ``t`` when there are no inputs.
@@ -155,7 +153,8 @@ def nonlinear_model(
     """
     if initial_mean is None or initial_cov is None:
         raise ValueError(
-            "a nonlinear model needs initial_mean and initial_cov, since it is linearized at its estimate"
+            "a nonlinear model needs initial_mean and initial_cov, since it is linearized at its "
+            "estimate"
         )
     for name, function in (("transition_fn", transition_fn), ("observation_fn", observation_fn)):
         if not callable(function) or _arity(function) > 3:
@@ -186,14 +185,13 @@ def nonlinear_model(
         ).shape
         if len(shape) != 1 or (name == "transition_fn" and shape != mean.shape):
             raise ValueError(
-                f"{name} returned shape {shape} for a state of shape {mean.shape}; return one vector"
+                f"{name} returned shape {shape} for a state of shape {mean.shape}; return one "
+                "vector"
             )
         return shape
 
-    (p,), (q,) = (
-        result_shape("transition_fn", transition_fn),
-        result_shape("observation_fn", observation_fn),
-    )
+    (p,) = result_shape("transition_fn", transition_fn)
+    (q,) = result_shape("observation_fn", observation_fn)
     fields = noise_and_prior(state_cov, obs_cov, mean, initial_cov, p, q)
     if fields["unknown"] is not None:
         raise ValueError(

@@ -31,7 +31,8 @@ class SteadyState(NamedTuple):
 
 
 def _updated(predicted_cov: Array, observation: Array, obs_cov: Array) -> CovarianceStep:
-    predicted, noise = Covariance(factorize(predicted_cov, strict=False)), factorize(obs_cov)
+    predicted = Covariance(factorize(predicted_cov, strict=False))
+    noise = factorize(obs_cov)
     observed = jnp.ones(len(obs_cov), bool)
     gain, filtered = kalman.update(predicted, observation, noise, observed)
     return CovarianceStep(
@@ -51,12 +52,12 @@ def _sandwich(outer: Array, inner: Array) -> Array:
 
 
 def _doublings(matrix: Array) -> int:
-    """After more doublings than this, rounding could make a growing covariance look settled."""
+    """Return how often to double. With more, rounding could make growth look like a limit."""
     return jnp.finfo(matrix.dtype).nmant - 2
 
 
 def stationary_cov(transition: Array, noise_cov: Array) -> Array:
-    """The solution of ``P = F P F' + Q``, by doubling the number of steps summed."""
+    """Return the solution of ``P = F P F' + Q``, by doubling the number of steps summed."""
 
     def double(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         power, cov = carry
@@ -67,7 +68,7 @@ def stationary_cov(transition: Array, noise_cov: Array) -> Array:
 
 
 def explodes(transition: Array, rate: float = 1e-3) -> Array:
-    """Whether the powers of the matrix grow by more than ``rate`` in each step."""
+    """Tell whether the powers of the matrix grow by more than ``rate`` in each step."""
 
     def square(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         power, growth = carry
@@ -84,11 +85,12 @@ def explodes(transition: Array, rate: float = 1e-3) -> Array:
 
 
 def _double(closed: Array, information: Array, change: Array, base: Array) -> Array:
-    """The limit of the recursion from ``base``, by the structure-preserving doubling algorithm.
+    """Find the recursion's limit from ``base``, by the structure-preserving doubling algorithm.
 
     It works on the distance from ``base``, so it never inverts ``V``, which may be singular.
     """
-    size, eps = len(base), jnp.finfo(base.dtype).eps
+    size = len(base)
+    eps = jnp.finfo(base.dtype).eps
 
     def double(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         i, closed, information, change, _ = carry
@@ -114,7 +116,8 @@ def _double(closed: Array, information: Array, change: Array, base: Array) -> Ar
 
 @jax.jit
 def _search(transition: Array, observation: Array, state_cov: Array, obs_cov: Array) -> Array:
-    size, eps = len(transition), jnp.finfo(transition.dtype).eps
+    size = len(transition)
+    eps = jnp.finfo(transition.dtype).eps
     # A few ordinary steps let the state noise reach every reading. Then: double, check, and if
     # an explosive state was left at zero variance, start again from a wide covariance.
     warm_up = size + 1
@@ -151,7 +154,7 @@ def _search(transition: Array, observation: Array, state_cov: Array, obs_cov: Ar
 
 @jax.custom_jvp
 def _riccati(transition: Array, observation: Array, state_cov: Array, obs_cov: Array) -> Array:
-    """The limit of the predicted covariance, or NaN if there is none."""
+    """Return the limit of the predicted covariance, or NaN if there is none."""
     return _search(transition, observation, state_cov, obs_cov)
 
 
@@ -178,7 +181,10 @@ def _riccati_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tup
 def steady_covariances(
     transition: Array, observation: Array, state_cov: Array, obs_cov: Array
 ) -> tuple[CovarianceStep, Array]:
-    """The steady step and whether it exists. If not, a harmless stand-in keeps gradients finite."""
+    """Return the steady step and whether it exists.
+
+    If not, a harmless stand-in keeps gradients finite.
+    """
     cov = _riccati(transition, observation, state_cov, obs_cov)
     exists = ~jnp.isnan(cov[0, 0])
     return _updated(
@@ -187,7 +193,7 @@ def steady_covariances(
 
 
 def require_time_invariant(model: Model, remedy: str) -> LinearModel:
-    """The model, if it can have a steady state at all."""
+    """Return the model, if it can have a steady state at all."""
     check_model(model)
     if not isinstance(model, LinearModel):
         raise ValueError(
@@ -195,7 +201,8 @@ def require_time_invariant(model: Model, remedy: str) -> LinearModel:
         )
     if not is_time_invariant(model):
         raise ValueError(
-            f"model has no steady state, since its {next(iter(varying(model)))} varies in time; {remedy}"
+            f"model has no steady state, since its {next(iter(varying(model)))} varies in time; "
+            f"{remedy}"
         )
     return model
 
@@ -204,8 +211,8 @@ def require_steady(exists: Array, remedy: str) -> None:
     """Raise if the search for a steady state is known to have failed."""
     if not is_traced(exists) and not exists:
         raise ValueError(
-            "model has no steady state: a state that does not decay is never observed, so its variance "
-            f"grows without bound. Observe or drop that state, or {remedy}"
+            "model has no steady state: a state that does not decay is never observed, so its "
+            f"variance grows without bound. Observe or drop that state, or {remedy}"
         )
 
 
@@ -214,13 +221,14 @@ def _steady_state(model: LinearModel) -> tuple[SteadyState, Array]:
     covariances, exists = steady_covariances(
         model.transition, model.observation, model.state_cov, model.obs_cov
     )
-    predicted, filtered = covariances.predicted.finite.dense(), covariances.filtered.finite.dense()
+    predicted = covariances.predicted.finite.dense()
+    filtered = covariances.filtered.finite.dense()
     state = SteadyState(predicted, filtered, covariances.innovation_cov(), covariances.gain.matrix)
     return jax.tree.map(lambda x: x * jnp.where(exists, 1, jnp.nan), state), exists
 
 
 def steady_state(model: Model) -> SteadyState:
-    """The covariances and gain that the Kalman filter settles to, differentiable in the model.
+    """Find the covariances and gain that Kalman's filter settles to. They are differentiable.
 
     Examples:
         >>> round(float(rk.steady_state(rk.local_level(1.0, 1.0)).cov[0, 0]), 3)

@@ -30,7 +30,10 @@ from jrobkal.numerics.types import Duration, Matrix, Regressors, TimeSteps, Vary
 
 
 def _sizes(*variances: Any, dt: Any = 1.0) -> list[int]:
-    """The numbers of series that the variances describe. The last is the readings', and may be by step."""
+    """Return the numbers of series that the variances describe.
+
+    The last is the readings', and may be by step.
+    """
     shapes = [as_floats("a variance", value).shape for value in variances]
     timed = (
         not is_unit_step(dt) and shapes[-1] == read_dt(dt).shape and shapes[-1] not in shapes[:-1]
@@ -41,41 +44,44 @@ def _sizes(*variances: Any, dt: Any = 1.0) -> list[int]:
 
 
 def _dimension(*variances: Any, dt: Any = 1.0) -> int:
-    """The number of series. Where the states' variances tell it, a longer vector for the readings is by step."""
+    """Return the number of series.
+
+    If the states' variances tell it, a longer vector for the readings is taken to be by step.
+    """
     sizes = _sizes(*variances, dt=dt)
     return next((size for size in sizes if size > 1), 1)
 
 
 def _noise(obs_var: Any, dim: int) -> Any:
-    """The readings' covariance, checked under its name here."""
+    """Return the readings' covariance, checked under its name here."""
     reading_noise("obs_var", obs_var, dim)
     return by_step("obs_var", obs_var, dim)
 
 
 def _finished(model: LinearModel, names: tuple[Part], *arguments: Any) -> LinearModel:
-    """The model with its names, and in the dtype of the user's arguments, not that of the constants added to them."""
+    """Give the model its names, and the dtype of the user's arguments."""
     return with_parts(in_common_dtype({"model": model}, *arguments)["model"], names)
 
 
 def _kron(outer: Array, block: Any) -> Array:
-    """The Kronecker product of the last two axes."""
+    """Return the Kronecker product of the last two axes."""
     return jnp.vectorize(jnp.kron, signature="(a,b),(c,d)->(m,n)")(
         *on_one_time_axis([outer, block], 2)
     )
 
 
 def _over(dt: Any, cov: Array) -> Array:
-    """What a covariance per unit of time adds up to in each step."""
+    """Return what a covariance per unit of time adds up to in each step."""
     return cov if is_unit_step(dt) else _kron(cov, read_dt(dt)[..., None, None])
 
 
 def _two_by_two(*entries: Array) -> Array:
-    """Matrices from their four entries, row by row."""
+    """Build matrices from their four entries, row by row."""
     return jnp.stack(entries, -1).reshape(*entries[0].shape, 2, 2)
 
 
 def _integrated(step: Array) -> tuple[Array, Array]:
-    """``F`` and ``Q`` of a unit Brownian motion and, first, its integral."""
+    """Return ``F`` and ``Q`` of the state (integral of a unit Brownian motion, that motion)."""
     one = jnp.ones_like(step)
     return _two_by_two(one, step, 0 * one, one), _two_by_two(
         step**3 / 3, step**2 / 2, step**2 / 2, step
@@ -91,7 +97,7 @@ def local_level(
     predict_first: bool = True,
     dt: TimeSteps = 1.0,
 ) -> LinearModel:
-    """A random walk seen through noise. Vectors or matrices of variances give several levels.
+    """Build a random walk seen through noise. Vectors of variances give several levels.
 
     Args:
         state_var: The variance that the level gains in one unit of time.
@@ -127,18 +133,19 @@ def local_linear_trend(
     predict_first: bool = True,
     dt: TimeSteps = 1.0,
 ) -> LinearModel:
-    """A level that drifts by a slope, both random walks. Each series' states are (level, slope).
+    """Build a level that drifts by a slope. Both are random walks.
 
-    ``dt`` and ``obs_var`` are as in `local_level`. With the single number 1 for ``dt``, traced or not, this is the
-    textbook's model in discrete time. With anything else it is exact in continuous time, where the
-    slope's noise also reaches the level within a step.
+    ``dt`` and ``obs_var`` are as in `local_level`. With the single number 1 for ``dt``, traced or
+    not, this is the textbook's model in discrete time. With anything else it is exact in continuous
+    time, where the slope's noise also reaches the level within a step.
 
     Examples:
         >>> rk.local_linear_trend(0.3, 0.02, obs_var=1.0).state_names
         ('level', 'slope')
     """
     dim = _dimension(level_var, slope_var, obs_var, dt=dt)
-    level, slope = covariance("level_var", level_var, dim), covariance("slope_var", slope_var, dim)
+    level = covariance("level_var", level_var, dim)
+    slope = covariance("slope_var", slope_var, dim)
     discrete = np.array([[1.0, 1.0], [0.0, 1.0]]), np.diag([0.0, 1.0])
     transition, gained = discrete if is_unit_step(dt) else _integrated(read_dt(dt))
     if is_traced(dt):
@@ -166,7 +173,7 @@ def constant_velocity(
     dim: int | None = None,
     predict_first: bool = True,
 ) -> LinearModel:
-    """Positions observed, velocities hidden, driven by continuous white-noise acceleration.
+    """Build a model of observed positions and hidden velocities, with white-noise acceleration.
 
     The states are ``(x, vx, y, vy, ...)``.
 
@@ -210,12 +217,10 @@ def _replicated(
     obs_var: VaryingMatrix,
     dt: Any = 1.0,
 ) -> tuple[Any, Any, Any, Any]:
-    """The matrices of a component that each series has a copy of."""
+    """Return the matrices of a component that each series has a copy of."""
     dim = _dimension(state_var, obs_var, dt=dt)
-    axes, state_cov = (
-        jnp.eye(dim),
-        _kron(_over(dt, covariance("state_var", state_var, dim)), np.diag(noisy)),
-    )
+    axes = jnp.eye(dim)
+    state_cov = _kron(_over(dt, covariance("state_var", state_var, dim)), np.diag(noisy))
     return _kron(axes, transition), _kron(axes, observation[None]), state_cov, _noise(obs_var, dim)
 
 
@@ -224,14 +229,12 @@ def _lagged(name: str, size: int) -> list[str]:
 
 
 def _sinusoids(period: Any, pairs: int, dt: Any) -> Array:
-    """The transition of that many harmonics."""
+    """Return the transition of that many harmonics."""
     shortest, requirement = (
         (2 * pairs, "at least twice harmonics") if is_unit_step(dt) else (1e-30, "positive")
     )
-    cycle, step = (
-        scalar("period", checked("period", period, lambda x: x >= shortest, requirement)),
-        read_dt(dt),
-    )
+    cycle = scalar("period", checked("period", period, lambda x: x >= shortest, requirement))
+    step = read_dt(dt)
     # Without its whole turns, a rotation that returns to its start is exactly the identity.
     turns = [harmonic * step.astype(cycle.dtype) / cycle % 1 for harmonic in range(1, pairs + 1)]
     angles = [2 * math.pi * each for each in turns]
@@ -259,7 +262,7 @@ def seasonal(
     predict_first: bool = True,
     dt: TimeSteps = 1.0,
 ) -> LinearModel:
-    """A slowly changing pattern that repeats after ``period`` units of time and sums to zero over them.
+    """Build a slowly changing pattern that repeats after ``period``, and sums to zero over it.
 
     Without ``harmonics`` the states are the last ``period - 1`` effects, newest first. With it
     they are that many pairs of sinusoids, which is much faster for a long period, and allows one
@@ -278,11 +281,15 @@ def seasonal(
             )
         size = count("period (unless harmonics is given)", period, 2) - 1
         transition: Any = np.eye(size, k=-1) - np.eye(size, 1)
-        observation, noisy, states = np.eye(size)[0], np.eye(size)[0], _lagged("season", size)
+        observation = np.eye(size)[0]
+        noisy = np.eye(size)[0]
+        states = _lagged("season", size)
     else:
         transition = _sinusoids(period, pairs := count("harmonics", harmonics, 1), dt)
-        size, label = transition.shape[-1], f"{label} ({pairs} harmonic{'s' * (pairs > 1)})"
-        observation, noisy = np.tile([1.0, 0.0], pairs)[:size], np.ones(size)
+        size = transition.shape[-1]
+        label = f"{label} ({pairs} harmonic{'s' * (pairs > 1)})"
+        observation = np.tile([1.0, 0.0], pairs)[:size]
+        noisy = np.ones(size)
         states = [f"season_{wave}{i + 1}" for i in range(pairs) for wave in ("cos", "sin")][:size]
     matrices = _replicated(transition, observation, noisy, state_var, obs_var, dt)
     model = linear_model(*matrices, initial_mean, initial_cov, predict_first=predict_first)
@@ -300,7 +307,9 @@ def autoregressive(
     *,
     predict_first: bool = True,
 ) -> LinearModel:
-    """``x[t] = Σ coefficients[i] x[t-1-i] + v[t]``. The states are the last values, newest first.
+    """Build the model ``x[t] = Σ coefficients[i] x[t-1-i] + v[t]``.
+
+    The states are the last values, newest first.
 
     Without a prior it starts from its stationary law, or unknown if it has none.
 
@@ -332,7 +341,7 @@ def autoregressive(
 
 
 def checked_regressors(x: Any) -> Array:
-    """``(T, k)``."""
+    """Return ``(T, k)``."""
     values = checked(
         "x",
         x,
@@ -355,13 +364,16 @@ def regression(
     names: Sequence[str] | None = None,
     dt: TimeSteps = 1.0,
 ) -> LinearModel:
-    """The effect ``x[t] @ coefficients`` of known regressors, as a part for `combine`, `fit` and `clean`.
+    """Build the effect ``x[t] @ coefficients`` of known regressors.
+
+    It serves as a part for `combine`, `fit` and `clean`.
 
     The states are the coefficients. For a forecast, let ``x`` run past the data.
 
     Args:
         x: ``(T, k)``, ``(T,)`` or a data frame. Its rows are matched with the readings by position.
-        state_var: The variance that each coefficient gains in one unit of time: a number or ``(k,)``.
+        state_var: The variance that each coefficient gains in one unit of time: a number or
+            ``(k,)``.
         obs_var: As in `local_level`.
         initial_mean: As in `linear_model`; by default the coefficients are unknown.
         initial_cov: As in `linear_model`.
@@ -370,12 +382,16 @@ def regression(
         dt: As in `local_level`.
 
     Examples:
-        >>> model = rk.combine(rk.local_level(0.0, 1.0), rk.regression([0.0, 1.0, 2.0], names=["price"]))
-        >>> rk.smooth(rk.kalman(), model, [5.0, 8.0, 11.0]).mean[0].round(6).tolist(), model.state_names
+        >>> price = rk.regression([0.0, 1.0, 2.0], names=["price"])
+        >>> model = rk.combine(rk.local_level(0.0, 1.0), price)
+        >>> out = rk.smooth(rk.kalman(), model, [5.0, 8.0, 11.0])
+        >>> out.mean[0].round(6).tolist(), model.state_names
         ([5.0, 3.0], ('level', 'price'))
     """
-    values, dim = checked_regressors(x), count("dim", dim, 1)
-    size, axes = values.shape[1], jnp.eye(dim)
+    values = checked_regressors(x)
+    dim = count("dim", dim, 1)
+    size = values.shape[1]
+    axes = jnp.eye(dim)
     labels = names or column_names(x) or [f"x{i}" for i in range(size)]
     if isinstance(labels, str) or len(labels) != size:
         raise ValueError(

@@ -143,7 +143,7 @@ def _marked(model: Kind) -> Kind:
 
 
 def model_at(model: Kind, index: Array | int) -> Kind:
-    """The model with one step's matrices."""
+    """Return the model with one step's matrices."""
     return at_step(_marked(model), index)
 
 
@@ -154,7 +154,10 @@ def system_at(model: Model, index: Array) -> System:
 
 
 def systems(model: Model, steps: int, form: type = Factor, jumps: Jump | None = None) -> System:
-    """Return all steps' systems, as a tree for ``scan_steps``. ``jumps`` marks its own time axes."""
+    """Return all steps' systems, as a tree for ``scan_steps``.
+
+    The time axes of ``jumps`` must be marked already.
+    """
 
     def factored(cov: Array) -> Any:
         return factorize(cov) if cov.ndim == 2 else PerStep(jax.vmap(factorize)(cov))
@@ -181,21 +184,25 @@ def prior(model: Model, form: type = Factor) -> Covariance:
 
 
 def matrices_at(model: Model, step: Array | int) -> tuple[Array, Array, Array, Array]:
-    """``F``, ``Z``, ``Q`` and ``V`` of one step; for a nonlinear model, linearized at the prior mean."""
-    now, index = model_at(model, step), jnp.asarray(step, jnp.int32)
+    """Return ``F``, ``Z``, ``Q`` and ``V`` of one step, linearized at the prior mean."""
+    now = model_at(model, step)
+    index = jnp.asarray(step, jnp.int32)
     predicted, transition = now._propagate(model.initial_mean, index)
     return transition, now._observe(predicted, index)[1], now.state_cov, now.obs_cov
 
 
 def is_valid(model: Model) -> Array:
-    """Whether no entry is NaN and no covariance indefinite, which a traced model could not be checked for."""
+    """Tell whether no entry is NaN and no covariance is indefinite.
+
+    A traced model could not be checked for that when it was built.
+    """
     covs = lax.stop_gradient((model.state_cov, model.obs_cov, model.initial_cov))
     each = (jax.vmap(factorize)(cov.reshape(-1, *cov.shape[-2:])).weights for cov in covs)
     return jnp.array([~jnp.isnan(x).any() for x in (*each, model.initial_mean)]).all()
 
 
 def is_clearly_valid(model: Model) -> Array:
-    """A quicker test that implies ``is_valid``, and fails only the covariances that are nearly indefinite."""
+    """Test ``is_valid`` more quickly. A covariance that is nearly indefinite fails too."""
 
     def is_semidefinite(cov: Array) -> Array:
         diagonal = jnp.broadcast_to(jnp.eye(cov.shape[-1], dtype=bool), cov.shape)
@@ -213,7 +220,7 @@ def is_clearly_valid(model: Model) -> Array:
 
 
 def signal(model: Model, means: Array, covs: Array) -> tuple[Array, Array]:
-    """``Z x + d`` and its covariance, for each step's state."""
+    """Return ``Z x + d`` and its covariance, for each step's state."""
 
     def observe(index: Array, mean: Array, cov: Array) -> tuple[Array, Array]:
         expected, observation = model_at(model, index)._observe(mean, index)

@@ -8,12 +8,12 @@ from jrobkal.backend.algebra import dot, total
 
 
 def gram(rows: Array, weights: Array | None = None) -> Array:
-    """``rows diag(weights) rows'``, symmetric to the last bit."""
+    """Return ``rows diag(weights) rows'``, symmetric to the last bit."""
     return symmetrize(dot(rows if weights is None else rows * weights[None], rows.T))
 
 
 def symmetrize(matrix: Array) -> Array:
-    """The symmetric part of a matrix or of a stack of them."""
+    """Return the symmetric part of a matrix or of a stack of them."""
     return 0.5 * (matrix + jnp.swapaxes(matrix, -1, -2))
 
 
@@ -30,7 +30,7 @@ def _divide_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
 
 
 def ratio(numerator: Array | float, denominator: Array, floor: Array | float = 0.0) -> Array:
-    """The quotient, or 0 where ``denominator <= floor``. NaN passes through."""
+    """Return the quotient, or 0 where ``denominator <= floor``. NaN passes through."""
     info = jnp.finfo(denominator.dtype)
     vanishes = denominator <= floor + info.tiny / info.eps
     return _divide(
@@ -39,20 +39,21 @@ def ratio(numerator: Array | float, denominator: Array, floor: Array | float = 0
 
 
 def root(x: Array) -> Array:
-    """The square root, with value and gradient 0 where ``x <= 0``. NaN passes through."""
+    """Return the square root, with value and gradient 0 where ``x <= 0``. NaN passes through."""
     return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
 
 
 def largest_deviation(like: Array) -> float:
-    """A cap on standard deviations, so that absurd readings cannot overflow a variance.
+    """Return a cap on standard deviations, so that absurd readings cannot overflow a variance.
 
-    Its square is the largest number to the power 3/4, which leaves a quarter of the exponents for sums and gains.
+    Its square is the largest number to the power 3/4, which leaves a quarter of the exponents for
+    sums and gains.
     """
     return float(jnp.finfo(like.dtype).max) ** 0.37
 
 
 def length(vector: Array) -> Array:
-    """The Euclidean norm, safe from overflow and with gradient 0 at the origin."""
+    """Return the Euclidean norm, safe from overflow and with gradient 0 at the origin."""
     if vector.shape[-1] == 1:
         return jnp.abs(vector[..., 0])
     large = 2.0 ** (jnp.finfo(vector.dtype).maxexp // 2 - 8)

@@ -1,4 +1,4 @@
-"""Reading arrays out of NumPy's, pandas', polars' and Arrow's containers, without importing the latter three."""
+"""Reading arrays from NumPy, pandas, polars and Arrow, without importing the last three."""
 
 from typing import Any
 
@@ -7,12 +7,12 @@ import numpy as np
 
 
 def index_of(y: Any) -> Any:
-    """The pandas index of the data, if it has one."""
+    """Return the pandas index of the data, if it has one."""
     return y.index if hasattr(y, "iloc") and not isinstance(y, jax.Array) else None
 
 
 def named_columns(table: Any) -> list[tuple[Any, Any]] | None:
-    """The labels and columns of a data frame or an Arrow table, or None for anything else."""
+    """Return the labels and columns of a data frame or an Arrow table, and otherwise None."""
     if hasattr(table, "iloc") and table.ndim == 2:
         return list(table.items())
     if hasattr(table, "get_columns"):
@@ -23,7 +23,7 @@ def named_columns(table: Any) -> list[tuple[Any, Any]] | None:
 
 
 def column_names(y: Any) -> list[Any] | None:
-    """The names of the data's coordinates, if it has any."""
+    """Return the names of the data's coordinates, if it has any."""
     if (columns := named_columns(y)) is not None:
         return [label for label, _ in columns]
     name = getattr(y, "name", None)
@@ -31,7 +31,7 @@ def column_names(y: Any) -> list[Any] | None:
 
 
 def to_numpy(name: str, value: Any) -> np.ndarray:
-    """A numeric array with NaN for whatever is marked as missing."""
+    """Return a numeric array with NaN for whatever is marked as missing."""
     if isinstance(value, np.ndarray | float | int):
         return _from_array(name, value)
     if (columns := named_columns(value)) is not None:
@@ -46,7 +46,7 @@ def to_numpy(name: str, value: Any) -> np.ndarray:
 
 
 def _is_column(value: Any) -> bool:
-    """Whether this is one of pandas' series, indexes or extension arrays."""
+    """Tell whether this is one of pandas' series, indexes or extension arrays."""
     return hasattr(value, "isna") and hasattr(value, "dtype")
 
 

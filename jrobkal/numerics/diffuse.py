@@ -141,8 +141,8 @@ class Elimination(NamedTuple):
     def of_covariance(self, states: Array, cross: Array, among: Array) -> tuple[Array, Array]:
         """Apply it to the states' covariance ``P``, and to the states in ``cross = Z P``.
 
-        ``among`` is the readings' covariance. Only the symmetric part of the new ``P`` counts: it is
-        Joseph's form for this gain.
+        ``among`` is the readings' covariance. Only the symmetric part of the new ``P`` counts: it
+        is Joseph's form for this gain.
         """
         if self.gain is None:
             return states, cross
@@ -177,6 +177,8 @@ def eliminate(
     def identify(j: Array | int, carry: tuple[Elimination, Array, Array]) -> tuple:
         done, seen, span = carry
         assert done.mixing is not None
+        assert done.gain is not None
+        assert done.log_scales is not None
         is_pivot = jnp.arange(directions) == jnp.argmax(jnp.abs(seen[j]))
         pivot = total(jnp.where(is_pivot, seen[j], 0))
         identifies = pivot != 0

@@ -56,7 +56,8 @@ class Factor(NamedTuple):
         return total(self.variances())
 
     def is_diagonal(self) -> Array:
-        return jnp.all(self.basis == jnp.eye(*self.basis.shape, dtype=self.basis.dtype))
+        rows, columns = self.basis.shape
+        return jnp.all(self.basis == jnp.eye(rows, columns, dtype=self.basis.dtype))
 
     def mapped(self, matrix: Array) -> "Factor":
         return Factor(dot(matrix, self.basis), self.weights)

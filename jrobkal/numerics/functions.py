@@ -23,12 +23,12 @@ _DERIVATIVES = 2
 
 
 def _is_code(leaf: Any) -> bool:
-    """Whether a leaf of a callable pytree is a setting, such as an activation or a flag."""
+    """Tell whether a leaf of a callable pytree is a setting, such as an activation or a flag."""
     return callable(leaf) or isinstance(leaf, str | int)
 
 
 def split_function(function: Any) -> tuple[tuple[Any, ...], Hashable]:
-    """A callable's numbers, and all the rest. A plain function has no numbers."""
+    """Return a callable's numbers, and all the rest. A plain function has no numbers."""
     if isinstance(function, Captured):
         return (function,), None
     leaves, structure = jax.tree.flatten(function)
@@ -37,7 +37,7 @@ def split_function(function: Any) -> tuple[tuple[Any, ...], Hashable]:
 
 
 def join_function(numbers: tuple[Any, ...], rest: Any) -> Any:
-    """The inverse of ``split_function``."""
+    """Return the inverse of ``split_function``."""
     if rest is None:
         return numbers[0]
     remaining = iter(numbers)
@@ -57,7 +57,10 @@ class _Program:
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, eq=False)
 class Captured:
-    """A function as it was at one moment, for arguments of one shape. Its leaves are the numbers that it read."""
+    """A function as it was at one moment, for arguments of one shape.
+
+    Its leaves are the numbers that it read.
+    """
 
     values: tuple[Any, ...]
     program: _Program
@@ -67,22 +70,25 @@ class Captured:
         return self.program.run(self.values, *arguments)
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], _Program]:
-        """The pytree's leaves and structure."""
+        """Return the pytree's leaves and structure."""
         return self.values, self.program
 
     @classmethod
     def tree_unflatten(cls, program: _Program, values: Any) -> "Captured":
-        """The inverse of ``tree_flatten``."""
+        """Return the inverse of ``tree_flatten``."""
         return cls(tuple(values), program)
 
 
 def with_values(function: Callable[..., Any], values: Sequence[Any] = ()) -> Captured:
-    """``function(values, *arguments)``, for one that reads nothing else: equal functions share compiled code."""
+    """Bind values to a function that reads nothing else. Equal functions share compiled code."""
     return Captured(tuple(values), _Program(function, function))
 
 
 def keyed_on(twin: Captured, function: Callable[..., Any]) -> Captured:
-    """A function that is traced where it is used, and compiled anew when its twin's code or values change."""
+    """Wrap a function that is traced where it is used.
+
+    It is compiled anew when the code or the values of its twin change.
+    """
     return Captured(
         (),
         _Program(
@@ -92,7 +98,10 @@ def keyed_on(twin: Captured, function: Callable[..., Any]) -> Captured:
 
 
 def capture(function: Callable[..., Any], *arguments: Any) -> Captured:
-    """The function with the values that it reads now. Only the arguments' shapes and dtypes matter."""
+    """Capture a function with the values that it reads now.
+
+    Only the shapes and dtypes of the arguments matter.
+    """
     if is_manual():
         # Inside shard_map a trace would also fix over which devices the arguments vary.
         return with_values(lambda _, *arguments: function(*arguments))
@@ -111,7 +120,9 @@ def capture(function: Callable[..., Any], *arguments: Any) -> Captured:
         dtype: np.array([x for x in literals if x.dtype == dtype])
         for dtype in dict.fromkeys(dtypes)
     }
-    kinds, count, structure = list(packed), len(closed.consts), jax.tree.structure(result)
+    kinds = list(packed)
+    count = len(closed.consts)
+    structure = jax.tree.structure(result)
 
     def run(values: tuple[Any, ...], *arguments: Any) -> Any:
         supply = {dtype: iter(array) for dtype, array in zip(kinds, values[count:], strict=True)}
@@ -131,14 +142,11 @@ def capture(function: Callable[..., Any], *arguments: Any) -> Captured:
 
 
 def _lift_literals(jaxpr: Any) -> tuple[Any, list[np.ndarray]]:
-    """The program with its scalar constants as leading arguments, and their values."""
+    """Return the program with its scalar constants as leading arguments, and their values."""
 
     def liftable(atom: Any) -> bool:
-        return (
-            isinstance(atom, Literal)
-            and not atom.aval.shape
-            and isinstance(atom.aval.dtype, np.dtype)
-        )  # type: ignore[attr-defined]
+        aval = atom.aval
+        return isinstance(atom, Literal) and not aval.shape and isinstance(aval.dtype, np.dtype)
 
     atoms = [atom for equation in jaxpr.eqns for atom in equation.invars] + list(jaxpr.outvars)
     values = [np.asarray(atom.val, atom.aval.dtype) for atom in atoms if liftable(atom)]
@@ -155,7 +163,7 @@ def _lift_literals(jaxpr: Any) -> tuple[Any, list[np.ndarray]]:
 
 
 def _describe(thing: Any, order: int = 0) -> Hashable:
-    """A value that is equal for two programs, or parts of them, only if they compute the same."""
+    """Describe a program, or a part of one. Equal descriptions mean equal computations."""
     if hasattr(thing, "eqns"):
         return _describe_jaxpr(thing, order), _describe(getattr(thing, "consts", ()))
     if isinstance(thing, tuple | list):
@@ -208,7 +216,7 @@ def _describe_rule(equation: Any, order: int) -> Hashable:
 
 
 def _describe_jaxpr(program: Any, order: int = 0) -> Hashable:
-    """The code alone, without the constants that newer JAX attaches to it."""
+    """Return the code alone, without the constants that newer JAX attaches to it."""
     jaxpr = getattr(program, "jaxpr", program)
     numbers: dict[Any, int] = {}
 
@@ -237,5 +245,6 @@ def _describe_jaxpr(program: Any, order: int = 0) -> Hashable:
     return inputs, equations, names(jaxpr.outvars)
 
 
-# A captured function as one compiled program, where a plain call would run it operation by operation.
+# A captured function as one compiled program, where a plain call would run it operation by
+# operation.
 call = jax.jit(Captured.__call__)

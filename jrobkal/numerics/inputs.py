@@ -15,7 +15,7 @@ from jrobkal.numerics.trees import is_traced
 
 
 def as_floats(name: str, value: Any) -> Any:
-    """A floating array with NaN for whatever is marked as missing; NumPy's unless it is JAX's."""
+    """Convert to a floating array, with NaN for what is missing. JAX's arrays stay JAX's."""
     if isinstance(value, jax.Array) or (isinstance(value, list | tuple) and is_traced(value)):
         array: Any = jnp.asarray(value)
     else:
@@ -30,7 +30,7 @@ def as_floats(name: str, value: Any) -> Any:
 
 
 def working_dtype(array: Any) -> np.dtype:
-    """The array's dtype, or float32 where JAX is not set to 64 bits."""
+    """Return the array's dtype, or float32 where JAX is not set to 64 bits."""
     return np.dtype(jax.dtypes.canonicalize_dtype(array.dtype))
 
 
@@ -40,7 +40,7 @@ def owned(value: Any) -> Array:
 
 
 def checked(name: str, value: Any, valid: Callable[[Any], Any], requirement: str) -> Array:
-    """The value as an array. Where it is not valid: an error, or NaN if it is traced."""
+    """Read an array. An invalid value raises an error, or becomes NaN if it is traced."""
     if value is None:
         raise ValueError(f"{name} must be {requirement}, not None")
     array = as_floats(name, value)
@@ -55,31 +55,32 @@ def checked(name: str, value: Any, valid: Callable[[Any], Any], requirement: str
 
 
 def finite(name: str, value: Any) -> Array:
-    """Finite numbers."""
+    """Read finite numbers."""
     return checked(name, value, lambda x: abs(x) < np.inf, "finite")
 
 
 def nonnegative(name: str, value: Any) -> Array:
-    """Finite numbers from 0 on."""
+    """Read finite numbers that are at least 0."""
     return checked(name, value, lambda x: (x >= 0) & (x < np.inf), "finite and at least 0")
 
 
 def probability(name: str, value: Any) -> Array:
-    """Numbers in [0, 1]."""
+    """Read numbers from 0 to 1."""
     return checked(name, value, lambda x: (x >= 0) & (x <= 1), "in [0, 1] (write 5% as 0.05)")
 
 
 def scalar(name: str, value: Array) -> Array:
-    """A single number."""
+    """Check that the value is a single number."""
     if value.ndim:
         raise ValueError(
-            f"{name} must be a single number, not of shape {value.shape}; use jax.vmap to try several"
+            f"{name} must be a single number, not of shape {value.shape}; use jax.vmap to try "
+            "several"
         )
     return value
 
 
 def count(name: str, value: Any, least: int = 0) -> int:
-    """A whole number that fixes a shape."""
+    """Read a whole number that fixes a shape."""
     if is_traced(value):
         raise ValueError(
             f"{name} fixes the shape of arrays, so it cannot be traced; make it a static argument"
@@ -96,14 +97,14 @@ def count(name: str, value: Any, least: int = 0) -> int:
 
 
 def choice(name: str, value: Any, options: tuple[str, ...]) -> str:
-    """One of a few words."""
+    """Read one of a few words."""
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}")
     return value
 
 
 def read_key(key: Any) -> Array:
-    """A typed key from either kind of JAX key."""
+    """Return a typed key from either kind of JAX key."""
     dtype = getattr(key, "dtype", None)
     if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and key.shape == ():
         return key
@@ -113,21 +114,20 @@ def read_key(key: Any) -> Array:
 
 
 def loses_digits(level: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """Where float32's spacing at ``level`` exceeds a hundredth of the ``noise``."""
+    """Return where float32's spacing at ``level`` exceeds a hundredth of the ``noise``."""
     return np.abs(level) * np.finfo(np.float32).eps > 0.01 * noise
 
 
 def warn_if_digits_are_lost(name: str, level: np.ndarray, noise: np.ndarray) -> None:
     """Warn if ``loses_digits``."""
-    spacing, coarse = (
-        np.abs(level) * np.finfo(np.float32).eps,
-        loses_digits(level, noise) & (noise > 0),
-    )
+    spacing = np.abs(level) * np.finfo(np.float32).eps
+    coarse = loses_digits(level, noise) & (noise > 0)
     if coarse.any():
         i = int(np.argmax(coarse))
         warnings.warn(
-            f"{name} lies near {level[i]:.6g}, where float32 resolves only about {spacing[i]:.2g}, against noise of "
-            f"{noise[i]:.2g}. Subtract an offset from {name} while it is still float64, or pass float64 data after "
+            f"{name} lies near {level[i]:.6g}, where float32 resolves only about "
+            f"{spacing[i]:.2g}, against noise of {noise[i]:.2g}. Subtract an offset from {name} "
+            "while it is still float64, or pass float64 data after "
             "jax.config.update('jax_enable_x64', True).",
             stacklevel=4,
         )

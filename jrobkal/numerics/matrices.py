@@ -109,6 +109,7 @@ class Matrix(NamedTuple):
     ) -> "Matrix":
         """Record whether an update keeps its digits. ``variances`` are those of its residuals."""
         assert self.peak is not None
+        assert self.accurate is not None
         peak = jnp.maximum(self.peak, lax.stop_gradient(self.variances()))
         largest = elimination.of_sizes(root(dot(observation**2, peak) + noise)) ** 2
         # A reading leaves its signal with about the noise's variance. Without noise the result is
@@ -122,7 +123,7 @@ class Matrix(NamedTuple):
 
 
 def keeps_digits(largest: Array, result: Array, share: float = 0.5) -> Array:
-    """Tell whether differences of numbers up to ``largest`` have this share of their digits left."""
+    """Tell whether differences of numbers up to ``largest`` keep this share of their digits."""
     return jnp.all(float(jnp.finfo(result.dtype).eps) ** (1 - share) * largest < result)
 
 

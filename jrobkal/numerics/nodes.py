@@ -18,8 +18,8 @@ Kind = TypeVar("Kind", bound=type)
 
 # The attribute for a hashable value that, like a static field, tells compilations apart.
 STAMP = "_stamp"
-# The metadata of a field that is no part of the pytree, so that it cannot tell compilations apart. JAX's
-# transformations reset it to None.
+# The metadata of a field that is no part of the pytree, so that it cannot tell compilations apart.
+# JAX's transformations reset it to None.
 LABEL = {"label": True}
 
 
@@ -60,7 +60,7 @@ def field(
 
 
 def function_field() -> Any:
-    """A field for a user's function. If that is a pytree, its arrays are leaves; the rest is static."""
+    """Declare a field for a user's function. If that is a pytree, its arrays are leaves."""
     return dataclasses.field(metadata={"function": True})
 
 
@@ -86,7 +86,9 @@ def _is_opaque(value: Any) -> bool:
 
 
 def register(cls: Kind) -> Kind:
-    """Make a dataclass a pytree whose structure includes the class, less the fields marked as ``LABEL``.
+    """Make a dataclass a pytree whose structure includes the class.
+
+    Fields that are marked as ``LABEL`` are left out.
 
     With ``jax.tree_util.register_dataclass``, classes with like fields have equal structures. A
     chance collision in ``jit``'s cache would then run one method's code for another.
@@ -127,7 +129,8 @@ def register(cls: Kind) -> Kind:
         for name, static in zip(fixed + functions, structure[2:], strict=True):
             values[name] = join_function(values[name], static) if name in functions else static
         if is_plain:
-            # A frozen dataclass's ``__init__`` would cost as much as the rest of an online step's Python.
+            # A frozen dataclass's ``__init__`` would cost as much as the rest of an online step's
+            # Python.
             node: Any = object.__new__(cls)
             node.__dict__.update(defaults, **values)
         else:
@@ -141,8 +144,8 @@ def register(cls: Kind) -> Kind:
             return json.dumps(structure[2:]).encode()
         except TypeError as error:
             raise TypeError(
-                f"{cls.__name__} holds a function or another Python object, so it cannot be an argument of a "
-                "serialized function; close over it instead"
+                f"{cls.__name__} holds a function or another Python object, so it cannot be an "
+                "argument of a serialized function; close over it instead"
             ) from error
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
@@ -170,7 +173,7 @@ _FIRST_NAMES = {"jrobkal.numerics.diffuse.Diffuse": "jrobkal.numerics.covariance
 
 
 def _under_a_free_name(registration: Callable[..., Any], cls: type, **options: Any) -> None:
-    """A notebook may define a class again, and JAX allows each name once."""
+    """Register under an unused name, since a notebook may define a class again."""
     base = f"{cls.__module__}.{cls.__qualname__}"
     base = _FIRST_NAMES.get(base, base)
     name = next(

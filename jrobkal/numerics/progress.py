@@ -6,9 +6,13 @@ from typing import Any
 
 
 def progress_bar(total: int | None, unit: str, show: bool | None) -> Any:
-    """A tqdm bar. With ``show=None`` it appears after a second, and only in a terminal or notebook."""
+    """Return a tqdm bar.
+
+    With ``show=None`` it appears after a second, and only in a terminal or notebook.
+    """
     with warnings.catch_warnings():
-        # In a notebook without ipywidgets tqdm warns, and then falls back to a text bar that does as well.
+        # In a notebook without ipywidgets tqdm warns, and then falls back to a text bar that does
+        # as well.
         warnings.filterwarnings("ignore", "IProgress not found")
         from tqdm.auto import tqdm
 

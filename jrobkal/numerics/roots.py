@@ -13,7 +13,7 @@ Equation = Callable[[Array], Array]
 def bisect(
     falling: Equation, low: Array, high: Array, halvings: int = 6, secants: int = 6
 ) -> Array:
-    """The root of a smooth decreasing function, without a gradient.
+    """Return the root of a smooth decreasing function, without a gradient.
 
     Bisection narrows the bracket, then secant steps that must stay inside it add the remaining
     digits at a quarter of the cost.
@@ -22,12 +22,14 @@ def bisect(
     def refine(i: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         low, high, trial, best, residual = carry
         value = falling(trial)
-        low, high = jnp.where(value > 0, trial, low), jnp.where(value > 0, high, trial)
+        low = jnp.where(value > 0, trial, low)
+        high = jnp.where(value > 0, high, trial)
         secant = trial - value * (trial - best) / (value - residual)
         usable = (i >= halvings - 1) & (secant >= low) & (secant <= high)
         # Once converged the secant is 0/0 or noise, and the best point so far must not be lost.
         improved = ~(jnp.abs(value) > jnp.abs(residual))
-        best, residual = jnp.where(improved, trial, best), jnp.where(improved, value, residual)
+        best = jnp.where(improved, trial, best)
+        residual = jnp.where(improved, value, residual)
         return low, high, jnp.where(usable, secant, 0.5 * (low + high)), best, residual
 
     middle = 0.5 * (low + high)
@@ -37,7 +39,7 @@ def bisect(
 
 
 def implicit_root(equation: Equation, solve: Callable[[], Array], like: Array) -> Array:
-    """The result of ``solve``, with the derivatives that ``equation(root) == 0`` implies."""
+    """Return the result of ``solve``, with the derivatives that ``equation(root) == 0`` implies."""
 
     def divide(linear: Equation, right: Array) -> Array:
         slope = linear(jnp.ones_like(right))

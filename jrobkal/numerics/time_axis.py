@@ -13,7 +13,8 @@ from jrobkal.backend.lengths import scan_first, skipping_padding
 
 Tree = TypeVar("Tree")
 
-# A checkpointed gradient holds one block's steps and one carry for each block: least near the root of the length.
+# A checkpointed gradient holds one block's steps and one carry for each block: least near the root
+# of the length.
 _BLOCK = 512
 
 
@@ -28,14 +29,14 @@ def _is_per_step(node: Any) -> bool:
 
 
 def time_series(tree: Any) -> list[Any]:
-    """The marked subtrees, to be scanned over."""
+    """Return the marked subtrees, to be scanned over."""
     return [
         node.values for node in jax.tree.leaves(tree, is_leaf=_is_per_step) if _is_per_step(node)
     ]
 
 
 def with_slices(tree: Tree, slices: list[Any]) -> Tree:
-    """The tree at one step, given that step's slice of each of its ``time_series``."""
+    """Return the tree at one step, given that step's slice of each of its ``time_series``."""
     remaining = iter(slices)
     return jax.tree.map(
         lambda node: next(remaining) if _is_per_step(node) else node, tree, is_leaf=_is_per_step
@@ -43,7 +44,7 @@ def with_slices(tree: Tree, slices: list[Any]) -> Tree:
 
 
 def at_step(tree: Tree, index: Array | int) -> Tree:
-    """The tree at one step. Past the end of a time axis its values are NaN."""
+    """Return the tree at one step. Past the end of a time axis its values are NaN."""
     return with_slices(
         tree, jax.tree.map(lambda x: jnp.take(x, index, axis=0, mode="fill"), time_series(tree))
     )
@@ -58,11 +59,11 @@ def scan_steps(
     checkpointed: bool = False,
     length: Array | None = None,
 ) -> tuple[Any, Any]:
-    """``loops.scan`` of ``body(carry, the tree at that step)``.
+    """Scan ``body(carry, now)``, where ``now`` is the tree at each step.
 
-    With ``checkpointed``, the gradient of a long scan keeps only one carry for each block of steps, and
-    recomputes the rest. ``length`` is the number of real steps in a padded series, as in ``scan_first``;
-    it then takes ``checkpointed`` to have a gradient.
+    With ``checkpointed``, the gradient of a long scan keeps only one carry for each block of steps,
+    and recomputes the rest. ``length`` is the number of real steps in a padded series, as in
+    ``scan_first``; it then takes ``checkpointed`` to have a gradient.
     """
 
     def advance(state: Any, slices: list[Any]) -> tuple[Any, Any]:

@@ -13,7 +13,7 @@ _DAY = np.timedelta64(1, "D")
 
 
 def _plain(item: Any) -> Any:
-    """One stamp or duration in NumPy's type, with a time zone converted to UTC."""
+    """Return one stamp or duration in NumPy's type, with a time zone converted to UTC."""
     if hasattr(item, "to_timestamp"):
         item = item.to_timestamp()
     if type(item).__name__ == "NaTType" or item is None:
@@ -26,7 +26,7 @@ def _plain(item: Any) -> Any:
 
 
 def as_times(value: Any) -> np.ndarray | None:
-    """``datetime64`` or ``timedelta64`` values, or None if the value holds no times."""
+    """Return the value as ``datetime64`` or ``timedelta64``, or None if it holds no times."""
     if is_traced(value) or isinstance(value, Array | float | int):
         return None
     if getattr(getattr(value, "dtype", None), "tz", None) is not None:
@@ -51,17 +51,17 @@ def as_times(value: Any) -> np.ndarray | None:
 
 
 def in_days(times: np.ndarray) -> np.ndarray:
-    """Durations, or stamps counted from the first, as numbers. NaT becomes NaN."""
+    """Convert durations, or stamps counted from the first one, to days. NaT becomes NaN."""
     return (times - times.flat[0] if times.dtype.kind == "M" else times) / _DAY
 
 
 def usual_gap(gaps: np.ndarray) -> float:
-    """The lower median of the positive gaps, or 1 if there is none."""
+    """Return the lower median of the positive gaps, or 1 if there is none."""
     return float(np.quantile(gaps[gaps > 0], 0.5, method="lower")) if (gaps > 0).any() else 1.0
 
 
 def as_duration(value: Any) -> Any:
-    """A duration in days. Anything else is left as it is."""
+    """Return a duration in days. Anything else is left as it is."""
     times = as_times(value)
     return (
         float(in_days(times))
@@ -71,9 +71,12 @@ def as_duration(value: Any) -> Any:
 
 
 def as_steps(dt: Any) -> Any:
-    """The time that leads to each reading, in days if ``dt`` holds durations or stamps. Numbers are left as they are.
+    """Return the time that leads to each reading.
 
-    Nothing says what leads to the first stamp, or to a first duration that is missing, so that is the usual gap.
+    Durations and stamps are converted to days, and numbers are left as they are.
+
+    Nothing says what leads to the first stamp, or to a first duration that is missing, so that is
+    the usual gap.
     """
     times = as_times(dt)
     if times is None or not times.size:
@@ -91,14 +94,15 @@ def as_steps(dt: Any) -> Any:
     )
     if (gaps < 0).any():
         raise ValueError(
-            f"dt goes back in time at step {int(np.argmax(gaps < 0))}; sort the readings by time first"
+            f"dt goes back in time at step {int(np.argmax(gaps < 0))}; sort the readings by time "
+            "first"
         )
     gaps[0] = usual_gap(gaps) if np.isnan(gaps[0]) else gaps[0]
     return gaps
 
 
 def read_dt(dt: Any) -> Array:
-    """A constructor's ``dt``, checked: a number, or ``(T,)``."""
+    """Return a constructor's ``dt``, checked: a number, or ``(T,)``."""
     step = nonnegative("dt", as_steps(dt))
     if step.ndim > 1:
         raise ValueError(f"dt has shape {step.shape}; give a number, or (T,) for irregular times")

@@ -17,18 +17,21 @@ Tree = TypeVar("Tree")
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Static:
-    """A Python value that ``jit`` can return. It is then found once for each trace, and not at each call."""
+    """A Python value that ``jit`` can return.
+
+    It is then found once for each trace, and not at each call.
+    """
 
     value: Any
 
 
 def is_traced(tree: Any) -> bool:
-    """Whether any leaf's value is hidden by a JAX transformation."""
+    """Tell whether any leaf's value is hidden by a JAX transformation."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def cast(tree: Tree, dtype: DTypeLike) -> Tree:
-    """Every floating leaf in ``dtype``. What a user's function closes over stays as the user has it."""
+    """Cast every floating leaf, except for what a user's function closes over."""
 
     def leaf(x: Any) -> Any:
         floating = not isinstance(x, Captured) and jnp.issubdtype(jnp.result_type(x), jnp.floating)
@@ -38,10 +41,10 @@ def cast(tree: Tree, dtype: DTypeLike) -> Tree:
 
 
 def zeros_for(function: Callable[..., Tree], *arguments: Any) -> Tree:
-    """Zeros shaped like the function's result."""
+    """Return zeros in the shape of the function's result."""
     return optax.tree.zeros_like(jax.eval_shape(function, *arguments))
 
 
 def filler() -> float:
-    """What stands in a result's unused places: NaN, or inf where ``jax_debug_nans`` would stop on that."""
+    """Return the filler of unused places. It is NaN, or inf under ``jax_debug_nans``."""
     return float("inf" if jax.config.jax_debug_nans else "nan")  # type: ignore[attr-defined]

@@ -1,4 +1,7 @@
-"""What public functions take, with shapes: ``T`` steps, ``p`` states, ``q`` observed coordinates, ``N`` series."""
+"""The types that public functions take.
+
+Their shapes have ``T`` steps, ``p`` states, ``q`` observed coordinates and ``N`` series.
+"""
 
 from collections.abc import Sequence
 from datetime import timedelta
@@ -42,7 +45,7 @@ VaryingVector: TypeAlias = Vector | Real[ArrayLike, "T n"]
 """A vector, or one for each step."""
 
 Matrix: TypeAlias = Vector | Real[ArrayLike, "m n"]
-"""A matrix. For a covariance, a number is that multiple of the identity and a vector its diagonal."""
+"""A matrix. A covariance may also be a multiple of the identity, or a diagonal."""
 
 VaryingMatrix: TypeAlias = Matrix | Real[ArrayLike, "T m n"]
 """A matrix, or one for each step."""

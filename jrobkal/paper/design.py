@@ -25,12 +25,16 @@ STEPS = 50
 
 
 def model() -> LinearModel:
-    """The local level with unit variances and a standard normal prior."""
+    """Return the local level with unit variances and a standard normal prior."""
     return local_level(1.0, 1.0, 0.0, 1.0)
 
 
 def scenarios() -> dict[str, Scenario]:
-    """``ideal``; ``io``, a trend and a held level; ``ao``, three spikes; and ``ioao``, both."""
+    """Return the paper's four scenarios.
+
+    ``ideal`` has no outliers, ``io`` a trend and a held level, ``ao`` three spikes, and ``ioao``
+    both.
+    """
     io = outliers.trend(19, 25, 3.0), outliers.hold(35, 41, 10.0)
     ao = (outliers.spikes([9, 14, 22], [20.0, 30.0, -20.0]),)
     return {"ideal": (), "io": io, "ao": ao, "ioao": io + ao}
@@ -41,7 +45,7 @@ def _prmh(model: Model, y: Array) -> Array:
 
 
 def methods() -> dict[str, Any]:
-    """The six columns of the paper's tables, for series of ``STEPS`` steps, ready for ``study``."""
+    """Return the six methods of the paper's tables, for a ``study`` of ``STEPS`` steps."""
     deviation = jnp.sqrt(filter(kalman(), model(), jnp.zeros(STEPS)).innovation_cov[:, 0, 0])
     return {
         "kalman": kalman(),
@@ -56,14 +60,14 @@ def methods() -> dict[str, Any]:
 
 
 def published() -> dict[str, Any]:
-    """By scenario, the digitized series and the printed table values."""
+    """Return the digitized series and the printed table values, by scenario."""
     return json.loads(
         resources.files("jrobkal.paper").joinpath("realization.json").read_text(encoding="utf-8")
     )
 
 
 def realization() -> dict[str, Simulation]:
-    """By scenario, the one series behind the paper's tables and figures.
+    """Return the one series behind the paper's tables and figures, by scenario.
 
     It was digitized, to about 0.005, from the vector plots of the author's useR! 2009 talk.
     """

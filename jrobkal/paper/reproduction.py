@@ -11,15 +11,17 @@ _COINCIDENCE = 22
 
 
 def tables() -> dict[str, dict[str, dict[str, tuple[float, float]]]]:
-    """``[table][scenario][method]`` is the pair (computed, printed).
+    """Return the pairs (computed, printed), indexed as ``[table][scenario][method]``.
 
     The tables are ``table1_filter``, ``table1_prediction`` and ``table2_filter``. As in the paper,
     a filter's MSE also counts time 0, where every method estimates 0.
     """
-    printed, columns = published(), methods()
+    printed = published()
+    columns = methods()
     result: dict[str, dict[str, dict[str, tuple[float, float]]]] = {}
     for scenario, series in realization().items():
-        states, at_start = np.asarray(series.states), float(series.initial_state[0]) ** 2
+        states = np.asarray(series.states)
+        at_start = float(series.initial_state[0]) ** 2
         for name, method in columns.items():
             out = (
                 filter(method, model(), series.observations) if isinstance(method, Method) else None

@@ -20,11 +20,15 @@ from jrobkal.simulation.moments import Moments, summarize
 from jrobkal.simulation.simulate import Scenario, draw_replicates, leaves_gaps, realize
 
 # A CPU's cache holds about so many numbers. A step holds a method's memory before and after.
-_NUMBERS_AT_ONCE, _COPIES = 2**18, 2
+_NUMBERS_AT_ONCE = 2**18
+_COPIES = 2
 
 
 class Design(NamedTuple):
-    """What a study compares: ``methods`` pairs each method with its model, and each function of ``y`` with None."""
+    """What a study compares.
+
+    ``methods`` pairs each method with its model, and each function of ``y`` with None.
+    """
 
     methods: tuple[tuple[Any, Any], ...]
     model: Model
@@ -35,8 +39,9 @@ class Design(NamedTuple):
 
 
 def chunk_that_fits(design: Design, room: int) -> int:
-    """How many replicates to take at once, on a device with this ``room_on``."""
-    model, gaps = design.model, any(map(leaves_gaps, design.scenarios))
+    """Return how many replicates to take at once, on a device with this ``room_on``."""
+    model = design.model
+    gaps = any(map(leaves_gaps, design.scenarios))
     methods = [pair for pair in design.methods if isinstance(pair[0], Method)]
     carried = max(
         (numbers_carried(*pair, has_schedule(*pair) and not gaps) for pair in methods), default=0
@@ -62,11 +67,12 @@ def _run(method: Any, model: Model, ys: Array, complete: bool) -> tuple[Array, A
 
 
 def chunk(design: Design, first: Array, size: int) -> Moments:
-    """The moments of ``size`` replicates, with axes (scenario, method, filter or prediction)."""
-    model, indices = (
-        cast(design.model, design.model.state_cov.dtype),
-        first + jnp.arange(size, dtype=first.dtype),
-    )
+    """Simulate and filter ``size`` replicates.
+
+    The moments have the axes scenario, method, and filter or prediction.
+    """
+    model = cast(design.model, design.model.state_cov.dtype)
+    indices = first + jnp.arange(size, dtype=first.dtype)
     draws = draw_replicates(model, design.key, len(design.kept), indices)
     order: list[int] = []
     parts: list[Moments] = []
@@ -90,7 +96,8 @@ def chunk(design: Design, first: Array, size: int) -> Moments:
         table = [
             _stack([moments(x) for x in _run(*pair, ys, complete)], 1) for pair in design.methods
         ]
-        order, parts = order + group, [*parts, _stack(table, 1)]
+        order = order + group
+        parts = [*parts, _stack(table, 1)]
     arrays = (
         jnp.concatenate(arrays)[np.argsort(order)]
         for arrays in zip(*(part[1:] for part in parts), strict=True)
@@ -107,7 +114,7 @@ def _stack(moments: list[Moments], axis: int) -> Moments:
 
 @partial(jax.jit, static_argnames=("size", "mesh"))
 def sharded_chunk(design: Design, first: Array, size: int, mesh: Any) -> Moments:
-    """``size`` replicates on each device. Every process gets all devices' moments, stacked."""
+    """Run ``size`` replicates on each device, and give every process all devices' moments."""
 
     def on_device(given: tuple[Design, Array], device: Array | int) -> Moments:
         return chunk(given[0], given[1] + jnp.asarray(device, first.dtype) * size, size)

@@ -14,7 +14,7 @@ from jrobkal.numerics.trees import is_traced
 
 
 class Disturbance(NamedTuple):
-    """One equation's error is ``scale * noise + push``; where ``forced``, the result is ``value``."""
+    """One equation's error, ``scale * noise + push``. Where ``forced``, its result is ``value``."""
 
     scale: Array
     push: Array
@@ -24,19 +24,20 @@ class Disturbance(NamedTuple):
 
     @staticmethod
     def none(like: Array) -> "Disturbance":
-        """The ideal model's, for noise of this shape."""
+        """Return the ideal model's, for noise of this shape."""
         zeros = jnp.zeros_like(like)
         return Disturbance(zeros + 1, zeros, zeros != 0, zeros, jnp.zeros(len(like), bool))
 
     def forcing(self, where: Array, value: Array | float) -> "Disturbance":
-        """The disturbance with more results replaced."""
+        """Return the disturbance with more results replaced."""
         return self._replace(forced=self.forced | where, value=jnp.where(where, value, self.value))
 
 
 class Outlier(Node):
     """One ingredient of a scenario, from a function in `outliers`."""
 
-    # Each kind's random numbers are keyed on its label, so seeded results depend on these very words.
+    # Each kind's random numbers are keyed on its label, so seeded results depend on these very
+    # words.
     _LABEL: ClassVar[str]
 
     @property
@@ -52,11 +53,14 @@ class Outlier(Node):
         """Raise if the outlier is placed outside the series."""
 
     def _is_valid(self, steps: int) -> Array:
-        """What could not be checked while it was traced. An invalid number has become NaN, and a step -1."""
+        """Check what could not be checked while it was traced.
+
+        An invalid number has become NaN, and an invalid step -1.
+        """
         return jnp.array([~jnp.isnan(x).any() for x in jax.tree.leaves(self)]).all()
 
     def _captured(self, key: Array, shape: tuple[int, int]) -> "Outlier":
-        """The outlier with what its function reads now, for readings of this shape."""
+        """Return the outlier with what its function reads now, for readings of this shape."""
         return self
 
     def _apply(self, to: Disturbance, key: Array) -> Disturbance:
@@ -66,7 +70,8 @@ class Outlier(Node):
 def _row(name: str, value: Array, like: Array) -> Array:
     if value.shape not in ((), like.shape[1:]):
         raise ValueError(
-            f"{name} has shape {value.shape}; give a number, or {like.shape[1:]} for each coordinate"
+            f"{name} has shape {value.shape}; give a number, or {like.shape[1:]} for each "
+            "coordinate"
         )
     return value.reshape(1, -1)
 
@@ -78,7 +83,8 @@ def _falls(key: Array, rate: Array, shape: tuple[int, ...]) -> Array:
 def _inside(name: str, last: Array, steps: int) -> None:
     if not is_traced(last) and (np.asarray(last) >= steps).any():
         raise ValueError(
-            f"{name} reaches step {np.max(np.asarray(last))}, but the series has {steps} steps; raise steps"
+            f"{name} reaches step {np.max(np.asarray(last))}, but the series has {steps} steps; "
+            "raise steps"
         )
 
 
@@ -98,7 +104,8 @@ class Inflation(Outlier):
 
     def _apply(self, to: Disturbance, key: Array) -> Disturbance:
         place_key, tail_key = jax.random.split(key)
-        hit, scale = _falls(place_key, self.rate, to.hit.shape), _row("scale", self.scale, to.push)
+        hit = _falls(place_key, self.rate, to.hit.shape)
+        scale = _row("scale", self.scale, to.push)
         if self.df is not None:
             log_gamma = jax.random.loggamma(tail_key, self.df / 2, (len(hit), 1), scale.dtype)
             scale = scale * jnp.sqrt(self.df / 2) * jnp.exp(-0.5 * log_gamma)
@@ -128,7 +135,8 @@ class Substitution(Outlier):
 
     def _apply(self, to: Disturbance, key: Array) -> Disturbance:
         place_key, draw_key = jax.random.split(key)
-        hit, shape = _falls(place_key, self.rate, to.hit.shape), to.push.shape
+        hit = _falls(place_key, self.rate, to.hit.shape)
+        shape = to.push.shape
         value = (
             jnp.asarray(self.draw(draw_key), to.push.dtype) if callable(self.draw) else self.draw
         )
@@ -175,12 +183,15 @@ class Placed(Outlier):
         return super()._is_valid(steps) & jnp.all((self.at >= 0) & (self.at < steps))
 
     def _apply(self, to: Disturbance, key: Array) -> Disturbance:
-        at, size, width = jnp.atleast_1d(self.at), self.size, to.push.shape[1]
+        at = jnp.atleast_1d(self.at)
+        size = self.size
+        width = to.push.shape[1]
         if width == 1 and size.shape == at.shape:
             size = size[:, None]
         if size.shape not in ((), (width,), (len(at), width), (len(at), 1)):
             raise ValueError(
-                f"size has shape {size.shape}; give a number, ({width},), or ({len(at)}, {width}) for each step"
+                f"size has shape {size.shape}; give a number, ({width},), or ({len(at)}, {width}) "
+                "for each step"
             )
         push = to.push.at[at].add(jnp.broadcast_to(size, (len(at), width)))
         return to._replace(push=push, hit=to.hit.at[at].set(True))

@@ -64,7 +64,7 @@ def _sample(key: Array, model: Model, radius: Array, size: int) -> tuple[Array, 
 def least_favorable_sample(
     key: PRNGKeyArray, model: Model, radius: Number, size: int
 ) -> Float[Array, "size q"]:
-    """``(size, q)`` innovations from the least favorable contamination at the steady state.
+    """Draw ``(size, q)`` innovations from the least favorable contamination at the steady state.
 
     Their density is ``(1 - r)/r (|M e| / b(r) - 1)₊`` times the ideal one (Ruckdeschel 2010,
     Theorem 3.2). Add the predicted reading to get substitutive outliers. The draws are exact, by

@@ -22,7 +22,10 @@ class Moments(NamedTuple):
 
 
 def summarize(errors: Array, counted: Array, kept: Array) -> Moments:
-    """The moments of squared errors ``(scenarios, N, T)`` over the ``counted`` replicates and ``kept`` steps."""
+    """Reduce squared errors ``(scenarios, N, T)`` to their moments.
+
+    Only the ``counted`` replicates and the ``kept`` steps enter.
+    """
     count = counted.sum().astype(errors.dtype)
     each = jnp.where(kept[None, None], errors, 0).sum(-1) / kept.sum().astype(errors.dtype)
     mean = jnp.where(counted[None], each, 0).sum(-1) / jnp.maximum(count, 1)
@@ -36,9 +39,10 @@ def summarize(errors: Array, counted: Array, kept: Array) -> Moments:
 
 
 def pooled(first: Moments, second: Moments) -> Moments:
-    """The moments of both samples, by Chan's update, on NumPy's or JAX's arrays."""
+    """Return the moments of both samples, by Chan's update, on NumPy's or JAX's arrays."""
     count = first.count + second.count
-    share, gap = second.count / (count + (count == 0).astype(count.dtype)), second.mean - first.mean
+    share = second.count / (count + (count == 0).astype(count.dtype))
+    gap = second.mean - first.mean
     scatter = first.scatter + second.scatter + gap * gap * first.count * share
     return Moments(
         count,

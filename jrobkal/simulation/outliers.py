@@ -36,7 +36,7 @@ def _inflation(rate: Any, scale: Any, df: Any, kind: str) -> Outlier:
 
 
 def _steps(name: str, at: Any) -> Array:
-    """Whole steps. A traced one that is invalid becomes -1, and ``realize`` then gives NaN."""
+    """Read whole steps. A traced one that is invalid becomes -1, and then gives NaN."""
     given = as_floats(name, at)
     valid = checked(
         name, given, lambda x: (x >= 0) & (x < 2**31) & (x % 1 == 0), "whole steps from 0 on"
@@ -58,7 +58,7 @@ def _span(start: Any, stop: Any) -> Array:
 
 
 def additive(rate: Number, scale: Vector, df: Number | None = None) -> Outlier:
-    """With probability ``rate``, a step's observation noise is ``scale`` times as large.
+    """Make a step's observation noise ``scale`` times as large, with probability ``rate``.
 
     With ``df`` it is then also Student's t; ``additive(1, 1, df=3)`` gives heavy tails throughout.
     """
@@ -66,12 +66,12 @@ def additive(rate: Number, scale: Vector, df: Number | None = None) -> Outlier:
 
 
 def innovation(rate: Number, scale: Vector, df: Number | None = None) -> Outlier:
-    """The same as ``additive`` for the state noise, so that the outlier lasts."""
+    """Do what ``additive`` does to the state noise, so that the outlier lasts."""
     return _inflation(rate, scale, df, "io")
 
 
 def substitutive(rate: Number, draw: Callable[[Array, tuple[int, ...]], Array] | Vector) -> Outlier:
-    """With probability ``rate``, a reading is replaced by one that ignores the state.
+    """Replace a reading by one that ignores the state, with probability ``rate``.
 
     ``draw(key, shape)`` returns the ``(T, q)`` candidates, as ``jax.random.cauchy`` does. A number
     or a vector in its place is a stuck sensor.
@@ -82,7 +82,10 @@ def substitutive(rate: Number, draw: Callable[[Array, tuple[int, ...]], Array] |
 
 
 def missing(rate: Vector) -> Outlier:
-    """With probability ``rate`` a whole reading is lost; a vector of rates drops each coordinate by itself."""
+    """Drop a whole reading with probability ``rate``.
+
+    A vector of rates drops each coordinate by itself.
+    """
     return contamination.Dropout(probability("rate", rate))
 
 
@@ -106,5 +109,8 @@ def trend(start: Number, stop: Number, slope: Vector) -> Outlier:
 
 
 def hold(start: Number, stop: Number, level: Vector) -> Outlier:
-    """Hold the state at exactly ``level`` from ``start`` up to ``stop``; it then moves on from there."""
+    """Hold the state at exactly ``level`` from ``start`` up to ``stop``.
+
+    It then moves on from there.
+    """
     return contamination.Hold(_span(start, stop), finite("level", level))

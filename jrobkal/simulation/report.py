@@ -11,7 +11,7 @@ Table = dict[str, dict[str, Any]]
 
 
 def format_table(rows: Sequence[Sequence[str]]) -> str:
-    """Aligned text, with the first column to the left and the others to the right."""
+    """Align the rows as text, with the first column to the left and the others to the right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in rows)
     return "\n".join("  ".join(line).rstrip() for line in lines)
@@ -62,7 +62,7 @@ class Study(Node):
         return self._table(self._moments.by_step, 0)
 
     def to_frame(self) -> Any:
-        """A pandas data frame with a row for each scenario and method."""
+        """Return a pandas data frame with a row for each scenario and method."""
         pandas = import_pandas()
         index = pandas.MultiIndex.from_product(
             [self.scenarios, self.methods], names=["scenario", "method"]
@@ -89,4 +89,5 @@ class Study(Node):
                 for m in self.methods
             ]
             blocks += [[title, *map(str, self.scenarios)], *rows, [""] * (len(self.scenarios) + 1)]
-        return f"{format_table(blocks)}\n{self.replicates:,} replicates; ± one Monte Carlo standard error"
+        footer = f"{self.replicates:,} replicates; ± one Monte Carlo standard error"
+        return f"{format_table(blocks)}\n{footer}"

@@ -18,24 +18,31 @@ class _WrongShapeError(ValueError):
 
 
 def _estimates(output: Any, shape: tuple[int, int]) -> tuple[Any, Any]:
-    """The filtered and the predicted means in what the function returned."""
-    mean, predicted = output, None
+    """Return the filtered and the predicted means in what the function returned."""
+    mean = output
+    predicted = None
     # An array has a ``mean`` too, but that one is a function.
     if hasattr(output, "mean") and not callable(output.mean):
-        mean, predicted = output.mean, getattr(output, "predicted_mean", None)
+        mean = output.mean
+        predicted = getattr(output, "predicted_mean", None)
     if np.shape(mean) != shape and not (shape[1] == 1 and np.shape(mean) == shape[:1]):
         raise _WrongShapeError(
-            f"a function in methods returned shape {np.shape(mean)}; it must return the states, {shape}"
+            f"a function in methods returned shape {np.shape(mean)}; it must return the states, "
+            f"{shape}"
         )
     mean = mean if hasattr(mean, "reshape") else np.asarray(mean)
     return mean.reshape(shape), np.full(shape, np.nan) if predicted is None else predicted
 
 
 class _OnHost:
-    """The function on NumPy's arrays. It is known by its identity, since each call reads current values."""
+    """A function of NumPy's arrays.
+
+    It is known by its identity, since each call reads the current values.
+    """
 
     def __init__(self, function: Callable[..., Any], structure: Any) -> None:
-        self.function, self.structure = function, structure
+        self.function = function
+        self.structure = structure
 
     def __hash__(self) -> int:
         return id(self.function)
@@ -48,8 +55,9 @@ class _OnHost:
         )
 
     def evaluate(self, leaves: Any, y: Any) -> tuple[np.ndarray, ...]:
-        """The estimates. The function gets copies, into which it may write."""
-        model, y = jax.tree.unflatten(self.structure, map(np.array, leaves)), np.array(y)
+        """Return the estimates. The function gets copies, into which it may write."""
+        model = jax.tree.unflatten(self.structure, map(np.array, leaves))
+        y = np.array(y)
         return tuple(
             np.asarray(x, y.dtype)
             for x in _estimates(self.function(model, y), (len(y), model.state_dim))
@@ -67,7 +75,7 @@ class _OnHost:
 def as_rival(
     function: Callable[..., Any], model: Model, like: Any, example: Callable[[], Array]
 ) -> Captured:
-    """The function of ``(model, y)`` as one of a ``y`` shaped ``like`` this, giving estimates and predictions."""
+    """Turn a function of ``(model, y)`` into one of ``y`` that gives estimates and predictions."""
 
     def traced(y: Array) -> tuple[Array, Array]:
         return cast(

@@ -57,13 +57,14 @@ class Draws(NamedTuple):
 
 
 def read_scenario(scenario: Any, model: Model, key: Array, steps: int) -> Scenario:
-    """A tuple of outliers from one or a sequence of them, with what their functions read now."""
+    """Read one outlier or a sequence of them, and capture what their functions read now."""
     outliers = (scenario,) if isinstance(scenario, Outlier) else scenario
     if not isinstance(outliers, tuple | list) or not all(
         isinstance(each, Outlier) for each in outliers
     ):
         raise ValueError(
-            f"a scenario must be a tuple of outliers, such as (outliers.additive(0.1, 10),); got {scenario!r}"
+            "a scenario must be a tuple of outliers, such as (outliers.additive(0.1, 10),); got "
+            f"{scenario!r}"
         )
     for outlier in outliers:
         outlier._check(steps)
@@ -71,7 +72,7 @@ def read_scenario(scenario: Any, model: Model, key: Array, steps: int) -> Scenar
 
 
 def read_scenarios(scenarios: Any, model: Model, key: Array, steps: int) -> dict[str, Scenario]:
-    """Scenarios by name, from a dict of them or a single one."""
+    """Read a dict of scenarios by name, or a single scenario."""
     named = scenarios if isinstance(scenarios, Mapping) else {"scenario": scenarios}
     if not named:
         raise ValueError("scenarios is empty; the ideal model is {'ideal': ()}")
@@ -79,20 +80,21 @@ def read_scenarios(scenarios: Any, model: Model, key: Array, steps: int) -> dict
 
 
 def leaves_gaps(scenario: Scenario) -> bool:
-    """Whether readings can be missing."""
+    """Tell whether readings can be missing."""
     return any(outlier._leaves_gaps for outlier in scenario)
 
 
 def draw(model: Model, key: Array, steps: int) -> Draws:
-    """One replicate's randomness."""
+    """Return one replicate's randomness."""
     noise_key, outlier_key = jax.random.split(key)
-    size, width = model.state_dim, model.state_dim + model.obs_dim
+    size = model.state_dim
+    width = model.state_dim + model.obs_dim
     normals = jax.random.normal(noise_key, (size + steps * width,), model.state_cov.dtype)
     return Draws(normals[:size], normals[size:].reshape(steps, width), outlier_key)
 
 
 def draw_replicates(model: Model, key: Array, steps: int, indices: Array) -> Draws:
-    """Each replicate's randomness depends on its index alone, and not on how the work is split."""
+    """Draw each replicate from its index alone, so that splitting the work changes nothing."""
     return jax.vmap(lambda index: draw(model, jax.random.fold_in(key, index), steps))(indices)
 
 
@@ -102,7 +104,7 @@ def _sample(cov: Form, normals: Array) -> Array:
 
 
 def realize(model: Model, scenario: Scenario, draws: Draws) -> Simulation:
-    """The series that these draws give in this scenario."""
+    """Return the series that these draws give in this scenario."""
     size = model.state_dim
     sides = {
         "io": Disturbance.none(draws.steps[:, :size]),
@@ -136,10 +138,8 @@ def realize(model: Model, scenario: Scenario, draws: Draws) -> Simulation:
             ),
         )
 
-    start, steps = (
-        model.initial_mean + _sample(factorize(model.initial_cov), draws.initial),
-        len(draws.steps),
-    )
+    start = model.initial_mean + _sample(factorize(model.initial_cov), draws.initial)
+    steps = len(draws.steps)
     # NaN readings alone would pass for gaps, so an invalid outlier spoils the states too.
     valid = jnp.array([True, *(outlier._is_valid(steps) for outlier in scenario)]).all()
     _, (states, y) = scan_steps(

@@ -104,10 +104,8 @@ def _pool_on_host(run: Any, firsts: range, progress: bool | None) -> Moments:
     pending = run(np.uint32(0))
     with progress_bar(firsts.stop, " replicates", progress) as bar:
         for first in firsts:
-            done, pending = (
-                pending,
-                run(np.uint32(first + firsts.step)) if first != firsts[-1] else None,
-            )
+            done = pending
+            pending = run(np.uint32(first + firsts.step)) if first != firsts[-1] else None
             moments = jax.tree.map(partial(np.asarray, dtype=np.float64), done)
             result = [reduce(pooled, result + _each_device(moments))]
             bar.update(int(moments.count.sum()))
@@ -161,17 +159,21 @@ def study(
     Examples:
         >>> methods = {"kalman": rk.kalman(), "rls": rk.rls_ao()}
         >>> scenarios = {"spikes": (rk.outliers.additive(0.1, 20.0),)}
-        >>> result = rk.study(methods, rk.local_level(1.0, 1.0, 0.0, 1.0), scenarios, jax.random.key(0),
-        ...                   steps=50, replicates=200)
+        >>> model = rk.local_level(1.0, 1.0, 0.0, 1.0)
+        >>> key = jax.random.key(0)
+        >>> result = rk.study(methods, model, scenarios, key, steps=50, replicates=200)
         >>> mse = result.mse["spikes"]
         >>> bool(mse["rls"] < mse["kalman"] / 5)
         True
     """
-    steps, replicates = count("steps", steps, 1), count("replicates", replicates, 1)
+    steps = count("steps", steps, 1)
+    replicates = count("replicates", replicates, 1)
     if replicates >= 2**31:
         raise ValueError("replicates must be below 2**31; pool several studies with different keys")
     check_model(model, steps, "the study has")
-    chosen, kept, key = _read_devices(devices), _kept_steps(exclude, steps), read_key(key)
+    chosen = _read_devices(devices)
+    kept = _kept_steps(exclude, steps)
+    key = read_key(key)
     named = read_scenarios(scenarios, model, key, steps)
     pairs = _read_methods(methods, model, filter_model, key, steps)
     design = Design(

@@ -42,7 +42,7 @@ _MALFORMED = (
 
 
 def _sync_folder(folder: Path) -> None:
-    """Make a rename survive a power failure. Windows cannot open a folder, and needs no such step."""
+    """Make a rename survive a power failure. Windows cannot open a folder to do so."""
     if os.name == "nt":
         return
     descriptor = os.open(folder, os.O_RDONLY)

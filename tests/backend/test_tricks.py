@@ -32,7 +32,8 @@ def first_rows(rows):
     )
 
 
-# The work, and text that the lowered program holds more often with the trick (True) or without it (False).
+# The work, and text that the lowered program holds more often with the trick (True) or without it
+# (False).
 CASES = {
     "one_kernel": (single, Y, "xla_cpu_small_call", True),
     "short_sums": (batch, YS[:255], "stablehlo.negate", True),

@@ -79,7 +79,8 @@ def test_limits():
 )
 def test_gradients_at_repeated_eigenvalues(solve, kind):
     def height(x):
-        # The observation matrix makes the loss unequal between the two equal directions of the norm.
+        # The observation matrix makes the loss unequal between the two equal directions of the
+        # norm.
         z = jnp.array([[1.0, 0.5], [0.0, 2.0]])
         state_cov = jnp.linalg.inv(z) @ jnp.array([[x[0], x[1]], [x[1], 1.0]]) @ jnp.linalg.inv(z).T
         model = (

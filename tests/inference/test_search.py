@@ -10,8 +10,8 @@ import pytest
 import jrobkal as rk
 from benchmarks import series
 from jrobkal import outliers
-from jrobkal.inference.search import scores as passes
-from jrobkal.inference.search import sites
+from jrobkal.inference.search import shocks
+from jrobkal.inference.search.scores import run_backward, run_forward, shock_scores
 from tests.support import assert_gradient, close, dirty_data, random_model
 
 KEY, LEVEL = jax.random.key(0), rk.local_level(1.0, 1.0)
@@ -40,18 +40,18 @@ def test_without_outliers_it_is_kalmans_smoother(model, q):
         close(getattr(ours, name), getattr(exact, name), 1e-6, atol=1e-8)
 
 
-def test_a_sites_score_gives_the_exact_gain_in_likelihood():
+def test_a_shocks_score_gives_the_exact_gain_in_likelihood():
     model, y = random_model(), dirty_data(steps=30)
-    readings = sites.screened(jnp.asarray(y), jnp.int32(30))
+    readings = shocks.screened(jnp.asarray(y), jnp.int32(30))
     layout = jax.tree.map(
-        lambda x: x[0], sites.layouts(model, jax.tree.map(lambda x: x[None], readings))
+        lambda x: x[0], shocks.layouts(model, jax.tree.map(lambda x: x[None], readings))
     )
 
     @jax.jit
     def scores():
-        given = model, readings, layout, sites.all_off(model, y)
-        filtered, start, _ = passes.run_forward(*given)
-        return passes.scores(model, layout, filtered, start, passes.run_backward(*given, filtered))
+        given = model, readings, layout, shocks.all_off(model, y)
+        filtered, start, _ = run_forward(*given)
+        return shock_scores(model, layout, filtered, start, run_backward(*given, filtered))
 
     def likelihood(extra):
         noisier = rk.linear_model(

@@ -1,4 +1,4 @@
-"""No answer depends on the units, or on how the call is made. All of it runs optimized, as for users."""
+"""No answer depends on units or on how it is called, with XLA optimizing as for users."""
 
 import jax
 import numpy as np

@@ -17,7 +17,7 @@ KEY, LEVEL = jax.random.key(0), rk.local_level(1.0, 1.0)
 
 
 def one_history(regimes, y):
-    """The probability of a history with the data under ``paper.model()``, and its last mean and variance."""
+    """Return a history's probability with the data, and its last mean and variance."""
     mean, variance, weight, doubted, last, run, after_jump = 0.0, 1.0, 1.0, 1.0, 0.0, 0, 0
     bursts = jumps = prolonged = 0
     for t, (regime, reading) in enumerate(zip(regimes, y, strict=True)):
@@ -58,7 +58,8 @@ def one_history(regimes, y):
         ([0.3, -1, 0.5, 9, 0.2], 0.1),
         ([0.3, -1, 0.5, 9, 10], 0.1),
         ([1.0, 0, 5, 11, 15], 0.1),
-        # The worst for one Gaussian in each class: a burst and its absence are equally likely, and end alike.
+        # The worst for one Gaussian in each class: a burst and its absence are equally likely, and
+        # end alike.
         ([0.0, 1, 6, 5, 0], 0.4),
     ],
 )

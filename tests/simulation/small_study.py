@@ -1,4 +1,4 @@
-"""A small study that prints its result: alone, or as ``small_study.py PORT RANK`` in two processes."""
+"""A small study that prints its result, alone or as ``small_study.py PORT RANK``."""
 
 import json
 import sys

@@ -1,4 +1,4 @@
-"""Changing the sites of one block of steps, with the exact gain in log-probability of each choice."""
+"""Changing the shocks of one block of steps, by the exact gain of each choice."""
 
 from typing import NamedTuple
 
@@ -9,19 +9,19 @@ import optax
 from jax import Array
 
 from jrobkal.backend.algebra import diagonal
-from jrobkal.inference.search.prior import best_variance, shock, size_cost
-from jrobkal.inference.search.sites import Sites, cap
+from jrobkal.inference.search.prior import best_variance, fitted_shock, size_cost
+from jrobkal.inference.search.shocks import Shocks, cap
 
 
 class Block(NamedTuple):
-    """The ``m`` sites of a block: ``u``, ``D``, their shocks, and their prior.
+    """The ``m`` candidate shocks of a block, with their ``u``, ``D`` and prior.
 
-    ``odds`` are the log-odds given the sites outside, and ``coupling`` what each pair within adds.
+    ``odds`` are the log-odds given the shocks outside, and ``coupling`` what each pair within adds.
     """
 
     score: Array
     information: Array
-    sites: Sites
+    shocks: Shocks
     scale: Array
     freedom: Array
     odds: Array
@@ -29,16 +29,19 @@ class Block(NamedTuple):
 
 
 class Move(NamedTuple):
-    """The block's sites after the chosen move, its gain, and each site's probability over all the choices."""
+    """The block's shocks after the chosen move, the move's gain, and each shock's probability."""
 
-    sites: Sites
+    shocks: Shocks
     gain: Array
     changes: Array
     probability: Array
 
 
 def _turned_off(u: Array, d: Array, variance: Array, center: Array) -> tuple[Array, Array, Array]:
-    """The change in log-likelihood; and how far ``u`` and ``D`` move along the site's column of ``D``."""
+    """Return the change in log-likelihood when a shock is turned off.
+
+    The other two results say how far ``u`` and ``D`` then move along the shock's column of ``D``.
+    """
     rest = jnp.maximum(1 - variance * d, 1 / (16 * cap(u)))
     uncentered = u + d * center
     change = -center * (u + 0.5 * center * d) - 0.5 * (
@@ -48,14 +51,14 @@ def _turned_off(u: Array, d: Array, variance: Array, center: Array) -> tuple[Arr
 
 
 def _turned_on(u: Array, d: Array, variance: Array) -> Array:
-    """The change in log-likelihood."""
+    """Return the change in log-likelihood."""
     return 0.5 * (u * u / (d + 1 / variance) - jnp.log1p(variance * d))
 
 
 def _pair_sizes(
     u: tuple[Array, Array], d: tuple[Array, Array], cross: Array, x: tuple[Array, Array]
 ) -> tuple[Array, ...]:
-    """Two shocks' posterior means; and the second's score and information, given the first."""
+    """Return two shocks' posterior means, and the second one's ``u`` and ``D`` given the first."""
     first = d[0] + 1 / x[0]
     score = u[1] - cross * u[0] / first
     information = jnp.maximum(
@@ -68,10 +71,15 @@ def _pair_sizes(
 def _pairs(
     u: Array, d: Array, scale: Array, freedom: Array, i: np.ndarray, j: np.ndarray
 ) -> tuple[Array, ...]:
-    """For turning on sites ``i`` and ``j``: the gain without their odds, their sizes, and their information."""
+    """Evaluate turning on shocks ``i`` and ``j`` together.
+
+    The results are the gain without their prior odds, their two sizes, and their two informations.
+    """
     own = diagonal(d)
     alone = u / (own + 1e-3 / scale)
-    us, ds, wide = (u[i], u[j]), (own[i], own[j]), alone[i] ** 2 + alone[j] ** 2
+    us = (u[i], u[j])
+    ds = (own[i], own[j])
+    wide = alone[i] ** 2 + alone[j] ** 2
     rough = _pair_sizes(us, ds, d[i, j], (scale[i] + wide, scale[j] + wide))
     x = best_variance(rough[0], scale[i], freedom[i]), best_variance(rough[1], scale[j], freedom[j])
     first, second, score, information = _pair_sizes(us, ds, d[i, j], x)
@@ -81,38 +89,46 @@ def _pairs(
 
 
 def choose(block: Block, turn: Array, draw: Array, sampling: Array) -> Move:
-    """The best move, or while ``sampling`` the one at the quantile ``draw``. ``turn`` varies which sites are redone."""
-    size, dtype = len(block.score), block.score.dtype
-    # One more site, with no effect and no cost, stands for "none".
+    """Choose the best move, or while ``sampling`` the one at the quantile ``draw``.
+
+    ``turn`` varies which of the shocks that are on are reconsidered.
+    """
+    size = len(block.score)
+    dtype = block.score.dtype
+    # One more shock, with no effect and no cost, stands for "none".
     u, d, (variance, center), scale, freedom, odds, coupling = jax.tree.map(
         lambda x: jnp.pad(x, (0, 1)), block
     )
-    index, on = jnp.arange(size + 1), variance > 0
-    exists, scale = scale > 0, jnp.where(scale > 0, scale, 1)
+    index = jnp.arange(size + 1)
+    on = variance > 0
+    exists = scale > 0
+    scale = jnp.where(scale > 0, scale, 1)
     given = odds + jnp.where(on[None], coupling, 0).sum(1)
 
-    # Any site can be flipped by itself.
-    own, safe = jnp.maximum(diagonal(d), 0), jnp.where(on, variance, 1)
+    # Any shock can be flipped by itself.
+    own = jnp.maximum(diagonal(d), 0)
+    safe = jnp.where(on, variance, 1)
     lone = u / (own + 1e-3 / scale)
-    wanted, true = (
-        best_variance(lone, scale, freedom),
-        jnp.maximum(safe, best_variance(center, scale, freedom)),
-    )
+    wanted = best_variance(lone, scale, freedom)
+    true = jnp.maximum(safe, best_variance(center, scale, freedom))
     held = given - size_cost(true, scale, freedom) - 0.5 * (jnp.log(true / safe) + center**2 / true)
     added = given + _turned_on(u, own, wanted) - size_cost(wanted, scale, freedom)
     flips = jnp.where(on, _turned_off(u, own, variance, center)[0] - held, added)
-    flipped = shock(lone, 1 / (own + 1e-9 / scale), scale, freedom)
+    flipped = fitted_shock(lone, 1 / (own + 1e-9 / scale), scale, freedom)
     flippable = on | (exists & (own * scale > 1e-3))
 
-    # Two neighbors among the sites that are on are turned off, and any two may take their place.
-    rank, count = jnp.cumsum(on) - 1, on.sum()
+    # Two neighbors among the shocks that are on are turned off, and any two may take their place.
+    rank = jnp.cumsum(on) - 1
+    count = on.sum()
     first = turn.astype(rank.dtype) % jnp.maximum(count - 1, 1)
     redone = on & (rank >= first) & (rank <= first + 1)
     removed = [jnp.argmax((on & (rank == first + k)) | (index == size)) for k in (0, 1)]
     loss = jnp.zeros((), dtype)
-    for site in removed:
-        change, along, spread = _turned_off(u[site], d[site, site], variance[site], center[site])
-        loss, u, d = loss - change, u + along * d[site], d + spread * jnp.outer(d[site], d[site])
+    for old in removed:
+        change, along, spread = _turned_off(u[old], d[old, old], variance[old], center[old])
+        loss = loss - change
+        u = u + along * d[old]
+        d = d + spread * jnp.outer(d[old], d[old])
     d = jnp.where(index[:, None] == index[None], jnp.maximum(d, 0), d)
     given -= jnp.where(redone[None], coupling, 0).sum(1)
     free = redone | (index == size) | (~on & exists & (diagonal(d) * scale > 1e-3))
@@ -120,7 +136,7 @@ def choose(block: Block, turn: Array, draw: Array, sampling: Array) -> Move:
     gains, *found = _pairs(u, d, scale, freedom, i, j)
     gains += given[i] + given[j] + coupling[i, j]
     stays = (i == removed[0]) & (j == removed[1])
-    # Turning a vast shock off and on again leaves rounding, which must not pass for a gain.
+    # Turning a huge shock off and on again leaves rounding, which must not pass for a gain.
     margin = 8 * float(jnp.finfo(dtype).eps) * cap(u) * jnp.abs(loss)
     gains = jnp.where(stays, 0, gains - jnp.where(stays, gains, 0).sum() - margin)
 
@@ -132,22 +148,23 @@ def choose(block: Block, turn: Array, draw: Array, sampling: Array) -> Move:
     quantile = jnp.argmax((jnp.cumsum(weights) >= draw * 0.999999) & (weights > 0))
     chosen = jnp.where(sampling, quantile, jnp.argmax(gains))
 
-    pair, is_pair = jnp.minimum(chosen, len(i) - 1), chosen < len(i)
-    left, right = index == jnp.asarray(i)[pair], index == jnp.asarray(j)[pair]
+    pair = jnp.minimum(chosen, len(i) - 1)
+    is_pair = chosen < len(i)
+    left = index == jnp.asarray(i)[pair]
+    right = index == jnp.asarray(j)[pair]
     sizes, informations = (jnp.where(left, found[k][pair], found[k + 1][pair]) for k in (0, 2))
-    placed = shock(sizes, 1 / (jnp.maximum(informations, 0) + 1e-9 / scale), scale, freedom)
-    current, off, single = (
-        Sites(variance, center),
-        Sites(0 * variance, 0 * variance),
-        index == chosen - len(i),
-    )
+    placed = fitted_shock(sizes, 1 / (jnp.maximum(informations, 0) + 1e-9 / scale), scale, freedom)
+    current = Shocks(variance, center)
+    off = Shocks(0 * variance, 0 * variance)
+    single = index == chosen - len(i)
     after_pair = optax.tree.where(left | right, placed, optax.tree.where(redone, off, current))
     after_flip = optax.tree.where(single, optax.tree.where(on, off, flipped), current)
-    sites = jax.tree.map(lambda x: x[:size], optax.tree.where(is_pair, after_pair, after_flip))
+    shocks = jax.tree.map(lambda x: x[:size], optax.tree.where(is_pair, after_pair, after_flip))
 
-    of_pairs, of_flips = weights[: len(i)], weights[len(i) :]
+    of_pairs = weights[: len(i)]
+    of_flips = weights[len(i) :]
     placed_share = jnp.zeros(size + 1, dtype).at[i].add(of_pairs).at[j].add(of_pairs)
     probability = jnp.where(
         on & ~redone, 1 - of_flips, placed_share + jnp.where(redone, of_flips.sum(), of_flips)
     )
-    return Move(sites, gains[chosen], (sites.on != on[:size]).any(), probability[:size])
+    return Move(shocks, gains[chosen], (shocks.on != on[:size]).any(), probability[:size])

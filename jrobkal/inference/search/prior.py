@@ -1,9 +1,9 @@
-"""How likely each site is to be on, and how large its shock then is.
+"""How likely each shock is to be on, and how large it then is.
 
-Along time, the sites of one sensor or one direction are a Markov chain with ``switching``'s rate and
-persistence. A rate is only a first guess, which the series' own outliers soon outweigh. Sizes follow
-``switching``'s Student laws, each taken as the normal law that suits the size best. Their scale is a
-first guess too, which a sensor with many mild outliers lowers.
+Along time, the shocks of one sensor or one direction are a Markov chain with ``switching``'s rate
+and persistence. A rate is only a first guess, which the series' own outliers soon outweigh. Sizes
+follow ``switching``'s Student laws, each taken as the normal law that suits the size best. Their
+scale is a first guess too, which a sensor with many mild outliers lowers.
 """
 
 from typing import NamedTuple
@@ -13,23 +13,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jrobkal.inference.search.sites import Layout, Sites, cap
+from jrobkal.inference.search.shocks import Layout, Shocks, cap
 from jrobkal.methods.switching import Switching, regimes
 from jrobkal.methods.switching.rates import HIGHEST_JUMP_RATE, HIGHEST_READING_RATE, updated_rate
 
 # A given persistence counts as this many outliers seen.
 _PRIOR_RUNS = 10.0
 _HIGHEST_PERSISTENCE = 0.7
-# A step at which one site is on often has more: all others of its kind together gain these log-odds.
+# A step at which one shock is on often has more: all others of its kind together gain these
+# log-odds.
 _TOGETHER = 3.0
 _NEVER = -1e4
-# A bad reading's variance may be halved this often, which leaves about three deviations. Each halving is taken
-# as half as likely, so that one or two outliers change nothing.
+# A bad reading's variance may be halved this often, which leaves about three deviations. Each
+# halving is taken as half as likely, so that one or two outliers change nothing.
 _MOST_HALVINGS = 3
 
 
 class Prior(NamedTuple):
-    """For each of a step's ``n`` sites; ``scale`` ``(T, n)`` is the smallest variance of a shock."""
+    """The prior of each of a step's ``n`` shocks. ``scale`` is a shock's smallest variance."""
 
     rate: Array
     persistence: Array
@@ -40,8 +41,9 @@ class Prior(NamedTuple):
 
 
 def prior_of(method: Switching, layout: Layout) -> Prior:
-    """The prior that the method's constants give."""
-    jumps, dtype = len(layout.axes), layout.unit.dtype
+    """Return the prior that the method's constants give."""
+    jumps = len(layout.axes)
+    dtype = layout.unit.dtype
     is_jump = np.arange(layout.unit.shape[1]) < jumps
     alike = (is_jump[:, None] == is_jump) & ~np.eye(len(is_jump), dtype=bool)
 
@@ -69,18 +71,18 @@ def prior_of(method: Switching, layout: Layout) -> Prior:
 
 
 def starts(on: Array) -> Array:
-    """The sites at which a run begins."""
+    """Return the shocks at which a run begins."""
     return on & ~jnp.pad(on, ((1, 0), (0, 0)))[:-1]
 
 
 def updated_persistence(given: Array, runs: Array, count: Array) -> Array:
-    """The persistence after seeing this many runs, of ``count`` sites in all."""
+    """Return the persistence after seeing this many runs, of ``count`` shocks in all."""
     persistence = (jnp.maximum(count - runs, 0) + _PRIOR_RUNS * given) / (count + _PRIOR_RUNS)
     return jnp.minimum(persistence, jnp.maximum(_HIGHEST_PERSISTENCE, given))
 
 
 def log_odds(prior: Prior, runs: Array, count: Array) -> tuple[Array, Array]:
-    """The log-odds of a lone site, and what each neighbor in time adds."""
+    """Return the log-odds of a lone shock, and what each neighbor in time adds."""
     rate = updated_rate(prior.rate, runs, (prior.scale > 0).sum(0).astype(runs.dtype))
     rate = jnp.clip(rate, 1e-30, jnp.maximum(prior.highest, prior.rate))
     persistence = updated_persistence(prior.persistence, runs, count)
@@ -89,26 +91,30 @@ def log_odds(prior: Prior, runs: Array, count: Array) -> tuple[Array, Array]:
 
 
 def best_variance(size: Array, scale: Array, freedom: Array) -> Array:
-    """The variance under which a shock of this size is most probable, ``size_cost`` included."""
+    """Return the variance that makes a shock of this size most probable, with its ``size_cost``."""
     return jnp.maximum(scale, size * size / (1 + freedom))
 
 
 def size_cost(variance: Array, scale: Array, freedom: Array) -> Array:
-    """What makes a normal law of the best variance fall off like Student's."""
+    """Return what makes a normal law of the best variance fall off like Student's."""
     return 0.5 * freedom * jnp.log(variance / scale)
 
 
 def with_learned_sizes(
-    prior: Prior, sites: Sites, score: Array, information: Array, jumps: int
+    prior: Prior, shocks: Shocks, score: Array, information: Array, jumps: int
 ) -> Prior:
-    """The prior with each sensor's scale where its readings, each given all the rest, make it most probable."""
-    dtype, halvings = score.dtype, np.arange(_MOST_HALVINGS + 1)
-    # Each site's ``u`` and ``D`` as they would be with the site off.
-    rest = jnp.maximum(1 - sites.variance * information, 1 / (16 * cap(score)))
-    u, d = (score + information * sites.center) / rest, jnp.maximum(information, 0) / rest
+    """Move each sensor's scale to where its readings make it most probable."""
+    dtype = score.dtype
+    halvings = np.arange(_MOST_HALVINGS + 1)
+    # Each shock's ``u`` and ``D`` as they would be with the shock off.
+    rest = jnp.maximum(1 - shocks.variance * information, 1 / (16 * cap(score)))
+    u = (score + information * shocks.center) / rest
+    d = jnp.maximum(information, 0) / rest
     usable = (d * prior.scale > 1e-3) & (np.arange(score.shape[1]) >= jumps)[None]
     u, d, scale = (jnp.where(usable, x, 1) for x in (u, d, prior.scale))
-    alone, _ = log_odds(prior, starts(sites.on).sum(0).astype(dtype), sites.on.sum(0).astype(dtype))
+    alone, _ = log_odds(
+        prior, starts(shocks.on).sum(0).astype(dtype), shocks.on.sum(0).astype(dtype)
+    )
 
     def evidence(factor: Array) -> Array:
         # Beyond this size every scale has the same tail, and the square could overflow.
@@ -124,26 +130,33 @@ def with_learned_sizes(
     return prior._replace(scale=prior.scale * factors[best][None])
 
 
-def shock(size: Array, uncertainty: Array, scale: Array, freedom: Array) -> Sites:
-    """A site that is on, given its estimated size and that estimate's variance.
+def fitted_shock(size: Array, uncertainty: Array, scale: Array, freedom: Array) -> Shocks:
+    """Return a shock that is on, given its estimated size and that estimate's variance.
 
     The variance is a power of 2 times the scale, so that small changes in the data leave it alone.
     """
-    wanted, largest = best_variance(size, scale, freedom), cap(size) * uncertainty
+    wanted = best_variance(size, scale, freedom)
+    largest = cap(size) * uncertainty
     variance = scale * jnp.exp2(jnp.round(jnp.log2(jnp.minimum(wanted, largest) / scale)))
-    return Sites(variance, jnp.where(wanted > largest, size, 0))
+    return Shocks(variance, jnp.where(wanted > largest, size, 0))
 
 
-def log_prior(prior: Prior, sites: Sites) -> Array:
-    """The log-probability of these sites, over that of none, with what capping left out of the likelihood."""
-    on, dtype = sites.on, sites.variance.dtype
-    scale, variance = (jnp.where(on & (x > 0), x, 1) for x in (prior.scale, sites.variance))
-    freedom, flags = prior.freedom[None], on.astype(dtype)
-    true = jnp.maximum(variance, best_variance(sites.center, scale, freedom))
+def log_prior(prior: Prior, shocks: Shocks) -> Array:
+    """Return the log-probability of these shocks over that of none.
+
+    It includes what capping their variances has left out of the likelihood.
+    """
+    on = shocks.on
+    dtype = shocks.variance.dtype
+    scale, variance = (jnp.where(on & (x > 0), x, 1) for x in (prior.scale, shocks.variance))
+    freedom = prior.freedom[None]
+    flags = on.astype(dtype)
+    true = jnp.maximum(variance, best_variance(shocks.center, scale, freedom))
     sizes = size_cost(true, scale, freedom) + 0.5 * (
-        jnp.log(true / variance) + sites.center**2 / true
+        jnp.log(true / variance) + shocks.center**2 / true
     )
-    runs, count = starts(on).sum(0).astype(dtype), flags.sum(0)
+    runs = starts(on).sum(0).astype(dtype)
+    count = flags.sum(0)
     # Each run was judged after about half of the others.
     alone, neighbor = log_odds(prior, jnp.maximum(runs - 1, 0) / 2, jnp.maximum(count - 1, 0) / 2)
     together = 0.5 * (flags[:, :, None] * prior.together[None] * flags[:, None]).sum()

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jrobkal.backend.algebra import dot, matmul, product
 from jrobkal.inference.augmented import Augmented, Start, augmented_pass
 from jrobkal.inference.backward import Adjoint, Disturbances, Filtered, backward_pass
-from jrobkal.inference.search.sites import Layout, Readings, Sites
+from jrobkal.inference.search.shocks import Layout, Readings, Shocks
 from jrobkal.models.base import Model
 from jrobkal.models.linear import LinearModel
 from jrobkal.models.system import Jump
@@ -18,7 +18,7 @@ from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.matrices import Matrix
 from jrobkal.numerics.time_axis import PerStep
 
-# Shocks are judged together in blocks of this many steps.
+# ShockEstimates are judged together in blocks of this many steps.
 BLOCK = 4
 
 _each = jax.vmap(dot)
@@ -56,11 +56,11 @@ class Backward(NamedTuple):
 
 
 def with_shocks(
-    model: Model, y: Array, directions: Array, sites: Sites
+    model: Model, y: Array, directions: Array, shocks: Shocks
 ) -> tuple[Model, Array, Jump]:
     """Return the model, the readings and the jumps that include these shocks."""
-    jump_variance, noise = jnp.split(sites.variance, [len(directions)], 1)
-    jump_size, bias = jnp.split(sites.center, [len(directions)], 1)
+    jump_variance, noise = jnp.split(shocks.variance, [len(directions)], 1)
+    jump_size, bias = jnp.split(shocks.center, [len(directions)], 1)
     added = jax.vmap(jnp.diag)(noise)
     model = dataclasses.replace(model, obs_cov=jnp.broadcast_to(model.obs_cov, added.shape) + added)
     mean: Any = PerStep(matmul(jump_size, directions))
@@ -69,29 +69,29 @@ def with_shocks(
 
 
 def _shocked(
-    model: Model, readings: Readings, layout: Layout, sites: Sites
+    model: Model, readings: Readings, layout: Layout, shocks: Shocks
 ) -> tuple[Model, Array, Jump]:
     """Do the same, and give readings without noise as much of it as the recursion's rounding."""
     jumps = len(layout.axes)
     eps = float(jnp.finfo(readings.y.dtype).eps)
     floor = 16 * eps * lax.stop_gradient(layout.unit[:, jumps:]) + readings.resolution[None]
-    sites = sites._replace(variance=sites.variance + jnp.pad(floor, ((0, 0), (jumps, 0))))
-    return with_shocks(model, readings.y, layout.directions, sites)
+    shocks = shocks._replace(variance=shocks.variance + jnp.pad(floor, ((0, 0), (jumps, 0))))
+    return with_shocks(model, readings.y, layout.directions, shocks)
 
 
-def run_forward(model: Model, readings: Readings, layout: Layout, sites: Sites) -> Augmented:
+def run_forward(model: Model, readings: Readings, layout: Layout, shocks: Shocks) -> Augmented:
     """Run the augmented filter on plain matrices, with the shocks that are on."""
-    model, y, jumps = _shocked(model, readings, layout, sites)
+    model, y, jumps = _shocked(model, readings, layout, shocks)
     return augmented_pass(
         model, y, form=Matrix, length=readings.length, checkpointed=True, jumps=jumps
     )
 
 
 def run_backward(
-    model: Model, readings: Readings, layout: Layout, sites: Sites, filtered: Filtered
+    model: Model, readings: Readings, layout: Layout, shocks: Shocks, filtered: Filtered
 ) -> Backward:
     """Run the backward pass after ``run_forward``."""
-    model, _, jumps = _shocked(model, readings, layout, sites)
+    model, _, jumps = _shocked(model, readings, layout, shocks)
     constant = isinstance(model, LinearModel) and model.transition.ndim == 2
 
     def keep(_: Filtered, back: Disturbances) -> Backward:
@@ -115,7 +115,7 @@ def _ahead(x: Array, steps: int) -> Array:
     return jnp.concatenate([x[steps:], jnp.zeros_like(x[:steps])])
 
 
-def scores(
+def shock_scores(
     model: Model, layout: Layout, filtered: Filtered, start: Start, back: Backward
 ) -> Scores:
     """Return the candidate shocks' scores and information, given that the start is estimated."""

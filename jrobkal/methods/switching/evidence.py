@@ -17,7 +17,8 @@ from jrobkal.numerics.covariance import Covariance
 from jrobkal.numerics.diffuse import Diffuse
 from jrobkal.numerics.sequential import update_sequentially
 
-# Below any Student density, yet far enough from ``IMPOSSIBLE`` to keep the digits that rank hypotheses.
+# Below any Student density, yet far enough from ``IMPOSSIBLE`` to keep the digits that rank
+# hypotheses.
 _NEVER = -1e4
 
 
@@ -34,7 +35,11 @@ class Prediction(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """The log-density in each regime; each sensor's probability of being good in the normal one; and the jump's law."""
+    """How well one hypothesis explains a reading.
+
+    It holds the log-density in each regime, each sensor's probability of being good in the normal
+    regime, and the law of a jump.
+    """
 
     log_densities: Array
     good: Array
@@ -47,7 +52,7 @@ class Evidence(NamedTuple):
 def predict(
     system: System, y: Array, observed: Array, diffuse: Diffuse | None, window: Window
 ) -> Prediction:
-    """Kalman's prediction from the window's newest state."""
+    """Predict the next state and reading from the window's newest state."""
     mean, transition = system.propagate(window.mean[0])
     innovation, observation = system.innovate(mean, y, observed)
     cov = window.newest(diffuse).moved(transition).plus(system.added_noise())
@@ -77,7 +82,10 @@ def _with_sensors(
     of_leads: Array,
     distance: Array,
 ) -> tuple[Array, Array]:
-    """The log-densities of the whole row, from those of its leads; and each sensor's probability of being good."""
+    """Extend the log-densities of the leading sensors to the whole row.
+
+    The second result is each sensor's probability of being good.
+    """
     sequence = update_sequentially(
         seen.cov,
         seen.observation,
@@ -109,10 +117,8 @@ def _with_sensors(
     )
 
     # A jump that only one sensor sees: it has a jump's density, and the others keep theirs.
-    lenient, alone = (
-        regimes.single_reading(sequence.z, suspicion)[0],
-        jnp.where(row.leads, 1 - row.covered, 0),
-    )
+    lenient = regimes.single_reading(sequence.z, suspicion)[0]
+    alone = jnp.where(row.leads, 1 - row.covered, 0)
     others = summed(lenient[None], sequence.informs[None] & ~jnp.eye(len(lenient), dtype=bool))
     swapped = regimes.log_student(sequence.z, regimes.IO_SCALE, regimes.IO_FREEDOM) + others
     sparse = total(sequence.log_scale) + jax.nn.logsumexp(
@@ -136,12 +142,17 @@ def weigh(
     previous: Array,
     in_burst: Array,
 ) -> Evidence:
-    """The evidence for a hypothesis with this ``suspicion`` of each sensor, whose last innovation was ``previous``."""
+    """Weigh the evidence for a hypothesis.
+
+    ``suspicion`` is its prior probability that each sensor is bad, and ``previous`` is its last
+    innovation.
+    """
     gain, _ = kalman.update(seen.cov, seen.observation, system.obs_noise, row.leads)
     densities, distance, variance = regimes.log_densities(
         gain.whiten, seen.innovation, previous, in_burst
     )
-    densities, good = densities + gain.log_scale, row.good
+    densities = densities + gain.log_scale
+    good = row.good
     if len(observed) > 1:
         densities, good = _with_sensors(system, observed, row, seen, suspicion, densities, distance)
     fresh = system.added_noise().mapped(seen.observation).plus(system.obs_noise)

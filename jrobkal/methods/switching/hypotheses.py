@@ -21,9 +21,11 @@ class Memory(NamedTuple):
     Stored states are restored by their number of leaves, so small things share an array.
 
     Attributes:
-        outliers: For each step of the window, the probabilities of an AO, of an IO, and that each sensor was good.
+        outliers: For each step of the window, the probabilities of an AO, of an IO, and that each
+            sensor was good.
         history: The last innovation, followed by what ``regimes.counted`` counts.
-        shared: The stand-in for an infinite variance, the model's ``u``, and the number of steps judged.
+        shared: The stand-in for an infinite variance, the model's ``u``, and the number of steps
+            judged.
         sensors: The rows of a ``sensors.Record``.
     """
 
@@ -37,20 +39,16 @@ class Memory(NamedTuple):
 
 
 def start(prior: Belief, lag: int) -> Memory:
-    """The memory before step 0."""
+    """Return the memory before step 0."""
     assert prior.factor is not None
-    finite, diffuse, size, slots, dtype = (
-        prior.factor.finite.factored(),
-        prior.factor.diffuse,
-        len(prior.mean),
-        lag + 1,
-        prior.mean.dtype,
-    )
-    count, readings, older = (
-        len(regimes.classes(lag).regime),
-        len(finite.weights) - size,
-        ((0, lag * size), (0, 0)),
-    )
+    finite = prior.factor.finite.factored()
+    diffuse = prior.factor.diffuse
+    size = len(prior.mean)
+    slots = lag + 1
+    dtype = prior.mean.dtype
+    count = len(regimes.classes(lag).regime)
+    readings = len(finite.weights) - size
+    older = ((0, lag * size), (0, 0))
     blocks = jnp.zeros((slots, size, size), dtype)
     factor = Factor(
         jnp.pad(finite.basis, (older[0], (0, readings))), jnp.pad(finite.weights, (0, readings))
@@ -68,8 +66,9 @@ def start(prior: Belief, lag: int) -> Memory:
 
 
 def _moments(memory: Memory, newest: Array | int, slots: int) -> tuple[Window, Diffuse | None]:
-    """The mixture over ``slots`` consecutive states, with its whole covariance in the blocks."""
-    windows, size = memory.windows, memory.windows.mean.shape[-1]
+    """Merge the hypotheses over ``slots`` consecutive states, with all covariance in the blocks."""
+    windows = memory.windows
+    size = memory.windows.mean.shape[-1]
 
     def take(x: Array, rows: int = 1, axis: int = 1, fewer: int = 0) -> Array:
         return lax.dynamic_slice_in_dim(x, newest * rows, slots * rows - fewer, axis)
@@ -87,7 +86,7 @@ def _moments(memory: Memory, newest: Array | int, slots: int) -> tuple[Window, D
 
 
 def estimate(memory: Memory, age: Array | int) -> Estimate:
-    """The results for the step that lies ``age`` steps back."""
+    """Return the results for the step that lies ``age`` steps back."""
     moments, diffuse = _moments(memory, age, 1)
     shares = jnp.minimum(average(jnp.exp(memory.log_weights), memory.outliers[:, age]), 1)
     return Estimate(

@@ -18,8 +18,9 @@ from jrobkal.numerics.types import Number
 class Switching(Method):
     """What ``switching`` returns.
 
-    ``fit`` sets ``checks_noise``, since its variances are an average over the series. ``smooth`` then asks
-    more of an outlier where the data is noisier than that, or coarse, as the fit itself did.
+    ``fit`` sets ``checks_noise``, since its variances are an average over the series. ``smooth``
+    then asks more of an outlier where the data is noisier than that, or coarse, as the fit itself
+    did.
     """
 
     ao_rate: Array = field(bounds=(0, 1))
@@ -37,7 +38,7 @@ class Switching(Method):
         return self.lag
 
     def initial_memory(self, prior: Belief) -> Memory:
-        """All the weight on the quiet hypothesis."""
+        """Start with all the weight on the quiet hypothesis."""
         return hypotheses.start(prior, self.lag)
 
     def advance_memory(self, memory: Memory, step: Step) -> tuple[Memory, Estimate]:
@@ -47,7 +48,7 @@ class Switching(Method):
         return following, estimate.updated(self.recall_estimate(following, 0))
 
     def recall_estimate(self, memory: Memory, age: Array | int) -> Estimate:
-        """The mixture's moments, and the probability of each kind of outlier."""
+        """Return the mixture's moments, and the probability of each kind of outlier."""
         return hypotheses.estimate(memory, age)
 
 
@@ -59,7 +60,7 @@ def switching(
     ao_persistence: Number | None = None,
     io_persistence: Number = 0.2,
 ) -> Switching:
-    """The filter for bad readings and real jumps at once, even where they coincide.
+    """Build the filter for bad readings and real jumps at once, even where they coincide.
 
     Each step is normal, an AO or an IO, with heavy-tailed sizes. A few weighted Gaussian
     hypotheses are tracked, one for each way in which the recent history can end. The result is

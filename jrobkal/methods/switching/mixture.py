@@ -36,21 +36,23 @@ class Window(NamedTuple):
         return Covariance(finite, diffuse and diffuse.with_span(diffuse.span[:size]))
 
     def widened(self, by: Array) -> "Window":
-        """The window with ``1 + by`` times the covariance, as far as later readings can see."""
+        """Multiply the covariance by ``1 + by``, as far as later readings can see it."""
         basis, weights = self.factor
         return self._replace(
             factor=Factor(basis, weights + jnp.minimum(by * weights, largest_deviation(by) ** 2))
         )
 
     def advanced(self, mean: Array, newest: Factor) -> "Window":
-        """The window one step on. The new state's first sources are this window's own."""
+        """Return the window one step on. The new state's first sources are this window's own."""
         slots, size = self.mean.shape
         compact, orthogonal = orthogonalize(newest.basis, newest.weights, size)
-        older, width = self.factor.basis[: (slots - 1) * size], len(self.factor.weights)
+        older = self.factor.basis[: (slots - 1) * size]
+        width = len(self.factor.weights)
         # Regress the older states in one product. Subtracting what rounding left of the rows'
         # overlap makes that as accurate as taking them through Gram-Schmidt.
         weighted = orthogonal * newest.weights[None]
-        inner, overlap = dot(older, weighted[:, :width].T), jnp.triu(dot(orthogonal, weighted.T), 1)
+        inner = dot(older, weighted[:, :width].T)
+        overlap = jnp.triu(dot(orthogonal, weighted.T), 1)
 
         def regress(j: Array | int, slopes: Array) -> Array:
             slope = ratio(inner[:, j] - inner_products(slopes, overlap[:, j]), compact.weights[j])
@@ -69,20 +71,21 @@ class Window(NamedTuple):
 
 
 def block_moments(factor: Factor, size: int) -> tuple[Array, Array]:
-    """The covariance's diagonal blocks, and those to their right."""
+    """Return the covariance's diagonal blocks, and those to their right."""
     blocks = factor.basis.reshape(len(factor.basis) // size, size, factor.basis.shape[1])
     product = jax.vmap(lambda a, b: dot(a * factor.weights[None], b.T))
     return symmetrize(product(blocks, blocks)), product(blocks[:-1], blocks[1:])
 
 
 def average(weights: Array, stack: Array) -> Array:
-    """The weighted sum over the leading axis."""
+    """Return the weighted sum over the leading axis."""
     return total_along(weights.reshape(-1, *[1] * (stack.ndim - 1)) * stack, 0)
 
 
 def pool(log_weights: Array, means: Array, factors: Factor) -> tuple[Array, Factor]:
-    """The mean and the covariance of a mixture, whose weights sum to 1."""
-    weights, limit = jnp.exp(log_weights), largest_deviation(means)
+    """Return the mean and the covariance of a mixture, whose weights sum to 1."""
+    weights = jnp.exp(log_weights)
+    limit = largest_deviation(means)
     mean = average(weights, means)
     deviations = jnp.clip(
         jnp.exp(0.5 * log_weights)[:, None] * (means - mean[None]).reshape(len(means), -1),
@@ -97,7 +100,7 @@ def pool(log_weights: Array, means: Array, factors: Factor) -> tuple[Array, Fact
 
 
 def merge(log_weights: Array, windows: Window) -> Window:
-    """The one window with the moments of a mixture of them."""
+    """Return the one window with the moments of a mixture of them."""
     weights = jnp.exp(log_weights)
     mean, factor = pool(log_weights, windows.mean, windows.factor)
     return Window(mean, factor, average(weights, windows.own), average(weights, windows.cross))

@@ -25,14 +25,19 @@ QUIET, JUMPED, CONFIRMED, HIDDEN, BURST = range(5)
 # Sizes are in standard deviations of the innovation, so no constant depends on the data's units.
 # An AO is Cauchy and an IO has two degrees of freedom: with that difference, a lone reading's
 # pull on the estimate is bounded however far out it lies.
-AO_SCALE, AO_FREEDOM = 8.0, 1.0
-IO_SCALE, IO_FREEDOM = 3.0, 2.0
-# Most readings within a burst lie near the previous one, within a few deviations plus a tenth of it.
-ECHO_SHARE, ECHO_SCALE, ECHO_DRIFT = 0.8, 2.5, 0.1
+AO_SCALE = 8.0
+AO_FREEDOM = 1.0
+IO_SCALE = 3.0
+IO_FREEDOM = 2.0
+# Most readings within a burst lie near the previous one, within a few deviations plus a tenth of
+# it.
+ECHO_SHARE = 0.8
+ECHO_SCALE = 2.5
+ECHO_DRIFT = 0.1
 # The variance by which a trend may go on while an AO hides it.
 HIDDEN_VARIANCE = 3.0
-# The share of bad rows in which sensors of the same thing agree: so small that their agreement reveals a
-# jump at once, and yet a spike in all of them is undone when they return.
+# The share of bad rows in which sensors of the same thing agree: so small that their agreement
+# reveals a jump at once, and yet a spike in all of them is undone when they return.
 COMMON_SHARE = 1e-3
 # The share of jumps that only one sensor sees.
 SPARSE_SHARE = 0.2
@@ -57,13 +62,13 @@ class Classes(NamedTuple):
     successor: np.ndarray
 
     def parents(self, target: int) -> np.ndarray:
-        """The classes from which the target can be reached."""
+        """Return the classes from which the target can be reached."""
         return np.flatnonzero(self.successor[self.regime[target]] == target)
 
 
 @cache
 def classes(lag: int) -> Classes:
-    """The classes that are worth telling apart when decisions fall after ``lag`` steps."""
+    """Return the classes that are worth telling apart when decisions fall after ``lag`` steps."""
     runs = max(2, lag - 1)
     bursts = BURST + np.arange(runs)
     after_normal = [QUIET, CONFIRMED, QUIET, CONFIRMED] + [QUIET] * runs
@@ -73,7 +78,7 @@ def classes(lag: int) -> Classes:
 
 
 def longest_burst(lag: int) -> int:
-    """After so many rejected readings on end, a sensor that nothing replaces is believed again."""
+    """Return after how many rejections on end a sensor that nothing replaces is believed again."""
     return max(lag, 3)
 
 
@@ -81,9 +86,13 @@ COUNTS = 4
 
 
 def counted(counts: Array, regime: np.ndarray, parent: np.ndarray) -> Array:
-    """The counts after that regime follows that class: of bursts, of runs of jumps, of steps that prolonged
-    a burst, and of the steps of the present burst."""
-    bad, jumps = regime == AO, (regime == IO) & (parent != JUMPED) & (parent != HIDDEN)
+    """Update a history's counts when this regime follows this class.
+
+    They count the bursts, the runs of jumps, the steps that prolonged a burst, and the steps of the
+    present burst.
+    """
+    bad = regime == AO
+    jumps = (regime == IO) & (parent != JUMPED) & (parent != HIDDEN)
     added = np.stack(
         np.broadcast_arrays(bad & (parent < HIDDEN), jumps, bad & (parent >= HIDDEN), bad), -1
     )
@@ -92,7 +101,7 @@ def counted(counts: Array, regime: np.ndarray, parent: np.ndarray) -> Array:
 
 
 def log_of(probability: Array) -> Array:
-    """The logarithm, with ``IMPOSSIBLE`` for that of 0."""
+    """Return the logarithm, with ``IMPOSSIBLE`` for that of 0."""
     never = probability < jnp.finfo(probability.dtype).tiny ** 0.5
     return jnp.where(never, IMPOSSIBLE, jnp.log(jnp.where(never, 1, probability)))
 
@@ -100,8 +109,9 @@ def log_of(probability: Array) -> Array:
 def log_priors(
     given: Rates, counts: Array, exposure: Array, longest: int, rejectable: Array
 ) -> Array:
-    """The log-probability of each regime after each class, ``(3, classes)``, given what it has ``counted``."""
-    index, (bursts, jumps, prolonged, age) = np.arange(len(counts)), counts.T
+    """Return the log-probability of each regime after each class, as ``(3, classes)``."""
+    index = np.arange(len(counts))
+    bursts, jumps, prolonged, age = counts.T
     ao = rates.capped_rate(
         given.ao_rate, bursts + rates.borrowed(jumps), exposure, rates.HIGHEST_READING_RATE
     )
@@ -122,7 +132,10 @@ def log_priors(
 def log_student(
     distance: Array, scale: Array | float, freedom: float, dim: Array | float = 1.0, most: int = 1
 ) -> Array:
-    """The log-density of an isotropic Student law in ``dim <= most`` dimensions, relative to the normal's constant."""
+    """Return the log-density of an isotropic Student law, less the normal law's constant.
+
+    It has ``dim`` dimensions, and ``most`` is a static bound on them.
+    """
     dims = jnp.arange(most + 1, dtype=distance.dtype)
     constants = (
         gammaln((freedom + dims) / 2) - gammaln(freedom / 2) - dims / 2 * np.log(freedom / 2).item()
@@ -143,36 +156,43 @@ def _good_and_bad(z: Array, suspicion: Array) -> tuple[Array, Array]:
 
 
 def single_reading(z: Array, suspicion: Array) -> tuple[Array, Array]:
-    """The log-density of a sensor's standardized residual, and the probability that it is good."""
+    """Return a standardized residual's log-density, and the probability that it is good."""
     good, bad = _good_and_bad(z, suspicion)
     return jnp.logaddexp(good, bad), jnp.where(suspicion > 0, jax.nn.sigmoid(good - bad), 1)
 
 
 def sharpened(good: Array) -> Array:
-    """The share of a reading to use: its odds squared, so that slight doubt does not keep a wide prior wide."""
+    """Turn the probability that a reading is good into the share of it to use.
+
+    The odds are squared, so that slight doubt does not keep a wide prior wide.
+    """
     return good**2 / (good**2 + (1 - good) ** 2)
 
 
 def share_used(suspicion: Array, z: Array) -> Array:
-    """The same from the sensor's prior and residual."""
+    """Return the share of a reading to use, given the sensor's prior and its residual."""
     return sharpened(single_reading(z, suspicion)[1])
 
 
 def _informative(whitened: Array) -> Array:
-    """How many rows of a whitening, or of a product with one, are not zero."""
+    """Return how many rows of a whitening, or of a product with one, are not zero."""
     return total((total(jnp.abs(whitened)) > 0).astype(whitened.dtype))
 
 
 def inherited_share(whiten: Array, fresh_noise: Form) -> Array:
-    """The share of the innovation's variance that comes from the past, not from this step's noise."""
+    """Return the share of the innovation's variance that is not this step's noise."""
     return jnp.maximum(1 - ratio(fresh_noise.mapped(whiten).trace(), _informative(whiten)), 0)
 
 
 def log_densities(
     whiten: Array, innovation: Array, previous: Array, in_burst: Array
 ) -> tuple[Array, ...]:
-    """The innovation's log-density in each regime, less ``Gain.log_scale``; its length; and an IO's variance."""
-    dim, most = _informative(whiten), len(whiten)
+    """Return the innovation's log-density in each regime, its length, and an IO's variance.
+
+    The densities lack ``Gain.log_scale``.
+    """
+    dim = _informative(whiten)
+    most = len(whiten)
     largest = float(jnp.finfo(whiten.dtype).max) * 1e-3
 
     def size(vector: Array) -> Array:
@@ -191,7 +211,7 @@ def log_densities(
 
 
 def unit_jump(sensitivity: Array, transition: Array, state_noise: Form) -> Array:
-    """A jump that moves the reading by about one deviation, given ``whiten @ Z``.
+    """Return a jump that moves the reading by about one deviation, given ``whiten @ Z``.
 
     Half of it goes where the state noise goes, which reaches hidden velocities. The other half
     moves each observed state by itself, so that a level can jump even if its noise is tiny.

@@ -13,16 +13,22 @@ from jrobkal.numerics.diffuse import Diffuse
 from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.sequential import update_sequentially
 
-# What is known of a sensor fades by this factor: its trust with each row that lacks it, and its share
-# of bad readings with each reading. One bad reading then makes the next suspect at 0.2, and ten at 0.85.
-_FADING, _MOST_SUSPECT = 0.8, 0.95
+# What is known of a sensor fades by this factor: its trust with each row that lacks it, and its
+# share of bad readings with each reading. One bad reading then makes the next suspect at 0.2, and
+# ten at 0.85.
+_FADING = 0.8
+_MOST_SUSPECT = 0.95
 # Others vouch for a sensor if their rows leave less than about this share of its row unexplained.
 _UNEXPLAINED = 0.01
 
 
 class Record(NamedTuple):
-    """For each sensor: its recent share of bad readings, whether its last one was as predicted, and for how
-    many readings on end it has been rejected with no other sensor to take its place."""
+    """What is remembered of each sensor.
+
+    ``bad`` is its recent share of bad readings, and ``trusted`` says whether its last one was as
+    predicted. ``ignored`` counts the readings on end that were rejected with no other sensor to
+    take its place.
+    """
 
     bad: Array
     trusted: Array
@@ -37,7 +43,8 @@ class Row(NamedTuple):
         suspicion: The prior probability that each is bad by itself.
         covered: How far trusted others measure the same thing.
         rejectable: 1 until a sensor that is not covered has been ignored for too long, and then 0.
-        leads: The sensors that tell where the state is, should it have jumped. The others only check them.
+        leads: The sensors that tell where the state is, should it have jumped. The others only
+            check them.
         good: The probability that each is good, given only the row.
         z: The others' standardized residuals, and 0 for the leads.
         checks: Which sensors are those others.
@@ -58,8 +65,12 @@ class Row(NamedTuple):
 def _by_credibility(
     directions: Array, values: Array, noise: Array, surprise: Array, suspicion: Array
 ) -> Array:
-    """The order by distance from the sensors that measure the same thing; the prediction has half a vote."""
-    cosines, index = dot(directions, directions.T), jnp.arange(len(values))
+    """Order the sensors by their distance from those that measure the same thing.
+
+    The prediction has half a vote.
+    """
+    cosines = dot(directions, directions.T)
+    index = jnp.arange(len(values))
     gaps = (values[:, None] - jnp.sign(cosines) * values[None]) ** 2
     votes = jnp.where(cosines**2 > 1 - _UNEXPLAINED, 1 - suspicion[None], 0)
     distances = jnp.log1p(
@@ -75,8 +86,12 @@ def _by_credibility(
 
 
 def _covered(directions: Array, trusted: Array) -> Array:
-    """By a ridge regression of each sensor's row on the others', weighted by their trust."""
-    ridge, weights = _UNEXPLAINED / 10, jnp.maximum(trusted, 1e-6)
+    """Tell how far trusted others measure the same thing as each sensor.
+
+    Each sensor's row gets a ridge regression on the other rows, weighted by their trust.
+    """
+    ridge = _UNEXPLAINED / 10
+    weights = jnp.maximum(trusted, 1e-6)
     rows = jnp.sqrt(weights)[:, None] * directions
     inverse = invert(dot(rows, rows.T) + ridge * jnp.eye(len(rows), dtype=rows.dtype))
     return jnp.clip(2 - (1 / diagonal(inverse) - ridge) / (weights * _UNEXPLAINED), 0, 1)
@@ -92,8 +107,12 @@ def read_row(
     variances: Array,
     observed: Array,
 ) -> Row:
-    """Judge the sensors by each other. ``variances`` are the innovation's, and bursts end after ``longest``."""
-    zeros, dtype = jnp.zeros_like(innovation), innovation.dtype
+    """Judge the sensors by each other.
+
+    ``variances`` are those of the innovation, and a burst ends after ``longest`` readings.
+    """
+    zeros = jnp.zeros_like(innovation)
+    dtype = innovation.dtype
     patience = jnp.clip(longest - record.ignored, 0, 1)
     if len(innovation) == 1:
         return Row(
@@ -117,8 +136,10 @@ def read_row(
     # Angles between rows need a common unit, so each state is measured by how well it is seen.
     precisions = ratio(1.0, jnp.where(own.variances() > 0, own.variances(), spread))
     rows = rows * root(ratio(1.0, dot((rows * rows).T, precisions)))[None]
-    scale, largest = root(ratio(1.0, total(rows * rows))), largest_deviation(innovation)
-    values, directions = jnp.clip(errors * scale, -largest, largest), rows * scale[:, None]
+    scale = root(ratio(1.0, total(rows * rows)))
+    largest = largest_deviation(innovation)
+    values = jnp.clip(errors * scale, -largest, largest)
+    directions = rows * scale[:, None]
     surprise = jnp.minimum(ratio(jnp.clip(errors, -largest, largest) ** 2, spread), largest**2)
     present = jnp.where(observed[:, None], directions, 0)
     order = _by_credibility(present, values, own.variances() * scale**2, surprise, doubts)
@@ -146,8 +167,13 @@ def read_row(
 def updated(
     record: Record, row: Row, observed: Array, longest: int, by_regime: Array, believed: Array
 ) -> Record:
-    """The record after a step, from each regime's probability ``(3,)`` and that with each sensor good ``(3, q)``."""
-    normal, jumped = believed[regimes.NORMAL], believed[regimes.IO]
+    """Update the record after a step.
+
+    ``by_regime`` is each regime's probability. ``believed`` is ``(3, q)``, the probability of each
+    regime together with each sensor being good.
+    """
+    normal = believed[regimes.NORMAL]
+    jumped = believed[regimes.IO]
     singly = by_regime[regimes.NORMAL] - normal
     # Jumps keep the count, so that a ramp is not rejected anew once it is being followed.
     ignored = (singly + by_regime[regimes.AO]) * (record.ignored + 1) + jumped * record.ignored

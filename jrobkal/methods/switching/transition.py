@@ -22,8 +22,10 @@ from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.gain import is_impossible, magnitude
 from jrobkal.numerics.sequential import update_sequentially
 
-# A jump is kept, not forgotten, from about these odds on; below them its share falls with this power.
-_CREDIBLE, _SHARPNESS = 0.5, 4
+# A jump is kept, not forgotten, from about these odds on; below them its share falls with this
+# power.
+_CREDIBLE = 0.5
+_SHARPNESS = 4
 # A prediction with this many times the quiet one's variance rests on a jump's size.
 _WIDE = 10
 
@@ -39,12 +41,14 @@ class _Branch(NamedTuple):
 
 
 def _kept_share(normal: Array, seen: Prediction) -> Array:
-    """The log of how much of the class ``CONFIRMED`` joins the quiet one, given the ``normal`` regime's log-weights.
+    """Return the log of the share of the class ``CONFIRMED`` that joins the quiet class.
 
-    Merging every unlikely jump would add to the variance at each step, which swamps a small state noise.
-    So one is kept if it is credible, or as far as it does not widen the prediction.
+    ``normal`` are the log-weights in the normal regime.
+
+    Merging every unlikely jump would add to the variance at each step, which swamps a small state
+    noise. So one is kept if it is credible, or as far as it does not widen the prediction.
     """
-    variances = jax.vmap(Factor.variances)(seen.cov.finite)
+    variances = jax.vmap(Factor.variances)(seen.cov.finite.factored())
     largest = largest_deviation(variances)
     wider = (
         variances[CONFIRMED]
@@ -60,18 +64,20 @@ def _kept_share(normal: Array, seen: Prediction) -> Array:
 def advance(
     memory: Memory, given: Rates, system: System, y: Array, observed: Array
 ) -> tuple[Memory, Estimate]:
-    """The next memory, and the step's prediction and likelihood."""
-    lag, (_, untested, exposure), dtype = memory.windows.mean.shape[1] - 1, memory.shared, y.dtype
-    classes, weights, record = (
-        regimes.classes(lag),
-        jnp.exp(memory.log_weights),
-        sensors.Record(*memory.sensors),
-    )
-    index, previous, counts = np.arange(len(weights)), *jnp.split(memory.history, [len(y)], 1)
+    """Return the next memory, and the step's prediction and likelihood."""
+    lag = memory.windows.mean.shape[1] - 1
+    _, untested, exposure = memory.shared
+    dtype = y.dtype
+    classes = regimes.classes(lag)
+    weights = jnp.exp(memory.log_weights)
+    record = sensors.Record(*memory.sensors)
+    index = np.arange(len(weights))
+    previous, counts = jnp.split(memory.history, [len(y)], 1)
 
     seen = jax.vmap(partial(evidence.predict, system, y, observed, memory.diffuse))(memory.windows)
     spreads = (
-        jax.vmap(Factor.variances)(seen.signal_cov.finite) + system.obs_noise.variances()[None]
+        jax.vmap(Factor.variances)(seen.signal_cov.finite.factored())
+        + system.obs_noise.variances()[None]
     )
     observation, innovation, spread = (
         average(weights, x) for x in (seen.observation, seen.innovation, spreads)
@@ -80,7 +86,8 @@ def advance(
     row = sensors.read_row(
         record, given.ao_rate, longest, observation, system.obs_noise, innovation, spread, observed
     )
-    # After a jump in a hidden state, how far the next reading may lie is itself a guess, so it is not doubted.
+    # After a jump in a hidden state, how far the next reading may lie is itself a guess, so it is
+    # not doubted.
     sure = jnp.where(
         row.leads[None], jnp.minimum(ratio(_WIDE * spreads[None, QUIET], spreads), 1), 1
     )
@@ -164,7 +171,8 @@ def advance(
         jnp.stack([kappa, untested, (1 - 1 / rates.HORIZON) * exposure + judged.astype(dtype)]),
         jnp.stack(sensors.updated(record, row, observed, longest, shares.sum(0), believed)),
     )
-    # Outliers are measured in the noise's deviations, so where there is no noise they explain nothing.
+    # Outliers are measured in the noise's deviations, so where there is no noise they explain
+    # nothing.
     log_likelihood = jnp.where(impossible[QUIET], -jnp.inf, jax.nn.logsumexp(log_weights))
     return following, _report(memory.log_weights, seen, system, observed, kappa, log_likelihood)
 
@@ -174,7 +182,8 @@ def _merge(
 ) -> tuple[_Branch, Window, Diffuse | None]:
     """Merge one class's parents, and move the result one step on."""
     branch = jax.tree.map(partial(average, jnp.exp(log_shares)), handed)
-    merged, jump = merge(log_shares, windows).widened(branch.widening), branch.jump
+    merged = merge(log_shares, windows).widened(branch.widening)
+    jump = branch.jump
     slots, size = merged.mean.shape
     predicted, transition = system.propagate(merged.mean[0])
 
@@ -199,7 +208,8 @@ def _update(
     good: Array,
 ) -> tuple[Window, Diffuse | None, Array]:
     innovation, observation = system.innovate(window.mean[0], y, observed)
-    predicted, shares = Covariance(window.factor, diffuse), regimes.sharpened(good)
+    predicted = Covariance(window.factor, diffuse)
+    shares = regimes.sharpened(good)
     sequence = update_sequentially(
         predicted,
         observation,
@@ -228,7 +238,7 @@ def _report(
     kappa: Array,
     log_likelihood: Array,
 ) -> Estimate:
-    """The one-step prediction of the mixture, should the step be free of outliers."""
+    """Return the one-step prediction of the mixture, should the step be free of outliers."""
 
     def moments(means: Array, covs: Covariance) -> tuple[Array, Covariance]:
         mean, factor = pool(log_weights, means, covs.finite.factored())

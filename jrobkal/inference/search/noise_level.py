@@ -12,28 +12,31 @@ from jax import Array
 # The median of χ² with one degree of freedom.
 _MEDIAN = 0.4549364231195724
 # A stretch has this many steps, so bursts of up to half as many do not move its median.
-_STRETCH, _STRIDE = 48, 12
+_STRETCH = 48
+_STRIDE = 12
 _OVERLAP = _STRETCH // _STRIDE
 # Such a median errs by a third. A stretch counts as noisier only beyond about two of those errors.
 _CHANCE = 1.8
-# Unless it keeps this many times the quietest's variance. Chance alone gives about 10 in 100,000 steps.
+# Unless it keeps this many times the quietest's variance. Chance alone gives about 10 in 100,000
+# steps.
 MOST_CONTRAST = 25.0
 # The overall median errs by about half this factor in a short series.
 CLEARLY = 1.3
-# With fewer changes than this, and than half of the readings, they are the exceptions in constant data, not its noise.
+# With fewer changes than this, and than half of the readings, they are the exceptions in constant
+# data, not its noise.
 _FEWEST = 8
 
 
 def repeats(y: Array) -> Array:
-    """Which readings equal the previous one."""
+    """Return which readings equal the previous one."""
     return jnp.pad((y[1:] == y[:-1]) & jnp.isfinite(y[1:]), ((1, 0), (0, 0)))
 
 
 def noise_levels(y: Array, squares: Array) -> tuple[Array, Array]:
-    """The variance of the standardized innovations with these ``squares``: overall ``(q,)``, and by stretch.
+    """Estimate the variance of the standardized innovations, overall and for each stretch.
 
-    Repeated readings are left out, since rounded or stuck data has a median of 0 whatever its noise.
-    A stretch with too few readings gives NaN.
+    Repeated readings are left out, since rounded or stuck data has a median of 0 whatever its
+    noise. A stretch with too few readings gives NaN.
     """
     usable = jnp.where(jnp.isfinite(y) & ~repeats(y), squares, jnp.nan)
     stretches = -(-len(y) // _STRIDE) + _OVERLAP - 1
@@ -49,10 +52,11 @@ def noise_levels(y: Array, squares: Array) -> tuple[Array, Array]:
     return overall, local
 
 
-def temper(y: Array, squares: Array) -> tuple[Array, Array]:
-    """Each step's factor ``(T,)``; and the noisiest stretch's variance over the quietest's."""
+def noise_factors(y: Array, squares: Array) -> tuple[Array, Array]:
+    """Return each step's noise factor, and the ratio of the noisiest stretch to the quietest."""
     overall, local = noise_levels(y, squares)
-    known, quietest = jnp.nan_to_num(local), jnp.where(local > 0, local, jnp.inf).min(0)
+    known = jnp.nan_to_num(local)
+    quietest = jnp.where(local > 0, local, jnp.inf).min(0)
 
     def overlapping(x: Array) -> Array:
         return jnp.stack([x[i : len(x) - _OVERLAP + 1 + i] for i in range(_OVERLAP)])

@@ -32,12 +32,13 @@ class Readings(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """The ``n = k + q`` sites of each step: ``k`` jumps of the states ``axes``, then the readings.
+    """The ``n = k + q`` shocks of each step: ``k`` jumps of the states ``axes``, then the readings.
 
     A jump moves the state along its row of ``directions`` ``(k, p)``.
 
-    ``unit`` ``(T, n)`` is the variance of a shock that moves a reading by one deviation of its fresh
-    noise, and 0 where there is no site. ``loadings`` ``(q, k)`` are the jumps' effects on the readings.
+    ``unit`` ``(T, n)`` is the variance of a shock that moves a reading by one deviation of its
+    fresh noise, and 0 where there is no shock. ``loadings`` ``(q, k)`` are the jumps' effects on
+    the readings.
     """
 
     axes: Array
@@ -46,10 +47,10 @@ class Layout(NamedTuple):
     loadings: Array
 
 
-class Sites(NamedTuple):
-    """Each site's shock ``N(center, variance)``, ``(T, n)``. A variance of 0 means off.
+class Shocks(NamedTuple):
+    """Each candidate shock's law ``N(center, variance)``, ``(T, n)``. A variance of 0 means off.
 
-    A vast variance would drown the others in rounding. So it is capped, and the shock is centered
+    A huge variance would drown the others in rounding. So it is capped, and the shock is centered
     on its estimate instead, which has the same limit.
     """
 
@@ -58,17 +59,23 @@ class Sites(NamedTuple):
 
     @property
     def on(self) -> Array:
-        """Which sites are on."""
+        """Which shocks are on."""
         return self.variance > 0
 
 
 def cap(like: Array) -> float:
-    """The largest ratio of a shock's variance to that of its estimate. Turning it off loses as many digits."""
+    """Return the largest ratio of a shock's variance to that of its estimate.
+
+    Turning it off loses as many digits.
+    """
     return 2.0**14 if jnp.finfo(like.dtype).bits > 32 else 2.0**8
 
 
 def jump_count(model: Model) -> int:
-    """``k``: room for a level and a slope behind each reading, or all of a small state."""
+    """Return ``k``, the number of states that may jump.
+
+    That is a level and a slope behind each reading, or all of a small state.
+    """
     return (
         min(model.state_dim, max(3, 2 * model.obs_dim))
         if model.state_dim <= 3 or model.obs_dim > 1
@@ -76,18 +83,16 @@ def jump_count(model: Model) -> int:
     )
 
 
-def all_off(model: Model, y: Array) -> Sites:
-    """No site on."""
+def all_off(model: Model, y: Array) -> Shocks:
+    """Return shocks that are all off."""
     zeros: Any = np.zeros((*y.shape[:-1], jump_count(model) + model.obs_dim), y.dtype)
-    return Sites(zeros, zeros)
+    return Shocks(zeros, zeros)
 
 
 def screened(y: Array, length: Array) -> Readings:
-    """The series less the readings so far from the rest that arithmetic on them would drown its noise."""
-    values, eps = (
-        lax.stop_gradient(jnp.where(jnp.isfinite(y), y, jnp.nan)),
-        float(jnp.finfo(y.dtype).eps),
-    )
+    """Set aside the readings that are so large that they would drown the others' noise."""
+    values = lax.stop_gradient(jnp.where(jnp.isfinite(y), y, jnp.nan))
+    eps = float(jnp.finfo(y.dtype).eps)
     low, high = jnp.nanquantile(
         values, jnp.array([0.25, 0.75], y.dtype), axis=0, keepdims=True, method="nearest"
     )
@@ -105,8 +110,9 @@ def screened(y: Array, length: Array) -> Readings:
 
 
 def layout_of(model: Model, readings: Readings) -> Layout:
-    """The sites of this model."""
-    steps, index = len(readings.y), jnp.arange(len(readings.y), dtype=jnp.int32)
+    """Return the shocks of this model."""
+    steps = len(readings.y)
+    index = jnp.arange(len(readings.y), dtype=jnp.int32)
     live = (index < readings.length)[:, None]
 
     def at(step: Array) -> tuple[Array, ...]:
@@ -167,5 +173,5 @@ def layout_of(model: Model, readings: Readings) -> Layout:
 
 @jax.jit
 def layouts(model: Model, readings: Readings) -> Layout:
-    """The sites of this model in each of the series."""
+    """Return the shocks of this model in each of the series."""
     return over_series(partial(layout_of, model), readings)
