@@ -159,7 +159,10 @@ def textbook_step(model, mean, cov, y, kind, b=np.inf, norm="euclidean"):
     if kind == "rls_io":
         noise = e - z @ shift
         kept = min(1, b / size(noise, v @ np.linalg.inv(delta) @ v, seen))
-        shift += cov @ z.T @ np.linalg.pinv(z @ cov @ z.T, rcond=1e-10) @ ((1 - kept) * noise)
+        # Mahalanobis's norm weighs redundant sensors in their own standard deviations.
+        unit = np.diag(np.diag(delta) ** -0.5 if str(norm) == "mahalanobis" else np.ones(len(e)))
+        inverse = unit @ np.linalg.pinv(unit @ z @ cov @ z.T @ unit, rcond=1e-10) @ unit
+        shift += cov @ z.T @ inverse @ ((1 - kept) * noise)
     return mean + shift, cov - gain @ z @ cov, e @ np.linalg.solve(delta, e)
 
 

@@ -216,9 +216,9 @@ def test_a_custom_derivative_that_has_changed(kind):
 
     transition.defjvp(lambda x, tangent: (transition(*x), slope * tangent[0]))
     model = nonlinear(lambda x: transition(x))
-    rk.filter(rk.kalman(), model, Y)
+    close(rk.filter(rk.kalman(), model, Y).predicted_cov[0], [[1.25]])
     with no_compiling():
-        close(rk.filter(rk.kalman(), model, Y).predicted_cov[0], [[1.25]])
+        rk.filter(rk.kalman(), model, Y)
     if kind == "rule":
         transition.defjvp(lambda x, tangent: (transition(*x), tangent[0] + tangent[0]))
     else:

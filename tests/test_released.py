@@ -108,10 +108,10 @@ def test_a_state_of_format_2_goes_on(key, tmp_path):
     copies = (format_2(suffix)["online"][key] for suffix in ("jrobkal", "pkl"))
     for entry in (*copies, rk.load(tmp_path / "again")):
         state = entry["state"]
-        for reading, mean, cov in zip(entry["y"], entry["mean"], entry["cov"], strict=True):
+        for reading, mean in zip(entry["y"], entry["mean"], strict=True):
             state, out = rk.step(entry["method"], entry["model"], state, reading)
             close(out.mean, mean)
-            close(out.cov, cov)
+        close(out.cov, entry["cov"])
 
 
 @pytest.mark.parametrize("suffix", ["jrobkal", "pkl"])

@@ -96,11 +96,19 @@ def is_batched(x: Any) -> bool:
 
     This is only a hint for speed, since a ``jit`` in between hides it.
     """
-    while uses("batch_branches") and isinstance(x, jax.core.Tracer):
-        if getattr(x, "batch_dim", None) is not None:
-            return True
-        x = getattr(x, "primal", None)
-    return False
+    if not (uses("batch_branches") and isinstance(x, jax.core.Tracer)):
+        return False
+    calls = []
+    probe = jax.custom_batching.custom_vmap(lambda flags: flags)
+
+    # JAX calls this rule only for an argument that is batched.
+    @probe.def_vmap
+    def note(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+        calls.append(size)
+        return flags, batched[0]
+
+    probe(jnp.isfinite(x))
+    return bool(calls)
 
 
 def tile_size(states: int, shared_covariances: bool) -> int:

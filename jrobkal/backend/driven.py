@@ -5,25 +5,28 @@ compiles its own copy.
 """
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import find_top_trace
 
 from jrobkal.backend import loops
 from jrobkal.backend.batches import for_whole_batch
 
 Carry = TypeVar("Carry")
 
-with jax.ensure_compile_time_eval():
-    _NO_TRANSFORMATION = find_top_trace(())
+
+@cache
+def _constant() -> Array:
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(False)
 
 
 def is_staged(tree: Any) -> bool:
     """Tell whether results computed from the tree are traced. Inside ``jit`` all of them are."""
-    probe = None if find_top_trace(()) is _NO_TRANSFORMATION else jnp.add(0, 0)
+    probe = jax.device_put(_constant())
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((tree, probe)))
 
 

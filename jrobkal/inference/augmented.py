@@ -121,24 +121,24 @@ def _typical_variances(model: Model, steps: int) -> Array:
     direct = jnp.where(information > 0, information, observation.mean(0).sum(0))
     transition = transition.mean(0)
 
-    def look_further(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def look_further(_: Array, seen: Array) -> Array:
         """Find the states that are seen through those that are seen already."""
-        seen = carry[0]
-        more = jnp.where(seen > 0, seen, total(transition.T * seen[None]))
-        return more, jnp.any((more > 0) != (seen > 0))
+        return jnp.where(seen > 0, seen, total(transition.T * seen[None]))
 
-    seen, _ = loops.while_loop(lambda carry: carry[1], look_further, (direct, jnp.array(True)))
+    seen = loops.fori_loop(1, len(direct), look_further, direct)
     return ratio(1.0, seen)
 
 
-def _given_start(model: Model, steps: int, split_wide: bool) -> tuple[Model, Array, Array]:
+def _given_start(
+    model: Model, steps: int, split_wide: bool, for_scores: bool
+) -> tuple[Model, Array, Array]:
     """Return the model given ``δ``, the columns that ``δ`` starts in, and its prior precision."""
     variances = diagonal(model.initial_cov)
     nothing = jnp.zeros_like(variances)
     if model.unknown is None and not split_wide:
         return model, model.initial_cov[:, :0], nothing[:0]
     diffuse = nothing > 0 if model.unknown is None else model.unknown > 0.5
-    typical = _typical_variances(lax.stop_gradient(model), steps)
+    typical = _typical_variances(lax.stop_gradient(model) if for_scores else model, steps)
     alone = total(jnp.abs(model.initial_cov)) == variances
     wide = split_wide & alone & (variances > _WIDE * typical) & (typical > 0)
     # A finite variance on top of a diffuse one changes nothing. It keeps Δ positive wherever an
@@ -185,13 +185,18 @@ def augmented_pass(
     checkpointed: bool = False,
     jumps: Jump | None = None,
     split_wide: bool = False,
+    for_scores: bool = False,
 ) -> Augmented:
     """Run Kalman's filter over a whole series, and estimate its start.
 
     With ``split_wide``, a wide prior is handled by least squares too. Its log-likelihood then lacks
-    a constant. The other options are those of ``forward_pass``.
+    a constant. With ``for_scores``, the innovations' derivatives lack the arbitrary share of the
+    finite variance that each diffuse state starts with. The other options are those of
+    ``forward_pass``.
     """
-    model, columns, precision = _given_start(model, len(y), split_wide and form is Matrix)
+    model, columns, precision = _given_start(
+        model, len(y), split_wide and form is Matrix, for_scores
+    )
     method = _AugmentedKalman(columns)
     run = forward_pass(
         method,

@@ -1,5 +1,6 @@
 """The steady state of the covariance recursion."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -175,7 +176,9 @@ def _riccati_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tup
         ) + state_cov, closed
 
     _, push, closed = jax.jvp(following, primals, tangents, has_aux=True)
-    return limit, stationary_cov(jnp.where(exists, closed, 0), push)
+    # The sum is linear in the push. Taking it as a derivative gives JAX a form that it can transpose.
+    summed = partial(stationary_cov, jnp.where(exists, closed, 0))
+    return limit, jax.jvp(summed, (jnp.zeros_like(cov),), (push,))[1]
 
 
 def steady_covariances(

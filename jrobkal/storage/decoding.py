@@ -58,12 +58,12 @@ class Decoder:
 
     def __init__(self, arrays: list[np.ndarray]) -> None:
         self.other_functions: list[str] = []
-        self._unused = dict(enumerate(arrays))
-        self._level = 0
+        self.unused = dict(enumerate(arrays))
+        self.level = 0
 
     def decode(self, description: dict[str, Any], like: Any = NO_TEMPLATE) -> Any:
         """Return the value. ``like`` supplies what a file cannot hold."""
-        if self._level > MOST_LEVELS:
+        if self.level > MOST_LEVELS:
             raise ValueError(f"it is nested over {MOST_LEVELS} levels deep")
         if len(description) != 1:
             raise ValueError("it is damaged")
@@ -73,9 +73,9 @@ class Decoder:
                 "it holds a function or a class of your own, so pass like: a value built in the "
                 "same way"
             )
-        self._level += 1
+        self.level += 1
         value = self._of_kind(kind, content, like)
-        self._level -= 1
+        self.level -= 1
         return value
 
     def _of_kind(self, kind: str, content: Any, like: Any) -> Any:
@@ -86,7 +86,7 @@ class Decoder:
                 return float(content)
             case "array" | "numpy", int():
                 # Each array serves once, so that a small description cannot ask for many copies.
-                array = self._unused.pop(content)
+                array = self.unused.pop(content)
                 # Where JAX is set to 32 bits, it would round float64.
                 exact = jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
                 return jax.device_put(array) if kind == "array" and exact else array

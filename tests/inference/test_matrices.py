@@ -207,7 +207,7 @@ def test_a_transition_in_parts_is_the_matrix(transposed):
 
 
 def test_a_season_in_float32_stays_on_matrices_and_semidefinite():
-    y = np.random.default_rng(0).normal(size=2000).astype(np.float32)
+    y = np.random.default_rng(0).normal(size=(2000, 1)).astype(np.float32)
     given = padded(rk.kalman(), seasonal(), y)
     for (out, accurate), verb in (
         (_filter(given, False, Matrix), rk.filter),

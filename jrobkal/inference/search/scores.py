@@ -83,7 +83,13 @@ def run_forward(model: Model, readings: Readings, layout: Layout, shocks: Shocks
     """Run the augmented filter on plain matrices, with the shocks that are on."""
     model, y, jumps = _shocked(model, readings, layout, shocks)
     return augmented_pass(
-        model, y, form=Matrix, length=readings.length, checkpointed=True, jumps=jumps
+        model,
+        y,
+        form=Matrix,
+        length=readings.length,
+        checkpointed=True,
+        jumps=jumps,
+        for_scores=True,
     )
 
 
