@@ -14,12 +14,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
+from jrobkal.backend.batches import shortcut
 from jrobkal.methods.switching.hypotheses import Memory
 from jrobkal.methods.switching.method import Switching
 from jrobkal.methods.switching.regimes import COUNTS
+from jrobkal.numerics.arithmetic import gram, root
 from jrobkal.numerics.covariance import Covariance
-from jrobkal.numerics.factors import Factor
+from jrobkal.numerics.diffuse import Diffuse
+from jrobkal.numerics.factors import Factor, factorize
 
 # The module and name that a pickle asks for, and where the class is now.
 _MOVED = {
@@ -121,6 +125,36 @@ def _with_sensors(old: Memory) -> Memory:
         unknown,
         jnp.stack([kappa, untested, 0 * untested]),
         jnp.zeros((3, count), untested.dtype),
+    )
+
+
+def _with_independent_columns(diffuse: Diffuse) -> Diffuse:
+    """Reduce the span of an earlier release, which kept all its columns, to ``rank`` of them.
+
+    Elimination would mistake the rounding in the other columns for further directions.
+    """
+    span = diffuse.span
+    width = span.shape[1]
+
+    def reduced() -> Array:
+        basis, weights = factorize(gram(span), strict=False)
+        kept = jnp.arange(width, dtype=span.dtype) < diffuse.rank
+        return basis[:, :width] * jnp.where(kept, root(weights[:width]), 0)[None]
+
+    columns = jnp.any(span != 0, axis=0).sum().astype(span.dtype)
+    return diffuse.with_span(shortcut(columns <= diffuse.rank, lambda: span, reduced))
+
+
+def _is_diffuse(node: Any) -> bool:
+    return isinstance(node, Diffuse)
+
+
+def with_current_spans(state: Any) -> Any:
+    """Convert a state that an earlier release stored before its start was identified."""
+    return jax.tree.map(
+        lambda x: _with_independent_columns(x) if _is_diffuse(x) and x.rank.ndim == 0 else x,
+        state,
+        is_leaf=_is_diffuse,
     )
 
 

@@ -123,3 +123,23 @@ def test_the_fits_of_format_2_open_whole(suffix):
         assert "stderr" in entry["fit"].summary()
     fit, y = fits["gaussian"]["fit"], fits["gaussian"]["y"]
     close(rk.filter(fit.method, fit.model, y).log_likelihood, fit.log_likelihood)
+
+
+def test_a_state_stored_before_its_start_was_identified_goes_on():
+    # Earlier releases kept the diffuse directions as a projector, with a column for each state.
+    step = rk.regression(np.arange(40) > 12)
+    model = rk.combine(rk.local_level(0.1, 1.0), rk.seasonal(12, 0.1, harmonics=2), step)
+    method, y = rk.kalman(), np.random.default_rng(0).normal(size=40)
+    for pause in range(1, 6):
+        state = rk.init(method, model)
+        for t, reading in enumerate(y):
+            if t == pause:
+                cov = state.carry.factor
+                span = np.asarray(cov.diffuse.span)
+                noise = 1e-17 * np.random.default_rng(0).normal(size=span.shape)
+                projector = span @ np.linalg.pinv(span, 1e-10) + noise * (np.arange(6) < 5)[:, None]
+                projector[5, :5] = projector[:5, 5] = 0
+                cov = cov._replace(diffuse=cov.diffuse._replace(span=projector))
+                state = state._replace(carry=state.carry._replace(factor=cov))
+            state, out = rk.step(method, model, state, reading)
+        close(out.mean, rk.filter(method, model, y).mean[-1])

@@ -31,6 +31,8 @@ from jrobkal.numerics.matrices import Matrix
 
 # A prior with this many times the noise's variance would cost plain matrices four digits.
 _WIDE = 100.0
+# The backward pass subtracts a diffuse state's finite variance again, so smoothing keeps it small.
+_SLIGHT = 1e-4
 
 
 class Start(NamedTuple):
@@ -143,9 +145,9 @@ def _given_start(
     wide = split_wide & alone & (variances > _WIDE * typical) & (typical > 0)
     # A finite variance on top of a diffuse one changes nothing. It keeps Δ positive wherever an
     # innovation depends on δ, even without noise.
-    kept = jnp.where(diffuse | wide, typical, variances)
+    kept = jnp.where(diffuse | wide, typical * (1 if for_scores else _SLIGHT), variances)
     cov = jnp.where(jnp.eye(len(kept), dtype=bool), kept[None], model.initial_cov)
-    precision = ratio(1.0, jnp.where(wide, variances - typical, 0))
+    precision = ratio(1.0, jnp.where(wide, variances - kept, 0))
     columns = jnp.diag((diffuse | wide).astype(cov.dtype))
     return dataclasses.replace(model, initial_cov=cov, unknown=None), columns, precision
 
@@ -189,10 +191,14 @@ def augmented_pass(
 ) -> Augmented:
     """Run Kalman's filter over a whole series, and estimate its start.
 
-    With ``split_wide``, a wide prior is handled by least squares too. Its log-likelihood then lacks
-    a constant. With ``for_scores``, the innovations' derivatives lack the arbitrary share of the
-    finite variance that each diffuse state starts with. The other options are those of
-    ``forward_pass``.
+    Args:
+        model: The model.
+        y: The readings, with inf or NaN in the gaps.
+        form: As in ``forward_pass``, like ``length``, ``checkpointed`` and ``jumps``.
+        split_wide: Handle a wide prior by least squares too. The log-likelihood then lacks a
+            constant.
+        for_scores: The innovations themselves will be used. Each diffuse state then starts with a
+            finite variance of the noise's size, which has no derivative.
     """
     model, columns, precision = _given_start(
         model, len(y), split_wide and form is Matrix, for_scores

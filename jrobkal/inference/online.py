@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Int, PyTree
 
 from jrobkal.backend.kernel import one_kernel
-from jrobkal.compatibility import upgraded_state
+from jrobkal.compatibility import upgraded_state, with_current_spans
 from jrobkal.inference.arguments import check_method, read_observations, ready
 from jrobkal.inference.forward import advance, as_result, first_memory, window
 from jrobkal.inference.results import FilterResult, with_provisional
@@ -113,7 +113,7 @@ def in_step(method: Method, model: Model, state: OnlineState) -> tuple[Method, M
         raise ValueError(
             "state was made for another kind of method or model; start one with init"
         ) from error
-    return method, model, state
+    return method, model, with_current_spans(state)
 
 
 @partial(jax.jit, static_argnames="unused")
