@@ -28,7 +28,8 @@ test-newest: .venv-newest/.ready
 	touch $@
 
 test-slow: .venv-test/.ready
-	$(call BIN,test)/python -m pytest -n 2 --dist loadfile -q -m slow
+	$(call BIN,test)/python -m pytest -n 2 --dist loadfile -q -m "slow and not optimized" --compile-less
+	$(call BIN,test)/python -m pytest -n 2 -q -m "slow and optimized"
 
 lint: .venv-lint/.ready
 	$(call BIN,lint)/ruff check .

@@ -282,7 +282,9 @@ def test_a_module_as_a_methods_field(library):
 def test_a_module_is_tuned_saved_and_stepped(library, tmp_path):
     method = Learned(NETWORKS[library]())
     tuned = rk.tune(method, LEVEL, {"": ()}, KEY, steps=20, replicates=20, iterations=10)
-    assert tuned.losses.min() < 0.95 * tuned.losses[0]
+    # On clean data the best weight is 1, which gives Kalman's error.
+    best = rk.study({"": rk.kalman()}, LEVEL, {"": ()}, KEY, steps=20, replicates=20).mse[""][""]
+    assert tuned.losses.min() < 1.01 * best < tuned.losses[0]
     rk.save(tmp_path / "method", tuned.method)
     loaded = rk.load(tmp_path / "method", method)
     out = rk.step(loaded, LEVEL, rk.init(loaded, LEVEL), Y[0])[1]

@@ -137,7 +137,7 @@ def test_a_state_stored_before_its_start_was_identified_goes_on():
                 cov = state.carry.factor
                 span = np.asarray(cov.diffuse.span)
                 noise = 1e-17 * np.random.default_rng(0).normal(size=span.shape)
-                projector = span @ np.linalg.pinv(span, 1e-10) + noise * (np.arange(6) < 5)[:, None]
+                projector = span @ np.linalg.pinv(span, 1e-10) + noise * span.any(1)[:, None]
                 projector[5, :5] = projector[:5, 5] = 0
                 cov = cov._replace(diffuse=cov.diffuse._replace(span=projector))
                 state = state._replace(carry=state.carry._replace(factor=cov))

@@ -74,8 +74,10 @@ class Diffuse(NamedTuple):
         """Return the diffuse part of ``F x``."""
 
         def move() -> Diffuse:
-            square = None if self.square is None else transition.sandwich(self.square)
             span = transition.rows_times(self.span, _exact_product)
+            if self.square is None:
+                return self.with_span(span)
+            square = _with_variances(transition.sandwich(self.square), total(span * span))
             return self._replace(span=span, square=square)
 
         return self.unless_identified(move, self)
@@ -179,7 +181,9 @@ def eliminate(
         assert done.mixing is not None
         assert done.gain is not None
         assert done.log_scales is not None
-        is_pivot = jnp.arange(directions) == jnp.argmax(jnp.abs(seen[j]))
+        # The first entry that is nearly the largest serves, so that rounding breaks no tie.
+        sizes = jnp.abs(seen[j])
+        is_pivot = jnp.arange(directions) == jnp.argmax(sizes >= 0.97 * sizes.max())
         pivot = total(jnp.where(is_pivot, seen[j], 0))
         identifies = pivot != 0
         pivot = jnp.where(identifies, pivot, 1)
@@ -205,7 +209,8 @@ def eliminate(
 
     def identify_all() -> tuple[Elimination, Diffuse]:
         rows = jnp.where(observed[:, None], observation, 0)
-        start = nothing, _exact_product(rows, diffuse.span[:width]), diffuse.span
+        seen = _exact_product(rows, diffuse.span[:width])
+        start = nothing, seen, diffuse.span
         done, _, span = repeat(count, identify, start, longest=2)
         rank = diffuse.rank - total((observed & ~done.informs).astype(dtype))
         # A singular transition also ends a direction.
@@ -213,8 +218,9 @@ def eliminate(
         span = jnp.where(rank > 0, span, 0)
         square = None
         if diffuse.square is not None:
-            cross = product(rows, diffuse.square)
-            square = done.of_covariance(diffuse.square, cross, product(cross, rows.T))[0]
+            # Terms that come from the span keep the square's rounding from being amplified.
+            cross = product(seen, diffuse.span.T)
+            square = done.of_covariance(diffuse.square, cross, gram(seen))[0]
             square = _with_variances(symmetrize(square), total(span * span))
         return done, Diffuse(span, rank, diffuse.settling, square)
 

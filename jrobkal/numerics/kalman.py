@@ -6,7 +6,7 @@
 The means follow in ``methods/step.py``. The covariances may have either ``covariance.Form``.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -64,8 +64,13 @@ def update(
     arguments = predicted, observation, noise, observed
     if count <= max(LARGE, 2 * size) or tolerance is not None:
         return _condition(*arguments, tolerance)
+
+    def in_full(*arguments: Any) -> tuple[Gain, Covariance]:
+        gain, filtered = _condition(*arguments)
+        return gain, filtered.compressed(count)
+
     independent = noise.is_diagonal() & jnp.all((noise.variances() > 0) | ~observed)
-    return value_shortcut(independent & predicted.identified(), _collapse, _condition, *arguments)
+    return value_shortcut(independent & predicted.identified(), _collapse, in_full, *arguments)
 
 
 def _condition(

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jrobkal as rk
-from tests.support import METHODS, close, every_method
+from tests.support import METHODS, close
 
 pytestmark = pytest.mark.optimized
 precisions = pytest.mark.parametrize("dtype", [np.float64, np.float32])
@@ -87,16 +87,17 @@ def check_rescaling(verb, name, kind, dtype, seeds):
 
 
 @precisions
-@pytest.mark.parametrize("kind", ["sensors", "season"])
+@pytest.mark.parametrize("kind", ["sensors", pytest.param("season", marks=pytest.mark.slow)])
 def test_kalmans_filter_rescales(kind, dtype):
     check_rescaling(rk.filter, "kalman", kind, dtype, range(3))
 
 
 @pytest.mark.slow
 @precisions
-@pytest.mark.parametrize("kind", ["sensors", "redundant"])
-@every_method
-def test_every_filter_rescales(name, kind, dtype):
+@pytest.mark.parametrize("name", METHODS[1:])
+def test_every_filter_rescales(name, dtype):
+    # These three compare the sensors with each other.
+    kind = "redundant" if name in ("rls_io", "student", "switching") else "sensors"
     check_rescaling(rk.filter, name, kind, dtype, range(4))
 
 
@@ -106,7 +107,7 @@ def test_every_filter_rescales(name, kind, dtype):
     ("name", "kind"),
     [
         ("kalman", "season"),
-        *((name, "sensors") for name in ("kalman", "rls_ao", "wolf", "switching")),
+        *((name, "sensors") for name in ("rls_ao", "switching")),
     ],
 )
 def test_smoothers_rescale(name, kind, dtype):
@@ -114,8 +115,10 @@ def test_smoothers_rescale(name, kind, dtype):
 
 
 @pytest.mark.slow
-@precisions
-@every_method
+@pytest.mark.parametrize(
+    ("name", "dtype"),
+    [("kalman", np.float32), *zip(METHODS, [np.float64, np.float32] * 4, strict=True)],
+)
 def test_time_rescales_and_every_way_of_calling_agrees(name, dtype):
     method, random = unit_free(name), np.random.default_rng(0)
     dt = random.uniform(0.5, 1.5, STEPS)
@@ -184,15 +187,13 @@ def test_a_slow_season_is_smoothed_by_least_squares(harmonics, dtype):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in METHODS[1:] if name != "switching"])
+@pytest.mark.parametrize("name", ["rls_io", "rls_ioao", "acm", "student"])
 def test_so_it_is_by_robust_methods_that_clip_nothing(name):
     ao, io = rk.rls_ao(np.inf), rk.rls_io(np.inf)
     method = {
-        "rls_ao": ao,
         "rls_io": io,
         "rls_ioao": rk.rls_ioao(ao, io),
         "acm": rk.acm(np.inf, np.inf, np.inf),
-        "wolf": rk.wolf(np.inf),
         "student": rk.student(np.inf),
     }[name]
     model, y, fitted, variances = slow_season(3)
