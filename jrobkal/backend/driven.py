@@ -35,7 +35,7 @@ def first_or_else(result: Carry, acceptable: Array, otherwise: Callable[[], Carr
 
     This is ``lax.cond``, except that an eager call compiles the second way only if it needs it.
     """
-    if is_staged(acceptable):
+    if isinstance(acceptable, jax.core.Tracer):
         return loops.cond(for_whole_batch(acceptable), lambda: result, jax.checkpoint(otherwise))
     return result if jax.device_get(acceptable) else otherwise()
 

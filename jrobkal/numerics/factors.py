@@ -23,7 +23,7 @@ from jrobkal.backend.loops import repeat
 from jrobkal.backend.shifts import Transition
 from jrobkal.numerics.arithmetic import gram, ratio, root, symmetrize, zeroed
 from jrobkal.numerics.diffuse import Elimination
-from jrobkal.numerics.gain import Gain, log_scales
+from jrobkal.numerics.gain import Gain, inverse_deviations, log_scales
 from jrobkal.numerics.nodes import exportable
 
 # Rounding may push a pivot of a correlation matrix this far below zero, float32 inputs included.
@@ -99,6 +99,7 @@ class Factor(NamedTuple):
             decorrelate=on_readings[:count],
             correlate=lower[:count],
             variances=variances,
+            scales=inverse_deviations(variances),
             rounding=root(floor),
             log_scale=total(log_scales(variances)),
             identifying=jnp.array(False),

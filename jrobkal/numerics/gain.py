@@ -18,6 +18,7 @@ class Gain(NamedTuple):
             if that reading is missing or identifies a diffuse direction.
         correlate: This matrix maps the residuals back to ``e``.
         variances: The variances of the residuals.
+        scales: The inverses of their standard deviations, or 0 where they have no variance.
         rounding: The standard deviation that rounding may have hidden in each residual.
         log_scale: The logarithm of the density's normalizing constant.
         identifying: Whether a reading identified a diffuse direction.
@@ -27,6 +28,7 @@ class Gain(NamedTuple):
     decorrelate: Array
     correlate: Array
     variances: Array
+    scales: Array
     rounding: Array
     log_scale: Array
     identifying: Array
@@ -34,7 +36,7 @@ class Gain(NamedTuple):
     @property
     def whiten(self) -> Array:
         """``whiten @ e`` is standard normal, except for zeros where a residual has no variance."""
-        return self._inverse_deviations()[:, None] * self.decorrelate
+        return self.scales[:, None] * self.decorrelate
 
     @property
     def color(self) -> Array:
@@ -43,21 +45,23 @@ class Gain(NamedTuple):
 
     def distance(self, innovation: Array) -> Array:
         """Return the Mahalanobis length of an innovation."""
-        return length(self._inverse_deviations() * dot(self.decorrelate, innovation))
+        return length(self.scales * dot(self.decorrelate, innovation))
 
     def log_density(self, innovation: Array, size: Array) -> Array:
         """Return the normal log-density. ``size`` is the ``magnitude`` of the prediction."""
         residuals = dot(self.decorrelate, innovation)
         # Absurd readings saturate, so that a sum of 10⁸ densities does not overflow.
         largest = float(jnp.finfo(innovation.dtype).max) ** 0.5 * 1e-4
-        white = jnp.clip(self._inverse_deviations() * residuals, -largest, largest)
+        white = jnp.clip(self.scales * residuals, -largest, largest)
         size = dot(jnp.abs(self.decorrelate), size + jnp.abs(innovation))
         noiseless = jnp.where(self.variances == 0, residuals, 0)
         impossible = is_impossible(noiseless, size, self.rounding)
         return jnp.where(impossible, -jnp.inf, self.log_scale - 0.5 * total(white * white))
 
-    def _inverse_deviations(self) -> Array:
-        return root(ratio(1.0, self.variances))
+
+def inverse_deviations(variances: Array) -> Array:
+    """Return ``variances ** -0.5``, or 0 where there is no variance."""
+    return root(ratio(1.0, variances))
 
 
 def log_scales(variances: Array) -> Array:

@@ -15,11 +15,11 @@ from jax import Array
 from jrobkal.backend.algebra import LARGE, matmul, total
 from jrobkal.backend.batches import value_shortcut
 from jrobkal.backend.shifts import Transition
-from jrobkal.numerics.arithmetic import ratio, root
+from jrobkal.numerics.arithmetic import root
 from jrobkal.numerics.covariance import Covariance, Form
 from jrobkal.numerics.diffuse import eliminate
 from jrobkal.numerics.factors import orthogonalize
-from jrobkal.numerics.gain import Gain, log_scales
+from jrobkal.numerics.gain import Gain, inverse_deviations, log_scales
 
 
 class CovarianceStep(NamedTuple):
@@ -103,10 +103,10 @@ def _collapse(
     count, size = observation.shape
     dtype = observation.dtype
     variances = jnp.where(observed, noise.variances(), 0)
-    scale = root(ratio(1.0, variances))
+    scale = inverse_deviations(variances)
     whitened = (scale[:, None] * observation).T
     (lower, squares), orthogonal = orthogonalize(whitened, jnp.ones(count, dtype), size)
-    basis = root(ratio(1.0, squares))[:, None] * orthogonal
+    basis = inverse_deviations(squares)[:, None] * orthogonal
     identity = jnp.eye(size, dtype=dtype)
     triangle = root(squares)[:, None] * lower.T
     few, filtered = _condition(predicted, triangle, noise.like(identity), squares > 0)
@@ -123,6 +123,7 @@ def _collapse(
         decorrelate=on_all_sensors(few.whiten) * scale[None],
         correlate=root(variances)[:, None] * on_all_sensors(few.color),
         variances=observed.astype(dtype),
+        scales=observed.astype(dtype),
         rounding=jnp.zeros_like(variances),
         log_scale=few.log_scale + total(log_scales(variances)) - counted_twice,
         identifying=few.identifying,

@@ -16,7 +16,7 @@ from jrobkal.backend.shifts import Transition
 from jrobkal.numerics.arithmetic import ratio, root, symmetrize, zeroed
 from jrobkal.numerics.diffuse import Elimination
 from jrobkal.numerics.factors import Factor, factorize
-from jrobkal.numerics.gain import Gain, log_scales
+from jrobkal.numerics.gain import Gain, inverse_deviations, log_scales
 
 
 class Matrix(NamedTuple):
@@ -97,6 +97,7 @@ class Matrix(NamedTuple):
             decorrelate=decorrelate,
             correlate=lower,
             variances=variances,
+            scales=inverse_deviations(variances),
             rounding=jnp.zeros_like(variances),
             log_scale=total(log_scales(variances)),
             identifying=jnp.array(False),
