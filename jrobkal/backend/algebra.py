@@ -32,6 +32,8 @@ def total(x: Array) -> Array:
     return total_along(x, x.ndim - 1)
 
 
+# jit remembers the trace for each shape, which shortens a first call.
+@partial(jax.jit, static_argnums=1, inline=True)
 def total_along(x: Array, axis: int) -> Array:
     """Sum over a short axis."""
     if x.shape[axis] == 1:
