@@ -176,7 +176,8 @@ def _riccati_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tup
         ) + state_cov, closed
 
     _, push, closed = jax.jvp(following, primals, tangents, has_aux=True)
-    # The sum is linear in the push. Taking it as a derivative gives JAX a form that it can transpose.
+    # The sum is linear in the push. Taking it as a derivative gives JAX a form that it can
+    # transpose.
     summed = partial(stationary_cov, jnp.where(exists, closed, 0))
     return limit, jax.jvp(summed, (jnp.zeros_like(cov),), (push,))[1]
 
