@@ -130,7 +130,8 @@ def smooth(method: Method, model: Model, y: Series) -> SmoothResult:
     spreads a jump over the steps before it.
 
     Examples:
-        >>> rk.smooth(rk.kalman(), rk.local_level(0.0, 1.0), [1.0, 3.0]).mean.ravel().tolist()
+        >>> out = rk.smooth(rk.kalman(), rk.local_level(0.0, 1.0), [1.0, 3.0])
+        >>> out.mean.ravel().round(12).tolist()
         [2.0, 2.0]
     """
     method, model, data = read_series(method, model, y)
