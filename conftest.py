@@ -46,7 +46,9 @@ def pytest_configure(config):
 
 
 @pytest.fixture(autouse=True)
-def _names_for_examples(doctest_namespace):
+def _names_for_examples(doctest_namespace, request):
+    if request.node.name == "jrobkal.interop.from_dynamax":
+        pytest.importorskip("dynamax")
     doctest_namespace.update(jax=jax, jnp=jnp, rk=jrobkal)
 
 
