@@ -48,15 +48,6 @@ def _heights() -> Work:
     return "one b(r), 4x2", rk.height_for_radius, (dense_model("4x2"), 0.05)
 
 
-def _tuning() -> Work:
-    def run(key: Any) -> Any:
-        return rk.tune(
-            rk.acm(), rk.paper.model(), (), key, steps=100, replicates=1001, iterations=5
-        ).losses
-
-    return "first `tune` of `acm`", run, (jax.random.key(0),)
-
-
 def _sensors() -> Work:
     random = np.random.default_rng(0)
     model = rk.linear_model(0.9 * np.eye(6), random.normal(size=(300, 6)), 1.0, 1.0, 0.0, 1.0)
@@ -88,7 +79,6 @@ WORK: dict[str, Callable[[], Work]] = {
     "in_place": partial(_batch, "16x8", 500, False),
     "tiles": partial(_batch, "scalar", 20_000, False),
     "batch_branches": _own_models,
-    "padded_groups": _tuning,
     "shifts": _seasonal,
     "early_stop": partial(_eager, "wolf", "4x2", 2100),
     "structure": _sensors,

@@ -1,4 +1,4 @@
-"""Filter the Nile's annual flow, 1871 to 1970 (public domain, shipped with statsmodels)."""
+"""Clean and filter the Nile's annual flow, 1871 to 1970 (public domain, shipped with statsmodels)."""
 
 import textwrap
 
@@ -8,6 +8,8 @@ import jrobkal as rk
 
 table = nile.load_pandas().data
 flow = table.set_index(table["year"].astype(int))["volume"]
+
+print(rk.clean(flow), end="\n\n")
 
 # The Gaussian maximum likelihood variances, as rk.fit(rk.local_level, flow, method=rk.kalman())
 # finds.

@@ -13,6 +13,9 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jrobkal.backend import loops
+from jrobkal.backend.host import (
+    array_namespace,
+)
 from jrobkal.backend.switch import uses
 
 Tree = TypeVar("Tree")
@@ -56,6 +59,8 @@ def _short_sum_jvp(axis: int, x: tuple[Array], of_x: tuple[Array]) -> tuple[Arra
 
 def matmul(a: Array, b: Array) -> Array:
     """Multiply in full precision. A GPU would otherwise round float32 factors to ten bits."""
+    if array_namespace(a, b) is np:
+        return a @ b
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
@@ -153,6 +158,9 @@ def inner_products(rows: Array, vector: Array) -> Array:
 def solve(matrix: Array, right: Array) -> Array:
     """Solve a linear system by Gauss-Jordan elimination with row pivoting."""
     size = len(matrix)
+    if array_namespace(matrix, right) is np:
+        usable = np.isfinite(matrix).all() and np.linalg.slogdet(matrix)[0] != 0
+        return np.linalg.solve(matrix, right) if usable else right * np.nan  # type: ignore[return-value]
     if size > SMALL or not uses("small_solvers"):
         return jnp.linalg.solve(matrix, right)
     index = jnp.arange(size)

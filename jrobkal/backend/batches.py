@@ -21,7 +21,8 @@ def for_whole_batch(condition: Array) -> Array:
     A ``cond`` on the result stays a branch, where one on a batched value runs both sides. So it
     suits a condition that merely allows a shortcut.
     """
-    return _for_all(condition) if uses("batch_branches") else condition
+    batched = isinstance(condition, jax.core.Tracer) and uses("batch_branches")
+    return _for_all(condition) if batched else condition
 
 
 @jax.custom_batching.custom_vmap
@@ -157,25 +158,4 @@ def sum_over_rows(function: Callable[[Any], Array], rows: Any, at_once: int) -> 
         return function(jax.tree.map(lambda x: x[0], rows))
     if size <= at_once:
         return jax.vmap(function)(rows).sum()
-    if not uses("padded_groups"):
-        return lax.map(jax.checkpoint(function), rows, batch_size=at_once).sum()
-    # The last group is padded, where ``lax.map`` would compile the function again for the
-    # remainder.
-    groups = -(-size // at_once)
-    index = jnp.arange(size + -size % groups).reshape(groups, -1)
-
-    def group_sum(index: Array) -> Array:
-        values = jax.vmap(function)(jax.tree.map(lambda x: x[jnp.minimum(index, size - 1)], rows))
-        return jnp.where(index < size, values, 0).sum()
-
-    return lax.map(jax.checkpoint(group_sum), index).sum()
-
-
-def over_series(function: Callable[..., Any], *batches: Any) -> Any:
-    """Map a function over series.
-
-    A single series is spared the batched products, which are slower.
-    """
-    if len(jax.tree.leaves(batches)[0]) != 1:
-        return jax.vmap(function)(*batches)
-    return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], batches)))
+    return lax.map(jax.checkpoint(function), rows, batch_size=at_once).sum()

@@ -1,7 +1,6 @@
-"""Loops that Python drives when nothing is traced.
+"""Loops and branches that Python drives when nothing is traced.
 
-Each piece is then compiled by itself, once for all the loops that use it, where a traced loop
-compiles its own copy.
+Each piece is then compiled by itself, once for all the loops that use it, and only if it is needed.
 """
 
 from collections.abc import Callable
@@ -9,11 +8,12 @@ from functools import cache
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jrobkal.backend import loops
 from jrobkal.backend.batches import for_whole_batch
+from jrobkal.backend.host import array_namespace
 
 Carry = TypeVar("Carry")
 
@@ -30,11 +30,12 @@ def is_staged(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((tree, probe)))
 
 
-def first_or_else(result: Carry, acceptable: Array, otherwise: Callable[[], Carry]) -> Carry:
-    """Return the result if it is acceptable, and else ``otherwise()``.
+def _is_driven(tree: Any) -> bool:
+    return array_namespace(*jax.tree.leaves(tree)) is np or not is_staged(tree)
 
-    This is ``lax.cond``, except that an eager call compiles the second way only if it needs it.
-    """
+
+def first_or_else(result: Carry, acceptable: Array, otherwise: Callable[[], Carry]) -> Carry:
+    """Return the result if it is acceptable, and else ``otherwise()``."""
     if isinstance(acceptable, jax.core.Tracer):
         return loops.cond(for_whole_batch(acceptable), lambda: result, jax.checkpoint(otherwise))
     return result if jax.device_get(acceptable) else otherwise()
@@ -42,6 +43,8 @@ def first_or_else(result: Carry, acceptable: Array, otherwise: Callable[[], Carr
 
 def frozen(tree: Carry) -> Carry:
     """Stop the gradient of the traced leaves, and leave the others as they are."""
+    if array_namespace(*jax.tree.leaves(tree)) is np:
+        return tree
     return jax.tree.map(
         lambda x: lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x, tree
     )
@@ -51,35 +54,26 @@ def until_done(
     goes_on: Callable[[Carry], Array], body: Callable[[Carry], Carry], carry: Carry, inputs: Any
 ) -> Carry:
     """Run a ``while_loop`` whose functions close over ``inputs``."""
-    if is_staged((carry, inputs)):
+    if not _is_driven((carry, inputs)):
         return loops.while_loop(goes_on, body, carry)
     while goes_on(carry):
         carry = body(carry)
     return carry
 
 
-def times(count: int, body: Callable[[Carry], Carry], carry: Carry, inputs: Any) -> Carry:
-    """Run a counted loop whose body closes over ``inputs``. A gradient recomputes each round."""
-    if is_staged((carry, inputs)):
-        return loops.scan(
-            lambda carry, _: (jax.checkpoint(body)(carry), None), carry, length=count
-        )[0]
-    for _ in range(count):
-        carry = body(carry)
-    return carry
-
-
-def collected(
+def times(
     count: int,
     body: Callable[[Carry], Carry],
     carry: Carry,
-    keep: Callable[[Carry], Any],
     inputs: Any,
-) -> Any:
-    """Run a counted loop like ``times``, and stack ``keep(carry)`` after each round."""
-    if is_staged((carry, inputs)):
-        return loops.scan(
-            lambda carry, _: (carry := body(carry), keep(carry)), carry, length=count
-        )[1]
+    keep: Callable[[Carry], Any] = lambda _: None,
+) -> tuple[Carry, Any]:
+    """Run a counted loop whose body closes over ``inputs``, and stack what each round keeps.
+
+    A gradient recomputes each round.
+    """
+    if not _is_driven((carry, inputs)):
+        body = jax.checkpoint(body)
+        return loops.scan(lambda carry, _: (carry := body(carry), keep(carry)), carry, length=count)
     kept = [keep(carry := body(carry)) for _ in range(count)]
-    return jax.tree.map(lambda *each: jnp.stack(each), *kept)
+    return carry, jax.tree.map(lambda *each: array_namespace(*each).stack(each), *kept)

@@ -11,6 +11,7 @@ import optax
 from jax import Array, lax
 
 from jrobkal.backend import loops
+from jrobkal.backend.host import is_on_host, namespace
 from jrobkal.backend.switch import uses
 
 Tree = TypeVar("Tree")
@@ -28,21 +29,6 @@ def padded_length(steps: int) -> int:
     digits = 2 if steps <= 2**12 else 4 if steps <= 2**16 else 6
     grain = 1 << (steps - 1).bit_length() - digits if steps > _SHORTEST else _SHORTEST
     return -(-steps // grain) * grain
-
-
-def is_on_host(x: Any) -> bool:
-    """Tell whether an array lies in the host's memory.
-
-    NumPy can then pad and cut it without a transfer, whereas JAX would compile for each length.
-    """
-    if isinstance(x, jax.core.Tracer):
-        return False
-    return not isinstance(x, jax.Array) or [device.platform for device in x.devices()] == ["cpu"]
-
-
-def namespace(*arrays: Any) -> Any:
-    """Return NumPy if all arrays are on the host, and otherwise ``jax.numpy``."""
-    return np if all(map(is_on_host, arrays)) else jnp
 
 
 def _placed_like(x: Any, values: Any) -> Any:

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from jax import Array, lax
 
 from jrobkal.backend.switch import uses
@@ -118,7 +119,9 @@ def switch(index: Array, branches: list[Callable[..., Carry]], *operands: Any) -
 def cond(
     condition: Array, if_true: Callable[..., Carry], if_false: Callable[..., Carry], *operands: Any
 ) -> Carry:
-    """Return ``lax.cond``."""
+    """Return ``lax.cond``. A condition that is NumPy's is decided at once."""
+    if isinstance(condition, np.ndarray | np.generic):
+        return (if_true if condition else if_false)(*operands)
     if_true, if_false = _alike([if_true, if_false], operands, condition)
     return lax.cond(condition, if_true, if_false, *operands)
 

@@ -21,7 +21,6 @@ TRICKS = (
     "in_place",
     "tiles",
     "batch_branches",
-    "padded_groups",
     "shifts",
     "structure",
     "early_stop",

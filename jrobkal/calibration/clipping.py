@@ -14,6 +14,7 @@ from jrobkal.numerics import kalman
 from jrobkal.numerics.arithmetic import gram, length, ratio, root
 from jrobkal.numerics.covariance import Covariance
 from jrobkal.numerics.factors import Factor, factorize, orthogonalize, rounding_floor
+from jrobkal.numerics.gain import inverse_deviations
 from jrobkal.numerics.inputs import as_floats, choice
 from jrobkal.numerics.kalman import CovarianceStep
 from jrobkal.numerics.nodes import Node, field
@@ -57,7 +58,7 @@ class Norm(Node):
         weights = jnp.ones(width, colored.dtype)
         floor = rounding_floor(Factor(colored, weights), _rank_tolerance(colored))
         factor, rest = orthogonalize(rows, weights, size, floor)
-        return root(ratio(1.0, factor.weights))[:, None] * rest[:, width:]
+        return inverse_deviations(factor.weights)[:, None] * rest[:, width:]
 
 
 def read_norm(norm: Any) -> Norm:
@@ -65,7 +66,7 @@ def read_norm(norm: Any) -> Norm:
     if isinstance(norm, str):
         return Norm(None, choice("norm", norm, ("euclidean", "mahalanobis")))
     matrix = jnp.atleast_1d(as_floats("norm", norm))
-    return Norm(covariance("norm", matrix, matrix.shape[-1], varying=False), "matrix")
+    return Norm(jnp.asarray(covariance("norm", matrix, matrix.shape[-1], varying=False)), "matrix")
 
 
 def check_norm(norm: Norm, model: Model, kind: str) -> None:

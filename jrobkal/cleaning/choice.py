@@ -1,17 +1,15 @@
 """Choosing among a level, a trend and seasons."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jrobkal.cleaning.seasons import CONVINCING, Season
 from jrobkal.cleaning.timeline import Timeline
+from jrobkal.inference.search.scores import both_passes
 from jrobkal.inference.search.shocks import Shocks, layouts
 from jrobkal.learning import misfit
-from jrobkal.learning.fit import Fitted, fit_checked
+from jrobkal.learning.fit import Fitted, Plan, fit_checked
 from jrobkal.learning.robust import Outcome
 from jrobkal.learning.scoring import Problem
 from jrobkal.models.structural import autoregressive, local_level, local_linear_trend
@@ -39,15 +37,19 @@ def fitted_parts(parts: list[Any], y: np.ndarray, timeline: Timeline) -> Candida
     """Return the default fit of these parts."""
     timed = [timeline.arranged(part) for part in parts]
     build = timed if len(timed) > 1 else timed[0]
-    return Candidate(parts, fit_checked(build, None, y, None, None, (), _ITERATIONS, False))
+    return Candidate(
+        parts,
+        fit_checked(
+            build, None, y, None, None, (), _ITERATIONS, False, Plan(13 if len(parts) > 1 else 2)
+        ),
+    )
 
 
-@jax.jit
 def _opening(problem: Problem, values: Any, layout: Any, shocks: Shocks, steps: Any) -> Any:
     """Return the log-likelihood of the first ``steps`` steps."""
-    early = (jnp.arange(problem.readings.y.shape[1], dtype=jnp.int32) < steps)[None, :, None]
-    readings = problem.readings._replace(y=jnp.where(early, problem.readings.y, jnp.nan))
-    return dataclasses.replace(problem, readings=readings).likelihood(values, layout, shocks)[0]
+    early = (np.arange(len(problem.readings.y)) < steps)[:, None]
+    readings = problem.readings._replace(y=np.where(early, problem.readings.y, np.inf))
+    return both_passes(problem.model(values), readings, layout, shocks).forward.start.log_likelihood
 
 
 def _outcome(candidate: Candidate) -> Outcome:
@@ -122,7 +124,7 @@ def _has_broken(season: Season, fitted: Candidate, timeline: Timeline) -> bool:
 
     That happens when the season's pattern changes at a stroke.
     """
-    bad = np.asarray(_outcome(fitted).answer.shocks.on)[0, : len(timeline.rows), -1]
+    bad = np.asarray(_outcome(fitted).answer.shocks.on)[: len(timeline.rows), -1]
     phases = (timeline.times % season.period).astype(int)
     flagged = np.bincount(phases, bad)
     visits = np.bincount(phases)

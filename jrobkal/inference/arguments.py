@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jrobkal.backend.lengths import is_on_host, namespace
+from jrobkal.backend.host import is_on_host, namespace
 from jrobkal.inference.calendar import warn_if_uneven
 from jrobkal.inference.results import Kind, labeled
 from jrobkal.inference.tables import labels_of

@@ -10,12 +10,14 @@ costs no digits.
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jrobkal.backend import loops
 from jrobkal.backend.algebra import diagonal, matmul, product, total
+from jrobkal.backend.host import (
+    array_namespace,
+)
 from jrobkal.inference.backward import Filtered, Smoothed
 from jrobkal.inference.forward import forward_pass
 from jrobkal.methods import parts
@@ -23,8 +25,7 @@ from jrobkal.methods.estimate import Belief, Estimate, record_of, with_record
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.step import Correction, Step, covariances_of, system_of
 from jrobkal.models.base import Model
-from jrobkal.models.linear import is_time_invariant
-from jrobkal.models.system import Jump, matrices_at
+from jrobkal.models.system import Jump, all_matrices
 from jrobkal.numerics.arithmetic import cancellation_limit, ratio
 from jrobkal.numerics.factors import Factor, orthogonalize, rounding_floor
 from jrobkal.numerics.matrices import Matrix
@@ -102,22 +103,23 @@ class _AugmentedKalman(Method):
 
 
 def fresh_noise(transition: Array, observation: Array, state_cov: Array, obs_cov: Array) -> Array:
-    """Return the variance that each reading has when the previous state is known."""
-    direct = diagonal(obs_cov) + total(matmul(observation, state_cov) * observation)
+    """Return the variance that each reading has when the previous state is known.
+
+    All matrices have a time axis, as ``all_matrices`` gives them.
+    """
+    direct = obs_cov.diagonal(0, 1, 2) + (matmul(observation, state_cov) * observation).sum(2)
     # Noise that enters a hidden state shows only a step later.
     later = matmul(observation, transition)
-    return jnp.where(direct > 0, direct, total(matmul(later, state_cov) * later))
+    hidden = (matmul(later, state_cov) * later).sum(2)
+    return array_namespace(direct).where(direct > 0, direct, hidden)
 
 
 def _typical_variances(model: Model, steps: int) -> Array:
     """Return for each state the variance that moves the readings by about one deviation."""
-
-    def at(step: Array) -> tuple[Array, ...]:
-        matrices = matrices_at(model, step)
-        return matrices[0] ** 2, matrices[1] ** 2, fresh_noise(*matrices)
-
-    index = jnp.arange(1 if is_time_invariant(model) else steps, dtype=jnp.int32)
-    transition, observation, noise = jax.vmap(at)(index)
+    matrices = all_matrices(model, steps)
+    transition = matrices[0] ** 2
+    observation = matrices[1] ** 2
+    noise = fresh_noise(*matrices)
     # Precisions are averaged, since a robust method may have made some variances huge.
     information = (observation * ratio(1.0, noise)[..., None]).mean(0).sum(0)
     direct = jnp.where(information > 0, information, observation.mean(0).sum(0))

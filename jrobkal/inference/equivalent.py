@@ -17,7 +17,7 @@ from jrobkal.methods import parts
 from jrobkal.methods.acm import Acm
 from jrobkal.methods.estimate import Belief, Estimate, record_of, with_record
 from jrobkal.methods.kalman import Kalman
-from jrobkal.methods.protocol import Method
+from jrobkal.methods.protocol import Method, trusts_start
 from jrobkal.methods.rls_ao import RlsAo
 from jrobkal.methods.rls_io import RlsIo
 from jrobkal.methods.step import Step, Update, covariances_of, noise_of, system_of
@@ -64,7 +64,7 @@ class _Recording(Method):
     def advance_memory(self, memory: Belief, step: Step) -> tuple[Belief, Estimate]:
         update = step.part("inner").predict(memory)
         correction = self.inner.correct(update)
-        trusts = not isinstance(self.inner, Student)
+        trusts = trusts_start(self.inner)
         belief, estimate = update.apply(correction, trust_start=trusts)
         trusted = trusts & covariances_of(update).gain.identifying
         noise = noise_of(correction)

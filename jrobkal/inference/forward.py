@@ -85,7 +85,7 @@ def forward_pass(
         form: ``Factor`` or ``Matrix``.
         length: As in ``scan_steps``.
         checkpointed: As in ``scan_steps``.
-        jumps: ShockEstimates to add to the state. The model must then vary in time.
+        jumps: Shocks to add to the state. The model must then vary in time.
     """
     shares = has_schedule(method, model)
     # A loop that stops at the padding has no gradient anyway.

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jrobkal.backend.algebra import diagonal, total
+from jrobkal.backend.driven import is_staged
 from jrobkal.backend.lengths import first_steps
 from jrobkal.inference.arguments import labeled_like, read_series
 from jrobkal.inference.augmented import Start, augmented_pass
@@ -107,6 +108,9 @@ def _smooth(given: Padded, form: type) -> tuple[SmoothResult, Array]:
     return result, run.accurate & ~lost.any() & stays_semidefinite(cov[0])
 
 
+_smooth_traced = jax.jit(lambda method, model, y: smooth_whole(method, model, y)[0])
+
+
 def smooth_checked(method: Method, model: Model, y: Array) -> SmoothResult:
     """Do what ``smooth`` does, on arguments that have been checked."""
     if len(y) == 0:
@@ -114,6 +118,8 @@ def smooth_checked(method: Method, model: Model, y: Array) -> SmoothResult:
             lambda both, y: smooth_checked(both[0], both[1], y), (method, model), y
         )
     if isinstance(method, Switching):
+        if is_staged((method, model, y)):
+            return _smooth_traced(method, model, y)
         return smooth_whole(method, model, y)[0]
     matrices = has_equivalent(method, model) and suits_matrices(method, model, working_dtype(y))
     return first_steps(

@@ -190,7 +190,7 @@ def begin_minimum(start: Array, iterations: int) -> Search:
 def minimize(loss: Callable[[Array], Array], search: Search, until: Array) -> Search:
     """Minimize by L-BFGS with bounded steps, until no long jump improves the point either.
 
-    A variance that is options of magnitude too small sits on a plateau, where the gradient says
+    A variance that is orders of magnitude too small sits on a plateau, where the gradient says
     that all is well. So the coordinates are also tried far away, before the
     descent and again before it may end.
     """

@@ -12,24 +12,44 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jrobkal.backend.driven import first_or_else, frozen, is_staged
-from jrobkal.backend.lengths import namespace, padded_length
+from jrobkal.backend.host import (
+    array_namespace,
+    namespace,
+    on_host,
+)
+from jrobkal.backend.lengths import padded_length
 from jrobkal.inference.arguments import check_method
 from jrobkal.inference.calendar import warn_if_uneven
 from jrobkal.inference.search.shocks import all_off
-from jrobkal.inference.search.smoother import padded_readings, rates_only
+from jrobkal.inference.search.smoother import padded_readings, placed, rates_only
 from jrobkal.learning import descent, gaussian, misfit, ready_made, robust, scoring
 from jrobkal.learning.fitted import Fit, Statistics, standard_errors, with_statistics
 from jrobkal.learning.parameters import Parameters
 from jrobkal.learning.posing import pose
+from jrobkal.learning.variances import LinearInVariances
 from jrobkal.methods.kalman import Kalman
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.switching import Switching, switching
 from jrobkal.models.base import Model, shortened
 from jrobkal.numerics.containers import index_of
-from jrobkal.numerics.functions import call
 from jrobkal.numerics.inputs import count
 from jrobkal.numerics.trees import cast, is_traced
 from jrobkal.numerics.types import Batch, Series
+
+
+class Plan(NamedTuple):
+    """How a fit is computed. Neither field changes its result.
+
+    Attributes:
+        states: Pad the model to this many states, so that several fits share their compiled code.
+        compiled: Let XLA run all of the search, which pays once there are many fits.
+    """
+
+    states: int = 0
+    compiled: bool = False
+
+
+_ALONE = Plan()
 
 
 class Fitted(NamedTuple):
@@ -100,9 +120,16 @@ def fit(
     return fitted.fit
 
 
-def _problem(given: Parameters, ys: Any, staged: bool) -> scoring.Problem:
-    readings = padded_readings(ys, ys.shape[1] if staged else padded_length(ys.shape[1]))
-    return scoring.Problem(given.model_at, given.start, given.scales, given.free, readings)
+def _problem(given: Parameters, ys: Any, staged: bool, plan: Plan) -> scoring.Problem:
+    """Pad the series and the model, and put them where the search is to run."""
+    steps = ys.shape[1] if staged else padded_length(ys.shape[1])
+    compiled = staged or plan.compiled or len(ys) > 1
+    readings = padded_readings(ys if len(ys) > 1 else on_host(ys)[0], steps, compiled)
+    model_at = given.model_at
+    if isinstance(model_at, LinearInVariances):
+        model_at = model_at.resized(steps, plan.states)
+    problem = scoring.Problem(model_at, given.start, given.scales, given.free, readings)
+    return placed(problem, compiled)
 
 
 def _counts(ys: Any, unknown: Any, dtype: Any) -> tuple[Array, ...]:
@@ -125,12 +152,13 @@ def fit_checked(
     fixed: Any,
     iterations: int,
     progress: bool | None,
+    plan: Plan = _ALONE,
 ) -> Fitted:
     """Do what ``fit`` does, but return its warnings and a robust fit's details too."""
-    given, layout, ys, final_model, final_params = pose(build, params, y, fixed)
+    given, layout, ys, final_model = pose(build, params, y, fixed)
     dtype = given.start.dtype
     chosen = switching() if method is None else method
-    first = call(given.model_at, given.start)
+    first = given.built(given.start)
     check_method(chosen, shortened(first, ys.shape[1]), ys.shape[1])
     warn_if_uneven(index_of(y), first, stacklevel=3)
     rule = (
@@ -143,31 +171,36 @@ def fit_checked(
     outcome = None
     readings, steps, states = _counts(ys, first.unknown, dtype)
     if isinstance(chosen, Switching):
-        problem = _problem(given, ys, staged)
-        outcome = robust.estimate(problem, rates_only(chosen, dtype), rule, iterations, progress)
+        problem = _problem(given, ys, staged, plan)
+        rates = placed(rates_only(chosen, dtype), array_namespace(problem.start) is jnp)
+        outcome = robust.estimate(problem, rates, rule, iterations, progress)
         values = outcome.values
         converged = outcome.converged
         ascent = outcome.answer.ascent
         losses = descent.losses_so_far(ascent.losses, ascent.iteration)
         log_likelihood = ascent.log_likelihood + outcome.answer.log_prior
         learned = dataclasses.replace(outcome.method, lag=chosen.lag, checks_noise=True)
-        chosen = learned if method is None else cast(chosen, dtype)
+        chosen = cast(learned if method is None else chosen, dtype)
     else:
         by_gradient = partial(gaussian.by_gradient, given, ys, readings, rule, iterations, progress)
         if rule is None and gaussian.suits_scoring(given, first, ys):
-            problem = _problem(given, ys, staged)
-            scored = gaussian.by_scoring(problem, first, iterations, progress)
+            problem = _problem(given, ys, staged, plan)
+            scored = gaussian.by_scoring(problem, iterations, progress)
             values, converged, loss, losses = first_or_else(*scored, by_gradient)
         else:
             values, converged, loss, losses = by_gradient()
-        log_likelihood = -loss * readings
+        log_likelihood = -loss * on_host(readings)
 
     def stderr() -> PyTree:
-        posed = frozen(problem or _problem(given, ys, staged))
-        shocks = all_off(first, posed.readings.y) if outcome is None else outcome.answer.shocks
+        posed = frozen(problem or _problem(given, ys, staged, plan))
+        shocks = (
+            all_off(posed.model(values), posed.readings.y)
+            if outcome is None
+            else outcome.answer.shocks
+        )
         held = tuple(slot if isinstance(slot, tuple | str) else 0 for slot in layout.slots)
-        return final_params(
-            dataclasses.replace(layout, slots=held).rebuild(standard_errors(posed, values, shocks))
+        return dataclasses.replace(layout, slots=held).rebuild(
+            standard_errors(posed, values, shocks)
         )
 
     model = final_model(values)
@@ -189,6 +222,8 @@ def fit_checked(
                 else "the likelihood is not finite at the starting values"
             )
             causes.append(f"fit did not converge in {len(losses)} iterations: {cause}")
-    fitted = Fit(final_params(layout.rebuild(values)), model, chosen, converged, losses)
-    statistics = Statistics(log_likelihood, steps, states + len(given.free), stderr)
+    params = cast(layout.rebuild(on_host(values)), dtype)
+    fitted = Fit(params, model, chosen, jnp.asarray(converged), jnp.asarray(losses))
+    estimated = on_host(states) + len(given.free)
+    statistics = Statistics(*cast((log_likelihood, steps, estimated), dtype), stderr)
     return Fitted(with_statistics(fitted, statistics), causes, problem, outcome)

@@ -15,6 +15,9 @@ from jax import Array
 from jrobkal.backend.batches import sum_over_rows
 from jrobkal.backend.devices import room_factor
 from jrobkal.backend.driven import is_staged
+from jrobkal.backend.host import (
+    compiled_unless_on_host,
+)
 from jrobkal.backend.lengths import lengthened, padded_length
 from jrobkal.inference.forward import filter_pass
 from jrobkal.inference.search.shocks import all_off
@@ -113,7 +116,7 @@ def suits_scoring(given: Parameters, model: Model, ys: Any) -> bool:
     return len(given.free) <= scoring.MOST_SCORED and numbers <= _SCORED_AT_ONCE * room_factor(ys)
 
 
-@jax.jit
+@compiled_unless_on_host
 def _judged(ascent: scoring.Ascent, absurd: Array, tolerance: Array) -> tuple[Maximum, Array]:
     converged = ascent.expected_gain <= tolerance
     loss = ascent.losses[ascent.iteration - 1]
@@ -123,7 +126,7 @@ def _judged(ascent: scoring.Ascent, absurd: Array, tolerance: Array) -> tuple[Ma
 
 
 def by_scoring(
-    problem: scoring.Problem, model: Model, iterations: int, progress: bool | None
+    problem: scoring.Problem, iterations: int, progress: bool | None
 ) -> tuple[Maximum, Array]:
     """Maximize the likelihood by scoring, and tell whether the result is acceptable."""
     y = problem.readings.y
@@ -135,6 +138,7 @@ def by_scoring(
                 bar.update(int(now.iteration) - bar.n)
 
         start = scoring.begin(problem, iterations)
-        ascent = scoring.maximize(problem, all_off(model, y), start, np.False_, tolerance, report)
+        shocks = all_off(problem.model(problem.start), y)
+        ascent = scoring.maximize(problem, shocks, start, np.False_, tolerance, report)
     found, acceptable = _judged(ascent, problem.readings.absurd, tolerance)
     return found._replace(losses=descent.losses_so_far(found.losses, ascent.iteration)), acceptable

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jrobkal.backend.lengths import namespace
+from jrobkal.backend.host import namespace
 from jrobkal.inference.search.noise_level import MOST_CONTRAST
 from jrobkal.learning.robust import Outcome
 from jrobkal.models.base import Model, noise_variances

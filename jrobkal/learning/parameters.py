@@ -9,6 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jrobkal.backend.host import (
+    array_namespace,
+    compiled_for_host,
+    on_host,
+)
+from jrobkal.learning.variances import LinearInVariances
 from jrobkal.models.base import Model
 from jrobkal.models.system import prior, systems
 from jrobkal.numerics.functions import Captured
@@ -68,6 +74,9 @@ class Layout:
         return jax.tree.unflatten(self.structure, leaves)
 
 
+_call = compiled_for_host(Captured.__call__)
+
+
 class Parameters(Node):
     """A model as a function of a vector of numbers.
 
@@ -75,10 +84,16 @@ class Parameters(Node):
     that are ``scales`` stay positive.
     """
 
-    model_at: Captured
+    model_at: Captured | LinearInVariances
     start: Array
     scales: Array
     free: tuple[int, ...] = field(static=True)
+
+    def built(self, values: Array) -> Model:
+        """Return the model with these values."""
+        if isinstance(self.model_at, Captured):
+            return _call(self.model_at, values)
+        return self.model_at(values)
 
     def keeps_start(self, model: Model) -> Array:
         """Tell whether the model has the same diffuse states as the first one.
@@ -101,11 +116,8 @@ def flatten(params: Any, fixed: Any, dtype: Any) -> tuple[Layout, Array]:
         if isinstance(leaf, str | bool) or (isinstance(leaf, int) and mask.all()):
             slots.append(leaf)
         else:
-            arrays.append(
-                (jnp.asarray(as_floats("params", leaf)) if mask.all() else finite("params", leaf))
-                .astype(dtype)
-                .ravel()
-            )
+            array = as_floats("params", leaf) if mask.all() else finite("params", leaf)
+            arrays.append(on_host(array).astype(dtype).ravel())
             slots.append(np.shape(leaf))
             held.extend(mask.ravel())
     if all(held):
@@ -115,7 +127,7 @@ def flatten(params: Any, fixed: Any, dtype: Any) -> tuple[Layout, Array]:
         )
     return Layout(
         structure, tuple(slots), tuple(np.flatnonzero(~np.array(held)).tolist())
-    ), jnp.concatenate(arrays)
+    ), array_namespace(*arrays).concatenate(arrays)
 
 
 def are_scales(model_at: Callable[[Array], Model], values: Array, free: tuple[int, ...]) -> Array:
@@ -144,4 +156,11 @@ def moved(values: Array, free: tuple[int, ...], scales: Array, moves: Array) -> 
     """Return the values after unconstrained moves, which reach far in few steps."""
     start = values[np.array(free)]
     scaled = start * jnp.exp(jnp.where(scales, moves, 0))
-    return values.at[np.array(free)].set(jnp.where(scales, scaled, start + 8 * jnp.sinh(moves / 8)))
+    return with_entries(values, free, jnp.where(scales, scaled, start + 8 * jnp.sinh(moves / 8)))
+
+
+def with_entries(values: Array, places: tuple[int, ...], entries: Array) -> Array:
+    """Return the vector with new entries at these places."""
+    source = np.arange(len(values))
+    source[list(places)] = len(values) + np.arange(len(places))
+    return array_namespace(values, entries).concatenate([values, entries])[source]

@@ -2,36 +2,39 @@
 
 import dataclasses
 from collections.abc import Callable
-from contextlib import suppress
-from functools import partial
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 
-from jrobkal.backend.lengths import namespace
+from jrobkal.backend.driven import is_staged
+from jrobkal.backend.host import (
+    namespace,
+    on_host,
+)
 from jrobkal.inference.arguments import read_observations
 from jrobkal.learning import parameters, ready_made
-from jrobkal.learning.padding import with_padding, without_padding
 from jrobkal.learning.parameters import Layout, Parameters
-from jrobkal.models.base import Model, parts_of, shortened, with_parts
+from jrobkal.learning.variances import LinearInVariances
+from jrobkal.models.base import Model, parts_of, with_parts
 from jrobkal.models.nonlinear import captured
-from jrobkal.numerics.functions import call, capture, with_values
+from jrobkal.numerics.functions import capture, with_values
 from jrobkal.numerics.inputs import as_floats, working_dtype
-from jrobkal.numerics.trees import Static, cast, is_traced
+from jrobkal.numerics.trees import cast, is_traced
 
 
 class Posed(NamedTuple):
     """An estimation problem with its data ``(N, T, q)``.
 
-    ``final_model`` and ``final_params`` turn the estimates into what the user gets back.
+    ``final_model`` turns the estimates into the model that the user gets back.
     """
 
     given: Parameters
     layout: Layout
     ys: Any
     final_model: Callable[[Array], Model]
-    final_params: Callable[[Any], Any] = lambda params: params
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,15 +45,8 @@ class _ReadyModel:
     layout: Layout
 
     def __call__(self, known: Any, values: Array) -> Model:
-        return cast(
-            self.build(self.layout.rebuild(values), cast(known, values.dtype)), values.dtype
-        )
-
-
-@partial(jax.jit, static_argnums=0)
-def _traced_parts(model_at: _ReadyModel, known: Any, values: Array) -> Any:
-    """Return the names that ``jit`` drops."""
-    return Static(parts_of(model_at.build(model_at.layout.rebuild(values), known)))
+        model = self.build(self.layout.rebuild(values), cast(known, values.dtype))
+        return with_parts(cast(model, values.dtype), parts_of(model))
 
 
 _find_scales = jax.jit(parameters.are_scales, static_argnums=2)
@@ -76,7 +72,7 @@ def pose(build: Any, params: Any, y: Any, fixed: Any) -> Posed:
     """Return the problem that these arguments of ``fit`` state."""
     if not ready_made.is_ready_made(build):
         return _from_function(build, params, y, fixed)
-    prepared = ready_made.prepare(build, params, ys := _read_series(y, None))
+    prepared = ready_made.prepare(build, params, _read_series(y, None))
     start = prepared.start
     masks = zip(
         parameters.fixed_masks(start, fixed),
@@ -86,14 +82,6 @@ def pose(build: Any, params: Any, y: Any, fixed: Any) -> Posed:
     fixed = jax.tree.unflatten(
         jax.tree.structure(start), [bool(held.all()) or own for own, held in masks]
     )
-    if (padded := with_padding(prepared, ys)) is not None:
-        # An error is to speak of the user's own shapes, and some time axes cannot be padded.
-        with suppress(ValueError):
-            posed = _from_parts(padded[0], params is None, y, fixed)
-            return posed._replace(
-                final_model=lambda values: shortened(posed.final_model(values), padded[1]),
-                final_params=partial(without_padding, start=start),
-            )
     return _from_parts(prepared, params is None, y, fixed)
 
 
@@ -117,20 +105,45 @@ def _from_function(build: Any, params: Any, y: Any, fixed: Any) -> Posed:
     )
 
 
+def _linear(ready: _ReadyModel, known: Any, values: Any) -> LinearInVariances:
+    """Find how the model depends on its free variances, by building it with each at 0 and 1."""
+    free = ready.layout.free
+    corners = np.eye(len(free) + 1, len(free), -1, values.dtype)
+    models = [ready(known, parameters.with_entries(values, free, x)) for x in corners]
+    return LinearInVariances.through(models, free)
+
+
+@lru_cache(32)
+def _linear_alone(ready: _ReadyModel, dtype: Any) -> LinearInVariances:
+    """Do the same for parts that hold no data, which a table's columns can then share."""
+    known: list[Any] = [{}] * len(ready.build.constructors)
+    return on_host(_linear(ready, known, np.zeros(len(ready.layout.free), dtype)))
+
+
 def _from_parts(prepared: ready_made.Prepared, guessed: bool, y: Any, fixed: Any) -> Posed:
-    builder, known, start, held = prepared
-    if held or not guessed:
-        # Outside jit, so that a bad value is named.
-        builder(start, known)
+    builder, known, start, _ = prepared
     layout, values = parameters.flatten(start, fixed, working_dtype(as_floats("y", y)))
-    model_at = with_values(ready := _ReadyModel(builder, layout), known)
-    names = _traced_parts(ready, known, values).value
-    model = call(model_at, values)
+    ready = _ReadyModel(builder, layout)
+    scales = ready_made.variances(start)[list(layout.free)]
+    if not guessed and not is_traced(values):
+        scales &= np.asarray(values)[list(layout.free)] > 0
+    alone = len(layout.free) == len(values) and not any(known) and not is_staged(values)
+    if not (guessed and alone):
+        # This names a bad value, or a bad shape.
+        builder(start, known)
+    model_at: Any = None
+    if scales.all():
+        model_at = _linear_alone(ready, values.dtype) if alone else _linear(ready, known, values)
+        model = model_at.base
+    if model_at is None or isinstance(model.predict_first, tuple):
+        model_at = with_values(ready, known)
+        model = builder(start, known)
+        if not guessed:
+            scales = _find_scales(model_at, values, layout.free)
     ys = read_observations(_read_series(y, model.obs_dim), model, ("N", "T"))
-    scales = (
-        ready_made.variances(start)[list(layout.free)]
-        if guessed
-        else _find_scales(model_at, values, layout.free)
-    )
     given = Parameters(model_at, values, scales, layout.free)
-    return Posed(given, layout, ys, lambda values: with_parts(call(model_at, values), names))
+
+    def final_model(values: Array) -> Model:
+        return ready(known, on_host(values))
+
+    return Posed(given, layout, ys, final_model)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jrobkal.backend.lengths import namespace
+from jrobkal.backend.host import namespace
 from jrobkal.models import structural
 from jrobkal.models.base import Model, parts_of, with_parts
 from jrobkal.models.checks import is_per_reading
@@ -120,11 +120,12 @@ def _noise_level(ys: Any) -> Any:
 
 
 def variances(start: Any) -> Any:
-    """Return which of the numbers in the starting values that ``prepare`` guessed are variances."""
+    """Mark the numbers in the starting values that are variances, and not entries of a matrix."""
     leaves = jax.tree.leaves_with_path(start)
-    return np.concatenate(
-        [np.full(np.size(x), path[-1].key.endswith("_var")) for path, x in leaves]
-    )
+    marks = [
+        np.full(np.size(x), path[-1].key.endswith("_var") and np.ndim(x) < 2) for path, x in leaves
+    ]
+    return np.concatenate(marks)
 
 
 def _hashable(value: Any) -> Any:

@@ -7,19 +7,25 @@
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 
 from jrobkal.backend import driven
+from jrobkal.backend.host import (
+    array_namespace,
+    compiled_for_host,
+    compiled_unless_on_host,
+    on_host,
+    select,
+)
 from jrobkal.inference.search import noise_level, prior, sweeps
 from jrobkal.inference.search.shocks import Shocks, all_off, layouts
 from jrobkal.learning import descent, parameters, scoring
+from jrobkal.learning.parameters import with_entries
 from jrobkal.learning.scoring import Ascent, Problem
 from jrobkal.methods.switching import Switching
 from jrobkal.methods.switching.rates import updated_rate
@@ -68,73 +74,61 @@ class Outcome(NamedTuple):
     repeated: Array
 
 
-def _by_kind(problem: Problem, shocks: Shocks) -> tuple[Array, Array]:
-    """Return the jumps, and the bad readings."""
-    size = problem.readings.y.shape[2]
-    return shocks.on[..., :-size], shocks.on[..., -size:]
+def _runs_and_steps(on: Array, dtype: Any) -> tuple[Array, Array]:
+    """Count the runs of steps at which any of these shocks is on, and those steps."""
+    hit = on.any(-1, keepdims=True)
+    return prior.starts(hit).sum().astype(dtype), hit.sum().astype(dtype)
 
 
-def _flagged_share(problem: Problem, shocks: Shocks) -> Array:
-    """Return the share of steps with a jump, or at which most of the sensors are bad."""
-    observed = jnp.isfinite(problem.readings.y)
-    jumps, bad = _by_kind(problem, shocks)
-    hit = jumps.any(2) | (2 * bad.sum(2) > observed.sum(2))
-    return hit.sum().astype(shocks.variance.dtype) / jnp.maximum(observed.any(2).sum(), 1).astype(
-        shocks.variance.dtype
-    )
-
-
-def _is_crowded(problem: Problem, shocks: Shocks) -> Array:
+def _is_crowded(y: Array, shocks: Shocks) -> Array:
     """Tell whether the outliers are too many to be exceptions."""
-    y = problem.readings.y
-    dtype = shocks.variance.dtype
-    changes = (jnp.isfinite(y) & ~jax.vmap(noise_level.repeats)(y)).any(2).sum().astype(dtype)
-    jumps = (
-        jax.vmap(prior.starts)(_by_kind(problem, shocks)[0].any(2, keepdims=True))
-        .sum()
-        .astype(dtype)
+    xp = array_namespace(y)
+    observed = xp.isfinite(y)
+    jumps, bad = xp.split(shocks.on, [-y.shape[-1] % shocks.on.shape[-1]], -1)
+    flagged = jumps.any(-1) | (2 * bad.sum(-1) > observed.sum(-1))
+    changes = (observed & ~noise_level.repeats(y)).any(-1)
+    flagged, steps, changes = (
+        x.sum().astype(y.dtype) for x in (flagged, observed.any(-1), changes)
     )
-    return (_flagged_share(problem, shocks) > _MOST_FLAGGED) | (
-        jumps > jnp.maximum(_MOST_JUMPS * changes, _FEW_JUMPS)
+    runs, _ = _runs_and_steps(jumps, y.dtype)
+    return (flagged > _MOST_FLAGGED * steps) | (
+        runs > xp.maximum(_MOST_JUMPS * changes, _FEW_JUMPS)
     )
 
 
-@jax.jit
-def _options(turn: _Turn) -> tuple[Array, Array]:
-    """Tell whether to search, and whether boldly."""
-    return (turn.phase != _GAUSSIAN) & (turn.phase != _POLISHING), turn.phase == _TRYING_JUMPS
-
-
-@jax.jit
+@compiled_unless_on_host
 def _found(turn: _Turn, state: sweeps.State) -> tuple[Answer, Array, Array]:
     """Take up the search's shocks. Also return whether they changed, and the next tolerance."""
+    xp = array_namespace(state.size)
     before = turn.current
     searched = state.sweeps.max() > 0
     changed = (state.shocks.on != before.shocks.on).any()
     after = Answer(before.ascent, state.shocks, state.log_prior.sum(), state.contrast.max())
     # The same shocks stay as they were, so that the likelihood need not be found again.
-    same = before._replace(contrast=jnp.where(searched, after.contrast, before.contrast))
-    rescaled = jnp.abs(after.log_prior - before.log_prior) > 1
+    same = before._replace(contrast=xp.where(searched, after.contrast, before.contrast))
+    rescaled = xp.abs(after.log_prior - before.log_prior) > 1
     anew = searched & (changed | rescaled)
     # A rough fit may have stopped on a plateau, from which the wrong jumps would look suspect.
     closely = (turn.phase == _POLISHING) | ((turn.phase == _SETTLING) & ~anew)
-    tolerance = jnp.where(closely, TOLERANCE, _ROUGH).astype(before.log_prior.dtype)
-    return optax.tree.where(anew, after, same), anew, tolerance
+    tolerance = xp.where(closely, TOLERANCE, _ROUGH).astype(before.log_prior.dtype)
+    return select(anew, after, same), anew, tolerance
 
 
-@jax.jit
+@compiled_unless_on_host
 def _next(problem: Problem, turn: _Turn, answer: Answer, changed: Array) -> _Turn:
+    xp = array_namespace(problem.start)
+
     def total(answer: Answer) -> Array:
         """Score an answer, with Schwarz's price for each variance that is not 0.
 
         A variance that imitates a jump was fitted to it, and must pay for that.
         """
         ascent = answer.ascent
-        count = jnp.isfinite(problem.readings.y).sum().astype(ascent.expected_gain.dtype)
+        count = xp.isfinite(problem.readings.y).sum().astype(ascent.expected_gain.dtype)
         return (
             ascent.log_likelihood
             + answer.log_prior
-            - jnp.where(ascent.vanishing, 0, 0.5 * jnp.log(count)).sum()
+            - xp.where(ascent.vanishing, 0, 0.5 * xp.log(count)).sum()
         )
 
     def returning_to(earlier: Answer) -> Answer:
@@ -147,79 +141,68 @@ def _next(problem: Problem, turn: _Turn, answer: Answer, changed: Array) -> _Tur
 
     phase = turn.phase
     repeats = changed & ((phase == _SETTLING) | (phase == _CHECKING)) & (turn.turns < _MOST_TURNS)
-    following = jnp.where(
-        repeats, phase, jnp.where((phase == _TRYING_JUMPS) & ~changed, _POLISHING, phase + 1)
+    following = xp.where(
+        repeats, phase, xp.where((phase == _TRYING_JUMPS) & ~changed, _POLISHING, phase + 1)
     )
-    gaussian = optax.tree.where(phase == _GAUSSIAN, answer, turn.gaussian)
-    settled = optax.tree.where(phase == _SETTLING, answer, turn.settled)
+    gaussian = select(phase == _GAUSSIAN, answer, turn.gaussian)
+    settled = select(phase == _SETTLING, answer, turn.settled)
     ends = following == _POLISHING
-    current = optax.tree.where(
-        ends & (total(settled) >= total(answer)), returning_to(settled), answer
-    )
-    crowded = ends & _is_crowded(problem, current.shocks)
-    current = optax.tree.where(crowded, returning_to(gaussian), current)
+    current = select(ends & (total(settled) >= total(answer)), returning_to(settled), answer)
+    crowded = ends & _is_crowded(problem.readings.y, current.shocks)
+    current = select(crowded, returning_to(gaussian), current)
     return _Turn(
         current,
         gaussian,
         settled,
         following,
-        jnp.where(repeats, turn.turns + 1, 0),
+        xp.where(repeats, turn.turns + 1, 0),
         turn.crowded | crowded,
     )
 
 
-@jax.jit
-def _unfinished(turn: _Turn) -> Array:
-    return turn.phase < _DONE
-
-
-@jax.jit
+@compiled_unless_on_host
 def _outcome(problem: Problem, method: Switching, turn: _Turn) -> Outcome:
+    xp = array_namespace(problem.start)
     answer = turn.current
     y = problem.readings.y
     free = np.array(problem.free)
     ascent = answer.ascent
     dtype = y.dtype
-    converged = (ascent.expected_gain <= TOLERANCE) & jnp.isfinite(ascent.log_likelihood)
-    values = ascent.values.at[free].set(
-        jnp.where(ascent.vanishing & converged, 0, ascent.values[free])
-    )
+    converged = (ascent.expected_gain <= TOLERANCE) & xp.isfinite(ascent.log_likelihood)
+    estimates = xp.where(ascent.vanishing & converged, 0, ascent.values[free])
+    exposure = xp.isfinite(y).any(-1).sum().astype(dtype)
 
     def learned(on: Array, rate: Array, persistence: Array) -> tuple[Array, Array]:
-        runs = jax.vmap(prior.starts)(on.any(2, keepdims=True)).sum().astype(dtype)
-        count = on.any(2).sum().astype(dtype)
-        exposure = jnp.isfinite(y).any(2).sum().astype(dtype)
-        rate = jnp.where(turn.crowded, 0, updated_rate(rate, runs, exposure))
+        runs, count = _runs_and_steps(on, dtype)
+        rate = xp.where(turn.crowded, 0, updated_rate(rate, runs, exposure))
         return rate, prior.updated_persistence(persistence, runs, count)
 
-    jumps, bad = _by_kind(problem, answer.shocks)
-    io_rate, io_persistence = learned(jumps, method.io_rate, method.io_persistence)
-    ao_rate, ao_persistence = learned(bad, method.ao_rate, method.ao_persistence)
-    pairs = jnp.maximum((jnp.isfinite(y[:, 1:]) & jnp.isfinite(y[:, :-1])).sum((0, 1)), 1).astype(
-        dtype
+    on = answer.shocks.on
+    size = y.shape[-1]
+    io_rate, io_persistence = learned(on[..., :-size], method.io_rate, method.io_persistence)
+    ao_rate, ao_persistence = learned(on[..., -size:], method.ao_rate, method.ao_persistence)
+    pairs = xp.isfinite(y[..., 1:, :]) & xp.isfinite(y[..., :-1, :])
+    pairs, repeats = (
+        x.reshape(-1, size).sum(0).astype(dtype) for x in (pairs, noise_level.repeats(y))
     )
-    repeated = (jax.vmap(noise_level.repeats)(y).sum((0, 1)).astype(dtype) / pairs).max()
     return Outcome(
-        values,
-        Switching(ao_rate, io_rate, ao_persistence, io_persistence, method.lag),
-        converged,
-        answer,
-        turn.crowded,
-        repeated,
+        values=with_entries(ascent.values, problem.free, estimates),
+        method=Switching(ao_rate, io_rate, ao_persistence, io_persistence, method.lag),
+        converged=converged,
+        answer=answer,
+        crowded=turn.crowded,
+        repeated=(repeats / xp.maximum(pairs, 1)).max(),
     )
 
 
-@partial(jax.jit, static_argnames="iterations")
+@compiled_for_host
 def _descend(
-    problem: Problem,
-    shocks: Shocks,
-    ascent: Ascent,
-    optimizer: descent.Optimizer | None,
-    iterations: int,
+    problem: Problem, shocks: Shocks, ascent: Ascent, optimizer: descent.Optimizer | None
 ) -> Ascent:
     """Do what ``scoring.maximize`` does by L-BFGS or a user's optimizer, as one iteration."""
     count = jnp.isfinite(problem.readings.y).sum().astype(ascent.expected_gain.dtype)
     zeros = jnp.zeros_like(ascent.move)
+    iterations = len(ascent.losses)
 
     layout = layouts(problem.model(ascent.values), problem.readings)
 
@@ -251,21 +234,20 @@ def _estimate(
     report: Callable[[Ascent], None] | None = None,
 ) -> Outcome:
     def take_turn(turn: _Turn) -> _Turn:
-        searching, tries_jumps = _options(turn)
-        model = problem.model(turn.current.ascent.values)
-        state = sweeps.search(
-            method,
-            model,
-            problem.readings,
-            layouts(model, problem.readings),
-            turn.current.shocks,
-            sweeps.Options(active=searching, fitting=np.True_, tries_jumps=tries_jumps),
+        options = sweeps.Options(
+            active=(turn.phase != _GAUSSIAN) & (turn.phase != _POLISHING),
+            fitting=np.True_,
+            tries_jumps=turn.phase == _TRYING_JUMPS,
         )
+        model = problem.model(turn.current.ascent.values)
+        layout = layouts(model, problem.readings)
+        task = sweeps.Task(method, model, problem.readings, layout, options)
+        state = sweeps.search(task, turn.current.shocks)
         answer, changed, tolerance = _found(turn, state)
         if optimizer is None and len(problem.free) <= scoring.MOST_SCORED:
             ascent = scoring.maximize(problem, answer.shocks, answer.ascent, changed, tolerance)
         else:
-            ascent = _descend(problem, answer.shocks, answer.ascent, optimizer, iterations)
+            ascent = _descend(problem, answer.shocks, answer.ascent, on_host(optimizer))
         if report is not None:
             report(ascent)
         return _next(problem, turn, answer._replace(ascent=ascent), changed)
@@ -282,7 +264,10 @@ def _estimate(
         problem,
         method,
         driven.until_done(
-            _unfinished, take_turn, _Turn(start, start, start, *first), (problem, method)
+            lambda turn: turn.phase < _DONE,
+            take_turn,
+            _Turn(start, start, start, *first),
+            (problem, method),
         ),
     )
 

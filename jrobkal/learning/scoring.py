@@ -1,6 +1,7 @@
 """Gaussian maximum likelihood given the outliers, by Fisher scoring.
 
-One forward-mode pass gives the gradient and the information (Harvey 1989, Forecasting, Structural
+If only variances are free, ``variances.py`` reads the score off the backward pass. Otherwise one
+forward-mode pass gives the gradient and the information (Harvey 1989, Forecasting, Structural
 Time Series Models and the Kalman Filter, section 3.4):
 
     I[i, j] = Σ ∂ᵢe' Δ⁻¹ ∂ⱼe + ½ tr(Δ⁻¹ ∂ᵢΔ Δ⁻¹ ∂ⱼΔ)
@@ -16,21 +17,25 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array, lax
 
 from jrobkal.backend import driven, loops
-from jrobkal.backend.algebra import diagonal, invert, matmul
-from jrobkal.backend.batches import over_series
-from jrobkal.inference.search.scores import run_forward
-from jrobkal.inference.search.shocks import Layout, Readings, Shocks, layouts
-from jrobkal.learning.parameters import Parameters
+from jrobkal.backend.algebra import matmul, solve
+from jrobkal.backend.host import (
+    array_namespace,
+    compiled_for_host,
+    compiled_unless_on_host,
+    select,
+)
+from jrobkal.inference.search.scores import both_passes, run_forward
+from jrobkal.inference.search.shocks import Layout, Readings, Shocks, layouts, over_series
+from jrobkal.learning import variances
+from jrobkal.learning.parameters import Parameters, with_entries
+from jrobkal.learning.variances import LinearInVariances
 from jrobkal.models.base import Model, lengthened_model
 from jrobkal.models.system import is_valid
 from jrobkal.numerics.arithmetic import gram, ratio
-from jrobkal.numerics.functions import call
 
-_SWEEPS = 40
 # Forward mode costs a pass for each parameter, so with more than this L-BFGS is faster.
 MOST_SCORED = 32
 
@@ -42,7 +47,7 @@ class Problem(Parameters):
 
     def model(self, values: Array) -> Model:
         """Return the model, as long as the padded series."""
-        return lengthened_model(call(self.model_at, values), self.readings.y.shape[1])
+        return lengthened_model(self.built(values), self.readings.y.shape[-2])
 
     def likelihood(self, values: Array, layout: Layout, shocks: Shocks) -> tuple[Array, ...]:
         """Return the log-likelihood, whether it is precise, and all ``e``, ``Δ`` and ``Δ⁻¹``.
@@ -52,7 +57,7 @@ class Problem(Parameters):
         model = self.model(values)
 
         def one(readings: Readings, layout: Layout, shocks: Shocks) -> tuple[Array, ...]:
-            filtered, start, accurate = run_forward(model, readings, layout, shocks)
+            filtered, start, accurate = run_forward(model, readings, layout, shocks)[0]
             return (
                 start.log_likelihood,
                 accurate & start.identified,
@@ -109,56 +114,92 @@ def begin(problem: Problem, iterations: int) -> Ascent:
 def _best_within(
     gradient: Array, information: Array, low: Array, high: Array
 ) -> tuple[Array, Array]:
-    """Maximize a quadratic log-likelihood within bounds, and return the move and its gain."""
-    own = diagonal(information)
+    """Maximize a quadratic log-likelihood within bounds, and return the move and its gain.
+
+    This is the active set method. Newton's step is cut short at the first bound, which then holds
+    its parameter until the gradient points away from it.
+    """
+    xp = array_namespace(gradient)
     size = len(gradient)
+    index = xp.arange(size)
+    identity = xp.eye(size, dtype=gradient.dtype)
+    own = information.diagonal()
+    known = own > 0
+    scale = xp.where(known, own, 1) ** -0.5
+    ridge = float(np.finfo(own.dtype).eps) ** 0.5 * identity
+    correlation = information * scale[:, None] * scale[None] + ridge
 
-    def improve(turn: Array, move: Array) -> Array:
-        i = turn % size
-        return move.at[i].set(
-            jnp.clip(
-                move[i] + ratio(gradient[i] - (information[i] * move).sum(), own[i]),
-                low[i],
-                high[i],
-            )
-        )
+    def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        move, held, turn, _ = carry
+        free = known & ~held
+        slope = xp.where(free, gradient - matmul(information, move), 0)
+        matrix = xp.where(free[:, None] & free[None], correlation, identity)
+        newton = scale * solve(matrix, (scale * slope)[:, None])[:, 0]
+        bound = xp.where(newton < 0, low, high)
+        room = xp.where(newton == 0, np.inf, (bound - move) / xp.where(newton == 0, 1, newton))
+        stopped = (index == room.argmin()) & (room < 1)
+        move = xp.where(stopped, bound, move + xp.minimum(room.min(), 1) * newton)
+        slope = scale * (gradient - matmul(information, move))
+        inward = xp.where(held, xp.where(move <= low, slope, -slope), 0)
+        released = (index == inward.argmax()) & (inward > 0) & ~stopped.any()
+        goes_on = (stopped | released).any() & (turn < 3 * size)
+        return move, (held | stopped) & ~released, turn + 1, goes_on
 
-    def gain(move: Array) -> Array:
-        return (move * (gradient - 0.5 * matmul(information, move))).sum()
-
-    # Newton's move is exact unless it meets a bound, and coordinates alone are slow along a ridge.
-    ridge = jnp.where(own > 0, float(jnp.finfo(own.dtype).eps) ** 0.5 * own, 1)
-    newton = jnp.clip(matmul(invert(information + jnp.diag(ridge)), gradient), low, high)
-    move = loops.fori_loop(0, _SWEEPS * size, improve, jnp.where(gain(newton) > 0, newton, 0))
-    return move, gain(move)
+    start = xp.zeros_like(gradient), index < 0, np.int32(0), np.True_
+    move = driven.until_done(lambda carry: carry[-1], advance, start, gradient)[0]
+    return move, (move * (gradient - 0.5 * matmul(information, move))).sum()
 
 
-@jax.jit
+@compiled_for_host
+def _by_derivatives(
+    problem: Problem, layout: Layout, shocks: Shocks, values: Array, units: Array
+) -> tuple[Array, ...]:
+    """Return the log-likelihood, whether it is precise, its score and its information."""
+    free = np.array(problem.free)
+
+    def likelihood(x: Array) -> tuple[Array, ...]:
+        return problem.likelihood(values.at[free].set(x), layout, shocks)
+
+    along = jax.vmap(lambda x: jax.jvp(likelihood, (values[free],), (x,)), out_axes=(None, 0))
+    (value, precise, _, _, precision), (score, _, errors, covs, precisions) = along(jnp.diag(units))
+    weighted = (precision[None] * errors[..., None, :]).sum(-1)
+    information = matmul(errors.reshape(len(free), -1), weighted.reshape(len(free), -1).T)
+    information -= 0.5 * matmul(covs.reshape(len(free), -1), precisions.reshape(len(free), -1).T)
+    return value, precise, score, information
+
+
+def _by_disturbances(
+    problem: Problem, layout: Layout, shocks: Shocks, values: Array, units: Array
+) -> tuple[Array, ...]:
+    """Return the same for a model in which only variances are free."""
+    model = problem.model(values)
+    linear = problem.model_at
+    assert isinstance(linear, LinearInVariances)
+
+    def one(readings: Readings, layout: Layout, shocks: Shocks) -> tuple[Array, ...]:
+        passes = both_passes(model, readings, layout, shocks)
+        _, start, accurate = passes.forward
+        terms = variances.score_and_information(linear, passes, units)
+        return accurate & start.identified, start.log_likelihood, *terms
+
+    precise, *terms = over_series(one, problem.readings, layout, shocks)
+    value, *terms = (x.sum(0) for x in terms) if problem.readings.y.ndim == 3 else terms
+    return value, precise.all(), *variances.fisher_like(*terms)
+
+
+@compiled_unless_on_host
 def iterate(problem: Problem, layout: Layout, shocks: Shocks, ascent: Ascent) -> Ascent:
     """Try the move. Plan the next one from there if it gains, and shorten it if it does not."""
+    xp = array_namespace(problem.start)
     free = np.array(problem.free)
-    size = len(problem.free)
-    values = ascent.values.at[free].add(ascent.move)
-    here = values[free]
-    eps = float(jnp.finfo(values.dtype).eps)
-
-    def along(direction: Array) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
-        return jax.jvp(
-            lambda x: problem.likelihood(values.at[free].set(x), layout, shocks),
-            (here,),
-            (direction,),
-        )
-
+    here = ascent.values[free] + ascent.move
+    values = with_entries(ascent.values, problem.free, here)
+    eps = float(np.finfo(values.dtype).eps)
     # Each derivative is in its own parameter's unit, so that float32 holds their products.
-    unit = jnp.where(problem.scales, jnp.maximum(here, eps * problem.start[free]), 1)
-    (value, precise, _, _, precision), derivatives = jax.vmap(along, out_axes=(None, 0))(
-        jnp.diag(unit)
-    )
-    slopes, _, errors, covs, precisions = derivatives
-    weighted = (precision[None] * errors[..., None, :]).sum(-1)
-    information = matmul(errors.reshape(size, -1), weighted.reshape(size, -1).T)
-    information -= 0.5 * matmul(covs.reshape(size, -1), precisions.reshape(size, -1).T)
-
+    unit = xp.where(problem.scales, xp.maximum(here, eps * problem.start[free]), 1)
+    linear = isinstance(problem.model_at, LinearInVariances)
+    evaluate = _by_disturbances if linear else _by_derivatives
+    value, precise, slopes, information = evaluate(problem, layout, shocks, values, unit)
     # Where the model does not fit, the true curvature is not Fisher's. Near the top, the last move
     # has measured it.
     step = ascent.move / unit
@@ -166,28 +207,30 @@ def iterate(problem: Problem, layout: Layout, shocks: Shocks, ascent: Ascent) ->
     expected = matmul(information, step)
     measured = (step * change).sum()
     assumed = (step * expected).sum()
-    secant = ratio(jnp.outer(change, change), measured) - ratio(
-        jnp.outer(expected, expected), assumed
+    secant = ratio(xp.outer(change, change), measured) - ratio(
+        xp.outer(expected, expected), assumed
     )
-    information += jnp.where((assumed < 1) & (measured > 0.1 * assumed) & (assumed > 0), secant, 0)
+    information = information + xp.where(
+        (assumed < 1) & (measured > 0.1 * assumed) & (assumed > 0), secant, 0
+    )
 
     # A variance falls tenfold at most, so as not to skip a maximum on its way to 0, and faster once
     # it has done so.
     relative = here / unit
-    reach = jnp.maximum(jnp.abs(here), 4)
-    falling = jnp.where(ascent.vanishing & (ascent.move <= -8 * here), 0.999, 0.9)
-    highest = jnp.where(problem.scales, jnp.maximum(1e4, problem.start[free] / unit), reach)
-    lows = jnp.where(
-        problem.scales[None],
-        -relative[None] * jnp.stack([falling, jnp.ones_like(falling)]),
-        -reach[None],
-    )
-    (move, unlimited), (_, expected_gain) = jax.vmap(_best_within, (None, None, 0, None))(
-        slopes, information, lows, highest
+    reach = xp.maximum(xp.abs(here), 4)
+    falling = xp.where(ascent.vanishing & (ascent.move <= -8 * here), 0.999, 0.9).astype(here.dtype)
+    highest = xp.where(problem.scales, xp.maximum(1e4, problem.start[free] / unit), reach)
+    lowest = xp.where(problem.scales, -relative, -reach)
+    unlimited, expected_gain = _best_within(slopes, information, lowest, highest)
+    limit = xp.where(problem.scales, falling * lowest, lowest)
+    move = loops.cond(
+        (unlimited < limit).any(),
+        lambda: _best_within(slopes, information, limit, highest)[0],
+        lambda: unlimited,
     )
 
-    usable = jnp.isfinite(value) & jnp.isfinite(expected_gain)
-    gained = usable & (value >= ascent.log_likelihood - 16 * eps * jnp.abs(value))
+    usable = xp.isfinite(value) & xp.isfinite(expected_gain)
+    gained = usable & (value >= ascent.log_likelihood - 16 * eps * xp.abs(value))
     vanishing = problem.scales & (unlimited <= -relative)
     taken = ascent._replace(
         values=values,
@@ -201,28 +244,14 @@ def iterate(problem: Problem, layout: Layout, shocks: Shocks, ascent: Ascent) ->
     # A quarter of the move can gain at most about half as much.
     shortened = ascent._replace(
         move=ascent.move / 4,
-        expected_gain=jnp.where(jnp.isinf(ascent.log_likelihood), 0, ascent.expected_gain / 2),
+        expected_gain=xp.where(xp.isinf(ascent.log_likelihood), 0, ascent.expected_gain / 2),
     )
-    following = optax.tree.where(gained, taken, shortened)
-    loss = -following.log_likelihood / jnp.isfinite(problem.readings.y).sum().astype(value.dtype)
-    return following._replace(
-        iteration=ascent.iteration + 1, losses=ascent.losses.at[ascent.iteration].set(loss)
+    following = select(gained, taken, shortened)
+    loss = -following.log_likelihood / xp.isfinite(problem.readings.y).sum().astype(value.dtype)
+    losses = xp.where(
+        xp.arange(len(ascent.losses), dtype=np.int32) == ascent.iteration, loss, ascent.losses
     )
-
-
-@jax.jit
-def _goes_on(tolerance: Array, ascent: Ascent) -> Array:
-    return (ascent.expected_gain > tolerance) & (ascent.iteration < len(ascent.losses))
-
-
-@jax.jit
-def _restarted(ascent: Ascent, anew: Array) -> Ascent:
-    infinite = jnp.full_like(ascent.expected_gain, jnp.inf)
-    return optax.tree.where(
-        anew,
-        ascent._replace(log_likelihood=-infinite, move=0 * ascent.move, expected_gain=infinite),
-        ascent,
-    )
+    return following._replace(iteration=ascent.iteration + 1, losses=losses)
 
 
 def maximize(
@@ -234,13 +263,15 @@ def maximize(
     report: Callable[[Ascent], Any] = lambda _: None,
 ) -> Ascent:
     """Climb until less than ``tolerance`` is left to gain. ``anew`` says the shocks changed."""
-
-    def once(ascent: Ascent) -> Ascent:
-        report(ascent)
-        return iterate(
-            problem, layouts(problem.model(ascent.values), problem.readings), shocks, ascent
-        )
-
-    return driven.until_done(
-        partial(_goes_on, tolerance), once, _restarted(ascent, anew), (problem, shocks)
+    infinite: Any = np.full((), np.inf, problem.start.dtype)
+    restarted = ascent._replace(
+        log_likelihood=-infinite, move=0 * ascent.move, expected_gain=infinite
     )
+    layout = layouts(problem.model(ascent.values), problem.readings)
+
+    def goes_on(ascent: Ascent) -> Array:
+        report(ascent)
+        return (ascent.expected_gain > tolerance) & (ascent.iteration < len(ascent.losses))
+
+    step = partial(iterate, problem, layout, shocks)
+    return driven.until_done(goes_on, step, select(anew, restarted, ascent), (problem, shocks))

@@ -15,7 +15,7 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from jrobkal.backend.batches import sum_over_rows
 from jrobkal.backend.devices import room_factor
-from jrobkal.backend.lengths import namespace
+from jrobkal.backend.host import namespace
 from jrobkal.inference.arguments import check_method, read_observations
 from jrobkal.inference.filtering import run_filter
 from jrobkal.inference.forward import forward, numbers_carried

@@ -44,6 +44,7 @@ class Method(Node):
     """
 
     changes_cov: ClassVar[bool] = False
+    _trusts_start: ClassVar[bool] = True
 
     def correct(self, update: Update) -> Correction:
         """Decide what to make of one reading."""
@@ -87,7 +88,7 @@ class Method(Node):
     def advance_memory(self, memory: PyTree, step: Step) -> tuple[PyTree, Estimate]:
         """Return the next memory, and this step's results as known now."""
         update = step.predict(memory)
-        return update.apply(self.correct(update))
+        return update.apply(self.correct(update), trust_start=self._trusts_start)
 
     @property
     def delay(self) -> int:
@@ -131,6 +132,11 @@ class Method(Node):
     def tuning_surrogate(self) -> Self:
         """Return the method, or a variant with soft decisions whose gradient `tune` can follow."""
         return self
+
+
+def trusts_start(method: Method) -> bool:
+    """Tell whether readings that identify a diffuse start get Kalman's update."""
+    return method._trusts_start
 
 
 def _is_tuned(declared: dataclasses.Field[PyTree]) -> bool:

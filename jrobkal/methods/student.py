@@ -7,10 +7,10 @@ from jax import Array
 
 from jrobkal.backend.algebra import diagonal, dot, total
 from jrobkal.backend.loops import fori_loop
-from jrobkal.methods.estimate import Belief, Estimate
 from jrobkal.methods.protocol import Method
-from jrobkal.methods.step import Correction, Step, Update, covariances_of
-from jrobkal.numerics.arithmetic import ratio, root
+from jrobkal.methods.step import Correction, Update, covariances_of
+from jrobkal.numerics.arithmetic import ratio
+from jrobkal.numerics.gain import inverse_deviations
 from jrobkal.numerics.inputs import checked, scalar
 from jrobkal.numerics.types import Number
 
@@ -35,11 +35,13 @@ class Student(Method):
     df: Array
 
     changes_cov: ClassVar[bool] = True
+    # Sensors can contradict each other even while they identify the start.
+    _trusts_start: ClassVar[bool] = False
 
     def _weights(self, residuals: Array, variances: Array, observed: Array) -> Array:
         """Return ``(ν + 1) / (ν + z²)``, the expected Student precision, but at most 1."""
         limit = float(jnp.finfo(residuals.dtype).eps) ** -2
-        excess = jnp.minimum(jnp.abs(residuals) * root(ratio(1.0, variances)), limit) ** 2 - 1
+        excess = jnp.minimum(jnp.abs(residuals) * inverse_deviations(variances), limit) ** 2 - 1
         present = observed.astype(excess.dtype)
         slope = 1 / (self.df + 1)
         own = present / (1 + slope * excess)
@@ -67,11 +69,6 @@ class Student(Method):
 
         lenient = self._weights(update.innovation, _innovation_variances(update), update.observed)
         return update.downweighted(fori_loop(1, _ROUNDS, again, lenient))
-
-    def advance_memory(self, memory: Belief, step: Step) -> tuple[Belief, Estimate]:
-        """Step without trusting the start, since sensors can contradict each other even there."""
-        update = step.predict(memory)
-        return update.apply(self.correct(update), trust_start=False)
 
 
 def student(df: Number = 4.0) -> Student:

@@ -6,7 +6,8 @@ from typing import Any, ClassVar, TypeVar
 from jax import Array
 from jaxtyping import Float
 
-from jrobkal.backend.lengths import indexed_on_host, lengthened, namespace
+from jrobkal.backend.host import namespace
+from jrobkal.backend.lengths import indexed_on_host, lengthened
 from jrobkal.models import names
 from jrobkal.numerics.nodes import LABEL, Node, field
 

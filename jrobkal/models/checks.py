@@ -7,6 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jrobkal.backend.host import (
+    array_namespace,
+    on_host,
+)
 from jrobkal.numerics.containers import index_of
 from jrobkal.numerics.inputs import as_floats, finite
 from jrobkal.numerics.times import as_times
@@ -30,11 +34,7 @@ def covariance(name: str, value: Any, size: int, *, varying: bool = True) -> Arr
             f"{size}){per_step}"
         )
     mirror = xp.swapaxes(array, -1, -2)
-    variances = xp.diagonal(array, axis1=-2, axis2=-1)
-    eps = np.finfo(array.dtype).eps
-    spread = xp.sqrt(abs(variances) + eps * abs(variances).max(-1, keepdims=True, initial=0))
-    scale = spread[..., :, None] * spread[..., None, :]
-    symmetric = xp.all(abs(array - mirror) <= _ASYMMETRY * scale)
+    symmetric = xp.all(abs(array - mirror) <= _ASYMMETRY * _scale_of(array))
     if xp is jnp:
         # Definiteness is checked where the matrix is factored.
         return jnp.where(symmetric, 0.5 * (array + mirror), jnp.nan)
@@ -43,8 +43,8 @@ def covariance(name: str, value: Any, size: int, *, varying: bool = True) -> Arr
             f"{name} is not symmetric; pass a covariance, not a Cholesky factor or a square root"
         )
     array = 0.5 * (array + mirror)
-    _check_semidefinite(name, array, scale)
-    return jax.device_put(array)
+    _check_semidefinite(name, array)
+    return array
 
 
 def is_per_reading(value: Any) -> bool:
@@ -91,19 +91,33 @@ def _finite_on_host(name: str, array: Any) -> np.ndarray:
     return np.asarray(array)
 
 
-def _check_semidefinite(name: str, matrix: np.ndarray, scale: np.ndarray) -> None:
+def _scale_of(matrix: Any) -> Any:
+    """Return the product of the two standard deviations that belong to each entry."""
+    variances = abs(matrix.diagonal(0, -2, -1))
+    rounding = np.finfo(matrix.dtype).eps * variances.max(-1, keepdims=True, initial=0)
+    spread = array_namespace(matrix).sqrt(variances + rounding)
+    return spread[..., :, None] * spread[..., None, :]
+
+
+def indefinite(matrix: Any, tolerance: float) -> np.ndarray:
+    """Tell for each of NumPy's matrices whether it is indefinite beyond the tolerance."""
+    size = matrix.shape[-1]
+    variances = matrix.diagonal(0, -2, -1)
+    rounding = np.finfo(matrix.dtype).eps * np.abs(variances).max(-1, keepdims=True)
+    negative = (variances < -rounding).any(-1)
+    if np.count_nonzero(matrix) == np.count_nonzero(variances):
+        return negative
+    # On the scale of correlations, a small variance cannot hide behind a large one.
+    scale = _scale_of(matrix)
+    correlation = matrix.astype(float) / np.where(scale > 0, scale, 1)
+    correlation = np.where(np.eye(size, dtype=bool), np.abs(correlation), correlation)
+    return negative | (np.linalg.eigvalsh(correlation)[..., 0] < -tolerance)
+
+
+def _check_semidefinite(name: str, matrix: np.ndarray) -> None:
     if matrix.size == 0:
         return
-    # On the scale of correlations, so that a small variance cannot hide behind a large one.
-    eps = np.finfo(matrix.dtype).eps
-    size = matrix.shape[-1]
-    variances = np.diagonal(matrix, axis1=-2, axis2=-1)
-    correlation = matrix.astype(float) / np.where(scale > 0, scale, 1)
-    correlation[..., np.arange(size), np.arange(size)] = np.abs(
-        np.diagonal(correlation, axis1=-2, axis2=-1)
-    )
-    negative = (variances < -eps * np.abs(variances).max(-1, keepdims=True)).any(-1)
-    broken = negative | (np.linalg.eigvalsh(correlation)[..., 0] < -max(4 * size * eps, 1e-6))
+    broken = indefinite(matrix, max(4 * matrix.shape[-1] * np.finfo(matrix.dtype).eps, 1e-6))
     if broken.any():
         step = int(np.argmax(broken))
         culprit, where = (matrix[step], f" at step {step}") if matrix.ndim == 3 else (matrix, "")
@@ -116,9 +130,9 @@ def _check_semidefinite(name: str, matrix: np.ndarray, scale: np.ndarray) -> Non
 
 def vector(name: str, value: Any, size: int, *, varying: bool = True) -> Array:
     """Return a vector from a number, a vector or one for each step."""
-    array = finite(name, value)
+    array = on_host(finite(name, value))
     if array.ndim == 0:
-        return jnp.broadcast_to(array, (size,))
+        return array_namespace(array).broadcast_to(array, (size,))
     if varying and size == 1 and array.ndim == 1 and len(array) != 1:
         return array[:, None]
     if array.shape[-1] != size or array.ndim > 1 + varying:

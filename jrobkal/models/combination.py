@@ -1,19 +1,26 @@
 """The sum of independent models."""
 
 import dataclasses
+import operator
+from functools import reduce
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import jax.scipy.linalg
 import numpy as np
 from jax import Array
 
 from jrobkal.backend.algebra import matmul
+from jrobkal.backend.host import (
+    array_namespace,
+    namespace,
+    on_host,
+    padded,
+)
 from jrobkal.models.base import check_model, parts_of, varying
 from jrobkal.models.checks import in_common_dtype
 from jrobkal.models.linear import LinearModel
-from jrobkal.models.system import model_at
+from jrobkal.models.system import all_matrices
 
 
 def on_one_time_axis(arrays: list[Any], axes: int) -> list[Array]:
@@ -26,26 +33,28 @@ def on_one_time_axis(arrays: list[Any], axes: int) -> list[Array]:
         )
     time = times.pop() if times else ()
     dtype = jax.dtypes.canonicalize_dtype(np.result_type(np.float32, *(x.dtype for x in arrays)))
-    return [jnp.broadcast_to(jnp.asarray(x, dtype), time + x.shape[-axes:]) for x in arrays]
+    xp = namespace(*arrays)
+    return [xp.broadcast_to(xp.asarray(x, dtype), time + x.shape[-axes:]) for x in arrays]
 
 
 def added(arrays: list[Array], axes: int) -> Array:
     """Return the sum, at each step."""
-    return jax.tree.reduce(jnp.add, on_one_time_axis(arrays, axes))
+    return reduce(operator.add, on_one_time_axis(arrays, axes))
 
 
 def _side_by_side(arrays: list[Array], axes: int) -> Array:
-    return jnp.concatenate(on_one_time_axis(arrays, axes), -1)
+    return namespace(*arrays).concatenate(on_one_time_axis(arrays, axes), -1)
 
 
 def block_diagonal(blocks: list[Array]) -> Array:
     """Return the block-diagonal matrix, at each step."""
     blocks = on_one_time_axis(blocks, 2)
-    return (
-        jax.vmap(jax.scipy.linalg.block_diag)
-        if blocks[0].ndim == 3
-        else jax.scipy.linalg.block_diag
-    )(*blocks)
+    edges = np.cumsum([0, *(block.shape[-1] for block in blocks)]).tolist()
+    rows = [
+        padded(block, start, edges[-1] - stop, -1)
+        for block, start, stop in zip(blocks, edges, edges[1:], strict=False)
+    ]
+    return array_namespace(*rows).concatenate(rows, -2)
 
 
 def _starting_at_first_reading(model: LinearModel) -> LinearModel:
@@ -56,9 +65,10 @@ def _starting_at_first_reading(model: LinearModel) -> LinearModel:
     """
     if model.predict_first is not True or model.unknown is not None:
         return model
-    now = model_at(model, 0)
-    mean, transition = now._propagate(model.initial_mean, jnp.int32(0))
-    cov = matmul(matmul(transition, model.initial_cov), transition.T) + now.state_cov
+    now = on_host(model)
+    transition, _, state_cov, _ = (x[0] for x in all_matrices(now, 1))
+    mean = matmul(transition, now.initial_mean) + now.state_offset.reshape(-1, now.state_dim)[0]
+    cov = matmul(matmul(transition, now.initial_cov), transition.T) + state_cov
     return dataclasses.replace(model, initial_mean=mean, initial_cov=cov, predict_first=False)
 
 
@@ -87,7 +97,7 @@ def combine(*models: LinearModel) -> LinearModel:
         return [x for part in parts if (x := getattr(part, name)) is not None]
 
     unknown = [
-        jnp.zeros_like(part.initial_mean) if part.unknown is None else part.unknown
+        np.zeros(part.state_dim, part.initial_mean.dtype) if part.unknown is None else part.unknown
         for part in parts
     ]
     combined = LinearModel(

@@ -1,5 +1,6 @@
 """The linear Gaussian model."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -9,6 +10,10 @@ import numpy as np
 from jax import Array
 
 from jrobkal.backend.algebra import dot
+from jrobkal.backend.host import (
+    on_host,
+    padded,
+)
 from jrobkal.models.base import Model, check_model, varying, with_parts
 from jrobkal.models.checks import in_common_dtype, noise_and_prior, vector
 from jrobkal.models.names import one_part
@@ -44,6 +49,25 @@ class LinearModel(Model):
 def is_time_invariant(model: Model) -> bool:
     """Tell whether the covariance recursion is the same at every step. Offsets do not enter it."""
     return isinstance(model, LinearModel) and set(varying(model)) <= {"state_offset", "obs_offset"}
+
+
+def with_idle_states(model: LinearModel, states: int) -> LinearModel:
+    """Append states that stay at zero, until there are at least this many.
+
+    Models of different sizes can then share their compiled code.
+    """
+    more = states - model.state_dim
+    if more <= 0:
+        return model
+    model = on_host(model)
+    squares = ("transition", "state_cov", "initial_cov")
+    fields: dict[str, Any] = {}
+    for name in (*squares, "observation", "initial_mean", "state_offset", "unknown"):
+        if (x := getattr(model, name)) is not None:
+            fields[name] = padded(padded(x, 0, more, -2) if name in squares else x, 0, more, -1)
+    if isinstance(model.predict_first, tuple):
+        fields["predict_first"] = model.predict_first + (False,) * more
+    return dataclasses.replace(model, **fields)
 
 
 def _with_exact_turns(transition: Array) -> Array:
@@ -115,8 +139,8 @@ def linear_model(
         state_offset,
         obs_offset,
     )
-    transition = finite("transition", transition)
-    observation = finite("observation", observation)
+    transition = on_host(finite("transition", transition))
+    observation = on_host(finite("observation", observation))
     if transition.shape in ((), (1,)):
         transition = transition.reshape(1, 1)
     if (

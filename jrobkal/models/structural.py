@@ -5,10 +5,15 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jrobkal.backend.host import (
+    array_namespace,
+    on_host,
+)
 from jrobkal.models.base import with_parts
 from jrobkal.models.checks import (
     by_step,
@@ -21,7 +26,6 @@ from jrobkal.models.combination import added, block_diagonal, on_one_time_axis
 from jrobkal.models.linear import LinearModel, linear_model
 from jrobkal.models.names import Part, one_part
 from jrobkal.models.steady import explodes, stationary_cov
-from jrobkal.models.system import model_at
 from jrobkal.numerics.containers import column_names
 from jrobkal.numerics.inputs import as_floats, checked, count, finite, scalar
 from jrobkal.numerics.times import as_duration, is_one, is_unit_step, read_dt
@@ -63,11 +67,12 @@ def _finished(model: LinearModel, names: tuple[Part], *arguments: Any) -> Linear
     return with_parts(in_common_dtype({"model": model}, *arguments)["model"], names)
 
 
-def _kron(outer: Array, block: Any) -> Array:
+def _kron(outer: Any, block: Any) -> Array:
     """Return the Kronecker product of the last two axes."""
-    return jnp.vectorize(jnp.kron, signature="(a,b),(c,d)->(m,n)")(
-        *on_one_time_axis([outer, block], 2)
-    )
+    outer, block = on_one_time_axis([outer, block], 2)
+    products = outer[..., :, None, :, None] * block[..., None, :, None, :]
+    *time, a, b, c, d = products.shape
+    return products.reshape(*time, a * b, c * d)
 
 
 def _over(dt: Any, cov: Array) -> Array:
@@ -77,12 +82,12 @@ def _over(dt: Any, cov: Array) -> Array:
 
 def _two_by_two(*entries: Array) -> Array:
     """Build matrices from their four entries, row by row."""
-    return jnp.stack(entries, -1).reshape(*entries[0].shape, 2, 2)
+    return array_namespace(*entries).stack(entries, -1).reshape(*entries[0].shape, 2, 2)
 
 
 def _integrated(step: Array) -> tuple[Array, Array]:
     """Return ``F`` and ``Q`` of the state (integral of a unit Brownian motion, that motion)."""
-    one = jnp.ones_like(step)
+    one = array_namespace(step).ones_like(step)
     return _two_by_two(one, step, 0 * one, one), _two_by_two(
         step**3 / 3, step**2 / 2, step**2 / 2, step
     )
@@ -151,7 +156,7 @@ def local_linear_trend(
     if is_traced(dt):
         gained = jnp.where(is_one(dt), discrete[1].astype(gained.dtype), gained)
     model = linear_model(
-        _kron(jnp.eye(dim), transition),
+        _kron(np.eye(dim, dtype=np.float32), transition),
         np.kron(np.eye(dim), [[1, 0]]),
         added([_kron(_over(dt, level), np.diag([1.0, 0.0])), _kron(slope, gained)], 2),
         _noise(obs_var, dim),
@@ -197,7 +202,7 @@ def constant_velocity(
     )
     transition, gained = _integrated(read_dt(dt))
     model = linear_model(
-        _kron(jnp.eye(dim), transition),
+        _kron(np.eye(dim, dtype=np.float32), transition),
         np.kron(np.eye(dim), [[1, 0]]),
         _kron(covariance("accel_var", accel_var, dim), gained),
         _noise(obs_var, dim),
@@ -219,7 +224,7 @@ def _replicated(
 ) -> tuple[Any, Any, Any, Any]:
     """Return the matrices of a component that each series has a copy of."""
     dim = _dimension(state_var, obs_var, dt=dt)
-    axes = jnp.eye(dim)
+    axes = np.eye(dim, dtype=np.float32)
     state_cov = _kron(_over(dt, covariance("state_var", state_var, dim)), np.diag(noisy))
     return _kron(axes, transition), _kron(axes, observation[None]), state_cov, _noise(obs_var, dim)
 
@@ -234,12 +239,14 @@ def _sinusoids(period: Any, pairs: int, dt: Any) -> Array:
         (2 * pairs, "at least twice harmonics") if is_unit_step(dt) else (1e-30, "positive")
     )
     cycle = scalar("period", checked("period", period, lambda x: x >= shortest, requirement))
+    cycle = on_host(cycle)
     step = read_dt(dt)
+    xp = array_namespace(cycle, step)
     # Without its whole turns, a rotation that returns to its start is exactly the identity.
     turns = [harmonic * step.astype(cycle.dtype) / cycle % 1 for harmonic in range(1, pairs + 1)]
     angles = [2 * math.pi * each for each in turns]
     rotations = block_diagonal(
-        [_two_by_two(jnp.cos(x), jnp.sin(x), -jnp.sin(x), jnp.cos(x)) for x in angles]
+        [_two_by_two(xp.cos(x), xp.sin(x), -xp.sin(x), xp.cos(x)) for x in angles]
     )
     # At the Nyquist frequency the second sinusoid would never be seen.
     steps = 1 if is_unit_step(dt) else None if is_traced(step) else np.asarray(step)
@@ -298,6 +305,15 @@ def seasonal(
     )
 
 
+@jax.jit
+def _stationary_start(transition: Array, state_cov: Array) -> tuple[Array, Array]:
+    """Return the stationary covariance, and 1 for each state if there is none."""
+    transition, state_cov = (x.reshape(-1, *x.shape[-2:])[0] for x in (transition, state_cov))
+    wanders = explodes(transition, rate=-1e-6)
+    cov = stationary_cov(jnp.where(wanders, 0, transition), jnp.where(wanders, 0, state_cov))
+    return cov, jnp.full(len(cov), wanders, cov.dtype)
+
+
 def autoregressive(
     coefficients: Vector,
     state_var: VaryingMatrix,
@@ -317,24 +333,21 @@ def autoregressive(
         >>> round(float(rk.autoregressive([0.5], state_var=3.0).initial_cov[0, 0]), 3)
         4.0
     """
-    weights = jnp.atleast_1d(finite("coefficients", coefficients))
+    weights = on_host(finite("coefficients", coefficients))
+    xp = array_namespace(weights)
+    weights = xp.atleast_1d(weights)
     if weights.ndim != 1 or not len(weights):
         raise ValueError(
             f"coefficients has shape {weights.shape}; give a vector with one entry for each lag"
         )
     first = np.eye(len(weights))[0]
-    companion = jnp.eye(len(weights), k=-1, dtype=weights.dtype).at[0].set(weights)
+    companion = xp.vstack([weights, np.eye(len(weights) - 1, len(weights), dtype=weights.dtype)])
     matrices = _replicated(companion, first, first, state_var, obs_var)
     model = linear_model(*matrices, initial_mean, initial_cov, predict_first=predict_first)
     if initial_cov is None:
-        now = model_at(model, 0)
-        wanders = explodes(companion, rate=-1e-6)
-        cov = stationary_cov(
-            jnp.where(wanders, 0, now.transition), jnp.where(wanders, 0, now.state_cov)
-        )
-        unknown = (
-            jnp.full(model.state_dim, wanders, cov.dtype) if is_traced(wanders) or wanders else None
-        )
+        cov, unknown = _stationary_start(model.transition, model.state_cov)
+        if not is_traced(unknown) and not np.any(np.asarray(unknown)):
+            unknown = None
         model = dataclasses.replace(model, initial_cov=cov, unknown=unknown)
     names = one_part("autoregression", _lagged("autoregression", len(weights)), model.obs_dim)
     return _finished(model, names, coefficients, state_var, obs_var, initial_mean, initial_cov)
@@ -350,7 +363,7 @@ def checked_regressors(x: Any) -> Array:
     )
     if values.ndim not in (1, 2) or 0 in values.shape[1:]:
         raise ValueError(f"x has shape {values.shape}; give (T,), or (T, k) with time first")
-    return values[:, None] if values.ndim == 1 else values
+    return on_host(values)[:, None] if values.ndim == 1 else on_host(values)
 
 
 def regression(
@@ -391,7 +404,7 @@ def regression(
     values = checked_regressors(x)
     dim = count("dim", dim, 1)
     size = values.shape[1]
-    axes = jnp.eye(dim)
+    axes = np.eye(dim, dtype=np.float32)
     labels = names or column_names(x) or [f"x{i}" for i in range(size)]
     if isinstance(labels, str) or len(labels) != size:
         raise ValueError(

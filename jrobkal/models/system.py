@@ -11,12 +11,16 @@ from jax import Array, lax
 from jrobkal.backend import loops
 from jrobkal.backend.algebra import SMALL, diagonal, dot, total
 from jrobkal.backend.batches import for_whole_batch
+from jrobkal.backend.host import (
+    array_namespace,
+    compiled_for_host,
+)
 from jrobkal.backend.shifts import Transition, transition_of
 from jrobkal.models.base import Model, varying
+from jrobkal.models.checks import indefinite
 from jrobkal.models.linear import LinearModel
 from jrobkal.models.settling import while_settling
 from jrobkal.numerics import kalman
-from jrobkal.numerics.arithmetic import symmetrize
 from jrobkal.numerics.covariance import Covariance, Form
 from jrobkal.numerics.diffuse import Diffuse
 from jrobkal.numerics.factors import INDEFINITE, Factor, factorize
@@ -196,9 +200,18 @@ def is_valid(model: Model) -> Array:
 
     A traced model could not be checked for that when it was built.
     """
+    if isinstance(model.state_cov, np.ndarray):
+        return _is_valid_on_host(model)
     covs = lax.stop_gradient((model.state_cov, model.obs_cov, model.initial_cov))
     each = (jax.vmap(factorize)(cov.reshape(-1, *cov.shape[-2:])).weights for cov in covs)
     return jnp.array([~jnp.isnan(x).any() for x in (*each, model.initial_mean)]).all()
+
+
+def _is_valid_on_host(model: Model) -> Any:
+    covs = model.state_cov, model.obs_cov, model.initial_cov
+    if any(np.isnan(x).any() for x in (*covs, model.initial_mean)):
+        return np.False_
+    return np.bool_(not any(indefinite(cov, INDEFINITE).any() for cov in covs))
 
 
 def is_clearly_valid(model: Model) -> Array:
@@ -221,9 +234,32 @@ def is_clearly_valid(model: Model) -> Array:
 
 def signal(model: Model, means: Array, covs: Array) -> tuple[Array, Array]:
     """Return ``Z x + d`` and its covariance, for each step's state."""
+    if isinstance(model, LinearModel):
+        xp = array_namespace(means, model.observation)
+        z = model.observation[: len(means)] if model.observation.ndim == 3 else model.observation
+        d = model.obs_offset.reshape(-1, model.obs_dim)[: len(means)]
+        observation = xp.broadcast_to(z, (len(means), *z.shape[-2:]))
+        expected = (observation * means[:, None]).sum(2) + d
+    else:
+        expected, observation = _observed(model, np.arange(len(means), dtype=np.int32), means)
+    if array_namespace(covs, observation) is np:
+        cov = observation @ covs @ observation.mT
+    else:
+        cov = jax.vmap(lambda z, cov: dot(dot(z, cov), z.T))(observation, covs)
+    return expected, 0.5 * (cov + cov.mT)
 
-    def observe(index: Array, mean: Array, cov: Array) -> tuple[Array, Array]:
-        expected, observation = model_at(model, index)._observe(mean, index)
-        return expected, symmetrize(dot(dot(observation, cov), observation.T))
 
-    return jax.vmap(observe)(jnp.arange(len(means), dtype=jnp.int32), means, covs)
+@compiled_for_host
+def _observed(model: Model, steps: Array, means: Array) -> tuple[Array, Array]:
+    return jax.vmap(lambda step, mean: model_at(model, step)._observe(mean, step))(steps, means)
+
+
+def all_matrices(model: Model, steps: int) -> tuple[Array, ...]:
+    """Return ``matrices_at`` each step. A matrix that does not vary has a time axis of length 1."""
+    if not isinstance(model, LinearModel):
+        return _linearized(model, np.arange(steps, dtype=np.int32))
+    matrices = model.transition, model.observation, model.state_cov, model.obs_cov
+    return tuple(x if x.ndim == 3 else x[None] for x in matrices)
+
+
+_linearized = compiled_for_host(jax.vmap(matrices_at, (None, 0)))

@@ -2,9 +2,13 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jrobkal.backend.algebra import dot, total
+from jrobkal.backend.host import (
+    array_namespace,
+)
 
 
 def gram(rows: Array, weights: Array | None = None) -> Array:
@@ -31,11 +35,11 @@ def _divide_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
 
 def ratio(numerator: Array | float, denominator: Array, floor: Array | float = 0.0) -> Array:
     """Return the quotient, or 0 where ``denominator <= floor``. NaN passes through."""
-    info = jnp.finfo(denominator.dtype)
+    xp = array_namespace(numerator, denominator, floor)
+    info = np.finfo(denominator.dtype)
     vanishes = denominator <= floor + info.tiny / info.eps
-    return _divide(
-        jnp.asarray(numerator, denominator.dtype), jnp.where(vanishes, jnp.inf, denominator)
-    )
+    divide = np.divide if xp is np else _divide
+    return divide(xp.asarray(numerator, denominator.dtype), xp.where(vanishes, np.inf, denominator))
 
 
 def root(x: Array) -> Array:

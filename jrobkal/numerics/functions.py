@@ -243,8 +243,3 @@ def _describe_jaxpr(program: Any, order: int = 0) -> Hashable:
         for each in jaxpr.eqns
     )
     return inputs, equations, names(jaxpr.outvars)
-
-
-# A captured function as one compiled program, where a plain call would run it operation by
-# operation.
-call = jax.jit(Captured.__call__)

@@ -18,11 +18,11 @@ from jax import Array
 
 from jrobkal.backend.algebra import dot
 from jrobkal.backend.loops import repeat
-from jrobkal.numerics.arithmetic import largest_deviation, ratio, root
+from jrobkal.numerics.arithmetic import largest_deviation, root
 from jrobkal.numerics.covariance import Covariance, Form
 from jrobkal.numerics.diffuse import eliminate
 from jrobkal.numerics.factors import Factor, joint_rows, regress_on_row
-from jrobkal.numerics.gain import log_scales
+from jrobkal.numerics.gain import inverse_deviations, log_scales
 
 
 class SequentialUpdate(NamedTuple):
@@ -81,7 +81,7 @@ def update_sequentially(
         rows, weights, found = carry
         gain, variance = regress_on_row(rows, weights, j, floor)
         residual = rows[j, -1]
-        z = jnp.clip(residual * root(ratio(1.0, variance)), -(largest**2), largest**2)
+        z = jnp.clip(residual * inverse_deviations(variance), -(largest**2), largest**2)
         share = weigh(given[j], z)
         is_added = jnp.arange(rows.shape[1]) == first_added + j
         added = share * (1 - share) * (variance + jnp.minimum(jnp.abs(residual), largest) ** 2)

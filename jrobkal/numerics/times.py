@@ -6,6 +6,9 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from jrobkal.backend.host import (
+    on_host,
+)
 from jrobkal.numerics.inputs import nonnegative
 from jrobkal.numerics.trees import is_traced
 
@@ -103,7 +106,7 @@ def as_steps(dt: Any) -> Any:
 
 def read_dt(dt: Any) -> Array:
     """Return a constructor's ``dt``, checked: a number, or ``(T,)``."""
-    step = nonnegative("dt", as_steps(dt))
+    step = on_host(nonnegative("dt", as_steps(dt)))
     if step.ndim > 1:
         raise ValueError(f"dt has shape {step.shape}; give a number, or (T,) for irregular times")
     return step

@@ -6,9 +6,11 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax.typing import DTypeLike
 
+from jrobkal.backend.host import is_on_host
 from jrobkal.numerics.functions import Captured
 
 Tree = TypeVar("Tree")
@@ -35,6 +37,9 @@ def cast(tree: Tree, dtype: DTypeLike) -> Tree:
 
     def leaf(x: Any) -> Any:
         floating = not isinstance(x, Captured) and jnp.issubdtype(jnp.result_type(x), jnp.floating)
+        if floating and isinstance(x, jax.Array) and x.dtype != dtype and is_on_host(x):
+            # NumPy converts it without compiling anything.
+            x = x if x.committed else np.asarray(x)
         return jnp.asarray(x, dtype) if floating else x
 
     return jax.tree.map(leaf, tree, is_leaf=lambda x: isinstance(x, Captured))

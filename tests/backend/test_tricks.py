@@ -6,7 +6,6 @@ import pytest
 
 import jrobkal as rk
 from jrobkal.backend import kernel, lengths
-from jrobkal.backend.batches import sum_over_rows
 from jrobkal.backend.devices import Placement
 from jrobkal.backend.switch import TRICKS, plain
 from jrobkal.inference.batch import run_batch
@@ -53,12 +52,6 @@ CASES = {
         True,
     ),
     "early_stop": (first_rows, YS[0], "stablehlo.select", False),
-    "padded_groups": (
-        lambda rows: sum_over_rows(jax.numpy.sin, rows, 4),
-        YS[:11, 0, 0],
-        "stablehlo.sine",
-        False,
-    ),
 }
 
 

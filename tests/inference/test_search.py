@@ -11,7 +11,7 @@ import jrobkal as rk
 from benchmarks import series
 from jrobkal import outliers
 from jrobkal.inference.search import shocks
-from jrobkal.inference.search.scores import run_backward, run_forward, shock_scores
+from jrobkal.inference.search.scores import both_passes
 from tests.support import assert_gradient, close, dirty_data, random_model
 
 KEY, LEVEL = jax.random.key(0), rk.local_level(1.0, 1.0)
@@ -43,15 +43,7 @@ def test_without_outliers_it_is_kalmans_smoother(model, q):
 def test_a_shocks_score_gives_the_exact_gain_in_likelihood():
     model, y = random_model(), dirty_data(steps=30)
     readings = shocks.screened(jnp.asarray(y), jnp.int32(30))
-    layout = jax.tree.map(
-        lambda x: x[0], shocks.layouts(model, jax.tree.map(lambda x: x[None], readings))
-    )
-
-    @jax.jit
-    def scores():
-        given = model, readings, layout, shocks.all_off(model, y)
-        filtered, start, _ = run_forward(*given)
-        return shock_scores(model, layout, filtered, start, run_backward(*given, filtered))
+    passes = both_passes(model, readings, shocks.layouts(model, readings), shocks.all_off(model, y))
 
     def likelihood(extra):
         noisier = rk.linear_model(
@@ -63,7 +55,7 @@ def test_a_shocks_score_gives_the_exact_gain_in_likelihood():
         ("transition", "observation", "state_cov"),
         (model.initial_mean, model.initial_cov),
     )
-    (u, d), extra = scores(), np.zeros((30, 2, 2))
+    (u, d), extra = passes.scores, np.zeros((30, 2, 2))
     plain, extra[8, 0, 0], extra[10, 1, 1] = likelihood(extra.copy()), 50, 50
     u, cross = np.array([u[8, -2], u[10, -1]]), d[8, 2, -2, -1]
     d = np.array([[d[8, 0, -2, -2], cross], [cross, d[10, 0, -1, -1]]])

@@ -10,7 +10,10 @@ from statsmodels.tsa.api import UnobservedComponents
 
 import jrobkal as rk
 from jrobkal import outliers
-from tests.support import close
+from jrobkal.inference.search import shocks
+from jrobkal.inference.search.scores import both_passes
+from jrobkal.learning.variances import LinearInVariances, score_and_information
+from tests.support import close, dirty_data
 
 NILE, PUBLISHED = nile.load_pandas().data["volume"], [1469.2, 15098.5]
 gaussian_fit = partial(rk.fit, method=rk.kalman())
@@ -140,3 +143,23 @@ def test_it_says_when_it_did_not_converge():
 def test_bad_arguments_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("dt", [1.0, np.linspace(0.5, 2, 40)])
+def test_the_backward_pass_gives_the_likelihoods_score(dt):
+    def build(variances):
+        season = rk.seasonal(5, variances[2], harmonics=1, dt=dt)
+        echo = rk.autoregressive([0.6], variances[3])
+        return rk.combine(rk.local_level(*variances[:2], dt=dt), season, echo)
+
+    y, variances = dirty_data(q=1), np.array([0.5, 2.0, 0.1, 1.5])
+    linear = LinearInVariances.through([build(x) for x in np.eye(5, 4, -1)], (0, 1, 2, 3))
+    model, readings = linear(variances), shocks.screened(jnp.asarray(y), jnp.int32(40))
+    passes = both_passes(model, readings, shocks.layouts(model, readings), shocks.all_off(model, y))
+    observed, expected, _ = score_and_information(linear, passes, np.ones(4))
+    differences = [
+        rk.filter(rk.kalman(), build(variances + step), y).log_likelihood
+        - rk.filter(rk.kalman(), build(variances - step), y).log_likelihood
+        for step in 1e-5 * np.eye(4)
+    ]
+    close(0.5 * (observed - expected), np.array(differences) / 2e-5, 1e-5)

@@ -4,13 +4,14 @@ Both explain the readings in between, so the evidence lies in the return: after 
 is where it was, which two free jumps would match only by chance.
 """
 
-import jax.numpy as jnp
 import numpy as np
-import optax
-from jax import Array, lax
+from jax import Array
 
+from jrobkal.backend.host import array_namespace, padded, rows_where, running_max, select, with_rows
+from jrobkal.backend.loops import cond
 from jrobkal.inference.search.prior import Prior, fitted_shock, starts
 from jrobkal.inference.search.shocks import Layout, Shocks
+from jrobkal.inference.search.windows import ahead, nearby_max
 from jrobkal.methods.switching.regimes import ECHO_SHARE
 from jrobkal.numerics.arithmetic import ratio
 
@@ -22,86 +23,89 @@ _SHORT = 3
 _AROUND = 3 * LONGEST
 
 
-def convert(
-    layout: Layout,
-    prior: Prior,
-    shocks: Shocks,
-    size: Array,
-    uncertainty: Array,
-    drift: Array,
-    tried: Array,
+def rearrange(
+    layout: Layout, prior: Prior, shocks: Shocks, size: Array, uncertainty: Array, tried: Array
 ) -> tuple[Shocks, Array]:
-    """Turn the most convincing returns into bursts, and mark the steps at which they begin.
+    """Make the changes that reach beyond a block, and mark the steps at which they begin.
 
-    ``size`` and ``uncertainty`` ``(T, n)`` are the shocks' posterior means and variances, and
-    ``drift`` ``(k,)`` is the variance that each jumping state gains in a step. A burst does not
-    begin at a step that was ``tried`` before, or the search could undo it for ever.
+    ``size`` and ``uncertainty`` ``(T, n)`` are the shocks' posterior means and variances. A burst
+    does not begin at a step that was ``tried`` before, or the search could undo it for ever.
     """
-    steps = len(size)
+    has_huge = (shocks.center != 0).any()
+    unchanged = shocks, array_namespace(size).zeros_like(tried)
+    slid = cond(has_huge, lambda: _slide(layout, shocks, size), lambda: unchanged)
+    return select(slid[1].any(), slid, _convert(layout, prior, shocks, size, uncertainty, tried))
+
+
+def _return_gains(
+    layout: Layout, prior: Prior, on: Array, sizes: Array, variances: Array, first: Array
+) -> Array:
+    """Return the gain of a burst from each ``first`` step, as ``(first, LONGEST, k)``."""
+    xp = array_namespace(sizes)
     jumps = len(layout.axes)
-    dtype = size.dtype
-    on = shocks.on[:, :jumps]
-    sizes = size[:, :jumps]
-    variances = uncertainty[:, :jumps]
-    lengths = np.arange(1, LONGEST + 1)
+    dtype = sizes.dtype
+    lengths = np.arange(1, LONGEST + 1, dtype=first.dtype)
 
     def at_end(x: Array) -> Array:
-        """Return the entry at the other end of each excursion, as ``(T, LONGEST, k)``."""
-        return jnp.pad(x, ((0, LONGEST), (0, 0)))[np.arange(steps)[:, None] + lengths]
+        return padded(x, 0, LONGEST)[first[:, None] + lengths[None]]
 
-    last = at_end(sizes)
-    span = jnp.asarray(lengths, dtype)[None, :, None]
-    running = jnp.cumsum(sizes, 0)
-    net = at_end(running) - (running - sizes)[:, None]
-    spread = variances[:, None] + at_end(variances) + span * drift[None, None]
-    scale = jnp.maximum(prior.scale[:, None, :jumps], jnp.finfo(dtype).tiny)
-    # The normal density of the return over the Cauchy density of a free jump from the farthest
-    # point.
-    depth = lax.cummax(jnp.abs(net - last), 1)
-    evidence = jnp.log1p(depth**2 / scale) + 0.5 * (
-        jnp.log(0.5 * jnp.pi * scale / spread) - net**2 / spread
-    )
+    def summed(x: Array) -> Array:
+        running = xp.cumsum(x, 0)
+        return at_end(running) - (running - x)[first, None]
+
+    span = lengths.astype(dtype)[None, :, None]
+    net = summed(sizes)
+    spread = variances[first, None] + at_end(variances) + span * layout.drift[None, None]
+    scale = xp.maximum(prior.scale[first, None, :jumps], np.finfo(dtype).tiny)
+    # The evidence is the normal density of the return, over the Cauchy density of a free jump from
+    # the farthest point.
+    depth = running_max(xp.abs(net - at_end(sizes)), 1)
+    evidence = xp.log1p(depth**2 / scale)
+    evidence += 0.5 * (xp.log(0.5 * np.pi * scale / spread) - net**2 / spread)
 
     seeing = layout.loadings != 0
-    rates = jnp.log(jnp.maximum(prior.rate, 1e-30))
-    burst = jnp.where(seeing, rates[jumps:, None], 0).sum(0) + jnp.log1p(-prior.persistence[-1])
+    rates = xp.log(xp.maximum(prior.rate, 1e-30))
+    burst = xp.where(seeing, rates[jumps:, None], 0).sum(0) + xp.log1p(-prior.persistence[-1])
     # Among many jumps, as in a square wave, two more are no surprise.
     runs = starts(on).astype(dtype)
-    around = lax.reduce_window(runs, 0.0, lax.add, (2 * _AROUND + 1, 1), (1, 1), "SAME")
-    own = at_end(jnp.cumsum(runs, 0)) - (jnp.cumsum(runs, 0) - runs)[:, None]
-    odds = (burst - 2 * rates[:jumps])[None, None] - jnp.log1p(
-        jnp.maximum(around[:, None] - own, 0)
-    )
+    counted = xp.cumsum(padded(runs, _AROUND + 1, _AROUND), 0)
+    others = (counted[first + 2 * _AROUND + 1] - counted[first])[:, None] - summed(runs)
+    odds = (burst - 2 * rates[:jumps])[None, None] - xp.log1p(xp.maximum(others, 0))
     # A high persistence, which a long lag implies, asks for long bursts.
-    goes_on = jnp.maximum(prior.persistence[-1] / (1 - ECHO_SHARE), 1e-30)
-    odds += jnp.maximum(
-        -_LENGTH_POWER * jnp.log(span), jnp.log1p(-goes_on) + (span - 1) * jnp.log(goes_on)
-    )
+    goes_on = xp.maximum(prior.persistence[-1] / (1 - ECHO_SHARE), 1e-30)
+    geometric = xp.log1p(-goes_on) + (span - 1) * xp.log(goes_on)
+    odds += xp.maximum(-_LENGTH_POWER * xp.log(span), geometric)
     # Where the level wanders as much as the noise, a long excursion is its own doing more often
     # than a sensor's.
-    odds -= jnp.maximum(span - _SHORT, 0) * ratio(drift[None], layout.unit[:, :jumps])[:, None]
-    possible = (
-        (on & ~tried[:, None])[:, None]
-        & at_end(on)
-        & (seeing.any(0) & (prior.rate[-1] > 0))[None, None]
-    )
-    gains = jnp.where(possible & (spread > 0), evidence + odds, 0).reshape(steps, -1)
+    wandering = ratio(layout.drift[None], layout.unit[first, :jumps])
+    odds -= xp.maximum(span - _SHORT, 0) * wandering[:, None]
+    possible = on[first, None] & at_end(on) & (seeing.any(0) & (prior.rate[-1] > 0))[None, None]
+    return xp.where(possible & (spread > 0), evidence + odds, 0)
 
-    best = gains.max(1)
-    choice = gains.argmax(1)
-    rivals = lax.reduce_window(best, -jnp.inf, lax.max, (2 * LONGEST + 1,), (1,), "SAME")
-    index = jnp.arange(steps, dtype=choice.dtype)
-    begun = lax.cummax(jnp.where((best > 0) & (best >= rivals), index, -1))
+
+def _convert(
+    layout: Layout, prior: Prior, shocks: Shocks, size: Array, uncertainty: Array, tried: Array
+) -> tuple[Shocks, Array]:
+    """Turn the most convincing returns into bursts."""
+    xp = array_namespace(size)
+    jumps = len(layout.axes)
+    on = shocks.on[:, :jumps]
+    sizes = size[:, :jumps]
+    may_begin = on.any(1) & ~tried
+    gains = _return_gains(layout, prior, on, sizes, uncertainty[:, :jumps], rows_where(may_begin))
+    gains = gains.reshape(-1, LONGEST * jumps)
+    index = xp.arange(len(size), dtype=np.int32)
+    best = with_rows(xp.zeros_like(size[:, 0]), may_begin, gains.max(1))
+    choice = with_rows(0 * index, may_begin, gains.argmax(1).astype(np.int32))
+    begun = running_max(xp.where((best > 0) & (best >= nearby_max(best, LONGEST)), index, -1))
     length = choice[begun] // jumps + 1
     axis = choice[begun] % jumps
     inside = (begun >= 0) & (index < begun + length)
     ends = (begun >= 0) & (index == begun + length)
 
-    along = axis[:, None] == jnp.arange(jumps, dtype=axis.dtype)[None]
-    offset = (
-        jnp.where(along, running - (running - sizes)[begun], 0).sum(1)[:, None]
-        * layout.loadings.T[axis]
-    )
+    running = xp.cumsum(sizes, 0)
+    offset = (running - (running - sizes)[begun])[index, axis, None] * layout.loadings.T[axis]
+    seeing = layout.loadings != 0
     bad = inside[:, None] & seeing.T[axis] & (prior.scale[:, jumps:] > 0)
     wanted = fitted_shock(
         size[:, jumps:] + offset,
@@ -111,44 +115,34 @@ def convert(
     )
     # Other directions' jumps only served to trace the excursion.
     related = (seeing.T[axis][:, :, None] & seeing[None]).any(1) | ~seeing.any(0)[None]
-    dropped = jnp.pad((inside | ends)[:, None] & related, ((0, 0), (0, len(seeing))))
-    kept = Shocks(*(jnp.where(dropped, 0, x) for x in shocks))
-    placed = Shocks(*(jnp.pad(x, ((0, 0), (jumps, 0))) for x in wanted))
-    return optax.tree.where(jnp.pad(bad, ((0, 0), (jumps, 0))), placed, kept), index == begun
+    dropped = padded((inside | ends)[:, None] & related, 0, len(seeing), 1)
+    kept = Shocks(*(xp.where(dropped, 0, x) for x in shocks))
+    placed = Shocks(*(padded(x, jumps, 0, 1) for x in wanted))
+    return select(padded(bad, jumps, 0, 1), placed, kept), index == begun
 
 
-def slide(layout: Layout, shocks: Shocks, size: Array) -> tuple[Shocks, Array]:
+def _slide(layout: Layout, shocks: Shocks, size: Array) -> tuple[Shocks, Array]:
     """Move a huge jump over a bad reading beside it that only undoes it, and mark those steps.
 
     A block's moves would do that too, but for huge shocks their gains drown in rounding.
     """
+    xp = array_namespace(size)
     jumps = len(layout.axes)
     seeing = (layout.loadings != 0)[None]
     effects = size[:, None, :jumps] * layout.loadings[None]
     huge = (shocks.center[:, :jumps] != 0) & seeing.any(1)
-    moved = jnp.zeros(len(size), bool)
-
-    def shifted(x: Array, by: int) -> Array:
-        """Return each step's entry from ``by`` steps earlier."""
-        return jnp.pad(x, [(1, 1)] + [(0, 0)] * (x.ndim - 1))[1 - by : 1 - by + len(x)]
-
-    # A jump that came a step early is undone at its own step; one that came late is anticipated
+    moved = xp.zeros(len(size), bool)
+    # A jump that came a step early is undone at its own step. One that came late is anticipated
     # before it.
     for direction, back in ((1, 0), (-1, 1)):
-        bad, errors = (shifted(x[:, jumps:], back)[..., None] for x in (shocks.on, size))
-        cancels = bad & (jnp.abs(errors + direction * effects) < 0.01 * jnp.abs(effects))
-        free = shifted(~shocks.on[:, :jumps] & (layout.unit[:, :jumps] > 0), -direction)
+        bad, errors = (ahead(x[:, jumps:], -back)[..., None] for x in (shocks.on, size))
+        cancels = bad & (xp.abs(errors + direction * effects) < 0.01 * xp.abs(effects))
+        free = ahead(~shocks.on[:, :jumps] & (layout.unit[:, :jumps] > 0), direction)
         goes = huge & free & (cancels | ~seeing).all(1) & ~moved[:, None]
-        cleared = jnp.hstack([goes, shifted((goes[:, None] & seeing).any(2), -back)])
-        carried = (
-            jnp.pad(jnp.where(goes, x[:, :jumps], 0), ((0, 0), (0, seeing.shape[1])))
-            for x in shocks
-        )
+        cleared = xp.hstack([goes, ahead((goes[:, None] & seeing).any(2), back)])
+        leaving = padded(goes, 0, seeing.shape[1], 1)
         shocks = Shocks(
-            *(
-                jnp.where(cleared, 0, x) + shifted(y, direction)
-                for x, y in zip(shocks, carried, strict=True)
-            )
+            *(xp.where(cleared, 0, x) + ahead(xp.where(leaving, x, 0), -direction) for x in shocks)
         )
-        moved |= goes.any(1)
+        moved = moved | goes.any(1)
     return shocks, moved

@@ -1,20 +1,18 @@
-"""Changing the shocks of one block of steps, by the exact gain of each choice."""
+"""Changing the shocks of each block of steps, by the exact gain of each choice."""
 
+from functools import cache
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 
-from jrobkal.backend.algebra import diagonal
+from jrobkal.backend.host import array_namespace, padded, select
 from jrobkal.inference.search.prior import best_variance, fitted_shock, size_cost
 from jrobkal.inference.search.shocks import Shocks, cap
 
 
-class Block(NamedTuple):
-    """The ``m`` candidate shocks of a block, with their ``u``, ``D`` and prior.
+class Blocks(NamedTuple):
+    """The ``m`` candidate shocks of each of ``B`` blocks, with their ``u``, ``D`` and prior.
 
     ``odds`` are the log-odds given the shocks outside, and ``coupling`` what each pair within adds.
     """
@@ -28,8 +26,8 @@ class Block(NamedTuple):
     coupling: Array
 
 
-class Move(NamedTuple):
-    """The block's shocks after the chosen move, the move's gain, and each shock's probability."""
+class Moves(NamedTuple):
+    """Each block's shocks after its move, the move's gain, and each shock's probability."""
 
     shocks: Shocks
     gain: Array
@@ -42,17 +40,23 @@ def _turned_off(u: Array, d: Array, variance: Array, center: Array) -> tuple[Arr
 
     The other two results say how far ``u`` and ``D`` then move along the shock's column of ``D``.
     """
-    rest = jnp.maximum(1 - variance * d, 1 / (16 * cap(u)))
+    xp = array_namespace(u)
+    rest = xp.maximum(1 - variance * d, 1 / (16 * cap(u)))
     uncentered = u + d * center
-    change = -center * (u + 0.5 * center * d) - 0.5 * (
-        jnp.log(rest) + variance * uncentered**2 / rest
-    )
+    change = -center * (u + 0.5 * center * d)
+    change -= 0.5 * (xp.log(rest) + variance * uncentered**2 / rest)
     return change, center + variance * uncentered / rest, variance / rest
 
 
 def _turned_on(u: Array, d: Array, variance: Array) -> Array:
-    """Return the change in log-likelihood."""
-    return 0.5 * (u * u / (d + 1 / variance) - jnp.log1p(variance * d))
+    """Return the change in log-likelihood when a shock is turned on."""
+    return 0.5 * (u * u / (d + 1 / variance) - array_namespace(u).log1p(variance * d))
+
+
+def lone_gain(u: Array, d: Array, scale: Array, freedom: Array) -> Array:
+    """Return the gain of turning on a single shock, without its prior odds."""
+    variance = best_variance(u / (d + 1e-3 / scale), scale, freedom)
+    return _turned_on(u, d, variance) - size_cost(variance, scale, freedom)
 
 
 def _pair_sizes(
@@ -61,110 +65,126 @@ def _pair_sizes(
     """Return two shocks' posterior means, and the second one's ``u`` and ``D`` given the first."""
     first = d[0] + 1 / x[0]
     score = u[1] - cross * u[0] / first
-    information = jnp.maximum(
-        d[1] - cross * cross / first, 64 * float(jnp.finfo(first.dtype).eps) * d[1]
-    )
+    rounding = 64 * float(np.finfo(first.dtype).eps) * d[1]
+    information = array_namespace(first).maximum(d[1] - cross * cross / first, rounding)
     second = score / (information + 1 / x[1])
     return (u[0] - cross * second) / first, second, score, information
 
 
-def _pairs(
-    u: Array, d: Array, scale: Array, freedom: Array, i: np.ndarray, j: np.ndarray
+@cache
+def _pairs_of(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """List the pairs among ``size`` shocks and "none", and mark the members of each pair."""
+    i, j = (np.append(each, size) for each in np.triu_indices(size + 1, 1))
+    index = np.arange(size + 1)
+    return i, j, (i[:, None] == index) | (j[:, None] == index)
+
+
+def _pair_gains(
+    u: Array, own: Array, cross: Array, scale: Array, freedom: Array
 ) -> tuple[Array, ...]:
-    """Evaluate turning on shocks ``i`` and ``j`` together.
+    """Evaluate turning on each pair of shocks together.
 
     The results are the gain without their prior odds, their two sizes, and their two informations.
     """
-    own = diagonal(d)
+    i, j, _ = _pairs_of(u.shape[1] - 1)
     alone = u / (own + 1e-3 / scale)
-    us = (u[i], u[j])
-    ds = (own[i], own[j])
-    wide = alone[i] ** 2 + alone[j] ** 2
-    rough = _pair_sizes(us, ds, d[i, j], (scale[i] + wide, scale[j] + wide))
-    x = best_variance(rough[0], scale[i], freedom[i]), best_variance(rough[1], scale[j], freedom[j])
-    first, second, score, information = _pair_sizes(us, ds, d[i, j], x)
-    gain = _turned_on(u[i], own[i], x[0]) + _turned_on(score, information, x[1])
-    gain -= size_cost(x[0], scale[i], freedom[i]) + size_cost(x[1], scale[j], freedom[j])
-    return gain, first, second, own[i] - d[i, j] ** 2 / (own[j] + 1 / x[1]), information
+    us, ds, scales, freedoms = ((x[:, i], x[:, j]) for x in (u, own, scale, freedom))
+    wide = alone[:, i] ** 2 + alone[:, j] ** 2
+    rough = _pair_sizes(us, ds, cross, (scales[0] + wide, scales[1] + wide))
+    x = (
+        best_variance(rough[0], scales[0], freedoms[0]),
+        best_variance(rough[1], scales[1], freedoms[1]),
+    )
+    first, second, score, information = _pair_sizes(us, ds, cross, x)
+    gain = _turned_on(us[0], ds[0], x[0]) + _turned_on(score, information, x[1])
+    gain -= size_cost(x[0], scales[0], freedoms[0]) + size_cost(x[1], scales[1], freedoms[1])
+    return gain, first, second, ds[0] - cross**2 / (ds[1] + 1 / x[1]), information
 
 
-def choose(block: Block, turn: Array, draw: Array, sampling: Array) -> Move:
-    """Choose the best move, or while ``sampling`` the one at the quantile ``draw``.
+def choose(blocks: Blocks, turn: Array, draws: Array, sampling: Array) -> Moves:
+    """Choose each block's best move, or while ``sampling`` the one at the quantile in ``draws``.
 
     ``turn`` varies which of the shocks that are on are reconsidered.
     """
-    size = len(block.score)
-    dtype = block.score.dtype
+    xp = array_namespace(blocks.score)
+    count, size = blocks.score.shape
+    dtype = blocks.score.dtype
+    block = xp.arange(count)
+    index = xp.arange(size + 1)[None]
     # One more shock, with no effect and no cost, stands for "none".
-    u, d, (variance, center), scale, freedom, odds, coupling = jax.tree.map(
-        lambda x: jnp.pad(x, (0, 1)), block
-    )
-    index = jnp.arange(size + 1)
+    vectors = blocks.score, *blocks.shocks, blocks.scale, blocks.freedom, blocks.odds
+    u, variance, center, scale, freedom, odds = padded(xp.stack(vectors), 0, 1, 2)
+    matrices = xp.stack([blocks.information, blocks.coupling])
+    d, coupling = padded(padded(matrices, 0, 1, 2), 0, 1, 3)
     on = variance > 0
     exists = scale > 0
-    scale = jnp.where(scale > 0, scale, 1)
-    given = odds + jnp.where(on[None], coupling, 0).sum(1)
+    scale = xp.where(exists, scale, 1)
+    given = odds + xp.where(on[:, None], coupling, 0).sum(2)
 
     # Any shock can be flipped by itself.
-    own = jnp.maximum(diagonal(d), 0)
-    safe = jnp.where(on, variance, 1)
-    lone = u / (own + 1e-3 / scale)
-    wanted = best_variance(lone, scale, freedom)
-    true = jnp.maximum(safe, best_variance(center, scale, freedom))
-    held = given - size_cost(true, scale, freedom) - 0.5 * (jnp.log(true / safe) + center**2 / true)
-    added = given + _turned_on(u, own, wanted) - size_cost(wanted, scale, freedom)
-    flips = jnp.where(on, _turned_off(u, own, variance, center)[0] - held, added)
-    flipped = fitted_shock(lone, 1 / (own + 1e-9 / scale), scale, freedom)
+    own = xp.maximum(d.diagonal(0, 1, 2), 0)
+    capped = xp.where(on, variance, 1)
+    true = xp.maximum(capped, best_variance(center, scale, freedom))
+    held = given - size_cost(true, scale, freedom)
+    held -= 0.5 * (xp.log(true / capped) + center**2 / true)
+    dropped = _turned_off(u, own, variance, center)[0] - held
+    flips = xp.where(on, dropped, given + lone_gain(u, own, scale, freedom))
     flippable = on | (exists & (own * scale > 1e-3))
+    lone_size = u / (own + 1e-3 / scale)
+    lone_information = own
 
     # Two neighbors among the shocks that are on are turned off, and any two may take their place.
-    rank = jnp.cumsum(on) - 1
-    count = on.sum()
-    first = turn.astype(rank.dtype) % jnp.maximum(count - 1, 1)
+    rank = xp.cumsum(on, 1) - 1
+    active = on.sum(1, keepdims=True)
+    first = turn.astype(rank.dtype) % xp.maximum(active - 1, 1)
     redone = on & (rank >= first) & (rank <= first + 1)
-    removed = [jnp.argmax((on & (rank == first + k)) | (index == size)) for k in (0, 1)]
-    loss = jnp.zeros((), dtype)
+    removed = [xp.argmax((on & (rank == first + k)) | (index == size), 1) for k in (0, 1)]
+    loss = xp.zeros(count, dtype)
     for old in removed:
-        change, along, spread = _turned_off(u[old], d[old, old], variance[old], center[old])
+        column = d[block, old]
+        change, along, spread = _turned_off(*(x[block, old] for x in (u, column, variance, center)))
         loss = loss - change
-        u = u + along * d[old]
-        d = d + spread * jnp.outer(d[old], d[old])
-    d = jnp.where(index[:, None] == index[None], jnp.maximum(d, 0), d)
-    given -= jnp.where(redone[None], coupling, 0).sum(1)
-    free = redone | (index == size) | (~on & exists & (diagonal(d) * scale > 1e-3))
-    i, j = (np.append(each, size) for each in np.triu_indices(size + 1, 1))
-    gains, *found = _pairs(u, d, scale, freedom, i, j)
-    gains += given[i] + given[j] + coupling[i, j]
-    stays = (i == removed[0]) & (j == removed[1])
+        u = u + along[:, None] * column
+        d = d + spread[:, None, None] * column[:, :, None] * column[:, None]
+    own = xp.maximum(d.diagonal(0, 1, 2), 0)
+    given = given - xp.where(redone[:, None], coupling, 0).sum(2)
+    free = redone | (index == size) | (~on & exists & (own * scale > 1e-3))
+    i, j, members = _pairs_of(size)
+    gains, *found = _pair_gains(u, own, d[:, i, j], scale, freedom)
+    gains += given[:, i] + given[:, j] + coupling[:, i, j]
+    stays = (i[None] == removed[0].astype(int)[:, None]) & (j[None] == removed[1][:, None])
     # Turning a huge shock off and on again leaves rounding, which must not pass for a gain.
-    margin = 8 * float(jnp.finfo(dtype).eps) * cap(u) * jnp.abs(loss)
-    gains = jnp.where(stays, 0, gains - jnp.where(stays, gains, 0).sum() - margin)
+    margin = 8 * float(np.finfo(dtype).eps) * cap(u) * xp.abs(loss)
+    gains = xp.where(stays, 0, gains - (xp.where(stays, gains, 0).sum(1) + margin)[:, None])
 
-    allowed = jnp.concatenate([free[i] & free[j], flippable & ~redone & (count >= 2)])
-    gains = jnp.concatenate([gains, flips])
-    gains = jnp.where(allowed & ~jnp.isnan(gains), gains, -jnp.inf)
-    weights = jnp.exp(gains - gains.max())
-    weights /= weights.sum()
-    quantile = jnp.argmax((jnp.cumsum(weights) >= draw * 0.999999) & (weights > 0))
-    chosen = jnp.where(sampling, quantile, jnp.argmax(gains))
+    allowed = xp.hstack([free[:, i] & free[:, j], flippable & ~redone & (active >= 2)])
+    gains = xp.hstack([gains, flips])
+    gains = xp.where(allowed & ~xp.isnan(gains), gains, -np.inf)
+    weights = xp.exp(gains - gains.max(1, keepdims=True))
+    weights /= weights.sum(1, keepdims=True)
+    reached = (xp.cumsum(weights, 1) >= draws[:, None] * 0.999999) & (weights > 0)
+    chosen = xp.where(sampling, xp.argmax(reached, 1), xp.argmax(gains, 1))
 
-    pair = jnp.minimum(chosen, len(i) - 1)
-    is_pair = chosen < len(i)
-    left = index == jnp.asarray(i)[pair]
-    right = index == jnp.asarray(j)[pair]
-    sizes, informations = (jnp.where(left, found[k][pair], found[k + 1][pair]) for k in (0, 2))
-    placed = fitted_shock(sizes, 1 / (jnp.maximum(informations, 0) + 1e-9 / scale), scale, freedom)
-    current = Shocks(variance, center)
-    off = Shocks(0 * variance, 0 * variance)
-    single = index == chosen - len(i)
-    after_pair = optax.tree.where(left | right, placed, optax.tree.where(redone, off, current))
-    after_flip = optax.tree.where(single, optax.tree.where(on, off, flipped), current)
-    shocks = jax.tree.map(lambda x: x[:size], optax.tree.where(is_pair, after_pair, after_flip))
-
-    of_pairs = weights[: len(i)]
-    of_flips = weights[len(i) :]
-    placed_share = jnp.zeros(size + 1, dtype).at[i].add(of_pairs).at[j].add(of_pairs)
-    probability = jnp.where(
-        on & ~redone, 1 - of_flips, placed_share + jnp.where(redone, of_flips.sum(), of_flips)
+    pair = xp.minimum(chosen, len(i) - 1)
+    is_pair = (chosen < len(i))[:, None]
+    left = is_pair & (index == xp.asarray(i)[pair, None])
+    right = is_pair & (index == xp.asarray(j)[pair, None])
+    flipped = index == chosen[:, None] - len(i)
+    found = [x[block, pair][:, None] for x in found]
+    sizes = xp.where(left, found[0], xp.where(right, found[1], lone_size))
+    informations = xp.where(left, found[2], xp.where(right, found[3], lone_information))
+    uncertainty = 1 / (xp.maximum(informations, 0) + 1e-9 / scale)
+    cleared = (is_pair & redone) | flipped
+    shocks = select(
+        left | right | (flipped & ~on),
+        fitted_shock(sizes, uncertainty, scale, freedom),
+        Shocks(xp.where(cleared, 0, variance), xp.where(cleared, 0, center)),
     )
-    return Move(shocks, gains[chosen], (shocks.on != on[:size]).any(), probability[:size])
+    shocks = Shocks(shocks.variance[:, :size], shocks.center[:, :size])
+
+    of_flips = weights[:, len(i) :]
+    placed = xp.where(members[None], weights[:, : len(i), None], 0).sum(1)
+    unmoved = xp.where(redone, of_flips.sum(1, keepdims=True), of_flips)
+    probability = xp.where(on & ~redone, 1 - of_flips, placed + unmoved)
+    changes = (shocks.on != on[:, :size]).any(1)
+    return Moves(shocks, gains[block, chosen], changes, probability[:, :size])

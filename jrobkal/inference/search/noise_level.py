@@ -5,9 +5,11 @@ inflated then does not hide them, and a noisy stretch is not taken for a run of 
 shrink the variances until everything is an outlier.
 """
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from jrobkal.backend.host import array_namespace, padded
+from jrobkal.inference.search.windows import quantile_neighbors
 
 # The median of χ² with one degree of freedom.
 _MEDIAN = 0.4549364231195724
@@ -28,8 +30,9 @@ _FEWEST = 8
 
 
 def repeats(y: Array) -> Array:
-    """Return which readings equal the previous one."""
-    return jnp.pad((y[1:] == y[:-1]) & jnp.isfinite(y[1:]), ((1, 0), (0, 0)))
+    """Mark the readings that equal the previous one, in an array of shape ``(..., T, q)``."""
+    later = y[..., 1:, :]
+    return padded((later == y[..., :-1, :]) & array_namespace(y).isfinite(later), 1, 0, -2)
 
 
 def noise_levels(y: Array, squares: Array) -> tuple[Array, Array]:
@@ -38,33 +41,37 @@ def noise_levels(y: Array, squares: Array) -> tuple[Array, Array]:
     Repeated readings are left out, since rounded or stuck data has a median of 0 whatever its
     noise. A stretch with too few readings gives NaN.
     """
-    usable = jnp.where(jnp.isfinite(y) & ~repeats(y), squares, jnp.nan)
+    xp = array_namespace(y)
+    usable = xp.where(xp.isfinite(y) & ~repeats(y), squares, np.nan)
     stretches = -(-len(y) // _STRIDE) + _OVERLAP - 1
-    padded = jnp.pad(usable, ((_STRETCH - _STRIDE, 2 * _STRETCH), (0, 0)), constant_values=jnp.nan)
-    windows = padded[_STRIDE * np.arange(stretches)[:, None] + np.arange(_STRETCH)]
-    enough = jnp.isfinite(usable).sum(0) >= jnp.clip(
-        jnp.isfinite(y).sum(0) // 2, _FEWEST // 2 + 1, _FEWEST
+    longer = padded(usable, _STRETCH - _STRIDE, 2 * _STRETCH, fill=np.nan)
+    windows = longer[_STRIDE * np.arange(stretches)[:, None] + np.arange(_STRETCH)]
+    enough = xp.isfinite(usable).sum(0) >= xp.clip(
+        xp.isfinite(y).sum(0) // 2, _FEWEST // 2 + 1, _FEWEST
     )
-    overall = jnp.where(enough, jnp.nanmedian(usable, 0) / _MEDIAN, 1)
-    local = jnp.where(
-        jnp.isfinite(windows).sum(1) >= _STRETCH // 2, jnp.nanmedian(windows, 1) / _MEDIAN, jnp.nan
+    overall = xp.where(enough, 0.5 * xp.add(*quantile_neighbors(usable, 0.5, 0)) / _MEDIAN, 1)
+    local = xp.where(
+        xp.isfinite(windows).sum(1) >= _STRETCH // 2,
+        0.5 * xp.add(*quantile_neighbors(windows, 0.5, 1)) / _MEDIAN,
+        xp.nan,
     )
     return overall, local
 
 
 def noise_factors(y: Array, squares: Array) -> tuple[Array, Array]:
     """Return each step's noise factor, and the ratio of the noisiest stretch to the quietest."""
+    xp = array_namespace(y)
     overall, local = noise_levels(y, squares)
-    known = jnp.nan_to_num(local)
-    quietest = jnp.where(local > 0, local, jnp.inf).min(0)
+    known = xp.nan_to_num(local)
+    quietest = xp.where(local > 0, local, np.inf).min(0)
 
     def overlapping(x: Array) -> Array:
-        return jnp.stack([x[i : len(x) - _OVERLAP + 1 + i] for i in range(_OVERLAP)])
+        return xp.stack([x[i : len(x) - _OVERLAP + 1 + i] for i in range(_OVERLAP)])
 
     # One excursion also fills a stretch or two, but not all that overlap.
     lasting = overlapping(known > MOST_CONTRAST * quietest[None]).all(0)
-    beyond_doubt = overlapping(jnp.pad(lasting, ((_OVERLAP - 1,) * 2, (0, 0)))).any(0)
-    covering = overlapping(jnp.where(beyond_doubt, known, known / _CHANCE)).max((0, 2))
-    factor = jnp.maximum(jnp.repeat(covering, _STRIDE)[: len(y)], overall.max())
+    beyond_doubt = overlapping(padded(lasting, _OVERLAP - 1, _OVERLAP - 1)).any(0)
+    covering = overlapping(xp.where(beyond_doubt, known, known / _CHANCE)).max((0, 2))
+    factor = xp.maximum(xp.repeat(covering, _STRIDE)[: len(y)], overall.max())
     contrast = (known.max(0) / quietest).max()
-    return jnp.maximum(factor, float(jnp.finfo(y.dtype).eps)), contrast
+    return xp.maximum(factor, float(np.finfo(y.dtype).eps)), contrast

@@ -8,11 +8,13 @@ scale is a first guess too, which a sensor with many mild outliers lowers.
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jrobkal.backend.host import (
+    array_namespace,
+    padded,
+)
 from jrobkal.inference.search.shocks import Layout, Shocks, cap
 from jrobkal.methods.switching import Switching, regimes
 from jrobkal.methods.switching.rates import HIGHEST_JUMP_RATE, HIGHEST_READING_RATE, updated_rate
@@ -42,19 +44,18 @@ class Prior(NamedTuple):
 
 def prior_of(method: Switching, layout: Layout) -> Prior:
     """Return the prior that the method's constants give."""
+    xp = array_namespace(layout.unit)
     jumps = len(layout.axes)
     dtype = layout.unit.dtype
     is_jump = np.arange(layout.unit.shape[1]) < jumps
     alike = (is_jump[:, None] == is_jump) & ~np.eye(len(is_jump), dtype=bool)
 
     def by_kind(jump: Array | float, reading: Array | float) -> Array:
-        return jnp.where(is_jump, jump, reading).astype(dtype)
+        return xp.where(is_jump, jump, reading).astype(dtype)
 
     # A hidden state's jump adds up over the steps, so a smaller one matters as much.
-    visible = jnp.pad(
-        (layout.loadings != 0).any(0), (0, len(is_jump) - jumps), constant_values=True
-    )
-    scale = jnp.where(visible, by_kind(regimes.IO_SCALE, regimes.AO_SCALE) ** 2, 1)
+    visible = padded((layout.loadings != 0).any(0), 0, len(is_jump) - jumps, fill=True)
+    scale = xp.where(visible, by_kind(regimes.IO_SCALE, regimes.AO_SCALE) ** 2, 1)
     return Prior(
         rate=by_kind(method.io_rate, method.ao_rate),
         # Bursts whose readings echo each other are left to ``bursts.py``.
@@ -63,71 +64,78 @@ def prior_of(method: Switching, layout: Layout) -> Prior:
         ),
         highest=by_kind(HIGHEST_JUMP_RATE, HIGHEST_READING_RATE),
         freedom=by_kind(regimes.IO_FREEDOM, regimes.AO_FREEDOM),
-        together=jnp.asarray(_TOGETHER * alike / np.maximum(alike.sum(1), 1), dtype),
-        scale=jnp.where(
+        together=xp.asarray(_TOGETHER * alike / np.maximum(alike.sum(1), 1), dtype),
+        scale=xp.where(
             by_kind(method.io_rate, method.ao_rate)[None] > 0, scale[None] * layout.unit, 0
         ),
     )
 
 
 def starts(on: Array) -> Array:
-    """Return the shocks at which a run begins."""
-    return on & ~jnp.pad(on, ((1, 0), (0, 0)))[:-1]
+    """Mark the shocks at which a run begins, in an array of shape ``(..., T, n)``."""
+    return on & ~padded(on, 1, 0, -2)[..., :-1, :]
 
 
 def updated_persistence(given: Array, runs: Array, count: Array) -> Array:
     """Return the persistence after seeing this many runs, of ``count`` shocks in all."""
-    persistence = (jnp.maximum(count - runs, 0) + _PRIOR_RUNS * given) / (count + _PRIOR_RUNS)
-    return jnp.minimum(persistence, jnp.maximum(_HIGHEST_PERSISTENCE, given))
+    xp = array_namespace(given, runs)
+    persistence = (xp.maximum(count - runs, 0) + _PRIOR_RUNS * given) / (count + _PRIOR_RUNS)
+    return xp.minimum(persistence, xp.maximum(_HIGHEST_PERSISTENCE, given))
 
 
 def log_odds(prior: Prior, runs: Array, count: Array) -> tuple[Array, Array]:
-    """Return the log-odds of a lone shock, and what each neighbor in time adds."""
-    rate = updated_rate(prior.rate, runs, (prior.scale > 0).sum(0).astype(runs.dtype))
-    rate = jnp.clip(rate, 1e-30, jnp.maximum(prior.highest, prior.rate))
-    persistence = updated_persistence(prior.persistence, runs, count)
-    alone = jnp.log(rate) + jnp.log1p(-persistence) - 2 * jnp.log1p(-rate)
-    return alone, jnp.maximum(jnp.log(persistence), _NEVER) - jnp.log1p(-rate) - alone
+    """Return the log-odds of a lone shock, and what each neighbor in time adds.
+
+    The arguments and the results have the shape ``(any, n)``.
+    """
+    xp = array_namespace(runs)
+    exposure = (prior.scale > 0).sum(0, keepdims=True).astype(runs.dtype)
+    rate = updated_rate(prior.rate[None], runs, exposure)
+    rate = xp.minimum(xp.maximum(rate, 1e-30), xp.maximum(prior.highest, prior.rate)[None])
+    persistence = updated_persistence(prior.persistence[None], runs, count)
+    alone = xp.log(rate) + xp.log1p(-persistence) - 2 * xp.log1p(-rate)
+    return alone, xp.maximum(xp.log(persistence), _NEVER) - xp.log1p(-rate) - alone
 
 
 def best_variance(size: Array, scale: Array, freedom: Array) -> Array:
     """Return the variance that makes a shock of this size most probable, with its ``size_cost``."""
-    return jnp.maximum(scale, size * size / (1 + freedom))
+    xp = array_namespace(size)
+    return xp.maximum(scale, size * size / (1 + freedom))
 
 
 def size_cost(variance: Array, scale: Array, freedom: Array) -> Array:
     """Return what makes a normal law of the best variance fall off like Student's."""
-    return 0.5 * freedom * jnp.log(variance / scale)
+    xp = array_namespace(variance)
+    return 0.5 * freedom * xp.log(variance / scale)
 
 
 def with_learned_sizes(
     prior: Prior, shocks: Shocks, score: Array, information: Array, jumps: int
 ) -> Prior:
     """Move each sensor's scale to where its readings make it most probable."""
+    xp = array_namespace(score)
     dtype = score.dtype
-    halvings = np.arange(_MOST_HALVINGS + 1)
-    # Each shock's ``u`` and ``D`` as they would be with the shock off.
-    rest = jnp.maximum(1 - shocks.variance * information, 1 / (16 * cap(score)))
-    u = (score + information * shocks.center) / rest
-    d = jnp.maximum(information, 0) / rest
-    usable = (d * prior.scale > 1e-3) & (np.arange(score.shape[1]) >= jumps)[None]
-    u, d, scale = (jnp.where(usable, x, 1) for x in (u, d, prior.scale))
-    alone, _ = log_odds(
-        prior, starts(shocks.on).sum(0).astype(dtype), shocks.on.sum(0).astype(dtype)
-    )
+    counts = (x.sum(0, keepdims=True).astype(dtype) for x in (starts(shocks.on), shocks.on))
+    alone, _ = log_odds(prior, *counts)
+    columns = *shocks, score, information, prior.scale, alone, prior.freedom[None]
+    variance, center, u, d, scale, alone, freedom = (x[None, :, jumps:] for x in columns)
+    # These are each shock's ``u`` and ``D`` as they would be with the shock off.
+    rest = xp.maximum(1 - variance * d, 1 / (16 * cap(score)))
+    u = (u + d * center) / rest
+    d = xp.maximum(d, 0) / rest
+    usable = d * scale > 1e-3
+    u, d, scale = (xp.where(usable, x, 1) for x in (u, d, scale))
 
-    def evidence(factor: Array) -> Array:
-        # Beyond this size every scale has the same tail, and the square could overflow.
-        size = jnp.minimum(jnp.abs(u / d), 30 * jnp.sqrt(scale))
-        variance = best_variance(size, factor * scale, prior.freedom[None])
-        gain = 0.5 * ((size * d) ** 2 / (d + 1 / variance) - jnp.log1p(variance * d))
-        gain -= size_cost(variance, factor * scale, prior.freedom[None])
-        return jnp.where(usable, jax.nn.softplus(alone[None] + gain), 0)
-
-    factors = jnp.asarray(0.5**halvings, dtype)
-    each = jax.vmap(evidence)(factors)
-    best = ((each - each[:1]).sum(1) + jnp.log(factors)[:, None]).argmax(0)
-    return prior._replace(scale=prior.scale * factors[best][None])
+    factors = xp.asarray(0.5 ** np.arange(_MOST_HALVINGS + 1), dtype)
+    # Beyond this size every scale has the same tail, and the square could overflow.
+    size = xp.minimum(xp.abs(u / d), 30 * xp.sqrt(scale))
+    scale = factors[:, None, None] * scale
+    variance = best_variance(size, scale, freedom)
+    gain = 0.5 * ((size * d) ** 2 / (d + 1 / variance) - xp.log1p(variance * d))
+    gain += alone - size_cost(variance, scale, freedom)
+    evidence = xp.where(usable, xp.maximum(gain, 0) + xp.log1p(xp.exp(-xp.abs(gain))), 0)
+    best = ((evidence - evidence[:1]).sum(1) + xp.log(factors)[:, None]).argmax(0)
+    return prior._replace(scale=prior.scale * padded(factors[best], jumps, 0, fill=1)[None])
 
 
 def fitted_shock(size: Array, uncertainty: Array, scale: Array, freedom: Array) -> Shocks:
@@ -135,10 +143,11 @@ def fitted_shock(size: Array, uncertainty: Array, scale: Array, freedom: Array) 
 
     The variance is a power of 2 times the scale, so that small changes in the data leave it alone.
     """
+    xp = array_namespace(size)
     wanted = best_variance(size, scale, freedom)
     largest = cap(size) * uncertainty
-    variance = scale * jnp.exp2(jnp.round(jnp.log2(jnp.minimum(wanted, largest) / scale)))
-    return Shocks(variance, jnp.where(wanted > largest, size, 0))
+    variance = scale * xp.exp2(xp.round(xp.log2(xp.minimum(wanted, largest) / scale)))
+    return Shocks(variance, xp.where(wanted > largest, size, 0))
 
 
 def log_prior(prior: Prior, shocks: Shocks) -> Array:
@@ -146,20 +155,21 @@ def log_prior(prior: Prior, shocks: Shocks) -> Array:
 
     It includes what capping their variances has left out of the likelihood.
     """
+    xp = array_namespace(shocks.variance)
     on = shocks.on
     dtype = shocks.variance.dtype
-    scale, variance = (jnp.where(on & (x > 0), x, 1) for x in (prior.scale, shocks.variance))
+    scale, variance = (xp.where(on & (x > 0), x, 1) for x in (prior.scale, shocks.variance))
     freedom = prior.freedom[None]
     flags = on.astype(dtype)
-    true = jnp.maximum(variance, best_variance(shocks.center, scale, freedom))
+    true = xp.maximum(variance, best_variance(shocks.center, scale, freedom))
     sizes = size_cost(true, scale, freedom) + 0.5 * (
-        jnp.log(true / variance) + shocks.center**2 / true
+        xp.log(true / variance) + shocks.center**2 / true
     )
-    runs = starts(on).sum(0).astype(dtype)
-    count = flags.sum(0)
+    runs = starts(on).sum(0, keepdims=True).astype(dtype)
+    count = flags.sum(0, keepdims=True)
     # Each run was judged after about half of the others.
-    alone, neighbor = log_odds(prior, jnp.maximum(runs - 1, 0) / 2, jnp.maximum(count - 1, 0) / 2)
+    alone, neighbor = log_odds(prior, xp.maximum(runs - 1, 0) / 2, xp.maximum(count - 1, 0) / 2)
     together = 0.5 * (flags[:, :, None] * prior.together[None] * flags[:, None]).sum()
     return (
-        (count * alone + (count - runs) * neighbor).sum() + together - jnp.where(on, sizes, 0).sum()
+        (count * alone + (count - runs) * neighbor).sum() + together - xp.where(on, sizes, 0).sum()
     )

@@ -7,18 +7,24 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jrobkal.backend.algebra import dot, matmul, product
-from jrobkal.inference.augmented import Augmented, Start, augmented_pass
+from jrobkal.backend.algebra import diagonal, dot, matmul, product
+from jrobkal.backend.host import (
+    compiled_for_host,
+    padded,
+)
+from jrobkal.inference.augmented import Augmented, Start, augmented_pass, fresh_noise
 from jrobkal.inference.backward import Adjoint, Disturbances, Filtered, backward_pass
 from jrobkal.inference.search.shocks import Layout, Readings, Shocks
+from jrobkal.inference.search.windows import ahead
 from jrobkal.models.base import Model
 from jrobkal.models.linear import LinearModel
-from jrobkal.models.system import Jump
+from jrobkal.models.system import Jump, all_matrices
+from jrobkal.numerics.arithmetic import ratio
 from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.matrices import Matrix
 from jrobkal.numerics.time_axis import PerStep
 
-# ShockEstimates are judged together in blocks of this many steps.
+# Shocks are judged together in blocks of this many steps.
 BLOCK = 4
 
 _each = jax.vmap(dot)
@@ -42,6 +48,7 @@ class Backward(NamedTuple):
 
     Attributes:
         adjoint: ``r`` and ``N`` of the filtered state.
+        predicted: ``r`` and ``N`` of the predicted state.
         score: ``u`` of each candidate shock, in the columns of the augmented filter.
         cross: The covariance of the predicted state's ``r`` with each ``u``.
         information: ``D`` of the readings.
@@ -49,10 +56,28 @@ class Backward(NamedTuple):
     """
 
     adjoint: Adjoint
+    predicted: Adjoint
     score: Array
     cross: Array
     information: Array
     transition: Array | None
+
+
+class Passes(NamedTuple):
+    """What both passes find, given the shocks that are on.
+
+    Attributes:
+        mean: The smoothed means.
+        squares: The squared standardized innovations.
+        memory: About how many steps the filter remembers.
+    """
+
+    forward: Augmented
+    back: Backward
+    scores: Scores
+    mean: Array
+    squares: Array
+    memory: Array
 
 
 def with_shocks(
@@ -68,21 +93,19 @@ def with_shocks(
     return model, y - bias, Jump(mean, Factor(directions.T, variance))
 
 
-def _shocked(
+def run_forward(
     model: Model, readings: Readings, layout: Layout, shocks: Shocks
-) -> tuple[Model, Array, Jump]:
-    """Do the same, and give readings without noise as much of it as the recursion's rounding."""
-    jumps = len(layout.axes)
+) -> tuple[Augmented, Model, Jump]:
+    """Run the augmented filter with the shocks, and also return the model and jumps it used."""
+    count = len(layout.axes)
+    # Readings without noise get as much of it as the recursion's rounding.
     eps = float(jnp.finfo(readings.y.dtype).eps)
-    floor = 16 * eps * lax.stop_gradient(layout.unit[:, jumps:]) + readings.resolution[None]
-    shocks = shocks._replace(variance=shocks.variance + jnp.pad(floor, ((0, 0), (jumps, 0))))
-    return with_shocks(model, readings.y, layout.directions, shocks)
-
-
-def run_forward(model: Model, readings: Readings, layout: Layout, shocks: Shocks) -> Augmented:
-    """Run the augmented filter on plain matrices, with the shocks that are on."""
-    model, y, jumps = _shocked(model, readings, layout, shocks)
-    return augmented_pass(
+    noise = fresh_noise(*all_matrices(lax.stop_gradient(model), len(readings.y)))
+    noise += readings.resolution[None]
+    floor = 16 * eps * jnp.where(noise == 0, 1, noise) + readings.resolution[None]
+    shocks = shocks._replace(variance=shocks.variance + padded(floor, count, 0, 1))
+    model, y, jumps = with_shocks(model, readings.y, layout.directions, shocks)
+    forward = augmented_pass(
         model,
         y,
         form=Matrix,
@@ -91,18 +114,20 @@ def run_forward(model: Model, readings: Readings, layout: Layout, shocks: Shocks
         jumps=jumps,
         for_scores=True,
     )
+    return forward, model, jumps
 
 
-def run_backward(
-    model: Model, readings: Readings, layout: Layout, shocks: Shocks, filtered: Filtered
-) -> Backward:
-    """Run the backward pass after ``run_forward``."""
-    model, _, jumps = _shocked(model, readings, layout, shocks)
+@compiled_for_host
+def both_passes(model: Model, readings: Readings, layout: Layout, shocks: Shocks) -> Passes:
+    """Run the forward and the backward pass. The search and the fit share this one program."""
+    forward, model, jumps = run_forward(model, readings, layout, shocks)
+    filtered, start, _ = forward
     constant = isinstance(model, LinearModel) and model.transition.ndim == 2
 
     def keep(_: Filtered, back: Disturbances) -> Backward:
         return Backward(
             adjoint=back.filtered,
+            predicted=back.predicted,
             score=jnp.vstack([product(layout.directions, back.predicted.r), back.score]),
             cross=jnp.hstack([product(layout.directions, back.predicted.n).T, back.cross]),
             information=back.information,
@@ -112,16 +137,28 @@ def run_backward(
     # The padding's means are zero, where a nonlinear model may have no finite Jacobian.
     real = jnp.arange(len(readings.y), dtype=jnp.int32) < readings.length
     mean = jnp.where(real[:, None, None], filtered.mean, filtered.mean[:1])
-    filtered = filtered._replace(mean=mean)
-    return backward_pass(model, filtered, keep, length=readings.length, jumps=jumps)
+    back = backward_pass(
+        model, filtered._replace(mean=mean), keep, length=readings.length, jumps=jumps
+    )
+
+    # Putting in the start first leaves one column to smooth.
+    r = back.adjoint.r
+    state, r, residuals = (
+        (x * start.estimate[None, None]).sum(2) for x in (filtered.mean, r, filtered.innovation)
+    )
+    believed = (filtered.observation * filtered.gain.mT).sum()
+    seen = readings.length.astype(believed.dtype) * min(model.obs_dim, model.state_dim)
+    return Passes(
+        forward=forward,
+        back=back,
+        scores=_shock_scores(*lax.stop_gradient((model, layout, filtered, start, back))),
+        mean=state + _each(filtered.cov.finite.dense(), r),
+        squares=lax.stop_gradient(ratio(residuals**2, diagonal(filtered.innovation_cov))),
+        memory=seen / believed,
+    )
 
 
-def _ahead(x: Array, steps: int) -> Array:
-    """Return each step's entry from that many steps later, with zeros past the end."""
-    return jnp.concatenate([x[steps:], jnp.zeros_like(x[:steps])])
-
-
-def shock_scores(
+def _shock_scores(
     model: Model, layout: Layout, filtered: Filtered, start: Start, back: Backward
 ) -> Scores:
     """Return the candidate shocks' scores and information, given that the start is estimated."""
@@ -139,27 +176,21 @@ def shock_scores(
         assert isinstance(model, LinearModel)
         transitions = jnp.broadcast_to(model.transition, (steps, size, size))
     for lag in range(1, BLOCK):
-        left = _each(_ahead(transitions, lag - 1), left)
-        band.append(_each(left.mT, _ahead(back.cross, lag)))
-        seen = _each(_ahead(filtered.observation, lag), left)
-        left = left - _each(_ahead(filtered.gain, lag), seen)
+        left = _each(ahead(transitions, lag - 1), left)
+        band.append(_each(left.mT, ahead(back.cross, lag)))
+        seen = _each(ahead(filtered.observation, lag), left)
+        left = left - _each(ahead(filtered.gain, lag), seen)
     if len(start.estimate) > 1:
         along = matmul(back.score, start.cov.basis)
         explained = along * start.cov.weights[None, None]
-        band = [each - _each(explained, _ahead(along, lag).mT) for lag, each in enumerate(band)]
+        band = [each - _each(explained, ahead(along, lag).mT) for lag, each in enumerate(band)]
     return Scores(matmul(back.score, start.estimate), jnp.stack(band, 1))
 
 
-def smoothed_mean(filtered: Filtered, start: Start, back: Backward) -> Array:
-    """Return each step's smoothed mean."""
-    # Putting in the start first leaves one column to smooth.
-    estimate = start.estimate[:, None]
-    adjoint = back.adjoint._replace(r=matmul(back.adjoint.r, estimate))
-    mean = matmul(filtered.mean, estimate)
-    return jax.vmap(Adjoint.smoothed)(adjoint, mean, filtered.cov.finite.dense()).mean[..., 0]
-
-
-def smoothed_cov(filtered: Filtered, start: Start, back: Backward) -> Array:
+@compiled_for_host
+def smoothed_cov(passes: Passes) -> Array:
     """Return each step's smoothed covariance."""
-    smoothed = jax.vmap(Adjoint.smoothed)(back.adjoint, filtered.mean, filtered.cov.finite.dense())
+    filtered, start, _ = passes.forward
+    covs = filtered.cov.finite.dense()
+    smoothed = jax.vmap(Adjoint.smoothed)(passes.back.adjoint, filtered.mean, covs)
     return jax.vmap(start.moments)(smoothed)[1]

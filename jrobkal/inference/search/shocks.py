@@ -1,19 +1,24 @@
 """Where shocks can occur in a model, how large they typically are, and which are on."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jrobkal.backend.algebra import diagonal, matmul
-from jrobkal.backend.batches import over_series
+from jrobkal.backend.algebra import matmul
+from jrobkal.backend.driven import frozen
+from jrobkal.backend.host import (
+    array_namespace,
+    compiled_unless_on_host,
+)
 from jrobkal.inference.augmented import fresh_noise
+from jrobkal.inference.search.windows import quantile_neighbors
 from jrobkal.models.base import Model
-from jrobkal.models.linear import is_time_invariant
-from jrobkal.models.system import matrices_at
+from jrobkal.models.system import all_matrices
 from jrobkal.numerics.arithmetic import ratio
 
 
@@ -38,13 +43,14 @@ class Layout(NamedTuple):
 
     ``unit`` ``(T, n)`` is the variance of a shock that moves a reading by one deviation of its
     fresh noise, and 0 where there is no shock. ``loadings`` ``(q, k)`` are the jumps' effects on
-    the readings.
+    the readings, and ``drift`` ``(k,)`` is the variance that their states gain in a step.
     """
 
     axes: Array
     directions: Array
     unit: Array
     loadings: Array
+    drift: Array
 
 
 class Shocks(NamedTuple):
@@ -89,89 +95,82 @@ def all_off(model: Model, y: Array) -> Shocks:
     return Shocks(zeros, zeros)
 
 
+def over_series(function: Callable[..., Any], readings: Readings, *others: Any) -> Any:
+    """Call the function on one series, or map it over a batch of shape ``(N, T, q)``."""
+    return (jax.vmap(function) if readings.y.ndim == 3 else function)(readings, *others)
+
+
+@compiled_unless_on_host
 def screened(y: Array, length: Array) -> Readings:
     """Set aside the readings that are so large that they would drown the others' noise."""
-    values = lax.stop_gradient(jnp.where(jnp.isfinite(y), y, jnp.nan))
-    eps = float(jnp.finfo(y.dtype).eps)
-    low, high = jnp.nanquantile(
-        values, jnp.array([0.25, 0.75], y.dtype), axis=0, keepdims=True, method="nearest"
-    )
-    size = jnp.nan_to_num(jnp.minimum(jnp.abs(low), jnp.abs(high)))
+    xp = array_namespace(y)
+    values = frozen(xp.where(xp.isfinite(y), y, np.nan))
+    info = np.finfo(y.dtype)
+    low = xp.abs(quantile_neighbors(values, 0.25, -2)[1])
+    high = xp.abs(quantile_neighbors(values, 0.75, -2)[0])
     # Where most readings are 0, nothing says how large the others may be.
-    limit = jnp.where(
-        jnp.abs(low) + jnp.abs(high) > 0,
-        (jnp.abs(low) + jnp.abs(high)) / eps,
-        float(jnp.finfo(y.dtype).max) ** 0.4,
-    )
-    absurd = jnp.abs(values) > limit
+    limit = xp.where(low + high > 0, (low + high) / info.eps, float(info.max) ** 0.4)
+    absurd = xp.abs(values) > limit[..., None, :]
     return Readings(
-        jnp.where(absurd | jnp.isnan(values), jnp.inf, y), length, absurd, (4 * eps * size[0]) ** 2
+        y=xp.where(absurd | xp.isnan(values), np.inf, y),
+        length=xp.broadcast_to(length, y.shape[:-2]),
+        absurd=absurd,
+        resolution=(4 * info.eps * xp.nan_to_num(xp.minimum(low, high))) ** 2,
     )
 
 
-def layout_of(model: Model, readings: Readings) -> Layout:
+def _layout_of(model: Model, readings: Readings) -> Layout:
     """Return the shocks of this model."""
-    steps = len(readings.y)
-    index = jnp.arange(len(readings.y), dtype=jnp.int32)
-    live = (index < readings.length)[:, None]
-
-    def at(step: Array) -> tuple[Array, ...]:
-        transition, observation, state_cov, obs_cov = matrices_at(model, step)
-        later = matmul(observation, transition)
-        fresh = fresh_noise(transition, observation, state_cov, obs_cov) + readings.resolution
-        drift = jnp.abs(diagonal(transition) - 1)
-        return (
-            jnp.where(fresh == 0, 1, fresh),
-            observation**2,
-            later**2,
-            state_cov,
-            observation,
-            drift,
-        )
-
-    noise, *each = jax.vmap(at)(index[:1] if is_time_invariant(model) else index)
-    count = jnp.maximum(readings.length, 1).astype(noise.dtype)
+    xp = array_namespace(readings.y)
+    live = (xp.arange(len(readings.y), dtype=np.int32) < readings.length)[:, None]
+    transition, observations, state_covs, obs_cov = all_matrices(model, len(live))
+    noise = fresh_noise(transition, observations, state_covs, obs_cov) + readings.resolution[None]
+    noise = xp.where(noise == 0, 1, noise)
+    count = xp.maximum(readings.length, 1).astype(noise.dtype)
 
     def mean(x: Array) -> Array:
-        return (
-            x[0]
-            if len(x) == 1
-            else jnp.where(live.reshape(steps, *[1] * (x.ndim - 1)), x, 0).sum(0) / count
-        )
+        if len(x) == 1:
+            return x[0]
+        return xp.where(live.reshape(-1, *[1] * (x.ndim - 1)), x, 0).sum(0) / count
 
-    direct, delayed, state_cov, observation, drift = map(mean, each)
-    state_noise = diagonal(state_cov)
-    seen = jnp.where((direct.sum(0) > 0)[None], direct, delayed)
+    observation = mean(observations)
+    direct = mean(observations**2)
+    delayed = mean(matmul(observations, transition) ** 2)
+    state_cov = mean(state_covs)
+    drift = mean(xp.abs(transition.diagonal(0, 1, 2) - 1))
+    state_noise = state_cov.diagonal()
+    seen = xp.where((direct.sum(0) > 0)[None], direct, delayed)
     # The variance that moves a typical one of the readings that see the state by one deviation.
     unit = ratio((seen > 0).sum(0).astype(noise.dtype), (seen / mean(noise)[:, None]).sum(0))
 
     # A shock to a state with a unit root lasts, unlike one to a season. Other states jump only
     # where a reading has no such state behind it.
     # A regressor's coefficient, whose effect varies, is left to its own noise.
-    steady = (jnp.abs(direct - observation**2) <= 1e-3 * direct).all(0)
+    steady = (xp.abs(direct - observation**2) <= 1e-3 * direct).all(0)
     lasting = (drift < 1e-6) & (unit > 0) & steady
     uncovered = ~((seen > 0) & lasting[None]).any(1)
-    rank = jnp.where(
+    rank = xp.where(
         lasting,
         2,
         ((seen > 0) & uncovered[:, None]).any(0).astype(int) * (state_noise > 0).astype(int),
     )
-    axes = jnp.argsort(-rank, stable=True)[: jump_count(model)]
-    jumps = jnp.where(live & (rank[axes] > 0)[None], unit[axes][None], 0)
+    axes = xp.argsort(-rank, stable=True)[: jump_count(model)]
+    jumps = xp.where(live & (rank[axes] > 0)[None], unit[axes][None], 0)
     # A velocity jumps at some time within the step, and takes the position along as its noise does.
     drags = ((direct.sum(0) == 0) & (state_noise > 0))[:, None]
-    directions = jnp.where(
-        drags, ratio(state_cov, state_noise[:, None]), jnp.eye(len(unit), dtype=unit.dtype)
+    directions = xp.where(
+        drags, ratio(state_cov, state_noise[:, None]), xp.eye(len(unit), dtype=unit.dtype)
     )[axes]
     return Layout(
         axes,
         directions,
-        jnp.hstack([jumps, jnp.where(jnp.isfinite(readings.y), noise, 0)]),
+        xp.hstack([jumps, xp.where(xp.isfinite(readings.y), noise, 0)]),
         observation[:, axes],
+        state_noise[axes],
     )
 
 
-@jax.jit
+@compiled_unless_on_host
 def layouts(model: Model, readings: Readings) -> Layout:
     """Return the shocks of this model in each of the series."""
-    return over_series(partial(layout_of, model), readings)
+    return over_series(partial(_layout_of, model), readings)

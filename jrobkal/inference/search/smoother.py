@@ -8,15 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jrobkal.backend.batches import over_series
-from jrobkal.backend.driven import is_staged
+from jrobkal.backend.driven import frozen, is_staged
+from jrobkal.backend.host import (
+    array_namespace,
+    compiled_unless_on_host,
+    on_host,
+)
 from jrobkal.backend.lengths import indexed_on_host, lengthened, padded_length
 from jrobkal.inference.results import SmoothResult
 from jrobkal.inference.search import sweeps
-from jrobkal.inference.search.shocks import Layout, Readings, all_off, layouts, screened
+from jrobkal.inference.search.shocks import Readings, all_off, layouts, screened
 from jrobkal.methods.switching import Switching
 from jrobkal.models.base import Model, lengthened_model
 from jrobkal.models.system import is_valid, signal
+from jrobkal.numerics.inputs import working_dtype
 from jrobkal.numerics.trees import cast
 
 
@@ -33,12 +38,18 @@ class ShockEstimates(NamedTuple):
     axes: Array
 
 
-_screened = jax.jit(lambda ys, length: over_series(lambda y: screened(y, length), ys))
+def placed(tree: Any, compiled: bool) -> Any:
+    """Put the tree where the search is to run: on JAX's arrays, or on NumPy's if it can be."""
+    hosted = tree if compiled else on_host(tree)
+    if not compiled and array_namespace(*jax.tree.leaves(hosted)) is np:
+        return hosted
+    return jax.tree.map(jnp.asarray, tree)
 
 
-def padded_readings(ys: Any, steps: int) -> Readings:
-    """Return the series ``(N, T, q)``, with gaps appended up to ``steps``."""
-    return _screened(lengthened(ys, steps, 1, np.inf), np.int32(ys.shape[1]))
+def padded_readings(y: Any, steps: int, compiled: bool) -> Readings:
+    """Return the series ``(..., T, q)`` in the working dtype, with gaps up to ``steps``."""
+    longer = lengthened(y, steps, y.ndim - 2, np.inf)
+    return screened(*placed((cast(longer, working_dtype(y)), np.int32(y.shape[-2])), compiled))
 
 
 def rates_only(method: Switching, dtype: Any) -> Switching:
@@ -46,85 +57,68 @@ def rates_only(method: Switching, dtype: Any) -> Switching:
     return cast(dataclasses.replace(method, lag=0, checks_noise=False), dtype)
 
 
-@jax.jit
+@compiled_unless_on_host
 def _summary(
-    method: Switching,
-    model: Model,
-    readings: Readings,
-    layout: Layout,
-    found: sweeps.State,
-    sums: sweeps.Sums,
+    task: sweeps.Task, found: sweeps.State, sums: sweeps.Sums
 ) -> tuple[SmoothResult, ShockEstimates]:
-    readings, layout, found, sums = jax.tree.map(lambda x: x[0], (readings, layout, found, sums))
-    axes = layout.axes
+    xp = array_namespace(sums.mean)
+    method, model, readings, layout, _ = task
     away = sums.mean / sweeps.DRAWS
     mean = sums.first + away
     cov = sums.cov / sweeps.DRAWS - away[:, :, None] * away[:, None]
     # Rounding may leave a state that is known exactly with a variance just below 0.
-    cov = jnp.where(jnp.eye(model.state_dim, dtype=bool)[None], jnp.maximum(cov, 0), cov)
-    probability = jnp.clip(sums.probability / sweeps.DRAWS, 0, 1)
-    jumps = probability[:, : len(axes)]
-    bad = jnp.where(readings.absurd, 1, probability[:, len(axes) :])
+    cov = xp.where(np.eye(model.state_dim, dtype=bool)[None], xp.maximum(cov, 0), cov)
+    probability = xp.clip(sums.probability / sweeps.DRAWS, 0, 1)
+    jumps = probability[:, : len(layout.axes)]
+    bad = xp.where(readings.absurd, 1, probability[:, len(layout.axes) :])
     obs_mean, signal_cov = signal(model, mean, cov)
     result = SmoothResult(
         mean=mean,
         cov=cov,
         obs_mean=obs_mean,
         signal_cov=signal_cov,
-        obs_weight=jnp.where(jnp.isfinite(readings.y), 1 - bad, 0),
+        obs_weight=xp.where(xp.isfinite(readings.y), 1 - bad, 0),
         ao_probability=bad.max(1),
         io_probability=jumps.max(1),
     )
-    valid = is_valid(model) & ~jnp.isnan(jnp.stack(jax.tree.leaves(method))).any()
+    valid = is_valid(model) & ~xp.isnan(xp.stack(jax.tree.leaves(method))).any()
     shocks = ShockEstimates(
-        found.shocks.on, found.size, found.uncertainty, jnp.hstack([jumps, bad]), axes
+        found.shocks.on, found.size, found.uncertainty, xp.hstack([jumps, bad]), layout.axes
     )
-    return jax.tree.map(lambda x: jnp.where(valid, x, jnp.nan), result), shocks
+    return jax.tree.map(lambda x: xp.where(valid, x, np.nan), result), shocks
 
 
 def _searched(
-    method: Switching, model: Model, y: Any, steps: int
-) -> tuple[tuple[Any, ...], sweeps.State, Any]:
-    """Return what each sweep takes, the search's result, and the method's ``checks_noise``."""
-    readings = padded_readings(indexed_on_host(y, None), steps)
-    checks_noise = np.array(method.checks_noise)
-    method = rates_only(method, readings.y.dtype)
+    method: Switching, model: Model, y: Any, compiled: bool
+) -> tuple[sweeps.Task, sweeps.State]:
+    staged = is_staged((method, model, y))
+    steps = len(y) if staged else padded_length(len(y))
+    readings = padded_readings(y, steps, compiled or staged)
+    options = sweeps.Options(checks_noise=np.array(method.checks_noise))
     model = cast(lengthened_model(model, steps), readings.y.dtype)
-    inputs = method, model, readings, layouts(model, readings)
-    return (
-        inputs,
-        sweeps.search(
-            *inputs, all_off(model, readings.y), sweeps.Options(checks_noise=checks_noise)
-        ),
-        checks_noise,
-    )
-
-
-def _run(
-    method: Switching, model: Model, y: Any, steps: int
-) -> tuple[SmoothResult, ShockEstimates]:
-    (method, model, readings, layout), found, checks_noise = _searched(method, model, y, steps)
-    sums = sweeps.average(method, model, readings, layout, found.shocks, checks_noise)
-    return _summary(method, model, readings, layout, found, sums)
+    given = rates_only(method, readings.y.dtype), model, readings
+    method, model, readings = placed(given, compiled or staged)
+    task = sweeps.Task(method, model, readings, layouts(model, readings), options)
+    return task, sweeps.search(task, all_off(model, readings.y))
 
 
 def sampled_outliers(method: Switching, model: Model, y: Any) -> tuple[Array, Array, Array]:
     """Return the screened readings, the jumps' directions, and draws of the shocks' variances."""
-    steps = len(y) if is_staged((method, model, y)) else padded_length(len(y))
-    (method, model, readings, layout), found, checks_noise = _searched(method, model, y, steps)
-    variance, center = sweeps.sampled(method, model, readings, layout, found.shocks, checks_noise)
+    task, found = _searched(method, model, y, False)
+    _, (variance, center) = sweeps.average(frozen(task), found.shocks, keeps_draws=True)
     # Factored covariances need no cap on a shock's variance.
-    return readings.y[0, : len(y)], layout.directions[0], (variance + center**2)[:, 0, : len(y)]
+    return task.readings.y[: len(y)], task.layout.directions, (variance + center**2)[:, : len(y)]
 
 
-_run_traced = jax.jit(_run, static_argnames="steps")
+def smooth_whole(
+    method: Switching, model: Model, y: Any, compiled: bool = False
+) -> tuple[SmoothResult, ShockEstimates]:
+    """Smooth a series of at least one step, and also return its most probable shocks.
 
-
-def smooth_whole(method: Switching, model: Model, y: Any) -> tuple[SmoothResult, ShockEstimates]:
-    """Smooth a series of at least one step, and also return its most probable shocks."""
-    if is_staged((method, model, y)):
-        return _run_traced(method, model, y, len(y))
-    result, shocks = _run(method, model, y, padded_length(len(y)))
+    ``compiled`` has XLA run all of the search, which pays once there are many series.
+    """
+    task, found = _searched(method, model, y, compiled)
+    result, shocks = _summary(task, found, sweeps.average(task, found.shocks)[0])
     result, by_step = jax.tree.map(
         lambda x: indexed_on_host(x, slice(len(y))), (result, shocks[:-1])
     )

@@ -7,10 +7,11 @@ from jax import Array, lax
 
 from jrobkal.backend.algebra import diagonal, dot, invert, total
 from jrobkal.methods.switching import regimes
-from jrobkal.numerics.arithmetic import largest_deviation, ratio, root
+from jrobkal.numerics.arithmetic import largest_deviation, ratio
 from jrobkal.numerics.covariance import Covariance, Form
 from jrobkal.numerics.diffuse import Diffuse
 from jrobkal.numerics.factors import Factor
+from jrobkal.numerics.gain import inverse_deviations
 from jrobkal.numerics.sequential import update_sequentially
 
 # What is known of a sensor fades by this factor: its trust with each row that lacks it, and its
@@ -135,8 +136,8 @@ def read_row(
     )
     # Angles between rows need a common unit, so each state is measured by how well it is seen.
     precisions = ratio(1.0, jnp.where(own.variances() > 0, own.variances(), spread))
-    rows = rows * root(ratio(1.0, dot((rows * rows).T, precisions)))[None]
-    scale = root(ratio(1.0, total(rows * rows)))
+    rows = rows * inverse_deviations(dot((rows * rows).T, precisions))[None]
+    scale = inverse_deviations(total(rows * rows))
     largest = largest_deviation(innovation)
     values = jnp.clip(errors * scale, -largest, largest)
     directions = rows * scale[:, None]
