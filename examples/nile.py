@@ -1,4 +1,4 @@
-"""Clean and filter the Nile's annual flow, 1871 to 1970 (public domain, shipped with statsmodels)."""
+"""Clean and filter the Nile's flow, 1871 to 1970 (public domain, shipped with statsmodels)."""
 
 import textwrap
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Real
 
+from jrobkal.data.inputs import as_floats, checked
 from jrobkal.models.linear import LinearModel, linear_model
-from jrobkal.numerics.inputs import as_floats, checked
 from jrobkal.numerics.trees import is_traced
 from jrobkal.numerics.types import Listed
 

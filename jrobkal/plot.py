@@ -9,9 +9,12 @@ import numpy as np
 from jrobkal import paper
 from jrobkal.calibration.heights import height_for_radius, premium_for_height
 from jrobkal.cleaning.result import Cleaned
+from jrobkal.data.axes import label_times, new_axes, time_axis
+from jrobkal.data.containers import column_names, index_of
+from jrobkal.data.inputs import choice
+from jrobkal.data.table import column_order, coordinate_names, read_table
 from jrobkal.inference.filtering import filter
 from jrobkal.inference.results import FilterResult, Forecast, SmoothResult
-from jrobkal.inference.tables import coordinate_names
 from jrobkal.learning.fitted import Fit
 from jrobkal.learning.tune import Tuning
 from jrobkal.methods.protocol import Method
@@ -19,9 +22,6 @@ from jrobkal.methods.rls_io import RlsIo
 from jrobkal.models.base import Model, varying
 from jrobkal.models.names import state_names
 from jrobkal.models.system import signal
-from jrobkal.numerics.axes import new_axes, time_axis
-from jrobkal.numerics.containers import column_names, index_of
-from jrobkal.numerics.inputs import as_floats, choice
 from jrobkal.numerics.types import NormLike, Series
 from jrobkal.simulation.report import Study
 
@@ -88,7 +88,7 @@ def estimates(
     cov = result.cov
     if mean is None or cov is None or np.ndim(mean) != 2:
         raise ValueError("result must hold the mean and cov of one series")
-    columns = column_names(y) or (result.labels and result.labels.columns)
+    columns = (result.labels and result.labels.columns) or column_names(y)
     names = state_names(result.labels.parts, columns) if result.labels else []
     state = _position("state", state, names)
     coordinate = _position("coordinate", coordinate, columns or [])
@@ -120,17 +120,27 @@ def estimates(
     ax = new_axes() if ax is None else ax
     marked = line
     if y is not None:
-        marked = np.asarray(as_floats("y", y))
+        table = read_table(y)
+        marked = np.asarray(table.values)
         if len(marked) != len(mean):
             raise ValueError(f"y has {len(marked)} steps, but the result has {len(mean)}")
-        marked = marked.reshape(len(mean), -1)[:, coordinate]
+        # The result may have its columns in the order of a fitted model's.
+        own = result.labels.columns if result.labels else None
+        order = column_order(table.columns, own and [str(name) for name in own])
+        marked = marked.reshape(len(mean), -1)[:, order[coordinate] if order else coordinate]
         ax.plot(
             time, marked, ".", color="0.6", markersize=6 if len(line) < 500 else 2, label="readings"
         )
-    (drawn,) = ax.plot(time, line, label="estimate")
+    rank = np.argsort(time, kind="stable")
+    (drawn,) = ax.plot(time[rank], line[rank], label="estimate")
     band = 2 * np.sqrt(np.maximum(variance, 0))
     ax.fill_between(
-        time, line - band, line + band, color=drawn.get_color(), alpha=0.25, linewidth=0
+        time[rank],
+        (line - band)[rank],
+        (line + band)[rank],
+        color=drawn.get_color(),
+        alpha=0.25,
+        linewidth=0,
     )
     for label, where in _flags(result, method).items():
         if where.any():
@@ -141,6 +151,7 @@ def estimates(
     if names and not ax.get_ylabel():
         ax.set_ylabel(str(names[state]))
     ax.legend()
+    label_times(ax, time)
     return ax
 
 

@@ -13,6 +13,7 @@ from tests.support import ROOT, dirty_data, output_of, python, random_model
 LAYERS = [
     "backend",
     "numerics",
+    "data",
     "models",
     "calibration",
     "methods",

@@ -5,7 +5,9 @@ seconds to compile them, and NumPy runs them at once. So they are written agains
 namespace of their arguments. A verb hands them NumPy's arrays if it is called eagerly on a CPU.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import wraps
 from typing import Any, TypeVar
 
@@ -16,6 +18,9 @@ from jax import Array, lax
 
 Tree = TypeVar("Tree")
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+_repeating = ContextVar("repeating", default=False)
+_remembered: ContextVar[dict[Any, Any] | None] = ContextVar("remembered", default=None)
 
 
 def array_namespace(*arrays: Any) -> Any:
@@ -74,6 +79,49 @@ def compiled_for_host(function: Function) -> Function:
         return jax.tree.map(np.asarray, result)
 
     return run  # type: ignore[return-value]
+
+
+@contextmanager
+def working(repeating: bool | None = None) -> Iterator[None]:
+    """Enclose one piece of work, during which functions may be ``remembered``.
+
+    ``repeating`` says that the work is to be done so often that compiling all of it pays.
+    """
+    often = _repeating.set(_repeating.get() if repeating is None else repeating)
+    calls = _remembered.set({})
+    try:
+        yield
+    finally:
+        _remembered.reset(calls)
+        _repeating.reset(often)
+
+
+def remembered(function: Function) -> Function:
+    """While ``working``, return the last result again if NumPy's arguments have not changed."""
+
+    @wraps(function)
+    def run(*arguments: Any) -> Any:
+        calls = _remembered.get()
+        leaves, structure = jax.tree.flatten(arguments)
+        if calls is None or array_namespace(*leaves) is jnp:
+            return function(*arguments)
+        last = calls.get(function)
+        same = last is not None and last[0] == structure
+        if not (
+            same
+            and all(a is b or np.array_equal(a, b) for a, b in zip(last[1], leaves, strict=True))
+        ):  # type: ignore[index]
+            calls[function] = structure, leaves, function(*arguments)
+        return calls[function][2]
+
+    return run  # type: ignore[return-value]
+
+
+def compiled_if_repeated(function: Function) -> Function:
+    """Act as ``compiled_for_host`` in repeated work, else as ``compiled_unless_on_host``."""
+    often = compiled_for_host(function)
+    seldom = compiled_unless_on_host(function)
+    return wraps(function)(lambda *x: (often if _repeating.get() else seldom)(*x))  # type: ignore[return-value]
 
 
 def select(condition: Any, if_true: Tree, if_false: Tree) -> Tree:

@@ -8,6 +8,7 @@ from jax import Array
 from jrobkal.backend.algebra import diagonal, dot, total
 from jrobkal.calibration import criteria
 from jrobkal.calibration.law import Law, Normal, standard_law
+from jrobkal.data.inputs import as_floats, choice
 from jrobkal.models.base import Model
 from jrobkal.models.checks import covariance
 from jrobkal.numerics import kalman
@@ -15,7 +16,6 @@ from jrobkal.numerics.arithmetic import gram, length, ratio, root
 from jrobkal.numerics.covariance import Covariance
 from jrobkal.numerics.factors import Factor, factorize, orthogonalize, rounding_floor
 from jrobkal.numerics.gain import inverse_deviations
-from jrobkal.numerics.inputs import as_floats, choice
 from jrobkal.numerics.kalman import CovarianceStep
 from jrobkal.numerics.nodes import Node, field
 

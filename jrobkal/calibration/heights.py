@@ -23,10 +23,10 @@ from jrobkal.calibration.reference import (
     steady_clipping,
     within_reach,
 )
+from jrobkal.data.inputs import checked, choice, count, nonnegative, probability
 from jrobkal.models.base import Model, check_model
 from jrobkal.models.linear import LinearModel, is_time_invariant
 from jrobkal.models.steady import require_steady, require_time_invariant
-from jrobkal.numerics.inputs import checked, choice, count, nonnegative, probability
 from jrobkal.numerics.kalman import CovarianceStep
 from jrobkal.numerics.trees import cast, is_traced
 from jrobkal.numerics.types import NormLike, Numbers

@@ -1,160 +1,302 @@
-"""Choosing among a level, a trend and seasons."""
+"""Choosing a scale, and among a level, a trend, seasons and a part that fades."""
 
+import dataclasses
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jrobkal.cleaning.seasons import CONVINCING, Season
-from jrobkal.cleaning.timeline import Timeline
-from jrobkal.inference.search.scores import both_passes
-from jrobkal.inference.search.shocks import Shocks, layouts
+from jrobkal.backend.host import on_host
+from jrobkal.cleaning import profiles, scales
+from jrobkal.cleaning.profiles import Profile
+from jrobkal.cleaning.scales import Scale
+from jrobkal.cleaning.seasons import CONVINCING, Season, seasons_of, suggested_periods, usual_period
+from jrobkal.cleaning.series import Series
+from jrobkal.inference.search.scores import Passes, both_passes
+from jrobkal.inference.search.shocks import layouts
 from jrobkal.learning import misfit
 from jrobkal.learning.fit import Fitted, Plan, fit_checked
 from jrobkal.learning.robust import Outcome
-from jrobkal.learning.scoring import Problem
+from jrobkal.models.base import Model
 from jrobkal.models.structural import autoregressive, local_level, local_linear_trend
 
 _ITERATIONS = 300
-# Errors are noise if they fade within this many steps, and this share of the series. Slower ones
-# are signal.
-_LONGEST_ECHO = 20
+# Errors are noise if they fade within this share of the series. Slower ones are signal.
 _ECHO_SHARE = 0.02
+# The shares of an error that may be left after a step.
+_ECHOES = (0.5, 0.75, 0.88, 0.95)
+# Departures from a daily profile fade over about ten hours.
+_TEMPORARY_DAYS = 0.4
+# They are left out of the model if they gain under this share of the noise's variance in a step.
+_IDLE = 0.005
 # In log-probability per step. Two fits that flag different outliers can differ by this much for
 # that alone.
 _CLEARLY = 0.01
 _FEWEST_CYCLES = 8
+_JUMPS_APART = 1000
+
+
+class View(NamedTuple):
+    """The series as a model sees it: on a scale, and without its daily profile if it has one."""
+
+    series: Series
+    scale: Scale
+    profile: Profile | None = None
+
+    @property
+    def table(self) -> Any:
+        """The transformed data."""
+        values = self.scale.forward(self.series.table.values)
+        if self.profile is not None:
+            values = values - self.profile.values[:, None]
+        return self.series.table._replace(values=values)
 
 
 class Candidate(NamedTuple):
-    """Ready-made parts, and their fit. With ``correlated``, the last state is noise."""
+    """Ready-made parts and their fit. ``fading`` is the role of a last part that fades, if any."""
 
+    view: View
     parts: list[Any]
     fitted: Fitted
-    correlated: bool = False
+    plan: Plan
+    fading: str | None = None
+
+    @property
+    def outcome(self) -> Outcome:
+        """The details of the robust fit."""
+        assert self.fitted.outcome is not None
+        return on_host(self.fitted.outcome)
+
+    def passes(self, steps: int | None = None) -> Passes:
+        """Run both passes with the fit's outliers, on all readings or on the first ``steps``."""
+        problem = self.fitted.problem
+        assert problem is not None
+        problem = on_host(problem)
+        answer = self.outcome.answer
+        model = problem.model(answer.ascent.values)
+        y: Any = np.array(problem.readings.y)
+        y[len(y) if steps is None else steps :] = np.inf
+        layout = layouts(model, problem.readings)
+        return both_passes(model, problem.readings._replace(y=y), layout.directions, answer.shocks)
 
 
-def fitted_parts(parts: list[Any], y: np.ndarray, timeline: Timeline) -> Candidate:
+def fitted_parts(view: View, parts: list[Any], plan: Plan, fading: str | None = None) -> Candidate:
     """Return the default fit of these parts."""
-    timed = [timeline.arranged(part) for part in parts]
+    timed = [view.series.timed(part) for part in parts]
     build = timed if len(timed) > 1 else timed[0]
-    return Candidate(
-        parts,
-        fit_checked(
-            build, None, y, None, None, (), _ITERATIONS, False, Plan(13 if len(parts) > 1 else 2)
-        ),
-    )
+    fitted = fit_checked(build, None, view.table, None, None, (), _ITERATIONS, False, plan)
+    return Candidate(view, parts, fitted, plan, fading)
 
 
-def _opening(problem: Problem, values: Any, layout: Any, shocks: Shocks, steps: Any) -> Any:
-    """Return the log-likelihood of the first ``steps`` steps."""
-    early = (np.arange(len(problem.readings.y)) < steps)[:, None]
-    readings = problem.readings._replace(y=np.where(early, problem.readings.y, np.inf))
-    return both_passes(problem.model(values), readings, layout, shocks).forward.start.log_likelihood
-
-
-def _outcome(candidate: Candidate) -> Outcome:
-    assert candidate.fitted.outcome is not None
-    return candidate.fitted.outcome
-
-
-def _merit(candidate: Candidate, y: np.ndarray, given: int, price: float) -> float:
+def _merit(candidate: Candidate, given: int, price: float) -> float:
     """Score a fit by the log-probability of the readings after the first ``given`` ones.
 
-    Each parameter costs ``price``.
-
     Diffuse likelihoods with different numbers of unknown states have different units. Given enough
-    readings to identify the states of both, they can be compared.
+    readings to identify the states of both, they can be compared. Each parameter costs ``price``.
     """
-    problem = candidate.fitted.problem
-    assert problem is not None
-    answer = _outcome(candidate).answer
+    series, scale, _ = candidate.view
+    answer = candidate.outcome.answer
+    y = series.timeline.by_step(series.table.values[:, 0])
     present = np.flatnonzero(np.isfinite(y))
-    layout = layouts(problem.model(answer.ascent.values), problem.readings)
-    opening = _opening(
-        problem, answer.ascent.values, layout, answer.shocks, np.int32(present[given - 1] + 1)
-    )
+    opening = candidate.passes(present[given - 1] + 1).forward.start.log_likelihood
     return (
-        float(answer.ascent.log_likelihood)
-        - float(opening)
-        + float(answer.log_prior)
-        - price * len(problem.free)
+        float(answer.ascent.log_likelihood - opening + answer.log_prior)
+        + float(scale.log_slope(y[present[given:]]).sum())
+        - price * len(answer.ascent.move)
     )
 
 
-def _advantage(rich: Candidate, simple: Candidate, y: np.ndarray, price: float) -> float:
-    """Return how much more probable the richer model is, or -inf if the data cannot tell."""
+def _advantage(rich: Candidate, simple: Candidate, price: float | None = None) -> float:
+    """Return how much more probable the richer model is, or -inf if the data cannot tell.
+
+    By default each parameter has Schwarz's price.
+    """
     given = max(each.fitted.fit.model.state_dim for each in (simple, rich))
-    if np.isfinite(y).sum() < given + 4:
+    count = np.isfinite(rich.view.series.table.values).sum()
+    if count < given + 4:
         return -np.inf
     # A Gaussian fit that stands in for a crowded one has forgone what its outliers would gain.
-    if _outcome(simple).crowded:
-        return -np.inf if _outcome(rich).crowded else np.inf
-    return _merit(rich, y, given, price) - _merit(simple, y, given, price)
+    if simple.outcome.crowded and not rich.outcome.crowded:
+        return np.inf
+    price = 0.5 * np.log(count) if price is None else price
+    return _merit(rich, given, price) - _merit(simple, given, price)
 
 
-def _better(simple: Candidate, parts: list[Any], y: np.ndarray, timeline: Timeline) -> Candidate:
-    """Return the richer model of these parts, if Schwarz's criterion prefers it."""
-    rich = fitted_parts(parts, y, timeline)
-    return rich if _advantage(rich, simple, y, 0.5 * np.log(np.isfinite(y).sum())) > 0 else simple
+def _better(simple: Candidate, parts: list[Any]) -> Candidate:
+    """Return the richer model of these parts, if Schwarz's criterion prefers it.
+
+    It is first fitted with the simple model's outliers, which is quick. It gets a search of its own
+    if that is promising, or if there are jumps that it might explain otherwise.
+    """
+    if simple.outcome.crowded:
+        rich = fitted_parts(simple.view, parts, simple.plan)
+        return rich if _advantage(rich, simple) > 0 else simple
+    answer = simple.outcome.answer
+    rich = fitted_parts(simple.view, parts, simple.plan._replace(earlier=answer, searches=False))
+    # A trend can take the place of jumps only if they are many for the length of the series.
+    has_jumps = answer.shocks.on[:, :-1].sum() >= 2 + len(answer.shocks.on) // _JUMPS_APART
+    if not has_jumps and _advantage(rich, simple) < 0:
+        return simple
+    plan = simple.plan._replace(earlier=None if has_jumps else rich.outcome.answer)
+    rich = fitted_parts(simple.view, parts, plan)._replace(plan=simple.plan)
+    return rich if _advantage(rich, simple) > 0 else simple
 
 
-def _with_correlated_noise(best: Candidate, y: np.ndarray, timeline: Timeline) -> Candidate:
+def _with_correlated_noise(best: Candidate) -> Candidate:
     """Try a model whose noise is autoregressive.
 
     Errors that last a few steps, as from a sensor that averages, would otherwise pass for a signal
     without any noise.
     """
-    longest = min(_LONGEST_ECHO, _ECHO_SHARE * len(y))
-    if longest < 4 or timeline.dt is not None:
+    steps = len(best.view.series.step_times)
+    if _ECHO_SHARE * steps < 4 or best.view.series.is_irregular:
         return best
-    other = fitted_parts([local_linear_trend, *best.parts[1:], autoregressive], y, timeline)
-    trend, *_, errors = other.fitted.fit.params
-    is_noise = (
-        0 < errors["coefficients"][0] < 1 - 1 / longest and errors["state_var"] > trend["level_var"]
-    )
+    other = None
+    for echo in (x for x in _ECHOES if 1 / (1 - x) <= _ECHO_SHARE * steps + 1e-9):
+        parts = [local_linear_trend, *best.parts[1:], partial(autoregressive, (echo,))]
+        slower = fitted_parts(best.view, parts, best.plan, "correlated noise")
+        if other is not None and _advantage(slower, other) <= 0:
+            break
+        other = slower
+    assert other is not None
+    trend, *_, errors = on_host(other.fitted.fit.params)
+    is_noise = errors["state_var"] > trend["level_var"] and other.parts[-1].args[0][0] < _ECHOES[-1]
     # Readings without any noise are the less plausible story, so they must fit clearly better.
-    if not is_noise or _advantage(other, best, y, 0) < -_CLEARLY * len(y):
+    if not is_noise or _advantage(other, best, 0) < -_CLEARLY * steps:
         return best
-    warnings = [text for text in other.fitted.warnings if text != misfit.NOISELESS]
-    return Candidate(other.parts, other.fitted._replace(warnings=warnings), correlated=True)
+    return other
 
 
-def _has_broken(season: Season, fitted: Candidate, timeline: Timeline) -> bool:
+def _has_broken(season: Season, fitted: Candidate) -> bool:
     """Tell whether most readings at some point of the season are flagged.
 
     That happens when the season's pattern changes at a stroke.
     """
-    bad = np.asarray(_outcome(fitted).answer.shocks.on)[: len(timeline.rows), -1]
-    phases = (timeline.times % season.period).astype(int)
+    times = fitted.view.series.step_times
+    bad = np.asarray(fitted.outcome.answer.shocks.on)[: len(times), -1]
+    phases = (times % season.period).astype(int)
     flagged = np.bincount(phases, bad)
-    visits = np.bincount(phases)
-    return bool((flagged > np.maximum(visits / 2, _FEWEST_CYCLES)).any())
+    return bool((flagged > np.maximum(np.bincount(phases) / 2, _FEWEST_CYCLES)).any())
 
 
-def choose(y: np.ndarray, seasons: list[Season], given: list[Any], timeline: Timeline) -> Candidate:
-    """Return the best model for one coordinate ``(T,)``, with the parts that are ``given``."""
-    best = fitted_parts(
-        [local_level, *(each.part for each in seasons if each.evidence > CONVINCING), *given],
-        y,
-        timeline,
-    )
-    if np.nanmin(y) == np.nanmax(y):
+def _promising_scale(best: Candidate, others: list[Scale]) -> Scale | None:
+    """Return the other scale that the innovations speak for, if any."""
+    if not others:
+        return None
+    series = best.view.series
+    y = series.timeline.by_step(series.table.values[:, 0])
+    passes = best.passes()
+    signal = (passes.forward.filtered.observation[:, 0] * passes.mean).sum(1)[: len(y)]
+    squares = np.asarray(passes.squares)[: len(y), 0]
+    used = np.isfinite(y) & (squares > 0)
+    used[: best.fitted.fit.model.state_dim] = False
+    if used.sum() < 8:
+        return None
+    levels = np.clip(signal[used], np.nanmin(y), np.nanmax(y))
+    gains = [scales.promised_gain(levels, squares[used], scale) for scale in others]
+    return others[int(np.argmax(gains))] if max(gains) > 1 else None
+
+
+def _profile_merit(view: View) -> float:
+    """Return the log-likelihood per reading that a profile's errors imply, up to a constant."""
+    if view.profile is None:
+        return -np.inf
+    price = _CLEARLY * (view.scale.name is not None)
+    slopes = view.scale.log_slope(view.series.table.values)
+    return float(np.nanmean(slopes)) - view.profile.log_error - price
+
+
+@dataclasses.dataclass(frozen=True)
+class Chooser:
+    """The choice of a model for one column.
+
+    Attributes:
+        series: The column, with the parts to add to each model.
+        periods: The periods that the user gave, in steps, or None.
+        plan: How the fits are computed.
+        uses_profiles: Whether a daily profile may take the place of seasons.
+    """
+
+    series: Series
+    periods: list[float] | None
+    plan: Plan
+    uses_profiles: bool
+
+    def _view(self, scale: Scale) -> View:
+        """Return the series on this scale, and without its daily profile if it shows one."""
+        series = self.series
+        times = series.table.times
+        clock = series.clock
+        if not self.uses_profiles or times is None or clock is None:
+            return View(series, scale)
+        slots = profiles.slots_per_day(clock.days, times.local)
+        if slots is None or not set(self.periods or ()) <= {clock.in_steps(1), clock.in_steps(7)}:
+            return View(series, scale)
+        y = scale.forward(series.table.values[:, 0])
+        return View(series, scale, profiles.profile_of(y, times.local, slots, bool(self.periods)))
+
+    def seasons(self, view: View) -> list[Season]:
+        """Return the seasons that were given, or that the data may have."""
+        series = self.series
+        y = series.timeline.by_step(view.table.values[:, 0])
+        if view.profile is not None or self.periods is not None:
+            periods = [] if view.profile is not None else self.periods
+        elif series.clock is not None and series.clock.days is not None:
+            periods = suggested_periods(series.clock)
+        else:
+            periods = usual_period(y, series.step_times)
+        return seasons_of(y, series.step_times, periods or [], given=self.periods is not None)
+
+    def _first(self, view: View, seasons: list[Season], base: Any = local_level) -> Candidate:
+        """Fit a level or a trend, with the seasons that are beyond doubt."""
+        # All models that may be tried share their compiled code.
+        states = 2 + sum(season.states for season in seasons)
+        states += sum(part.state_dim for part in self.series.parts if isinstance(part, Model))
+        parts = [base, *(x.part for x in seasons if x.evidence > CONVINCING), *self.series.parts]
+        plan = self.plan._replace(states=states)
+        if view.profile is None or self.series.is_irregular:
+            return fitted_parts(view, parts, plan)
+        assert self.series.clock is not None
+        echo = float(np.exp(-(self.series.clock.days or 0) / _TEMPORARY_DAYS))
+        parts = [*parts, partial(autoregressive, (echo,))]
+        return fitted_parts(view, parts, plan, "temporary change")
+
+    def _structure(self, view: View, seasons: list[Season]) -> Candidate:
+        """Return the best parts on one scale."""
+        best = self._first(view, seasons)
+        values = self.series.table.values
+        if np.nanmin(values) == np.nanmax(values):
+            return best
+        if best.fading is not None:
+            level, *_, temporary = on_host(best.fitted.fit.params)
+            is_idle = temporary["state_var"] <= _IDLE * level["obs_var"]
+            return fitted_parts(view, best.parts[:-1], best.plan) if is_idle else best
+        for season in (each for each in seasons if each.evidence <= CONVINCING):
+            best = _better(best, [*best.parts, season.part])
+        return _better(best, [local_linear_trend, *best.parts[1:]])
+
+    def best(self, options: list[Scale]) -> Candidate:
+        """Return the best model, on one of these scales."""
+        view = self._view(options[0])
+        if view.profile is not None:
+            view = max([view, *map(self._view, options[1:])], key=_profile_merit)
+        seasons = self.seasons(view)
+        best = self._structure(view, seasons)
+        if view.profile is None and (scale := _promising_scale(best, options[1:])) is not None:
+            rescaled = fitted_parts(View(self.series, scale), best.parts, best.plan)
+            # The scale is one more parameter.
+            if _advantage(rescaled, best) > 0.5 * np.log(len(self.series.step_times)):
+                best = rescaled
+        for season in (x for x in seasons if x.part in best.parts and _has_broken(x, best)):
+            cause = f"the season of {season.period:g} steps changes abruptly, "
+            cause += "so that regular readings look bad"
+            if season.evidence < np.inf:
+                best = self._structure(best.view, [x for x in seasons if x is not season])
+                cause += "; it is left out, and counts as noise"
+            best.fitted.warnings.append(f"{cause}. Clean the stretches apart")
+            return best
+        if misfit.NOISELESS in best.fitted.warnings and best.view.profile is None:
+            best = _with_correlated_noise(best)
+        if best.fading is not None and misfit.NOISELESS in best.fitted.warnings:
+            best.fitted.warnings.remove(misfit.NOISELESS)
         return best
-    for season in (each for each in seasons if each.evidence <= CONVINCING):
-        best = _better(best, [*best.parts, season.part], y, timeline)
-    best = _better(best, [local_linear_trend, *best.parts[1:]], y, timeline)
-    for season in (
-        each for each in seasons if each.part in best.parts and _has_broken(each, best, timeline)
-    ):
-        cause = f"the season of {season.period:g} steps changes abruptly, "
-        cause += "so that regular readings look bad"
-        if season.evidence < np.inf:
-            best = choose(y, [each for each in seasons if each is not season], given, timeline)
-            cause += "; it is left out, and counts as noise"
-        best.fitted.warnings.append(f"{cause}. Clean the stretches apart")
-        return best
-    return (
-        _with_correlated_noise(best, y, timeline)
-        if misfit.NOISELESS in best.fitted.warnings
-        else best
-    )

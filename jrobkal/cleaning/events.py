@@ -1,5 +1,6 @@
 """The table of bad readings and jumps."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +23,7 @@ class Event(NamedTuple):
 
 
 def bad_readings(
-    names: list[Any], residuals: np.ndarray, variances: np.ndarray, probability: np.ndarray
+    names: list[Any], residuals: np.ndarray, stderr: np.ndarray, probability: np.ndarray
 ) -> list[Event]:
     """List the readings that are more likely bad than good. All arrays are ``(T, q)``."""
     return [
@@ -31,16 +32,16 @@ def bad_readings(
             "reading",
             names[i],
             float(residuals[t, i]),
-            float(variances[t, i]) ** 0.5,
+            float(stderr[t, i]),
             float(probability[t, i]),
         )
         for t, i in zip(*np.nonzero(probability > 0.5), strict=True)
     ]
 
 
-def jumps(names: list[str], shocks: ShockEstimates) -> list[Event]:
-    """List the jumps that are more likely there than not. ``names`` are those of the states."""
-    on, size, variance, probability, axes = map(np.asarray, shocks)
+def jumps(names: list[str], shocks: ShockEstimates) -> list[tuple[Event, int]]:
+    """List the jumps that are more likely there than not, each with its state's number."""
+    on, size, variance, _, probability, axes = map(np.asarray, shocks)
     events = []
     for column, axis in enumerate(axes):
         steps = np.flatnonzero(on[:, column])
@@ -51,14 +52,19 @@ def jumps(names: list[str], shocks: ShockEstimates) -> list[Event]:
                 probability[max(first, t - _REACH) : min(stop, t + _REACH + 1), column].sum(), 1
             )
             if nearby > 0.5:
-                events.append(
-                    Event(
-                        int(t),
-                        "jump",
-                        names[axis],
-                        float(size[t, column]),
-                        float(variance[t, column]) ** 0.5,
-                        float(nearby),
-                    )
+                stderr = float(variance[t, column]) ** 0.5
+                event = Event(
+                    int(t), "jump", names[axis], float(size[t, column]), stderr, float(nearby)
                 )
+                events.append((event, int(axis)))
     return events
+
+
+def with_error(size: float, stderr: float) -> str:
+    """Write a size to the two digits that its standard error has, as in ``−246 ± 28``."""
+    scale = max(stderr, 1e-5 * abs(size))
+    if not 1e-7 < scale < 1e13:
+        return f"{size:+.4g} ± {stderr:.2g}".replace("-", "−", size < 0)
+    digits = 1 - math.floor(math.log10(scale))
+    size, stderr = (round(x, digits) for x in (size, stderr))
+    return f"{size:+,.{max(digits, 0)}f} ± {stderr:,.{max(digits, 0)}f}".replace("-", "−")

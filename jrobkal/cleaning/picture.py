@@ -1,17 +1,26 @@
 """The picture of a cleaned series."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from jrobkal.numerics.axes import new_axes, time_axis
+from jrobkal.data.axes import label_times, new_axes
 
 
-def draw(result: Any, groups: Sequence[Any], order: np.ndarray, axes: Any) -> Any:
-    """Draw a `Cleaned`, given its groups of columns and the order of its rows in time."""
+def draw(
+    result: Any,
+    groups: Sequence[Any],
+    columns: list[Any],
+    time: np.ndarray,
+    ranks: np.ndarray,
+    axes: Any,
+) -> Any:
+    """Draw a `Cleaned`, given its groups, its columns' names, and each row's time and rank."""
     panels = [(group, i) for group in groups for i in range(len(group.columns))]
-    heights = [height for group, _ in panels for height in (2.5, *[1] * len(group.components))]
+    shown = [group.components if len(group.components) > 1 else {} for group, _ in panels]
+    heights = [height for parts in shown for height in (2.5, *[1] * len(parts))]
     if axes is None:
         size = 9, 1 + 1.1 * sum(heights)
         axes = list(
@@ -24,13 +33,22 @@ def draw(result: Any, groups: Sequence[Any], order: np.ndarray, axes: Any) -> An
             f"this result needs {len(heights)} axes, one for each column and component; got "
             f"{len(axes)}"
         )
-    time = time_axis(result.index, len(result.y))
     unused = iter(axes)
-    for column, (group, i) in enumerate(panels):
+    for (group, i), parts in zip(panels, shown, strict=True):
+        column = columns.index(group.columns[i])
+        within = np.argsort(ranks[group.rows])
+        order = np.arange(len(time))[group.rows][within]
         ax = next(unused)
         y = result.y[:, column]
         line = result.signal[:, column]
-        ax.plot(time, y, ".", color="0.6", markersize=5 if len(y) < 500 else 2, label="readings")
+        ax.plot(
+            time[order],
+            y[order],
+            ".",
+            color="0.6",
+            markersize=5 if len(order) < 500 else 2,
+            label="readings",
+        )
         ax.plot(time[order], line[order], linewidth=1.2, label="signal")
         ax.fill_between(
             time[order],
@@ -44,24 +62,19 @@ def draw(result: Any, groups: Sequence[Any], order: np.ndarray, axes: Any) -> An
             for event in group.events
             if event.kind == "reading" and event.name == group.columns[i]
         ]
-        jumps = [event.step for event in group.events if event.kind == "jump"]
+        jumps = [event.step for event in group.events if event.kind != "reading"]
         for steps, values, marker, color, label in (
             (bad, y, "x", "tab:red", "bad reading"),
-            (jumps, line, "^", "tab:green", "jump"),
+            (jumps, line, "^", "tab:green", "change"),
         ):
             if steps:
                 ax.plot(time[steps], values[steps], marker, color=color, markersize=5, label=label)
-        ax.set_ylabel(str(group.columns[i]))
+        ax.set_ylabel(("" if group.id is None else f"{group.id}: ") + str(group.columns[i]))
         ax.set_title(group.title, loc="left", fontsize="medium")
-        ax.legend(
-            fontsize="small",
-            ncols=4,
-            loc="lower right",
-            bbox_to_anchor=(1, 1),
-            frameon=False,
-            borderaxespad=0,
-        )
-        for label, values in group.components.items():
-            (ax := next(unused)).plot(time[order], values[order, i], linewidth=1)
-            ax.set_ylabel(label.partition(" (")[0])
+        ax.legend(fontsize="small", ncols=4, framealpha=0.6)
+        for label, values in parts.items():
+            (ax := next(unused)).plot(time[order], values[within, i], linewidth=1)
+            ax.set_ylabel(textwrap.fill(label.partition(" (")[0], 13))
+    for ax in axes:
+        label_times(ax, time)
     return axes

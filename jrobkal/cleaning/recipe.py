@@ -1,174 +1,214 @@
 """``clean``."""
 
-import dataclasses
+import os
 from collections.abc import Callable, Sequence
-from typing import Any
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
+from functools import partial
+from typing import Any, Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jrobkal.cleaning import choice, events
-from jrobkal.cleaning.result import Cleaned, ColumnGroup
-from jrobkal.cleaning.seasons import Season, seasons_of, suggested_periods, usual_period
-from jrobkal.cleaning.timeline import Timeline, keeps_its_own_time, timeline_of
-from jrobkal.inference.arguments import read_series
-from jrobkal.inference.search.smoother import smooth_whole
-from jrobkal.inference.tables import effects
-from jrobkal.learning import misfit, ready_made
-from jrobkal.learning.fitted import Fit
+from jrobkal.backend.host import working
+from jrobkal.cleaning import choice
+from jrobkal.cleaning.explanation import Explanation, explained
+from jrobkal.cleaning.result import Cleaned
+from jrobkal.cleaning.scales import Scale, scales_for
+from jrobkal.cleaning.series import Series, for_rows
+from jrobkal.data.inputs import checked, warn, working_dtype
+from jrobkal.data.inputs import choice as one_of
+from jrobkal.data.table import Table, coordinate_names, read_table
+from jrobkal.data.times import as_duration, is_duration
+from jrobkal.learning import ready_made
+from jrobkal.learning.fit import Plan
+from jrobkal.learning.fitted import Fit, in_dtype
 from jrobkal.methods.switching import switching
-from jrobkal.models.base import Model, parts_of
-from jrobkal.models.linear import LinearModel
-from jrobkal.models.names import state_names
-from jrobkal.models.system import signal as signal_of
-from jrobkal.numerics.containers import column_names, index_of, named_columns
-from jrobkal.numerics.inputs import as_floats, checked
-from jrobkal.numerics.times import as_times, in_days
+from jrobkal.models.base import Model, parts_of, with_source
+from jrobkal.numerics import types
+from jrobkal.numerics.progress import progress_bar, showing
 from jrobkal.numerics.trees import is_traced
-from jrobkal.numerics.types import Duration, Series
 
-# The normal law's 97.5% quantile.
-_BAND = 1.959963984540054
 _FEWEST = 3
+# From this many series on, it pays to compile the whole search and to use several threads.
+_MANY = 100
+_MOST_THREADS = 4
 
 
-def _read_columns(y: Any) -> tuple[np.ndarray, list[Any]]:
-    """Return the readings ``(T, q)`` in their own precision, and the coordinates' names."""
-    data = as_floats("y", y)
-    if is_traced(data):
+class _Job(NamedTuple):
+    """One fit's work: some ``columns`` of the ``rows`` that have one ``id``.
+
+    ``chooses`` says that the series' parts are additions to a model that is still to be chosen.
+    """
+
+    id: Any
+    rows: Any
+    columns: slice
+    series: Series
+    chooses: bool
+    period: Any
+    plan: Plan
+    dtype: Any
+
+
+def _read(y: Any, coordinates: int | None) -> Table:
+    """Return the readings as ``(T, q)`` in their own precision, with a name for each column."""
+    table = read_table(y, "y", coordinates)
+    if is_traced(table.values):
         raise ValueError(
             "clean chooses a model and builds a table, so it cannot be traced; use fit and smooth"
         )
-    data = np.asarray(data)[:, None] if data.ndim == 1 else np.asarray(data)
-    if (
-        data.ndim != 2
-        or not data.shape[1]
-        or (data.shape[1] > len(data) and named_columns(y) is None)
-    ):
+    data = np.asarray(table.values)
+    data = data[:, None] if data.ndim == 1 else data
+    if data.ndim != 2 or not data.shape[1] or (data.shape[1] > len(data) and not table.columns):
         raise ValueError(f"y has shape {data.shape}; give (T,), or (T, q) with time first")
-    names = column_names(y) if len(column_names(y) or ()) == data.shape[1] else None
-    names = names or (["y"] if data.shape[1] == 1 else list(range(data.shape[1])))
+    names = coordinate_names(table.columns, data.shape[1])
     if len(set(names)) < len(names):
         raise ValueError(f"the columns of y need different names; got {names}")
-    return np.where(np.isfinite(data), data, np.nan), names
+    return table._replace(values=np.where(np.isfinite(data), data, np.nan), columns=names)
 
 
-def _read_periods(period: Any, timeline: Timeline) -> list[float]:
-    if (durations := as_times(period)) is not None:
-        if timeline.days is None or durations.dtype.kind != "m":
-            raise ValueError(
-                "period must be a number of steps, or a duration if y has a dated index"
-            )
-        period = (in_days(durations) / timeline.days).round(6)
-    span = timeline.times[-1] + 1
-    checked(
-        "period",
-        period,
-        lambda x: (x >= 2) & (x < span),
-        f"at least 2, and below the {span:g} steps of y",
-    )
-    return [float(each) for each in np.atleast_1d(period)]
+def _periods(period: Any, series: Series) -> list[float] | None:
+    """Return the periods that the user gave, in steps."""
+    if period is None:
+        return None
+    periods = list(period) if np.ndim(period) or isinstance(period, list | tuple) else [period]
+    for i, each in enumerate(periods):
+        if is_duration(each):
+            if series.clock is None or series.clock.days is None:
+                raise ValueError(
+                    "period must be a number of steps, or a duration if y has a dated index"
+                )
+            periods[i] = series.clock.in_steps(as_duration(each))
+    span = series.step_times[-1] + 1
+    requirement = f"at least 2, and below the {span:g} steps of y"
+    checked("period", periods, lambda x: (x >= 2) & (x < span), requirement)
+    return [float(each) for each in periods]
 
 
 def _is_regression(model: Any) -> bool:
     """Tell whether this is a regression without noise, which can only be meant as a part."""
     alone = isinstance(model, Model) and [part.label for part in parts_of(model)] == ["regression"]
-    return alone and not np.any(model.obs_cov)
+    return alone and not np.any(np.asarray(model.obs_cov))
 
 
-def _explained(
-    y: np.ndarray,
-    names: list[Any],
-    timeline: Timeline,
-    fit: Fit,
-    causes: list[str],
-    correlated: bool = False,
-) -> tuple[ColumnGroup, list[np.ndarray]]:
-    """Smooth with the fit, and describe what it shows.
-
-    The arrays that follow the description are the signal, its standard deviation and the cleaned
-    readings, by row.
-    """
-    method, model, data = read_series(fit.method, fit.model, y)
-    out, shocks = smooth_whole(method, model, data)  # type: ignore[arg-type]
-    moments = (out.obs_mean, out.signal_cov)
-    parts = parts_of(fit.model)
-    noise = np.diagonal(np.asarray(model.obs_cov), axis1=-2, axis2=-1)
-    if correlated and isinstance(model, LinearModel):
-        without_noise = dataclasses.replace(model, observation=model.observation.at[..., -1].set(0))
-        moments = signal_of(without_noise, out.mean, out.cov)
-        noise = noise + np.asarray(model.initial_cov)[-1, -1]
-        parts = (*parts[:-1], parts[-1]._replace(label="correlated noise"))
-    signal = np.asarray(moments[0], y.dtype)
-    variances = np.maximum(np.diagonal(np.asarray(moments[1]), 0, 1, 2), 0)
-    suspicion = np.asarray(shocks.probability)[:, -len(names) :]
-    found = events.bad_readings(names, y - signal, variances + noise, suspicion)
-    found += events.jumps(state_names(parts, names), shocks)
-    # A jump within a gap is dated by the first reading that shows it.
-    order = np.argsort(timeline.steps)
-    rows = order[np.searchsorted(timeline.steps[order], [event.step for event in found])]
-    found = [event._replace(step=int(row)) for event, row in zip(found, rows, strict=True)]
-    components = {}
-    if isinstance(model, LinearModel) and len(parts) > 1:
-        each = effects(
-            parts, np.asarray(model.observation), np.asarray(out.mean), np.asarray(out.cov)
+def _jobs(table: Table, model: Any, period: Any) -> list[_Job]:
+    """Split the table into its series, and those into their columns unless a model joins them."""
+    parts = [] if model is None else list(model) if isinstance(model, Sequence) else [model]
+    chooses = model is None or _is_regression(model)
+    names = table.columns or []
+    groups = [slice(i, i + 1) for i in range(len(names))] if chooses else [slice(None)]
+    every: dict[Any, Any] = table.series or {None: slice(None)}
+    plan = Plan(for_clean=True)
+    jobs = []
+    for name, rows in every.items():
+        own = table if table.series is None else table.part(rows)
+        given = (
+            parts if table.series is None else [for_rows(x, rows, len(table.values)) for x in parts]
         )
-        components = {label: means[timeline.steps] for label, (means, _) in each.items()}
-    title = " + ".join(part.label for part in parts)
-    arrays = signal, np.sqrt(variances), np.where((suspicion > 0.5) | np.isnan(y), signal, y)
-    return ColumnGroup(names, title, components, found, causes), [x[timeline.steps] for x in arrays]
-
-
-def _chosen(
-    data: np.ndarray, names: list[Any], model: Any, period: Any, timeline: Timeline
-) -> list[tuple[list[Any], np.ndarray, choice.Candidate]]:
-    """Return the names, readings and fitted model of each group of columns."""
-    periods = (
-        suggested_periods(timeline.days) if period is None else _read_periods(period, timeline)
-    )
-
-    def seasons_in(column: np.ndarray) -> list[Season]:
-        tried = (
-            periods if period is not None or timeline.days else usual_period(column, timeline.times)
-        )
-        return seasons_of(column, timeline.times, tried, given=period is not None)
-
-    for name, column in zip(names, data.T, strict=True):
-        if np.isfinite(column).sum() < _FEWEST:
-            raise ValueError(
-                f"{name!r} has fewer than {_FEWEST} observed values, so there is nothing to clean"
+        for column, count in zip(names, np.isfinite(own.values).sum(0), strict=True):
+            if count < _FEWEST:
+                where = repr(column) if name is None else f"{column!r} of {name!r}"
+                raise ValueError(
+                    f"{where} has fewer than {_FEWEST} readings, so there is nothing to clean"
+                )
+        for columns in groups:
+            values = own.values[:, columns].astype(float)
+            series = Series(own._replace(values=values, columns=names[columns]), given)
+            jobs.append(
+                _Job(name, rows, columns, series, chooses, period, plan, working_dtype(own.values))
             )
-    if model is None or _is_regression(model):
-        given = [] if model is None else [model]
-        pairs = zip(names, data.T, strict=True)
-        return [
-            ([name], x[:, None], choice.choose(x, seasons_in(x), given, timeline))
-            for name, x in pairs
-        ]
-    parts = list(model) if isinstance(model, Sequence) else [model]
-    seasons = [] if period is None else [each.part for each in seasons_in(data[:, 0])]
-    return [(names, data, choice.fitted_parts(parts + seasons, data, timeline))]
+    return jobs
+
+
+def _candidate(job: _Job, transform: str | None, uses_profiles: bool) -> choice.Candidate:
+    """Fit the parts that the user gave, or choose them."""
+    series = job.series
+    chooser = choice.Chooser(series, _periods(job.period, series), job.plan, uses_profiles)
+    options = scales_for(series.table.values, transform, (series.table.columns or ["y"])[0])
+    if job.chooses:
+        return chooser.best(options)
+    view = choice.View(series, options[0])
+    seasons = [] if job.period is None else [each.part for each in chooser.seasons(view)]
+    return choice.fitted_parts(view, series.parts + seasons, job.plan)
+
+
+def _raw_fit(job: _Job) -> Fit:
+    """Fit the data as it is, with neither a transformation nor a profile."""
+    with jax.enable_x64(True):
+        return in_dtype(_candidate(job, None, False).fitted.fit, job.dtype)
+
+
+def _done(transform: str | None, job: _Job) -> tuple[Explanation, Fit | Callable[[], Fit]]:
+    """Clean one group of columns, and return its fit or the way to get one for the raw data."""
+    series = job.series
+    with jax.enable_x64(True), working():
+        if job.chooses or not all(isinstance(part, Model) for part in series.parts):
+            view, _, fitted, plan, fading = _candidate(job, transform, True)
+            fit = fitted.fit
+            explanation = explained(view, fit, fitted.warnings, plan, fading, job.chooses)
+        else:
+            model = with_source(series.timed(series.parts[0]), from_clean=True)
+            fit = Fit(None, model, switching(), jnp.array(True), jnp.zeros(0))
+            view = choice.View(series, Scale())
+            explanation = explained(view, fit, [], job.plan, None, False)
+        if view.scale.name is None and view.profile is None:
+            return explanation, in_dtype(fit, job.dtype)
+    return explanation, partial(_raw_fit, job)
+
+
+def _all_done(jobs: list[_Job], transform: str | None, progress: bool | None) -> list[Any]:
+    work = partial(_done, transform)
+    results = []
+    several = len(jobs) > 1
+    bar = progress_bar(
+        len(jobs) if several else None, " series" if several else " passes", progress
+    )
+    with bar, showing(bar, counts_passes=not several), working(len(jobs) >= _MANY):
+        if len(jobs) < _MANY:
+            for job in jobs:
+                results.append(work(job))
+                bar.update(several)
+            return results
+        # The first series compiles what the others need. XLA then runs them side by side.
+        results.append(work(jobs[0]))
+        bar.update()
+        pool = ThreadPoolExecutor(min(_MOST_THREADS, (os.cpu_count() or 1) + 1))
+        try:
+            for future in [pool.submit(copy_context().run, work, job) for job in jobs[1:]]:
+                results.append(future.result())
+                bar.update()
+        finally:
+            pool.shutdown(cancel_futures=True)
+    return results
 
 
 def clean(
-    y: Series,
+    y: types.Series,
     model: Model | Callable[..., Model] | Sequence[Callable[..., Model] | Model] | None = None,
     *,
-    period: Duration | Sequence[Duration] | None = None,
+    period: types.Duration | Sequence[types.Duration] | None = None,
+    transform: Literal["auto", "log", "sqrt"] | None = "auto",
+    progress: bool | None = None,
 ) -> Cleaned:
     """Find the signal in a series, its bad readings and its jumps.
 
-    It chooses among a level, a trend and seasons, fits them robustly, and smooths with the whole
-    series in hand. It warns, with the cause, where the model does not suit the data.
+    It chooses a scale, a level or a trend, and seasons. It fits them robustly, and smooths with the
+    whole series in hand. Where the model does not suit the data, it warns and names the cause. It
+    computes in float64, whatever JAX is set to.
 
     Args:
-        y: The readings. A dated pandas index may be uneven, unsorted or repeat itself. Several
-            columns are cleaned each by itself, unless ``model`` joins them.
-        model: In place of the choice: what `fit` takes as ready-made, or a `Model` to use as it is.
-            A `regression` alone is added to the choice.
-        period: The length of a season, in usual steps or as a duration; or several. By default a
-            dated index suggests the hour, day, week and year, and those that the data supports are
-            used. Without dates 4, 7, 12, 24 and 52 steps are tried.
+        y: The readings. Their times may be uneven, unsorted or repeated. Each id of a long table
+            is cleaned by itself, and so is each column unless ``model`` joins them.
+        model: What `fit` takes as ready-made, or a `Model` to use as it is. It replaces the
+            choice, except that a `regression` alone is added to it.
+        period: The length of a season, or several, in usual steps or as a duration such as
+            ``"7D"``. By default dates suggest the hour, day, week and year, and those that the
+            data supports are used. Without dates 4, 7, 12, 24 and 52 steps are tried.
+        transform: The scale to model the data on. ``"auto"`` chooses it by likelihood, unless
+            ``model`` replaces the choice. All results are in the data's own terms.
+        progress: Whether to show a bar; by default on long runs in a terminal or notebook.
 
     Examples:
         >>> noise = jax.random.normal(jax.random.key(0), (60,))
@@ -176,43 +216,38 @@ def clean(
         >>> result.events()[["step", "kind", "name"]].values.tolist()
         [[10, 'reading', 'y'], [40, 'jump', 'level']]
     """
-    data, names = _read_columns(y)
-    index = index_of(y)
+    table = _read(y, getattr(model, "obs_dim", None) if not _is_regression(model) else None)
+    if transform is not None:
+        one_of("transform", transform, ("auto", "log", "sqrt"))
     if not (model is None or isinstance(model, Model) or ready_made.is_ready_made(model)):
         raise ValueError(
             "model must be a Model, a ready-made constructor such as local_level, a "
             "functools.partial of one, or a list of those. For a builder of your own, pass "
             "fit(build, params, y).model"
         )
-    given = [] if model is None else list(model) if isinstance(model, Sequence) else [model]
-    timeline = timeline_of(None if any(map(keeps_its_own_time, given)) else index, len(data))
-    by_step = timeline.spread(data)
     if isinstance(model, Model) and not _is_regression(model):
         if period is not None:
             raise ValueError(
                 "period cannot be added to a finished model; combine the model with "
                 "seasonal(...) instead"
             )
-        fits = [Fit(None, timeline.arranged(model), switching(), jnp.array(True), jnp.zeros(0))]
-        explained = [_explained(by_step, names, timeline, fits[0], [])]
-    else:
-        chosen = _chosen(by_step, names, model, period, timeline)
-        fits = [best.fitted.fit for _, _, best in chosen]
-        explained = [
-            _explained(
-                values, columns, timeline, best.fitted.fit, best.fitted.warnings, best.correlated
-            )
-            for columns, values, best in chosen
-        ]
-    groups = [group for group, _ in explained]
-    for group in groups:
-        misfit.warn(
-            [f"{group.columns[0]}: {text}" if len(groups) > 1 else text for text in group.warnings],
-            2,
+        if transform not in ("auto", None):
+            raise ValueError("a finished model is used as it is; transform the data yourself")
+    jobs = _jobs(table, model, period)
+    arrays = np.empty((4, *table.values.shape), table.values.dtype)
+    ranks = np.empty(len(table.values), int)
+    groups = []
+    fits = []
+    for job, ((group, *values), fit) in zip(
+        jobs, _all_done(jobs, transform, progress), strict=True
+    ):
+        arrays[:, job.rows, job.columns] = values
+        ranks[job.rows] = job.series.timeline.steps
+        groups.append(group if table.series is None else group.among(job.id, job.rows))
+        fits.append(fit)
+        named = [job.id] * (table.series is not None) + group.columns[:1] * (
+            len(group.columns) < len(table.columns or ())
         )
-    signal, deviation, cleaned = (
-        np.hstack(each) for each in zip(*(arrays for _, arrays in explained), strict=True)
-    )
-    fit = fits[0] if len(fits) == 1 else dict(zip(names, fits, strict=True))
-    band = signal - _BAND * deviation, signal + _BAND * deviation
-    return Cleaned(data, signal, *band, cleaned, fit, index, groups, timeline.steps)
+        for text in group.warnings:
+            warn("".join(f"{name}: " for name in named) + text, RuntimeWarning)
+    return Cleaned(table.values, *arrays, table.index, groups, ranks, fits, table.times)

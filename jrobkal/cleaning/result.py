@@ -1,15 +1,20 @@
 """What ``clean`` returns."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from jrobkal.cleaning.events import Event
+from jrobkal.cleaning.events import Event, with_error
+from jrobkal.cleaning.outlook import Outlook
 from jrobkal.cleaning.picture import draw
-from jrobkal.inference.tables import import_pandas
+from jrobkal.data.axes import time_axis
+from jrobkal.data.containers import import_pandas
+from jrobkal.data.index import Times
+from jrobkal.data.inputs import count
 from jrobkal.learning.fitted import Fit
 
 if TYPE_CHECKING:
@@ -17,16 +22,38 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _EVENTS_SHOWN = 5
+_GROUPS_SHOWN = 20
+_NOUNS = {"reading": "bad reading", "jump": "jump", "temporary": "temporary change"}
 
 
 class ColumnGroup(NamedTuple):
-    """The columns that one model explains, with its title, components, events and warnings."""
+    """The columns that one model explains, with its title, components, events and warnings.
+
+    In a long table they belong to one ``id``, which has only some of the ``rows``.
+    """
 
     columns: list[Any]
     title: str
     components: dict[str, np.ndarray]
     events: list[Event]
     warnings: list[str]
+    outlook: Outlook | None = None
+    id: Any = None
+    rows: Any = slice(None)
+
+    def among(self, name: Any, rows: np.ndarray) -> "ColumnGroup":
+        """Return the group as one series of a long table."""
+        events = [event._replace(step=int(rows[event.step])) for event in self.events]
+        return self._replace(events=events, id=name, rows=rows)
+
+
+class _ByColumn(dict[Any, Any]):
+    """Fits by the column's name. A column that had no name can also be asked for by its number."""
+
+    def __missing__(self, key: Any) -> Any:
+        if isinstance(key, int | np.integer) and f"y_{key}" in self:
+            return self[f"y_{key}"]
+        raise KeyError(key)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -41,7 +68,6 @@ class Cleaned:
         lower: The lower end of the signal's 95% band.
         upper: The upper end.
         cleaned: ``y``, with the bad and the missing readings replaced by the signal.
-        fit: The `Fit`; for columns that were cleaned each by itself, a dict of them by column.
         index: The data's pandas index, or None.
     """
 
@@ -50,18 +76,56 @@ class Cleaned:
     lower: Float[np.ndarray, "T q"]
     upper: Float[np.ndarray, "T q"]
     cleaned: Float[np.ndarray, "T q"]
-    fit: Fit | dict[Any, Fit]
     index: Any
     _groups: list[ColumnGroup]
     # Each row's place in the order of time.
     _ranks: np.ndarray
+    _fits: list[Fit | Callable[[], Fit]]
+    _times: Times | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Earlier releases pickled the groups under another name.
         vars(self).update({name.replace("_pieces", "_groups"): x for name, x in state.items()})
 
-    def _time(self, step: int) -> Any:
-        return step if self.index is None else self.index[step]
+    @cached_property
+    def fit(self) -> Fit | dict[Any, Any]:
+        """The `Fit` of the data as it is, whose ``method`` and ``model`` serve the other verbs.
+
+        Where `clean` used a transformation or a daily profile, it is fitted at first use. Columns
+        that were cleaned each by itself give a dict by column, and a long table a dict by id.
+        """
+        fits: dict[Any, _ByColumn] = {}
+        for group, fit in zip(self._groups, self._fits, strict=True):
+            fits.setdefault(group.id, _ByColumn())[group.columns[0]] = (
+                fit() if callable(fit) else fit
+            )
+        each = {name: x if len(x) > 1 else next(iter(x.values())) for name, x in fits.items()}
+        return each if self._is_long else each[None]
+
+    @property
+    def _is_long(self) -> bool:
+        return self._groups[0].id is not None
+
+    @property
+    def _columns(self) -> list[Any]:
+        return list(dict.fromkeys(name for group in self._groups for name in group.columns))
+
+    @property
+    def _labels(self) -> Any:
+        """Each row's time."""
+        if self._is_long and self._times is not None:
+            return self._times.labels
+        return np.arange(len(self.y)) if self.index is None else self.index
+
+    def _frame(self, fields: dict[str, np.ndarray], index: Any) -> "pandas.DataFrame":
+        """Return a frame of these ``(T, q)`` arrays, whose names are the upper level if q > 1."""
+        pandas = import_pandas()
+        if len(self._columns) == 1:
+            return pandas.DataFrame({name: x[:, 0] for name, x in fields.items()}, index)
+        table = np.hstack(list(fields.values()))
+        return pandas.DataFrame(
+            table, index, pandas.MultiIndex.from_product([fields, self._columns])
+        )
 
     def _rank(self, event: Event) -> int:
         return self._ranks[event.step]
@@ -69,25 +133,25 @@ class Cleaned:
     def events(self) -> "pandas.DataFrame":
         """List the bad readings and jumps that are more likely than not, in the order of time.
 
-        The columns are ``step`` (the row of ``y``), ``time``, ``kind`` (``"reading"`` or
-        ``"jump"``), ``name`` (the reading's column or the state that jumped), ``size``, its
-        ``stderr``, and ``probability``. A jump's probability is that of one within five steps.
+        The columns are ``step`` (the row of ``y``), ``time``, ``kind``, ``name`` (the reading's
+        column or the state that jumped), ``size``, its ``stderr``, and ``probability``. A long
+        table adds the ``id``. The kinds are ``"reading"``, ``"jump"``, and in data with a daily
+        profile ``"temporary"``. A jump's probability is that of one within five steps.
         """
 
         def named(group: ColumnGroup, event: Event) -> Event:
-            apart = event.kind == "jump" and len(self._groups) > 1
+            apart = event.kind != "reading" and len(group.columns) < columns
             return event._replace(name=f"{group.columns[0]}: {event.name}") if apart else event
 
-        rows = sorted(
-            (named(group, x) for group in self._groups for x in group.events), key=self._rank
-        )
-        table = import_pandas().DataFrame(rows, columns=Event._fields)
+        columns = len(self._columns)
+        found = [(named(group, x), group.id) for group in self._groups for x in group.events]
+        found.sort(key=lambda pair: self._rank(pair[0]))
+        table = import_pandas().DataFrame([event for event, _ in found], columns=Event._fields)
         table = table.astype({"step": int, "size": float, "stderr": float, "probability": float})
-        table.insert(
-            1,
-            "time",
-            table["step"] if self.index is None else list(self.index[table["step"].to_numpy()]),
-        )
+        table.insert(1, "time", list(self._labels[table["step"].to_numpy()]))
+        if self._is_long:
+            table.insert(0, "id", [name for _, name in found])
+            return table.sort_values("id", kind="stable", ignore_index=True)
         return table
 
     def to_frame(self) -> "pandas.DataFrame":
@@ -95,44 +159,76 @@ class Cleaned:
 
         With several columns, these names are the upper level of the frame's columns.
         """
-        pandas = import_pandas()
-        columns = [column for group in self._groups for column in group.columns]
-        fields = {
-            name: getattr(self, name) for name in ("y", "signal", "lower", "upper", "cleaned")
-        }
-        if len(columns) == 1:
-            return pandas.DataFrame(
-                {name: values[:, 0] for name, values in fields.items()}, self.index
-            )
-        return pandas.concat(
-            {
-                name: pandas.DataFrame(values, self.index, columns)
-                for name, values in fields.items()
-            },
-            axis=1,
-        )
+        names = ("y", "signal", "lower", "upper", "cleaned")
+        return self._frame({name: getattr(self, name) for name in names}, self.index)
+
+    def components(self) -> "pandas.DataFrame":
+        """Return a data frame of the level, each season, the regressors and the ``remainder``.
+
+        They are in the data's own terms, and add up to ``y``. A series without some component has
+        zeros there. Several columns are arranged as in `to_frame`.
+        """
+        places = {name: i for i, name in enumerate(self._columns)}
+        fields: dict[str, np.ndarray] = {}
+        for group in self._groups:
+            columns = slice(places[group.columns[0]], places[group.columns[-1]] + 1)
+            parts = group.components or {"level": self.signal[group.rows, columns]}
+            for name, values in parts.items():
+                fields.setdefault(name, np.zeros_like(self.signal))[group.rows, columns] = values
+        return self._frame(fields | {"remainder": self.y - self.signal}, self.index)
+
+    def forecast(self, steps: int) -> "pandas.DataFrame":
+        """Return a data frame of ``signal``, ``lower`` and ``upper`` for the coming times.
+
+        The band is for a reading, so it includes the noise, and it assumes that no outlier occurs.
+        Several columns are arranged as in `to_frame`, and a long table gets rows for each id.
+        """
+        steps = count("steps", steps)
+        by_id: dict[Any, list[Any]] = {}
+        for group in self._groups:
+            if group.outlook is None:
+                raise ValueError("an earlier release stored this result; clean the data again")
+            by_id.setdefault(group.id, []).append(group.outlook.ahead(steps))
+        frames = {}
+        for name, each in by_id.items():
+            arrays = map(np.hstack, zip(*(arrays for _, arrays in each), strict=True))
+            fields = dict(zip(("signal", "lower", "upper"), arrays, strict=True))
+            frames[name] = self._frame(fields, each[0][0])
+        return import_pandas().concat(frames, names=["id"]) if self._is_long else frames[None]
 
     def plot(self, *, axes: "Sequence[Axes] | None" = None) -> "Sequence[Axes]":
         """Draw each column with its signal, band and events, and its components below it."""
-        return draw(self, self._groups, np.argsort(self._ranks), axes)
+        time = time_axis(self.index, len(self.y)) if self._times is None else self._times.local
+        return draw(self, self._groups, self._columns, time, self._ranks, axes)
 
     def __repr__(self) -> str:
         lines = [f"{len(self.y):,} steps, {np.isnan(self.y).sum():,} readings missing"]
-        for group in self._groups:
-            bad = sum(event.kind == "reading" for event in group.events)
-            counts = f"{_counted(bad, 'bad reading')}, {_counted(len(group.events) - bad, 'jump')}"
-            lines.append(f"{', '.join(map(str, group.columns))}: {group.title}; {counts}")
-            clearest = sorted(
-                group.events, key=lambda event: (event.kind != "jump", -abs(event.size))
-            )[:_EVENTS_SHOWN]
-            for event in sorted(clearest, key=self._rank):
-                what = "bad reading" if event.kind == "reading" else f"jump in {event.name}"
-                lines.append(
-                    f"  {self._time(event.step)}  {what}  {event.size:+.4g} ± {event.stderr:.2g}"
-                )
-            if len(group.events) > len(clearest):
-                lines.append(f"  and {len(group.events) - len(clearest):,} more in events()")
+        labels = self._labels
+        for group in self._groups[:_GROUPS_SHOWN]:
+            by_size = sorted(group.events, key=lambda event: -abs(event.size))
+            kinds = {kind: [x for x in by_size if x.kind == kind] for kind in _NOUNS}
+            counts = [
+                _counted(len(x), _NOUNS[kind])
+                for kind, x in kinds.items()
+                if x or kind != "temporary"
+            ]
+            name = ", ".join(map(str, [group.id] * self._is_long + group.columns))
+            lines.append(f"{name}: {group.title}; {', '.join(counts)}")
+            shown = [
+                *kinds["reading"][:1],
+                *kinds["jump"],
+                *kinds["reading"][1:],
+                *kinds["temporary"],
+            ]
+            for event in sorted(shown[:_EVENTS_SHOWN], key=self._rank):
+                what = f"jump in {event.name}" if event.kind == "jump" else _NOUNS[event.kind]
+                time = str(labels[event.step]).removesuffix(" 00:00:00")
+                lines.append(f"  {time}  {what}  {with_error(event.size, event.stderr)}")
+            if len(shown) > _EVENTS_SHOWN:
+                lines.append(f"  and {len(shown) - _EVENTS_SHOWN:,} more in events()")
             lines += [f"  warning: {message}" for message in group.warnings]
+        if len(self._groups) > _GROUPS_SHOWN:
+            lines.append(f"and {len(self._groups) - _GROUPS_SHOWN:,} more series")
         return "\n".join(lines)
 
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jrobkal.data.calendar import Clock
 from jrobkal.models.structural import seasonal
 
 # Up to this period each step gets its own effect. Beyond it the cost calls for harmonics.
@@ -18,25 +19,17 @@ CONVINCING = 12.0
 
 
 class Season(NamedTuple):
-    """A part for ``fit``, its period, and the log-likelihood that it promises to gain."""
+    """A part for ``fit``, its period and states, and the log-likelihood that it may gain."""
 
     part: Any
     period: float
+    states: int
     evidence: float
 
 
-def suggested_periods(days: float | None) -> list[float]:
-    """Return the hour, day, week and year in steps of that many days.
-
-    A cycle of fewer than four steps is left out.
-    """
-    periods = [] if days is None else [cycle / days for cycle in _CYCLES]
-    # Months and workdays have their mean lengths, and time stamps their jitter.
-    periods = [
-        float(round(each)) if abs(each - round(each)) < 1e-3 * min(each, 100) else each
-        for each in periods
-    ]
-    return [period for period in periods if period >= 4]
+def suggested_periods(clock: Clock) -> list[float]:
+    """Return the hour, day, week and year in steps, if they have at least four."""
+    return [period for period in map(clock.in_steps, _CYCLES) if period >= 4]
 
 
 def harmonics_shown(
@@ -56,15 +49,16 @@ def harmonics_shown(
     steps = times[:-1][known]
     changes -= changes.mean()
 
-    def power(frequencies: np.ndarray) -> np.ndarray:
-        return np.abs(np.exp(-2j * np.pi * np.outer(frequencies, steps)) @ changes) ** 2
-
     reach = int(np.clip(times[-1] / period - 1, 1, 8))
-    beside = np.r_[-reach:0, 1 : reach + 1] / times[-1]
+    beside = np.exp(-2j * np.pi * np.outer(np.arange(1, reach + 1) / times[-1], steps))
+    beside = np.vstack([beside, beside.conj()])
+    turn = np.exp(-2j * np.pi * steps / period)
     gains = [0.0]
-    for harmonic in range(1, most + 1):
-        background = power(harmonic / period + beside).mean()
-        ratio = power(np.array([harmonic / period]))[0] / background if background > 0 else 0.0
+    for _ in range(most):
+        # Each harmonic in turn is moved to the frequency 0.
+        changes = changes * turn
+        background = np.mean(np.abs(beside @ changes) ** 2)
+        ratio = abs(changes.sum()) ** 2 / background if background > 0 else 0.0
         # The log-likelihood ratio of a Fourier coefficient, less Schwarz's price for its two
         # numbers.
         gains.append((2 * reach + 1) * np.log1p(ratio / (2 * reach)) - 0.5 * np.log(len(y)))
@@ -102,6 +96,7 @@ def seasons_of(
                 if free
                 else partial(seasonal, period, harmonics=max(shown, 1))
             )
-            seasons.append(Season(part, period, np.inf if given else evidence))
+            states = int(period) - 1 if free else 2 * max(shown, 1)
+            seasons.append(Season(part, period, states, np.inf if given else evidence))
             shorter = period
     return seasons

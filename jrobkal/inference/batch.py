@@ -14,8 +14,11 @@ from jrobkal.backend.batches import for_whole_batch, map_in_tiles, tile_size
 from jrobkal.backend.devices import Placement, map_over_shards, placement
 from jrobkal.backend.kernel import one_kernel
 from jrobkal.backend.lanes import scan_batch
-from jrobkal.inference.arguments import read_observations, ready
+from jrobkal.data.inputs import choice
+from jrobkal.data.table import read_batch
+from jrobkal.inference.arguments import ready
 from jrobkal.inference.forward import advance, finish, first_memory, forward
+from jrobkal.inference.lineup import lined_up
 from jrobkal.inference.results import FilterResult, with_provisional
 from jrobkal.inference.schedule import SharedStep, has_schedule, tabulate
 from jrobkal.methods import parts
@@ -26,7 +29,6 @@ from jrobkal.methods.step import Constants
 from jrobkal.models.base import Model
 from jrobkal.models.system import systems
 from jrobkal.numerics.factors import Factor
-from jrobkal.numerics.inputs import choice
 from jrobkal.numerics.time_axis import PerStep, time_series, with_slices
 from jrobkal.numerics.trees import cast, is_traced
 from jrobkal.numerics.types import Batch
@@ -146,7 +148,8 @@ def filter_batch(
     Args:
         method: One method for all series.
         model: One model for all series.
-        ys: ``(N, T, q)``, or ``(N, T)`` if ``q`` is 1.
+        ys: ``(N, T, q)``, or ``(N, T)`` if ``q`` is 1. A long table on an index of ids and times
+            gives a series for each id, in sorted order, on the times in the result's ``index``.
         fields: The fields to compute, each with a leading axis ``N``. The others are None.
 
     Examples:
@@ -157,10 +160,20 @@ def filter_batch(
         choice("fields", name, _FIELDS)
         for name in ([fields] if isinstance(fields, str) else fields)
     )
-    data = jnp.asarray(read_observations(ys, model, ("N", "T"), "ys"))
-    method, model = ready(method, model, data.dtype, data.shape[1], "ys has")
+    lineup = lined_up(
+        read_batch(ys, "ys", getattr(model, "obs_dim", None)), model, ("N", "T"), "ys"
+    )
+    data = jnp.asarray(lineup.y)
+    method, model = ready(
+        lineup.method_by_step(method),
+        lineup.model_by_step(model),
+        data.dtype,
+        data.shape[1],
+        "ys has",
+    )
     known = not is_traced(data) and not is_traced(verdict := _is_complete(data))
     # The CPU's loop has a slow gradient, and with nothing traced none can follow.
     where = placement(data)
     where = where._replace(cpu=where.cpu and known and not is_traced((method, model)))
-    return run_batch(method, model, data, names, known and bool(verdict), where)
+    result = run_batch(method, model, data, names, known and bool(verdict), where)
+    return dataclasses.replace(lineup.by_row(result, 1), index=lineup.table.index)

@@ -9,6 +9,7 @@ from jax import Array
 from jrobkal.backend import loops
 from jrobkal.backend.batches import for_whole_batch, is_batched
 from jrobkal.backend.lengths import first_steps
+from jrobkal.data.inputs import working_dtype
 from jrobkal.inference.arguments import labeled_like, read_series
 from jrobkal.inference.forms import in_fastest_form, suits_matrices
 from jrobkal.inference.forward import filter_pass, without_steps
@@ -18,7 +19,6 @@ from jrobkal.inference.schedule import has_schedule
 from jrobkal.methods.parts import prepare
 from jrobkal.methods.protocol import Method
 from jrobkal.models.base import Model
-from jrobkal.numerics.inputs import working_dtype
 from jrobkal.numerics.trees import cast
 from jrobkal.numerics.types import Series
 
@@ -62,4 +62,4 @@ def filter(method: Method, model: Model, y: Series) -> FilterResult:
         [False, False, True, False, False]
     """
     method, model, data = read_series(method, model, y)
-    return labeled_like(with_provisional(run_filter(method, model, data)), y, model)
+    return with_provisional(labeled_like(run_filter(method, model, data.y), data, model))

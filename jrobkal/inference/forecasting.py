@@ -1,6 +1,7 @@
 """Looking past the end of the data."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,19 +9,19 @@ import numpy as np
 from jax import Array
 
 from jrobkal.backend import loops
+from jrobkal.data.index import continued
+from jrobkal.data.inputs import count
 from jrobkal.inference import online
-from jrobkal.inference.arguments import read_observations, ready
-from jrobkal.inference.calendar import continued, goes_on_as_usual, warn_if_uneven
+from jrobkal.inference.arguments import read_one, ready
 from jrobkal.inference.filtering import run_filter
+from jrobkal.inference.lineup import Lineup
 from jrobkal.inference.online import OnlineState
 from jrobkal.inference.results import FilterResult, Forecast, labeled
 from jrobkal.inference.tables import labels_of
 from jrobkal.methods import parts
 from jrobkal.methods.protocol import Method
-from jrobkal.models.base import Model
+from jrobkal.models.base import Model, source_of, timed_fields
 from jrobkal.models.system import system_at
-from jrobkal.numerics.containers import column_names, index_of
-from jrobkal.numerics.inputs import count
 from jrobkal.numerics.trees import cast, is_traced
 from jrobkal.numerics.types import Series
 
@@ -66,6 +67,29 @@ def _from_state(method: Method, model: Model, state: OnlineState, steps: int) ->
     return labeled(forecast, None, labels_of(model, None, slice(first, first + steps)))
 
 
+def future_labels(lineup: Lineup, model: Model, steps: int) -> Any:
+    """Return the labels of a forecast's steps, or None if the data's times do not tell them."""
+    times = lineup.table.times
+    if lineup.timeline is not None and lineup.timeline.future is not None:
+        return lineup.timeline.future
+    timed = timed_fields(model)
+    clock = times and times.clock
+    if (
+        timed
+        and not is_traced(timed)
+        and clock
+        and clock.uneven.any()
+        and not source_of(model).from_clean
+    ):
+        usual = int(np.argmin(np.abs(clock.gaps - 1))) + 1
+        goes_on = (
+            np.allclose(x[len(lineup.y) :], x[usual], 1e-3, 0) for x in map(np.asarray, timed)
+        )
+        if not all(goes_on):
+            return None
+    return continued(times, steps)
+
+
 def forecast(method: Method, model: Model, y: Series | OnlineState, steps: int) -> Forecast:
     """Predict the states and readings of the next steps, after ``y`` or an online state.
 
@@ -81,8 +105,9 @@ def forecast(method: Method, model: Model, y: Series | OnlineState, steps: int) 
     steps = count("steps", steps)
     if isinstance(y, OnlineState):
         return _from_state(method, model, y, steps)
-    data = read_observations(y, model)
-    warn_if_uneven(index_of(y), model, stacklevel=2)
+    lineup = read_one(y, model, steps)
+    data = lineup.y
+    method = lineup.method_by_step(method)
     if isinstance(method, Method):
         # Constants for the steps without readings hardly matter, so they need not be given.
         method = parts.map_varying(
@@ -94,8 +119,11 @@ def forecast(method: Method, model: Model, y: Series | OnlineState, steps: int) 
             method,
         )
     method, cut = ready(
-        method, model, data.dtype, len(data) + steps, "y and the forecast together have"
+        method,
+        lineup.model_by_step(model),
+        data.dtype,
+        len(data) + steps,
+        "y and the forecast together have",
     )
-    labels = labels_of(cut, column_names(y), slice(len(data), None))
-    index = continued(index_of(y), steps) if goes_on_as_usual(index_of(y), cut) else None
-    return labeled(_after_data(method, cut, data, steps), index, labels)
+    labels = labels_of(cut, lineup.columns, slice(len(data), None))
+    return labeled(_after_data(method, cut, data, steps), future_labels(lineup, cut, steps), labels)

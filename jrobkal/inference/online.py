@@ -12,8 +12,10 @@ from jaxtyping import Int, PyTree
 
 from jrobkal.backend.kernel import one_kernel
 from jrobkal.compatibility import upgraded_state, with_current_spans
-from jrobkal.inference.arguments import check_method, read_observations, ready
+from jrobkal.data.table import read_row
+from jrobkal.inference.arguments import check_method, ready
 from jrobkal.inference.forward import advance, as_result, first_memory, window
+from jrobkal.inference.lineup import lined_up
 from jrobkal.inference.results import FilterResult, with_provisional
 from jrobkal.methods import parts
 from jrobkal.methods.estimate import Estimate, reported
@@ -154,7 +156,7 @@ def step(
         >>> out.mean.round(3).tolist()
         [6.0]
     """
-    reading = read_observations(y_t, model, (), "y_t")
+    reading = lined_up(read_row(y_t), model, (), "y_t").y
     if not isinstance(method, Method):
         check_method(method, model, None)
     current = model if isinstance(model, LinearModel) else captured(model, dtype_of(state))

@@ -10,9 +10,10 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float
 
-from jrobkal.inference.tables import Labels, import_pandas, long_table
+from jrobkal.data.containers import import_pandas
+from jrobkal.data.inputs import choice
+from jrobkal.inference.tables import Labels, long_table
 from jrobkal.methods.estimate import ABSENT
-from jrobkal.numerics.inputs import choice
 from jrobkal.numerics.nodes import LABEL, register
 
 if TYPE_CHECKING:

@@ -8,6 +8,7 @@ from jax import Array, lax
 from jaxtyping import Float, PRNGKeyArray
 
 from jrobkal.backend.algebra import dot
+from jrobkal.data.inputs import count, read_key, working_dtype
 from jrobkal.inference.arguments import read_series
 from jrobkal.inference.augmented import Start, augmented_pass
 from jrobkal.inference.backward import Filtered, Smoothed, backward_pass, normal_draws
@@ -20,7 +21,6 @@ from jrobkal.methods.switching import Switching
 from jrobkal.models.base import Model
 from jrobkal.models.system import Jump
 from jrobkal.numerics.factors import Factor
-from jrobkal.numerics.inputs import count, read_key
 from jrobkal.numerics.trees import cast
 from jrobkal.numerics.types import Series
 
@@ -88,10 +88,10 @@ def sample(
     method, model, data = read_series(method, model, y)
     key = read_key(key)
     draws = count("draws", draws)
-    if not len(data) or not draws:
-        return jnp.zeros(
-            (draws, len(data), model.state_dim), jax.dtypes.canonicalize_dtype(data.dtype)
-        )
-    if isinstance(method, Switching):
-        return _mixed_paths(model, *sampled_outliers(method, model, data), key, draws)
-    return _paths(method, model, data, key, draws)
+    if not len(data.y) or not draws:
+        paths = jnp.zeros((draws, len(data.y), model.state_dim), working_dtype(data.y))
+    elif isinstance(method, Switching):
+        paths = _mixed_paths(model, *sampled_outliers(method, model, data.y), key, draws)
+    else:
+        paths = _paths(method, model, data.y, key, draws)
+    return data.by_row(paths, 1)

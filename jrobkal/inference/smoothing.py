@@ -9,7 +9,9 @@ from jax import Array
 
 from jrobkal.backend.algebra import diagonal, total
 from jrobkal.backend.driven import is_staged
+from jrobkal.backend.host import working
 from jrobkal.backend.lengths import first_steps
+from jrobkal.data.inputs import working_dtype
 from jrobkal.inference.arguments import labeled_like, read_series
 from jrobkal.inference.augmented import Start, augmented_pass
 from jrobkal.inference.backward import Filtered, backward_pass
@@ -26,8 +28,8 @@ from jrobkal.methods.switching import Switching
 from jrobkal.models.base import Model
 from jrobkal.models.system import signal, systems
 from jrobkal.numerics.factors import Factor
-from jrobkal.numerics.inputs import working_dtype
 from jrobkal.numerics.matrices import Matrix, keeps_digits, stays_semidefinite
+from jrobkal.numerics.progress import progress_bar, showing
 from jrobkal.numerics.time_axis import time_series, with_slices
 from jrobkal.numerics.trees import cast
 from jrobkal.numerics.types import Series
@@ -120,7 +122,12 @@ def smooth_checked(method: Method, model: Model, y: Array) -> SmoothResult:
     if isinstance(method, Switching):
         if is_staged((method, model, y)):
             return _smooth_traced(method, model, y)
-        return smooth_whole(method, model, y)[0]
+        with (
+            progress_bar(None, " passes", None) as bar,
+            showing(bar, counts_passes=True),
+            working(),
+        ):
+            return smooth_whole(method, model, y)[0]
     matrices = has_equivalent(method, model) and suits_matrices(method, model, working_dtype(y))
     return first_steps(
         in_fastest_form(partial(_smooth, padded(method, model, y)), matrices), len(y)
@@ -141,4 +148,4 @@ def smooth(method: Method, model: Model, y: Series) -> SmoothResult:
         [2.0, 2.0]
     """
     method, model, data = read_series(method, model, y)
-    return labeled_like(smooth_checked(method, model, data), y, model)
+    return labeled_like(smooth_checked(method, model, data.y), data, model)

@@ -5,6 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jrobkal.backend.lengths import indexed_on_host
+from jrobkal.data.containers import import_pandas
+from jrobkal.data.table import coordinate_names
 from jrobkal.models.base import Model, parts_of
 from jrobkal.models.linear import LinearModel
 from jrobkal.models.names import Part, distinct, state_names, unnamed
@@ -22,32 +25,17 @@ class Labels(NamedTuple):
     obs_offset: Any
 
 
-def labels_of(model: Model, columns: list[Any] | None, steps: slice = slice(None)) -> Labels:
+def labels_of(model: Model, columns: list[Any] | None, steps: Any = slice(None)) -> Labels:
     """Return the labels for these steps of the model."""
     columns = columns if columns is not None and len(columns) == model.obs_dim else None
     if not isinstance(model, LinearModel):
         return Labels(parts_of(model), columns, None, None)
     z = model.observation
     d = model.obs_offset
-    if steps == slice(None):
+    if isinstance(steps, slice) and steps == slice(None):
         return Labels(parts_of(model), columns, z, d)
-    return Labels(
-        parts_of(model), columns, z[steps] if z.ndim == 3 else z, d[steps] if d.ndim == 2 else d
-    )
-
-
-def import_pandas() -> Any:
-    """Import pandas, which is optional."""
-    try:
-        import pandas
-    except ImportError as error:
-        raise ImportError("data frames need pandas: pip install pandas") from error
-    return pandas
-
-
-def coordinate_names(columns: Sequence[Any] | None, count: int) -> list[Any]:
-    """Return the data's own names, or ``y``, or ``y_0``, ``y_1``, ..."""
-    return list(columns or (["y"] if count == 1 else [f"y_{i}" for i in range(count)]))
+    z = indexed_on_host(z, steps) if z.ndim == 3 else z
+    return Labels(parts_of(model), columns, z, indexed_on_host(d, steps) if d.ndim == 2 else d)
 
 
 def effects(

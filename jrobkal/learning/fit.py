@@ -18,8 +18,9 @@ from jrobkal.backend.host import (
     on_host,
 )
 from jrobkal.backend.lengths import padded_length
+from jrobkal.data.inputs import count, warn
+from jrobkal.data.table import Table, read_table
 from jrobkal.inference.arguments import check_method
-from jrobkal.inference.calendar import warn_if_uneven
 from jrobkal.inference.search.shocks import all_off
 from jrobkal.inference.search.smoother import padded_readings, placed, rates_only
 from jrobkal.learning import descent, gaussian, misfit, ready_made, robust, scoring
@@ -31,22 +32,24 @@ from jrobkal.methods.kalman import Kalman
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.switching import Switching, switching
 from jrobkal.models.base import Model, shortened
-from jrobkal.numerics.containers import index_of
-from jrobkal.numerics.inputs import count
 from jrobkal.numerics.trees import cast, is_traced
 from jrobkal.numerics.types import Batch, Series
 
 
 class Plan(NamedTuple):
-    """How a fit is computed. Neither field changes its result.
+    """What ``clean`` asks of a fit.
 
     Attributes:
         states: Pad the model to this many states, so that several fits share their compiled code.
-        compiled: Let XLA run all of the search, which pays once there are many fits.
+        earlier: The answer of a similar fit, to start from.
+        searches: False keeps its outliers as they are.
+        for_clean: Fill the holes in the data's times, and mark the model as ``from_clean``.
     """
 
     states: int = 0
-    compiled: bool = False
+    earlier: robust.Answer | None = None
+    searches: bool = True
+    for_clean: bool = False
 
 
 _ALONE = Plan()
@@ -84,7 +87,7 @@ def fit(
             of finished models, to be combined.
         params: Any pytree of starting values. For a ready-made constructor it may be left out,
             or be a dict of some of its arguments.
-        y: One series, or a batch ``(N, T, q)`` that shares the parameters. Gaps are allowed.
+        y: One series. Or a batch ``(N, T, q)``, or a long table, whose series share the parameters.
         method: By default the outliers are found by `smooth`'s search over the whole series, in
             turns with the parameters, and their rates are estimated too. ``switching(...)`` does
             the same and keeps its rates. ``kalman()`` gives Gaussian maximum likelihood.
@@ -114,22 +117,30 @@ def fit(
             "likelihood of their own"
         )
     fitted = fit_checked(
-        build, params, y, method, optimizer, fixed, count("iterations", iterations, 1), progress
+        build,
+        params,
+        read_table(y),
+        method,
+        optimizer,
+        fixed,
+        count("iterations", iterations, 1),
+        progress,
     )
-    misfit.warn(fitted.warnings, stacklevel=2)
+    for message in fitted.warnings:
+        warn(message, RuntimeWarning)
     return fitted.fit
 
 
 def _problem(given: Parameters, ys: Any, staged: bool, plan: Plan) -> scoring.Problem:
     """Pad the series and the model, and put them where the search is to run."""
     steps = ys.shape[1] if staged else padded_length(ys.shape[1])
-    compiled = staged or plan.compiled or len(ys) > 1
+    compiled = staged or len(ys) > 1
     readings = padded_readings(ys if len(ys) > 1 else on_host(ys)[0], steps, compiled)
     model_at = given.model_at
     if isinstance(model_at, LinearInVariances):
         model_at = model_at.resized(steps, plan.states)
     problem = scoring.Problem(model_at, given.start, given.scales, given.free, readings)
-    return placed(problem, compiled)
+    return placed(problem, readings.y.dtype, compiled)
 
 
 def _counts(ys: Any, unknown: Any, dtype: Any) -> tuple[Array, ...]:
@@ -146,7 +157,7 @@ def _counts(ys: Any, unknown: Any, dtype: Any) -> tuple[Array, ...]:
 def fit_checked(
     build: Any,
     params: Any,
-    y: Any,
+    table: Table,
     method: Method | None,
     optimizer: Any,
     fixed: Any,
@@ -155,12 +166,12 @@ def fit_checked(
     plan: Plan = _ALONE,
 ) -> Fitted:
     """Do what ``fit`` does, but return its warnings and a robust fit's details too."""
-    given, layout, ys, final_model = pose(build, params, y, fixed)
+    given, layout, lineup, final_model = pose(build, params, table, fixed, plan.for_clean)
+    ys = lineup.y
     dtype = given.start.dtype
     chosen = switching() if method is None else method
     first = given.built(given.start)
     check_method(chosen, shortened(first, ys.shape[1]), ys.shape[1])
-    warn_if_uneven(index_of(y), first, stacklevel=3)
     rule = (
         None
         if optimizer is None
@@ -172,8 +183,10 @@ def fit_checked(
     readings, steps, states = _counts(ys, first.unknown, dtype)
     if isinstance(chosen, Switching):
         problem = _problem(given, ys, staged, plan)
-        rates = placed(rates_only(chosen, dtype), array_namespace(problem.start) is jnp)
-        outcome = robust.estimate(problem, rates, rule, iterations, progress)
+        rates = placed(rates_only(chosen), dtype, array_namespace(problem.start) is jnp)
+        outcome = robust.estimate(
+            problem, rates, rule, iterations, progress, plan.earlier, plan.searches
+        )
         values = outcome.values
         converged = outcome.converged
         ascent = outcome.answer.ascent

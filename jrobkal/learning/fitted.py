@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,9 +15,9 @@ from jrobkal.backend.algebra import diagonal, invert
 from jrobkal.inference.search.shocks import Shocks, layouts
 from jrobkal.learning.scoring import Problem
 from jrobkal.methods.protocol import Method
-from jrobkal.models.base import Model, parts_of
+from jrobkal.models.base import Model, labeled_as, parts_of
 from jrobkal.numerics.nodes import exportable
-from jrobkal.numerics.trees import is_traced
+from jrobkal.numerics.trees import cast, is_traced
 
 # A variance that is within this many of its standard errors of 0, squared, lies on its bound.
 _ON_BOUND = 1e-3
@@ -186,3 +187,20 @@ def with_statistics(fit: Fit, statistics: Statistics | None) -> Fit:
     """Return the fit, given its statistics."""
     fit._statistics = statistics
     return fit
+
+
+def _errors_in(dtype: Any, fit: Fit) -> PyTree:
+    with jax.enable_x64(True):
+        return cast(fit.stderr, dtype)
+
+
+def in_dtype(fit: Fit, dtype: Any) -> Fit:
+    """Return a fit that was computed in float64, for a program that works in this dtype."""
+    if dtype == np.float64:
+        return fit
+    narrow = cast(fit, dtype)
+    narrow = narrow._replace(model=labeled_as(narrow.model, fit.model))
+    if fit._statistics is None:
+        return narrow
+    numbers = cast(fit._statistics[:3], dtype)
+    return with_statistics(narrow, Statistics._make((*numbers, partial(_errors_in, dtype, fit))))

@@ -1,6 +1,5 @@
 """Saying why a model does not suit the data."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -58,9 +57,3 @@ def causes(outcome: Outcome, start: Model, model: Model) -> list[str]:
     if (is_noiseless(model) & ~is_noiseless(start)).any():
         found.append(NOISELESS)
     return found
-
-
-def warn(messages: list[str], stacklevel: int) -> None:
-    """Return one warning for each cause."""
-    for message in messages:
-        warnings.warn(message, RuntimeWarning, stacklevel=stacklevel + 1)

@@ -14,11 +14,11 @@ from jrobkal.backend.host import (
     compiled_for_host,
     on_host,
 )
+from jrobkal.data.inputs import as_floats, finite
 from jrobkal.learning.variances import LinearInVariances
 from jrobkal.models.base import Model
 from jrobkal.models.system import prior, systems
 from jrobkal.numerics.functions import Captured
-from jrobkal.numerics.inputs import as_floats, finite
 from jrobkal.numerics.nodes import Node, field
 
 

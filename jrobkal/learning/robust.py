@@ -1,9 +1,10 @@
 """The default fit: Gaussian maximum likelihood and the whole-series search, in turns.
 
-1. Fit with no outliers. This Gaussian answer is kept, in case the model does not suit the data.
+1. Fit roughly with no outliers.
 2. Search and fit in turns, until the outliers stay the same.
-3. A small jump can hide in the state variance that it has itself inflated. So turn on the most
-   suspect ones, go on as in 2, and keep the result if it is more probable.
+3. Mild outliers can hide in the variances that they have inflated. So turn on the most suspect
+   readings, go on as in 2, and keep the result if it is more probable. Then do the same with jumps.
+4. If the outliers are too many to be exceptions, fit without any.
 """
 
 from collections.abc import Callable
@@ -21,21 +22,28 @@ from jrobkal.backend.host import (
     compiled_unless_on_host,
     on_host,
     select,
+    working,
 )
 from jrobkal.inference.search import noise_level, prior, sweeps
 from jrobkal.inference.search.shocks import Shocks, all_off, layouts
+from jrobkal.inference.search.windows import quantile_neighbors
 from jrobkal.learning import descent, parameters, scoring
 from jrobkal.learning.parameters import with_entries
 from jrobkal.learning.scoring import Ascent, Problem
 from jrobkal.methods.switching import Switching
 from jrobkal.methods.switching.rates import updated_rate
-from jrobkal.numerics.progress import progress_bar
+from jrobkal.numerics.progress import progress_bar, showing
 
-_GAUSSIAN, _SETTLING, _TRYING_JUMPS, _CHECKING, _POLISHING, _DONE = range(6)
+_GAUSSIAN, _SETTLING = 0, 1
+# Each trial is followed by a phase that checks it.
+_TRYING_READINGS, _TRYING_JUMPS = 2, 4
+_POLISHING, _DONE = 6, 7
 _MOST_TURNS = 8
-# What the log-likelihood may still gain: while outliers are being found, and at the end. The latter
-# leaves the estimates within a seventieth of their standard errors.
-_ROUGH = 0.05
+_NEGLIGIBLE = 0.5
+# What the log-likelihood may still gain: before outliers are sought, while they are found, and
+# at the end. The last leaves the estimates within a seventieth of their standard errors.
+_FIRST = 1.0
+_ROUGH = 0.1
 TOLERANCE = 1e-4
 # Outliers are the few exceptions to a model. Beyond this share of the steps, the model is wrong.
 _MOST_FLAGGED = 0.25
@@ -43,6 +51,7 @@ _MOST_FLAGGED = 0.25
 # dozen.
 _MOST_JUMPS = 0.125
 _FEW_JUMPS = 12
+_FEW_EXCEPTIONS = 3
 
 
 class Answer(NamedTuple):
@@ -56,7 +65,6 @@ class Answer(NamedTuple):
 
 class _Turn(NamedTuple):
     current: Answer
-    gaussian: Answer
     settled: Answer
     phase: Array
     turns: Array
@@ -96,22 +104,48 @@ def _is_crowded(y: Array, shocks: Shocks) -> Array:
     )
 
 
+def _is_intermittent(y: Array, shocks: Shocks) -> Array:
+    """Tell whether the readings that were flagged are most of those that differ from a constant.
+
+    The noise would then be estimated at about 0, which they refute. A rare exception to a constant
+    is still a bad reading, unless that constant is the 0 between sales or other events.
+    """
+    xp = array_namespace(y)
+    observed = xp.isfinite(y)
+    usual = quantile_neighbors(xp.where(observed, y, np.nan), 0.5, -2)[0][..., None, :]
+    differs = observed & (y != usual)
+    flagged = differs & shocks.on[..., -y.shape[-1] :]
+    count, differing, bad = (x.sum().astype(y.dtype) for x in (observed, differs, flagged))
+    are_events = ((usual == 0) & (y >= 0)).all() & (bad > 0)
+    many = bad >= xp.maximum(_FEW_EXCEPTIONS, 0.02 * count)
+    return (3 * bad > differing) & (2 * differing < count) & (are_events | many)
+
+
+def _returning_to(earlier: Answer, now: Answer) -> Answer:
+    """Return an earlier answer, with the iterations counted so far."""
+    ascent = earlier.ascent._replace(iteration=now.ascent.iteration, losses=now.ascent.losses)
+    return earlier._replace(ascent=ascent)
+
+
 @compiled_unless_on_host
 def _found(turn: _Turn, state: sweeps.State) -> tuple[Answer, Array, Array]:
     """Take up the search's shocks. Also return whether they changed, and the next tolerance."""
-    xp = array_namespace(state.size)
-    before = turn.current
+    xp = array_namespace(state.size, turn.phase)
     searched = state.sweeps.max() > 0
+    # A trial whose outliers have all been taken back is where it began.
+    undone = searched & (turn.phase > _SETTLING) & (state.shocks.on == turn.settled.shocks.on).all()
+    before = select(undone, _returning_to(turn.settled, turn.current), turn.current)
     changed = (state.shocks.on != before.shocks.on).any()
     after = Answer(before.ascent, state.shocks, state.log_prior.sum(), state.contrast.max())
     # The same shocks stay as they were, so that the likelihood need not be found again.
     same = before._replace(contrast=xp.where(searched, after.contrast, before.contrast))
-    rescaled = xp.abs(after.log_prior - before.log_prior) > 1
+    rescaled = ~undone & (xp.abs(after.log_prior - before.log_prior) > 1)
     anew = searched & (changed | rescaled)
     # A rough fit may have stopped on a plateau, from which the wrong jumps would look suspect.
     closely = (turn.phase == _POLISHING) | ((turn.phase == _SETTLING) & ~anew)
-    tolerance = xp.where(closely, TOLERANCE, _ROUGH).astype(before.log_prior.dtype)
-    return select(anew, after, same), anew, tolerance
+    rough = xp.where((turn.phase == _GAUSSIAN) & ~turn.current.shocks.on.any(), _FIRST, _ROUGH)
+    tolerance = xp.where(closely, TOLERANCE, rough).astype(before.log_prior.dtype)
+    return select(anew, after, same), anew | turn.crowded, tolerance
 
 
 @compiled_unless_on_host
@@ -131,28 +165,24 @@ def _next(problem: Problem, turn: _Turn, answer: Answer, changed: Array) -> _Tur
             - xp.where(ascent.vanishing, 0, 0.5 * xp.log(count)).sum()
         )
 
-    def returning_to(earlier: Answer) -> Answer:
-        """Return an earlier answer, with the iterations counted so far."""
-        return earlier._replace(
-            ascent=earlier.ascent._replace(
-                iteration=answer.ascent.iteration, losses=answer.ascent.losses
-            )
-        )
-
     phase = turn.phase
-    repeats = changed & ((phase == _SETTLING) | (phase == _CHECKING)) & (turn.turns < _MOST_TURNS)
-    following = xp.where(
-        repeats, phase, xp.where((phase == _TRYING_JUMPS) & ~changed, _POLISHING, phase + 1)
-    )
-    gaussian = select(phase == _GAUSSIAN, answer, turn.gaussian)
-    settled = select(phase == _SETTLING, answer, turn.settled)
+    tries = (phase == _TRYING_READINGS) | (phase == _TRYING_JUMPS)
+    searches = (phase > _GAUSSIAN) & (phase < _POLISHING) & ~tries
+    # Outliers that only trade places at the same probability have settled.
+    matters = ~(xp.abs(total(answer) - total(turn.current)) < _NEGLIGIBLE)
+    repeats = changed & matters & searches & (turn.turns < _MOST_TURNS)
+    following = xp.where(repeats, phase, xp.where(tries & ~changed, phase + 2, phase + 1))
+    checked = searches & ~repeats
+    failed = checked & (phase != _SETTLING) & (total(turn.settled) >= total(answer))
+    current = select(failed, _returning_to(turn.settled, answer), answer)
+    settled = select(checked, current, turn.settled)
     ends = following == _POLISHING
-    current = select(ends & (total(settled) >= total(answer)), returning_to(settled), answer)
-    crowded = ends & _is_crowded(problem.readings.y, current.shocks)
-    current = select(crowded, returning_to(gaussian), current)
+    y = problem.readings.y
+    crowded = ends & (_is_crowded(y, current.shocks) | _is_intermittent(y, current.shocks))
+    off = jax.tree.map(xp.zeros_like, (current.shocks, current.log_prior))
+    current = select(crowded, Answer(current.ascent, *off, current.contrast), current)
     return _Turn(
         current,
-        gaussian,
         settled,
         following,
         xp.where(repeats, turn.turns + 1, 0),
@@ -231,6 +261,8 @@ def _estimate(
     method: Switching,
     optimizer: descent.Optimizer | None,
     iterations: int,
+    earlier: Answer | None = None,
+    searches: bool = True,
     report: Callable[[Ascent], None] | None = None,
 ) -> Outcome:
     def take_turn(turn: _Turn) -> _Turn:
@@ -238,6 +270,7 @@ def _estimate(
             active=(turn.phase != _GAUSSIAN) & (turn.phase != _POLISHING),
             fitting=np.True_,
             tries_jumps=turn.phase == _TRYING_JUMPS,
+            tries_readings=turn.phase == _TRYING_READINGS,
         )
         model = problem.model(turn.current.ascent.values)
         layout = layouts(model, problem.readings)
@@ -253,20 +286,22 @@ def _estimate(
         return _next(problem, turn, answer._replace(ascent=ascent), changed)
 
     zero: Any = np.zeros((), problem.start.dtype)
-    start = Answer(
-        scoring.begin(problem, iterations),
-        all_off(problem.model(problem.start), problem.readings.y),
-        zero,
-        zero,
-    )
+    last = _DONE if searches else _SETTLING
+    off = all_off(problem.model(problem.start), problem.readings.y)
+    ascent = scoring.begin(problem, iterations)
+    start = Answer(ascent, off, zero, zero)
+    if earlier is not None:
+        if searches and earlier.ascent.values.shape == ascent.values.shape:
+            ascent = ascent._replace(values=earlier.ascent.values)
+        start = earlier._replace(ascent=ascent)
     first: Any = np.int32(_GAUSSIAN), np.int32(0), np.array(False)
     return _outcome(
         problem,
         method,
         driven.until_done(
-            lambda turn: turn.phase < _DONE,
+            lambda turn: turn.phase < last,
             take_turn,
-            _Turn(start, start, start, *first),
+            _Turn(start, start, *first),
             (problem, method),
         ),
     )
@@ -281,19 +316,19 @@ def estimate(
     optimizer: descent.Optimizer | None,
     iterations: int,
     progress: bool | None,
+    earlier: Answer | None,
+    searches: bool,
 ) -> Outcome:
-    """Fit robustly.
+    """Fit robustly, starting from the outliers of an ``earlier`` answer if there is one.
 
-    Python drives an eager fit, so that it shares its compiled sweep with ``smooth``.
+    Unless it ``searches``, the fit keeps them.
     """
     problem, method = driven.frozen((problem, method))
     if driven.is_staged((problem, method)):
         return _estimate_traced(problem, method, optimizer, iterations)
-    with progress_bar(iterations, " iterations", progress) as bar:
-        return _estimate(
-            problem,
-            method,
-            optimizer,
-            iterations,
-            lambda ascent: bar.update(int(ascent.iteration) - bar.n),
-        )
+    with progress_bar(iterations, " iterations", progress) as bar, showing(bar, False), working():
+
+        def report(ascent: Ascent) -> None:
+            bar.update(max(int(ascent.iteration) - bar.n, 0))
+
+        return _estimate(problem, method, optimizer, iterations, earlier, searches, report)

@@ -24,7 +24,7 @@ from jrobkal.backend.algebra import matmul, solve
 from jrobkal.backend.host import (
     array_namespace,
     compiled_for_host,
-    compiled_unless_on_host,
+    compiled_if_repeated,
     select,
 )
 from jrobkal.inference.search.scores import both_passes, run_forward
@@ -35,6 +35,7 @@ from jrobkal.learning.variances import LinearInVariances
 from jrobkal.models.base import Model, lengthened_model
 from jrobkal.models.system import is_valid
 from jrobkal.numerics.arithmetic import gram, ratio
+from jrobkal.numerics.progress import count_pass
 
 # Forward mode costs a pass for each parameter, so with more than this L-BFGS is faster.
 MOST_SCORED = 32
@@ -57,7 +58,7 @@ class Problem(Parameters):
         model = self.model(values)
 
         def one(readings: Readings, layout: Layout, shocks: Shocks) -> tuple[Array, ...]:
-            filtered, start, accurate = run_forward(model, readings, layout, shocks)[0]
+            filtered, start, accurate = run_forward(model, readings, layout.directions, shocks)[0]
             return (
                 start.log_likelihood,
                 accurate & start.identified,
@@ -177,7 +178,7 @@ def _by_disturbances(
     assert isinstance(linear, LinearInVariances)
 
     def one(readings: Readings, layout: Layout, shocks: Shocks) -> tuple[Array, ...]:
-        passes = both_passes(model, readings, layout, shocks)
+        passes = both_passes(model, readings, layout.directions, shocks)
         _, start, accurate = passes.forward
         terms = variances.score_and_information(linear, passes, units)
         return accurate & start.identified, start.log_likelihood, *terms
@@ -187,7 +188,7 @@ def _by_disturbances(
     return value, precise.all(), *variances.fisher_like(*terms)
 
 
-@compiled_unless_on_host
+@compiled_if_repeated
 def iterate(problem: Problem, layout: Layout, shocks: Shocks, ascent: Ascent) -> Ascent:
     """Try the move. Plan the next one from there if it gains, and shorten it if it does not."""
     xp = array_namespace(problem.start)
@@ -271,6 +272,7 @@ def maximize(
 
     def goes_on(ascent: Ascent) -> Array:
         report(ascent)
+        count_pass()
         return (ascent.expected_gain > tolerance) & (ascent.iteration < len(ascent.losses))
 
     step = partial(iterate, problem, layout, shocks)

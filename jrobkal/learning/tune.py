@@ -16,9 +16,13 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 from jrobkal.backend.batches import sum_over_rows
 from jrobkal.backend.devices import room_factor
 from jrobkal.backend.host import namespace
-from jrobkal.inference.arguments import check_method, read_observations
+from jrobkal.data.alignment import Axis, look_up
+from jrobkal.data.inputs import as_floats, checked, choice, count, read_key, scalar
+from jrobkal.data.table import Table, one_series, read_table
+from jrobkal.inference.arguments import check_method
 from jrobkal.inference.filtering import run_filter
 from jrobkal.inference.forward import forward, numbers_carried
+from jrobkal.inference.lineup import lined_up
 from jrobkal.inference.results import FilterResult, with_provisional
 from jrobkal.inference.schedule import has_schedule
 from jrobkal.learning import descent
@@ -27,10 +31,9 @@ from jrobkal.methods.kalman import kalman
 from jrobkal.methods.parts import prepare
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.stamp import stamped
-from jrobkal.models.base import Model
+from jrobkal.models.base import Model, check_model
 from jrobkal.models.nonlinear import captured
 from jrobkal.numerics.functions import Captured, capture
-from jrobkal.numerics.inputs import as_floats, checked, choice, count, read_key, scalar
 from jrobkal.numerics.nodes import Node, exportable, field
 from jrobkal.numerics.trees import cast, is_traced
 from jrobkal.numerics.types import Batch, Number, Series
@@ -204,23 +207,35 @@ def _simulate(model: Model, scenario: Scenario, key: Array, steps: int, replicat
     return _Sample(series.states, series.observations, not leaves_gaps(scenario))
 
 
-def _recorded(data: Any, model: Model) -> _Sample:
+def _recorded(data: Any, model: Model) -> tuple[_Sample, Model]:
+    """Read recorded states and readings, and return them with the model by step."""
     if not isinstance(data, tuple | list) or len(data) < 2:
         raise ValueError("data must be (states, observations), or a result of simulate")
-    states = as_floats("states", data[0])
-    y = as_floats("observations", data[1])
+    table = one_series(read_table(data[1], "observations", model.obs_dim), "observations")
+    y = table.values
     batch = y.ndim == 3 or (y.ndim == 2 and model.obs_dim == 1 and y.shape[1] != 1)
-    ys = jnp.asarray(read_observations(y if batch else y[None], model, ("N", "T"), "observations"))
-    shape = (*ys.shape[:2], model.state_dim)
-    if states.shape not in (
-        wanted := shape[not batch :],
-        wanted[:-1] if model.state_dim == 1 else wanted,
-    ):
+    table = Table(y) if batch else table._replace(values=y[None])
+    lineup = lined_up(table, model, ("N", "T"), "observations")
+    ys = jnp.asarray(lineup.y)
+    known = read_table(data[0], "states", model.state_dim)
+    states = known.values
+    if known.times and table.times and "rows" not in (known.times.kind, table.times.kind):
+        states = states[
+            look_up(Axis("states", known.times.keys, known.times.kind), table.times.keys)
+        ]
+    shape = (*table.values.shape[:2], model.state_dim)
+    wanted = shape[not batch :]
+    if states.shape not in (wanted, wanted[:-1] if model.state_dim == 1 else wanted):
         raise ValueError(
             f"states has shape {states.shape}, but the observations and the model call for {wanted}"
         )
-    complete = not is_traced(verdict := namespace(y).isfinite(y).all()) and bool(verdict)
-    return _Sample(jnp.asarray(states, ys.dtype).reshape(shape), ys, complete)
+    states = states.reshape(shape)
+    if lineup.timeline is not None:
+        states = lineup.timeline.by_step(states, 1)
+    complete = not is_traced(verdict := namespace(lineup.y).isfinite(lineup.y).all()) and bool(
+        verdict
+    )
+    return _Sample(jnp.asarray(states, ys.dtype), ys, complete), lineup.model_by_step(model)
 
 
 def _own_loss(
@@ -295,7 +310,9 @@ def tune(
         simulated = captured(model, model.state_cov.dtype)
         samples = [_simulate(simulated, each, key, steps, replicates) for each in named.values()]
     else:
-        samples = [_recorded(data, model)]
+        check_model(model)
+        recorded, model = _recorded(data, model)
+        samples = [recorded]
         check_method(method, model, steps := samples[0].states.shape[1], "data has")
     dtype = samples[0].states.dtype
     ideal = None

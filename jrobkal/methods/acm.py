@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jrobkal.data.inputs import checked, scalar
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.step import Correction, Update
 from jrobkal.models.base import Model
-from jrobkal.numerics.inputs import checked, scalar
 from jrobkal.numerics.trees import is_traced
 from jrobkal.numerics.types import Number
 

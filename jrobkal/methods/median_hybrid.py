@@ -9,7 +9,8 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jrobkal.backend.medians import median
-from jrobkal.numerics.inputs import as_floats, choice, count
+from jrobkal.data.inputs import choice, count
+from jrobkal.data.table import one_series, read_table
 from jrobkal.numerics.types import Series
 
 _VARIANTS = ("MED", "RM", "PRMH", "CRMH", "PRMMH", "CRMMH")
@@ -99,7 +100,8 @@ def median_hybrid(
     Reference:
         R. Fried, T. Bernholt and U. Gather (2006), Repeated median and hybrid filters.
     """
-    data = as_floats("y", y)
+    table = one_series(read_table(y))
+    data = table.values
     variant = choice("variant", variant, _VARIANTS)
     width = count(
         f"width (for {variant})",
@@ -117,4 +119,6 @@ def median_hybrid(
             f"y has {len(data)} steps, fewer than width={width}; narrow the window, or put time "
             "on the first axis"
         )
-    return _hybrid(data, width, variant)
+    if table.times is None or (order := table.times.order) is None:
+        return _hybrid(data, width, variant)
+    return _hybrid(data[order], width, variant)[np.argsort(order)]

@@ -13,6 +13,7 @@ from jrobkal.calibration import rules
 from jrobkal.calibration.clipping import Norm, check_norm, clipping, read_norm
 from jrobkal.calibration.heights import read_height, read_range
 from jrobkal.calibration.reference import require_reachable
+from jrobkal.data.inputs import as_floats, checked, nonnegative, probability, scalar
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.step import Update, covariances_of
 from jrobkal.models.base import Model
@@ -20,7 +21,6 @@ from jrobkal.models.nonlinear import captured
 from jrobkal.models.steady import require_steady
 from jrobkal.numerics.arithmetic import length, ratio
 from jrobkal.numerics.bounds import move_share
-from jrobkal.numerics.inputs import as_floats, checked, nonnegative, probability, scalar
 from jrobkal.numerics.nodes import field
 from jrobkal.numerics.trees import cast, is_traced
 from jrobkal.numerics.types import Number

@@ -10,13 +10,13 @@ from jax import Array
 
 from jrobkal.backend.algebra import total
 from jrobkal.calibration.chi_square import quantiles
+from jrobkal.data.inputs import checked, count, scalar
 from jrobkal.methods.estimate import Belief, Estimate
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.rls_ao import RlsAo, rls_ao
 from jrobkal.methods.rls_io import RlsIo, rls_io
 from jrobkal.methods.step import Step
 from jrobkal.models.base import Model
-from jrobkal.numerics.inputs import checked, count, scalar
 from jrobkal.numerics.nodes import exportable, field
 from jrobkal.numerics.types import Number
 

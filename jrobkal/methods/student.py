@@ -7,11 +7,11 @@ from jax import Array
 
 from jrobkal.backend.algebra import diagonal, dot, total
 from jrobkal.backend.loops import fori_loop
+from jrobkal.data.inputs import checked, scalar
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.step import Correction, Update, covariances_of
 from jrobkal.numerics.arithmetic import ratio
 from jrobkal.numerics.gain import inverse_deviations
-from jrobkal.numerics.inputs import checked, scalar
 from jrobkal.numerics.types import Number
 
 _ROUNDS = 4

@@ -8,11 +8,11 @@ from jax import Array
 
 from jrobkal.backend.algebra import diagonal, total
 from jrobkal.calibration.clipping import Norm, read_norm
+from jrobkal.data.inputs import checked, scalar
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.step import Correction, Update
 from jrobkal.models.base import Model
 from jrobkal.numerics.arithmetic import ratio
-from jrobkal.numerics.inputs import checked, scalar
 from jrobkal.numerics.nodes import field
 from jrobkal.numerics.types import NormLike, Number
 

@@ -1,17 +1,42 @@
 """What linear and nonlinear models share."""
 
 import dataclasses
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 from jax import Array
 from jaxtyping import Float
 
 from jrobkal.backend.host import namespace
 from jrobkal.backend.lengths import indexed_on_host, lengthened
+from jrobkal.data.alignment import Axis
 from jrobkal.models import names
-from jrobkal.numerics.nodes import LABEL, Node, field
+from jrobkal.numerics.nodes import LABEL, Node, exportable, field
 
 Kind = TypeVar("Kind", bound="Model")
+
+
+@exportable
+class Source(NamedTuple):
+    """What a model knows of the data that it is for. Like names, this is no part of the pytree.
+
+    Attributes:
+        axis: The labels of its time axis.
+        columns: The names of its observed coordinates.
+        elapsed: The model to use instead, should its ``dt`` turn out to be the data's index.
+        step_days: The length that its step must have, because a period was given as a duration.
+        from_clean: It fills the holes in the data's times, and goes on at the usual step.
+        coarse: The warning to give in float32, if that cannot resolve an argument.
+    """
+
+    axis: Axis | None = None
+    columns: tuple[str, ...] | None = None
+    elapsed: "Model | None" = None
+    step_days: float | None = None
+    from_clean: bool = False
+    coarse: str | None = None
+
+
+_NO_SOURCE = Source()
 
 
 class Model(Node):
@@ -36,6 +61,9 @@ class Model(Node):
     # ``(T, q)``, positive where a reading's variance was NaN and ``obs_cov`` holds a stand-in.
     _unstated: Array | None = dataclasses.field(default=None, kw_only=True, repr=False)
     _names: tuple[names.Part, ...] | None = dataclasses.field(
+        default=None, kw_only=True, repr=False, metadata=LABEL
+    )
+    _source: Source | None = dataclasses.field(
         default=None, kw_only=True, repr=False, metadata=LABEL
     )
 
@@ -102,6 +130,28 @@ def with_parts(model: Kind, parts: tuple[names.Part, ...] | None) -> Kind:
     return dataclasses.replace(model, _names=parts)
 
 
+def source_of(model: Model) -> Source:
+    """Return what the model knows of its data."""
+    return model._source or _NO_SOURCE
+
+
+def with_source(model: Kind, **known: Any) -> Kind:
+    """Return the model with these fields of its ``Source`` replaced."""
+    source = source_of(model)._replace(**known)
+    is_empty = all(x is None or x is False for x in source)
+    return dataclasses.replace(model, _source=None if is_empty else source)
+
+
+def labeled_as(model: Kind, like: Model) -> Kind:
+    """Give a model the names and the source that a JAX transformation has dropped."""
+    return dataclasses.replace(model, _names=like._names, _source=like._source)
+
+
+def axis_length(model: Model) -> int | None:
+    """Return the length of the model's time axis, or None if it has none."""
+    return min(map(len, varying(model).values()), default=None)
+
+
 def unstated(model: Model) -> Array | None:
     """Mark the readings that were given no variance, and so must be missing."""
     return model._unstated
@@ -138,8 +188,8 @@ def lengthened_model(model: Kind, steps: int) -> Kind:
 
 def reordered(model: Kind, steps: Any) -> Kind:
     """Return the model with these of its steps."""
-    taken: dict[str, Any] = {name: x[steps] for name, x in varying(model).items()}
-    return dataclasses.replace(model, **taken)
+    taken: dict[str, Any] = {name: indexed_on_host(x, steps) for name, x in varying(model).items()}
+    return with_source(dataclasses.replace(model, **taken), axis=None, elapsed=None)
 
 
 def check_shapes(model: Model) -> None:

@@ -11,9 +11,8 @@ from jrobkal.backend.host import (
     array_namespace,
     on_host,
 )
-from jrobkal.numerics.containers import index_of
-from jrobkal.numerics.inputs import as_floats, finite
-from jrobkal.numerics.times import as_times
+from jrobkal.data.index import is_dated
+from jrobkal.data.inputs import as_floats, finite
 from jrobkal.numerics.trees import cast, is_traced
 
 # Looser than rounding, so that a finite difference on a single entry is still accepted.
@@ -52,7 +51,7 @@ def is_per_reading(value: Any) -> bool:
     array = as_floats("a variance", value)
     if array.ndim != 1:
         return array.ndim == 2 and array.shape[0] != array.shape[1]
-    dated = (index := index_of(value)) is not None and as_times(index) is not None
+    dated = is_dated(value)
     return dated or (not is_traced(array) and bool(np.isnan(np.asarray(array)).any()))
 
 

@@ -17,7 +17,16 @@ from jrobkal.backend.host import (
     on_host,
     padded,
 )
-from jrobkal.models.base import check_model, parts_of, varying
+from jrobkal.data.alignment import common_axis
+from jrobkal.models.base import (
+    Source,
+    check_model,
+    parts_of,
+    reordered,
+    source_of,
+    varying,
+    with_source,
+)
 from jrobkal.models.checks import in_common_dtype
 from jrobkal.models.linear import LinearModel
 from jrobkal.models.system import all_matrices
@@ -72,6 +81,25 @@ def _starting_at_first_reading(model: LinearModel) -> LinearModel:
     return dataclasses.replace(model, initial_mean=mean, initial_cov=cov, predict_first=False)
 
 
+def _lined_up(models: tuple[LinearModel, ...]) -> tuple[tuple[LinearModel, ...], Source]:
+    """Put the dated parts on their common labels, and merge what all know of their data."""
+    sources = [source_of(model) for model in models]
+    merged = Source(
+        *(next((x for x in each if x is not None), None) for each in zip(*sources, strict=True))
+    )
+    if merged.elapsed is not None:
+        others: Any = [each.elapsed or model for each, model in zip(sources, models, strict=True)]
+        merged = merged._replace(elapsed=combine(*others))
+    dated = {i: each.axis for i, each in enumerate(sources) if each.axis is not None}
+    if not dated:
+        return models, merged
+    axis, rows = common_axis(list(dated.values()))
+    taken = {i: reordered(models[i], x) for i, x in zip(dated, rows, strict=True) if x is not None}
+    bare = any(varying(model) for i, model in enumerate(models) if i not in dated)
+    merged = merged._replace(axis=axis._replace(also_bare=axis.also_bare or bare))
+    return tuple(taken.get(i, model) for i, model in enumerate(models)), merged
+
+
 def combine(*models: LinearModel) -> LinearModel:
     """Add independent linear models. Their states stand side by side, and their readings add.
 
@@ -86,6 +114,7 @@ def combine(*models: LinearModel) -> LinearModel:
             f"models observe {[model.obs_dim for model in models]} coordinates; give them all the "
             "same number"
         )
+    models, source = _lined_up(models)
     lengths = [len(values) for model in models for values in varying(model).values()]
     for model in models:
         check_model(model, lengths[0] if lengths else None, "another of the models has")
@@ -114,4 +143,5 @@ def combine(*models: LinearModel) -> LinearModel:
         _unstated=added(each("_unstated"), 1) if each("_unstated") else None,
     )
     names = tuple(part for model in models for part in parts_of(model))
-    return dataclasses.replace(in_common_dtype({"model": combined}, models)["model"], _names=names)
+    combined = in_common_dtype({"model": combined}, models)["model"]
+    return with_source(dataclasses.replace(combined, _names=names), **source._asdict())

@@ -14,11 +14,12 @@ from jrobkal.backend.host import (
     on_host,
     padded,
 )
+from jrobkal.data.inputs import finite
 from jrobkal.models.base import Model, check_model, varying, with_parts
 from jrobkal.models.checks import in_common_dtype, noise_and_prior, vector
+from jrobkal.models.labels import keeps_labels
 from jrobkal.models.names import one_part
 from jrobkal.numerics.arithmetic import zeroed
-from jrobkal.numerics.inputs import finite
 from jrobkal.numerics.trees import is_traced
 from jrobkal.numerics.types import Matrix, VaryingMatrix, VaryingVector, Vector
 
@@ -90,6 +91,7 @@ def _with_exact_turns(transition: Array) -> Array:
     return jax.device_put(np.where(inexact, 0, matrix)) if inexact.any() else transition
 
 
+@keeps_labels
 def linear_model(
     transition: VaryingMatrix,
     observation: VaryingMatrix,

@@ -12,11 +12,12 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import ArrayLike, PyTree, Real
 
+from jrobkal.data.inputs import finite, owned
 from jrobkal.models.base import Model, check_model
 from jrobkal.models.checks import in_common_dtype, noise_and_prior
+from jrobkal.models.labels import keeps_labels
 from jrobkal.models.system import model_at
 from jrobkal.numerics.functions import Captured, capture
-from jrobkal.numerics.inputs import finite, owned
 from jrobkal.numerics.modules import unwrapped, wrapped
 from jrobkal.numerics.nodes import function_field
 from jrobkal.numerics.trees import cast
@@ -113,6 +114,7 @@ def _arity(function: Callable[..., Any]) -> int:
     return max(1, sum(p.default is p.empty for p in positional))
 
 
+@keeps_labels
 def nonlinear_model(
     transition_fn: Callable[..., Vector],
     observation_fn: Callable[..., Vector],

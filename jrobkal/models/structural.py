@@ -14,6 +14,9 @@ from jrobkal.backend.host import (
     array_namespace,
     on_host,
 )
+from jrobkal.data.containers import column_names
+from jrobkal.data.inputs import as_floats, checked, count, finite, scalar
+from jrobkal.data.times import as_duration, is_one, is_unit_step, read_dt
 from jrobkal.models.base import with_parts
 from jrobkal.models.checks import (
     by_step,
@@ -23,12 +26,10 @@ from jrobkal.models.checks import (
     reading_noise,
 )
 from jrobkal.models.combination import added, block_diagonal, on_one_time_axis
+from jrobkal.models.labels import keeps_labels
 from jrobkal.models.linear import LinearModel, linear_model
 from jrobkal.models.names import Part, one_part
 from jrobkal.models.steady import explodes, stationary_cov
-from jrobkal.numerics.containers import column_names
-from jrobkal.numerics.inputs import as_floats, checked, count, finite, scalar
-from jrobkal.numerics.times import as_duration, is_one, is_unit_step, read_dt
 from jrobkal.numerics.trees import is_traced
 from jrobkal.numerics.types import Duration, Matrix, Regressors, TimeSteps, VaryingMatrix, Vector
 
@@ -93,6 +94,7 @@ def _integrated(step: Array) -> tuple[Array, Array]:
     )
 
 
+@keeps_labels
 def local_level(
     state_var: VaryingMatrix,
     obs_var: VaryingMatrix,
@@ -128,6 +130,7 @@ def local_level(
     )
 
 
+@keeps_labels
 def local_linear_trend(
     level_var: VaryingMatrix,
     slope_var: VaryingMatrix,
@@ -168,6 +171,7 @@ def local_linear_trend(
     return _finished(model, names, level_var, slope_var, obs_var, initial_mean, initial_cov)
 
 
+@keeps_labels
 def constant_velocity(
     dt: TimeSteps,
     accel_var: VaryingMatrix,
@@ -258,6 +262,7 @@ def _sinusoids(period: Any, pairs: int, dt: Any) -> Array:
     return rotations[..., :-1, :-1] if unseen else rotations
 
 
+@keeps_labels
 def seasonal(
     period: Duration,
     state_var: VaryingMatrix,
@@ -314,6 +319,7 @@ def _stationary_start(transition: Array, state_cov: Array) -> tuple[Array, Array
     return cov, jnp.full(len(cov), wanders, cov.dtype)
 
 
+@keeps_labels
 def autoregressive(
     coefficients: Vector,
     state_var: VaryingMatrix,
@@ -366,6 +372,7 @@ def checked_regressors(x: Any) -> Array:
     return on_host(values)[:, None] if values.ndim == 1 else on_host(values)
 
 
+@keeps_labels
 def regression(
     x: Regressors,
     state_var: VaryingMatrix = 0.0,
@@ -384,7 +391,7 @@ def regression(
     The states are the coefficients. For a forecast, let ``x`` run past the data.
 
     Args:
-        x: ``(T, k)``, ``(T,)`` or a data frame. Its rows are matched with the readings by position.
+        x: ``(T, k)``, ``(T,)`` or a data frame. A pandas index lines it up with the readings.
         state_var: The variance that each coefficient gains in one unit of time: a number or
             ``(k,)``.
         obs_var: As in `local_level`.

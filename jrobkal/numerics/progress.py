@@ -2,7 +2,12 @@
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
+
+_shown: ContextVar[tuple[Any, bool] | None] = ContextVar("progress", default=None)
 
 
 def progress_bar(total: int | None, unit: str, show: bool | None) -> Any:
@@ -24,4 +29,21 @@ def progress_bar(total: int | None, unit: str, show: bool | None) -> Any:
         disable=not (watched if automatic else show),
         delay=automatic,
         leave=not automatic,
+        miniters=0,
     )
+
+
+@contextmanager
+def showing(bar: Any, counts_passes: bool) -> Iterator[None]:
+    """Keep this bar alive while a search runs, unless a caller already shows one."""
+    token = _shown.set(_shown.get() or (bar, counts_passes))
+    try:
+        yield
+    finally:
+        _shown.reset(token)
+
+
+def count_pass() -> None:
+    """Tell the bar that is showing, if any, that one more pass over the series has run."""
+    if (shown := _shown.get()) is not None:
+        shown[0].update(int(shown[1]))

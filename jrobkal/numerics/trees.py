@@ -32,15 +32,17 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def cast(tree: Tree, dtype: DTypeLike) -> Tree:
+def cast(tree: Tree, dtype: DTypeLike, xp: Any = jnp) -> Tree:
     """Cast every floating leaf, except for what a user's function closes over."""
 
     def leaf(x: Any) -> Any:
-        floating = not isinstance(x, Captured) and jnp.issubdtype(jnp.result_type(x), jnp.floating)
+        floating = not isinstance(x, Captured | str) and jnp.issubdtype(
+            jnp.result_type(x), jnp.floating
+        )
         if floating and isinstance(x, jax.Array) and x.dtype != dtype and is_on_host(x):
             # NumPy converts it without compiling anything.
             x = x if x.committed else np.asarray(x)
-        return jnp.asarray(x, dtype) if floating else x
+        return xp.asarray(x, dtype) if floating else x
 
     return jax.tree.map(leaf, tree, is_leaf=lambda x: isinstance(x, Captured))
 

@@ -29,8 +29,8 @@ Numbers: TypeAlias = Real[ArrayLike, "..."] | Listed
 NumberPerStep: TypeAlias = Number | Real[ArrayLike, " T"] | Listed
 """A number, or one for each step."""
 
-Duration: TypeAlias = Number | timedelta | Convertible
-"""A number of units of time, or a duration, for which the unit is the day."""
+Duration: TypeAlias = Number | timedelta | str | Convertible
+"""A number of units of time, or a duration such as ``"7D"``, for which the unit is the day."""
 
 TimeSteps: TypeAlias = Duration | Real[ArrayLike, " T"] | Listed
 """The time between readings; one for each; or the readings' time stamps."""

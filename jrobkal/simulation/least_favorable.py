@@ -12,9 +12,9 @@ from jrobkal.backend.algebra import eigenvectors, matmul
 from jrobkal.calibration.clipping import has_rank_one, read_norm
 from jrobkal.calibration.criteria import height_at_radius
 from jrobkal.calibration.reference import steady_clipping
+from jrobkal.data.inputs import checked, count, read_key, scalar
 from jrobkal.models.base import Model
 from jrobkal.models.steady import require_steady, require_time_invariant
-from jrobkal.numerics.inputs import checked, count, read_key, scalar
 from jrobkal.numerics.roots import bisect
 from jrobkal.numerics.trees import is_traced
 from jrobkal.numerics.types import Number

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jrobkal.numerics.inputs import as_floats, checked, finite, nonnegative, probability, scalar
+from jrobkal.data.inputs import as_floats, checked, finite, nonnegative, probability, scalar
 from jrobkal.numerics.trees import is_traced
 from jrobkal.numerics.types import Matrix, Number, Vector
 from jrobkal.simulation import contamination

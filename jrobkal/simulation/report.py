@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from jrobkal.inference.results import import_pandas
+from jrobkal.data.containers import import_pandas
 from jrobkal.numerics.nodes import Node, field
 from jrobkal.simulation.moments import Moments
 

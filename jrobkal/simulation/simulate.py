@@ -12,13 +12,13 @@ from jax import Array
 from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jrobkal.backend.algebra import dot
+from jrobkal.data.inputs import count, read_key
 from jrobkal.models.base import Model, check_model, shortened
 from jrobkal.models.nonlinear import captured
 from jrobkal.models.system import System, systems
 from jrobkal.numerics.arithmetic import root
 from jrobkal.numerics.covariance import Form
 from jrobkal.numerics.factors import factorize
-from jrobkal.numerics.inputs import count, read_key
 from jrobkal.numerics.nodes import exportable
 from jrobkal.numerics.time_axis import PerStep, scan_steps
 from jrobkal.numerics.trees import cast

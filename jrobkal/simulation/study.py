@@ -14,12 +14,12 @@ from jaxtyping import PRNGKeyArray
 from jrobkal.backend import loops
 from jrobkal.backend.devices import first_devices, mesh_of, moved_to, room_on
 from jrobkal.backend.driven import is_staged
+from jrobkal.data.inputs import checked, count, read_key
 from jrobkal.inference.arguments import ready
 from jrobkal.inference.results import FilterResult, SmoothResult
 from jrobkal.methods.protocol import Method
 from jrobkal.models.base import Model, check_model
 from jrobkal.models.nonlinear import captured
-from jrobkal.numerics.inputs import checked, count, read_key
 from jrobkal.numerics.progress import progress_bar
 from jrobkal.numerics.trees import zeros_for
 from jrobkal.numerics.types import Series

@@ -123,6 +123,7 @@ class Decoder:
         templates = {} if like is NO_TEMPLATE else fields_of(like)
         # Names are no part of the pytree, so a template need not share them.
         templates.pop("_names", None)
+        templates.pop("_source", None)
         fields = {
             key: self.decode(item, templates.get(key, NO_TEMPLATE))
             for key, item in renamed_fields(cls, described).items()

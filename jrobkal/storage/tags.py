@@ -5,6 +5,7 @@ A tag stays the same when its class is moved or renamed. Never change or reuse o
 
 from jrobkal.calibration.clipping import Norm
 from jrobkal.calibration.rules import Anchor
+from jrobkal.data.alignment import Axis
 from jrobkal.inference.online import OnlineState
 from jrobkal.learning.fitted import Fit
 from jrobkal.learning.tune import Tuning
@@ -19,6 +20,7 @@ from jrobkal.methods.student import Student
 from jrobkal.methods.switching import Switching, hypotheses
 from jrobkal.methods.switching.mixture import Window
 from jrobkal.methods.wolf import Wolf
+from jrobkal.models.base import Source
 from jrobkal.models.linear import LinearModel
 from jrobkal.models.names import Part
 from jrobkal.models.nonlinear import NonlinearModel
@@ -35,6 +37,8 @@ CLASSES: dict[str, type] = {
     "linear_model": LinearModel,
     "nonlinear_model": NonlinearModel,
     "model_part": Part,
+    "model_source": Source,
+    "time_axis": Axis,
     "steady_state": SteadyState,
     "kalman": Kalman,
     "rls_ao": RlsAo,

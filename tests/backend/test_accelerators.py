@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import jrobkal as rk
-from jrobkal.backend import devices, lengths
-from jrobkal.inference import arguments
+from jrobkal.backend import devices, host, lengths
+from jrobkal.inference import lineup
 from jrobkal.simulation.chunks import Design, chunk_that_fits
 from tests.support import close, dirty_data, random_model
 
@@ -18,7 +18,7 @@ from tests.support import close, dirty_data, random_model
 def copied(monkeypatch):
     """Takes JAX's arrays for an accelerator's, and lists the sizes of those that NumPy is given."""
     sizes = [0]
-    for module in (lengths, arguments):
+    for module in (host, lengths, lineup):
         monkeypatch.setattr(module, "is_on_host", lambda x: not isinstance(x, jax.Array))
 
     def spying(function):
@@ -60,7 +60,7 @@ def test_the_data_stays_on_its_device(call, copied):
 
 def test_the_checks_still_see_data_on_a_device(copied):
     with pytest.warns(UserWarning, match="float32 resolves"):
-        arguments.read_observations(
+        lineup.read_observations(
             jnp.full((4, 900), 1e7, np.float32), rk.local_level(1.0, 1.0), ("N", "T")
         )
     assert 0 < max(copied) <= 512

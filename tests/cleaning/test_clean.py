@@ -7,7 +7,7 @@ import pytest
 import jrobkal as rk
 from benchmarks import series
 from jrobkal.cleaning import seasons
-from jrobkal.cleaning.timeline import timeline_of
+from jrobkal.data.index import times_of
 from tests.support import close
 
 slow = pytest.mark.slow
@@ -87,11 +87,10 @@ def test_a_finished_model_is_used_as_it_is():
         (pd.date_range("2000", periods=40, freq="B"), [5, 365.25 * 5 / 7]),
         (pd.date_range("2000", periods=40, freq="h", tz="UTC"), [24, 168, 8766]),
         (pd.date_range("2000", periods=40, freq="YS"), []),
-        (pd.RangeIndex(40), []),
     ],
 )
 def test_an_index_suggests_its_periods(index, periods):
-    assert seasons.suggested_periods(timeline_of(index, 40).days) == pytest.approx(periods)
+    assert seasons.suggested_periods(times_of(index).clock) == pytest.approx(periods)
 
 
 def test_only_a_season_that_the_data_shows_is_tried():

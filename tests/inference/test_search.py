@@ -43,7 +43,9 @@ def test_without_outliers_it_is_kalmans_smoother(model, q):
 def test_a_shocks_score_gives_the_exact_gain_in_likelihood():
     model, y = random_model(), dirty_data(steps=30)
     readings = shocks.screened(jnp.asarray(y), jnp.int32(30))
-    passes = both_passes(model, readings, shocks.layouts(model, readings), shocks.all_off(model, y))
+    passes = both_passes(
+        model, readings, shocks.layouts(model, readings).directions, shocks.all_off(model, y)
+    )
 
     def likelihood(extra):
         noisier = rk.linear_model(

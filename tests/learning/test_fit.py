@@ -155,7 +155,9 @@ def test_the_backward_pass_gives_the_likelihoods_score(dt):
     y, variances = dirty_data(q=1), np.array([0.5, 2.0, 0.1, 1.5])
     linear = LinearInVariances.through([build(x) for x in np.eye(5, 4, -1)], (0, 1, 2, 3))
     model, readings = linear(variances), shocks.screened(jnp.asarray(y), jnp.int32(40))
-    passes = both_passes(model, readings, shocks.layouts(model, readings), shocks.all_off(model, y))
+    passes = both_passes(
+        model, readings, shocks.layouts(model, readings).directions, shocks.all_off(model, y)
+    )
     observed, expected, _ = score_and_information(linear, passes, np.ones(4))
     differences = [
         rk.filter(rk.kalman(), build(variances + step), y).log_likelihood

@@ -65,7 +65,8 @@ def test_the_gradient_in_dt():
 
 
 @pytest.mark.parametrize(
-    "index", [STAMPS, STAMPS.to_period("D"), STAMPS.date, pd.date_range("2021", periods=4)[::-1]]
+    "index",
+    [STAMPS, STAMPS.to_period("D"), STAMPS.date, [0.5, 1, 1.5, 9], [1990, 1991, 1992, 1999]],
 )
 def test_an_uneven_index_warns(index):
     for verb in (

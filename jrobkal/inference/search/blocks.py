@@ -1,6 +1,7 @@
 """Cutting the steps into blocks, and deciding which blocks move."""
 
-from functools import cache
+import operator
+from functools import cache, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,13 @@ from jrobkal.inference.search.scores import BLOCK, Scores
 from jrobkal.inference.search.shocks import Shocks
 from jrobkal.inference.search.windows import ahead
 
-# Pairs of shocks are tried only in a block that has a shock on, or in which single shocks have at
-# least these odds together. Most blocks have neither, and NumPy then skips them.
-_PLAUSIBLE = 0.05
+# Pairs of shocks are tried only in a block that has a doubtful shock on, or in which single shocks
+# have at least these odds together. Most blocks have neither, and NumPy then skips them.
+_PLAUSIBLE = 0.1
+# A reading this many standard deviations from what the others say is bad beyond doubt.
+_FAR = 6.0
 # A sampling sweep also tries a block if it draws a quantile below this multiple of those odds.
-_SAFETY = 3.0
+_SAFETY = 1.5
 _ROWS, _COLUMNS = np.indices((BLOCK, BLOCK))
 
 
@@ -52,6 +55,22 @@ def _adjacent(width: int) -> np.ndarray:
     return np.kron(np.abs(_ROWS - _COLUMNS) == 1, np.eye(width)) > 0
 
 
+def _block_sums(x: Array) -> Array:
+    # NumPy's own sum over a short middle axis is several times slower.
+    return reduce(operator.add, (x[:, i] for i in range(BLOCK)))
+
+
+def _beyond_doubt(prior: Prior, shocks: Shocks, score: Array, own: Array, sensors: int) -> Array:
+    """Mark the bad readings that lie far out, alone, and between two good readings."""
+    xp = array_namespace(score)
+    rest = 1 - shocks.variance * own
+    far = (score + own * shocks.center) ** 2 > _FAR**2 * own * rest
+    hit = reduce(operator.or_, shocks.on.T)[:, None]
+    good = (prior.scale > 0) & ~hit
+    is_reading = np.arange(score.shape[1]) >= score.shape[1] - sensors
+    return xp.asarray(is_reading)[None] & far & ahead(good, 1) & ahead(good, -1)
+
+
 def block_moves(
     prior: Prior,
     shocks: Shocks,
@@ -60,34 +79,35 @@ def block_moves(
     turn: Array,
     draws: Array,
     sampling: Array,
+    sensors: int,
 ) -> Moves:
-    """Find a move for each block. The last three arguments are as in ``moves.choose``."""
+    """Find a move for each block. ``turn``, ``draws`` and ``sampling`` are ``moves.choose``'s."""
     xp = array_namespace(scores.score)
     steps, width = scores.score.shape
     dtype = scores.score.dtype
     count = block_count(steps)
+    cut = partial(in_blocks, offset=offset)
     flags = shocks.on.astype(dtype)
     own = xp.maximum(scores.information[:, 0].diagonal(0, 1, 2), 0)
-    runs = starts(shocks.on).astype(dtype)
-    columns = scores.score, own, *shocks, prior.scale, flags, runs
-    cut = in_blocks(xp.hstack([*columns, ahead(flags, -1), ahead(flags, 1)]), offset)
-    cut = xp.moveaxis(cut.reshape(count, BLOCK, -1, width), 2, 0)
-    score, own, variance, center, scale, on, begun, before, after = cut
-
     # A block's prior is learned from the shocks of all other blocks.
-    elsewhere = runs.sum(0)[None] - begun.sum(1), flags.sum(0)[None] - on.sum(1)
-    alone, neighbor = log_odds(prior, *elsewhere)
+    within = (_block_sums(cut(x)) for x in (starts(shocks.on).astype(dtype), flags))
+    alone, neighbor = log_odds(prior, *(x.sum(0)[None] - x for x in within))
     edge = np.arange(BLOCK)[None, :, None]
-    outside = xp.where(edge == 0, before, 0) + xp.where(edge == BLOCK - 1, after, 0)
+    outside = xp.where(edge == 0, cut(ahead(flags, -1)), 0)
+    outside += xp.where(edge == BLOCK - 1, cut(ahead(flags, 1)), 0)
     odds = alone[:, None] + outside * neighbor[:, None]
     freedom = xp.broadcast_to(prior.freedom, odds.shape)
 
-    gains = odds + moves.lone_gain(score, own, xp.where(scale > 0, scale, 1), freedom)
-    singles = xp.where(own * scale > 1e-3, xp.exp(xp.minimum(gains, 0)), 0).reshape(count, -1)
+    exists = ~shocks.on & (own * prior.scale > 1e-3)
+    lone = moves.lone_gain(scores.score, own, xp.where(exists, prior.scale, 1), prior.freedom[None])
+    singles = xp.where(cut(exists), xp.exp(xp.minimum(odds + cut(lone), 0)), 0).reshape(count, -1)
     together = singles.sum(1)
-    tried = (on > 0).any((1, 2)) | (together > _PLAUSIBLE)
+    in_doubt = shocks.on & ~_beyond_doubt(prior, shocks, scores.score, own, sensors)
+    tried = cut(in_doubt).reshape(count, -1).any(1) | (together > _PLAUSIBLE)
     tried |= sampling & (draws < _SAFETY * together)
     rows = rows_where(tried)
+    score, variance, center, scale = map(cut, (scores.score, *shocks, prior.scale))
+    unmoved = Shocks(variance.reshape(count, -1), center.reshape(count, -1))
 
     first = (rows.astype(offset.dtype) * BLOCK - offset)[:, None, None]
     step = first + np.minimum(_ROWS, _COLUMNS)[None].astype(offset.dtype)
@@ -110,12 +130,14 @@ def block_moves(
         coupling=xp.where(_adjacent(width)[None], along, coupling),
     )
     found = moves.choose(blocks, turn, draws[rows], sampling)
-    off = xp.zeros_like(singles)
+    usual = xp.where(unmoved.on, 1, singles / (1 + together[:, None]))
     return Moves(
-        shocks=Shocks(*(with_rows(off, tried, x) for x in found.shocks)),
-        gain=with_rows(off[:, 0], tried, found.gain),
+        shocks=Shocks(
+            *(with_rows(x, tried, new) for x, new in zip(unmoved, found.shocks, strict=True))
+        ),
+        gain=with_rows(xp.zeros_like(together), tried, found.gain),
         changes=with_rows(xp.zeros_like(tried), tried, found.changes),
-        probability=with_rows(singles / (1 + together[:, None]), tried, found.probability),
+        probability=with_rows(usual, tried, found.probability),
     )
 
 

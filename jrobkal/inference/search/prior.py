@@ -109,10 +109,10 @@ def size_cost(variance: Array, scale: Array, freedom: Array) -> Array:
     return 0.5 * freedom * xp.log(variance / scale)
 
 
-def with_learned_sizes(
+def learned_size_factors(
     prior: Prior, shocks: Shocks, score: Array, information: Array, jumps: int
-) -> Prior:
-    """Move each sensor's scale to where its readings make it most probable."""
+) -> Array:
+    """Return the factors on the scales that make each sensor's readings most probable."""
     xp = array_namespace(score)
     dtype = score.dtype
     counts = (x.sum(0, keepdims=True).astype(dtype) for x in (starts(shocks.on), shocks.on))
@@ -135,7 +135,7 @@ def with_learned_sizes(
     gain += alone - size_cost(variance, scale, freedom)
     evidence = xp.where(usable, xp.maximum(gain, 0) + xp.log1p(xp.exp(-xp.abs(gain))), 0)
     best = ((evidence - evidence[:1]).sum(1) + xp.log(factors)[:, None]).argmax(0)
-    return prior._replace(scale=prior.scale * padded(factors[best], jumps, 0, fill=1)[None])
+    return padded(factors[best], jumps, 0, fill=1)
 
 
 def fitted_shock(size: Array, uncertainty: Array, scale: Array, freedom: Array) -> Shocks:

@@ -11,10 +11,11 @@ from jrobkal.backend.algebra import diagonal, dot, matmul, product
 from jrobkal.backend.host import (
     compiled_for_host,
     padded,
+    remembered,
 )
 from jrobkal.inference.augmented import Augmented, Start, augmented_pass, fresh_noise
 from jrobkal.inference.backward import Adjoint, Disturbances, Filtered, backward_pass
-from jrobkal.inference.search.shocks import Layout, Readings, Shocks
+from jrobkal.inference.search.shocks import Readings, Shocks
 from jrobkal.inference.search.windows import ahead
 from jrobkal.models.base import Model
 from jrobkal.models.linear import LinearModel
@@ -94,17 +95,17 @@ def with_shocks(
 
 
 def run_forward(
-    model: Model, readings: Readings, layout: Layout, shocks: Shocks
+    model: Model, readings: Readings, directions: Array, shocks: Shocks
 ) -> tuple[Augmented, Model, Jump]:
     """Run the augmented filter with the shocks, and also return the model and jumps it used."""
-    count = len(layout.axes)
+    count = len(directions)
     # Readings without noise get as much of it as the recursion's rounding.
     eps = float(jnp.finfo(readings.y.dtype).eps)
     noise = fresh_noise(*all_matrices(lax.stop_gradient(model), len(readings.y)))
     noise += readings.resolution[None]
     floor = 16 * eps * jnp.where(noise == 0, 1, noise) + readings.resolution[None]
     shocks = shocks._replace(variance=shocks.variance + padded(floor, count, 0, 1))
-    model, y, jumps = with_shocks(model, readings.y, layout.directions, shocks)
+    model, y, jumps = with_shocks(model, readings.y, directions, shocks)
     forward = augmented_pass(
         model,
         y,
@@ -117,10 +118,12 @@ def run_forward(
     return forward, model, jumps
 
 
+# A search that makes no move, and a fit that takes turns with it, ask for the same passes again.
+@remembered
 @compiled_for_host
-def both_passes(model: Model, readings: Readings, layout: Layout, shocks: Shocks) -> Passes:
+def both_passes(model: Model, readings: Readings, directions: Array, shocks: Shocks) -> Passes:
     """Run the forward and the backward pass. The search and the fit share this one program."""
-    forward, model, jumps = run_forward(model, readings, layout, shocks)
+    forward, model, jumps = run_forward(model, readings, directions, shocks)
     filtered, start, _ = forward
     constant = isinstance(model, LinearModel) and model.transition.ndim == 2
 
@@ -128,8 +131,8 @@ def both_passes(model: Model, readings: Readings, layout: Layout, shocks: Shocks
         return Backward(
             adjoint=back.filtered,
             predicted=back.predicted,
-            score=jnp.vstack([product(layout.directions, back.predicted.r), back.score]),
-            cross=jnp.hstack([product(layout.directions, back.predicted.n).T, back.cross]),
+            score=jnp.vstack([product(directions, back.predicted.r), back.score]),
+            cross=jnp.hstack([product(directions, back.predicted.n).T, back.cross]),
             information=back.information,
             transition=None if constant else back.transition.matrix,
         )
@@ -151,7 +154,7 @@ def both_passes(model: Model, readings: Readings, layout: Layout, shocks: Shocks
     return Passes(
         forward=forward,
         back=back,
-        scores=_shock_scores(*lax.stop_gradient((model, layout, filtered, start, back))),
+        scores=_shock_scores(*lax.stop_gradient((model, directions, filtered, start, back))),
         mean=state + _each(filtered.cov.finite.dense(), r),
         squares=lax.stop_gradient(ratio(residuals**2, diagonal(filtered.innovation_cov))),
         memory=seen / believed,
@@ -159,12 +162,12 @@ def both_passes(model: Model, readings: Readings, layout: Layout, shocks: Shocks
 
 
 def _shock_scores(
-    model: Model, layout: Layout, filtered: Filtered, start: Start, back: Backward
+    model: Model, directions: Array, filtered: Filtered, start: Start, back: Backward
 ) -> Scores:
     """Return the candidate shocks' scores and information, given that the start is estimated."""
     steps, size, _ = filtered.mean.shape
-    jumps = len(layout.axes)
-    directions = jnp.broadcast_to(layout.directions.T, (steps, size, jumps))
+    jumps = len(directions)
+    directions = jnp.broadcast_to(directions.T, (steps, size, jumps))
     upper = _each(directions.mT, back.cross)
     lower = jnp.concatenate([upper[:, :, jumps:].mT, back.information], 2)
     band = [jnp.concatenate([upper, lower], 1)]

@@ -137,6 +137,9 @@ def _layout_of(model: Model, readings: Readings) -> Layout:
     direct = mean(observations**2)
     delayed = mean(matmul(observations, transition) ** 2)
     state_cov = mean(state_covs)
+    own = mean(transition.diagonal(0, 1, 2))
+    links = mean(xp.abs(transition)) > 0
+    is_alone = (links | links.T).sum(0) == 1
     drift = mean(xp.abs(transition.diagonal(0, 1, 2) - 1))
     state_noise = state_cov.diagonal()
     seen = xp.where((direct.sum(0) > 0)[None], direct, delayed)
@@ -149,10 +152,13 @@ def _layout_of(model: Model, readings: Readings) -> Layout:
     steady = (xp.abs(direct - observation**2) <= 1e-3 * direct).all(0)
     lasting = (drift < 1e-6) & (unit > 0) & steady
     uncovered = ~((seen > 0) & lasting[None]).any(1)
+    # A shock to a single state that fades by itself is a temporary change.
+    fades = (own > 0) & (own < 1) & is_alone & (direct.sum(0) > 0)
     rank = xp.where(
         lasting,
         2,
-        ((seen > 0) & uncovered[:, None]).any(0).astype(int) * (state_noise > 0).astype(int),
+        (((seen > 0) & uncovered[:, None]).any(0) | fades).astype(int)
+        * (state_noise > 0).astype(int),
     )
     axes = xp.argsort(-rank, stable=True)[: jump_count(model)]
     jumps = xp.where(live & (rank[axes] > 0)[None], unit[axes][None], 0)

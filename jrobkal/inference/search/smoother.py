@@ -15,13 +15,13 @@ from jrobkal.backend.host import (
     on_host,
 )
 from jrobkal.backend.lengths import indexed_on_host, lengthened, padded_length
+from jrobkal.data.inputs import working_dtype
 from jrobkal.inference.results import SmoothResult
 from jrobkal.inference.search import sweeps
 from jrobkal.inference.search.shocks import Readings, all_off, layouts, screened
 from jrobkal.methods.switching import Switching
 from jrobkal.models.base import Model, lengthened_model
 from jrobkal.models.system import is_valid, signal
-from jrobkal.numerics.inputs import working_dtype
 from jrobkal.numerics.trees import cast
 
 
@@ -34,27 +34,28 @@ class ShockEstimates(NamedTuple):
     on: Array
     size: Array
     variance: Array
+    residual: Array
     probability: Array
     axes: Array
 
 
-def placed(tree: Any, compiled: bool) -> Any:
-    """Put the tree where the search is to run: on JAX's arrays, or on NumPy's if it can be."""
+def placed(tree: Any, dtype: Any, compiled: bool) -> Any:
+    """Cast the tree, and put it where the search is to run: with NumPy if it can, or with JAX."""
     hosted = tree if compiled else on_host(tree)
     if not compiled and array_namespace(*jax.tree.leaves(hosted)) is np:
-        return hosted
-    return jax.tree.map(jnp.asarray, tree)
+        return cast(hosted, dtype, np)
+    return jax.tree.map(jnp.asarray, cast(tree, dtype))
 
 
 def padded_readings(y: Any, steps: int, compiled: bool) -> Readings:
     """Return the series ``(..., T, q)`` in the working dtype, with gaps up to ``steps``."""
     longer = lengthened(y, steps, y.ndim - 2, np.inf)
-    return screened(*placed((cast(longer, working_dtype(y)), np.int32(y.shape[-2])), compiled))
+    return screened(*placed((longer, np.int32(y.shape[-2])), working_dtype(y), compiled))
 
 
-def rates_only(method: Switching, dtype: Any) -> Switching:
+def rates_only(method: Switching) -> Switching:
     """Return the method's rates alone. Its static fields must not tell compilations apart."""
-    return cast(dataclasses.replace(method, lag=0, checks_noise=False), dtype)
+    return dataclasses.replace(method, lag=0, checks_noise=False)
 
 
 @compiled_unless_on_host
@@ -83,41 +84,38 @@ def _summary(
     )
     valid = is_valid(model) & ~xp.isnan(xp.stack(jax.tree.leaves(method))).any()
     shocks = ShockEstimates(
-        found.shocks.on, found.size, found.uncertainty, xp.hstack([jumps, bad]), layout.axes
+        found.shocks.on,
+        found.size,
+        found.uncertainty,
+        xp.where(layout.unit > 0, found.residual, np.inf),
+        xp.hstack([jumps, bad]),
+        layout.axes,
     )
     return jax.tree.map(lambda x: xp.where(valid, x, np.nan), result), shocks
 
 
-def _searched(
-    method: Switching, model: Model, y: Any, compiled: bool
-) -> tuple[sweeps.Task, sweeps.State]:
+def _searched(method: Switching, model: Model, y: Any) -> tuple[sweeps.Task, sweeps.State]:
     staged = is_staged((method, model, y))
     steps = len(y) if staged else padded_length(len(y))
-    readings = padded_readings(y, steps, compiled or staged)
+    readings = padded_readings(y, steps, staged)
     options = sweeps.Options(checks_noise=np.array(method.checks_noise))
-    model = cast(lengthened_model(model, steps), readings.y.dtype)
-    given = rates_only(method, readings.y.dtype), model, readings
-    method, model, readings = placed(given, compiled or staged)
+    given = rates_only(method), lengthened_model(model, steps), readings
+    method, model, readings = placed(given, readings.y.dtype, staged)
     task = sweeps.Task(method, model, readings, layouts(model, readings), options)
     return task, sweeps.search(task, all_off(model, readings.y))
 
 
 def sampled_outliers(method: Switching, model: Model, y: Any) -> tuple[Array, Array, Array]:
     """Return the screened readings, the jumps' directions, and draws of the shocks' variances."""
-    task, found = _searched(method, model, y, False)
+    task, found = _searched(method, model, y)
     _, (variance, center) = sweeps.average(frozen(task), found.shocks, keeps_draws=True)
     # Factored covariances need no cap on a shock's variance.
     return task.readings.y[: len(y)], task.layout.directions, (variance + center**2)[:, : len(y)]
 
 
-def smooth_whole(
-    method: Switching, model: Model, y: Any, compiled: bool = False
-) -> tuple[SmoothResult, ShockEstimates]:
-    """Smooth a series of at least one step, and also return its most probable shocks.
-
-    ``compiled`` has XLA run all of the search, which pays once there are many series.
-    """
-    task, found = _searched(method, model, y, compiled)
+def smooth_whole(method: Switching, model: Model, y: Any) -> tuple[SmoothResult, ShockEstimates]:
+    """Smooth a series of at least one step, and also return its most probable shocks."""
+    task, found = _searched(method, model, y)
     result, shocks = _summary(task, found, sweeps.average(task, found.shocks)[0])
     result, by_step = jax.tree.map(
         lambda x: indexed_on_host(x, slice(len(y))), (result, shocks[:-1])

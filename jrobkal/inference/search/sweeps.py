@@ -8,24 +8,30 @@ from jax import Array
 
 from jrobkal.backend import driven
 from jrobkal.backend.batches import for_whole_batch
-from jrobkal.backend.host import array_namespace, compiled_unless_on_host, select
+from jrobkal.backend.host import (
+    array_namespace,
+    compiled_if_repeated,
+    select,
+)
 from jrobkal.backend.loops import cond
 from jrobkal.inference.search import blocks, bursts, noise_level
 from jrobkal.inference.search.prior import (
     Prior,
     fitted_shock,
+    learned_size_factors,
     log_prior,
     prior_of,
-    with_learned_sizes,
 )
 from jrobkal.inference.search.scores import BLOCK, Scores, both_passes, smoothed_cov
 from jrobkal.inference.search.shocks import Layout, Readings, Shocks, cap, over_series
 from jrobkal.inference.search.windows import nearby_max
 from jrobkal.methods.switching import Switching
 from jrobkal.models.base import Model
+from jrobkal.numerics.arithmetic import ratio
+from jrobkal.numerics.progress import count_pass
 
 MOST_SWEEPS = 120
-DRAWS = 32
+DRAWS = 16
 # A pass's own covariances cost as much as its filter and vary little, so only some passes add
 # theirs.
 _COV_STRIDE = 4
@@ -33,7 +39,9 @@ _COV_STRIDE = 4
 # each sweep with only small gains raises the least gain that counts. Averaging takes up what is
 # left.
 _HYSTERESIS = 0.25
-# A jump that has inflated the state variance still shows at about this many standard errors.
+# After this many sweeps it rises geometrically.
+_PATIENCE = 12
+# A shock that has inflated a variance still shows at about this many standard errors.
 _SUSPECT = 2.3
 # The steps of an additive recurrence that fills the unit square evenly (powers of the plastic
 # number).
@@ -49,6 +57,7 @@ class Options(NamedTuple):
         fitting: Judge shocks by the noise that the data shows, not by the model's.
         checks_noise: The same, but only where the data shows clearly more.
         tries_jumps: Make no move, but try the jumps that the model may have absorbed.
+        tries_readings: Do the same with bad readings.
     """
 
     active: Any = np.True_
@@ -56,6 +65,7 @@ class Options(NamedTuple):
     fitting: Any = np.False_
     checks_noise: Any = np.False_
     tries_jumps: Any = np.False_
+    tries_readings: Any = np.False_
 
 
 class Task(NamedTuple):
@@ -80,16 +90,20 @@ class Sums(NamedTuple):
 class State(NamedTuple):
     """The shocks, with each shock's posterior mean and variance at the latest pass.
 
-    ``tried`` belongs to ``bursts.convert``, and ``contrast`` to ``noise_level``. ``quiet`` counts
+    ``residual`` is each shock's estimate without its prior, over that estimate's deviation.
+    ``tried`` belongs to ``bursts.rearrange``, ``contrast`` to ``noise_level``, and ``size_factors``
+    to ``prior``. ``quiet`` counts
     the last sweeps with no move.
     """
 
     shocks: Shocks
     size: Array
     uncertainty: Array
+    residual: Array
     tried: Array
     contrast: Array
     least_gain: Array
+    size_factors: Array
     sweeps: Array
     quiet: Array
     log_prior: Array
@@ -111,28 +125,37 @@ def _refreshed(prior: Prior, shocks: Shocks, size: Array, own: Array) -> tuple[S
     return Shocks(*(xp.where(on, x, 0) for x in fresh)), leaks.any()
 
 
-def _with_suspects(prior: Prior, shocks: Shocks, score: Array, own: Array, jumps: int) -> Shocks:
-    """Add the jumps that stand out most from their surroundings."""
+def _with_suspects(
+    prior: Prior, shocks: Shocks, score: Array, own: Array, jumps: int, of_jumps: Array
+) -> Shocks:
+    """Add the jumps, or else the bad readings, that stand out most from their surroundings."""
     xp = array_namespace(score)
-    possible = ~shocks.on & (own * prior.scale > 1e-3) & (np.arange(score.shape[1]) < jumps)[None]
+    wanted = (np.arange(score.shape[1]) < jumps)[None] == of_jumps
+    possible = ~shocks.on & (own * prior.scale > 1e-3) & wanted
     scale = xp.where(possible, prior.scale, 1)
     own = xp.where(possible, own, 1)
     squares = xp.where(possible, score**2 / own, 0)
-    nearby = nearby_max(squares.max(1), 2 * BLOCK)[:, None]
+    largest = squares.max(1)
+    nearby = xp.where(of_jumps, nearby_max(largest, 2 * BLOCK), nearby_max(largest, 1))[:, None]
     suspect = (squares >= nearby) & (squares > xp.maximum(_SUSPECT**2, squares.max() / 2))
+    # A single bad reading cannot inflate the noise enough to hide in it.
+    suspect &= of_jumps | (suspect.sum() >= 2)
     return select(suspect, fitted_shock(score / own, 1 / own, scale, prior.freedom[None]), shocks)
 
 
 def _moved(
-    task: Task, state: State, scores: Scores, memory: Array, noise: Array
+    task: Task, state: State, scores: Scores, memory: Array, squares: Array
 ) -> tuple[State, Array]:
     """Make one move in each block that may act, and also return each shock's probability.
 
-    ``memory`` is the number of steps that the filter remembers. ``noise`` is each step's factor on
-    all variances.
+    The last three arguments are those of ``Passes``.
     """
     xp = array_namespace(scores.score)
-    method, _, _, layout, options = task
+    method, _, readings, layout, options = task
+    as_modeled = xp.ones_like(squares[:, 0]), xp.ones_like(memory)
+    factors = partial(noise_level.noise_factors, readings.y, squares)
+    noise, contrast = cond(options.fitting | options.checks_noise, factors, lambda: as_modeled)
+    noise = xp.where(options.checks_noise, xp.maximum(noise / noise_level.CLEARLY, 1), noise)
     shape = scores.score.shape
     dtype = scores.score.dtype
     jumps = len(layout.axes)
@@ -141,18 +164,22 @@ def _moved(
     shocks = Shocks(state.shocks.variance, state.shocks.center / deviation)
     scores = scores._replace(score=scores.score / deviation)
     size = shocks.center + shocks.variance * scores.score
-    uncertainty = xp.maximum(shocks.variance * (1 - shocks.variance * own), 0)
+    rest = 1 - shocks.variance * own
+    uncertainty = xp.maximum(shocks.variance * rest, 0)
     given = prior_of(method, layout)
-    # Mild outliers belong in the average. The search keeps to those that are beyond doubt.
-    learned = partial(with_learned_sizes, given, shocks, scores.score, own, jumps)
-    prior = cond(options.sampling, learned, lambda: given)
+    # Mild outliers belong in the average, and must not inflate a fit's noise. The search by itself
+    # keeps to those that are beyond doubt.
+    learns = (options.sampling | options.fitting) & (state.sweeps % BLOCK == 0)
+    learned = partial(learned_size_factors, given, shocks, scores.score, own, jumps)
+    size_factors = cond(for_whole_batch(learns), learned, lambda: state.size_factors)
+    prior = given._replace(scale=given.scale * size_factors[None])
 
     offset = xp.asarray([0, 2, 1, 3], np.int32)[state.sweeps % BLOCK]
     place = (np.arange(blocks.block_count(shape[0])) * _STRIDES[0] % 1).astype(dtype)
     sweeps = state.sweeps.astype(dtype)
     draws = (place + sweeps * (0.5 * 5**0.5 - 0.5)) % 1
     move = blocks.block_moves(
-        prior, shocks, scores, offset, state.sweeps // 2, draws, options.sampling
+        prior, shocks, scores, offset, state.sweeps // 2, draws, options.sampling, shape[1] - jumps
     )
     gain = xp.where(move.changes & (move.gain > state.least_gain), move.gain, 0)
     order = xp.where(move.changes, 1 + (place * 7 + sweeps * _STRIDES[1]) % 1, 0)
@@ -171,20 +198,29 @@ def _moved(
     rearranged = partial(bursts.rearrange, layout, prior, fresh, size, uncertainty, state.tried)
     may_rearrange = calm & ~options.sampling & fresh.on[:, :jumps].any()
     moved, begun = cond(may_rearrange, rearranged, lambda: (moved, xp.zeros_like(state.tried)))
-    suspects = partial(_with_suspects, prior, fresh, scores.score, own, jumps)
-    moved = cond(options.tries_jumps, suspects, lambda: moved)
+    suspects = partial(_with_suspects, prior, fresh, scores.score, own, jumps, options.tries_jumps)
+    tries = options.tries_jumps | options.tries_readings
+    moved = cond(tries, suspects, lambda: moved)
 
     small_gains = acts.any() & (gain.max() < 10 * (1 + state.least_gain))
-    quiet = xp.where(calm & ~begun.any(), state.quiet + 1, 0)
+    rise = _HYSTERESIS + xp.where(state.sweeps < _PATIENCE, 0, 0.5 * state.least_gain)
+    quiet = xp.where(tries, 2, xp.where(calm & ~begun.any(), state.quiet + 1, 0))
+    ends = options.fitting & ((quiet >= 2) | (state.sweeps + 1 >= MOST_SWEEPS))
     following = state._replace(
         shocks=Shocks(moved.variance, moved.center * deviation),
         size=size * deviation,
         uncertainty=uncertainty,
+        residual=ratio(
+            scores.score + own * shocks.center,
+            xp.sqrt(xp.maximum(own, 0) * xp.maximum(rest, 1 / (16 * cap(own)))),
+        ),
         tried=state.tried | begun,
-        least_gain=state.least_gain + _HYSTERESIS * small_gains.astype(dtype),
+        least_gain=state.least_gain + xp.where(small_gains, rise, 0),
+        size_factors=size_factors,
+        contrast=contrast,
         sweeps=state.sweeps + 1,
-        quiet=xp.where(options.tries_jumps, 2, quiet),
-        log_prior=cond(options.fitting, partial(log_prior, prior, moved), lambda: state.log_prior),
+        quiet=quiet,
+        log_prior=cond(ends, partial(log_prior, prior, moved), lambda: state.log_prior),
     )
     return following, by_step(move.probability)
 
@@ -196,13 +232,15 @@ def _sweep(task: Task, readings: Readings, layout: Layout, state: State) -> Stat
     # A shock's variance is a fixed multiple of its unit, and follows the model's gradient with it.
     unit = xp.where(layout.unit > 0, layout.unit, 1)
     shocks = state.shocks._replace(variance=state.shocks.variance * (unit / driven.frozen(unit)))
-    passes = both_passes(task.model, readings, layout, shocks)
+    passes = both_passes(task.model, readings, layout.directions, shocks)
 
-    as_modeled = xp.ones_like(unit[:, 0]), xp.ones_like(passes.memory)
-    factors = partial(noise_level.noise_factors, driven.frozen(readings.y), passes.squares)
-    noise, contrast = cond(options.fitting | options.checks_noise, factors, lambda: as_modeled)
-    noise = xp.where(options.checks_noise, xp.maximum(noise / noise_level.CLEARLY, 1), noise)
-    given = task, state._replace(contrast=contrast), passes.scores, passes.memory, noise
+    given = (
+        task,
+        state,
+        passes.scores,
+        passes.memory,
+        passes.squares,
+    )
     following, probability = _moved(*driven.frozen(given))
 
     def count() -> Sums:
@@ -220,10 +258,15 @@ def _sweep(task: Task, readings: Readings, layout: Layout, state: State) -> Stat
     return following._replace(sums=cond(options.sampling, count, lambda: state.sums))
 
 
-@compiled_unless_on_host
+@compiled_if_repeated
+def _sweep_all(task: Task, state: State) -> State:
+    return over_series(partial(_sweep, task), task.readings, task.layout, state)
+
+
 def sweep(task: Task, state: State) -> State:
     """Sweep each series once."""
-    return over_series(partial(_sweep, task), task.readings, task.layout, state)
+    count_pass()
+    return _sweep_all(task, state)
 
 
 def _begin(model: Model, shocks: Shocks) -> State:
@@ -239,9 +282,11 @@ def _begin(model: Model, shocks: Shocks) -> State:
         shocks=shocks,
         size=zeros(steps, width),
         uncertainty=zeros(steps, width),
+        residual=zeros(steps, width),
         tried=zeros(steps, dtype=bool),
         contrast=zeros(),
         least_gain=zeros() + _HYSTERESIS,
+        size_factors=zeros(width) + 1,
         sweeps=zeros(dtype=np.int32),
         quiet=zeros(dtype=np.int32),
         log_prior=zeros(),

@@ -4,13 +4,13 @@ from typing import ClassVar
 
 from jax import Array
 
+from jrobkal.data.inputs import checked, count, scalar
 from jrobkal.methods.estimate import Belief, Estimate
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.step import Step, system_of
 from jrobkal.methods.switching import hypotheses, regimes
 from jrobkal.methods.switching.hypotheses import Memory
 from jrobkal.methods.switching.transition import advance
-from jrobkal.numerics.inputs import checked, count, scalar
 from jrobkal.numerics.nodes import field
 from jrobkal.numerics.types import Number
 

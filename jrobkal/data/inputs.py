@@ -1,8 +1,11 @@
 """Turning what users pass into arrays, with errors that name the argument."""
 
+import inspect
 import numbers
+import os
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -10,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jrobkal.numerics.containers import to_numpy
+from jrobkal.data.containers import to_numpy
 from jrobkal.numerics.trees import is_traced
 
 
@@ -118,16 +121,26 @@ def loses_digits(level: np.ndarray, noise: np.ndarray) -> np.ndarray:
     return np.abs(level) * np.finfo(np.float32).eps > 0.01 * noise
 
 
-def warn_if_digits_are_lost(name: str, level: np.ndarray, noise: np.ndarray) -> None:
-    """Warn if ``loses_digits``."""
-    spacing = np.abs(level) * np.finfo(np.float32).eps
+def lost_digits(name: str, level: np.ndarray, noise: np.ndarray, what: str = "noise") -> str | None:
+    """Return a warning's text if ``loses_digits``, and otherwise None."""
     coarse = loses_digits(level, noise) & (noise > 0)
-    if coarse.any():
-        i = int(np.argmax(coarse))
-        warnings.warn(
-            f"{name} lies near {level[i]:.6g}, where float32 resolves only about "
-            f"{spacing[i]:.2g}, against noise of {noise[i]:.2g}. Subtract an offset from {name} "
-            "while it is still float64, or pass float64 data after "
-            "jax.config.update('jax_enable_x64', True).",
-            stacklevel=4,
-        )
+    if not coarse.any():
+        return None
+    i = int(np.argmax(coarse))
+    spacing = abs(level[i]) * np.finfo(np.float32).eps
+    return (
+        f"{name} lies near {level[i]:.6g}, where float32 resolves only about {spacing:.2g}, "
+        f"against {what} of {noise[i]:.2g}. Subtract an offset from {name} while it is still "
+        "float64, or pass float64 data after jax.config.update('jax_enable_x64', True)."
+    )
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Issue a warning that points at the caller's line outside this package."""
+    package = str(Path(__file__).parents[1])
+    frame: Any = inspect.currentframe()
+    level = 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package + os.sep):
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, category, stacklevel=level)

@@ -9,7 +9,8 @@ from jax import Array
 from jrobkal.backend.host import (
     on_host,
 )
-from jrobkal.numerics.inputs import nonnegative
+from jrobkal.data.inputs import nonnegative
+from jrobkal.data.spellings import days_in_text
 from jrobkal.numerics.trees import is_traced
 
 _DAY = np.timedelta64(1, "D")
@@ -32,6 +33,8 @@ def as_times(value: Any) -> np.ndarray | None:
     """Return the value as ``datetime64`` or ``timedelta64``, or None if it holds no times."""
     if is_traced(value) or isinstance(value, Array | float | int):
         return None
+    if hasattr(value, "to_timestamp") and hasattr(value, "freq") and np.ndim(value):
+        value = value.to_timestamp()
     if getattr(getattr(value, "dtype", None), "tz", None) is not None:
         value = getattr(value, "dt", value).tz_convert(None)
     array = np.asarray(value)
@@ -60,11 +63,15 @@ def in_days(times: np.ndarray) -> np.ndarray:
 
 def usual_gap(gaps: np.ndarray) -> float:
     """Return the lower median of the positive gaps, or 1 if there is none."""
-    return float(np.quantile(gaps[gaps > 0], 0.5, method="lower")) if (gaps > 0).any() else 1.0
+    positive = gaps[gaps > 0]
+    middle = (len(positive) - 1) // 2
+    return float(np.partition(positive, middle)[middle]) if len(positive) else 1.0
 
 
 def as_duration(value: Any) -> Any:
     """Return a duration in days. Anything else is left as it is."""
+    if isinstance(value, str):
+        return days_in_text("a duration", value)
     times = as_times(value)
     return (
         float(in_days(times))
@@ -81,6 +88,8 @@ def as_steps(dt: Any) -> Any:
     Nothing says what leads to the first stamp, or to a first duration that is missing, so that is
     the usual gap.
     """
+    if isinstance(dt, str):
+        return as_duration(dt)
     times = as_times(dt)
     if times is None or not times.size:
         return dt
@@ -127,3 +136,8 @@ def is_one(dt: Any) -> Any:
 def is_unit_step(dt: Any) -> bool:
     """Tell whether ``dt`` is known to be the single number 1."""
     return not is_traced(dt) and bool(is_one(dt))
+
+
+def is_duration(value: Any) -> bool:
+    """Tell whether this is a single duration, and not a bare number."""
+    return as_duration(value) is not value

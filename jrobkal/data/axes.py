@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from jrobkal.data.index import times_of
+
 
 def new_axes(rows: int = 1, **options: Any) -> Any:
     """Return the axes of a new figure."""
@@ -21,4 +23,16 @@ def time_axis(index: Any, steps: int) -> np.ndarray:
         return np.arange(steps)
     if len(index) != steps:
         raise ValueError(f"the index has {len(index)} entries, but the result has {steps} steps")
-    return np.asarray(index.to_timestamp() if hasattr(index, "to_timestamp") else index)
+    times = times_of(index) if hasattr(index, "nlevels") else None
+    if times is None:
+        return np.arange(steps) if hasattr(index, "nlevels") else np.asarray(index)
+    return times.local
+
+
+def label_times(ax: Any, time: np.ndarray) -> None:
+    """Give an axis of dates short labels, which do not run into each other."""
+    if time.dtype.kind == "M":
+        from matplotlib import dates
+
+        locator = dates.AutoDateLocator(minticks=4, maxticks=9)
+        ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))

@@ -1,5 +1,6 @@
 """Reading arrays from NumPy, pandas, polars and Arrow, without importing the last three."""
 
+import re
 from typing import Any
 
 import jax
@@ -82,15 +83,29 @@ def _from_array(name: str, value: Any) -> np.ndarray:
 
 
 def _number(name: str, item: Any) -> float:
-    if item is None or type(item).__name__ == "NAType" or getattr(item, "is_valid", True) is False:
+    if (
+        item is None
+        or type(item).__name__ in ("NAType", "NaTType")
+        or getattr(item, "is_valid", True) is False
+    ):
         return np.nan
     if isinstance(item, str | bytes):
-        raise ValueError(
-            f"{name} holds text ({item!r}); drop it or convert it to numbers, with NaN for gaps"
-        )
+        remedy = "drop it or convert it to numbers, with NaN for gaps"
+        if re.fullmatch(r"[-+]?[\d. ]*\d,\d+", str(item).strip()):
+            remedy = 'if that is a decimal comma, read the file with decimal=","'
+        raise ValueError(f"{name} holds text ({item!r}); {remedy}")
     try:
         return float(item)
     except TypeError as error:
         raise ValueError(
             f"{name} holds a {type(item).__name__}, where numbers are expected"
         ) from error
+
+
+def import_pandas() -> Any:
+    """Import pandas, which is optional."""
+    try:
+        import pandas
+    except ImportError as error:
+        raise ImportError("data frames need pandas: pip install pandas") from error
+    return pandas

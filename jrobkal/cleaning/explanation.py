@@ -1,0 +1,155 @@
+"""Smoothing with the chosen model, and saying what it shows in the data's own terms."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jrobkal.backend.host import on_host
+from jrobkal.cleaning import events, tails
+from jrobkal.cleaning.choice import View
+from jrobkal.cleaning.events import Event
+from jrobkal.cleaning.outlook import BAND, Outlook
+from jrobkal.cleaning.profiles import Profile
+from jrobkal.cleaning.result import ColumnGroup
+from jrobkal.data.table import column_order
+from jrobkal.inference.arguments import ready
+from jrobkal.inference.lineup import lined_up
+from jrobkal.inference.search.smoother import ShockEstimates, smooth_whole
+from jrobkal.inference.tables import effects
+from jrobkal.learning.fit import Plan
+from jrobkal.learning.fitted import Fit
+from jrobkal.models.base import parts_of
+from jrobkal.models.linear import LinearModel, with_idle_states
+from jrobkal.models.names import state_names
+from jrobkal.models.system import signal as signal_of
+
+
+class Explanation(NamedTuple):
+    """A group of columns with its events, and the arrays of `Cleaned` for its rows."""
+
+    group: ColumnGroup
+    signal: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    cleaned: np.ndarray
+
+
+def _jumps(
+    view: View,
+    names: list[str],
+    shocks: ShockEstimates,
+    signal: np.ndarray,
+    noise: Any,
+    temporary: int | None,
+) -> list[Event]:
+    """List the jumps in the data's terms. ``temporary`` is the state whose jumps fade."""
+    found = []
+    for event, axis in events.jumps(names, shocks):
+        after = signal[event.step].mean()
+        own = float(np.mean(noise[event.step]))
+        if view.scale.name is not None:
+            size = view.scale.back(after, own) - view.scale.back(after - event.size, own)
+            event = event._replace(size=float(size), stderr=event.stderr * abs(size / event.size))
+        found.append(event._replace(kind="temporary") if axis == temporary else event)
+    return found
+
+
+def _unusual(residuals: np.ndarray, profile: Profile | None, steps: np.ndarray) -> np.ndarray:
+    """Mark the shocks that the tails of their kind's residuals cannot explain."""
+    columns = list(residuals.T)
+    if profile is not None:
+        slots = np.zeros(len(residuals), int)
+        slots[steps] = profile.slots
+        columns = [tails.by_time_of_day(x, slots) if np.isfinite(x).any() else x for x in columns]
+    return np.column_stack([tails.beyond_the_tail(x) for x in columns])
+
+
+def explained(
+    view: View, fit: Fit, causes: list[str], plan: Plan, fading: str | None, chosen: bool
+) -> Explanation:
+    """Smooth with the fit. ``chosen`` says that ``clean`` chose the model, tails included."""
+    series, scale, profile = view
+    table = view.table
+    lineup = lined_up(table, fit.model)
+    steps = np.arange(len(lineup.y)) if lineup.timeline is None else lineup.timeline.steps
+    z = np.asarray(lineup.y)
+    names = list(lineup.columns or ())
+    method, model = ready(fit.method, lineup.model_by_step(fit.model), z.dtype, len(z))
+    parts = list(parts_of(fit.model))
+    size = model.state_dim
+    model = on_host(model)
+    roomy = with_idle_states(model, plan.states) if isinstance(model, LinearModel) else model
+    out, shocks = on_host(smooth_whole(method, roomy, z))  # type: ignore[arg-type]
+    mean = np.asarray(out.mean)[:, :size]
+    cov = np.asarray(out.cov)[:, :size, :size]
+
+    moments = out.obs_mean, out.signal_cov
+    noise = np.broadcast_to(np.diagonal(model.obs_cov, axis1=-2, axis2=-1), z.shape)
+    if fading is not None:
+        parts[-1] = parts[-1]._replace(label=fading)
+    if fading == "correlated noise" and isinstance(model, LinearModel):
+        without = model.observation * (np.arange(size) < size - 1)
+        moments = signal_of(dataclasses.replace(model, observation=without), mean, cov)
+        noise = noise + model.initial_cov[-1, -1]
+    rest = np.asarray(moments[0])
+    variances = np.maximum(np.diagonal(np.asarray(moments[1]), 0, 1, 2), 0)
+    pattern = np.zeros_like(z)
+    if profile is not None:
+        pattern[steps, 0] = profile.values
+        variances = variances + profile.share * noise
+    signal = rest + pattern
+
+    suspicion = np.array(shocks.probability[:, -len(names) :])
+    unusual = _unusual(np.asarray(shocks.residual), profile, steps)
+    y = np.full_like(z, np.nan)
+    order = column_order(table.columns, [str(name) for name in names]) or list(range(len(names)))
+    y[steps] = series.table.values[:, order]
+    if chosen:
+        suspicion[:, 0] *= unusual[:, -1] & ~tails.closures(y[:, 0])
+    expected = scale.back(signal, noise)
+    spread = np.sqrt(variances + noise)
+    stderr = (
+        0.5 * (scale.back(signal + spread) - scale.back(signal - spread)) if scale.name else spread
+    )
+    found = events.bad_readings(names, y - expected, stderr, suspicion)
+    temporary = size - 1 if fading == "temporary change" else None
+    states = state_names(parts, names) + [""] * (roomy.state_dim - size)
+    if profile is not None:
+        # Departures from a profile have heavy tails too, and most of them are no news.
+        shocks = shocks._replace(on=shocks.on & unusual)
+    found += _jumps(view, states, shocks, signal, noise, temporary)
+    # A jump within a hole is dated by the first reading that shows it.
+    in_time = np.argsort(steps)
+    places = np.searchsorted(steps[in_time], [event.step for event in found])
+    found = [x._replace(step=int(row)) for x, row in zip(found, in_time[places], strict=True)]
+
+    terms = {}
+    if isinstance(model, LinearModel):
+        terms = {label: x for label, (x, _) in effects(parts, model.observation, mean, cov).items()}
+        terms = {"level" if label == "trend" else label: x for label, x in terms.items()}
+        terms.pop("correlated noise", None)
+        if np.any(model.obs_offset):
+            terms["offset"] = np.broadcast_to(model.obs_offset, z.shape)
+    titles = [part.label for part in parts]
+    if profile is not None:
+        level, *others = terms.items()
+        terms = dict([level, (profile.title, pattern), *others])
+        titles.insert(1, profile.title)
+    # On a transformed scale, each component is what it adds to those before it.
+    totals = scale.back(np.cumsum(list(terms.values()) or [signal], 0), noise)
+    back = np.argsort(order)
+    components = dict(
+        zip(
+            terms or ["signal"],
+            np.diff(totals, axis=0, prepend=0)[:, steps][..., back],
+            strict=True,
+        )
+    )
+
+    outlook = Outlook(table, fit.model, mean[-1], cov[-1], scale, profile)
+    title = " + ".join(titles) + scale.title
+    group = ColumnGroup(list(table.columns or ()), title, components, found, causes, outlook)
+    band = [scale.back(signal + side * BAND * np.sqrt(variances), noise) for side in (-1, 1)]
+    cleaned = np.where((suspicion > 0.5) | np.isnan(y), expected, y)
+    return Explanation(group, *(x[steps][:, back] for x in (expected, *band, cleaned)))

@@ -1,0 +1,98 @@
+"""One series that is to be cleaned, and how models are told of its times."""
+
+import dataclasses
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from jrobkal.data.alignment import Timeline, axis_of, in_time_order, taken
+from jrobkal.data.calendar import Clock
+from jrobkal.data.index import gaps_by_row
+from jrobkal.data.table import Table
+from jrobkal.data.times import as_duration, as_steps, is_duration
+from jrobkal.learning.ready_made import arguments_of, constructor_of
+from jrobkal.models import structural
+from jrobkal.models.base import Model, axis_length, reordered, source_of, timed_fields
+from jrobkal.models.labels import has_time_axis
+
+
+def _keeps_its_own_time(part: Any) -> bool:
+    if isinstance(part, Model):
+        return bool(timed_fields(part, inputs=True))
+    return np.ndim(arguments_of(part).get("dt", 1.0)) > 0
+
+
+def _is_still(model: Any) -> bool:
+    """Tell whether time means nothing to the model, as to fixed coefficients."""
+    still = hasattr(model, "transition") and np.array_equal(
+        model.transition, np.eye(model.state_dim)
+    )
+    return still and not np.any(model.state_cov)
+
+
+def for_rows(part: Any, rows: np.ndarray, length: int) -> Any:
+    """Cut a part that has a row for each row of a long table down to one of its series."""
+    if isinstance(part, Model):
+        by_row = axis_length(part) == length and source_of(part).axis is None
+        return reordered(part, rows) if by_row else part
+    given = arguments_of(part)
+    for name, value in given.items():
+        if has_time_axis(name, value, length, ()) and axis_of(name, value) is None:
+            given[name] = taken(value, rows)
+    return partial(constructor_of(part), **given)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Series:
+    """The columns of a table that one model explains, with the parts that the user gave."""
+
+    table: Table
+    parts: list[Any]
+
+    @cached_property
+    def clock(self) -> Clock | None:
+        """The rhythm of the times, unless there are none or a part has its own."""
+        if self.table.times is None or any(map(_keeps_its_own_time, self.parts)):
+            return None
+        return self.table.times.clock
+
+    @cached_property
+    def is_irregular(self) -> bool:
+        """Whether the times lie on no grid, so that models need a ``dt``."""
+        return self.clock is not None and not self.clock.is_on_grid
+
+    @cached_property
+    def timeline(self) -> Timeline:
+        """The steps, on which the holes of a grid are missing readings."""
+        return in_time_order(self.table.times, len(self.table.values), fill=self.clock is not None)
+
+    @cached_property
+    def step_times(self) -> np.ndarray:
+        """Each step's time, in usual steps."""
+        if self.clock is not None and self.is_irregular:
+            return np.r_[0, self.clock.gaps.cumsum()]
+        return np.arange(len(self.timeline.rows), dtype=float)
+
+    def timed(self, part: Any) -> Any:
+        """Return a model or a ready-made part, told of irregular times."""
+        if self.clock is None or not self.is_irregular:
+            return part
+        if isinstance(part, Model):
+            if not _is_still(part):
+                raise ValueError(
+                    "the times are irregular, so a finished model needs dt=; or pass its "
+                    "constructor"
+                )
+            return part
+        constructor = constructor_of(part)
+        given = arguments_of(part)
+        if constructor is structural.autoregressive:
+            raise ValueError("the times are irregular, and an autoregression needs equal steps")
+        if is_duration(given.get("period")) and "dt" not in given and self.clock.days:
+            given["period"] = self.clock.in_steps(as_duration(given["period"]))
+        if constructor is structural.seasonal and not given.get("harmonics"):
+            given["harmonics"] = max(int(as_duration(given["period"]) - 1) // 2, 1)
+        assert self.table.times is not None
+        given["dt"] = gaps_by_row(self.table.times) * float(as_steps(given.get("dt", 1.0)))
+        return partial(constructor, **given)

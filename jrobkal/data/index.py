@@ -1,0 +1,214 @@
+"""What the labels of a table's rows say about time."""
+
+import dataclasses
+import re
+import sys
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jrobkal.data.calendar import Clock, clock_of
+from jrobkal.data.containers import import_pandas, index_of
+from jrobkal.data.spellings import are_years, dates_in_digits, dates_in_text
+from jrobkal.data.times import as_times, in_days, usual_gap
+from jrobkal.numerics.trees import is_traced
+
+NO_KEY = np.iinfo(np.int64).min
+_TIME_WORD = re.compile(
+    r"^(t|ts|ds|ms)$|time|date|stamp|year|quarter|month|week|day|hour|minute|second|step|period",
+    re.IGNORECASE,
+)
+_UNIX_TIMES = 10**8
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Times:
+    """The labels of a table's rows.
+
+    Attributes:
+        values: NumPy's stamps in UTC, its durations, or numbers.
+        kind: "stamps", "zoned" stamps, "durations", "numbers" that are times, or "rows". The last
+            are mere row numbers, which say nothing of the order of time.
+        labels: The same as a pandas index.
+    """
+
+    values: np.ndarray
+    kind: str
+    labels: Any = None
+
+    @cached_property
+    def order(self) -> np.ndarray | None:
+        """The rows in the order of time, or None if they stand in that order."""
+        if self.kind == "rows" or (self.values[1:] >= self.values[:-1]).all():
+            return None
+        return np.argsort(self.values, kind="stable")
+
+    @cached_property
+    def in_order(self) -> "Times":
+        """The same times, sorted."""
+        return self if self.order is None else self[self.order]
+
+    @cached_property
+    def clock(self) -> Clock | None:
+        """The rhythm of the sorted times."""
+        if self.kind == "rows" or len(self.values) < 2:
+            return None
+        return clock_of(self.in_order.values, lambda: self.in_order.local)
+
+    @cached_property
+    def local(self) -> np.ndarray:
+        """The stamps as the local clock shows them."""
+        return np.asarray(self.labels.tz_localize(None)) if self.kind == "zoned" else self.values
+
+    @cached_property
+    def keys(self) -> np.ndarray:
+        """Numbers by which to look the rows up. Stamps and durations count in microseconds."""
+        if self.values.dtype.kind not in "mM":
+            return self.values
+        return self.values.astype(f"{self.values.dtype.kind}8[us]").view(np.int64)
+
+    def __getitem__(self, rows: Any) -> "Times":
+        return Times(self.values[rows], self.kind, self.labels[rows])
+
+    def labels_for(self, keys: np.ndarray) -> Any:
+        """Return a pandas index like this one, for other ``keys``."""
+        pandas = import_pandas()
+        unit = self.values.dtype.kind
+        index = pandas.Index(
+            keys.view(f"{unit}8[us]") if unit in "mM" else keys, name=self.labels.name
+        )
+        if self.kind == "zoned":
+            return index.tz_localize("UTC").tz_convert(self.labels.tz)
+        periods = isinstance(self.labels, pandas.PeriodIndex)
+        return index.to_period(self.labels.freq) if periods else index
+
+
+def has_time_name(index: Any) -> bool:
+    """Tell whether an index is named after a time."""
+    return isinstance(index.name, str) and bool(_TIME_WORD.search(index.name))
+
+
+def _of_whole_numbers(index: Any, name: str) -> Times:
+    values = np.asarray(index, np.int64)
+    # Row numbers mostly begin below any year, so a long index is rarely read in full.
+    large = min(values[0], values[-1]) >= 1500
+    if large and (dates := dates_in_digits(values)) is not None:
+        return Times(np.asarray(dates), "stamps", dates.rename(index.name))
+    is_time = has_time_name(index) or (large and (are_years(values) or values.min() >= _UNIX_TIMES))
+    return Times(values, "numbers" if is_time else "rows", index)
+
+
+def times_of(index: Any, name: str = "the index") -> Times | None:
+    """Read a pandas index of one level. Labels that are neither times nor numbers give None."""
+    if index is None or not len(index) or index.nlevels > 1:
+        return None
+    pandas = import_pandas()
+    if isinstance(index, pandas.CategoricalIndex | pandas.IntervalIndex):
+        index = (
+            index.left if hasattr(index, "left") else pandas.Index(index.tolist(), name=index.name)
+        )
+    if index.dtype == object:
+        index = index.infer_objects()
+    if index.inferred_type == "string":
+        dates = dates_in_text(name, index)
+        if dates is None:
+            return None
+        index = dates.rename(index.name)
+    numeric = index.dtype.kind in "iuf"
+    if not numeric and as_times(index.dropna()[-1:]) is None:
+        return None
+    if index.hasnans:
+        raise ValueError(f"{name} has no time at row {int(np.argmax(index.isna()))}; drop that row")
+    if numeric:
+        whole = index.dtype.kind != "f"
+        return (
+            _of_whole_numbers(index, name)
+            if whole
+            else Times(np.asarray(index, float), "numbers", index)
+        )
+    values = as_times(index)
+    assert values is not None
+    if values.dtype.kind == "m":
+        return Times(values, "durations", index)
+    zone = getattr(index[0], "tzinfo", None)
+    if zone is None:
+        return Times(values, "stamps", index)
+    zoned = (
+        index
+        if isinstance(index, pandas.DatetimeIndex)
+        else pandas.DatetimeIndex(values, tz="UTC").tz_convert(zone)
+    )
+    return Times(values, "zoned", zoned)
+
+
+def is_dated(value: Any) -> bool:
+    """Tell whether this is a pandas object whose index holds times."""
+    times = times_of(index_of(value))
+    return times is not None and times.kind != "rows"
+
+
+def continued(times: Times | None, steps: int) -> Any:
+    """Return the labels that follow the latest time at its usual step, or None without one."""
+    if times is None:
+        return None
+    pandas = import_pandas()
+    index = times.in_order.labels
+    ahead = range(1, steps + 1)
+    if isinstance(index, pandas.PeriodIndex):
+        return pandas.period_range(index[-1] + 1, periods=steps, freq=index.freq, name=index.name)
+    if isinstance(index, pandas.DatetimeIndex) and (frequency := index.freq or index.inferred_freq):
+        return pandas.date_range(index[-1], periods=steps + 1, freq=frequency, name=index.name)[1:]
+    if times.kind in ("numbers", "rows"):
+        gaps = np.diff(times.in_order.values)
+        gaps = gaps[gaps != 0]
+        if not len(gaps) or gaps.min() * gaps.max() < 0:
+            return None
+        gap = gaps[np.argsort(np.abs(gaps))[(len(gaps) - 1) // 2]]
+        return pandas.Index(index[-1] + gap * np.array(ahead), name=index.name)
+    if (clock := times.clock) is None:
+        return None
+    plain_dates = not hasattr(index[-1], "hour") and hasattr(index[-1], "year")
+    last = pandas.Timestamp(index[-1]) if hasattr(index[-1], "year") else index[-1]
+    if clock.unit == "month":
+        ends = pandas.DatetimeIndex(times.local).is_month_end.all()
+        offset = pandas.offsets.MonthEnd if ends else lambda count: pandas.DateOffset(months=count)
+        labels = [last + offset(i * int(clock.size)) for i in ahead]
+    elif clock.unit == "workday":
+        labels = [last + pandas.offsets.BDay(i) for i in ahead]
+    elif clock.size % 1 == 0 and hasattr(last, "year"):
+        labels = [last + pandas.DateOffset(days=i * int(clock.size)) for i in ahead]
+    else:
+        labels = [last + i * pandas.Timedelta(days=clock.size).round("us") for i in ahead]
+    return pandas.Index([x.date() for x in labels] if plain_dates else labels, name=index.name)
+
+
+def as_elapsed(dt: Any) -> Any:
+    """Read ``dt`` as elapsed times, and return the gaps between them on those times as an index.
+
+    The result is None if ``dt`` cannot be the index of any data.
+    """
+    if "pandas" not in sys.modules or is_traced(dt) or np.ndim(dt) != 1 or len(dt) < 2:
+        return None
+    pandas = import_pandas()
+    if is_dated(dt):
+        return None
+    index = pandas.Index(dt if hasattr(dt, "isna") else np.asarray(dt), name="time")
+    ordered = index.is_monotonic_increasing or index.is_monotonic_decreasing
+    plausible = isinstance(dt, pandas.Index) or (ordered and index[0] != index[-1])
+    if not plausible or index.dtype.kind not in "iufm" or index.hasnans:
+        return None
+    values = np.asarray(index)
+    values = in_days(values) if values.dtype.kind == "m" else values.astype(float)
+    order = np.argsort(values, kind="stable")
+    gaps = np.diff(values[order])
+    return pandas.Series(np.r_[usual_gap(gaps), gaps][np.argsort(order)], index)
+
+
+def gaps_by_row(times: Times) -> Any:
+    """Return a pandas series of the usual steps that lead to each row. The earliest row gets 1."""
+    assert times.clock is not None
+    gaps = np.r_[1.0, times.clock.gaps]
+    return import_pandas().Series(
+        gaps if times.order is None else gaps[np.argsort(times.order)], times.labels
+    )

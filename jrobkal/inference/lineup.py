@@ -1,0 +1,226 @@
+"""Lining users' data up with a model. Every verb, ``fit`` and ``clean`` do that here, once."""
+
+import math
+from contextlib import nullcontext
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from jrobkal.backend.host import is_on_host, namespace
+from jrobkal.backend.lengths import indexed_on_host
+from jrobkal.data.alignment import Timeline, line_up
+from jrobkal.data.index import Times
+from jrobkal.data.inputs import loses_digits, lost_digits, warn, working_dtype
+from jrobkal.data.table import Table, column_order
+from jrobkal.methods import parts
+from jrobkal.methods.protocol import Method
+from jrobkal.models.base import (
+    Model,
+    axis_length,
+    check_model,
+    noise_variances,
+    reordered,
+    source_of,
+    timed_fields,
+    unstated,
+    varying,
+)
+from jrobkal.numerics.trees import is_traced
+
+Tree = TypeVar("Tree")
+
+
+class Lineup(NamedTuple):
+    """How a table and a model go together.
+
+    Attributes:
+        table: The data as it was given.
+        y: The readings, of shape ``(..., T, q)``, by step and in the model's order of columns.
+        columns: The names of those columns, or None.
+        timeline: The steps, or None if they are the rows as they stand.
+        elapsed: Whether the model's ``dt`` is the data's index.
+    """
+
+    table: Table
+    y: Any
+    columns: list[Any] | None
+    timeline: Timeline | None
+    elapsed: bool
+
+    def model_by_step(self, model: Model) -> Model:
+        """Return the model with an entry for each step, in the order of time."""
+        source = source_of(model)
+        if self.elapsed and source.elapsed is not None:
+            return self.model_by_step(source.elapsed)
+        length = axis_length(model)
+        if self.timeline is None or length is None:
+            return model
+        entries = self.timeline.entries
+        if source.from_clean and source.axis and set(varying(model)) <= {"transition", "state_cov"}:
+            # The earliest entry is a usual step.
+            entries = np.where(entries < length, entries, np.argmin(source.axis.keys))
+        if entries.max(initial=0) >= length:
+            check_model(model, int(entries.max()) + 1, "y and any forecast together have")
+        return reordered(model, entries)
+
+    def method_by_step(self, method: Any) -> Any:
+        """Do the same for a method's constants that were given for each row."""
+        if self.timeline is None or not isinstance(method, Method):
+            return method
+        rows, steps, *_ = self.timeline
+        return parts.map_varying(lambda x: x[rows] if np.shape(x) == steps.shape else x, method)
+
+    def by_row(self, results: Tree, axis: int = 0) -> Tree:
+        """Put results back in the order of the data's rows."""
+        if self.timeline is None:
+            return results
+        index = (*[slice(None)] * axis, self.timeline.steps)
+        return jax.tree.map(lambda x: indexed_on_host(x, index) if x.ndim > axis else x, results)
+
+
+def _is_own_index(times: Times | None, elapsed: Model | None) -> bool:
+    """Tell whether the data's times are among those that a model was given as its ``dt``."""
+    axis = None if elapsed is None else source_of(elapsed).axis
+    if times is None or axis is None:
+        return False
+    numbered = times.kind == "rows" and not np.array_equal(times.keys, np.arange(len(times.keys)))
+    kind = "numbers" if numbered else times.kind
+    return kind == axis.kind and bool(np.isin(times.keys, axis.keys).all())
+
+
+def _check_step(times: Times | None, model: Model, timeline: Timeline | None) -> None:
+    """Check that a model which takes equal steps suits the data's times."""
+    if times is None or timed_fields(model, inputs=True) or (clock := times.clock) is None:
+        return
+    needed = source_of(model).step_days
+    if needed is not None and clock.days is not None and abs(clock.days / needed - 1) > 0.01:
+        raise ValueError(
+            f"a period was given as a duration, which takes a step to be {needed:g} days long, but "
+            f"the data's step is {clock.days:.4g} days. Give the period in steps, of which a week "
+            f"has {clock.in_steps(7):.4g}; or give harmonics and dt=y.index"
+        )
+    filled = timeline is not None and len(timeline.rows) > len(timeline.steps)
+    if not filled and clock.uneven.any():
+        first = times.in_order.labels[int(np.argmax(clock.uneven)) + 1]
+        warn(
+            f"the time index is uneven, first at {first}, but the model takes equal steps. Build "
+            "the model with dt=y.index, or put NaN in the gaps with y.asfreq(...); clean does "
+            "this by itself"
+        )
+
+
+def lined_up(
+    table: Table, model: Model, axes: tuple[str, ...] = ("T",), name: str = "y", ahead: int = 0
+) -> Lineup:
+    """Line up data of shape ``(*axes, q)`` with a model, for a run of ``ahead`` more steps."""
+    y = _shaped(table.values, model, axes, name)
+    columns = table.columns
+    if (order := column_order(columns, source_of(model).columns)) is not None:
+        y = y[..., np.array(order)]
+        columns = columns and [columns[i] for i in order]
+    times = table.times
+    elapsed = _is_own_index(times, source_of(model).elapsed)
+    if elapsed:
+        model = source_of(model).elapsed or model
+    source = source_of(model)
+    timeline = None
+    if times is not None and (times.order is not None or source.axis or source.from_clean):
+        fill = source.from_clean and not timed_fields(model, inputs=True)
+        timeline = line_up(times, len(times.values), source.axis, ahead, fill)
+        y = timeline.by_step(y, len(axes) - 1)
+    if (
+        len(axes) == 2
+        and times is not None
+        and source.axis is None
+        and (axis_length(model) or 0) >= len(y) * y.shape[1] > y.shape[1]
+    ):
+        raise ValueError(
+            "a batch shares one model, whose arguments need a row for each time, not for each id"
+        )
+    _check_step(times, model, timeline)
+    lineup = Lineup(table, y, columns, timeline, elapsed)
+    if axes and unstated(model) is not None and not is_traced((y, unstated(model))):
+        _check_accuracies(name, y, unstated(lineup.model_by_step(model)))
+    if working_dtype(y) == np.float32:
+        if source.coarse is not None:
+            warn(source.coarse)
+        if y.size and not is_traced((y, model.obs_cov, model.state_cov)):
+            _check_resolution(name, y, model)
+    return lineup
+
+
+def _shaped(array: Any, model: Model, axes: tuple[str, ...], name: str) -> Any:
+    """Return the data in the shape ``(*axes, q)``."""
+    if not isinstance(model, Model):
+        raise TypeError(
+            f"model must be a model, and the order is (method, model, {name}); got "
+            f"{type(model).__name__}"
+        )
+    q = model.obs_dim
+    if array.ndim == len(axes) and (q == 1 or array.shape == (0,)):
+        array = array.reshape(*array.shape, q)
+    if array.ndim != len(axes) + 1 or array.shape[-1] != q:
+        hint = f"give ({', '.join((*axes, str(q)))}{'' if axes else ','})"
+        if axes and array.shape[:1] == (q,) and array.shape[1:] in ((), (1,), (2,), (3,)) and q > 3:
+            hint = (
+                f"a vector of {q} variances builds a model of {q} coordinates. If obs_var has one "
+                f"for each reading, give it the shape ({q}, 1); otherwise {hint}"
+            )
+        elif axes and array.ndim >= 2 and array.shape[-2] == q and array.ndim == len(axes) + 1:
+            hint = "it looks transposed, since time must come before the coordinates: " + hint
+        elif axes == ("T",) and (array.ndim == 3 or (q == 1 and array.ndim == 2)):
+            hint += ", or use filter_batch for several series"
+        raise ValueError(
+            f"{name} has shape {array.shape}, but the model observes {q} coordinate(s); {hint}"
+        )
+    return array
+
+
+def _check_accuracies(name: str, readings: Any, lacking: Any) -> None:
+    steps = min(len(lacking), readings.shape[-2])
+    xp = namespace(readings, lacking)
+    with jax.ensure_compile_time_eval():
+        seen = xp.isfinite(readings).reshape(-1, *readings.shape[-2:]).any(0)
+        clashes = (seen[:steps] & (xp.asarray(lacking)[:steps] > 0)).any(1)
+        first = int(clashes.argmax()) if clashes.any() else None
+    if first is not None:
+        raise ValueError(
+            f"obs_var (obs_cov) is NaN at step {first}, where {name} has a reading; give that "
+            "reading a variance, or make it NaN too"
+        )
+
+
+def _some_rows(array: Any) -> np.ndarray:
+    """Return a few hundred rows from all over the data. No more than those leave a device."""
+    count = math.prod(array.shape[:-1])
+    stride = max(1, count // 256)
+    if is_on_host(array) or stride == 1:
+        return np.asarray(array).reshape(count, -1)[::stride]
+    return np.asarray(array[np.unravel_index(np.arange(0, count, stride), array.shape[:-1])])
+
+
+def _check_resolution(name: str, array: Any, model: Model) -> None:
+    with (
+        nullcontext()
+        if namespace(array, model.obs_cov, model.state_cov) is np
+        else jax.ensure_compile_time_eval()
+    ):
+        sample = np.abs(_some_rows(array))
+        variances = np.asarray(noise_variances(model).min(0))
+        # The usual case, at a fraction of the cost, which an online step would notice.
+        if not loses_digits(sample, np.sqrt(variances)).any() and variances.all():
+            return
+        noise = np.where(
+            variances > 0,
+            variances,
+            float(namespace(model.state_cov).asarray(model.state_cov).max()),
+        )
+    # A low quantile, so that outliers do not count as an offset.
+    ordered = np.sort(np.where(np.isfinite(sample), sample, np.inf), axis=0)
+    present = np.isfinite(sample).sum(0)
+    level = np.where(present > 0, ordered[present // 4, np.arange(model.obs_dim)], 0)
+    # One online reading may be a wild outlier; an offset that leaves no noise at all is not meant.
+    plausible = len(sample) > 1 or (level * np.finfo(np.float32).eps < 1e3 * np.sqrt(noise))
+    if message := lost_digits(name, np.where(plausible, level, 0), np.sqrt(noise)):
+        warn(message)
