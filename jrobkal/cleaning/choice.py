@@ -21,10 +21,10 @@ from jrobkal.models.base import Model
 from jrobkal.models.structural import autoregressive, local_level, local_linear_trend
 
 _ITERATIONS = 300
-# Errors are noise if they fade within this share of the series. Slower ones are signal.
+# Errors are noise if they fade within this many steps, and this share of the series. Slower ones
+# are signal.
+_LONGEST_ECHO = 20
 _ECHO_SHARE = 0.02
-# The shares of an error that may be left after a step.
-_ECHOES = (0.5, 0.75, 0.88, 0.95)
 # Departures from a daily profile fade over about ten hours.
 _TEMPORARY_DAYS = 0.4
 # They are left out of the model if they gain under this share of the noise's variance in a step.
@@ -149,22 +149,16 @@ def _with_correlated_noise(best: Candidate) -> Candidate:
     without any noise.
     """
     steps = len(best.view.series.step_times)
-    if _ECHO_SHARE * steps < 4 or best.view.series.is_irregular:
+    longest = min(_LONGEST_ECHO, _ECHO_SHARE * steps)
+    if longest < 4:
         return best
-    other = None
-    for echo in (x for x in _ECHOES if 1 / (1 - x) <= _ECHO_SHARE * steps + 1e-9):
-        parts = [local_linear_trend, *best.parts[1:], partial(autoregressive, (echo,))]
-        slower = fitted_parts(best.view, parts, best.plan, "correlated noise")
-        if other is not None and _advantage(slower, other) <= 0:
-            break
-        other = slower
-    assert other is not None
+    parts = [local_linear_trend, *best.parts[1:], autoregressive]
+    other = fitted_parts(best.view, parts, best.plan, "correlated noise")
     trend, *_, errors = on_host(other.fitted.fit.params)
-    is_noise = errors["state_var"] > trend["level_var"] and other.parts[-1].args[0][0] < _ECHOES[-1]
+    fades = 0 < errors["coefficients"][0] < 1 - 1 / longest
+    is_noise = fades and errors["state_var"] > trend["level_var"]
     # Readings without any noise are the less plausible story, so they must fit clearly better.
-    if not is_noise or _advantage(other, best, 0) < -_CLEARLY * steps:
-        return best
-    return other
+    return other if is_noise and _advantage(other, best, 0) >= -_CLEARLY * steps else best
 
 
 def _has_broken(season: Season, fitted: Candidate) -> bool:
@@ -179,10 +173,10 @@ def _has_broken(season: Season, fitted: Candidate) -> bool:
     return bool((flagged > np.maximum(np.bincount(phases) / 2, _FEWEST_CYCLES)).any())
 
 
-def _promising_scale(best: Candidate, others: list[Scale]) -> Scale | None:
-    """Return the other scale that the innovations speak for, if any."""
+def _promising_scales(best: Candidate, others: list[Scale]) -> list[Scale]:
+    """Return the other scales that the innovations speak for."""
     if not others:
-        return None
+        return []
     series = best.view.series
     y = series.timeline.by_step(series.table.values[:, 0])
     passes = best.passes()
@@ -191,10 +185,9 @@ def _promising_scale(best: Candidate, others: list[Scale]) -> Scale | None:
     used = np.isfinite(y) & (squares > 0)
     used[: best.fitted.fit.model.state_dim] = False
     if used.sum() < 8:
-        return None
-    levels = np.clip(signal[used], np.nanmin(y), np.nanmax(y))
-    gains = [scales.promised_gain(levels, squares[used], scale) for scale in others]
-    return others[int(np.argmax(gains))] if max(gains) > 1 else None
+        return []
+    levels = np.clip(signal[used], y[y > 0].min(), np.nanmax(y))
+    return [x for x in others if scales.promised_gain(levels, squares[used], x) > 1]
 
 
 def _profile_merit(view: View) -> float:
@@ -254,7 +247,7 @@ class Chooser:
         states += sum(part.state_dim for part in self.series.parts if isinstance(part, Model))
         parts = [base, *(x.part for x in seasons if x.evidence > CONVINCING), *self.series.parts]
         plan = self.plan._replace(states=states)
-        if view.profile is None or self.series.is_irregular:
+        if view.profile is None:
             return fitted_parts(view, parts, plan)
         assert self.series.clock is not None
         echo = float(np.exp(-(self.series.clock.days or 0) / _TEMPORARY_DAYS))
@@ -269,7 +262,7 @@ class Chooser:
             return best
         if best.fading is not None:
             level, *_, temporary = on_host(best.fitted.fit.params)
-            is_idle = temporary["state_var"] <= _IDLE * level["obs_var"]
+            is_idle = temporary["state_var"] < _IDLE * level["obs_var"]
             return fitted_parts(view, best.parts[:-1], best.plan) if is_idle else best
         for season in (each for each in seasons if each.evidence <= CONVINCING):
             best = _better(best, [*best.parts, season.part])
@@ -282,10 +275,11 @@ class Chooser:
             view = max([view, *map(self._view, options[1:])], key=_profile_merit)
         seasons = self.seasons(view)
         best = self._structure(view, seasons)
-        if view.profile is None and (scale := _promising_scale(best, options[1:])) is not None:
+        for scale in _promising_scales(best, options[1:] if view.profile is None else []):
             rescaled = fitted_parts(View(self.series, scale), best.parts, best.plan)
-            # The scale is one more parameter.
-            if _advantage(rescaled, best) > 0.5 * np.log(len(self.series.step_times)):
+            # A transformation is one more parameter.
+            price = 0.5 * np.log(len(self.series.step_times)) * (best.view.scale.name is None)
+            if _advantage(rescaled, best) > price:
                 best = rescaled
         for season in (x for x in seasons if x.part in best.parts and _has_broken(x, best)):
             cause = f"the season of {season.period:g} steps changes abruptly, "

@@ -101,12 +101,19 @@ def explained(
     signal = rest + pattern
 
     suspicion = np.array(shocks.probability[:, -len(names) :])
-    unusual = _unusual(np.asarray(shocks.residual), profile, steps)
+    residuals = np.array(shocks.residual)
+    # Readings that only the average finds bad may still mask each other in the search's residuals.
+    distances = (z - rest)[:, -1] / np.sqrt(np.maximum(variances + noise, 1e-300))[:, -1]
+    is_masked = (suspicion[:, -1] > 0.5) & (np.abs(distances) > np.abs(residuals[:, -1]))
+    residuals[is_masked, -1] = distances[is_masked]
+    unusual = _unusual(residuals, profile, steps)
     y = np.full_like(z, np.nan)
     order = column_order(table.columns, [str(name) for name in names]) or list(range(len(names)))
     y[steps] = series.table.values[:, order]
+    closed = np.zeros(len(y), bool)
     if chosen:
-        suspicion[:, 0] *= unusual[:, -1] & ~tails.closures(y[:, 0])
+        closed = tails.closures(y[:, 0], suspicion[:, 0] > 0.5)
+        suspicion[:, 0] *= unusual[:, -1] & ~closed
     expected = scale.back(signal, noise)
     spread = np.sqrt(variances + noise)
     stderr = (
@@ -152,4 +159,6 @@ def explained(
     group = ColumnGroup(list(table.columns or ()), title, components, found, causes, outlook)
     band = [scale.back(signal + side * BAND * np.sqrt(variances), noise) for side in (-1, 1)]
     cleaned = np.where((suspicion > 0.5) | np.isnan(y), expected, y)
+    present = np.flatnonzero(np.isfinite(y[:, 0]))
+    cleaned[closed, 0] = np.interp(np.flatnonzero(closed), present, y[present, 0])
     return Explanation(group, *(x[steps][:, back] for x in (expected, *band, cleaned)))

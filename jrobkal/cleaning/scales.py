@@ -9,6 +9,7 @@ POWERS = {None: 0.0, "sqrt": 0.5, "log": 1.0}
 _TITLES = {None: "", "sqrt": ", in square roots", "log": ", in logarithms"}
 # With more zeros than this, a transformation would mostly describe them.
 _MOST_ZEROS = 0.1
+_MOST_NEGATIVE = 0.02
 
 
 class Scale(NamedTuple):
@@ -27,21 +28,25 @@ class Scale(NamedTuple):
         """Transform readings."""
         if self.name is None:
             return y
-        return (np.log if self.name == "log" else np.sqrt)(y + self.offset)
+        y = y + self.offset
+        # A few negative values, which may well be faults, keep their sign.
+        return np.log(y) if self.name == "log" else np.sign(y) * np.sqrt(np.abs(y))
 
     def back(self, z: np.ndarray, noise: np.ndarray | float = 0.0) -> np.ndarray:
         """Return the expected reading, given the transformed signal and the noise's variance."""
         if self.name == "log":
             z = np.exp(np.minimum(z + 0.5 * noise, 700))
         elif self.name == "sqrt":
-            z = np.maximum(z, 0) ** 2 + noise
+            z = z * np.abs(z) + noise
         return np.maximum(z - self.offset, self.lowest)
 
     def log_slope(self, y: np.ndarray) -> np.ndarray:
         """Return the logarithm of the transformation's derivative."""
         if self.name is None:
             return 0 * y
-        return -POWERS[self.name] * np.log(y + self.offset) - np.log(2) * (self.name == "sqrt")
+        return -POWERS[self.name] * np.log(np.abs(y + self.offset)) - np.log(2) * (
+            self.name == "sqrt"
+        )
 
 
 def scales_for(y: np.ndarray, transform: str | None, name: object) -> list[Scale]:
@@ -55,12 +60,20 @@ def scales_for(y: np.ndarray, transform: str | None, name: object) -> list[Scale
     # Counts, and amounts that are at times exactly zero, cannot be negative.
     lowest = 0.0 if least == 0 or (least > 0 and (values % 1 == 0).all()) else -np.inf
     # A zero stands for anything that rounds to it.
-    offset = 0.5 * values[values > 0].min(initial=np.inf) if least == 0 < values.max() else 0.0
+    offset = 0.5 * values[values > 0].min() if (values == 0).any() and values.max() > 0 else 0.0
     if transform != "auto":
-        return [Scale(transform, offset if transform else 0.0, lowest)]
+        return [
+            Scale(transform, offset if transform else 0.0, lowest if transform is None else 0.0)
+        ]
     own = Scale(None, 0.0, lowest)
-    if np.mean(values <= 0) > _MOST_ZEROS or least < 0:
+    if (
+        np.mean(values <= 0) > _MOST_ZEROS
+        or np.mean(values < 0) > _MOST_NEGATIVE
+        or (values == -offset).any()
+    ):
         return [own]
+    if least < 0:
+        return [own, Scale("sqrt", offset)]
     return [own, Scale("sqrt", offset, 0.0), Scale("log", offset, 0.0)]
 
 

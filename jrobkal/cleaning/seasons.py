@@ -4,6 +4,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from jrobkal.data.calendar import Clock
 from jrobkal.models.structural import seasonal
@@ -16,6 +17,8 @@ _CYCLES = (1 / 24, 1.0, 7.0, 365.25)
 _USUAL = (4.0, 7.0, 12.0, 24.0, 52.0)
 # A log-likelihood ratio that chance gives about once in a million series.
 CONVINCING = 12.0
+# A spike lies this many times as far from its neighbors as three quarters of the readings do.
+_SPIKE = 4.0
 
 
 class Season(NamedTuple):
@@ -32,9 +35,17 @@ def suggested_periods(clock: Clock) -> list[float]:
     return [period for period in map(clock.in_steps, _CYCLES) if period >= 4]
 
 
-def harmonics_shown(
-    y: np.ndarray, times: np.ndarray, period: float, most: int
-) -> tuple[int, float]:
+def _are_spikes(y: np.ndarray) -> np.ndarray:
+    """Mark the readings that lie far from the median of the seven around them."""
+    known = np.isfinite(y)
+    windows = sliding_window_view(np.pad(y[known], 3, "reflect"), 7)
+    distances = np.abs(y[known] - np.median(windows, 1))
+    spikes = np.zeros(len(y), bool)
+    spikes[known] = distances > _SPIKE * np.quantile(distances, 0.75)
+    return spikes
+
+
+def _harmonics(y: np.ndarray, times: np.ndarray, period: float, most: int) -> tuple[int, float]:
     """Count the period's harmonics that the series' changes support, and sum their gains.
 
     The changes over a lag have no level in them, and are clipped so that outliers have little say.
@@ -63,6 +74,23 @@ def harmonics_shown(
         # numbers.
         gains.append((2 * reach + 1) * np.log1p(ratio / (2 * reach)) - 0.5 * np.log(len(y)))
     return int(np.argmax(np.cumsum(gains))), float(np.cumsum(gains).max())
+
+
+def harmonics_shown(
+    y: np.ndarray, times: np.ndarray, period: float, most: int
+) -> tuple[int, float]:
+    """Return ``_harmonics`` of the series with or without its spikes, whichever shows more."""
+    plain = _harmonics(y, times, period, most)
+    if plain[1] > CONVINCING:
+        return plain
+    spikes = _are_spikes(y)
+    if not spikes.any():
+        return plain
+    return max(
+        plain,
+        _harmonics(np.where(spikes, np.nan, y), times, period, most),
+        key=lambda shown: shown[1],
+    )
 
 
 def usual_period(y: np.ndarray, times: np.ndarray) -> list[float]:

@@ -88,6 +88,9 @@ class Series:
         constructor = constructor_of(part)
         given = arguments_of(part)
         if constructor is structural.autoregressive:
+            # The errors that ``clean`` itself adds fade with each reading, whenever it comes.
+            if all(part is not given_part for given_part in self.parts):
+                return part
             raise ValueError("the times are irregular, and an autoregression needs equal steps")
         if is_duration(given.get("period")) and "dt" not in given and self.clock.days:
             given["period"] = self.clock.in_steps(as_duration(given["period"]))

@@ -6,7 +6,6 @@ own, which is fitted to the quantiles that outliers cannot reach.
 """
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 # The shares of residuals beyond the quantiles that describe a tail.
 _INNER = 0.3
@@ -15,8 +14,9 @@ _OUTER = 0.08
 _EXPECTED = 1.5
 # For the normal law, the outer stretch of a tail is this many times as long as the inner one.
 _NORMAL_GROWTH = 1.68
+# In a short series that ratio is mostly chance. It counts half in a series of this length.
+_HALF_TRUSTED = 300
 _FEWEST = 30
-_CLOSED = 3
 
 
 def _upper_fence(residuals: np.ndarray) -> float:
@@ -24,7 +24,8 @@ def _upper_fence(residuals: np.ndarray) -> float:
     middle, inner, outer = np.quantile(residuals, [0.5, 1 - _INNER, 1 - _OUTER])
     reach = np.log(_OUTER * len(residuals) / _EXPECTED) / np.log(_INNER / _OUTER)
     growth = (outer - inner) / (_NORMAL_GROWTH * (inner - middle)) if inner > middle else 1
-    return outer + reach * (outer - inner) * np.clip(growth, 1, 3)
+    trust = len(residuals) / (len(residuals) + _HALF_TRUSTED)
+    return outer + reach * (outer - inner) * np.clip(growth, 1, 3) ** trust
 
 
 def beyond_the_tail(residuals: np.ndarray) -> np.ndarray:
@@ -50,8 +51,13 @@ def by_time_of_day(residuals: np.ndarray, slots: np.ndarray) -> np.ndarray:
     return measured
 
 
-def closures(y: np.ndarray) -> np.ndarray:
-    """Mark the runs of exact zeros, as of a shop that is closed. They belong to the data."""
-    zero = np.pad(y == 0, _CLOSED - 1)
-    runs = sliding_window_view(zero, _CLOSED).all(1)
-    return sliding_window_view(runs, _CLOSED).any(1)
+def closures(y: np.ndarray, suspect: np.ndarray) -> np.ndarray:
+    """Mark the stretches in which a count stops, as when a shop closes. They belong to the data.
+
+    Such a stretch is a run of suspect readings, gaps and zeros, in which a zero is suspect and
+    there is another.
+    """
+    odd = suspect | np.isnan(y) | (y == 0)
+    runs = np.cumsum(~odd)
+    zeros, suspects = (np.bincount(runs, x)[runs] for x in (y == 0, suspect & (y == 0)))
+    return odd & (zeros >= 2) & (suspects >= 1)

@@ -148,6 +148,13 @@ def is_dated(value: Any) -> bool:
     return times is not None and times.kind != "rows"
 
 
+def _frequency(index: Any) -> Any:
+    try:
+        return type(index)(index, freq="infer").freq
+    except ValueError:
+        return None
+
+
 def continued(times: Times | None, steps: int) -> Any:
     """Return the labels that follow the latest time at its usual step, or None without one."""
     if times is None:
@@ -157,7 +164,7 @@ def continued(times: Times | None, steps: int) -> Any:
     ahead = range(1, steps + 1)
     if isinstance(index, pandas.PeriodIndex):
         return pandas.period_range(index[-1] + 1, periods=steps, freq=index.freq, name=index.name)
-    if isinstance(index, pandas.DatetimeIndex) and (frequency := index.freq or index.inferred_freq):
+    if isinstance(index, pandas.DatetimeIndex) and (frequency := index.freq or _frequency(index)):
         return pandas.date_range(index[-1], periods=steps + 1, freq=frequency, name=index.name)[1:]
     if times.kind in ("numbers", "rows"):
         gaps = np.diff(times.in_order.values)

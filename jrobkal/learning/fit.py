@@ -166,7 +166,9 @@ def fit_checked(
     plan: Plan = _ALONE,
 ) -> Fitted:
     """Do what ``fit`` does, but return its warnings and a robust fit's details too."""
-    given, layout, lineup, final_model = pose(build, params, table, fixed, plan.for_clean)
+    given, layout, lineup, final_model, with_data = pose(
+        build, params, table, fixed, plan.for_clean
+    )
     ys = lineup.y
     dtype = given.start.dtype
     chosen = switching() if method is None else method
@@ -212,9 +214,8 @@ def fit_checked(
             else outcome.answer.shocks
         )
         held = tuple(slot if isinstance(slot, tuple | str) else 0 for slot in layout.slots)
-        return dataclasses.replace(layout, slots=held).rebuild(
-            standard_errors(posed, values, shocks)
-        )
+        errors = standard_errors(posed, values, shocks)
+        return with_data(dataclasses.replace(layout, slots=held).rebuild(errors), 0.0)
 
     model = final_model(values)
     causes = []
@@ -235,7 +236,7 @@ def fit_checked(
                 else "the likelihood is not finite at the starting values"
             )
             causes.append(f"fit did not converge in {len(losses)} iterations: {cause}")
-    params = cast(layout.rebuild(on_host(values)), dtype)
+    params = cast(with_data(layout.rebuild(on_host(values)), 1.0), dtype)
     fitted = Fit(params, model, chosen, jnp.asarray(converged), jnp.asarray(losses))
     estimated = on_host(states) + len(given.free)
     statistics = Statistics(*cast((log_likelihood, steps, estimated), dtype), stderr)

@@ -25,12 +25,17 @@ _find_scales = jax.jit(parameters.are_scales, static_argnums=2)
 
 
 class Posed(NamedTuple):
-    """An estimation problem. ``final_model`` builds what the user gets back from the estimates."""
+    """An estimation problem.
+
+    ``final_model`` builds what the user gets back from the estimates, and ``with_data`` is as in
+    ``ready_made.Builder``.
+    """
 
     given: Parameters
     layout: Layout
     lineup: Lineup
     final_model: Callable[[Array], Model]
+    with_data: Callable[[Any, float], Any]
 
 
 def _as_batch(table: Table, obs_dim: int | None) -> Table:
@@ -70,8 +75,10 @@ def pose(build: Any, params: Any, table: Table, fixed: Any, for_clean: bool = Fa
     guessed = params is None
     is_ready_made = ready_made.is_ready_made(build)
     if is_ready_made:
-        clock = table.times and table.times.clock
-        build, params = ready_made.prepare(build, params, _as_batch(table, None).values, clock)
+        batch = _as_batch(table, None)
+        times = batch.times
+        ys = batch.values if times is None or times.order is None else batch.values[:, times.order]
+        build, params = ready_made.prepare(build, params, ys, times and times.clock)
     elif not callable(build):
         raise ValueError("build must be a function that takes params and returns a model")
     dtype = working_dtype(table.values)
@@ -117,4 +124,5 @@ def pose(build: Any, params: Any, table: Table, fixed: Any, for_clean: bool = Fa
         model = labeled_as(cast(model, dtype), model)
         return with_source(model, columns=columns, from_clean=for_clean)
 
-    return Posed(Parameters(model_at, values, scales, free), layout, lineup, final_model)
+    with_data = build.with_data if is_ready_made else lambda params, _: params
+    return Posed(Parameters(model_at, values, scales, free), layout, lineup, final_model, with_data)

@@ -26,7 +26,6 @@ from jrobkal.backend.host import (
 )
 from jrobkal.inference.search import noise_level, prior, sweeps
 from jrobkal.inference.search.shocks import Shocks, all_off, layouts
-from jrobkal.inference.search.windows import quantile_neighbors
 from jrobkal.learning import descent, parameters, scoring
 from jrobkal.learning.parameters import with_entries
 from jrobkal.learning.scoring import Ascent, Problem
@@ -40,9 +39,8 @@ _TRYING_READINGS, _TRYING_JUMPS = 2, 4
 _POLISHING, _DONE = 6, 7
 _MOST_TURNS = 8
 _NEGLIGIBLE = 0.5
-# What the log-likelihood may still gain: before outliers are sought, while they are found, and
-# at the end. The last leaves the estimates within a seventieth of their standard errors.
-_FIRST = 1.0
+# What the log-likelihood may still gain: while outliers are being found, and at the end. The latter
+# leaves the estimates within a seventieth of their standard errors.
 _ROUGH = 0.1
 TOLERANCE = 1e-4
 # Outliers are the few exceptions to a model. Beyond this share of the steps, the model is wrong.
@@ -112,13 +110,13 @@ def _is_intermittent(y: Array, shocks: Shocks) -> Array:
     """
     xp = array_namespace(y)
     observed = xp.isfinite(y)
-    usual = quantile_neighbors(xp.where(observed, y, np.nan), 0.5, -2)[0][..., None, :]
-    differs = observed & (y != usual)
+    resting = noise_level.at_rest(y)
+    differs = observed & ~resting
     flagged = differs & shocks.on[..., -y.shape[-1] :]
     count, differing, bad = (x.sum().astype(y.dtype) for x in (observed, differs, flagged))
-    are_events = ((usual == 0) & (y >= 0)).all() & (bad > 0)
+    are_events = xp.where(resting, y == 0, y >= 0).all()
     many = bad >= xp.maximum(_FEW_EXCEPTIONS, 0.02 * count)
-    return (3 * bad > differing) & (2 * differing < count) & (are_events | many)
+    return resting.any() & (3 * bad > differing) & (are_events | many)
 
 
 def _returning_to(earlier: Answer, now: Answer) -> Answer:
@@ -142,9 +140,10 @@ def _found(turn: _Turn, state: sweeps.State) -> tuple[Answer, Array, Array]:
     rescaled = ~undone & (xp.abs(after.log_prior - before.log_prior) > 1)
     anew = searched & (changed | rescaled)
     # A rough fit may have stopped on a plateau, from which the wrong jumps would look suspect.
-    closely = (turn.phase == _POLISHING) | ((turn.phase == _SETTLING) & ~anew)
-    rough = xp.where((turn.phase == _GAUSSIAN) & ~turn.current.shocks.on.any(), _FIRST, _ROUGH)
-    tolerance = xp.where(closely, TOLERANCE, rough).astype(before.log_prior.dtype)
+    # The first is close too, so that the outliers do not depend on the starting values.
+    is_first = (turn.phase == _GAUSSIAN) & ~before.shocks.on.any()
+    closely = is_first | (turn.phase == _POLISHING) | ((turn.phase == _SETTLING) & ~anew)
+    tolerance = xp.where(closely, TOLERANCE, _ROUGH).astype(before.log_prior.dtype)
     return select(anew, after, same), anew | turn.crowded, tolerance
 
 
@@ -180,7 +179,8 @@ def _next(problem: Problem, turn: _Turn, answer: Answer, changed: Array) -> _Tur
     y = problem.readings.y
     crowded = ends & (_is_crowded(y, current.shocks) | _is_intermittent(y, current.shocks))
     off = jax.tree.map(xp.zeros_like, (current.shocks, current.log_prior))
-    current = select(crowded, Answer(current.ascent, *off, current.contrast), current)
+    afresh = current.ascent._replace(values=problem.start)
+    current = select(crowded, Answer(afresh, *off, current.contrast), current)
     return _Turn(
         current,
         settled,

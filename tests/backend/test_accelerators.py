@@ -9,6 +9,7 @@ import pytest
 
 import jrobkal as rk
 from jrobkal.backend import devices, host, lengths
+from jrobkal.data.table import Table
 from jrobkal.inference import lineup
 from jrobkal.simulation.chunks import Design, chunk_that_fits
 from tests.support import close, dirty_data, random_model
@@ -60,9 +61,8 @@ def test_the_data_stays_on_its_device(call, copied):
 
 def test_the_checks_still_see_data_on_a_device(copied):
     with pytest.warns(UserWarning, match="float32 resolves"):
-        lineup.read_observations(
-            jnp.full((4, 900), 1e7, np.float32), rk.local_level(1.0, 1.0), ("N", "T")
-        )
+        table = Table(jnp.full((4, 900), 1e7, np.float32))
+        lineup.lined_up(table, rk.local_level(1.0, 1.0), ("N", "T"))
     assert 0 < max(copied) <= 512
 
 

@@ -35,14 +35,22 @@ def repeats(y: Array) -> Array:
     return padded((later == y[..., :-1, :]) & array_namespace(y).isfinite(later), 1, 0, -2)
 
 
+def at_rest(y: Array) -> Array:
+    """Mark the readings that have the value of most readings, such as the 0 between sales."""
+    xp = array_namespace(y)
+    observed = xp.isfinite(y)
+    usual = y == quantile_neighbors(xp.where(observed, y, np.nan), 0.5, -2)[0][..., None, :]
+    return usual & (2 * usual.sum(-2, keepdims=True) > observed.sum(-2, keepdims=True))
+
+
 def noise_levels(y: Array, squares: Array) -> tuple[Array, Array]:
     """Estimate the variance of the standardized innovations, overall and for each stretch.
 
-    Repeated readings are left out, since rounded or stuck data has a median of 0 whatever its
+    Readings that repeat or are at rest are left out, since such data has a median of 0 whatever its
     noise. A stretch with too few readings gives NaN.
     """
     xp = array_namespace(y)
-    usable = xp.where(xp.isfinite(y) & ~repeats(y), squares, np.nan)
+    usable = xp.where(xp.isfinite(y) & ~repeats(y) & ~at_rest(y), squares, np.nan)
     stretches = -(-len(y) // _STRIDE) + _OVERLAP - 1
     longer = padded(usable, _STRETCH - _STRIDE, 2 * _STRETCH, fill=np.nan)
     windows = longer[_STRIDE * np.arange(stretches)[:, None] + np.arange(_STRETCH)]

@@ -152,14 +152,10 @@ def _layout_of(model: Model, readings: Readings) -> Layout:
     steady = (xp.abs(direct - observation**2) <= 1e-3 * direct).all(0)
     lasting = (drift < 1e-6) & (unit > 0) & steady
     uncovered = ~((seen > 0) & lasting[None]).any(1)
-    # A shock to a single state that fades by itself is a temporary change.
-    fades = (own > 0) & (own < 1) & is_alone & (direct.sum(0) > 0)
-    rank = xp.where(
-        lasting,
-        2,
-        (((seen > 0) & uncovered[:, None]).any(0) | fades).astype(int)
-        * (state_noise > 0).astype(int),
-    )
+    # Beside a level, a shock to a single state that fades by itself is a temporary change.
+    fades = (own > 0) & (own < 1) & is_alone & (direct.sum(0) > 0) & (model.state_dim == 2)
+    needed = ((seen > 0) & uncovered[:, None]).any(0) & (state_noise > 0)
+    rank = xp.where(lasting, 2, (needed | fades).astype(int))
     axes = xp.argsort(-rank, stable=True)[: jump_count(model)]
     jumps = xp.where(live & (rank[axes] > 0)[None], unit[axes][None], 0)
     # A velocity jumps at some time within the step, and takes the position along as its noise does.

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jrobkal.backend.driven import frozen, is_staged
+from jrobkal.backend.driven import is_staged
 from jrobkal.backend.host import (
     array_namespace,
     compiled_unless_on_host,
@@ -60,16 +60,18 @@ def rates_only(method: Switching) -> Switching:
 
 @compiled_unless_on_host
 def _summary(
-    task: sweeps.Task, found: sweeps.State, sums: sweeps.Sums
+    task: sweeps.Task, found: sweeps.State, last: sweeps.State
 ) -> tuple[SmoothResult, ShockEstimates]:
+    sums = last.sums
     xp = array_namespace(sums.mean)
+    draws = last.sweeps.astype(sums.mean.dtype)
     method, model, readings, layout, _ = task
-    away = sums.mean / sweeps.DRAWS
+    away = sums.mean / draws
     mean = sums.first + away
-    cov = sums.cov / sweeps.DRAWS - away[:, :, None] * away[:, None]
+    cov = sums.cov / draws - away[:, :, None] * away[:, None]
     # Rounding may leave a state that is known exactly with a variance just below 0.
     cov = xp.where(np.eye(model.state_dim, dtype=bool)[None], xp.maximum(cov, 0), cov)
-    probability = xp.clip(sums.probability / sweeps.DRAWS, 0, 1)
+    probability = xp.clip(sums.probability / draws, 0, 1)
     jumps = probability[:, : len(layout.axes)]
     bad = xp.where(readings.absurd, 1, probability[:, len(layout.axes) :])
     obs_mean, signal_cov = signal(model, mean, cov)
@@ -108,7 +110,7 @@ def _searched(method: Switching, model: Model, y: Any) -> tuple[sweeps.Task, swe
 def sampled_outliers(method: Switching, model: Model, y: Any) -> tuple[Array, Array, Array]:
     """Return the screened readings, the jumps' directions, and draws of the shocks' variances."""
     task, found = _searched(method, model, y)
-    _, (variance, center) = sweeps.average(frozen(task), found.shocks, keeps_draws=True)
+    variance, center = sweeps.drawn(task, found.shocks)
     # Factored covariances need no cap on a shock's variance.
     return task.readings.y[: len(y)], task.layout.directions, (variance + center**2)[:, : len(y)]
 
@@ -116,7 +118,7 @@ def sampled_outliers(method: Switching, model: Model, y: Any) -> tuple[Array, Ar
 def smooth_whole(method: Switching, model: Model, y: Any) -> tuple[SmoothResult, ShockEstimates]:
     """Smooth a series of at least one step, and also return its most probable shocks."""
     task, found = _searched(method, model, y)
-    result, shocks = _summary(task, found, sweeps.average(task, found.shocks)[0])
+    result, shocks = _summary(task, found, sweeps.average(task, found.shocks))
     result, by_step = jax.tree.map(
         lambda x: indexed_on_host(x, slice(len(y))), (result, shocks[:-1])
     )

@@ -31,7 +31,9 @@ from jrobkal.numerics.arithmetic import ratio
 from jrobkal.numerics.progress import count_pass
 
 MOST_SWEEPS = 120
-DRAWS = 16
+# The average takes the smaller number of draws, unless a sensor has many mild outliers.
+_FEW_DRAWS = 16
+_MANY_DRAWS = 40
 # A pass's own covariances cost as much as its filter and vary little, so only some passes add
 # theirs.
 _COV_STRIDE = 4
@@ -169,7 +171,7 @@ def _moved(
     given = prior_of(method, layout)
     # Mild outliers belong in the average, and must not inflate a fit's noise. The search by itself
     # keeps to those that are beyond doubt.
-    learns = (options.sampling | options.fitting) & (state.sweeps % BLOCK == 0)
+    learns = (options.sampling | options.fitting) & (state.sweeps % 2 == 0)
     learned = partial(learned_size_factors, given, shocks, scores.score, own, jumps)
     size_factors = cond(for_whole_batch(learns), learned, lambda: state.size_factors)
     prior = given._replace(scale=given.scale * size_factors[None])
@@ -305,11 +307,25 @@ def search(task: Task, shocks: Shocks) -> State:
     return driven.until_done(goes_on, partial(sweep, task), _begin(task.model, shocks), task)
 
 
-def average(task: Task, shocks: Shocks, keeps_draws: bool = False) -> tuple[Sums, Shocks]:
-    """Sum ``DRAWS`` sweeps that sample. ``keeps_draws`` stacks their shocks along a new axis."""
-    task = task._replace(options=task.options._replace(sampling=np.True_))
+def _sampling(task: Task) -> Task:
+    return task._replace(options=task.options._replace(sampling=np.True_))
+
+
+def average(task: Task, shocks: Shocks) -> State:
+    """Run the sweeps that sample, and return the last state with their sums."""
+    task = _sampling(task)
+
+    def draw(state: State) -> State:
+        done = (state.sweeps == _FEW_DRAWS) & (state.size_factors >= 1).all()
+        return cond(
+            for_whole_batch(done), lambda: state, lambda: select(done, state, sweep(task, state))
+        )
+
+    return driven.times(_MANY_DRAWS, draw, _begin(task.model, shocks), task)[0]
+
+
+def drawn(task: Task, shocks: Shocks) -> Shocks:
+    """Return the shocks of the sweeps that sample, along a new first axis."""
+    task = driven.frozen(_sampling(task))
     start = _begin(task.model, shocks)
-    last, draws = driven.times(
-        DRAWS, partial(sweep, task), start, task, lambda x: x.shocks if keeps_draws else None
-    )
-    return last.sums, draws
+    return driven.times(_MANY_DRAWS, partial(sweep, task), start, task, lambda x: x.shocks)[1]
