@@ -12,6 +12,7 @@ import jrobkal as rk
 from benchmarks import series
 from benchmarks.problems import contenders, problems, row, simulated, squared_error, told, tracking
 from benchmarks.smoothing import cleaning, smoothing
+from benchmarks.tracking import linear, nonlinear
 from jrobkal import outliers
 
 KEY = 0
@@ -182,7 +183,17 @@ def fitting(count: int = 21) -> None:
 
 SECTIONS: dict[str, Callable[[], None]] = {
     section.__name__: section
-    for section in (methods, hard_cases, smoothing, cleaning, heights, tuning, fitting)
+    for section in (
+        methods,
+        hard_cases,
+        smoothing,
+        cleaning,
+        heights,
+        tuning,
+        fitting,
+        nonlinear,
+        linear,
+    )
 }
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jrobkal as rk
-from benchmarks import everyday, peers
+from benchmarks import cleaning, everyday, peers
 from benchmarks import series as simulated
 from benchmarks.problems import contenders
 from benchmarks.timing import dense_model, dtype, peak_mebibytes, race, readings, seconds
@@ -288,6 +288,14 @@ CASES: dict[str, Callable[[], None]] = {
     "switching": everyday.switching,
     "first-fit": everyday.first_fit,
     "online": everyday.online,
+    "dated": everyday.dated,
+    "unscented": everyday.unscented,
+    "baselines": everyday.baselines,
+    "clean-first": cleaning.first_call,
+    "clean-half-hourly": cleaning.half_hourly,
+    "clean-table": cleaning.table,
+    "clean-long": partial(cleaning.long_level, 20_000),
+    "clean-longer": partial(cleaning.long_level, 200_000),
     "scaling": scaling,
     "million": million,
 }

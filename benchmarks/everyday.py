@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jrobkal as rk
-from benchmarks import peers
+from benchmarks import peers, tracking
 from benchmarks import series as simulated
 from benchmarks.timing import dense_model, dtype, race, readings, seconds
 
@@ -141,3 +141,50 @@ def online(size: str = "4x2", steps: int = 1000) -> None:
     for name in ("rls_ao", "rls_ioao", "switching"):
         runs[name] = partial(run, each := getattr(rk, name)(), partial(rk.step, each, model))
     race(f"online step, {size}", steps, runs)
+
+
+def dated() -> None:
+    """Time a filter on a dated series, beside the same on a bare array."""
+    import pandas
+
+    model = dense_model("scalar")
+    for steps in (100, 1_000_000):
+        y = pandas.Series(
+            readings("scalar", steps)[:, 0], pandas.date_range("2000", periods=steps, freq="min")
+        )
+        runs = {
+            name: partial(_mean, "filter", rk.kalman(), model, x)
+            for name, x in (("dated", y), ("bare", y.values))
+        }
+        race(f"{steps:,} rows", steps, runs, rounds=15)
+
+
+def unscented(steps: int = 1000) -> None:
+    """Time the unscented filter on Lorenz-63, beside dynamax's."""
+    from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM, UKFHyperParams, unscented_kalman_filter
+
+    model = tracking.lorenz(linearization="unscented", predict_first=False)
+    y = rk.simulate(model, jax.random.key(0), steps).observations
+    params = ParamsNLGSSM(
+        model.initial_mean,
+        model.initial_cov,
+        model.transition_fn,
+        model.state_cov,
+        model.observation_fn,
+        model.obs_cov,
+    )
+    theirs = jax.jit(
+        lambda y: unscented_kalman_filter(params, y, UKFHyperParams(1.0, 0, 0)).filtered_means
+    )
+    ours = jax.jit(partial(_mean, "filter", rk.kalman(), model))
+    runs = {"jrobkal": partial(ours, y), "dynamax": partial(theirs, y)}
+    race("unscented filter, Lorenz-63", steps, runs, runs["jrobkal"], rounds=15)
+
+
+def baselines(size: str = "4x2") -> None:
+    """Time ``gate`` beside ``acm``, and ``huber`` beside ``rls_ao``."""
+    model = dense_model(size)
+    for verb, y in (("filter", readings(size, 10_000)), ("filter_batch", readings(size, 500, 500))):
+        for names in (("acm", "gate"), ("rls_ao", "huber")):
+            runs = {x: partial(_mean, verb, getattr(rk, x)(), model, jnp.asarray(y)) for x in names}
+            race(f"{verb}, {size}", y.size // y.shape[-1], runs, rounds=15)

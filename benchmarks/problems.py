@@ -24,8 +24,9 @@ def row(label: str, cells: Iterable[Any]) -> None:
 
 def contenders() -> dict[str, Any]:
     """Every method with its defaults."""
-    names = "kalman", "rls_ao", "rls_io", "rls_ioao", "acm", "wolf", "student"
+    names = "kalman", "rls_ao", "rls_io", "rls_ioao", "acm", "wolf", "student", "gate", "huber"
     return {name: getattr(rk, name)() for name in names} | {
+        "adaptive": rk.adaptive(rk.student()),
         "switching(0)": rk.switching(0),
         "switching": rk.switching(),
     }

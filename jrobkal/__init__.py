@@ -29,7 +29,10 @@ from jrobkal.learning.fit import fit
 from jrobkal.learning.fitted import Fit
 from jrobkal.learning.tune import Tuning, tune
 from jrobkal.methods.acm import acm
+from jrobkal.methods.adaptive import adaptive
 from jrobkal.methods.estimate import Belief, Estimate
+from jrobkal.methods.gate import gate
+from jrobkal.methods.huber import huber
 from jrobkal.methods.kalman import kalman
 from jrobkal.methods.median_hybrid import median_hybrid
 from jrobkal.methods.protocol import Method
@@ -82,6 +85,7 @@ __all__ = [
     "Tuning",
     "Update",
     "acm",
+    "adaptive",
     "autoregressive",
     "clean",
     "combine",
@@ -93,8 +97,10 @@ __all__ = [
     "forecast",
     "from_dynamax",
     "from_statsmodels",
+    "gate",
     "height_for_premium",
     "height_for_radius",
+    "huber",
     "init",
     "kalman",
     "least_favorable_radius",

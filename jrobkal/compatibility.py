@@ -9,6 +9,7 @@ Format 2 is that of ``save``'s first files, which name each class by its module.
 
 import importlib
 import sys
+from functools import partial
 from types import ModuleType
 from typing import Any
 
@@ -17,6 +18,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jrobkal.backend.batches import shortcut
+from jrobkal.methods.switching import noise
 from jrobkal.methods.switching.hypotheses import Memory
 from jrobkal.methods.switching.method import Switching
 from jrobkal.methods.switching.regimes import COUNTS
@@ -145,16 +147,26 @@ def _with_independent_columns(diffuse: Diffuse) -> Diffuse:
     return diffuse.with_span(shortcut(columns <= diffuse.rank, lambda: span, reduced))
 
 
-def _is_diffuse(node: Any) -> bool:
-    return isinstance(node, Diffuse)
+def _current(memory: Memory) -> Memory:
+    """Upgrade a memory of ``switching`` from any earlier release."""
+    memory = _with_sensors(memory) if memory.sensors.ndim == 0 else memory
+    if len(memory.sensors) != 3:
+        return memory
+    return memory._replace(sensors=jnp.pad(memory.sensors, ((0, noise.ROWS), (0, 0))))
+
+
+def _is_instance(cls: type, node: Any) -> bool:
+    return isinstance(node, cls)
 
 
 def with_current_spans(state: Any) -> Any:
     """Convert a state that an earlier release stored before its start was identified."""
     return jax.tree.map(
-        lambda x: _with_independent_columns(x) if _is_diffuse(x) and x.rank.ndim == 0 else x,
+        lambda x: (
+            _with_independent_columns(x) if isinstance(x, Diffuse) and x.rank.ndim == 0 else x
+        ),
         state,
-        is_leaf=_is_diffuse,
+        is_leaf=partial(_is_instance, Diffuse),
     )
 
 
@@ -166,5 +178,8 @@ def upgraded_state(state: Any, fresh: Any) -> Any:
         jax.tree.leaves(fresh)
     ):
         state = jax.tree.unflatten(structure, leaves)
-    outdated = isinstance(state.carry, Memory) and state.carry.sensors.ndim == 0
-    return state._replace(carry=_with_sensors(state.carry)) if outdated else state
+    is_memory = partial(_is_instance, Memory)
+    carry = jax.tree.map(
+        lambda x: _current(x) if is_memory(x) else x, state.carry, is_leaf=is_memory
+    )
+    return state._replace(carry=carry)

@@ -1,11 +1,17 @@
-"""Quantiles of the χ² law."""
+"""Quantiles of the χ² law, and the test of an innovation against one."""
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import erfc, gammaln
 
+from jrobkal.data.inputs import checked, scalar
 from jrobkal.numerics.roots import bisect, implicit_root
+
+# A soft test's verdict rises from 0 to 1 over about this share of the limit.
+_SOFTNESS = 0.05
 
 
 def quantiles(level: Array, most: int) -> Array:
@@ -31,3 +37,22 @@ def quantiles(level: Array, most: int) -> Array:
         )
 
     return jax.vmap(quantile)(jnp.arange(1, most + 1, dtype=level.dtype))
+
+
+def read_level(quantile: Any) -> Array:
+    """Read the level of a test."""
+    return scalar(
+        "quantile", checked("quantile", quantile, lambda x: (x > 0) & (x < 1), "in (0, 1)")
+    )
+
+
+def limits(level: Array, most: int) -> Array:
+    """Return the roots of the ``quantiles``, with which to compare a Mahalanobis distance."""
+    return jnp.sqrt(quantiles(level, most))
+
+
+def exceeds(distance: Array, limit: Array, soft: bool) -> Array:
+    """Return 1 beyond the limit and 0 within it. A ``soft`` test has a gradient."""
+    if soft:
+        return jax.nn.sigmoid((distance / limit - 1) / _SOFTNESS)
+    return (distance > limit).astype(distance.dtype)

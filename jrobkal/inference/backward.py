@@ -28,7 +28,7 @@ from jrobkal.backend.kernel import one_kernel
 from jrobkal.backend.lengths import scan_first
 from jrobkal.backend.shifts import Transition
 from jrobkal.methods.estimate import ABSENT
-from jrobkal.models.base import Model
+from jrobkal.models.base import Model, state_difference
 from jrobkal.models.system import Jump, System, systems
 from jrobkal.numerics import kalman
 from jrobkal.numerics.arithmetic import gram, root, symmetrize
@@ -130,7 +130,8 @@ def _regression_step(
         now.cov, transition.dense(), following.added_noise(), informs, tolerance
     )
     residual = rest.bounded(now.kappa).factored()
-    mean = now.mean + dot(gain.matrix, jnp.where(has_next, later.mean - anchor, 0))
+    surprise = state_difference(following.model, later.mean.T, anchor.T).T
+    mean = now.mean + dot(gain.matrix, jnp.where(has_next, surprise, 0))
     cov = later.cov.mapped(gain.matrix).plus(residual).compressed()
     draws = None
     if key is not None and later.draws is not None:
@@ -177,7 +178,7 @@ def backward_pass(
 
     def step(later: Any, inputs: tuple[Any, ...]) -> tuple[Any, Any]:
         now, slices, has_next, key = inputs
-        system = with_slices(every, slices)
+        system = with_slices(every, slices).moving_from(now.mean[:, 0], now.cov.finite)
         if form is Factor:
             earlier, result = _regression_step(later, now, system, has_next, key)
             return earlier, keep(now, result)

@@ -12,10 +12,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jrobkal.backend.algebra import dot
+from jrobkal.inference.filtering import run_filter
 from jrobkal.inference.forward import as_result, forward_pass
 from jrobkal.methods import parts
 from jrobkal.methods.acm import Acm
+from jrobkal.methods.adaptive import Adaptive
 from jrobkal.methods.estimate import Belief, Estimate, record_of, with_record
+from jrobkal.methods.gate import Gate
+from jrobkal.methods.huber import Huber
 from jrobkal.methods.kalman import Kalman
 from jrobkal.methods.protocol import Method, trusts_start
 from jrobkal.methods.rls_ao import RlsAo
@@ -40,7 +44,7 @@ class Gaussian(NamedTuple):
 
 def has_equivalent(method: Method, model: Model) -> bool:
     """Tell whether the method is known to be Kalman's filter for other readings or variances."""
-    known = type(method) in (Kalman, RlsAo, RlsIo, Acm, Wolf, Student)
+    known = type(method) in (Kalman, RlsAo, RlsIo, Acm, Wolf, Student, Gate, Huber)
     return known and isinstance(model, LinearModel)
 
 
@@ -99,3 +103,13 @@ def equivalent_problem(
         model = dataclasses.replace(model, obs_cov=obs_cov)
     y = jnp.where(observed, y, jnp.inf)
     return Gaussian(model, y, as_result(weights, observed).obs_weight, run.accurate)
+
+
+def with_learned_noise(method: Method, model: Model, y: Array) -> tuple[Method, Model]:
+    """Replace ``adaptive`` by its inner method, on the model with the noise that it learns."""
+    if not isinstance(method, Adaptive) or not len(y):
+        return method, model
+    deviations = jnp.sqrt(run_filter(method, model, y).noise_scale)
+    scales = deviations[:, :, None] * deviations[:, None]
+    obs_cov = jnp.broadcast_to(model.obs_cov.astype(scales.dtype), scales.shape) * scales
+    return with_learned_noise(method.method, dataclasses.replace(model, obs_cov=obs_cov), y)

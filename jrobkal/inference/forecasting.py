@@ -22,6 +22,7 @@ from jrobkal.methods import parts
 from jrobkal.methods.protocol import Method
 from jrobkal.models.base import Model, source_of, timed_fields
 from jrobkal.models.system import system_at
+from jrobkal.numerics.matrices import Matrix
 from jrobkal.numerics.trees import cast, is_traced
 from jrobkal.numerics.types import Series
 
@@ -33,9 +34,11 @@ def _predictions(model: Model, out: FilterResult, first: Array | int, steps: int
     )
     model = cast(model, mean.dtype)
     future = online.later_step(jnp.asarray(first, jnp.int32), jnp.arange(steps, dtype=jnp.int32))
-    obs_mean = jax.vmap(lambda index, state: system_at(model, index).observe(state)[0])(
-        future, mean
-    )
+
+    def expected(index: Array, mean: Array, cov: Array) -> Array:
+        return system_at(model, index).reading_at(mean, Matrix(cov)).observe(mean)[0]
+
+    obs_mean = jax.vmap(expected)(future, mean, cov)
     return Forecast(mean=mean, cov=cov, obs_mean=obs_mean, obs_cov=obs_cov)
 
 

@@ -9,6 +9,7 @@ from jax import Array
 from jrobkal.backend.algebra import SMALL
 from jrobkal.backend.driven import first_or_else
 from jrobkal.methods import parts
+from jrobkal.methods.adaptive import Adaptive
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.switching import Switching
 from jrobkal.models.base import Model
@@ -21,8 +22,8 @@ Result = TypeVar("Result")
 
 def suits_matrices(method: Method, model: Model, dtype: Any) -> bool:
     """Tell whether plain matrices are worth a try."""
-    # ``switching`` merges its hypotheses as factors.
-    mixes = any(isinstance(part, Switching) for part in parts.with_parts(method))
+    # ``switching`` merges its hypotheses as factors, and ``adaptive`` counts the sensors by one.
+    mixes = any(isinstance(part, Switching | Adaptive) for part in parts.with_parts(method))
     if mixes or not isinstance(model, LinearModel):
         return False
     # A small model gains only if its covariances never converge, and if it has digits to spare.

@@ -9,6 +9,7 @@ import numpy as np
 from jrobkal.backend.driven import is_staged
 from jrobkal.backend.lengths import lengthened, moved_explicitly, padded_length
 from jrobkal.methods import parts
+from jrobkal.methods.gate import Gate
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.rls import Rls
 from jrobkal.methods.rls_ioao import RlsIoao
@@ -34,6 +35,7 @@ def _prepares_from_all_steps(method: Method) -> bool:
     return hooks not in (
         (Method.prepare_once, Method.prepare_run),
         (Method.prepare_once, RlsIoao.prepare_run),
+        (Method.prepare_once, Gate.prepare_run),
     )
 
 

@@ -136,6 +136,7 @@ class FilterResult(Result):
         io_probability: From `switching`.
         revised: From `step` only: the last ``delay + 1`` steps as they now stand, oldest first.
         obs_weight: How far each single reading was trusted: 1 in full, 0 if ignored or missing.
+        noise_scale: From `adaptive`: the factor on each sensor's variance.
     """
 
     mean: Float[Array, "T p"] = ABSENT
@@ -153,6 +154,7 @@ class FilterResult(Result):
     io_probability: Float[Array, " T"] = ABSENT
     revised: "FilterResult" = ABSENT
     obs_weight: Float[Array, "T q"] = ABSENT
+    noise_scale: Float[Array, "T q"] = ABSENT
 
     @property
     def standardized_innovation(self) -> Float[Array, "T q"]:

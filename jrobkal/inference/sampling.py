@@ -12,6 +12,7 @@ from jrobkal.data.inputs import count, read_key, working_dtype
 from jrobkal.inference.arguments import read_series
 from jrobkal.inference.augmented import Start, augmented_pass
 from jrobkal.inference.backward import Filtered, Smoothed, backward_pass, normal_draws
+from jrobkal.inference.equivalent import with_learned_noise
 from jrobkal.inference.search.scores import with_shocks
 from jrobkal.inference.search.shocks import Shocks
 from jrobkal.inference.search.smoother import sampled_outliers
@@ -86,6 +87,7 @@ def sample(
         0.1
     """
     method, model, data = read_series(method, model, y)
+    method, model = with_learned_noise(method, model, data.y)
     key = read_key(key)
     draws = count("draws", draws)
     if not len(data.y) or not draws:

@@ -15,7 +15,7 @@ from jrobkal.data.inputs import working_dtype
 from jrobkal.inference.arguments import labeled_like, read_series
 from jrobkal.inference.augmented import Start, augmented_pass
 from jrobkal.inference.backward import Filtered, backward_pass
-from jrobkal.inference.equivalent import equivalent_problem, has_equivalent
+from jrobkal.inference.equivalent import equivalent_problem, has_equivalent, with_learned_noise
 from jrobkal.inference.forms import in_fastest_form, suits_matrices
 from jrobkal.inference.forward import as_result, forward_pass, settle, without_steps
 from jrobkal.inference.padding import Padded, padded
@@ -148,4 +148,6 @@ def smooth(method: Method, model: Model, y: Series) -> SmoothResult:
         [2.0, 2.0]
     """
     method, model, data = read_series(method, model, y)
-    return labeled_like(smooth_checked(method, model, data.y), data, model)
+    return labeled_like(
+        smooth_checked(*with_learned_noise(method, model, data.y), data.y), data, model
+    )

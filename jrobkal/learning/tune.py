@@ -31,7 +31,7 @@ from jrobkal.methods.kalman import kalman
 from jrobkal.methods.parts import prepare
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.stamp import stamped
-from jrobkal.models.base import Model, check_model
+from jrobkal.models.base import Model, check_model, state_difference
 from jrobkal.models.nonlinear import captured
 from jrobkal.numerics.functions import Captured, capture
 from jrobkal.numerics.nodes import Node, exportable, field
@@ -118,33 +118,34 @@ class _Problem(Node):
         at_once = _NUMBERS_AT_ONCE * self.room // (steps * each)
         return sum_over_rows(one, (sample.states, sample.observations), at_once) / size
 
+    def squared_error(self, result: FilterResult, states: Array) -> Array:
+        """Return one series' MSE, over the states that are known."""
+        known = jnp.isfinite(states)
+        errors = state_difference(self.model, result.mean, jnp.where(known, states, 0))
+        steps = jnp.maximum(known.any(-1).sum(), 1).astype(errors.dtype)
+        return jnp.sum(jnp.where(known, errors, 0) ** 2) / steps
+
     def loss(self, method: Method) -> Array:
         """Return the objective."""
-        loss = self.own_loss or _squared_error
+        loss = self.own_loss or self.squared_error
         each = jnp.stack([self.average(method, sample, loss) for sample in self.samples])
         return each.max() if self.worst else each.mean()
 
     def premium(self, method: Method) -> Array:
         """Return the share by which the method's MSE exceeds Kalman's in the ideal model."""
         assert self.ideal is not None
-        best = self.average(kalman(), self.ideal, _squared_error)
+        best = self.average(kalman(), self.ideal, self.squared_error)
         if method.delay:
-            return self.average(method, self.ideal, _squared_error) / best - 1
+            return self.average(method, self.ideal, self.squared_error) / best - 1
         # Kalman's error is orthogonal to any filter's, so the excess is the distance between them.
         # That has far less Monte Carlo noise than the difference of two MSEs.
         observed = jnp.ones(self.ideal.observations.shape[1:], bool)
         run = partial(forward, kalman(), self.model, prepare(kalman(), self.model))
         means = jax.vmap(lambda y: run(y, observed).mean)(self.ideal.observations)
         return (
-            self.average(method, _Sample(means, self.ideal.observations, True), _squared_error)
+            self.average(method, _Sample(means, self.ideal.observations, True), self.squared_error)
             / best
         )
-
-
-def _squared_error(result: FilterResult, states: Array) -> Array:
-    known = jnp.isfinite(states)
-    errors = jnp.where(known, result.mean - jnp.where(known, states, 0), 0)
-    return jnp.sum(errors * errors) / jnp.maximum(known.any(-1).sum(), 1).astype(errors.dtype)
 
 
 @jax.jit

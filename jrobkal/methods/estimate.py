@@ -54,6 +54,7 @@ class Estimate(Node):
     belief: Belief = ABSENT
     # What the backward pass needs of a step of the augmented filter.
     _record: Any = dataclasses.field(default=None, repr=False)
+    noise_scale: Float[Array, " q"] = ABSENT
 
     def updated(self, newer: "Estimate") -> "Estimate":
         """Return this estimate, with the fields that the newer one has in place of its own."""

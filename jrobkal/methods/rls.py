@@ -19,7 +19,7 @@ from jrobkal.methods.step import Update, covariances_of
 from jrobkal.models.base import Model
 from jrobkal.models.nonlinear import captured
 from jrobkal.models.steady import require_steady
-from jrobkal.numerics.arithmetic import length, ratio
+from jrobkal.numerics.arithmetic import clipped_share, length
 from jrobkal.numerics.bounds import move_share
 from jrobkal.numerics.nodes import field
 from jrobkal.numerics.trees import cast, is_traced
@@ -42,8 +42,7 @@ class Huber(NamedTuple):
     def weight(self, vector: Array) -> Array:
         """Return ``min(1, b / |vector|)``, so that ``H_b(z)`` is ``weight * z``."""
         size = length(vector if self.metric is None else dot(self.metric, vector))
-        kept = size <= self.b
-        return jnp.where(kept, 1, ratio(jnp.where(kept, 1, self.b), jnp.where(kept, 1, size)))
+        return clipped_share(size, self.b)
 
 
 class Rls(Method):

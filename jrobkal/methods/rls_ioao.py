@@ -9,7 +9,7 @@ import optax
 from jax import Array
 
 from jrobkal.backend.algebra import total
-from jrobkal.calibration.chi_square import quantiles
+from jrobkal.calibration.chi_square import exceeds, limits, read_level
 from jrobkal.data.inputs import checked, count, scalar
 from jrobkal.methods.estimate import Belief, Estimate
 from jrobkal.methods.protocol import Method
@@ -19,9 +19,6 @@ from jrobkal.methods.step import Step
 from jrobkal.models.base import Model
 from jrobkal.numerics.nodes import exportable, field
 from jrobkal.numerics.types import Number
-
-# While tuning, a flag rises from 0 to 1 over about this share of the threshold.
-_SOFTNESS = 0.05
 
 
 @exportable
@@ -61,7 +58,7 @@ class RlsIoao(Method):
 
     def prepare_run(self, model: Model, once: None) -> Array:
         """Return the distance that flags a step, for each number of observed coordinates."""
-        return jnp.sqrt(quantiles(self.quantile, model.obs_dim))
+        return limits(self.quantile, model.obs_dim)
 
     def initial_memory(self, prior: Belief) -> Memory:
         """Start both filters at the prior, with no flag."""
@@ -78,7 +75,7 @@ class RlsIoao(Method):
         io, by_io = self.io.advance_memory(memory.io, step.part("io"))
 
         threshold = step.run_constants[jnp.maximum(update.observed.sum(), 1) - 1]
-        flags = (self._flag(update.distance, threshold), *memory.flags[:-1])
+        flags = (exceeds(update.distance, threshold, self.soft), *memory.flags[:-1])
         # The margin keeps 0.8 * 5 at 4, however it rounds.
         needed = jnp.maximum(jnp.ceil(self.share * self.window * (1 - 1e-6)), 1)
         switch = jnp.clip(total(jnp.stack(flags)) - needed + 1, 0, 1)
@@ -109,11 +106,6 @@ class RlsIoao(Method):
     def tuning_surrogate(self) -> Self:
         """Return the method with soft flags, since a hard switch has no gradient."""
         return dataclasses.replace(self, soft=True)
-
-    def _flag(self, distance: Array, threshold: Array) -> Array:
-        if self.soft:
-            return jax.nn.sigmoid((distance / threshold - 1) / _SOFTNESS)
-        return (distance > threshold).astype(distance.dtype)
 
     def _choose(self, switch: Array, io: Any, ao: Any) -> Any:
         def choose(a: Array, b: Array) -> Array:
@@ -161,7 +153,4 @@ def rls_ioao(
     if not isinstance(ao, RlsAo) or not isinstance(io, RlsIo):
         raise ValueError("ao must come from rls_ao(...) and io from rls_io(...), in that order")
     share = scalar("share", checked("share", share, lambda x: (x > 0) & (x <= 1), "in (0, 1]"))
-    quantile = scalar(
-        "quantile", checked("quantile", quantile, lambda x: (x > 0) & (x < 1), "in (0, 1)")
-    )
-    return RlsIoao(ao, io, share, quantile, count("window", window, 1))
+    return RlsIoao(ao, io, share, read_level(quantile), count("window", window, 1))

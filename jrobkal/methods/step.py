@@ -24,7 +24,7 @@ from jrobkal.methods.estimate import Belief, Estimate, dense_covariances
 from jrobkal.models.base import Model
 from jrobkal.models.system import System
 from jrobkal.numerics import kalman
-from jrobkal.numerics.covariance import Covariance
+from jrobkal.numerics.covariance import Covariance, Form
 from jrobkal.numerics.gain import magnitude
 from jrobkal.numerics.kalman import CovarianceStep
 from jrobkal.numerics.nodes import Node, field
@@ -284,14 +284,32 @@ class Step:
     def predict(self, belief: Belief) -> Update:
         """Move the belief one step on, and compare it with the reading."""
         system, constants, shared = self._source
-        predicted, transition = system.propagate(belief.mean)
-        innovation, observation = system.innovate(predicted, self.y, self.observed)
         if shared is not None:
+            predicted, _ = system.propagate(belief.mean)
+            innovation, _ = system.innovate(predicted, self.y, self.observed)
             return Update(predicted, innovation, constants.own, shared[1].own, shared[0], True)
         assert belief.factor is not None
-        covariances = system.covariances(belief.factor, transition, observation, self.observed)
-        prepared = prepare_step(self._method.prepare_step, constants.own, covariances)
-        return Update(predicted, innovation, constants.own, prepared, covariances)
+        system = system.moving_from(belief.mean, belief.factor.finite)
+        predicted, transition = system.propagate(belief.mean)
+        cov = kalman.predict(belief.factor, transition, system.added_noise())
+
+        def compare(system: System) -> Update:
+            innovation, observation = system.innovate(predicted, self.y, self.observed)
+            covariances = system.covariances(cov, observation, self.observed)
+            prepared = prepare_step(self._method.prepare_step, constants.own, covariances)
+            return Update(predicted, innovation, constants.own, prepared, covariances)
+
+        def correct(system: System) -> tuple[Array, Form]:
+            update = compare(system)
+            try:
+                correction = self._method.correct(update)
+            except NotImplementedError:
+                correction = Correction(update.shift)
+            corrected, _ = update.apply(correction)
+            assert corrected.factor is not None
+            return corrected.mean, corrected.factor.finite
+
+        return compare(system.iterated(predicted, cov.finite, correct))
 
     def part(self, name: str) -> "Step":
         """Return this step for the method in the field ``name``, with that method's constants."""
@@ -327,3 +345,9 @@ def noise_of(correction: Correction) -> EffectiveNoise | None:
 def system_of(step: Step) -> System:
     """Return the step's model with its noises factored."""
     return step._source.system
+
+
+def with_noise_scale(step: Step, scale: Array) -> Step:
+    """Return the step with each sensor's variance multiplied by a factor."""
+    system = step._source.system.with_noise_scale(scale)
+    return dataclasses.replace(step, _source=step._source._replace(system=system))

@@ -3,6 +3,8 @@
 import dataclasses
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
@@ -99,6 +101,18 @@ class Model(Node):
     def _residual(self, y: Array, expected: Array) -> Array:
         return y - expected
 
+    def _state_residual(self, state: Array, other: Array) -> Array:
+        return state - other
+
+    def _line(self, of_reading: bool, mean: Array, cov: Any, index: Array) -> Any:
+        """Return the ``Line`` of a function about a belief, or None if its tangent serves."""
+        return None
+
+    @property
+    def _rounds(self) -> int:
+        """How often a reading is linearized."""
+        return 1
+
 
 def varying(model: Model) -> dict[str, Array]:
     """Return the fields that have a time axis."""
@@ -128,6 +142,22 @@ def parts_of(model: Model) -> tuple[names.Part, ...]:
 def with_parts(model: Kind, parts: tuple[names.Part, ...] | None) -> Kind:
     """Return the model with these names."""
     return dataclasses.replace(model, _names=parts)
+
+
+def state_difference(model: Model, states: Array, others: Array) -> Array:
+    """Subtract states of shape ``(..., p)``, across the cut of any angles among them."""
+    if getattr(model, "state_residual_fn", None) is None:
+        return states - others
+    pairs = (x.reshape(-1, model.state_dim) for x in jnp.broadcast_arrays(states, others))
+    shape = jnp.broadcast_shapes(states.shape, others.shape)
+    return jax.vmap(model._state_residual)(*pairs).reshape(shape)
+
+
+def unwrapped_near(model: Model, states: Array, reference: Array) -> Array:
+    """Return the same states, with any angles on the turn nearest to the reference's."""
+    if getattr(model, "state_residual_fn", None) is None:
+        return states
+    return reference + state_difference(model, states, reference)
 
 
 def source_of(model: Model) -> Source:

@@ -4,22 +4,25 @@ import dataclasses
 import inspect
 from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import ArrayLike, PyTree, Real
 
-from jrobkal.data.inputs import finite, owned
+from jrobkal.backend.driven import is_staged
+from jrobkal.data.inputs import choice, count, finite, owned, warn
 from jrobkal.models.base import Model, check_model
 from jrobkal.models.checks import in_common_dtype, noise_and_prior
 from jrobkal.models.labels import keeps_labels
+from jrobkal.models.linearization import Line, regression_line
 from jrobkal.models.system import model_at
 from jrobkal.numerics.functions import Captured, capture
 from jrobkal.numerics.modules import unwrapped, wrapped
-from jrobkal.numerics.nodes import function_field
+from jrobkal.numerics.nodes import field, function_field
 from jrobkal.numerics.trees import cast
 from jrobkal.numerics.types import Listed, Matrix, VaryingMatrix, Vector
 
@@ -32,6 +35,9 @@ class NonlinearModel(Model):
     transition_fn: Callable[..., Any] = function_field()
     observation_fn: Callable[..., Any] = function_field()
     residual_fn: Callable[[Array, Array], Any] | None = function_field()
+    state_residual_fn: Callable[[Array, Array], Any] | None = function_field(default=None)
+    linearization: str = field(static=True, default="extended")
+    iterations: int = field(static=True, default=1)
 
     _AXES: ClassVar[dict[str, int]] = {**Model._AXES, "inputs": 0}
 
@@ -61,6 +67,25 @@ class NonlinearModel(Model):
             if self.residual_fn is None
             else jnp.asarray(self.residual_fn(y, expected), y.dtype)
         )
+
+    def _state_residual(self, state: Array, other: Array) -> Array:
+        if self.state_residual_fn is None:
+            return state - other
+        return jnp.asarray(self.state_residual_fn(state, other), state.dtype).reshape(state.shape)
+
+    def _line(self, of_reading: bool, mean: Array, cov: Any, index: Array) -> Line | None:
+        function = self.observation_fn if of_reading else self.transition_fn
+        if self.linearization == "unscented":
+            difference = self._residual if of_reading else self._state_residual
+            evaluate = partial(self._evaluate, function, index=index)
+            return regression_line(evaluate, mean, cov.factored(), difference)
+        if of_reading and self.iterations > 1:
+            return Line(mean, *self._linearize(function, mean, index), None)
+        return None
+
+    @property
+    def _rounds(self) -> int:
+        return self.iterations
 
 
 def _call(function: Callable[..., Any], state: Array, params: PyTree, step: Array) -> Array:
@@ -104,6 +129,8 @@ def captured(model: Model, dtype: DTypeLike) -> Model:
         residual_fn=None
         if model.residual_fn is None
         else capture(model.residual_fn, reading, reading),
+        state_residual_fn=model.state_residual_fn
+        and capture(model.state_residual_fn, state, state),
     )
 
 
@@ -112,6 +139,36 @@ def _arity(function: Callable[..., Any]) -> int:
     parameters = inspect.signature(function).parameters.values()
     positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
     return max(1, sum(p.default is p.empty for p in positional))
+
+
+def _warn_if_it_wraps(model: NonlinearModel) -> None:
+    """Warn if the transition passes a state on, but takes whole turns off it."""
+    if is_staged(model):
+        return
+
+    def transition(state: Array) -> Array:
+        return model_at(model, 0)._evaluate(model.transition_fn, state, jnp.int32(0))
+
+    # Only code that has such an operation is worth running.
+    code = str(jax.make_jaxpr(transition)(model.initial_mean))
+    if not any(name in code for name in ("rem", "atan2", "floor", "round", "select_n")):
+        return
+    size = model.state_dim
+    turns = np.array([2 * np.pi, 360.0])[:, None]
+    # Each state is moved by a few parts of a turn, and then by two whole ones.
+    moves = turns * np.array([0, 0.05, 0.3, 0.35, 0.6, 0.65, 2])
+    points = np.asarray(model.initial_mean) + moves[..., None, None] * np.eye(size)
+    values = jax.jit(jax.vmap(transition))(
+        points.reshape(-1, size).astype(model.initial_mean.dtype)
+    )
+    own = np.asarray(values).reshape(points.shape).diagonal(0, -2, -1) / turns[..., None]
+    follows = (np.abs(own[:, 1:6:2] - own[:, 0:6:2] - 0.05) < 0.02).sum(1) >= 2
+    wraps = (follows & (np.abs(own[:, -1] - own[:, 0]) < 1.01)).any(0)
+    if wraps.any():
+        warn(
+            f"transition_fn wraps state {int(wraps.argmax())} as an angle, so averages of states "
+            "would go wrong at its cut; give a state_residual_fn that wraps its differences"
+        )
 
 
 @keeps_labels
@@ -127,6 +184,9 @@ def nonlinear_model(
     inputs: Real[ArrayLike, "T ..."] | Listed | None = None,
     residual_fn: Callable[[Array, Array], Vector] | None = None,
     predict_first: bool = True,
+    linearization: Literal["extended", "unscented"] = "extended",
+    iterations: int = 1,
+    state_residual_fn: Callable[[Array, Array], Vector] | None = None,
 ) -> NonlinearModel:
     """Build the model ``x[t] = f(x[t-1]) + v[t]``, ``y[t] = h(x[t]) + ε[t]``.
 
@@ -147,6 +207,11 @@ def nonlinear_model(
         inputs: An array with a leading axis ``T``.
         residual_fn: ``(y, expected) -> innovation``, for instance to wrap an angle.
         predict_first: As in ``linear_model``.
+        linearization: ``"extended"`` takes the functions' tangents. ``"unscented"`` takes their
+            regression lines through sigma points, and adds what those miss to the noise.
+        iterations: How often each reading is linearized: first about the prediction, and then
+            about the method's latest correction of it.
+        state_residual_fn: ``(x, other) -> x - other``, for states among which are angles.
 
     Examples:
         >>> model = rk.nonlinear_model(lambda x, a: a * x, jnp.exp, 0.1, 0.1, 0.0, 1.0, params=0.9)
@@ -161,6 +226,9 @@ def nonlinear_model(
     for name, function in (("transition_fn", transition_fn), ("observation_fn", observation_fn)):
         if not callable(function) or _arity(function) > 3:
             raise ValueError(f"{name} must be a function of (x), (x, params) or (x, params, u)")
+    for name, residual in (("residual_fn", residual_fn), ("state_residual_fn", state_residual_fn)):
+        if residual is not None and not callable(residual):
+            raise ValueError(f"{name} must be a function of two vectors, or None")
     controls = None if inputs is None else finite("inputs", inputs)
     if controls is not None and controls.ndim == 0:
         raise ValueError("inputs needs a leading time axis; pass a constant in params")
@@ -176,6 +244,9 @@ def nonlinear_model(
             observation_fn=observation_fn,
             residual_fn=residual_fn,
             predict_first=bool(predict_first),
+            state_residual_fn=state_residual_fn,
+            linearization=choice("linearization", linearization, ("extended", "unscented")),
+            iterations=count("iterations", iterations, 1),
         )
 
     def result_shape(name: str, function: Callable[..., Any]) -> tuple[int, ...]:
@@ -201,4 +272,8 @@ def nonlinear_model(
         )
     model = build(in_common_dtype(fields, state_cov, obs_cov, initial_mean, initial_cov))
     check_model(model)
+    if state_residual_fn is None:
+        _warn_if_it_wraps(model)
+    elif np.prod(jax.eval_shape(state_residual_fn, mean, mean).shape) != p:
+        raise ValueError(f"state_residual_fn must return a vector of {p} differences")
     return model

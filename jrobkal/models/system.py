@@ -1,6 +1,7 @@
 """A model's system matrices at one step."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -19,8 +20,10 @@ from jrobkal.backend.shifts import Transition, transition_of
 from jrobkal.models.base import Model, varying
 from jrobkal.models.checks import indefinite
 from jrobkal.models.linear import LinearModel
+from jrobkal.models.linearization import Line
 from jrobkal.models.settling import while_settling
 from jrobkal.numerics import kalman
+from jrobkal.numerics.arithmetic import root
 from jrobkal.numerics.covariance import Covariance, Form
 from jrobkal.numerics.diffuse import Diffuse
 from jrobkal.numerics.factors import INDEFINITE, Factor, factorize
@@ -51,6 +54,8 @@ class System(NamedTuple):
         factors: ``Q`` and ``V`` as factors, or None if the run uses plain matrices.
         constant: ``F``, if it is the same at every step.
         jump: A shock that the search for outliers has placed here.
+        dynamics: The transition's line about a belief, where its tangent does not serve.
+        reading: The same for the observation.
     """
 
     model: Model
@@ -58,6 +63,8 @@ class System(NamedTuple):
     factors: tuple[Factor, Factor] | None
     constant: Transition | None = None
     jump: Jump | None = None
+    dynamics: Line | None = None
+    reading: Line | None = None
 
     @property
     def state_noise(self) -> Form:
@@ -75,9 +82,52 @@ class System(NamedTuple):
             return None
         return (self.index == 0) & ~np.array(self.model.predict_first)
 
+    def with_obs_noise(self, noise: Form) -> "System":
+        """Return the system with another ``V``, which is in the run's form."""
+        factors: Any = self.factors and (self.factors[0], noise)
+        model = dataclasses.replace(self.model, obs_cov=noise.dense())
+        return self._replace(model=model, factors=factors)
+
+    def with_noise_scale(self, scale: Array) -> "System":
+        """Multiply each sensor's variance by a factor, and keep the correlations."""
+        return self.with_obs_noise(self.obs_noise.mapped(jnp.diag(root(scale))))
+
+    def moving_from(self, mean: Array, cov: Form) -> "System":
+        """Linearize the transition about the last state's belief."""
+        return self._replace(dynamics=self.model._line(False, mean, cov, self.index))
+
+    def reading_at(self, mean: Array, cov: Form) -> "System":
+        """Linearize the observation about a belief in this step's state."""
+        line = self.model._line(True, mean, cov, self.index)
+        if line is None or line.noise is None:
+            return self._replace(reading=line)
+        noisier = self.with_obs_noise(self.obs_noise.plus(line.noise).compressed())
+        return noisier._replace(reading=line)
+
+    def iterated(
+        self, mean: Array, cov: Form, correct: Callable[["System"], tuple[Array, Form]]
+    ) -> "System":
+        """Linearize the observation about a prediction, and then about each correction of it."""
+        if self.model._rounds > 1:
+
+            def again(_: Array, belief: tuple[Array, Form]) -> tuple[Array, Form]:
+                mean, cov = correct(self.reading_at(*belief))
+                return mean, cov.compressed()
+
+            mean, cov = loops.fori_loop(1, self.model._rounds, again, (mean, cov.compressed()))
+        return self.reading_at(mean, cov)
+
+    def _on_line(self, line: Line, state: Array) -> tuple[Array, Array]:
+        return line.value + dot(
+            line.slope, self.model._state_residual(state, line.point)
+        ), line.slope
+
     def propagate(self, mean: Array) -> tuple[Array, Transition]:
         """Return ``F x + c`` and ``F``."""
-        predicted, jacobian = self.model._propagate(mean, self.index)
+        if self.dynamics is None:
+            predicted, jacobian = self.model._propagate(mean, self.index)
+        else:
+            predicted, jacobian = self._on_line(self.dynamics, mean)
         held = self._held()
         if held is not None:
             predicted = jnp.where(held, mean, predicted)
@@ -88,6 +138,8 @@ class System(NamedTuple):
     def added_noise(self) -> Form:
         """Return the covariance that this step adds to the state's."""
         noise = self.state_noise
+        if self.dynamics is not None:
+            noise = noise.plus(self.dynamics.noise)
         held = self._held()
         if held is not None and held.ndim:
             noise = noise.mapped(jnp.diag((~held).astype(self.model.state_cov.dtype)))
@@ -97,6 +149,8 @@ class System(NamedTuple):
 
     def observe(self, state: Array) -> tuple[Array, Array]:
         """Return ``Z x + d`` and ``Z``."""
+        if self.reading is not None:
+            return self._on_line(self.reading, state)
         return self.model._observe(state, self.index)
 
     def innovate(self, predicted: Array, y: Array, observed: Array) -> tuple[Array, Array]:
@@ -117,10 +171,9 @@ class System(NamedTuple):
         return KAPPA * jnp.where(noise == 0, 1, noise)
 
     def covariances(
-        self, last: Covariance, transition: Transition, observation: Array, observed: Array
+        self, predicted: Covariance, observation: Array, observed: Array
     ) -> CovarianceStep:
-        """Predict the last step's covariance, and then update it."""
-        predicted = kalman.predict(last, transition, self.added_noise())
+        """Update the predicted covariance."""
         gain, filtered = kalman.update(predicted, observation, self.obs_noise, observed)
         step = CovarianceStep(
             predicted=predicted,
@@ -135,10 +188,16 @@ class System(NamedTuple):
         return while_settling(step, self.state_noise, self.added_noise().variances())
 
     def linear_covariances(self, last: Covariance, observed: Array) -> CovarianceStep:
-        """Do the same for a linear model, whose matrices do not depend on the mean."""
+        """Predict and update in a linear model, whose matrices do not depend on the mean."""
         assert isinstance(self.model, LinearModel)
         _, transition = self.propagate(self.model.initial_mean)
-        return self.covariances(last, transition, self.model.observation, observed)
+        predicted = kalman.predict(last, transition, self.added_noise())
+        return self.covariances(predicted, self.model.observation, observed)
+
+
+def reading_difference(model: Model, readings: Array, others: Array) -> Array:
+    """Subtract each of the ``others`` from its reading, across the cut of any angles."""
+    return jax.vmap(model._residual)(readings, others)
 
 
 def _marked(model: Kind) -> Kind:

@@ -78,3 +78,9 @@ def cancellation_limit(like: Array) -> float:
     Rounding errors pile up over the steps, so they are allowed a third of the digits.
     """
     return float(jnp.finfo(like.dtype).eps) ** (2 / 3)
+
+
+def clipped_share(size: Array, height: Array) -> Array:
+    """Return ``min(1, height / size)``. The height may be infinite."""
+    kept = size <= height
+    return jnp.where(kept, 1, ratio(jnp.where(kept, 1, height), jnp.where(kept, 1, size)))

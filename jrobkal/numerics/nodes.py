@@ -59,9 +59,9 @@ def field(
     return dataclasses.field(default=default, metadata=declared)
 
 
-def function_field() -> Any:
+def function_field(default: Any = dataclasses.MISSING) -> Any:
     """Declare a field for a user's function. If that is a pytree, its arrays are leaves."""
-    return dataclasses.field(metadata={"function": True})
+    return dataclasses.field(default=default, metadata={"function": True})
 
 
 @dataclass_transform(
@@ -112,7 +112,7 @@ def register(cls: Kind) -> Kind:
         children = [x if _is_opaque(x) else wrapped(x, _is_opaque) for x in children]
         statics = [getattr(node, name) for name in fixed]
         for name in functions:
-            arrays, rest = split_function(values[name])
+            arrays, rest = split_function(values.get(name))
             children.append(arrays)
             statics.append(rest)
         return children, (cls, values.get(STAMP), *statics)

@@ -14,7 +14,7 @@ from jrobkal.inference.batch import run_batch
 from jrobkal.inference.forward import numbers_carried
 from jrobkal.inference.schedule import has_schedule
 from jrobkal.methods.protocol import Method
-from jrobkal.models.base import Model
+from jrobkal.models.base import Model, state_difference
 from jrobkal.numerics.trees import cast
 from jrobkal.simulation.moments import Moments, summarize
 from jrobkal.simulation.simulate import Scenario, draw_replicates, leaves_gaps, realize
@@ -90,7 +90,9 @@ def chunk(design: Design, first: Array, size: int) -> Moments:
         )
 
         def moments(estimate: Array, states: Array = states) -> Moments:
-            errors = total((estimate - states) ** 2).reshape(-1, size, len(design.kept))
+            errors = total(state_difference(model, estimate, states) ** 2).reshape(
+                -1, size, len(design.kept)
+            )
             return summarize(errors, indices < design.replicates, design.kept)
 
         table = [

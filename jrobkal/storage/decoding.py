@@ -149,5 +149,6 @@ class Decoder:
         self.other_functions += [
             name for name in stored if not same_values(stored[name], now[name])
         ]
-        if model.residual_fn is None and getattr(like, "residual_fn", None) is not None:
-            self.other_functions.append("residual_fn")
+        for name in ("residual_fn", "state_residual_fn"):
+            if getattr(model, name) is None and getattr(like, name, None) is not None:
+                self.other_functions.append(name)

@@ -46,6 +46,10 @@ def sample_values(model: NonlinearModel) -> dict[str, np.ndarray]:
         }
         if model.residual_fn is not None:
             values["residual_fn"] = jax.vmap(functions.residual_fn)(*readings)
+        if model.state_residual_fn is not None:
+            values["state_residual_fn"] = jax.vmap(functions.state_residual_fn)(
+                states, states[::-1]
+            )
     return {name: np.asarray(x, dtype) for name, x in values.items()}
 
 

@@ -9,9 +9,11 @@ from jrobkal.data.alignment import Axis
 from jrobkal.inference.online import OnlineState
 from jrobkal.learning.fitted import Fit
 from jrobkal.learning.tune import Tuning
-from jrobkal.methods import rls_ioao
+from jrobkal.methods import adaptive, rls_ioao
 from jrobkal.methods.acm import Acm
 from jrobkal.methods.estimate import Belief, Estimate
+from jrobkal.methods.gate import Gate
+from jrobkal.methods.huber import Huber
 from jrobkal.methods.kalman import Kalman
 from jrobkal.methods.rls_ao import RlsAo
 from jrobkal.methods.rls_io import RlsIo
@@ -48,6 +50,10 @@ CLASSES: dict[str, type] = {
     "wolf": Wolf,
     "student": Student,
     "switching": Switching,
+    "gate": Gate,
+    "huber": Huber,
+    "adaptive": adaptive.Adaptive,
+    "adaptive_memory": adaptive.Memory,
     "norm": Norm,
     "online_state": OnlineState,
     "constants": Constants,

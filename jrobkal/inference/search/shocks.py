@@ -21,6 +21,9 @@ from jrobkal.models.base import Model
 from jrobkal.models.system import all_matrices
 from jrobkal.numerics.arithmetic import ratio
 
+# A velocity's smallest jump has this many times the variance that a filter leaves in it.
+_SHOWS = 12.0
+
 
 class Readings(NamedTuple):
     """A series whose first ``length`` steps are real. ``absurd`` readings have been made gaps.
@@ -146,11 +149,17 @@ def _layout_of(model: Model, readings: Readings) -> Layout:
     # The variance that moves a typical one of the readings that see the state by one deviation.
     unit = ratio((seen > 0).sum(0).astype(noise.dtype), (seen / mean(noise)[:, None]).sum(0))
 
-    # A shock to a state with a unit root lasts, unlike one to a season. Other states jump only
-    # where a reading has no such state behind it.
-    # A regressor's coefficient, whose effect varies, is left to its own noise.
+    # Where a velocity alone moves its position, the filter adds up its effect over about
+    # (unit / Q)^(1/4) steps. A jump of a few times the variance that is then left already shows.
+    drives = (state_cov**2 > 0.5 * xp.outer(state_noise, state_noise)) & (direct.sum(0) > 0)[None]
+    left = _SHOWS * xp.maximum(ratio(state_noise, unit), 1e-12) ** 0.75 * unit
+    is_velocity = (direct.sum(0) == 0) & drives.any(1)
+    unit = xp.where(is_velocity, xp.clip(left, 1e-4 * unit, unit), unit)
+    # A shock to a state with a unit root lasts, unlike one to a season, and so does one to a
+    # velocity that is only damped. Other states jump only where a reading has no such state behind
+    # it. A regressor's coefficient, whose effect varies, is left to its own noise.
     steady = (xp.abs(direct - observation**2) <= 1e-3 * direct).all(0)
-    lasting = (drift < 1e-6) & (unit > 0) & steady
+    lasting = ((drift < 1e-6) | (is_velocity & (drift < 0.1))) & (unit > 0) & steady
     uncovered = ~((seen > 0) & lasting[None]).any(1)
     # Beside a level, a shock to a single state that fades by itself is a temporary change.
     fades = (own > 0) & (own < 1) & is_alone & (direct.sum(0) > 0) & (model.state_dim == 2)

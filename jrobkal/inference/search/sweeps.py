@@ -26,7 +26,7 @@ from jrobkal.inference.search.scores import BLOCK, Scores, both_passes, smoothed
 from jrobkal.inference.search.shocks import Layout, Readings, Shocks, cap, over_series
 from jrobkal.inference.search.windows import nearby_max
 from jrobkal.methods.switching import Switching
-from jrobkal.models.base import Model
+from jrobkal.models.base import Model, state_difference
 from jrobkal.numerics.arithmetic import ratio
 from jrobkal.numerics.progress import count_pass
 
@@ -248,7 +248,7 @@ def _sweep(task: Task, readings: Readings, layout: Layout, state: State) -> Stat
     def count() -> Sums:
         sums = state.sums
         first = xp.where(state.sweeps == 0, driven.frozen(passes.mean), sums.first)
-        away = passes.mean - first
+        away = state_difference(task.model, passes.mean, first)
         products = sums.cov + away[:, :, None] * away[:, None]
         cov = cond(
             for_whole_batch(state.sweeps % _COV_STRIDE == 0),

@@ -30,6 +30,9 @@ x. In the other regimes, ``w`` is that of the fewest sensors that locate the sta
 judged by those in the same way; in an AO they are mostly wild too. A sensor that trusted others can
 replace may be rejected for good.
 
+**Noise that rises** (``noise.py``). After many wild and unlike readings on end, a sensor's variance
+is multiplied by the factor that its innovations show, until they calm down again.
+
 **The start.** A reading that identifies the state cannot be judged, so a later surprise may mean
 that it was bad. The share ``u`` of the prediction that still rests on such readings is 1 at each of
 them, and then shrinks by the share of each innovation's variance that comes from the past. An IO

@@ -13,7 +13,7 @@ from jrobkal.methods.switching.sensors import Row
 from jrobkal.models.system import System
 from jrobkal.numerics import kalman
 from jrobkal.numerics.arithmetic import ratio
-from jrobkal.numerics.covariance import Covariance
+from jrobkal.numerics.covariance import Covariance, Form
 from jrobkal.numerics.diffuse import Diffuse
 from jrobkal.numerics.sequential import update_sequentially
 
@@ -23,7 +23,7 @@ _NEVER = -1e4
 
 
 class Prediction(NamedTuple):
-    """The next state and reading, with ``F`` and ``Z``."""
+    """The next state and reading, with ``F`` and ``Z``, and the two noises that they imply."""
 
     mean: Array
     cov: Covariance
@@ -32,6 +32,8 @@ class Prediction(NamedTuple):
     innovation: Array
     obs_mean: Array
     signal_cov: Covariance
+    added_noise: Form
+    obs_noise: Form
 
 
 class Evidence(NamedTuple):
@@ -53,9 +55,12 @@ def predict(
     system: System, y: Array, observed: Array, diffuse: Diffuse | None, window: Window
 ) -> Prediction:
     """Predict the next state and reading from the window's newest state."""
+    last = window.newest(diffuse)
+    system = system.moving_from(window.mean[0], last.finite)
     mean, transition = system.propagate(window.mean[0])
+    cov = last.moved(transition).plus(system.added_noise())
+    system = system.reading_at(mean, cov.finite)
     innovation, observation = system.innovate(mean, y, observed)
-    cov = window.newest(diffuse).moved(transition).plus(system.added_noise())
     return Prediction(
         mean,
         cov,
@@ -64,6 +69,8 @@ def predict(
         innovation,
         system.observe(mean)[0],
         cov.mapped(observation),
+        system.added_noise(),
+        system.obs_noise,
     )
 
 
@@ -74,7 +81,6 @@ def _mixed(share: Array | float, rare: Array, usual: Array) -> Array:
 
 
 def _with_sensors(
-    system: System,
     observed: Array,
     row: Row,
     seen: Prediction,
@@ -89,7 +95,7 @@ def _with_sensors(
     sequence = update_sequentially(
         seen.cov,
         seen.observation,
-        system.obs_noise,
+        seen.obs_noise,
         seen.innovation,
         observed,
         row.order,
@@ -147,20 +153,23 @@ def weigh(
     ``suspicion`` is its prior probability that each sensor is bad, and ``previous`` is its last
     innovation.
     """
-    gain, _ = kalman.update(seen.cov, seen.observation, system.obs_noise, row.leads)
+    gain, _ = kalman.update(seen.cov, seen.observation, seen.obs_noise, row.leads)
     densities, distance, variance = regimes.log_densities(
         gain.whiten, seen.innovation, previous, in_burst
     )
     densities = densities + gain.log_scale
     good = row.good
     if len(observed) > 1:
-        densities, good = _with_sensors(system, observed, row, seen, suspicion, densities, distance)
-    fresh = system.added_noise().mapped(seen.observation).plus(system.obs_noise)
+        densities, good = _with_sensors(observed, row, seen, suspicion, densities, distance)
+    fresh = seen.added_noise.mapped(seen.observation).plus(seen.obs_noise)
     return Evidence(
         log_densities=densities,
         good=good,
         unit_jump=regimes.unit_jump(
-            dot(gain.whiten, seen.observation), seen.transition, system.state_noise
+            dot(gain.whiten, seen.observation),
+            seen.transition,
+            system.state_noise,
+            seen.cov.finite.variances(),
         ),
         jump_variance=variance,
         inherited=regimes.inherited_share(gain.whiten, fresh),

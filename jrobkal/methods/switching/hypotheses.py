@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jrobkal.methods.estimate import Belief, Estimate
-from jrobkal.methods.switching import regimes
+from jrobkal.methods.switching import noise, regimes
 from jrobkal.methods.switching.mixture import Window, average, block_moments, merge
 from jrobkal.numerics.diffuse import Diffuse
 from jrobkal.numerics.factors import Factor
@@ -26,7 +26,7 @@ class Memory(NamedTuple):
         history: The last innovation, followed by what ``regimes.counted`` counts.
         shared: The stand-in for an infinite variance, the model's ``u``, and the number of steps
             judged.
-        sensors: The rows of a ``sensors.Record``.
+        sensors: The three rows of a ``sensors.Record``, and then those of ``noise.py``.
     """
 
     log_weights: Array
@@ -61,7 +61,7 @@ def start(prior: Belief, lag: int) -> Memory:
         jnp.zeros((count, readings + regimes.COUNTS), dtype),
         None if diffuse is None else diffuse.with_span(jnp.pad(diffuse.span, older)),
         jnp.array([0, 1, 0], dtype),
-        jnp.zeros((3, readings), dtype),
+        jnp.zeros((3 + noise.ROWS, readings), dtype),
     )
 
 

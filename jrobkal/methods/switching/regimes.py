@@ -42,6 +42,8 @@ COMMON_SHARE = 1e-3
 # The share of jumps that only one sensor sees.
 SPARSE_SHARE = 0.2
 
+# A hidden state's unit jump has at most this many times its predicted variance.
+HIDDEN_JUMP = 1.0
 # The log of 0, finite so that differences of it are not NaN.
 IMPOSSIBLE = -1e34
 
@@ -210,11 +212,14 @@ def log_densities(
     return jnp.stack([-0.5 * squared, jnp.where(in_burst, burst, lone), jump]), distance, variance
 
 
-def unit_jump(sensitivity: Array, transition: Array, state_noise: Form) -> Array:
+def unit_jump(sensitivity: Array, transition: Array, state_noise: Form, variances: Array) -> Array:
     """Return a jump that moves the reading by about one deviation, given ``whiten @ Z``.
 
     Half of it goes where the state noise goes, which reaches hidden velocities. The other half
     moves each observed state by itself, so that a level can jump even if its noise is tiny.
+    A state that the readings hardly show would need an absurd jump to move them at once. Its jump
+    is therefore limited by its predicted variance, one of the ``variances``.
+
     Returns the multiple of the state noise, followed by each state's own variance.
     """
     information = total(sensitivity.T**2)
@@ -225,4 +230,6 @@ def unit_jump(sensitivity: Array, transition: Array, state_noise: Form) -> Array
         state_noise.mapped(sensitivity).trace()
         + state_noise.mapped(dot(sensitivity, transition)).trace()
     )
-    return jnp.concatenate([ratio(dim, visible)[None], ratio(0.5 * dim, sharing * information)])
+    hidden = jnp.where(information == 0, ratio(state_noise.variances(), variances), 0).max()
+    multiple = ratio(1.0, jnp.maximum(ratio(visible, dim), hidden / HIDDEN_JUMP))
+    return jnp.concatenate([multiple[None], ratio(0.5 * dim, sharing * information)])

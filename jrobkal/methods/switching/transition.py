@@ -9,18 +9,19 @@ import numpy as np
 from jax import Array
 
 from jrobkal.methods.estimate import Estimate
-from jrobkal.methods.switching import evidence, rates, regimes, sensors
+from jrobkal.methods.switching import evidence, noise, rates, regimes, sensors
 from jrobkal.methods.switching.evidence import Prediction
 from jrobkal.methods.switching.hypotheses import Memory
 from jrobkal.methods.switching.mixture import Window, average, merge, pool
 from jrobkal.methods.switching.regimes import CONFIRMED, QUIET, Rates
-from jrobkal.models.system import System
+from jrobkal.models.base import unwrapped_near
+from jrobkal.models.system import System, reading_difference
 from jrobkal.numerics.arithmetic import largest_deviation, ratio
-from jrobkal.numerics.covariance import Covariance
+from jrobkal.numerics.covariance import Covariance, Form
 from jrobkal.numerics.diffuse import Diffuse
 from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.gain import is_impossible, magnitude
-from jrobkal.numerics.sequential import update_sequentially
+from jrobkal.numerics.sequential import SequentialUpdate, update_sequentially
 
 # A jump is kept, not forgotten, from about these odds on; below them its share falls with this
 # power.
@@ -70,15 +71,17 @@ def advance(
     dtype = y.dtype
     classes = regimes.classes(lag)
     weights = jnp.exp(memory.log_weights)
-    record = sensors.Record(*memory.sensors)
+    record = sensors.Record(*memory.sensors[:3])
+    modeled_noise = system.obs_noise.variances()
+    system = system.with_noise_scale(noise.scale(memory.sensors[3:]))
     index = np.arange(len(weights))
     previous, counts = jnp.split(memory.history, [len(y)], 1)
 
     seen = jax.vmap(partial(evidence.predict, system, y, observed, memory.diffuse))(memory.windows)
-    spreads = (
-        jax.vmap(Factor.variances)(seen.signal_cov.finite.factored())
-        + system.obs_noise.variances()[None]
-    )
+    likeliest = jnp.argmax(weights)
+    seen = seen._replace(mean=unwrapped_near(system.model, seen.mean, seen.mean[likeliest][None]))
+    signals = jax.vmap(Factor.variances)(seen.signal_cov.finite.factored())
+    spreads = signals + jax.vmap(Factor.variances)(seen.obs_noise.factored())
     observation, innovation, spread = (
         average(weights, x) for x in (seen.observation, seen.innovation, spreads)
     )
@@ -150,6 +153,9 @@ def advance(
     windows, diffuse, impossible = jax.vmap(update)(windows, diffuse, merged.good)
 
     log_weights = jnp.maximum(log_weights, regimes.IMPOSSIBLE)
+    # With all angles on one turn, the hypotheses can be averaged as they are.
+    reference = windows.mean[jnp.argmax(log_weights)][None]
+    windows = windows._replace(mean=unwrapped_near(system.model, windows.mean, reference))
     shares = jnp.where(
         classes.regime[:, None] == np.array(regimes.REGIMES),
         jax.nn.softmax(log_weights)[:, None],
@@ -162,6 +168,10 @@ def advance(
         judged, untested * average(weights, each.inherited), jnp.where(observed.any(), 1, untested)
     )
     kappa = system.kappa(observed)
+    # The quiet hypothesis has not taken the noise for jumps.
+    quiet = seen.innovation[QUIET], spreads[QUIET] - system.obs_noise.variances(), modeled_noise
+    expects_outliers = given.ao_rate + given.io_rate > 0
+    noisy = noise.updated(memory.sensors[3:], *quiet, observed & judged & expects_outliers)
     following = Memory(
         jax.nn.log_softmax(log_weights),
         windows,
@@ -169,7 +179,9 @@ def advance(
         merged.history,
         jax.tree.map(lambda x: x[QUIET], diffuse),
         jnp.stack([kappa, untested, (1 - 1 / rates.HORIZON) * exposure + judged.astype(dtype)]),
-        jnp.stack(sensors.updated(record, row, observed, longest, shares.sum(0), believed)),
+        jnp.vstack(
+            [*sensors.updated(record, row, observed, longest, shares.sum(0), believed), noisy]
+        ),
     )
     # Outliers are measured in the noise's deviations, so where there is no noise they explain
     # nothing.
@@ -185,13 +197,14 @@ def _merge(
     merged = merge(log_shares, windows).widened(branch.widening)
     jump = branch.jump
     slots, size = merged.mean.shape
+    system = system.moving_from(merged.mean[0], merged.newest(None).finite)
     predicted, transition = system.propagate(merged.mean[0])
-
-    noise = system.added_noise().factored()
-    noise = Factor(noise.basis, noise.weights + jump[0] * system.state_noise.factored().weights)
+    added = system.added_noise().factored()
+    multiple = jump[0] * system.state_noise.factored().weights
+    added = Factor(added.basis, added.weights + jnp.pad(multiple, (0, len(added.weights) - size)))
     newest = merged.newest(diffuse).moved(transition)
     own_jumps = Factor(jnp.eye(size, dtype=jump.dtype), jump[1:])
-    sources = newest.finite.factored().plus(noise).plus(own_jumps)
+    sources = newest.finite.factored().plus(added).plus(own_jumps)
     if diffuse is not None and newest.diffuse is not None:
         older = diffuse.span[: (slots - 1) * size]
         diffuse = diffuse.with_span(jnp.vstack([newest.diffuse.span, older]))
@@ -207,19 +220,22 @@ def _update(
     diffuse: Diffuse | None,
     good: Array,
 ) -> tuple[Window, Diffuse | None, Array]:
-    innovation, observation = system.innovate(window.mean[0], y, observed)
     predicted = Covariance(window.factor, diffuse)
     shares = regimes.sharpened(good)
-    sequence = update_sequentially(
-        predicted,
-        observation,
-        system.obs_noise,
-        innovation,
-        shares > 0,
-        order,
-        shares,
-        lambda share, _: share,
-    )
+    states = window.mean.shape[1]
+
+    def update(system: System) -> tuple[SequentialUpdate, Array, Array]:
+        innovation, observation = system.innovate(window.mean[0], y, observed)
+        given = predicted, observation, system.obs_noise, innovation, shares > 0, order, shares
+        return update_sequentially(*given, lambda share, _: share), innovation, observation
+
+    def correct(system: System) -> tuple[Array, Form]:
+        sequence = update(system)[0]
+        basis, weights = sequence.cov.finite.factored()
+        return window.mean[0] + sequence.shift[:states], Factor(basis[:states], weights)
+
+    newest = window.newest(None).finite
+    sequence, innovation, observation = update(system.iterated(window.mean[0], newest, correct))
     mean = window.mean + sequence.shift.reshape(window.mean.shape)
     size = magnitude(observation, window.mean[0]) + jnp.abs(innovation)
     impossible = is_impossible(sequence.contradiction, size, 0.0)
@@ -245,12 +261,18 @@ def _report(
         return mean, Covariance(factor, jax.tree.map(lambda x: x[0], covs.diffuse))
 
     mean, cov = moments(seen.mean, seen.cov)
+    likeliest = jnp.argmax(log_weights)
+    reference = jnp.broadcast_to(seen.obs_mean[likeliest], seen.obs_mean.shape)
+    _, signal_cov = moments(
+        reading_difference(system.model, seen.obs_mean, reference), seen.signal_cov
+    )
+    obs_noise = system.obs_noise
+    if getattr(system.model, "linearization", None) == "unscented":
+        obs_noise = jax.tree.map(lambda x: x[likeliest], seen.obs_noise)
     return Estimate(
         predicted_mean=mean,
         predicted_cov=cov.dense(kappa),
         innovation=jnp.where(observed, average(jnp.exp(log_weights), seen.innovation), jnp.nan),
-        innovation_cov=moments(seen.obs_mean, seen.signal_cov)[1]
-        .plus(system.obs_noise)
-        .dense(kappa),
+        innovation_cov=signal_cov.plus(obs_noise).dense(kappa),
         log_likelihood=log_likelihood,
     )

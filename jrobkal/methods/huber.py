@@ -1,0 +1,96 @@
+"""Huber's filter, as the iteratively saturated Kalman filter of Yang and Boyd.
+
+From the prediction ``x⁰``, with ``H_y`` clipping in the norm of ``V⁻¹`` and ``H_x`` in that of
+``P⁻¹``:
+
+    xᵏ = xᵏ⁻¹ + M H_y(y − Z xᵏ⁻¹) + (I − M Z) H_x(x⁰ − xᵏ⁻¹)
+
+Each ``xᵏ − x⁰`` is ``M a`` for some innovation ``a``, and its squared norm is ``a' Δ⁻¹ Z M a``. So
+the iteration runs on ``a``, and never inverts ``P``.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jrobkal.backend.algebra import dot, ldl
+from jrobkal.backend.loops import repeat
+from jrobkal.data.inputs import checked, count, scalar
+from jrobkal.methods.protocol import Method
+from jrobkal.methods.step import Correction, Update, covariances_of
+from jrobkal.numerics.arithmetic import clipped_share, gram, length, root, symmetrize
+from jrobkal.numerics.gain import inverse_deviations
+from jrobkal.numerics.nodes import field
+from jrobkal.numerics.types import Number
+
+
+class _Norms(NamedTuple):
+    """``Z M``, and the matrices whose products have the two norms as their lengths."""
+
+    explained: Array
+    of_reading: Array
+    of_state: Array
+
+
+class Huber(Method):
+    """What ``huber`` returns."""
+
+    obs_limit: Array
+    state_limit: Array
+    iterations: int = field(static=True)
+
+    def prepare_step(self, update: Update) -> _Norms:
+        """Compute the matrices that the readings' values do not affect."""
+        pairs = update.observed[:, None] & update.observed[None]
+        explained = jnp.where(pairs, dot(update.observation, update.gain), 0)
+        _, decorrelate, variances = ldl(jnp.where(pairs, update.obs_cov, 0))
+        form = symmetrize(dot(gram(covariances_of(update).gain.whiten.T), explained))
+        lower, _, squares = ldl(form)
+        return _Norms(
+            explained=explained,
+            of_reading=inverse_deviations(variances)[:, None] * decorrelate,
+            of_state=root(squares)[:, None] * lower.T,
+        )
+
+    def correct(self, update: Update) -> Correction:
+        """Iterate the clipped update."""
+        norms = update.step_constants
+
+        def improve(_: Array | int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            taken = carry[0]
+            explained = dot(norms.explained, taken)
+            residual = update.innovation - explained
+            weight = clipped_share(length(dot(norms.of_reading, residual)), self.obs_limit)
+            pull = clipped_share(length(dot(norms.of_state, taken)), self.state_limit)
+            return taken + weight * residual - pull * (taken - explained), weight
+
+        # The first round starts at the prediction, where only the reading pulls.
+        weight = clipped_share(length(dot(norms.of_reading, update.innovation)), self.obs_limit)
+        taken, weight = repeat(self.iterations - 1, improve, (weight * update.innovation, weight))
+        return Correction(dot(update.gain, taken), weight)
+
+
+def huber(obs_limit: Number = 2.5, *, state_limit: Number = 1.0, iterations: int = 2) -> Huber:
+    """Build the filter that takes a few steps toward the minimum of Huber's loss on both noises.
+
+    It keeps Kalman's covariances, so a batch shares them, and its ``cov`` is the ideal model's.
+
+    Args:
+        obs_limit: Where the reading's loss turns linear, in standard deviations of its noise.
+        state_limit: The same for the state, in standard deviations of the prediction.
+        iterations: The number of steps. With more, a lasting change is followed sooner.
+
+    Examples:
+        >>> out = rk.filter(rk.huber(iterations=1), rk.local_level(0.0, 1.0), [0.0, 100.0])
+        >>> out.mean.ravel().round(3).tolist()
+        [0.0, 1.25]
+
+    Reference:
+        A. Yang and S. Boyd (2025), Iteratively Saturated Kalman Filtering, arXiv 2507.00272.
+    """
+    given = {"obs_limit": obs_limit, "state_limit": state_limit}
+    valid = (
+        scalar(name, checked(name, x, lambda x: x > 0, "positive")) for name, x in given.items()
+    )
+    return Huber(next(valid), next(valid), count("iterations", iterations, 1))
