@@ -19,14 +19,14 @@ from jrobkal.backend.loops import repeat
 from jrobkal.data.inputs import checked, count, scalar
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.step import Correction, Update, covariances_of
-from jrobkal.numerics.arithmetic import clipped_share, gram, length, root, symmetrize
+from jrobkal.numerics.arithmetic import clipped_share, gram, length, root
 from jrobkal.numerics.gain import inverse_deviations
 from jrobkal.numerics.nodes import field
 from jrobkal.numerics.types import Number
 
 
 class _Norms(NamedTuple):
-    """``Z M``, and the matrices whose products have the two norms as their lengths."""
+    """``Z M``, the matrix that whitens a reading, and ``Δ⁻¹ Z M``."""
 
     explained: Array
     of_reading: Array
@@ -45,12 +45,10 @@ class Huber(Method):
         pairs = update.observed[:, None] & update.observed[None]
         explained = jnp.where(pairs, dot(update.observation, update.gain), 0)
         _, decorrelate, variances = ldl(jnp.where(pairs, update.obs_cov, 0))
-        form = symmetrize(dot(gram(covariances_of(update).gain.whiten.T), explained))
-        lower, _, squares = ldl(form)
         return _Norms(
             explained=explained,
             of_reading=inverse_deviations(variances)[:, None] * decorrelate,
-            of_state=root(squares)[:, None] * lower.T,
+            of_state=dot(gram(covariances_of(update).gain.whiten.T), explained),
         )
 
     def correct(self, update: Update) -> Correction:
@@ -62,7 +60,8 @@ class Huber(Method):
             explained = dot(norms.explained, taken)
             residual = update.innovation - explained
             weight = clipped_share(length(dot(norms.of_reading, residual)), self.obs_limit)
-            pull = clipped_share(length(dot(norms.of_state, taken)), self.state_limit)
+            moved = root(jnp.sum(taken * dot(norms.of_state, taken)))
+            pull = clipped_share(moved, self.state_limit)
             return taken + weight * residual - pull * (taken - explained), weight
 
         # The first round starts at the prediction, where only the reading pulls.

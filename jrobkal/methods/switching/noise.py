@@ -12,8 +12,11 @@ from jax import Array, lax
 from jrobkal.numerics.arithmetic import ratio
 
 _LEVELS = 3.0 ** np.array([0, 2, 3, 4, 5, 6, 8, 10])
-# The rows that are kept for each sensor: the last innovation, and the log-odds of each level.
-ROWS = 1 + len(_LEVELS)
+# The rows that are kept for each sensor: the last innovation, the length of its run of one sign,
+# and the log-odds of each level.
+ROWS = 2 + len(_LEVELS)
+# A longer run of one sign shows a state that runs away, and says nothing about the noise.
+_LONGEST_RUN = 3
 # The log-probabilities that a sensor leaves the model's noise, and that it leaves another level.
 _FIRST_CHANGE = -12.0
 _LATER_CHANGE = -5.0
@@ -28,7 +31,7 @@ def scale(record: Array) -> Array:
 
 def _log_odds(record: Array) -> Array:
     # Zeros in the record stand for a sensor that has never been noisy.
-    return record[1:] + np.where(_LEVELS > 1, _FIRST_CHANGE, 0).astype(record.dtype)[:, None]
+    return record[2:] + np.where(_LEVELS > 1, _FIRST_CHANGE, 0).astype(record.dtype)[:, None]
 
 
 def updated(record: Array, innovation: Array, signal: Array, noise: Array, counts: Array) -> Array:
@@ -44,5 +47,7 @@ def updated(record: Array, innovation: Array, signal: Array, noise: Array, count
     changed = jnp.maximum(
         after[:1] + _FIRST_CHANGE, after[1:].max(0, keepdims=True) + _LATER_CHANGE
     )
-    following = jnp.vstack([innovation, record[1:] + jnp.maximum(after, changed) - before])
+    run = jnp.where(innovation * record[0] > 0, record[1] + 1, 1)
+    evidence = jnp.where((run <= _LONGEST_RUN)[None], jnp.maximum(after, changed) - before, 0)
+    following = jnp.vstack([innovation, run, record[2:] + evidence])
     return jnp.where((counts & (noise > 0))[None], following, record)

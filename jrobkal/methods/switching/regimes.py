@@ -42,8 +42,9 @@ COMMON_SHARE = 1e-3
 # The share of jumps that only one sensor sees.
 SPARSE_SHARE = 0.2
 
-# A hidden state's unit jump has at most this many times its predicted variance.
-HIDDEN_JUMP = 1.0
+# A hidden state's unit jump may have about this many times its predicted variance. One that would
+# need far more is cut back to that variance itself.
+PLAUSIBLE_JUMP = 4.0
 # The log of 0, finite so that differences of it are not NaN.
 IMPOSSIBLE = -1e34
 
@@ -230,6 +231,10 @@ def unit_jump(sensitivity: Array, transition: Array, state_noise: Form, variance
         state_noise.mapped(sensitivity).trace()
         + state_noise.mapped(dot(sensitivity, transition)).trace()
     )
-    hidden = jnp.where(information == 0, ratio(state_noise.variances(), variances), 0).max()
-    multiple = ratio(1.0, jnp.maximum(ratio(visible, dim), hidden / HIDDEN_JUMP))
+    multiple = ratio(dim, visible)
+    # Each state's jump, over its variance. Only what exceeds the observed states' is suspect.
+    sizes = multiple * ratio(state_noise.variances(), variances)
+    excess = sizes.max() - jnp.where(information == 0, 0, sizes).max()
+    inverse = 1 / jnp.maximum(excess, 1)
+    multiple *= jnp.minimum(inverse + (PLAUSIBLE_JUMP * inverse) ** 4, 1)
     return jnp.concatenate([multiple[None], ratio(0.5 * dim, sharing * information)])
