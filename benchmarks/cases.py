@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jrobkal as rk
-from benchmarks import cleaning, everyday, peers
+from benchmarks import cleaning, everyday, peers, studies
 from benchmarks import series as simulated
 from benchmarks.problems import contenders
 from benchmarks.timing import dense_model, dtype, peak_mebibytes, race, readings, seconds
@@ -296,6 +296,9 @@ CASES: dict[str, Callable[[], None]] = {
     "clean-table": cleaning.table,
     "clean-long": partial(cleaning.long_level, 20_000),
     "clean-longer": partial(cleaning.long_level, 200_000),
+    "metrics": studies.metrics,
+    "worst-case": studies.worst_case,
+    "long-gradient": studies.long_gradient,
     "scaling": scaling,
     "million": million,
 }

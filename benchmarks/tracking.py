@@ -45,7 +45,7 @@ def radar(**options: Any) -> Any:
     """Build range and bearing of a slow target close to the sensor, under a wide prior."""
     plane = rk.constant_velocity(1.0, 0.01, 1.0)
     return rk.nonlinear_model(
-        lambda x: plane.transition @ x,
+        lambda x: plane.transition.astype(x.dtype) @ x,
         lambda x: jnp.stack([jnp.hypot(x[0], x[2]), jnp.arctan2(x[2], x[0])]),
         plane.state_cov,
         [0.1, 0.003],

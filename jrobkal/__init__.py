@@ -28,6 +28,7 @@ from jrobkal.interop import from_dynamax, from_statsmodels
 from jrobkal.learning.fit import fit
 from jrobkal.learning.fitted import Fit
 from jrobkal.learning.tune import Tuning, tune
+from jrobkal.learning.worst_case import WorstCase, worst_case
 from jrobkal.methods.acm import acm
 from jrobkal.methods.adaptive import adaptive
 from jrobkal.methods.estimate import Belief, Estimate
@@ -84,6 +85,7 @@ __all__ = [
     "Study",
     "Tuning",
     "Update",
+    "WorstCase",
     "acm",
     "adaptive",
     "autoregressive",
@@ -132,6 +134,7 @@ __all__ = [
     "switching",
     "tune",
     "wolf",
+    "worst_case",
 ]
 
 compatibility.provide_old_names()

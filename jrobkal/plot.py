@@ -235,20 +235,25 @@ def paper_figure(scenario: str, *, axes: "Sequence[Axes] | None" = None) -> "Seq
     return axes
 
 
-def comparison(study: Study, *, ax: "Axes | None" = None) -> "Axes":
-    """Return a study's MSEs by scenario on a log scale, with two standard errors each way."""
+def comparison(study: Study, *, ax: "Axes | None" = None, metric: str = "mse") -> "Axes":
+    """Draw a study's MSEs or another ``metric`` by scenario, with two standard errors each way."""
+    choice("metric", metric, ("mse", *study.metrics))
     ax = new_axes() if ax is None else ax
     offsets = np.linspace(-0.4, 0.4, len(study.methods) + 2)[1:-1]
     for offset, method in zip(offsets, study.methods, strict=True):
         mse, error = (
             np.array([table[s][method] for s in study.scenarios])
-            for table in (study.mse, study.stderr)
+            for table in (study.metric(metric), study.metric_stderr(metric))
         )
         ax.errorbar(np.arange(len(mse)) + offset, mse, 2 * error, fmt="o", label=method)
     for boundary in range(1, len(study.scenarios)):
         ax.axvline(boundary - 0.5, color="0.85", linewidth=1)
     ax.set_xticks(range(len(study.scenarios)), study.scenarios)
-    ax.set(yscale="log", ylabel="MSE", xlim=(-0.5, len(study.scenarios) - 0.5))
+    ax.set(
+        yscale="log" if metric == "mse" else "linear",
+        ylabel=metric.replace("mse", "MSE"),
+        xlim=(-0.5, len(study.scenarios) - 0.5),
+    )
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
     return ax
 

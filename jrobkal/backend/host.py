@@ -106,11 +106,11 @@ def remembered(function: Function) -> Function:
         if calls is None or array_namespace(*leaves) is jnp:
             return function(*arguments)
         last = calls.get(function)
-        same = last is not None and last[0] == structure
         if not (
-            same
+            last is not None
+            and last[0] == structure
             and all(a is b or np.array_equal(a, b) for a, b in zip(last[1], leaves, strict=True))
-        ):  # type: ignore[index]
+        ):
             calls[function] = structure, leaves, function(*arguments)
         return calls[function][2]
 

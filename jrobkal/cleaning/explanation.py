@@ -81,8 +81,8 @@ def explained(
     model = on_host(model)
     roomy = with_idle_states(model, plan.states) if isinstance(model, LinearModel) else model
     out, shocks = on_host(smooth_whole(method, roomy, z))  # type: ignore[arg-type]
-    mean = np.asarray(out.mean)[:, :size]
-    cov = np.asarray(out.cov)[:, :size, :size]
+    mean: Any = np.asarray(out.mean)[:, :size]
+    cov: Any = np.asarray(out.cov)[:, :size, :size]
 
     moments = out.obs_mean, out.signal_cov
     noise = np.broadcast_to(np.diagonal(model.obs_cov, axis1=-2, axis2=-1), z.shape)

@@ -40,7 +40,7 @@ class Outlook(NamedTuple):
             index = future_labels(lineup, model, steps)
             if reads_step_number(model):
                 counted: Any = np.arange(length + steps, dtype=float)
-                model = dataclasses.replace(model, inputs=counted)  # type: ignore[call-arg]
+                model = dataclasses.replace(model, inputs=counted)
             start: Any = {"initial_mean": self.mean, "initial_cov": self.cov, "unknown": None}
             later = reordered(with_source(model, coarse=None), np.arange(length, length + steps))
             later = dataclasses.replace(later, **start, predict_first=True)

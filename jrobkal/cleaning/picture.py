@@ -19,7 +19,9 @@ def draw(
 ) -> Any:
     """Draw a `Cleaned`, given its groups, its columns' names, and each row's time and rank."""
     panels = [(group, i) for group in groups for i in range(len(group.columns))]
-    shown = [group.components if len(group.components) > 1 else {} for group, _ in panels]
+    shown: list[dict[str, Any]] = [
+        group.components if len(group.components) > 1 else {} for group, _ in panels
+    ]
     heights = [height for parts in shown for height in (2.5, *[1] * len(parts))]
     if axes is None:
         size = 9, 1 + 1.1 * sum(heights)

@@ -99,7 +99,8 @@ def _jobs(table: Table, model: Any, period: Any) -> list[_Job]:
     chooses = model is None or _is_regression(model)
     names = table.columns or []
     groups = [slice(i, i + 1) for i in range(len(names))] if chooses else [slice(None)]
-    every: dict[Any, Any] = table.series or {None: slice(None)}
+    whole: dict[Any, Any] = {None: slice(None)}
+    every = table.series or whole
     plan = Plan(for_clean=True)
     jobs = []
     for name, rows in every.items():
@@ -250,4 +251,7 @@ def clean(
         )
         for text in group.warnings:
             warn("".join(f"{name}: " for name in named) + text, RuntimeWarning)
-    return Cleaned(table.values, *arrays, table.index, groups, ranks, fits, table.times)
+    signal, lower, upper, cleaned = arrays
+    return Cleaned(
+        table.values, signal, lower, upper, cleaned, table.index, groups, ranks, fits, table.times
+    )

@@ -173,8 +173,8 @@ def line_up(
         order = np.argsort(axis.keys, kind="stable")
     places = np.argsort(order)[entries]
     following = order[places.max() + 1 :][:ahead]
-    future = axis.keys[following]
-    future = times.labels_for(future) if 0 < len(future) == ahead and NO_KEY not in future else None
+    later = axis.keys[following]
+    future = times.labels_for(later) if 0 < len(later) == ahead and NO_KEY not in later else None
     if axis.are_steps and times.kind != "rows":
         beyond = len(order) + np.arange(ahead - len(following))
         taken = np.r_[order[places.min() : places.max() + 1], following, beyond]

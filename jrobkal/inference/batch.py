@@ -41,10 +41,8 @@ _FIELDS = tuple(
 
 
 def _only(result: FilterResult, wanted: tuple[str, ...]) -> FilterResult:
-    """Return the wanted fields, all of which the method must report."""
+    """Return those of the wanted fields that the method reports."""
     fields = vars(with_provisional(result))
-    if lacking := [name for name in wanted if fields[name] is None]:
-        raise ValueError(f"fields asks for {lacking[0]!r}, which this method does not report")
     return FilterResult(**{name: fields[name] for name in wanted})
 
 
@@ -176,4 +174,6 @@ def filter_batch(
     where = placement(data)
     where = where._replace(cpu=where.cpu and known and not is_traced((method, model)))
     result = run_batch(method, model, data, names, known and bool(verdict), where)
+    if lacking := [name for name in names if getattr(result, name) is None]:
+        raise ValueError(f"fields asks for {lacking[0]!r}, which this method does not report")
     return dataclasses.replace(lineup.by_row(result, 1), index=lineup.table.index)

@@ -1,6 +1,7 @@
 """``filter``."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from jrobkal.backend.lengths import first_steps
 from jrobkal.data.inputs import working_dtype
 from jrobkal.inference.arguments import labeled_like, read_series
 from jrobkal.inference.forms import in_fastest_form, suits_matrices
-from jrobkal.inference.forward import filter_pass, without_steps
+from jrobkal.inference.forward import filter_pass, numbers_carried, without_steps
 from jrobkal.inference.padding import Padded, padded
 from jrobkal.inference.results import FilterResult, with_provisional
 from jrobkal.inference.schedule import has_schedule
@@ -22,13 +23,24 @@ from jrobkal.models.base import Model
 from jrobkal.numerics.trees import cast
 from jrobkal.numerics.types import Series
 
+# A gradient keeps every step of a filter that carries at most this many numbers. For a larger one
+# it keeps a few steps, and computes the others again.
+_SMALL_MEMORY = 64
+
 
 @partial(jax.jit, static_argnames=("in_batch", "form"))
 def _filter(given: Padded, in_batch: bool, form: type) -> tuple[FilterResult, Array]:
     """Return the result, and whether it has kept its digits."""
     method, model = cast((given.method, given.model), given.y.dtype)
     constants = prepare(method, model)
-    run = partial(filter_pass, method, model, constants, given.y, form=form, length=given.length)
+    # A padded series has no gradient.
+    checkpointed = given.length is None and not has_schedule(method, model)
+    checkpointed = checkpointed and numbers_carried(method, model, False) > _SMALL_MEMORY
+    options: dict[str, Any] = {"form": form, "length": given.length, "checkpointed": checkpointed}
+
+    def run(observed: Array) -> tuple[FilterResult, Array]:
+        return filter_pass(method, model, constants, given.y, observed, **options)
+
     observed = jnp.isfinite(given.y)
     if not (in_batch and has_schedule(method, model)):
         return run(observed)

@@ -78,7 +78,9 @@ def pose(build: Any, params: Any, table: Table, fixed: Any, for_clean: bool = Fa
         batch = _as_batch(table, None)
         times = batch.times
         ys = batch.values if times is None or times.order is None else batch.values[:, times.order]
-        build, params = ready_made.prepare(build, params, ys, times and times.clock)
+        build, params = ready_made.prepare(
+            build, params, ys, None if times is None else times.clock
+        )
     elif not callable(build):
         raise ValueError("build must be a function that takes params and returns a model")
     dtype = working_dtype(table.values)
@@ -113,6 +115,7 @@ def pose(build: Any, params: Any, table: Table, fixed: Any, for_clean: bool = Fa
         scales = scales if guessed else _find_scales(model_at, values, free)
 
     def final_model(values: Array) -> Model:
+        model: Model
         if shared and not is_traced(values):
             model = labeled_as(shared(on_host(values)), first)
         else:

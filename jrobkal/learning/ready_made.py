@@ -139,7 +139,7 @@ class Builder:
     def __call__(self, params: Any) -> Model:
         """Return the model."""
         each = zip(self.parts, self.given, params if self.combined else [params], strict=True)
-        models = [
+        models: list[Any] = [
             part if isinstance(part, Model) else part(**dict(given), **estimated)
             for part, given, estimated in each
         ]

@@ -178,9 +178,9 @@ def _next(problem: Problem, turn: _Turn, answer: Answer, changed: Array) -> _Tur
     ends = following == _POLISHING
     y = problem.readings.y
     crowded = ends & (_is_crowded(y, current.shocks) | _is_intermittent(y, current.shocks))
-    off = jax.tree.map(xp.zeros_like, (current.shocks, current.log_prior))
+    none, log_prior = jax.tree.map(xp.zeros_like, (current.shocks, current.log_prior))
     afresh = current.ascent._replace(values=problem.start)
-    current = select(crowded, Answer(afresh, *off, current.contrast), current)
+    current = select(crowded, Answer(afresh, none, log_prior, current.contrast), current)
     return _Turn(
         current,
         settled,

@@ -146,7 +146,7 @@ def _best_within(
         goes_on = (stopped | released).any() & (turn < 3 * size)
         return move, (held | stopped) & ~released, turn + 1, goes_on
 
-    start = xp.zeros_like(gradient), index < 0, np.int32(0), np.True_
+    start: Any = xp.zeros_like(gradient), index < 0, np.int32(0), np.True_
     move = driven.until_done(lambda carry: carry[-1], advance, start, gradient)[0]
     return move, (move * (gradient - 0.5 * matmul(information, move))).sum()
 

@@ -13,27 +13,29 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
-from jrobkal.backend.batches import sum_over_rows
-from jrobkal.backend.devices import room_factor
+from jrobkal.backend.algebra import diagonal
 from jrobkal.backend.host import namespace
 from jrobkal.data.alignment import Axis, look_up
-from jrobkal.data.inputs import as_floats, checked, choice, count, read_key, scalar
+from jrobkal.data.inputs import as_floats, checked, choice, count, probability, read_key, scalar
 from jrobkal.data.table import Table, one_series, read_table
-from jrobkal.inference.arguments import check_method
+from jrobkal.inference.arguments import check_method, ready
 from jrobkal.inference.filtering import run_filter
-from jrobkal.inference.forward import forward, numbers_carried
+from jrobkal.inference.forward import forward
 from jrobkal.inference.lineup import lined_up
 from jrobkal.inference.results import FilterResult, with_provisional
-from jrobkal.inference.schedule import has_schedule
 from jrobkal.learning import descent
 from jrobkal.learning.parameters import fixed_masks
+from jrobkal.learning.samples import Loss, Sample, losses, squared_error
+from jrobkal.learning.worst_case import Attack, attack_on, searched, with_settled_start
 from jrobkal.methods.kalman import kalman
 from jrobkal.methods.parts import prepare
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.stamp import stamped
-from jrobkal.models.base import Model, check_model, state_difference
+from jrobkal.models.base import Model, check_model
 from jrobkal.models.nonlinear import captured
+from jrobkal.numerics.arithmetic import length
 from jrobkal.numerics.functions import Captured, capture
+from jrobkal.numerics.gain import inverse_deviations
 from jrobkal.numerics.nodes import Node, exportable, field
 from jrobkal.numerics.trees import cast, is_traced
 from jrobkal.numerics.types import Batch, Number, Series
@@ -46,8 +48,8 @@ from jrobkal.simulation.simulate import (
     realize,
 )
 
-_NUMBERS_AT_ONCE = 2**20
-_INTERMEDIATES = 4
+# A prediction's loss is quadratic up to about this many standard deviations, and then linear.
+_HUBER = 1.345
 # Steeper than any loss falls with the premium, so that the optimum lies on the cap and not past it.
 _PENALTY = 4.0
 _SCOUTING = (-2.0, -1.0, 1.0, 2.0)
@@ -68,84 +70,65 @@ class Tuning(NamedTuple):
     premium: Float[Array, ""] | None
 
 
-class _Sample(Node):
-    """Series ``(N, T, q)`` and the states ``(N, T, p)`` behind them."""
-
-    states: Array
-    observations: Array
-    complete: bool = field(static=True)
-
-
 class _Problem(Node):
     method: Method
     model: Model
     free: Array
-    samples: tuple[_Sample, ...]
-    ideal: _Sample | None
+    samples: tuple[Sample, ...]
+    ideal: Sample | None
     max_premium: Array | None
     own_loss: Captured | None
+    attack: Attack | None
     worst: bool = field(static=True)
-    room: int = field(static=True)
+    # Without true states, a sample's ``states`` are the scales of its innovations.
+    predicts: bool = field(static=True)
 
     def moved(self, moves: Array) -> Method:
         """Return the method at this point of the search."""
         return self.method.tuning_move(ravel_pytree(self.method)[1](moves * self.free), self.model)
 
-    def average(
-        self, method: Method, sample: _Sample, loss: Callable[[FilterResult, Array], Array]
-    ) -> Array:
-        """Return the mean loss over a sample's series."""
-        constants = prepare(method, self.model)
-
-        def one(series: tuple[Array, Array]) -> Array:
-            states, y = series
-            observed = jnp.ones(y.shape, bool) if sample.complete else jnp.isfinite(y)
-            return jnp.mean(
-                loss(
-                    with_provisional(
-                        forward(method, self.model, constants, y, observed, checkpointed=True)
-                    ),
-                    states,
-                )
-            )
-
-        size, steps, width = sample.states.shape
-        shared = has_schedule(method, self.model) and sample.complete
-        # A gradient keeps several intermediate results for each number that a step hands on.
-        each = max(
-            width, numbers_carried(method, self.model, shared) * (1 if shared else _INTERMEDIATES)
-        )
-        at_once = _NUMBERS_AT_ONCE * self.room // (steps * each)
-        return sum_over_rows(one, (sample.states, sample.observations), at_once) / size
-
-    def squared_error(self, result: FilterResult, states: Array) -> Array:
-        """Return one series' MSE, over the states that are known."""
-        known = jnp.isfinite(states)
-        errors = state_difference(self.model, result.mean, jnp.where(known, states, 0))
-        steps = jnp.maximum(known.any(-1).sum(), 1).astype(errors.dtype)
-        return jnp.sum(jnp.where(known, errors, 0) ** 2) / steps
+    def average(self, method: Method, sample: Sample, loss: Loss | None = None) -> Array:
+        """Return the mean loss over a sample's series. By default that is the MSE."""
+        return losses(method, self.model, sample, loss or partial(squared_error, self.model)).mean()
 
     def loss(self, method: Method) -> Array:
         """Return the objective."""
-        loss = self.own_loss or self.squared_error
-        each = jnp.stack([self.average(method, sample, loss) for sample in self.samples])
+        loss: Loss | None = _prediction_loss if self.predicts else None
+        if (own := self.own_loss) is not None:
+            loss = (lambda result, _: own(result, None)) if self.predicts else own
+        samples = self.samples
+        if self.attack is not None:
+            samples = (self.attack.sample(self.attack.worst(method, self.model)),)
+        each = jnp.stack([self.average(method, sample, loss) for sample in samples])
         return each.max() if self.worst else each.mean()
 
     def premium(self, method: Method) -> Array:
         """Return the share by which the method's MSE exceeds Kalman's in the ideal model."""
         assert self.ideal is not None
-        best = self.average(kalman(), self.ideal, self.squared_error)
+        best = self.average(kalman(), self.ideal)
         if method.delay:
-            return self.average(method, self.ideal, self.squared_error) / best - 1
+            return self.average(method, self.ideal) / best - 1
         # Kalman's error is orthogonal to any filter's, so the excess is the distance between them.
         # That has far less Monte Carlo noise than the difference of two MSEs.
         observed = jnp.ones(self.ideal.observations.shape[1:], bool)
         run = partial(forward, kalman(), self.model, prepare(kalman(), self.model))
         means = jax.vmap(lambda y: run(y, observed).mean)(self.ideal.observations)
-        return (
-            self.average(method, _Sample(means, self.ideal.observations, True), self.squared_error)
-            / best
-        )
+        return self.average(method, Sample(means, self.ideal.observations, True)) / best
+
+
+def _prediction_loss(result: FilterResult, scales: Array) -> Array:
+    """Return the pseudo-Huber loss of the one-step predictions."""
+    counts = scales > 0
+    z = jnp.where(counts, result.innovation, 0) * scales / _HUBER
+    total = jnp.sum(_HUBER**2 * (length(jnp.stack([jnp.ones_like(z), z], -1)) - 1))
+    return total / jnp.maximum(counts.sum(), 1).astype(z.dtype)
+
+
+@jax.jit
+def _innovation_scales(model: Model, ys: Array) -> Array:
+    """Return Kalman's inverse deviations, which no method can change, and 0 in the gaps."""
+    covs = jax.vmap(lambda y: run_filter(kalman(), model, y).innovation_cov)(ys)
+    return jnp.where(jnp.isfinite(ys), inverse_deviations(diagonal(covs)), 0)
 
 
 @jax.jit
@@ -200,15 +183,15 @@ def _default_optimizer(iterations: int) -> Any:
 
 
 @partial(jax.jit, static_argnums=(3, 4))
-def _simulate(model: Model, scenario: Scenario, key: Array, steps: int, replicates: int) -> _Sample:
+def _simulate(model: Model, scenario: Scenario, key: Array, steps: int, replicates: int) -> Sample:
     model = cast(model, model.state_cov.dtype)
     series = jax.vmap(partial(realize, model, scenario))(
         draw_replicates(model, key, steps, jnp.arange(replicates))
     )
-    return _Sample(series.states, series.observations, not leaves_gaps(scenario))
+    return Sample(series.states, series.observations, not leaves_gaps(scenario))
 
 
-def _recorded(data: Any, model: Model) -> tuple[_Sample, Model]:
+def _recorded(data: Any, model: Model) -> tuple[Sample, Model]:
     """Read recorded states and readings, and return them with the model by step."""
     if not isinstance(data, tuple | list) or len(data) < 2:
         raise ValueError("data must be (states, observations), or a result of simulate")
@@ -218,6 +201,13 @@ def _recorded(data: Any, model: Model) -> tuple[_Sample, Model]:
     table = Table(y) if batch else table._replace(values=y[None])
     lineup = lined_up(table, model, ("N", "T"), "observations")
     ys = jnp.asarray(lineup.y)
+    complete = not is_traced(verdict := namespace(lineup.y).isfinite(lineup.y).all()) and bool(
+        verdict
+    )
+    by_step = lineup.model_by_step(model)
+    if data[0] is None:
+        ready_model = ready(kalman(), by_step, ys.dtype, ys.shape[1], "data has")[1]
+        return Sample(_innovation_scales(ready_model, ys), ys, complete), by_step
     known = read_table(data[0], "states", model.state_dim)
     states = known.values
     if known.times and table.times and "rows" not in (known.times.kind, table.times.kind):
@@ -233,21 +223,24 @@ def _recorded(data: Any, model: Model) -> tuple[_Sample, Model]:
     states = states.reshape(shape)
     if lineup.timeline is not None:
         states = lineup.timeline.by_step(states, 1)
-    complete = not is_traced(verdict := namespace(lineup.y).isfinite(lineup.y).all()) and bool(
-        verdict
-    )
-    return _Sample(jnp.asarray(states, ys.dtype), ys, complete), lineup.model_by_step(model)
+    return Sample(jnp.asarray(states, ys.dtype), ys, complete), by_step
 
 
 def _own_loss(
-    objective: Callable[[FilterResult, Array], Array], method: Method, model: Model, sample: _Sample
+    objective: Callable[[FilterResult, Array], Array],
+    method: Method,
+    model: Model,
+    sample: Sample,
+    predicts: bool,
 ) -> Captured:
     """Return the user's loss, with what it reads now."""
     states, y = (
         jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in (sample.states, sample.observations)
     )
     return capture(
-        objective, with_provisional(jax.eval_shape(run_filter, method, model, y)), states
+        objective,
+        with_provisional(jax.eval_shape(run_filter, method, model, y)),
+        None if predicts else states,
     )
 
 
@@ -259,13 +252,14 @@ def tune(
     *,
     steps: int | None = None,
     replicates: int | None = None,
-    data: Sequence[Series | Batch] | None = None,
+    data: Sequence[Series | Batch | None] | None = None,
     optimizer: optax.GradientTransformation | None = None,
     objective: str | Callable[[FilterResult, Array], Array] = "mean",
     max_premium: Number | None = None,
     fixed: str | Collection[str] | PyTree[bool] = (),
     iterations: int = 100,
     progress: bool | None = None,
+    radius: Number | None = None,
 ) -> Tuning:
     """Optimize the method's constants for whole runs, starting from their present values.
 
@@ -280,7 +274,8 @@ def tune(
         steps: The length of each simulated series.
         replicates: The number of series in each scenario.
         data: ``(states, observations)`` in place of ``scenarios``: one recorded series or a batch.
-            A state that is NaN is left out of the MSE.
+            A state that is NaN is left out of the MSE. With None for the states, the objective is
+            Huber's loss of the one-step predictions.
         optimizer: Any optax optimizer. It sees logarithms of heights and of the MSE, so its
             learning rate has no units. By default Adam with a decaying rate.
         objective: ``"mean"`` or ``"worst"`` of the scenarios' MSEs, or a function
@@ -289,6 +284,7 @@ def tune(
         fixed: The names of constants to hold, such as ``"quantile"`` or ``"io.b"``.
         iterations: The number of optimizer steps.
         progress: As in ``study``.
+        radius: In place of ``scenarios``: minimize the `worst_case` at this radius.
 
     Examples:
         >>> model = rk.local_level(1.0, 1.0, 0.0, 1.0)
@@ -298,23 +294,33 @@ def tune(
         >>> bool(1 < tuned.method.b < 2)
         True
     """
-    if (scenarios is None) == (data is None):
+    if sum(x is not None for x in (scenarios, data, radius)) != 1:
         raise ValueError(
-            "give either scenarios, with key, steps and replicates, or data=(states, observations)"
+            "give either scenarios or a radius, with key, steps and replicates, or "
+            "data=(states, observations)"
         )
+    attack = None
     if data is None:
         steps = count("steps", steps, 1)
         replicates = count("replicates", replicates, 1)
         key = read_key(key)
         check_method(method, model, steps, "the call asks for")
-        named = read_scenarios(scenarios, model, key, steps)
         simulated = captured(model, model.state_cov.dtype)
-        samples = [_simulate(simulated, each, key, steps, replicates) for each in named.values()]
+        if radius is None:
+            named = read_scenarios(scenarios, model, key, steps).values()
+            samples = [_simulate(simulated, each, key, steps, replicates) for each in named]
+        else:
+            model = with_settled_start(cast(simulated, model.state_cov.dtype))
+            attack = attack_on(
+                model, scalar("radius", probability("radius", radius)), key, steps, replicates
+            )
+            samples = [attack.ideal]
     else:
         check_model(model)
         recorded, model = _recorded(data, model)
         samples = [recorded]
         check_method(method, model, steps := samples[0].states.shape[1], "data has")
+    predicts = data is not None and data[0] is None
     dtype = samples[0].states.dtype
     ideal = None
     model = cast(captured(model, dtype), dtype)
@@ -334,8 +340,16 @@ def tune(
     method = method.tuning_move(optax.tree.zeros_like(method), model)
     if not (masks := fixed_masks(method, fixed)) or all(mask.all() for mask in masks):
         raise ValueError(f"{type(method).__name__} has no constant left to tune")
+    if attack is not None:
+        bounded = searched(stamped(method), model, attack)[1]
+        if not is_traced(bounded) and not bounded:
+            raise ValueError(
+                f"{type(method).__name__} has an unbounded worst case, which no constants can lower"
+            )
     free = jnp.asarray(~np.concatenate([mask.ravel() for mask in masks]), dtype)
-    own_loss = _own_loss(objective, method, model, samples[0]) if callable(objective) else None
+    own_loss = (
+        _own_loss(objective, method, model, samples[0], predicts) if callable(objective) else None
+    )
     worst = not callable(objective) and choice("objective", objective, ("mean", "worst")) == "worst"
     problem = _Problem(
         stamped(method),
@@ -345,8 +359,9 @@ def tune(
         ideal,
         cap,
         own_loss,
+        attack,
         worst,
-        room_factor(samples[0].states),
+        predicts,
     )
 
     iterations = count("iterations", iterations, 1)

@@ -154,7 +154,11 @@ def score_and_information(model: LinearInVariances, passes: Passes, units: Array
     )
     white, shares = _white_innovations(base.transition, passes, xp.vstack(pushes[:2]), pushes[2])
     information = 0.5 * (matmul(white.T, white) - matmul(shares, shares.T))
-    return sum(observed)[:count], sum(expected)[:count], information[:count, :count]
+    return (
+        xp.stack(observed).sum(0)[:count],
+        xp.stack(expected).sum(0)[:count],
+        information[:count, :count],
+    )
 
 
 def fisher_like(observed: Array, expected: Array, information: Array) -> tuple[Array, Array]:

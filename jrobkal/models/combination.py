@@ -51,7 +51,7 @@ def added(arrays: list[Array], axes: int) -> Array:
     return reduce(operator.add, on_one_time_axis(arrays, axes))
 
 
-def _side_by_side(arrays: list[Array], axes: int) -> Array:
+def _side_by_side(arrays: list[Any], axes: int) -> Array:
     return namespace(*arrays).concatenate(on_one_time_axis(arrays, axes), -1)
 
 
@@ -84,8 +84,8 @@ def _starting_at_first_reading(model: LinearModel) -> LinearModel:
 def _lined_up(models: tuple[LinearModel, ...]) -> tuple[tuple[LinearModel, ...], Source]:
     """Put the dated parts on their common labels, and merge what all know of their data."""
     sources = [source_of(model) for model in models]
-    merged = Source(
-        *(next((x for x in each if x is not None), None) for each in zip(*sources, strict=True))
+    merged = Source._make(
+        next((x for x in each if x is not None), None) for each in zip(*sources, strict=True)
     )
     if merged.elapsed is not None:
         others: Any = [each.elapsed or model for each, model in zip(sources, models, strict=True)]

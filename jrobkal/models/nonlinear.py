@@ -163,7 +163,8 @@ def _warn_if_it_wraps(model: NonlinearModel) -> None:
     )
     own = np.asarray(values).reshape(points.shape).diagonal(0, -2, -1) / turns[..., None]
     follows = (np.abs(own[:, 1:6:2] - own[:, 0:6:2] - 0.05) < 0.02).sum(1) >= 2
-    wraps = (follows & (np.abs(own[:, -1] - own[:, 0]) < 1.01)).any(0)
+    falls_back = (np.diff(own, axis=1) < -0.3).any(1)
+    wraps = (follows & falls_back).any(0)
     if wraps.any():
         warn(
             f"transition_fn wraps state {int(wraps.argmax())} as an angle, so averages of states "

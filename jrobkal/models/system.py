@@ -300,7 +300,7 @@ def signal(model: Model, means: Array, covs: Array) -> tuple[Array, Array]:
         observation = xp.broadcast_to(z, (len(means), *z.shape[-2:]))
         expected = (observation * means[:, None]).sum(2) + d
     else:
-        expected, observation = _observed(model, np.arange(len(means), dtype=np.int32), means)
+        expected, observation = _observed(model, _numbers(len(means)), means)
     if array_namespace(covs, observation) is np:
         cov = observation @ covs @ observation.mT
     else:
@@ -313,10 +313,15 @@ def _observed(model: Model, steps: Array, means: Array) -> tuple[Array, Array]:
     return jax.vmap(lambda step, mean: model_at(model, step)._observe(mean, step))(steps, means)
 
 
+def _numbers(steps: int) -> Any:
+    """Return the numbers of the steps, made on the host so that nothing is compiled."""
+    return np.arange(steps, dtype=np.int32)
+
+
 def all_matrices(model: Model, steps: int) -> tuple[Array, ...]:
     """Return ``matrices_at`` each step. A matrix that does not vary has a time axis of length 1."""
     if not isinstance(model, LinearModel):
-        return _linearized(model, np.arange(steps, dtype=np.int32))
+        return _linearized(model, _numbers(steps))
     matrices = model.transition, model.observation, model.state_cov, model.obs_cov
     return tuple(x if x.ndim == 3 else x[None] for x in matrices)
 

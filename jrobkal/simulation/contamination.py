@@ -66,6 +66,10 @@ class Outlier(Node):
     def _apply(self, to: Disturbance, key: Array) -> Disturbance:
         raise NotImplementedError
 
+    def _afterwards(self, model: Any, y: Array, key: Array, complete: bool) -> Array:
+        """Change the finished readings, with the key that ``_apply`` had."""
+        return y
+
 
 def _row(name: str, value: Array, like: Array) -> Array:
     if value.shape not in ((), like.shape[1:]):
@@ -76,7 +80,8 @@ def _row(name: str, value: Array, like: Array) -> Array:
     return value.reshape(1, -1)
 
 
-def _falls(key: Array, rate: Array, shape: tuple[int, ...]) -> Array:
+def falls(key: Array, rate: Array, shape: tuple[int, ...]) -> Array:
+    """Draw where an outlier with this rate falls."""
     return jax.random.uniform(key, shape, rate.dtype) < rate
 
 
@@ -104,12 +109,14 @@ class Inflation(Outlier):
 
     def _apply(self, to: Disturbance, key: Array) -> Disturbance:
         place_key, tail_key = jax.random.split(key)
-        hit = _falls(place_key, self.rate, to.hit.shape)
+        # One rate hits whole steps. A rate for each coordinate hits each by itself.
+        rate = _row("rate", self.rate, to.push)
+        hit = falls(place_key, rate, (len(to.hit), rate.size))
         scale = _row("scale", self.scale, to.push)
         if self.df is not None:
-            log_gamma = jax.random.loggamma(tail_key, self.df / 2, (len(hit), 1), scale.dtype)
+            log_gamma = jax.random.loggamma(tail_key, self.df / 2, hit.shape, scale.dtype)
             scale = scale * jnp.sqrt(self.df / 2) * jnp.exp(-0.5 * log_gamma)
-        return to._replace(scale=to.scale * jnp.where(hit[:, None], scale, 1), hit=to.hit | hit)
+        return to._replace(scale=to.scale * jnp.where(hit, scale, 1), hit=to.hit | hit.any(1))
 
 
 class Substitution(Outlier):
@@ -135,7 +142,7 @@ class Substitution(Outlier):
 
     def _apply(self, to: Disturbance, key: Array) -> Disturbance:
         place_key, draw_key = jax.random.split(key)
-        hit = _falls(place_key, self.rate, to.hit.shape)
+        hit = falls(place_key, self.rate, to.hit.shape)
         shape = to.push.shape
         value = (
             jnp.asarray(self.draw(draw_key), to.push.dtype) if callable(self.draw) else self.draw
@@ -160,7 +167,7 @@ class Dropout(Outlier):
 
     def _apply(self, to: Disturbance, key: Array) -> Disturbance:
         rate = _row("rate", self.rate, to.push)
-        return to.forcing(_falls(key, rate, (len(to.hit), rate.size)), jnp.nan)
+        return to.forcing(falls(key, rate, (len(to.hit), rate.size)), jnp.nan)
 
 
 class Placed(Outlier):

@@ -1,7 +1,8 @@
-"""Running means and variances of a study's errors."""
+"""Running means and variances over a study's replicates."""
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,9 +11,10 @@ from jrobkal.numerics.nodes import exportable
 
 @exportable
 class Moments(NamedTuple):
-    """Summaries over ``count`` replicates, with any leading axes.
+    """Summaries over ``count`` replicates. The other fields are arrays, or pytrees of them.
 
-    ``mean`` and ``scatter`` (the sum of squared deviations) describe the replicates' own MSEs.
+    ``mean`` and ``scatter`` (the sum of squared deviations) describe the replicates' own scores,
+    such as their MSEs. ``by_step`` is the mean of each step's squared error.
     """
 
     count: Any
@@ -21,32 +23,36 @@ class Moments(NamedTuple):
     by_step: Any
 
 
-def summarize(errors: Array, counted: Array, kept: Array) -> Moments:
-    """Reduce squared errors ``(scenarios, N, T)`` to their moments.
+def mean_over(values: Array, counted: Array) -> Array:
+    """Average ``(scenarios, N, ...)`` over the ``counted`` replicates."""
+    mask = counted.reshape(1, -1, *[1] * (values.ndim - 2))
+    return jnp.where(mask, values, 0).sum(1) / jnp.maximum(counted.sum(), 1).astype(values.dtype)
 
-    Only the ``counted`` replicates and the ``kept`` steps enter.
-    """
-    count = counted.sum().astype(errors.dtype)
-    each = jnp.where(kept[None, None], errors, 0).sum(-1) / kept.sum().astype(errors.dtype)
-    mean = jnp.where(counted[None], each, 0).sum(-1) / jnp.maximum(count, 1)
-    scatter = (jnp.where(counted[None], each - mean[..., None], 0) ** 2).sum(-1)
-    return Moments(
-        count,
-        mean,
-        scatter,
-        jnp.where(counted[None, :, None], errors, 0).sum(-2) / jnp.maximum(count, 1),
+
+def summarize(scores: Any, by_step: Array, counted: Array) -> Moments:
+    """Reduce scores of shape ``(scenarios, N, ...)`` to their moments."""
+    count = counted.sum().astype(by_step.dtype)
+    mean = jax.tree.map(lambda x: mean_over(x, counted), scores)
+    scatter = jax.tree.map(
+        lambda x, m: count * mean_over((x - m[:, None]) ** 2, counted), scores, mean
     )
+    return Moments(count, mean, scatter, by_step)
 
 
 def pooled(first: Moments, second: Moments) -> Moments:
     """Return the moments of both samples, by Chan's update, on NumPy's or JAX's arrays."""
     count = first.count + second.count
     share = second.count / (count + (count == 0).astype(count.dtype))
-    gap = second.mean - first.mean
-    scatter = first.scatter + second.scatter + gap * gap * first.count * share
+
+    def mean(a: Any, b: Any) -> Any:
+        return a + share * (b - a)
+
+    def scatter(a: Any, b: Any, mean_a: Any, mean_b: Any) -> Any:
+        return a + b + (mean_b - mean_a) ** 2 * first.count * share
+
     return Moments(
         count,
-        first.mean + share * gap,
-        scatter,
-        first.by_step + share * (second.by_step - first.by_step),
+        jax.tree.map(mean, first.mean, second.mean),
+        jax.tree.map(scatter, first.scatter, second.scatter, first.mean, second.mean),
+        mean(first.by_step, second.by_step),
     )

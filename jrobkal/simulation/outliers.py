@@ -32,7 +32,9 @@ def _inflation(rate: Any, scale: Any, df: Any, kind: str) -> Outlier:
             "df", checked("df", df, lambda x: (x > 0) & (x < np.inf), "positive and finite")
         )
     )
-    return contamination.Inflation(_rate(rate), nonnegative("scale", scale), freedom, kind)
+    return contamination.Inflation(
+        probability("rate", rate), nonnegative("scale", scale), freedom, kind
+    )
 
 
 def _steps(name: str, at: Any) -> Array:
@@ -57,15 +59,16 @@ def _span(start: Any, stop: Any) -> Array:
     )
 
 
-def additive(rate: Number, scale: Vector, df: Number | None = None) -> Outlier:
+def additive(rate: Vector, scale: Vector, df: Number | None = None) -> Outlier:
     """Make a step's observation noise ``scale`` times as large, with probability ``rate``.
 
     With ``df`` it is then also Student's t; ``additive(1, 1, df=3)`` gives heavy tails throughout.
+    A vector of rates hits each coordinate by itself, and ``scale`` may be a vector too.
     """
     return _inflation(rate, scale, df, "ao")
 
 
-def innovation(rate: Number, scale: Vector, df: Number | None = None) -> Outlier:
+def innovation(rate: Vector, scale: Vector, df: Number | None = None) -> Outlier:
     """Do what ``additive`` does to the state noise, so that the outlier lasts."""
     return _inflation(rate, scale, df, "io")
 

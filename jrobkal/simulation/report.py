@@ -3,8 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
+from jrobkal.backend.host import array_namespace
 from jrobkal.data.containers import import_pandas
 from jrobkal.numerics.nodes import Node, field
+from jrobkal.simulation.metrics import DETECTION
 from jrobkal.simulation.moments import Moments
 
 Table = dict[str, dict[str, Any]]
@@ -18,12 +22,18 @@ def format_table(rows: Sequence[Sequence[str]]) -> str:
 
 
 class Study(Node):
-    """Mean squared errors, each indexed as ``[scenario][method]``. Print it for a table."""
+    """A study's errors and metrics, each indexed as ``[scenario][method]``.
+
+    Print it for a table. ``metrics`` lists the names that `metric` takes.
+    """
 
     _moments: Moments
     scenarios: tuple[str, ...] = field(static=True)
     methods: tuple[str, ...] = field(static=True)
     replicates: int = field(static=True)
+    # The differences and the metrics. A study that an earlier release stored has neither.
+    _others: Moments | None = None
+    metrics: tuple[str, ...] = field(static=True, default=())
 
     def _table(self, values: Any, which: int) -> Table:
         return {
@@ -31,10 +41,63 @@ class Study(Node):
             for i, s in enumerate(self.scenarios)
         }
 
+    def _stderr(self, scatter: Any) -> Any:
+        return (scatter / ((self.replicates - 1) * self.replicates or float("nan"))) ** 0.5
+
     def _errors(self) -> Any:
-        return (
-            self._moments.scatter / ((self.replicates - 1) * self.replicates or float("nan"))
-        ) ** 0.5
+        return self._stderr(self._moments.scatter)
+
+    def _ratios(self) -> tuple[Any, Any]:
+        """Return each metric, and its standard error by the delta method."""
+        assert self._others is not None
+        mean = self._others.mean["metrics"]
+        xp = array_namespace(mean)
+        above, below, both = xp.moveaxis(self._others.scatter["metrics"], -1, 0)
+        with np.errstate(all="ignore"):
+            value = mean[..., 0] / mean[..., 1]
+            scatter = above - value * (both - above - below) + value**2 * below
+            return value, self._stderr(xp.maximum(scatter, 0)) / mean[..., 1]
+
+    def _metric(self, name: str, which: int) -> Table:
+        if name == "mse":
+            return (self.mse, self.stderr)[which]
+        if name == "detection" and name not in self.metrics and DETECTION[0] in self.metrics:
+            each = {column: self._metric(column, which) for column in DETECTION}
+            return {
+                s: {m: {k: x[s][m] for k, x in each.items()} for m in self.methods}
+                for s in self.scenarios
+            }
+        if name not in self.metrics:
+            raise ValueError(f"this study has the metrics {list(self.metrics)}, not {name!r}")
+        return self._table(self._ratios()[which], self.metrics.index(name))
+
+    def metric(self, name: str) -> Table:
+        """Return a metric's mean. It is NaN for a method that cannot give it.
+
+        ``"detection"`` gives a dict of ``ao_precision``, ``ao_recall``, ``io_precision``,
+        ``io_recall`` and ``io_delay``, each of which can also be asked for by its name.
+        """
+        return self._metric(name, 0)
+
+    def metric_stderr(self, name: str) -> Table:
+        """Return the Monte Carlo standard error of `metric`."""
+        return self._metric(name, 1)
+
+    def difference(self, a: str, b: str) -> dict[str, tuple[Any, Any]]:
+        """Return the MSE of method ``a`` less that of ``b``, and its standard error, by scenario.
+
+        Both saw the same draws, so this error is usually far below those of their MSEs.
+        """
+        if strangers := [name for name in (a, b) if name not in self.methods]:
+            raise ValueError(
+                f"this study has the methods {list(self.methods)}, not {strangers[0]!r}"
+            )
+        if self._others is None:
+            raise ValueError("an earlier release stored this study without its paired differences")
+        pair = slice(None), self.methods.index(a), self.methods.index(b)
+        means = self._others.mean["differences"][pair]
+        errors = self._stderr(self._others.scatter["differences"][pair])
+        return {name: (means[i], errors[i]) for i, name in enumerate(self.scenarios)}
 
     @property
     def mse(self) -> Table:
@@ -71,6 +134,8 @@ class Study(Node):
             name: getattr(self, name)
             for name in ("mse", "stderr", "prediction_mse", "prediction_stderr")
         }
+        for name in self.metrics:
+            tables |= {name: self.metric(name), f"{name}_stderr": self.metric_stderr(name)}
         return pandas.DataFrame(
             {name: [float(table[s][m]) for s, m in index] for name, table in tables.items()}, index
         )
@@ -83,6 +148,7 @@ class Study(Node):
         for title, values, errors in (
             ("filter MSE", self.mse, self.stderr),
             ("prediction MSE", self.prediction_mse, self.prediction_stderr),
+            *((name, self.metric(name), self.metric_stderr(name)) for name in self.metrics),
         ):
             rows = [
                 [str(m), *(cell(float(values[s][m]), float(errors[s][m])) for s in self.scenarios)]

@@ -1,5 +1,6 @@
 """A user's function as a contender in a study, whether or not JAX can trace it."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jrobkal.inference.results import FilterResult, Result
 from jrobkal.models.base import Model
 from jrobkal.numerics.functions import Captured, capture, with_values
 from jrobkal.numerics.trees import cast, is_traced
@@ -67,21 +69,32 @@ class _OnHost:
         result = jax.ShapeDtypeStruct(
             (len(y), jax.tree.unflatten(self.structure, leaves).state_dim), y.dtype
         )
-        return jax.pure_callback(
+        mean, predicted = jax.pure_callback(
             self.evaluate, (result, result), leaves, y, vmap_method="sequential"
+        )
+        return FilterResult(mean=mean, predicted_mean=predicted)
+
+    def __repr__(self) -> str:
+        # A checkpoint knows the function by this text.
+        code = getattr(self.function, "__code__", None)
+        return repr(
+            self.function if code is None else (code.co_code, code.co_names, code.co_consts)
         )
 
 
 def as_rival(
     function: Callable[..., Any], model: Model, like: Any, example: Callable[[], Array]
 ) -> Captured:
-    """Turn a function of ``(model, y)`` into one of ``y`` that gives estimates and predictions."""
+    """Turn a function of ``(model, y)`` into one of ``y`` that gives a filter's result."""
 
-    def traced(y: Array) -> tuple[Array, Array]:
-        return cast(
-            jax.tree.map(jnp.asarray, _estimates(function(model, y), (len(y), model.state_dim))),
-            y.dtype,
-        )
+    def traced(y: Array) -> FilterResult:
+        output = function(model, y)
+        mean, predicted = map(jnp.asarray, _estimates(output, (len(y), model.state_dim)))
+        shared = {each.name for each in dataclasses.fields(FilterResult)} - {"index", "labels"}
+        given = vars(output) if isinstance(output, Result) else {}
+        fields: dict[str, Any] = {name: x for name, x in given.items() if name in shared}
+        fields |= {"mean": mean, "predicted_mean": predicted}
+        return cast(FilterResult(**fields), y.dtype)
 
     try:
         return capture(traced, like)

@@ -111,6 +111,7 @@ def realize(model: Model, scenario: Scenario, draws: Draws) -> Simulation:
         "ao": Disturbance.none(draws.steps[:, size:]),
     }
     seen: Counter[str] = Counter()
+    keyed = []
     # Dropouts come last, so that a lost reading stays lost.
     for outlier in sorted(
         cast(scenario, draws.steps.dtype), key=lambda each: isinstance(each, Dropout)
@@ -120,6 +121,7 @@ def realize(model: Model, scenario: Scenario, draws: Draws) -> Simulation:
         seen[kind] += 1
         key = jax.random.fold_in(draws.key, zlib.crc32(f"{kind}{seen[kind]}".encode()) >> 1)
         sides[outlier._side] = outlier._apply(sides[outlier._side], key)
+        keyed.append((outlier, key))
 
     def disturbed(mean: Array, noise: Array, by: Disturbance) -> Array:
         return jnp.where(by.forced, by.value, mean + by.scale * noise + by.push)
@@ -145,6 +147,8 @@ def realize(model: Model, scenario: Scenario, draws: Draws) -> Simulation:
     _, (states, y) = scan_steps(
         advance, start, (systems(model, steps), PerStep(draws.steps), PerStep(sides)), steps
     )
+    for outlier, key in keyed:
+        y = outlier._afterwards(model, y, key, not leaves_gaps(scenario))
     return Simulation(
         jnp.where(valid, states, jnp.nan),
         jnp.where(valid, y, jnp.nan),

@@ -1,9 +1,11 @@
 """Comparing methods over many replicates."""
 
+import operator
+import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from functools import partial, reduce
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -21,18 +23,23 @@ from jrobkal.methods.protocol import Method
 from jrobkal.models.base import Model, check_model
 from jrobkal.models.nonlinear import captured
 from jrobkal.numerics.progress import progress_bar
-from jrobkal.numerics.trees import zeros_for
+from jrobkal.numerics.trees import Static, zeros_for
 from jrobkal.numerics.types import Series
+from jrobkal.simulation.checkpoint import Checkpoint
 from jrobkal.simulation.chunks import Design, chunk_that_fits, sharded_chunk
+from jrobkal.simulation.metrics import read_metrics
 from jrobkal.simulation.moments import Moments, pooled
 from jrobkal.simulation.report import Study
 from jrobkal.simulation.rivals import as_rival
-from jrobkal.simulation.simulate import Outliers, read_scenarios, simulate
+from jrobkal.simulation.simulate import Outliers, Simulation, read_scenarios, simulate
+
+Metric: TypeAlias = Callable[[FilterResult, Simulation], Array]
 
 
 def _read_methods(
     methods: Any, model: Model, filter_model: Any, key: Array, steps: int
-) -> tuple[tuple[Any, Any], ...]:
+) -> tuple[tuple[tuple[Any, Any], ...], tuple[Model, ...] | None]:
+    """Return the ``methods`` and the ``signals`` of a ``Design``."""
     if not isinstance(methods, Mapping) or not methods:
         raise ValueError("methods must be a dict by name, such as {'kalman': kalman()}")
     own = (
@@ -41,14 +48,14 @@ def _read_methods(
     if strangers := set(own) - set(methods):
         raise ValueError(f"filter_model names {sorted(strangers)}, which methods does not have")
     pairs: list[tuple[Any, Any]] = []
+    models = []
     dtype = model.state_cov.dtype
     for name, method in methods.items():
         assumed = model if own.get(name) is None else own[name]
         check_model(assumed, steps, "the study has")
-        if (assumed.state_dim, assumed.obs_dim) != (model.state_dim, model.obs_dim):
-            raise ValueError(
-                "filter_model must have as many states and observed coordinates as model"
-            )
+        if assumed.obs_dim != model.obs_dim:
+            raise ValueError("filter_model must observe as many coordinates as model")
+        models.append(assumed)
         if callable(method) and not isinstance(method, Method):
             like = jax.ShapeDtypeStruct((steps, model.obs_dim), dtype)
             pairs.append(
@@ -61,7 +68,9 @@ def _read_methods(
             )
         else:
             pairs.append(ready(method, assumed, dtype, steps, "the study has"))
-    return tuple(pairs)
+    if all(each.state_dim == model.state_dim for each in models):
+        return tuple(pairs), None
+    return tuple(pairs), tuple(captured(each, dtype) for each in models)
 
 
 def _read_devices(devices: Any) -> list[Any]:
@@ -95,19 +104,26 @@ def _kept_steps(exclude: Any, steps: int) -> np.ndarray:
 
 
 def _each_device(moments: Moments) -> list[Moments]:
-    return [Moments(*row) for row in zip(*moments, strict=True)]
+    return [jax.tree.map(operator.itemgetter(i), moments) for i in range(len(moments.count))]
 
 
-def _pool_on_host(run: Any, firsts: range, progress: bool | None) -> Moments:
+def _pool_on_host(
+    run: Any, firsts: range, progress: bool | None, file: Checkpoint | None
+) -> Moments:
     """Pool in float64, while the next chunk is already running."""
-    result: list[Moments] = []
-    pending = run(np.uint32(0))
+    earlier = None if file is None else file.read()
+    result = [] if earlier is None else [earlier]
+    firsts = range(0 if earlier is None else int(earlier.count), firsts.stop, firsts.step)
+    pending = run(np.uint32(firsts.start)) if firsts else None
     with progress_bar(firsts.stop, " replicates", progress) as bar:
+        bar.update(firsts.start)
         for first in firsts:
             done = pending
             pending = run(np.uint32(first + firsts.step)) if first != firsts[-1] else None
             moments = jax.tree.map(partial(np.asarray, dtype=np.float64), done)
             result = [reduce(pooled, result + _each_device(moments))]
+            if file is not None:
+                file.write(result[0], is_last=pending is None)
             bar.update(int(moments.count.sum()))
     return result[0]
 
@@ -133,6 +149,8 @@ def study(
     chunk_size: int | None = None,
     devices: int | Sequence[jax.Device] | None = None,
     progress: bool | None = None,
+    metrics: str | Sequence[str | Mapping[str, Metric]] | Mapping[str, Metric] = (),
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Study:
     """Run every method in every scenario on common random numbers.
 
@@ -149,12 +167,17 @@ def study(
         steps: The length of each series.
         replicates: The number of series.
         filter_model: The model to filter with, if not ``model``; or such models by method name.
+            If one has another number of states, all errors are those of the signal ``Z x + d``.
         exclude: Steps to leave out of the averages.
         chunk_size: The replicates that a device holds at once.
         devices: A list or a number of devices; by default all, on all hosts that
             ``jax.distributed`` has joined. Each process must then make the same call. Up to a
             process's own number of devices, each runs the whole study by itself.
         progress: Whether to show a bar; by default on long runs in a terminal or notebook.
+        metrics: Any of ``"mae"``, ``"coverage"``, ``"nees"`` and ``"detection"``, or a dict of
+            functions of ``(filter_result, simulation)``. Each returns a number, or one for each
+            step. Read them with `Study.metric`.
+        checkpoint: A file that keeps the progress, from which the same call resumes.
 
     Examples:
         >>> methods = {"kalman": rk.kalman(), "rls": rk.rls_ao()}
@@ -175,7 +198,7 @@ def study(
     kept = _kept_steps(exclude, steps)
     key = read_key(key)
     named = read_scenarios(scenarios, model, key, steps)
-    pairs = _read_methods(methods, model, filter_model, key, steps)
+    pairs, signals = _read_methods(methods, model, filter_model, key, steps)
     design = Design(
         pairs,
         captured(model, model.state_cov.dtype),
@@ -183,6 +206,8 @@ def study(
         key,
         kept,
         np.uint32(replicates),
+        read_metrics(metrics, model, steps),
+        signals,
     )
 
     staged = is_staged(design)
@@ -196,17 +221,24 @@ def study(
         -(-replicates // workers),
     )
     firsts = range(0, replicates, size * workers)
+    if staged and checkpoint is not None:
+        raise ValueError("a study with a checkpoint cannot be traced; call it outside jit")
     if staged:
         moments = _pool_in_trace(partial(sharded_chunk, design, size=size, mesh=mesh), firsts)
     else:
-        # A function that gives no predictions has NaN for their MSE, which is no fault.
+        # What a method cannot give is NaN, which is no fault.
         quiet = (
             jax.debug_nans(False)
-            if any(pair[1] is None for pair in design.methods)
+            if design.metrics.names or any(pair[1] is None for pair in design.methods)
             else nullcontext()
         )
+        names = Static((tuple(named), tuple(methods)))
+        file = None if checkpoint is None else Checkpoint(checkpoint, (design, names))
         with moved_to(mesh, design) as design, quiet:
             moments = _pool_on_host(
-                partial(sharded_chunk, design, size=size, mesh=mesh), firsts, progress
+                partial(sharded_chunk, design, size=size, mesh=mesh), firsts, progress, file
             )
-    return Study(moments, tuple(named), tuple(methods), replicates)
+    done, mean, scatter, by_step = moments
+    errors = Moments(done, mean.pop("errors"), scatter.pop("errors"), by_step)
+    others = Moments(done, mean, scatter, None)
+    return Study(errors, tuple(named), tuple(methods), replicates, others, design.metrics.columns)

@@ -9,6 +9,7 @@ from jrobkal.data.alignment import Axis
 from jrobkal.inference.online import OnlineState
 from jrobkal.learning.fitted import Fit
 from jrobkal.learning.tune import Tuning
+from jrobkal.learning.worst_case import WorstCase
 from jrobkal.methods import adaptive, rls_ioao
 from jrobkal.methods.acm import Acm
 from jrobkal.methods.estimate import Belief, Estimate
@@ -31,6 +32,7 @@ from jrobkal.numerics.covariance import Covariance
 from jrobkal.numerics.diffuse import Diffuse
 from jrobkal.numerics.factors import Factor
 from jrobkal.simulation import contamination
+from jrobkal.simulation.decoy import Decoy
 from jrobkal.simulation.moments import Moments
 from jrobkal.simulation.report import Study
 from jrobkal.simulation.simulate import Simulation
@@ -78,6 +80,8 @@ CLASSES: dict[str, type] = {
     "dropout": contamination.Dropout,
     "placed": contamination.Placed,
     "trend": contamination.Trend,
+    "decoy": Decoy,
+    "worst_case": WorstCase,
     "hold": contamination.Hold,
 }
 

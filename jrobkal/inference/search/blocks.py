@@ -152,7 +152,7 @@ def leaders(priority: Array, doublings: Array) -> Array:
         later = after[xp.minimum(index + reach, len(index) - 1)]
         return 2 * reach, xp.maximum(before, earlier), xp.maximum(after, later)
 
-    start = np.int32(1), ahead(priority, -1), ahead(priority, 1)
+    start: Any = np.int32(1), ahead(priority, -1), ahead(priority, 1)
     _, before, after = driven.until_done(
         lambda carry: carry[0] < 1 << doublings, widen, start, doublings
     )

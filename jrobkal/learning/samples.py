@@ -1,0 +1,60 @@
+"""Series with their true states, and a method's loss on them."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jrobkal.backend.devices import room_on
+from jrobkal.inference.forward import forward, numbers_carried
+from jrobkal.inference.results import FilterResult, with_provisional
+from jrobkal.inference.schedule import has_schedule
+from jrobkal.methods.parts import prepare
+from jrobkal.methods.protocol import Method
+from jrobkal.models.base import Model, state_difference
+from jrobkal.numerics.nodes import Node, field
+
+Loss = Callable[[FilterResult, Array], Array]
+
+_NUMBERS_AT_ONCE = 2**20
+_INTERMEDIATES = 4
+
+
+class Sample(Node):
+    """Series ``(N, T, q)``, and what a loss compares their results with, such as the states."""
+
+    states: Array
+    observations: Array
+    complete: bool = field(static=True)
+
+
+def squared_error(model: Model, result: FilterResult, states: Array) -> Array:
+    """Return one series' MSE, over the states that are known."""
+    known = jnp.isfinite(states)
+    errors = state_difference(model, result.mean, jnp.where(known, states, 0))
+    steps = jnp.maximum(known.any(-1).sum(), 1).astype(errors.dtype)
+    return jnp.sum(jnp.where(known, errors, 0) ** 2) / steps
+
+
+def losses(method: Method, model: Model, sample: Sample, loss: Loss) -> Array:
+    """Return each series' loss. A gradient holds only as many series at once as fit."""
+    constants = prepare(method, model)
+
+    def one(series: tuple[Array, Array]) -> Array:
+        states, y = series
+        observed = jnp.ones(y.shape, bool) if sample.complete else jnp.isfinite(y)
+        result = forward(method, model, constants, y, observed, checkpointed=True)
+        return jnp.mean(loss(with_provisional(result), states))
+
+    count, steps, _ = sample.observations.shape
+    rows = sample.states, sample.observations
+    shared = has_schedule(method, model) and sample.complete
+    # A gradient keeps several intermediate results for each number that a step hands on.
+    carried = numbers_carried(method, model, shared) * (1 if shared else _INTERMEDIATES)
+    at_once = _NUMBERS_AT_ONCE * room_on(jax.local_devices()[0]) // (steps * max(carried, 1))
+    if count == 1:
+        return one(jax.tree.map(lambda x: x[0], rows))[None]
+    if count <= at_once:
+        return jax.vmap(one)(rows)
+    return lax.map(jax.checkpoint(one), rows, batch_size=max(at_once, 1))

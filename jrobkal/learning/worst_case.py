@@ -1,0 +1,220 @@
+"""Searching for the contamination that hurts a method most.
+
+Each reading is replaced, with the probability ``radius``, by what Kalman's filter predicts from the
+uncontaminated past, plus an offset. The search tries offsets of many sizes in several directions,
+and refines the best one by gradient.
+"""
+
+import dataclasses
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+from jaxtyping import Float, PRNGKeyArray
+
+from jrobkal.backend import loops
+from jrobkal.backend.algebra import eigenvectors, matmul
+from jrobkal.backend.driven import first_or_else, frozen
+from jrobkal.data.inputs import count, probability, read_key, scalar
+from jrobkal.inference.arguments import ready
+from jrobkal.learning.samples import Sample, losses, squared_error
+from jrobkal.methods.protocol import Method
+from jrobkal.models.base import Model
+from jrobkal.models.linear import is_time_invariant
+from jrobkal.models.steady import steady_covariances
+from jrobkal.models.system import matrices_at
+from jrobkal.numerics.arithmetic import gram
+from jrobkal.numerics.nodes import Node, exportable
+from jrobkal.numerics.trees import cast
+from jrobkal.numerics.types import Number
+from jrobkal.simulation.decoy import Decoy, predicted_readings
+from jrobkal.simulation.simulate import Scenario, draw_replicates, realize
+
+# The offsets' sizes, in standard deviations of the innovation.
+_SIZES = np.r_[np.geomspace(1, 16, 13), 32, 128, 1000]
+# The error counts as unbounded if it doubles between these sizes.
+_FAR = (1e3, 1e5)
+_REFINEMENTS = 15
+_MOST_AXES = 4
+
+
+@exportable
+class WorstCase(NamedTuple):
+    """The result of `worst_case`.
+
+    Attributes:
+        mse: The method's MSE under the worst contamination found, on fresh draws. It is ``inf``
+            if the error grows without bound with the offset.
+        stderr: Its Monte Carlo standard error, or ``inf`` likewise.
+        offset: What is added to the predicted reading.
+        scenario: That contamination, for `simulate`, `study` and `tune`.
+    """
+
+    mse: Float[Array, ""]
+    stderr: Float[Array, ""]
+    offset: Float[Array, " q"]
+    scenario: Scenario
+
+
+class Attack(Node):
+    """Ideal series, their predicted readings, and the offsets ``color @ candidates[i]`` to try.
+
+    A reading is replaced where its number in ``chances`` lies below the radius.
+    """
+
+    ideal: Sample
+    predicted: Array
+    chances: Array
+    radius: Array
+    color: Array
+    candidates: Array
+
+    def sample(self, white: Array, radius: Array | None = None) -> Sample:
+        """Return the series with the offset ``color @ white``."""
+        hit = self.chances < (self.radius if radius is None else radius)
+        decoys = self.predicted + matmul(self.color, white)[None, None]
+        return Sample(self.ideal.states, jnp.where(hit, decoys, self.ideal.observations), True)
+
+    def mse(self, method: Method, model: Model, white: Array, radius: Array | None = None) -> Array:
+        """Return the method's MSE on those series."""
+        return losses(
+            method, model, self.sample(white, radius), partial(squared_error, model)
+        ).mean()
+
+    def worst(self, method: Method, model: Model) -> Array:
+        """Return the candidate that hurts the method most. It has no gradient."""
+        method, model = frozen((method, model))
+        errors = lax.map(partial(self.mse, method, model), self.candidates)
+        return self.candidates[jnp.argmax(jnp.nan_to_num(errors, nan=np.inf))]
+
+    def is_bounded(self, method: Method, model: Model, white: Array) -> Array:
+        """Tell whether the error stops growing along this direction."""
+        # Any run of outliers has some probability at any radius, and a high one shows it sooner.
+        often = jnp.where(self.radius > 0, jnp.maximum(self.radius, 0.5), 0)
+        offsets = jnp.outer(jnp.array(_FAR, white.dtype), white / jnp.linalg.norm(white))
+        near, far = lax.map(partial(self.mse, method, model, radius=often), offsets)
+        return far <= 2 * near
+
+
+@jax.jit
+def with_settled_start(model: Model) -> Model:
+    """Replace an unknown start by the steady state, since no filter can doubt its first reading."""
+    if model.unknown is None or not is_time_invariant(model):
+        return model
+    step, exists = steady_covariances(*matrices_at(model, 0))
+    cov = jnp.where(exists, step.filtered.finite.dense(), model.state_cov)
+    return dataclasses.replace(model, initial_cov=cov, unknown=None, predict_first=True)
+
+
+@partial(jax.jit, static_argnames=("steps", "replicates"))
+def attack_on(model: Model, radius: Array, key: Array, steps: int, replicates: int) -> Attack:
+    """Draw the series, and choose the offsets to try."""
+    series_key, chance_key = jax.random.split(key)
+    draws = draw_replicates(model, series_key, steps, jnp.arange(replicates))
+    ideal = jax.vmap(partial(realize, model, ()))(draws)
+    dtype = ideal.states.dtype
+    step, _ = steady_covariances(*matrices_at(model, 0))
+    # The directions are the sensors' own, and those that move Kalman's estimate most.
+    color = step.gain.color
+    principal = eigenvectors(gram(matmul(step.gain.matrix, color).T))
+    moves = jnp.linalg.norm(matmul(step.gain.matrix, matmul(color, principal)), axis=0)
+    directions = principal.T[jnp.argsort(-moves)[:_MOST_AXES]]
+    if model.obs_dim > 1:
+        sensors = step.gain.whiten.T[:_MOST_AXES]
+        directions = jnp.vstack(
+            [directions, sensors / (jnp.linalg.norm(sensors, axis=1, keepdims=True) + 1e-30)]
+        )
+    sizes = np.r_[_SIZES, -_SIZES].astype(dtype)
+    # Each step has its exact share of replaced readings, which takes most of the noise out.
+    ranks = jnp.broadcast_to(jnp.arange(replicates, dtype=dtype)[:, None], (replicates, steps))
+    order_key, jitter_key = jax.random.split(chance_key)
+    ranks = jax.random.permutation(order_key, ranks, independent=True)
+    return Attack(
+        ideal=Sample(ideal.states, ideal.observations, True),
+        predicted=jax.vmap(partial(predicted_readings, model, complete=True))(ideal.observations),
+        chances=(ranks + jax.random.uniform(jitter_key, ranks.shape, dtype))[..., None]
+        / replicates,
+        radius=radius.astype(dtype),
+        color=color,
+        candidates=(sizes[:, None, None] * directions[None]).reshape(-1, model.obs_dim),
+    )
+
+
+@jax.jit
+def searched(method: Method, model: Model, attack: Attack) -> tuple[Array, Array]:
+    """Return the worst candidate, and whether the error is bounded."""
+    white = attack.worst(method, model)
+    return white, attack.is_bounded(method, model, white)
+
+
+@jax.jit
+def _refined(method: Method, model: Model, attack: Attack, white: Array) -> Array:
+    """Climb from an offset by gradient, and return the worst one on the way."""
+    size = jnp.linalg.norm(white)
+    adam = optax.adam(optax.cosine_decay_schedule(0.1, _REFINEMENTS), b1=0.5, b2=0.9)
+    surrogate = method.tuning_surrogate()
+
+    def climb(carry: tuple, _: None) -> tuple[tuple, tuple[Array, Array]]:
+        point, state = carry
+        value, slope = jax.value_and_grad(lambda x: attack.mse(surrogate, model, size * x))(point)
+        exact = value if surrogate is method else attack.mse(method, model, size * point)
+        with jax.numpy_dtype_promotion("standard"):
+            move, state = adam.update(-slope / value, state)
+        return (point + move.astype(point.dtype), state), (exact, point)
+
+    start = white / size
+    _, (values, points) = loops.scan(climb, (start, adam.init(start)), length=_REFINEMENTS)
+    return size * points[jnp.nanargmax(values)]
+
+
+@jax.jit
+def _measured(
+    method: Method, model: Model, fresh: Attack, white: Array, bounded: Array
+) -> WorstCase:
+    each = losses(method, model, fresh.sample(white), partial(squared_error, model))
+    mse, stderr = (
+        jnp.where(bounded, x, np.inf) for x in (each.mean(), each.std(ddof=1) / len(each) ** 0.5)
+    )
+    offset = matmul(fresh.color, white)
+    return WorstCase(mse + 0 * fresh.radius, stderr, offset, (Decoy(fresh.radius, offset),))
+
+
+def worst_case(
+    method: Method, model: Model, radius: Number, key: PRNGKeyArray, *, steps: int, replicates: int
+) -> WorstCase:
+    """Search for the bad readings that raise a method's MSE most.
+
+    A share ``radius`` of the readings is replaced by what Kalman's filter predicts from the
+    uncontaminated past, plus one fixed offset. For one step of `rls_ao` from the steady state, that
+    is the worst there is (Ruckdeschel 2010, Theorem 3.2). Over many steps the result is a lower
+    bound on the true worst case.
+
+    Args:
+        method: Any method.
+        model: The model to simulate and to filter with. If it has an unknown start and does not
+            vary in time, it starts from its steady state.
+        radius: The probability that a reading is replaced.
+        key: A JAX random key.
+        steps: The length of each series.
+        replicates: The number of series, for the search and again for the measurement.
+
+    Examples:
+        >>> model, key = rk.local_level(1.0, 1.0), jax.random.key(0)
+        >>> float(rk.worst_case(rk.kalman(), model, 0.1, key, steps=5, replicates=100).mse)
+        inf
+    """
+    steps = count("steps", steps, 1)
+    replicates = count("replicates", replicates, 2)
+    radius = scalar("radius", probability("radius", radius))
+    method, model = ready(method, model, None, steps, "the call asks for")
+    method, model = frozen(cast((method, with_settled_start(model)), model.state_cov.dtype))
+    attack, fresh = (
+        attack_on(model, radius, x, steps, replicates) for x in jax.random.split(read_key(key))
+    )
+    white, bounded = searched(method, model, attack)
+    white = first_or_else(white, ~bounded, partial(_refined, method, model, attack, white))
+    return _measured(method, model, fresh, white, bounded)

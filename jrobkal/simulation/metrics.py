@@ -1,0 +1,238 @@
+"""What a study measures beside the MSE.
+
+Each replicate gives each metric a numerator and a denominator, and the metric is the ratio of their
+means. The denominator is 1, except for the shares and the delay of ``detection``.
+"""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jrobkal.backend.algebra import diagonal, dot, ldl, total
+from jrobkal.data.inputs import choice
+from jrobkal.inference.results import FilterResult
+from jrobkal.inference.search.windows import ahead, nearby_max
+from jrobkal.methods.adaptive import Adaptive
+from jrobkal.methods.kalman import Kalman
+from jrobkal.methods.rls_io import RlsIo
+from jrobkal.models.base import Model, state_difference
+from jrobkal.models.system import system_at
+from jrobkal.numerics.arithmetic import length, ratio
+from jrobkal.numerics.functions import Captured, capture, keyed_on
+from jrobkal.numerics.nodes import Node, field
+from jrobkal.simulation.simulate import Simulation
+
+DETECTION = ("ao_precision", "ao_recall", "io_precision", "io_recall", "io_delay")
+_FIELDS = {
+    "mae": (),
+    "coverage": ("cov",),
+    "nees": ("cov",),
+    "detection": ("weight", "switched", "ao_probability", "io_probability", "provisional_mean"),
+}
+_ALL_FIELDS = tuple(
+    x.name for x in dataclasses.fields(FilterResult) if x.name not in ("index", "labels", "revised")
+)
+# The normal law's 97.5% quantile.
+_BAND = 1.959963984540054
+# A flag finds a jump if it lies within this many steps of it.
+_REACH = 2
+
+
+class Metrics(Node):
+    """The metrics' names, and for each the user's function, or None if it is built in."""
+
+    functions: tuple[Captured | None, ...] = ()
+    names: tuple[str, ...] = field(static=True, default=())
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The name of each number that is measured."""
+        pairs = zip(self.names, self.functions, strict=True)
+        each = (DETECTION if (name, own) == ("detection", None) else (name,) for name, own in pairs)
+        return tuple(column for columns in each for column in columns)
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        """The fields of a filter's result that they may read."""
+        if any(own is not None for own in self.functions):
+            return _ALL_FIELDS
+        return tuple(dict.fromkeys(name for metric in self.names for name in _FIELDS[metric]))
+
+
+class Run(NamedTuple):
+    """One method on one replicate. ``errors`` and their ``cov`` are the states' or the signal's."""
+
+    result: FilterResult
+    simulation: Simulation
+    errors: Array
+    cov: Array | None
+
+
+class _Watched:
+    """A filter's result that remembers whether a field was asked for that it does not have."""
+
+    def __init__(self, result: FilterResult) -> None:
+        self._result = result
+        self.lacked = False
+
+    def __getattr__(self, name: str) -> Any:
+        # A property that lacks its fields raises an error instead.
+        before = self.lacked
+        self.lacked = hasattr(FilterResult, name)
+        value = getattr(self._result, name)
+        self.lacked = before or value is None
+        return value
+
+
+def _own_values(function: Callable[..., Any], result: FilterResult, simulation: Simulation) -> Any:
+    """Call a user's metric. It is NaN if it fails on a field that the method does not report."""
+    watched = _Watched(result)
+    try:
+        values = function(watched, simulation)
+        return jnp.asarray(np.nan if values is None else values, simulation.states.dtype)
+    except (TypeError, ValueError, AttributeError):
+        if watched.lacked:
+            return jnp.full((), np.nan, simulation.states.dtype)
+        raise
+
+
+def read_metrics(metrics: Any, model: Model, steps: int) -> Metrics:
+    """Read names, a dict of functions by name, or a sequence of both."""
+    given = metrics if isinstance(metrics, list | tuple) else [] if metrics is None else [metrics]
+    named: dict[str, Any] = {}
+    for each in given:
+        named |= (
+            each if isinstance(each, Mapping) else {choice("metrics", each, tuple(_FIELDS)): None}
+        )
+    taken = {"mse", "stderr", "prediction_mse", *(DETECTION if "detection" in named else ())}
+    if clashes := taken & set(named):
+        raise ValueError(f"metrics may not be named {sorted(clashes)}, as the study's own are")
+
+    def zeros(*shape: int, dtype: Any = model.state_cov.dtype) -> Any:
+        return jax.ShapeDtypeStruct((steps, *shape), dtype)
+
+    p = model.state_dim
+    q = model.obs_dim
+    flags = zeros(dtype=bool)
+    start: Any = jax.ShapeDtypeStruct((p,), zeros().dtype)
+    simulation = Simulation(zeros(p), zeros(q), flags, flags, start)
+    shapes: dict[str, Any] = {
+        name: zeros(*[p] * ("mean" in name) or [p, p] * ("cov" in name)) for name in _ALL_FIELDS
+    }
+    shapes |= dict.fromkeys(("innovation", "obs_weight", "noise_scale"), zeros(q))
+    shapes |= {"innovation_cov": zeros(q, q), "identified": flags, "switched": flags}
+    shapes["log_likelihood"] = jax.ShapeDtypeStruct((), zeros().dtype)
+    result = FilterResult(**shapes)
+
+    def captured(name: str, function: Any) -> Captured | None:
+        if function is None and name in _FIELDS:
+            return None
+        if not callable(function):
+            raise ValueError(
+                f"the metric {name!r} must be a function of (filter_result, simulation)"
+            )
+        # The trace on a result with all fields shows what the function reads now.
+        return keyed_on(capture(function, result, simulation), function)
+
+    return Metrics(tuple(captured(*pair) for pair in named.items()), tuple(map(str, named)))
+
+
+def _nees(errors: Array, cov: Array) -> Array:
+    _, decorrelate, variances = ldl(cov)
+    return total(ratio(dot(decorrelate, errors) ** 2, variances)) / len(errors)
+
+
+def _flags(method: Any, result: FilterResult) -> tuple[Array | None, Array | None]:
+    """Return the steps that a method takes for bad readings, and those that it takes for jumps."""
+    if isinstance(method, Adaptive):
+        return _flags(method.method, result)
+    if result.ao_probability is not None and result.io_probability is not None:
+        return result.ao_probability > 0.5, result.io_probability > 0.5
+    if result.weight is None or isinstance(method, Kalman):
+        return None, None
+    # Mild clipping is routine, so only a weight below a half counts.
+    halved = (result.weight < 0.5).reshape(len(result.weight), -1).any(1)
+    if result.switched is not None:
+        return halved & ~result.switched, result.switched & ~ahead(result.switched, -1)
+    return (None, halved) if isinstance(method, RlsIo) else (halved, None)
+
+
+def _behind(model: Model, run: Run) -> Array:
+    """Mark the steps at which the estimate has not yet covered half of the last jump."""
+    states, _, _, jumps, start = run.simulation
+    index = jnp.arange(len(states), dtype=jnp.int32)
+
+    def size(step: Array, before: Array, after: Array) -> Array:
+        system = system_at(model, step)
+        jump = length(state_difference(model, after, system.propagate(before)[0]))
+        # A jump within the state's own noise leaves nothing to follow.
+        return jnp.maximum(0.5 * jump, 2 * jnp.sqrt(system.state_noise.trace()))
+
+    allowed = jax.vmap(size)(index, jnp.vstack([start, states[:-1]]), states)
+    errors = run.errors
+    if run.result.provisional_mean is not None:
+        errors = errors + state_difference(model, run.result.provisional_mean, run.result.mean)
+
+    def follow(carry: tuple[Array, Array], now: tuple[Array, ...]) -> tuple[Any, Array]:
+        jumped, allowed, error = now
+        limit = jnp.where(jumped, allowed, carry[1])
+        behind = (carry[0] | jumped) & ~(error <= limit)
+        return (behind, limit), behind
+
+    return lax.scan(follow, (jumps[0] & False, allowed[0]), (jumps, allowed, length(errors)))[1]
+
+
+def _detection(method: Any, model: Model, run: Run, of_signal: bool) -> list[Any]:
+    """Return the steps that count for the numerator and for the denominator of each column."""
+    bad, jumped = _flags(method, run.result)
+    _, y, ao, io, _ = run.simulation
+    ao &= jnp.isfinite(y).any(1)
+
+    def near(steps: Array) -> Array:
+        return nearby_max(steps.astype(y.dtype), _REACH) > 0
+
+    return [
+        None if bad is None else (bad & ao, bad),
+        None if bad is None else (bad & ao, ao),
+        None if jumped is None else (jumped & near(io), jumped),
+        None if jumped is None else (near(jumped) & io, io),
+        None if of_signal else (_behind(model, run), io),
+    ]
+
+
+def measure(
+    metrics: Metrics, method: Any, model: Model, kept: Array, of_signal: bool, run: Run
+) -> Array:
+    """Return each column's numerator, its denominator and their sum, over the ``kept`` steps."""
+    dtype = run.errors.dtype
+    every = jnp.ones(len(kept), dtype)
+    terms: list[Any] = []
+    for name, own in zip(metrics.names, metrics.functions, strict=True):
+        if own is not None:
+            values = _own_values(own, run.result, run.simulation)
+            if values.shape not in ((), every.shape, (len(kept), 1)):
+                raise ValueError(
+                    f"the metric {name!r} returned shape {values.shape}; return a number, or one "
+                    f"for each of the {len(kept)} steps"
+                )
+            terms.append((values.reshape(-1) * every, every))
+        elif name == "detection":
+            terms += _detection(method, model, run, of_signal)
+        elif name == "mae":
+            terms.append((jnp.abs(run.errors).mean(1), every))
+        elif run.cov is None:
+            terms.append(None)
+        elif name == "nees":
+            terms.append((jax.vmap(_nees)(run.errors, run.cov), every))
+        else:
+            inside = run.errors**2 <= _BAND**2 * diagonal(run.cov)
+            shares = jnp.where(jnp.isnan(run.errors), run.errors, inside)
+            terms.append((shares.mean(1), every))
+    pairs = [(np.nan * every, every) if each is None else each for each in terms]
+    sums = jnp.array([[jnp.where(kept, x.astype(dtype), 0).sum() for x in pair] for pair in pairs])
+    return jnp.column_stack([sums, sums.sum(1)])
