@@ -3,9 +3,11 @@ theme: readthedocs
 nav:
   - index.md
   - cleaning.md
+  - data.md
   - models.md
   - fitting.md
   - methods.md
+  - tracking.md
   - services.md
   - calibration.md
   - studies.md
