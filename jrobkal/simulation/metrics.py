@@ -76,6 +76,8 @@ class Run(NamedTuple):
 class _Watched:
     """A filter's result that remembers whether a field was asked for that it does not have."""
 
+    _result: FilterResult
+
     def __init__(self, result: FilterResult) -> None:
         self._result = result
         self.lacked = False
@@ -231,7 +233,7 @@ def measure(
             terms.append((jax.vmap(_nees)(run.errors, run.cov), every))
         else:
             inside = run.errors**2 <= _BAND**2 * diagonal(run.cov)
-            shares = jnp.where(jnp.isnan(run.errors), run.errors, inside)
+            shares = jnp.where(jnp.isnan(run.errors), run.errors, inside.astype(dtype))
             terms.append((shares.mean(1), every))
     pairs = [(np.nan * every, every) if each is None else each for each in terms]
     sums = jnp.array([[jnp.where(kept, x.astype(dtype), 0).sum() for x in pair] for pair in pairs])

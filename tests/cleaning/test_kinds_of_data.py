@@ -109,6 +109,7 @@ def test_large_spikes_do_not_hide_a_season(seed):
 
 
 @pytest.mark.parametrize("on_grid", [True, False])
+@pytest.mark.slow
 def test_the_fit_serves_the_verbs_on_holed_and_uneven_dates(on_grid):
     y = pd.Series(series.monthly(0, 60)[1], MONTHS[:60]).drop(MONTHS[20:23])
     if not on_grid:
@@ -134,6 +135,7 @@ def test_it_computes_in_float64_for_a_float32_program():
     close(result.signal, rk.clean(y).signal, 0)
 
 
+@pytest.mark.slow
 def test_the_choice_of_a_model_compiles_the_passes_once():
     with compilations() as compiled:
         rk.clean(

@@ -136,6 +136,7 @@ def test_clean_data_costs_little_and_the_bands_cover():
             assert np.mean(errors**2) <= 1.05 * mse(plain, states)
 
 
+@pytest.mark.slow
 def test_the_bands_cover_under_heavy_tailed_noise():
     random = np.random.default_rng(0)
     states = random.normal(size=(60, 190)).cumsum(1)

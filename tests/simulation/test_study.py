@@ -147,7 +147,7 @@ def test_two_processes_equal_one():
         ({"a": lambda model, y: y[1:]}, {}, "returned shape"),
         ({"a": rk.kalman()}, {"exclude": [9]}, "exclude"),
         ({"a": rk.kalman()}, {"devices": 99}, "devices"),
-        ({"a": rk.kalman()}, {"filter_model": rk.local_linear_trend(1, 1, 1)}, "filter_model"),
+        ({"a": rk.kalman()}, {"filter_model": rk.constant_velocity(1, 1, 1)}, "filter_model"),
     ],
 )
 def test_bad_arguments_are_named(methods, options, message):

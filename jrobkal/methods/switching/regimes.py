@@ -44,7 +44,7 @@ SPARSE_SHARE = 0.2
 
 # A hidden state's unit jump may have about this many times its predicted variance. One that would
 # need far more is cut back to that variance itself.
-PLAUSIBLE_JUMP = 4.0
+PLAUSIBLE_JUMP = 6.0
 # The log of 0, finite so that differences of it are not NaN.
 IMPOSSIBLE = -1e34
 
@@ -236,5 +236,5 @@ def unit_jump(sensitivity: Array, transition: Array, state_noise: Form, variance
     sizes = multiple * ratio(state_noise.variances(), variances)
     excess = sizes.max() - jnp.where(information == 0, 0, sizes).max()
     inverse = 1 / jnp.maximum(excess, 1)
-    multiple *= jnp.minimum(inverse + (PLAUSIBLE_JUMP * inverse) ** 4, 1)
+    multiple *= jnp.minimum(inverse + (PLAUSIBLE_JUMP * inverse) ** 16, 1)
     return jnp.concatenate([multiple[None], ratio(0.5 * dim, sharing * information)])
