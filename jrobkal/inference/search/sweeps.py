@@ -31,9 +31,8 @@ from jrobkal.numerics.arithmetic import ratio
 from jrobkal.numerics.progress import count_pass
 
 MOST_SWEEPS = 120
-# The average takes the smaller number of draws, unless a sensor has many mild outliers.
-_FEW_DRAWS = 16
-_MANY_DRAWS = 40
+# The smoother and its sampled paths rest on the same draws.
+_DRAWS = 32
 # A pass's own covariances cost as much as its filter and vary little, so only some passes add
 # theirs.
 _COV_STRIDE = 4
@@ -314,18 +313,11 @@ def _sampling(task: Task) -> Task:
 def average(task: Task, shocks: Shocks) -> State:
     """Run the sweeps that sample, and return the last state with their sums."""
     task = _sampling(task)
-
-    def draw(state: State) -> State:
-        done = (state.sweeps == _FEW_DRAWS) & (state.size_factors >= 1).all()
-        return cond(
-            for_whole_batch(done), lambda: state, lambda: select(done, state, sweep(task, state))
-        )
-
-    return driven.times(_MANY_DRAWS, draw, _begin(task.model, shocks), task)[0]
+    return driven.times(_DRAWS, partial(sweep, task), _begin(task.model, shocks), task)[0]
 
 
 def drawn(task: Task, shocks: Shocks) -> Shocks:
     """Return the shocks of the sweeps that sample, along a new first axis."""
     task = driven.frozen(_sampling(task))
     start = _begin(task.model, shocks)
-    return driven.times(_MANY_DRAWS, partial(sweep, task), start, task, lambda x: x.shocks)[1]
+    return driven.times(_DRAWS, partial(sweep, task), start, task, lambda x: x.shocks)[1]
