@@ -18,7 +18,7 @@ def _paper(replicates: int, **options: Any) -> Any:
     return rk.study(*problem, jax.random.key(0), steps=50, replicates=replicates, **options)
 
 
-def metrics(replicates: int = 50_000) -> None:
+def metrics(replicates: int = 30_000) -> None:
     """Time the paper's study without metrics and with all four, and then a million replicates."""
     runs = {
         "no metrics": partial(_paper, replicates),
