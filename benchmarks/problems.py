@@ -62,10 +62,10 @@ def problems() -> dict[str, tuple[Any, dict[str, Any], int]]:
     }
 
 
-def simulated(model: Any, scenario: Any, steps: int, count: int) -> Any:
+def simulated(model: Any, scenario: Any, steps: int, count: int, seed: int = 1) -> Any:
     """A batch of simulations."""
     return jax.vmap(lambda key: rk.simulate(model, key, steps, scenario))(
-        jax.random.split(jax.random.key(1), count)
+        jax.random.split(jax.random.key(seed), count)
     )
 
 

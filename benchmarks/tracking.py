@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jrobkal as rk
-from benchmarks.problems import row
+from benchmarks.problems import row, simulated
 from jrobkal import outliers
 
 
@@ -66,12 +66,6 @@ def vehicle() -> tuple[Any, tuple[Any, ...]]:
     return model, (outliers.additive(0.1, 10.0), outliers.innovation(0.1, 10.0))
 
 
-def runs_of(model: Any, scenario: Any, steps: int, count: int) -> Any:
-    """Simulate a batch."""
-    keys = jax.random.split(jax.random.key(0), count)
-    return jax.vmap(lambda key: rk.simulate(model, key, steps, scenario))(keys)
-
-
 def errors_of(method: Any, model: Any, ys: Any, states: Any, verb: Any = rk.filter) -> Any:
     """Return each series' squared errors, and whether its 95% bands cover the states."""
     outs = [verb(method, model, y) for y in np.asarray(ys)]
@@ -95,7 +89,7 @@ def nonlinear(count: int = 100) -> None:
     """Print the share of tracks lost and the median RMSE on Lorenz-63, and the radar's errors."""
     bad = outliers.additive(0.05, 10.0)
     for title, scenario in {"clean": (), "5% bad": bad}.items():
-        runs = runs_of(lorenz(), scenario, 100, count)
+        runs = simulated(lorenz(), scenario, 100, count, seed=0)
         told = np.where(np.asarray(runs.ao)[..., None], np.nan, runs.observations)
         for kind in ("extended", "unscented"):
             score = partial(errors_of, model=lorenz(linearization=kind), states=runs.states)
@@ -110,7 +104,7 @@ def nonlinear(count: int = 100) -> None:
                 f"{name} {np.mean(~(x <= 3)):.0%} {np.median(x):.2f}" for name, x in rmse.items()
             ]
             row(f"Lorenz, {title}, {kind}", cells)
-    runs = runs_of(radar(), bad, 30, 4 * count)
+    runs = simulated(radar(), bad, 30, 4 * count, seed=0)
     told = np.where(np.asarray(runs.ao)[..., None], np.nan, runs.observations)
     for kind, iterations in (("extended", 1), ("extended", 3), ("unscented", 1), ("unscented", 3)):
         score = partial(
@@ -131,7 +125,7 @@ def nonlinear(count: int = 100) -> None:
 def linear(count: int = 40) -> None:
     """Print the vehicle's RMSE, and the MSE under noise that changes."""
     model, scenario = vehicle()
-    runs = runs_of(model, scenario, 1000, count)
+    runs = simulated(model, scenario, 1000, count, seed=0)
     methods = {
         "kalman": rk.kalman(),
         "huber": rk.huber(1.8, state_limit=0.1),

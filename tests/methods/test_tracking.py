@@ -7,6 +7,7 @@ from scipy.stats import chi2
 
 import jrobkal as rk
 from benchmarks import tracking
+from benchmarks.problems import simulated
 from tests.support import assert_gradient, close, dirty_data, random_model, textbook_step
 
 slow = pytest.mark.slow
@@ -97,7 +98,7 @@ def test_a_jump_is_not_taken_for_noise(inner):
 @slow
 def test_the_vehicle():
     model, scenario = tracking.vehicle()
-    runs = tracking.runs_of(model, scenario, 1000, 6)
+    runs = simulated(model, scenario, 1000, 6, seed=0)
 
     def rmse(method, verb=rk.filter):
         return (

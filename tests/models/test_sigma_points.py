@@ -10,6 +10,7 @@ from scipy.optimize import minimize
 
 import jrobkal as rk
 from benchmarks import tracking
+from benchmarks.problems import simulated
 from benchmarks.tracking import wrap
 from tests.support import assert_gradient, close, dirty_data, random_matrices, same_results
 
@@ -92,7 +93,7 @@ def test_online_float32_and_the_gradient(tmp_path):
 @slow
 def test_lorenz_tracks_are_kept():
     model = tracking.lorenz(linearization="unscented")
-    runs = tracking.runs_of(model, rk.outliers.additive(0.05, 10.0), 100, 20)
+    runs = simulated(model, rk.outliers.additive(0.05, 10.0), 100, 20, seed=0)
     filtered, smoothed = (
         tracking.errors_of(rk.switching(0), model, runs.observations, runs.states, verb)[0].mean(
             (1, 2)
