@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jrobkal.backend import loops
@@ -150,12 +151,15 @@ def map_in_tiles(function: Callable[[Any], Any], batch: Array, tile: int) -> Any
     return loops.by_platform(cpu=tiled, default=lambda: function(batch))
 
 
-def sum_over_rows(function: Callable[[Any], Array], rows: Any, at_once: int) -> Array:
-    """Return the sum of a number for each row. A gradient holds ``at_once`` rows at a time."""
+def map_in_groups(function: Callable[[Any], Array], rows: Any, at_once: int) -> Array:
+    """Return a number for each row. A gradient holds at most ``at_once`` rows at a time."""
     size = len(jax.tree.leaves(rows)[0])
-    at_once = max(at_once, 1)
     if size == 1:
-        return function(jax.tree.map(lambda x: x[0], rows))
-    if size <= at_once:
-        return jax.vmap(function)(rows).sum()
-    return lax.map(jax.checkpoint(function), rows, batch_size=at_once).sum()
+        return function(jax.tree.map(lambda x: x[0], rows))[None]
+    groups = -(-size // max(at_once, 1))
+    if groups == 1:
+        return jax.vmap(function)(rows)
+    # A few rows are repeated to fill the groups, which spares a second compilation.
+    members = np.resize(np.arange(size), (groups, -(-size // groups)))
+    group = jax.checkpoint(lambda own: jax.vmap(function)(jax.tree.map(lambda x: x[own], rows)))
+    return lax.map(group, members).ravel()[:size]

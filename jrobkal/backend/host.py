@@ -20,7 +20,6 @@ Tree = TypeVar("Tree")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _repeating = ContextVar("repeating", default=False)
-_remembered: ContextVar[dict[Any, Any] | None] = ContextVar("remembered", default=None)
 
 
 def array_namespace(*arrays: Any) -> Any:
@@ -82,39 +81,13 @@ def compiled_for_host(function: Function) -> Function:
 
 
 @contextmanager
-def working(repeating: bool | None = None) -> Iterator[None]:
-    """Enclose one piece of work, during which functions may be ``remembered``.
-
-    ``repeating`` says that the work is to be done so often that compiling all of it pays.
-    """
-    often = _repeating.set(_repeating.get() if repeating is None else repeating)
-    calls = _remembered.set({})
+def repeating(often: bool) -> Iterator[None]:
+    """Say whether the enclosed work is done so often that compiling all of it pays."""
+    token = _repeating.set(often)
     try:
         yield
     finally:
-        _remembered.reset(calls)
-        _repeating.reset(often)
-
-
-def remembered(function: Function) -> Function:
-    """While ``working``, return the last result again if NumPy's arguments have not changed."""
-
-    @wraps(function)
-    def run(*arguments: Any) -> Any:
-        calls = _remembered.get()
-        leaves, structure = jax.tree.flatten(arguments)
-        if calls is None or array_namespace(*leaves) is jnp:
-            return function(*arguments)
-        last = calls.get(function)
-        if not (
-            last is not None
-            and last[0] == structure
-            and all(a is b or np.array_equal(a, b) for a, b in zip(last[1], leaves, strict=True))
-        ):
-            calls[function] = structure, leaves, function(*arguments)
-        return calls[function][2]
-
-    return run  # type: ignore[return-value]
+        _repeating.reset(token)
 
 
 def compiled_if_repeated(function: Function) -> Function:
@@ -132,31 +105,38 @@ def select(condition: Any, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: xp.where(condition, a, b), if_true, if_false)
 
 
-def rows_where(wanted: Any) -> Any:
-    """Return the numbers of the wanted rows. JAX needs a fixed shape, and gets those of all."""
-    if array_namespace(wanted) is np:
-        return np.flatnonzero(wanted)
-    return jnp.arange(len(wanted), dtype=jnp.int32)
+def only_where(wanted: Any, function: Callable[..., Tree], arguments: Any, otherwise: Tree) -> Tree:
+    """Return ``function(*arguments)`` in the wanted rows, and ``otherwise`` in the other rows.
 
-
-def with_rows(x: Any, wanted: Any, rows: Any) -> Any:
-    """Return ``x`` with new wanted rows, which were computed for ``rows_where(wanted)``."""
+    NumPy computes only the wanted rows. JAX needs fixed shapes, and computes all of them.
+    """
     if array_namespace(wanted) is jnp:
-        return jnp.where(wanted.reshape(-1, *[1] * (x.ndim - 1)), rows, x)
-    x = np.array(x)
-    x[wanted] = rows
-    return x
+        return jax.tree.map(
+            lambda new, old: jnp.where(wanted.reshape(-1, *[1] * (old.ndim - 1)), new, old),
+            function(*arguments),
+            otherwise,
+        )
+    rows = np.flatnonzero(wanted)
+
+    def with_rows(new: np.ndarray, old: np.ndarray) -> np.ndarray:
+        result = np.array(old)
+        result[rows] = new
+        return result
+
+    return jax.tree.map(with_rows, function(*(x[rows] for x in arguments)), otherwise)
 
 
 def padded(x: Any, before: int, after: int, axis: int = 0, fill: float = 0) -> Any:
-    """Pad one axis with a constant. NumPy's ``pad`` takes ten times as long."""
-    xp = array_namespace(x)
-    shape = list(x.shape)
-    parts = [x]
-    for place, count in ((0, before), (2, after)):
-        shape[axis] = count
-        parts.insert(place, xp.full(shape, fill, x.dtype))
-    return xp.concatenate(parts, axis)
+    """Pad one axis with a constant. Both libraries' own ``pad`` is slow to call or to trace."""
+    axis %= x.ndim
+    if array_namespace(x) is jnp:
+        widths = [(before, after, 0) if each == axis else (0, 0, 0) for each in range(x.ndim)]
+        return lax.pad(x, np.array(fill, x.dtype), widths)
+    length = x.shape[axis]
+    shape = (*x.shape[:axis], before + length + after, *x.shape[axis + 1 :])
+    result = np.full(shape, fill, x.dtype)
+    result[(*[slice(None)] * axis, slice(before, before + length))] = x
+    return result
 
 
 def running_max(x: Any, axis: int = 0) -> Any:

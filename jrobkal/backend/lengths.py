@@ -21,14 +21,16 @@ _SHORTEST = 64
 _ALIGNMENT = 64
 
 
-def padded_length(steps: int) -> int:
+def padded_length(steps: int, longest: int | None = None) -> int:
     """Round a length up to 64, 96, 128, 192 and so on.
 
-    Padding a long series costs more, so its lengths lie closer together.
+    Padding a long series costs more, so its lengths lie closer together. Among many series, none
+    need be padded beyond the ``longest``.
     """
     digits = 2 if steps <= 2**12 else 4 if steps <= 2**16 else 6
     grain = 1 << (steps - 1).bit_length() - digits if steps > _SHORTEST else _SHORTEST
-    return -(-steps // grain) * grain
+    rounded = -(-steps // grain) * grain
+    return rounded if longest is None else max(steps, min(rounded, longest))
 
 
 def _placed_like(x: Any, values: Any) -> Any:
@@ -69,8 +71,10 @@ def lengthened(x: Any, steps: int, axis: int = 0, fill: float | None = None) -> 
 
 
 def indexed_on_host(x: Any, index: Any) -> Any:
-    """Return ``x[index]``."""
-    return _placed_like(x, np.asarray(x)[index]) if is_on_host(x) else x[index]
+    """Return ``x[index]`` without compiling, as an array of the same library."""
+    if isinstance(x, np.ndarray) or not is_on_host(x):
+        return x[index]
+    return _placed_like(x, np.asarray(x)[index])
 
 
 def first_steps(tree: Tree, steps: int) -> Tree:

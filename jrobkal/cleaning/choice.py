@@ -134,7 +134,8 @@ def _better(simple: Candidate, parts: list[Any]) -> Candidate:
     answer = simple.outcome.answer
     rich = fitted_parts(simple.view, parts, simple.plan._replace(earlier=answer, searches=False))
     # A trend can take the place of jumps only if they are many for the length of the series.
-    has_jumps = answer.shocks.on[:, :-1].sum() >= 2 + len(answer.shocks.on) // _JUMPS_APART
+    steps = len(simple.view.series.step_times)
+    has_jumps = answer.shocks.on[:, :-1].sum() >= 2 + steps // _JUMPS_APART
     if not has_jumps and _advantage(rich, simple) < 0:
         return simple
     plan = simple.plan._replace(earlier=None if has_jumps else rich.outcome.answer)
@@ -181,7 +182,7 @@ def _promising_scales(best: Candidate, others: list[Scale]) -> list[Scale]:
     y = series.timeline.by_step(series.table.values[:, 0])
     passes = best.passes()
     signal = (passes.forward.filtered.observation[:, 0] * passes.mean).sum(1)[: len(y)]
-    squares = np.asarray(passes.squares)[: len(y), 0]
+    squares = np.asarray(passes.scores.squares)[: len(y), 0]
     used = np.isfinite(y) & (squares > 0)
     used[: best.fitted.fit.model.state_dim] = False
     if used.sum() < 8:

@@ -80,7 +80,7 @@ def explained(
     size = model.state_dim
     model = on_host(model)
     roomy = with_idle_states(model, plan.states) if isinstance(model, LinearModel) else model
-    out, shocks = on_host(smooth_whole(method, roomy, z))  # type: ignore[arg-type]
+    out, shocks = on_host(smooth_whole(method, roomy, z, plan.longest))  # type: ignore[arg-type]
     mean: Any = np.asarray(out.mean)[:, :size]
     cov: Any = np.asarray(out.cov)[:, :size, :size]
 

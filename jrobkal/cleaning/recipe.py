@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jrobkal.backend.host import working
+from jrobkal.backend.host import repeating
 from jrobkal.cleaning import choice
 from jrobkal.cleaning.explanation import Explanation, explained
 from jrobkal.cleaning.result import Cleaned
@@ -27,7 +27,7 @@ from jrobkal.learning.fitted import Fit, in_dtype
 from jrobkal.methods.switching import switching
 from jrobkal.models.base import Model, parts_of, with_source
 from jrobkal.numerics import types
-from jrobkal.numerics.progress import progress_bar, showing
+from jrobkal.numerics.progress import showing_passes
 from jrobkal.numerics.trees import is_traced
 
 _FEWEST = 3
@@ -144,7 +144,7 @@ def _raw_fit(job: _Job) -> Fit:
 def _done(transform: str | None, job: _Job) -> tuple[Explanation, Fit | Callable[[], Fit]]:
     """Clean one group of columns, and return its fit or the way to get one for the raw data."""
     series = job.series
-    with jax.enable_x64(True), working():
+    with jax.enable_x64(True):
         if job.chooses or not all(isinstance(part, Model) for part in series.parts):
             view, _, fitted, plan, fading = _candidate(job, transform, True)
             fit = fitted.fit
@@ -160,25 +160,24 @@ def _done(transform: str | None, job: _Job) -> tuple[Explanation, Fit | Callable
 
 
 def _all_done(jobs: list[_Job], transform: str | None, progress: bool | None) -> list[Any]:
-    work = partial(_done, transform)
-    results = []
-    several = len(jobs) > 1
-    bar = progress_bar(
-        len(jobs) if several else None, " series" if several else " passes", progress
-    )
-    with bar, showing(bar, counts_passes=not several), working(len(jobs) >= _MANY):
-        if len(jobs) < _MANY:
-            for job in jobs:
-                results.append(work(job))
-                bar.update(several)
-            return results
-        # The first series compiles what the others need. XLA then runs them side by side.
-        results.append(work(jobs[0]))
-        bar.update()
-        pool = ThreadPoolExecutor(min(_MOST_THREADS, (os.cpu_count() or 1) + 1))
+    if len(jobs) == 1:
+        with showing_passes(progress):
+            return [_done(transform, jobs[0])]
+    many = len(jobs) >= _MANY
+    if many:
+        longest = max(len(job.series.step_times) for job in jobs)
+        jobs = [job._replace(plan=job.plan._replace(longest=longest)) for job in jobs]
+    pool = ThreadPoolExecutor(min(_MOST_THREADS, (os.cpu_count() or 1) + 1))
+    with showing_passes(progress, len(jobs)) as bar, repeating(many):
         try:
-            for future in [pool.submit(copy_context().run, work, job) for job in jobs[1:]]:
-                results.append(future.result())
+            # The first series compiles what the others need. XLA then runs many side by side.
+            results = [_done(transform, jobs[0])]
+            bar.update()
+            waiting = [partial(_done, transform, job) for job in jobs[1:]]
+            if many:
+                waiting = [partial(pool.submit(copy_context().run, x).result) for x in waiting]
+            for result in waiting:
+                results.append(result())
                 bar.update()
         finally:
             pool.shutdown(cancel_futures=True)

@@ -20,6 +20,8 @@ from jrobkal.inference.schedule import has_schedule
 from jrobkal.methods.parts import prepare
 from jrobkal.methods.protocol import Method
 from jrobkal.models.base import Model
+from jrobkal.models.system import is_clearly_valid
+from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.trees import cast
 from jrobkal.numerics.types import Series
 
@@ -39,7 +41,8 @@ def _filter(given: Padded, in_batch: bool, form: type) -> tuple[FilterResult, Ar
     options: dict[str, Any] = {"form": form, "length": given.length, "checkpointed": checkpointed}
 
     def run(observed: Array) -> tuple[FilterResult, Array]:
-        return filter_pass(method, model, constants, given.y, observed, **options)
+        result, accurate = filter_pass(method, model, constants, given.y, observed, **options)
+        return result, accurate & (form is Factor or is_clearly_valid(model))
 
     observed = jnp.isfinite(given.y)
     if not (in_batch and has_schedule(method, model)):

@@ -17,7 +17,7 @@ from jrobkal.methods.estimate import ABSENT, Belief, Estimate, reported
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.step import Constants, Source, Step
 from jrobkal.models.base import Model, varying
-from jrobkal.models.system import Jump, System, is_clearly_valid, prior, systems
+from jrobkal.models.system import Jump, System, prior, systems
 from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.matrices import is_accurate
 from jrobkal.numerics.time_axis import PerStep, scan_steps
@@ -115,11 +115,7 @@ def forward_pass(
     every = systems(model, len(y), form, jumps) if varying(model) else None
     inputs = every, parts.marked(method), PerStep(y), PerStep(observed)
     (memory, progress), kept = one_kernel(loop, method, model, constants, inputs, length)
-    if form is Factor:
-        return ForwardPass(memory, kept, jnp.array(True))
-    # Factoring is what finds an indefinite covariance, so plain matrices leave any doubt to it.
-    accurate = is_accurate((memory, progress and last_filtered(progress))) & is_clearly_valid(model)
-    return ForwardPass(memory, kept, accurate)
+    return ForwardPass(memory, kept, is_accurate((memory, progress and last_filtered(progress))))
 
 
 def numbers_carried(method: Method, model: Model, shared: bool) -> int:

@@ -9,7 +9,6 @@ from jax import Array
 
 from jrobkal.backend.algebra import diagonal, total
 from jrobkal.backend.driven import is_staged
-from jrobkal.backend.host import working
 from jrobkal.backend.lengths import first_steps
 from jrobkal.data.inputs import working_dtype
 from jrobkal.inference.arguments import labeled_like, read_series
@@ -26,10 +25,10 @@ from jrobkal.methods.estimate import Estimate, reported
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.switching import Switching
 from jrobkal.models.base import Model
-from jrobkal.models.system import signal, systems
+from jrobkal.models.system import is_clearly_valid, signal, systems
 from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.matrices import Matrix, keeps_digits, stays_semidefinite
-from jrobkal.numerics.progress import progress_bar, showing
+from jrobkal.numerics.progress import showing_passes
 from jrobkal.numerics.time_axis import time_series, with_slices
 from jrobkal.numerics.trees import cast
 from jrobkal.numerics.types import Series
@@ -107,7 +106,8 @@ def _smooth(given: Padded, form: type) -> tuple[SmoothResult, Array]:
     )
     if form is Factor:
         return result, run.accurate
-    return result, run.accurate & ~lost.any() & stays_semidefinite(cov[0])
+    accurate = run.accurate & ~lost.any() & stays_semidefinite(cov[0])
+    return result, accurate & is_clearly_valid(model)
 
 
 _smooth_traced = jax.jit(lambda method, model, y: smooth_whole(method, model, y)[0])
@@ -122,12 +122,8 @@ def smooth_checked(method: Method, model: Model, y: Array) -> SmoothResult:
     if isinstance(method, Switching):
         if is_staged((method, model, y)):
             return _smooth_traced(method, model, y)
-        with (
-            progress_bar(None, " passes", None) as bar,
-            showing(bar, counts_passes=True),
-            working(),
-        ):
-            return smooth_whole(method, model, y)[0]
+        with showing_passes(None):
+            return jax.device_put(smooth_whole(method, model, y)[0])
     matrices = has_equivalent(method, model) and suits_matrices(method, model, working_dtype(y))
     return first_steps(
         in_fastest_form(partial(_smooth, padded(method, model, y)), matrices), len(y)

@@ -5,8 +5,8 @@ from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 from jaxtyping import PyTree
@@ -14,7 +14,6 @@ from jaxtyping import PyTree
 from jrobkal.backend.driven import first_or_else, frozen, is_staged
 from jrobkal.backend.host import (
     array_namespace,
-    namespace,
     on_host,
 )
 from jrobkal.backend.lengths import padded_length
@@ -41,12 +40,14 @@ class Plan(NamedTuple):
 
     Attributes:
         states: Pad the model to this many states, so that several fits share their compiled code.
+        longest: As in ``padded_length``.
         earlier: The answer of a similar fit, to start from.
         searches: False keeps its outliers as they are.
         for_clean: Fill the holes in the data's times, and mark the model as ``from_clean``.
     """
 
     states: int = 0
+    longest: int | None = None
     earlier: robust.Answer | None = None
     searches: bool = True
     for_clean: bool = False
@@ -133,7 +134,7 @@ def fit(
 
 def _problem(given: Parameters, ys: Any, staged: bool, plan: Plan) -> scoring.Problem:
     """Pad the series and the model, and put them where the search is to run."""
-    steps = ys.shape[1] if staged else padded_length(ys.shape[1])
+    steps = ys.shape[1] if staged else padded_length(ys.shape[1], plan.longest)
     compiled = staged or len(ys) > 1
     readings = padded_readings(ys if len(ys) > 1 else on_host(ys)[0], steps, compiled)
     model_at = given.model_at
@@ -145,13 +146,11 @@ def _problem(given: Parameters, ys: Any, staged: bool, plan: Plan) -> scoring.Pr
 
 def _counts(ys: Any, unknown: Any, dtype: Any) -> tuple[Array, ...]:
     """Return the numbers of readings, of steps with one, and of the batch's unknown states."""
-    xp = namespace(ys, unknown)
+    ys, unknown = on_host((ys, unknown))
+    xp = array_namespace(ys, unknown)
     observed = xp.isfinite(ys)
-    states = 0 if unknown is None else len(ys) * (xp.asarray(unknown) > 0.5).sum()
-    return tuple(
-        jax.device_put(xp.asarray(x, dtype))
-        for x in (observed.sum(), observed.any(2).sum(), states)
-    )
+    states = 0 if unknown is None else len(ys) * (unknown > 0.5).sum()
+    return tuple(xp.asarray(x, dtype) for x in (observed.sum(), observed.any(2).sum(), states))
 
 
 def fit_checked(
@@ -171,6 +170,8 @@ def fit_checked(
     )
     ys = lineup.y
     dtype = given.start.dtype
+    # ``clean`` puts only the fit that it keeps on a device.
+    xp = np if plan.for_clean else jnp
     chosen = switching() if method is None else method
     first = given.built(given.start)
     check_method(chosen, shortened(first, ys.shape[1]), ys.shape[1])
@@ -195,7 +196,7 @@ def fit_checked(
         losses = descent.losses_so_far(ascent.losses, ascent.iteration)
         log_likelihood = ascent.log_likelihood + outcome.answer.log_prior
         learned = dataclasses.replace(outcome.method, lag=chosen.lag, checks_noise=True)
-        chosen = cast(learned if method is None else chosen, dtype)
+        chosen = cast(learned if method is None else chosen, dtype, xp)
     else:
         by_gradient = partial(gaussian.by_gradient, given, ys, readings, rule, iterations, progress)
         if rule is None and gaussian.suits_scoring(given, first, ys):
@@ -204,7 +205,7 @@ def fit_checked(
             values, converged, loss, losses = first_or_else(*scored, by_gradient)
         else:
             values, converged, loss, losses = by_gradient()
-        log_likelihood = -loss * on_host(readings)
+        log_likelihood = -loss * readings
 
     def stderr() -> PyTree:
         posed = frozen(problem or _problem(given, ys, staged, plan))
@@ -236,8 +237,8 @@ def fit_checked(
                 else "the likelihood is not finite at the starting values"
             )
             causes.append(f"fit did not converge in {len(losses)} iterations: {cause}")
-    params = cast(with_data(layout.rebuild(on_host(values)), 1.0), dtype)
-    fitted = Fit(params, model, chosen, jnp.asarray(converged), jnp.asarray(losses))
-    estimated = on_host(states) + len(given.free)
-    statistics = Statistics(*cast((log_likelihood, steps, estimated), dtype), stderr)
+    params = cast(with_data(layout.rebuild(on_host(values)), 1.0), dtype, xp)
+    fitted = Fit(params, model, chosen, xp.asarray(converged), xp.asarray(losses))
+    estimated = states + len(given.free)
+    statistics = Statistics(*cast((log_likelihood, steps, estimated), dtype, xp), stderr)
     return Fitted(with_statistics(fitted, statistics), causes, problem, outcome)

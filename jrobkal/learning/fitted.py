@@ -195,12 +195,10 @@ def _errors_in(dtype: Any, fit: Fit) -> PyTree:
 
 
 def in_dtype(fit: Fit, dtype: Any) -> Fit:
-    """Return a fit that was computed in float64, for a program that works in this dtype."""
-    if dtype == np.float64:
-        return fit
-    narrow = cast(fit, dtype)
+    """Return a fit that was computed in float64, on the device and in this dtype."""
+    narrow = jax.device_put(cast(fit, dtype, np))
     narrow = narrow._replace(model=labeled_as(narrow.model, fit.model))
     if fit._statistics is None:
         return narrow
-    numbers = cast(fit._statistics[:3], dtype)
+    numbers = jax.device_put(cast(fit._statistics[:3], dtype, np))
     return with_statistics(narrow, Statistics._make((*numbers, partial(_errors_in, dtype, fit))))

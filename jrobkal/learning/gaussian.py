@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jrobkal.backend.batches import sum_over_rows
+from jrobkal.backend.batches import map_in_groups
 from jrobkal.backend.devices import room_factor
 from jrobkal.backend.driven import is_staged
 from jrobkal.backend.host import (
@@ -20,14 +20,14 @@ from jrobkal.backend.host import (
 )
 from jrobkal.backend.lengths import lengthened, padded_length
 from jrobkal.inference.forward import filter_pass
-from jrobkal.inference.search.shocks import all_off
+from jrobkal.inference.search.shocks import all_off, layouts
 from jrobkal.learning import descent, parameters, scoring
 from jrobkal.learning.parameters import Parameters
 from jrobkal.methods.kalman import kalman
 from jrobkal.methods.parts import prepare
 from jrobkal.models.base import Model, lengthened_model
-from jrobkal.numerics.progress import progress_bar
-from jrobkal.numerics.trees import is_traced
+from jrobkal.models.system import is_valid
+from jrobkal.numerics.progress import showing_passes
 
 # The numbers that a CPU holds at once: of the innovations' derivatives, and of the states'
 # covariances.
@@ -65,9 +65,8 @@ def _loss(given: Parameters, batch: _Batch, at_once: int, moves: Array) -> Array
         out, _ = filter_pass(kalman(), model, constants, y, jnp.isfinite(y), **options)
         return out.log_likelihood
 
-    total = sum_over_rows(
-        log_likelihood, batch.ys, at_once // (steps * max(model.state_dim + model.obs_dim, 4) ** 2)
-    )
+    numbers = steps * max(model.state_dim + model.obs_dim, 4) ** 2
+    total = map_in_groups(log_likelihood, batch.ys, at_once // numbers).sum()
     # Variances that have underflowed would explain any data at no cost.
     noisy = model.state_cov.max() + model.obs_cov.max() > float(jnp.finfo(total.dtype).tiny) ** 0.75
     return jnp.where(given.keeps_start(model) & noisy, -total / batch.readings, jnp.inf)
@@ -117,11 +116,14 @@ def suits_scoring(given: Parameters, model: Model, ys: Any) -> bool:
 
 
 @compiled_unless_on_host
-def _judged(ascent: scoring.Ascent, absurd: Array, tolerance: Array) -> tuple[Maximum, Array]:
+def _judged(
+    problem: scoring.Problem, ascent: scoring.Ascent, tolerance: Array
+) -> tuple[Maximum, Array]:
     converged = ascent.expected_gain <= tolerance
     loss = ascent.losses[ascent.iteration - 1]
     # The search sets absurd readings aside, but a Gaussian likelihood must count them.
-    acceptable = converged & ascent.precise & ~absurd.any()
+    acceptable = converged & ascent.precise & ~problem.readings.absurd.any()
+    acceptable &= is_valid(problem.model(ascent.values))
     return Maximum(ascent.values, converged, loss, ascent.losses), acceptable
 
 
@@ -131,14 +133,10 @@ def by_scoring(
     """Maximize the likelihood by scoring, and tell whether the result is acceptable."""
     y = problem.readings.y
     tolerance = y.dtype.type(_TOLERANCE[y.dtype.itemsize])
-    with progress_bar(iterations, " iterations", progress and not is_staged(problem)) as bar:
-
-        def report(now: scoring.Ascent) -> None:
-            if not is_traced(now):
-                bar.update(int(now.iteration) - bar.n)
-
-        start = scoring.begin(problem, iterations)
-        shocks = all_off(problem.model(problem.start), y)
-        ascent = scoring.maximize(problem, shocks, start, np.False_, tolerance, report)
-    found, acceptable = _judged(ascent, problem.readings.absurd, tolerance)
+    model = problem.model(problem.start)
+    layout = layouts(model, problem.readings)
+    start = scoring.begin(problem, iterations)
+    with showing_passes(progress and not is_staged(problem)):
+        ascent = scoring.maximize(problem, layout, all_off(model, y), start, np.False_, tolerance)
+    found, acceptable = _judged(problem, ascent, tolerance)
     return found._replace(losses=descent.losses_so_far(found.losses, ascent.iteration)), acceptable

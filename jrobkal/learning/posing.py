@@ -5,6 +5,7 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -124,7 +125,7 @@ def pose(build: Any, params: Any, table: Table, fixed: Any, for_clean: bool = Fa
             model = source_of(model).elapsed or model
         named = lineup.columns and len(lineup.columns) > 1
         columns = tuple(map(str, lineup.columns or ())) if named else source_of(model).columns
-        model = labeled_as(cast(model, dtype), model)
+        model = labeled_as(cast(model, dtype, np if for_clean else jnp), model)
         return with_source(model, columns=columns, from_clean=for_clean)
 
     with_data = build.with_data if is_ready_made else lambda params, _: params

@@ -7,7 +7,6 @@
 4. If the outliers are too many to be exceptions, fit without any.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,23 +14,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jrobkal.backend import driven
+from jrobkal.backend import driven, loops
 from jrobkal.backend.host import (
     array_namespace,
     compiled_for_host,
     compiled_unless_on_host,
     on_host,
     select,
-    working,
 )
-from jrobkal.inference.search import noise_level, prior, sweeps
-from jrobkal.inference.search.shocks import Shocks, all_off, layouts
+from jrobkal.inference.search import prior, sweeps
+from jrobkal.inference.search.shocks import Layout, Shocks, all_off, at_rest, layouts, repeats
 from jrobkal.learning import descent, parameters, scoring
 from jrobkal.learning.parameters import with_entries
 from jrobkal.learning.scoring import Ascent, Problem
 from jrobkal.methods.switching import Switching
 from jrobkal.methods.switching.rates import updated_rate
-from jrobkal.numerics.progress import progress_bar, showing
+from jrobkal.numerics.progress import showing_passes
 
 _GAUSSIAN, _SETTLING = 0, 1
 # Each trial is followed by a phase that checks it.
@@ -92,7 +90,7 @@ def _is_crowded(y: Array, shocks: Shocks) -> Array:
     observed = xp.isfinite(y)
     jumps, bad = xp.split(shocks.on, [-y.shape[-1] % shocks.on.shape[-1]], -1)
     flagged = jumps.any(-1) | (2 * bad.sum(-1) > observed.sum(-1))
-    changes = (observed & ~noise_level.repeats(y)).any(-1)
+    changes = (observed & ~repeats(y)).any(-1)
     flagged, steps, changes = (
         x.sum().astype(y.dtype) for x in (flagged, observed.any(-1), changes)
     )
@@ -110,7 +108,7 @@ def _is_intermittent(y: Array, shocks: Shocks) -> Array:
     """
     xp = array_namespace(y)
     observed = xp.isfinite(y)
-    resting = noise_level.at_rest(y)
+    resting = at_rest(y)
     differs = observed & ~resting
     flagged = differs & shocks.on[..., -y.shape[-1] :]
     count, differing, bad = (x.sum().astype(y.dtype) for x in (observed, differs, flagged))
@@ -126,15 +124,15 @@ def _returning_to(earlier: Answer, now: Answer) -> Answer:
 
 
 @compiled_unless_on_host
-def _found(turn: _Turn, state: sweeps.State) -> tuple[Answer, Array, Array]:
+def _taken_up(turn: _Turn, found: Answer) -> tuple[Answer, Array, Array]:
     """Take up the search's shocks. Also return whether they changed, and the next tolerance."""
-    xp = array_namespace(state.size, turn.phase)
-    searched = state.sweeps.max() > 0
+    xp = array_namespace(found.log_prior, turn.phase)
+    searched = (turn.phase != _GAUSSIAN) & (turn.phase != _POLISHING)
     # A trial whose outliers have all been taken back is where it began.
-    undone = searched & (turn.phase > _SETTLING) & (state.shocks.on == turn.settled.shocks.on).all()
+    undone = searched & (turn.phase > _SETTLING) & (found.shocks.on == turn.settled.shocks.on).all()
     before = select(undone, _returning_to(turn.settled, turn.current), turn.current)
-    changed = (state.shocks.on != before.shocks.on).any()
-    after = Answer(before.ascent, state.shocks, state.log_prior.sum(), state.contrast.max())
+    changed = (found.shocks.on != before.shocks.on).any()
+    after = found._replace(ascent=before.ascent)
     # The same shocks stay as they were, so that the likelihood need not be found again.
     same = before._replace(contrast=xp.where(searched, after.contrast, before.contrast))
     rescaled = ~undone & (xp.abs(after.log_prior - before.log_prior) > 1)
@@ -169,15 +167,18 @@ def _next(problem: Problem, turn: _Turn, answer: Answer, changed: Array) -> _Tur
     searches = (phase > _GAUSSIAN) & (phase < _POLISHING) & ~tries
     # Outliers that only trade places at the same probability have settled.
     matters = ~(xp.abs(total(answer) - total(turn.current)) < _NEGLIGIBLE)
-    repeats = changed & matters & searches & (turn.turns < _MOST_TURNS)
-    following = xp.where(repeats, phase, xp.where(tries & ~changed, phase + 2, phase + 1))
-    checked = searches & ~repeats
+    again = changed & matters & searches & (turn.turns < _MOST_TURNS)
+    following = xp.where(again, phase, xp.where(tries & ~changed, phase + 2, phase + 1))
+    checked = searches & ~again
     failed = checked & (phase != _SETTLING) & (total(turn.settled) >= total(answer))
     current = select(failed, _returning_to(turn.settled, answer), answer)
     settled = select(checked, current, turn.settled)
-    ends = following == _POLISHING
     y = problem.readings.y
-    crowded = ends & (_is_crowded(y, current.shocks) | _is_intermittent(y, current.shocks))
+    crowded = loops.cond(
+        following == _POLISHING,
+        lambda: _is_crowded(y, current.shocks) | _is_intermittent(y, current.shocks),
+        lambda: xp.asarray(False),
+    )
     none, log_prior = jax.tree.map(xp.zeros_like, (current.shocks, current.log_prior))
     afresh = current.ascent._replace(values=problem.start)
     current = select(crowded, Answer(afresh, none, log_prior, current.contrast), current)
@@ -185,7 +186,7 @@ def _next(problem: Problem, turn: _Turn, answer: Answer, changed: Array) -> _Tur
         current,
         settled,
         following,
-        xp.where(repeats, turn.turns + 1, 0),
+        xp.where(again, turn.turns + 1, 0),
         turn.crowded | crowded,
     )
 
@@ -212,29 +213,29 @@ def _outcome(problem: Problem, method: Switching, turn: _Turn) -> Outcome:
     io_rate, io_persistence = learned(on[..., :-size], method.io_rate, method.io_persistence)
     ao_rate, ao_persistence = learned(on[..., -size:], method.ao_rate, method.ao_persistence)
     pairs = xp.isfinite(y[..., 1:, :]) & xp.isfinite(y[..., :-1, :])
-    pairs, repeats = (
-        x.reshape(-1, size).sum(0).astype(dtype) for x in (pairs, noise_level.repeats(y))
-    )
+    pairs, repeated = (x.reshape(-1, size).sum(0).astype(dtype) for x in (pairs, repeats(y)))
     return Outcome(
         values=with_entries(ascent.values, problem.free, estimates),
         method=Switching(ao_rate, io_rate, ao_persistence, io_persistence, method.lag),
         converged=converged,
         answer=answer,
         crowded=turn.crowded,
-        repeated=(repeats / xp.maximum(pairs, 1)).max(),
+        repeated=(repeated / xp.maximum(pairs, 1)).max(),
     )
 
 
 @compiled_for_host
 def _descend(
-    problem: Problem, shocks: Shocks, ascent: Ascent, optimizer: descent.Optimizer | None
+    problem: Problem,
+    layout: Layout,
+    shocks: Shocks,
+    ascent: Ascent,
+    optimizer: descent.Optimizer | None,
 ) -> Ascent:
     """Do what ``scoring.maximize`` does by L-BFGS or a user's optimizer, as one iteration."""
     count = jnp.isfinite(problem.readings.y).sum().astype(ascent.expected_gain.dtype)
     zeros = jnp.zeros_like(ascent.move)
     iterations = len(ascent.losses)
-
-    layout = layouts(problem.model(ascent.values), problem.readings)
 
     def loss(moves: Array) -> Array:
         return (
@@ -263,11 +264,9 @@ def _estimate(
     iterations: int,
     earlier: Answer | None = None,
     searches: bool = True,
-    report: Callable[[Ascent], None] | None = None,
 ) -> Outcome:
     def take_turn(turn: _Turn) -> _Turn:
         options = sweeps.Options(
-            active=(turn.phase != _GAUSSIAN) & (turn.phase != _POLISHING),
             fitting=np.True_,
             tries_jumps=turn.phase == _TRYING_JUMPS,
             tries_readings=turn.phase == _TRYING_READINGS,
@@ -275,14 +274,21 @@ def _estimate(
         model = problem.model(turn.current.ascent.values)
         layout = layouts(model, problem.readings)
         task = sweeps.Task(method, model, problem.readings, layout, options)
-        state = sweeps.search(task, turn.current.shocks)
-        answer, changed, tolerance = _found(turn, state)
+
+        def searched() -> Answer:
+            found = sweeps.search(task, turn.current.shocks)
+            log_prior = found.log_prior.sum()
+            return Answer(turn.current.ascent, found.shocks, log_prior, found.contrast.max())
+
+        keeps_shocks = (turn.phase == _GAUSSIAN) | (turn.phase == _POLISHING)
+        found = driven.first_or_else(turn.current, keeps_shocks, searched)
+        answer, changed, tolerance = _taken_up(turn, found)
         if optimizer is None and len(problem.free) <= scoring.MOST_SCORED:
-            ascent = scoring.maximize(problem, answer.shocks, answer.ascent, changed, tolerance)
+            ascent = scoring.maximize(
+                problem, layout, answer.shocks, answer.ascent, changed, tolerance
+            )
         else:
-            ascent = _descend(problem, answer.shocks, answer.ascent, on_host(optimizer))
-        if report is not None:
-            report(ascent)
+            ascent = _descend(problem, layout, answer.shocks, answer.ascent, on_host(optimizer))
         return _next(problem, turn, answer._replace(ascent=ascent), changed)
 
     zero: Any = np.zeros((), problem.start.dtype)
@@ -326,9 +332,5 @@ def estimate(
     problem, method = driven.frozen((problem, method))
     if driven.is_staged((problem, method)):
         return _estimate_traced(problem, method, optimizer, iterations)
-    with progress_bar(iterations, " iterations", progress) as bar, showing(bar, False), working():
-
-        def report(ascent: Ascent) -> None:
-            bar.update(max(int(ascent.iteration) - bar.n, 0))
-
-        return _estimate(problem, method, optimizer, iterations, earlier, searches, report)
+    with showing_passes(progress):
+        return _estimate(problem, method, optimizer, iterations, earlier, searches)

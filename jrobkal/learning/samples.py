@@ -4,8 +4,9 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jrobkal.backend.batches import map_in_groups
 from jrobkal.backend.devices import room_on
 from jrobkal.inference.forward import forward, numbers_carried
 from jrobkal.inference.results import FilterResult, with_provisional
@@ -19,6 +20,8 @@ Loss = Callable[[FilterResult, Array], Array]
 
 _NUMBERS_AT_ONCE = 2**20
 _INTERMEDIATES = 4
+# Without a gradient to keep, at least this many series are filtered at once.
+_FEWEST_LANES = 64
 
 
 class Sample(Node):
@@ -37,7 +40,9 @@ def squared_error(model: Model, result: FilterResult, states: Array) -> Array:
     return jnp.sum(jnp.where(known, errors, 0) ** 2) / steps
 
 
-def losses(method: Method, model: Model, sample: Sample, loss: Loss) -> Array:
+def losses(
+    method: Method, model: Model, sample: Sample, loss: Loss, has_gradient: bool = True
+) -> Array:
     """Return each series' loss. A gradient holds only as many series at once as fit."""
     constants = prepare(method, model)
 
@@ -47,14 +52,10 @@ def losses(method: Method, model: Model, sample: Sample, loss: Loss) -> Array:
         result = forward(method, model, constants, y, observed, checkpointed=True)
         return jnp.mean(loss(with_provisional(result), states))
 
-    count, steps, _ = sample.observations.shape
+    steps = sample.observations.shape[1]
     rows = sample.states, sample.observations
     shared = has_schedule(method, model) and sample.complete
     # A gradient keeps several intermediate results for each number that a step hands on.
     carried = numbers_carried(method, model, shared) * (1 if shared else _INTERMEDIATES)
     at_once = _NUMBERS_AT_ONCE * room_on(jax.local_devices()[0]) // (steps * max(carried, 1))
-    if count == 1:
-        return one(jax.tree.map(lambda x: x[0], rows))[None]
-    if count <= at_once:
-        return jax.vmap(one)(rows)
-    return lax.map(jax.checkpoint(one), rows, batch_size=max(at_once, 1))
+    return map_in_groups(one, rows, at_once if has_gradient else max(at_once, _FEWEST_LANES))

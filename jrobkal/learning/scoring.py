@@ -10,7 +10,6 @@ Steps are taken in the variances themselves, within bounds. So no units matter, 
 around a small variance as on a logarithmic scale, and one that belongs at 0 gets there.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -28,7 +27,7 @@ from jrobkal.backend.host import (
     select,
 )
 from jrobkal.inference.search.scores import both_passes, run_forward
-from jrobkal.inference.search.shocks import Layout, Readings, Shocks, layouts, over_series
+from jrobkal.inference.search.shocks import Layout, Readings, Shocks, over_series
 from jrobkal.learning import variances
 from jrobkal.learning.parameters import Parameters, with_entries
 from jrobkal.learning.variances import LinearInVariances
@@ -188,9 +187,9 @@ def _by_disturbances(
     return value, precise.all(), *variances.fisher_like(*terms)
 
 
-@compiled_if_repeated
-def iterate(problem: Problem, layout: Layout, shocks: Shocks, ascent: Ascent) -> Ascent:
+def _iterate(problem: Problem, layout: Layout, shocks: Shocks, ascent: Ascent) -> Ascent:
     """Try the move. Plan the next one from there if it gains, and shorten it if it does not."""
+    count_pass()
     xp = array_namespace(problem.start)
     free = np.array(problem.free)
     here = ascent.values[free] + ascent.move
@@ -255,25 +254,22 @@ def iterate(problem: Problem, layout: Layout, shocks: Shocks, ascent: Ascent) ->
     return following._replace(iteration=ascent.iteration + 1, losses=losses)
 
 
+@compiled_if_repeated
+def _climbed(
+    problem: Problem, layout: Layout, shocks: Shocks, ascent: Ascent, tolerance: Array
+) -> Ascent:
+    def goes_on(ascent: Ascent) -> Array:
+        return (ascent.expected_gain > tolerance) & (ascent.iteration < len(ascent.losses))
+
+    return driven.until_done(goes_on, partial(_iterate, problem, layout, shocks), ascent, problem)
+
+
 def maximize(
-    problem: Problem,
-    shocks: Shocks,
-    ascent: Ascent,
-    anew: Any,
-    tolerance: Any,
-    report: Callable[[Ascent], Any] = lambda _: None,
+    problem: Problem, layout: Layout, shocks: Shocks, ascent: Ascent, anew: Any, tolerance: Any
 ) -> Ascent:
     """Climb until less than ``tolerance`` is left to gain. ``anew`` says the shocks changed."""
     infinite: Any = np.full((), np.inf, problem.start.dtype)
     restarted = ascent._replace(
         log_likelihood=-infinite, move=0 * ascent.move, expected_gain=infinite
     )
-    layout = layouts(problem.model(ascent.values), problem.readings)
-
-    def goes_on(ascent: Ascent) -> Array:
-        report(ascent)
-        count_pass()
-        return (ascent.expected_gain > tolerance) & (ascent.iteration < len(ascent.losses))
-
-    step = partial(iterate, problem, layout, shocks)
-    return driven.until_done(goes_on, step, select(anew, restarted, ascent), (problem, shocks))
+    return _climbed(problem, layout, shocks, select(anew, restarted, ascent), tolerance)

@@ -26,7 +26,7 @@ from jrobkal.inference.results import FilterResult, with_provisional
 from jrobkal.learning import descent
 from jrobkal.learning.parameters import fixed_masks
 from jrobkal.learning.samples import Loss, Sample, losses, squared_error
-from jrobkal.learning.worst_case import Attack, attack_on, searched, with_settled_start
+from jrobkal.learning.worst_case import Attack, attack_on, far_out, with_settled_start
 from jrobkal.methods.kalman import kalman
 from jrobkal.methods.parts import prepare
 from jrobkal.methods.protocol import Method
@@ -98,7 +98,8 @@ class _Problem(Node):
             loss = (lambda result, _: own(result, None)) if self.predicts else own
         samples = self.samples
         if self.attack is not None:
-            samples = (self.attack.sample(self.attack.worst(method, self.model)),)
+            worst = self.attack.worst(method, self.model)
+            samples = (self.attack.sample(worst, self.attack.radius),)
         each = jnp.stack([self.average(method, sample, loss) for sample in samples])
         return each.max() if self.worst else each.mean()
 
@@ -341,7 +342,7 @@ def tune(
     if not (masks := fixed_masks(method, fixed)) or all(mask.all() for mask in masks):
         raise ValueError(f"{type(method).__name__} has no constant left to tune")
     if attack is not None:
-        bounded = searched(stamped(method), model, attack)[1]
+        bounded = far_out(stamped(method), model, attack)[1]
         if not is_traced(bounded) and not bounded:
             raise ValueError(
                 f"{type(method).__name__} has an unbounded worst case, which no constants can lower"

@@ -2,7 +2,7 @@
 
 Each reading is replaced, with the probability ``radius``, by what Kalman's filter predicts from the
 uncontaminated past, plus an offset. The search tries offsets of many sizes in several directions,
-and refines the best one by gradient.
+and refines the best one.
 """
 
 import dataclasses
@@ -19,6 +19,13 @@ from jaxtyping import Float, PRNGKeyArray
 from jrobkal.backend import loops
 from jrobkal.backend.algebra import eigenvectors, matmul
 from jrobkal.backend.driven import first_or_else, frozen
+from jrobkal.backend.host import (
+    array_namespace,
+    compiled_for_host,
+    compiled_unless_on_host,
+    on_host,
+    select,
+)
 from jrobkal.data.inputs import count, probability, read_key, scalar
 from jrobkal.inference.arguments import ready
 from jrobkal.learning.samples import Sample, losses, squared_error
@@ -36,6 +43,8 @@ from jrobkal.simulation.simulate import Scenario, draw_replicates, realize
 
 # The offsets' sizes, in standard deviations of the innovation.
 _SIZES = np.r_[np.geomspace(1, 16, 13), 32, 128, 1000]
+# The best of them is then tried at these multiples.
+_FINER = np.geomspace(0.8, 1.25, 11)
 # The error counts as unbounded if it doubles between these sizes.
 _FAR = (1e3, 1e5)
 _REFINEMENTS = 15
@@ -61,9 +70,10 @@ class WorstCase(NamedTuple):
 
 
 class Attack(Node):
-    """Ideal series, their predicted readings, and the offsets ``color @ candidates[i]`` to try.
+    """Ideal series, their predicted readings, and the ``directions`` of the offsets to try.
 
-    A reading is replaced where its number in ``chances`` lies below the radius.
+    Offsets are whitened, so that a reading moves by ``color @ offset``. It is replaced where its
+    number in ``chances`` lies below the radius.
     """
 
     ideal: Sample
@@ -71,33 +81,52 @@ class Attack(Node):
     chances: Array
     radius: Array
     color: Array
-    candidates: Array
+    directions: Array
 
-    def sample(self, white: Array, radius: Array | None = None) -> Sample:
+    def sample(self, white: Array, radius: Array) -> Sample:
         """Return the series with the offset ``color @ white``."""
-        hit = self.chances < (self.radius if radius is None else radius)
+        hit = self.chances < radius
         decoys = self.predicted + matmul(self.color, white)[None, None]
         return Sample(self.ideal.states, jnp.where(hit, decoys, self.ideal.observations), True)
 
-    def mse(self, method: Method, model: Model, white: Array, radius: Array | None = None) -> Array:
-        """Return the method's MSE on those series."""
-        return losses(
-            method, model, self.sample(white, radius), partial(squared_error, model)
-        ).mean()
-
     def worst(self, method: Method, model: Model) -> Array:
-        """Return the candidate that hurts the method most. It has no gradient."""
-        method, model = frozen((method, model))
-        errors = lax.map(partial(self.mse, method, model), self.candidates)
-        return self.candidates[jnp.argmax(jnp.nan_to_num(errors, nan=np.inf))]
+        """Return the offset of a usual size that hurts the method most. It has no gradient."""
+        sizes = _SIZES.astype(self.directions.dtype)
+        offsets = (sizes[:, None, None] * self.directions[None]).reshape(-1, model.obs_dim)
+        return _worst_of(method, model, self, offsets)
 
-    def is_bounded(self, method: Method, model: Model, white: Array) -> Array:
-        """Tell whether the error stops growing along this direction."""
-        # Any run of outliers has some probability at any radius, and a high one shows it sooner.
-        often = jnp.where(self.radius > 0, jnp.maximum(self.radius, 0.5), 0)
-        offsets = jnp.outer(jnp.array(_FAR, white.dtype), white / jnp.linalg.norm(white))
-        near, far = lax.map(partial(self.mse, method, model, radius=often), offsets)
-        return far <= 2 * near
+
+@compiled_for_host
+def _errors(method: Method, model: Model, attack: Attack, white: Array, radius: Array) -> Array:
+    """Return the method's MSE on each series. The whole search shares this compiled code."""
+    return losses(method, model, attack.sample(white, radius), partial(squared_error, model), False)
+
+
+def _mses(method: Method, model: Model, attack: Attack, offsets: Array, radius: Array) -> Array:
+    """Return the MSE for each of these offsets. It is inf where the filter overflows."""
+    xp = array_namespace(offsets)
+    method, model = frozen((method, model))
+
+    def errors(white: Array) -> Array:
+        return _errors(method, model, attack, white, radius)
+
+    each = np.stack([*map(errors, offsets)]) if xp is np else lax.map(errors, offsets)
+    return xp.nan_to_num(each.mean(1), nan=np.inf, posinf=np.inf)
+
+
+def _worst_of(method: Method, model: Model, attack: Attack, offsets: Array) -> Array:
+    return offsets[_mses(method, model, attack, offsets, attack.radius).argmax()]
+
+
+@compiled_unless_on_host
+def far_out(method: Method, model: Model, attack: Attack) -> tuple[Array, Array]:
+    """Return the far offset at which the error is largest, and whether the error is bounded."""
+    xp = array_namespace(attack.radius)
+    # Any run of outliers has some probability at any radius, and a high one shows it sooner.
+    often = xp.where(attack.radius > 0, xp.maximum(attack.radius, 0.5), 0)
+    offsets = xp.vstack([size * attack.directions for size in _FAR])
+    near, far = _mses(method, model, attack, offsets, often).reshape(2, -1)
+    return offsets[xp.argmax(far)], xp.all((far <= 2 * near) & (far < np.inf))
 
 
 @jax.jit
@@ -128,7 +157,6 @@ def attack_on(model: Model, radius: Array, key: Array, steps: int, replicates: i
         directions = jnp.vstack(
             [directions, sensors / (jnp.linalg.norm(sensors, axis=1, keepdims=True) + 1e-30)]
         )
-    sizes = np.r_[_SIZES, -_SIZES].astype(dtype)
     # Each step has its exact share of replaced readings, which takes most of the noise out.
     ranks = jnp.broadcast_to(jnp.arange(replicates, dtype=dtype)[:, None], (replicates, steps))
     order_key, jitter_key = jax.random.split(chance_key)
@@ -140,28 +168,25 @@ def attack_on(model: Model, radius: Array, key: Array, steps: int, replicates: i
         / replicates,
         radius=radius.astype(dtype),
         color=color,
-        candidates=(sizes[:, None, None] * directions[None]).reshape(-1, model.obs_dim),
+        directions=jnp.vstack([directions, -directions]),
     )
 
 
-@jax.jit
-def searched(method: Method, model: Model, attack: Attack) -> tuple[Array, Array]:
-    """Return the worst candidate, and whether the error is bounded."""
-    white = attack.worst(method, model)
-    return white, attack.is_bounded(method, model, white)
-
-
-@jax.jit
-def _refined(method: Method, model: Model, attack: Attack, white: Array) -> Array:
+@compiled_for_host
+def _climbed(method: Method, model: Model, attack: Attack, white: Array) -> Array:
     """Climb from an offset by gradient, and return the worst one on the way."""
     size = jnp.linalg.norm(white)
     adam = optax.adam(optax.cosine_decay_schedule(0.1, _REFINEMENTS), b1=0.5, b2=0.9)
     surrogate = method.tuning_surrogate()
 
+    def mse(method: Method, point: Array) -> Array:
+        sample = attack.sample(size * point, attack.radius)
+        return losses(method, model, sample, partial(squared_error, model)).mean()
+
     def climb(carry: tuple, _: None) -> tuple[tuple, tuple[Array, Array]]:
         point, state = carry
-        value, slope = jax.value_and_grad(lambda x: attack.mse(surrogate, model, size * x))(point)
-        exact = value if surrogate is method else attack.mse(method, model, size * point)
+        value, slope = jax.value_and_grad(partial(mse, surrogate))(point)
+        exact = value if surrogate is method else mse(method, point)
         with jax.numpy_dtype_promotion("standard"):
             move, state = adam.update(-slope / value, state)
         return (point + move.astype(point.dtype), state), (exact, point)
@@ -171,16 +196,22 @@ def _refined(method: Method, model: Model, attack: Attack, white: Array) -> Arra
     return size * points[jnp.nanargmax(values)]
 
 
+@compiled_unless_on_host
+def _searched(method: Method, model: Model, attack: Attack) -> Array:
+    """Return the worst offset. With several sensors, a gradient also finds its direction."""
+    white = attack.worst(method, model)
+    if model.obs_dim > 1:
+        return _climbed(method, model, attack, white)
+    return _worst_of(method, model, attack, _FINER.astype(white.dtype)[:, None] * white[None])
+
+
 @jax.jit
-def _measured(
-    method: Method, model: Model, fresh: Attack, white: Array, bounded: Array
-) -> WorstCase:
-    each = losses(method, model, fresh.sample(white), partial(squared_error, model))
-    mse, stderr = (
-        jnp.where(bounded, x, np.inf) for x in (each.mean(), each.std(ddof=1) / len(each) ** 0.5)
-    )
+def _reported(errors: Array, fresh: Attack, white: Array, bounded: Array) -> WorstCase:
+    # An invalid radius that was traced has become NaN, and must show.
+    mse = jnp.where(bounded, errors.mean(), np.inf) + 0 * fresh.radius
+    stderr = jnp.where(bounded, errors.std(ddof=1) / len(errors) ** 0.5, np.inf)
     offset = matmul(fresh.color, white)
-    return WorstCase(mse + 0 * fresh.radius, stderr, offset, (Decoy(fresh.radius, offset),))
+    return WorstCase(mse, stderr, offset, (Decoy(fresh.radius, offset),))
 
 
 def worst_case(
@@ -215,6 +246,9 @@ def worst_case(
     attack, fresh = (
         attack_on(model, radius, x, steps, replicates) for x in jax.random.split(read_key(key))
     )
-    white, bounded = searched(method, model, attack)
-    white = first_or_else(white, ~bounded, partial(_refined, method, model, attack, white))
-    return _measured(method, model, fresh, white, bounded)
+    method, model, attack, fresh = on_host((method, model, attack, fresh))
+    far, bounded = far_out(method, model, attack)
+    white = first_or_else(
+        far, ~bounded, lambda: select(bounded, _searched(method, model, attack), far)
+    )
+    return _reported(_errors(method, model, fresh, white, fresh.radius), fresh, white, bounded)

@@ -274,7 +274,10 @@ def _is_valid_on_host(model: Model) -> Any:
 
 
 def is_clearly_valid(model: Model) -> Array:
-    """Test ``is_valid`` more quickly. A covariance that is nearly indefinite fails too."""
+    """Test ``is_valid`` more quickly. A covariance that is nearly indefinite fails too.
+
+    A run on plain matrices asks this, and leaves any doubt to a run on factors.
+    """
 
     def is_semidefinite(cov: Array) -> Array:
         diagonal = jnp.broadcast_to(jnp.eye(cov.shape[-1], dtype=bool), cov.shape)

@@ -82,6 +82,9 @@ def _holds_no_module(kind: type) -> bool:
 
 
 def _is_opaque(value: Any) -> bool:
+    """Tell quickly whether a value is sure to need no wrapping."""
+    if isinstance(value, tuple | dict) and not callable(value):
+        return all(map(_is_opaque, value.values() if isinstance(value, dict) else value))
     return _holds_no_module(value.__class__)
 
 

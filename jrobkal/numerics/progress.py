@@ -34,13 +34,20 @@ def progress_bar(total: int | None, unit: str, show: bool | None) -> Any:
 
 
 @contextmanager
-def showing(bar: Any, counts_passes: bool) -> Iterator[None]:
-    """Keep this bar alive while a search runs, unless a caller already shows one."""
-    token = _shown.set(_shown.get() or (bar, counts_passes))
-    try:
-        yield
-    finally:
-        _shown.reset(token)
+def showing_passes(show: bool | None, series: int | None = None) -> Iterator[Any]:
+    """Show a bar that counts the passes over a series, unless a caller already shows one.
+
+    Given a number of ``series``, the passes only keep the bar alive, and the caller advances it.
+    """
+    if (shown := _shown.get()) is not None:
+        yield shown[0]
+        return
+    with progress_bar(series, " passes" if series is None else " series", show) as bar:
+        token = _shown.set((bar, series is None))
+        try:
+            yield bar
+        finally:
+            _shown.reset(token)
 
 
 def count_pass() -> None:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jrobkal.backend.algebra import dot, eigenvectors, solve, total
-from jrobkal.backend.batches import map_in_tiles, sum_over_rows
+from jrobkal.backend.batches import map_in_groups, map_in_tiles
 from jrobkal.backend.lanes import in_lanes
 from jrobkal.backend.medians import median
 from jrobkal.numerics.arithmetic import length
@@ -67,4 +67,4 @@ def test_checkpointed_loops_change_neither_value_nor_gradient():
         return last + (outputs**2).mean()
 
     close(*(jax.value_and_grad(run)(0.9, checkpointed) for checkpointed in (True, False)))
-    close(sum_over_rows(jnp.square, jnp.asarray(xs[:11]), 4), (xs[:11] ** 2).sum())
+    close(map_in_groups(jnp.square, jnp.asarray(xs[:11]), 4), xs[:11] ** 2)

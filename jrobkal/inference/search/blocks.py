@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array
 
 from jrobkal.backend import driven
-from jrobkal.backend.host import array_namespace, padded, rows_where, with_rows
+from jrobkal.backend.host import array_namespace, only_where, padded
 from jrobkal.inference.search import moves
 from jrobkal.inference.search.moves import Blocks, Moves
 from jrobkal.inference.search.prior import Prior, log_odds, starts
 from jrobkal.inference.search.scores import BLOCK, Scores
 from jrobkal.inference.search.shocks import Shocks
-from jrobkal.inference.search.windows import ahead
+from jrobkal.inference.search.windows import ahead, any_in_row, column_sums
 
 # Pairs of shocks are tried only in a block that has a doubtful shock on, or in which single shocks
 # have at least these odds together. Most blocks have neither, and NumPy then skips them.
@@ -56,19 +56,29 @@ def _adjacent(width: int) -> np.ndarray:
 
 
 def _block_sums(x: Array) -> Array:
-    # NumPy's own sum over a short middle axis is several times slower.
-    return reduce(operator.add, (x[:, i] for i in range(BLOCK)))
+    # NumPy's own sum over a short axis is several times slower.
+    return reduce(operator.add, (x[:, i] for i in range(x.shape[1])))
 
 
-def _beyond_doubt(prior: Prior, shocks: Shocks, score: Array, own: Array, sensors: int) -> Array:
-    """Mark the bad readings that lie far out, alone, and between two good readings."""
-    xp = array_namespace(score)
-    rest = 1 - shocks.variance * own
-    far = (score + own * shocks.center) ** 2 > _FAR**2 * own * rest
-    hit = reduce(operator.or_, shocks.on.T)[:, None]
-    good = (prior.scale > 0) & ~hit
-    is_reading = np.arange(score.shape[1]) >= score.shape[1] - sensors
-    return xp.asarray(is_reading)[None] & far & ahead(good, 1) & ahead(good, -1)
+def _in_doubt(prior: Prior, shocks: Shocks, scores: Scores) -> Array:
+    """Mark the steps that have a shock on, unless it is a reading that is bad beyond doubt.
+
+    Such a reading lies far out, and between two good ones.
+    """
+    xp = array_namespace(scores.score)
+    steps, width = scores.score.shape
+    is_reading = np.arange(width) >= scores.jumps
+    hit = any_in_row(shocks.on)
+
+    def in_doubt(step: Array, u: Array, own: Array, variance: Array, center: Array) -> Array:
+        certain = xp.asarray(is_reading)[None] & ((step > 0) & (step < steps - 1))[:, None]
+        certain &= (u + own * center) ** 2 > _FAR**2 * own * (1 - variance * own)
+        for neighbor in (xp.maximum(step - 1, 0), xp.minimum(step + 1, steps - 1)):
+            certain &= (prior.scale[neighbor] > 0) & ~hit[neighbor, None]
+        return ((variance > 0) & ~certain).any(1)
+
+    given = xp.arange(steps, dtype=np.int32), scores.score, xp.maximum(scores.own, 0), *shocks
+    return only_where(hit, in_doubt, given, hit)
 
 
 def block_moves(
@@ -77,68 +87,67 @@ def block_moves(
     scores: Scores,
     offset: Array,
     turn: Array,
-    draws: Array,
-    sampling: Array,
-    sensors: int,
+    draws: Array | None,
 ) -> Moves:
-    """Find a move for each block. ``turn``, ``draws`` and ``sampling`` are ``moves.choose``'s."""
+    """Find a move for each block. ``turn`` and ``draws`` are as in ``moves.choose``."""
     xp = array_namespace(scores.score)
     steps, width = scores.score.shape
     dtype = scores.score.dtype
     count = block_count(steps)
-    cut = partial(in_blocks, offset=offset)
-    flags = shocks.on.astype(dtype)
-    own = xp.maximum(scores.information[:, 0].diagonal(0, 1, 2), 0)
-    # A block's prior is learned from the shocks of all other blocks.
-    within = (_block_sums(cut(x)) for x in (starts(shocks.on).astype(dtype), flags))
-    alone, neighbor = log_odds(prior, *(x.sum(0)[None] - x for x in within))
-    edge = np.arange(BLOCK)[None, :, None]
-    outside = xp.where(edge == 0, cut(ahead(flags, -1)), 0)
-    outside += xp.where(edge == BLOCK - 1, cut(ahead(flags, 1)), 0)
-    odds = alone[:, None] + outside * neighbor[:, None]
-    freedom = xp.broadcast_to(prior.freedom, odds.shape)
-
-    exists = ~shocks.on & (own * prior.scale > 1e-3)
-    lone = moves.lone_gain(scores.score, own, xp.where(exists, prior.scale, 1), prior.freedom[None])
-    singles = xp.where(cut(exists), xp.exp(xp.minimum(odds + cut(lone), 0)), 0).reshape(count, -1)
-    together = singles.sum(1)
-    in_doubt = shocks.on & ~_beyond_doubt(prior, shocks, scores.score, own, sensors)
-    tried = cut(in_doubt).reshape(count, -1).any(1) | (together > _PLAUSIBLE)
-    tried |= sampling & (draws < _SAFETY * together)
-    rows = rows_where(tried)
-    score, variance, center, scale = map(cut, (scores.score, *shocks, prior.scale))
-    unmoved = Shocks(variance.reshape(count, -1), center.reshape(count, -1))
-
-    first = (rows.astype(offset.dtype) * BLOCK - offset)[:, None, None]
-    step = first + np.minimum(_ROWS, _COLUMNS)[None].astype(offset.dtype)
-    band = scores.information[xp.clip(step, 0, steps - 1), np.abs(_ROWS - _COLUMNS)[None]]
-    information = xp.where((_ROWS <= _COLUMNS)[None, :, :, None, None], band, band.mT)
     size = BLOCK * width
-    score, variance, center, scale, freedom, odds = (
-        x[rows].reshape(-1, size) for x in (score, variance, center, scale, freedom, odds)
+    cut = partial(in_blocks, offset=offset)
+    flags = cut(shocks.on.astype(dtype))
+
+    # A block's prior is learned from the shocks of all other blocks.
+    within = _block_sums(cut(starts(shocks.on).astype(dtype))), _block_sums(flags)
+    alone, neighbor = log_odds(prior, *(column_sums(x)[None] - x for x in within))
+    first_step = alone + ahead(flags[:, -1], -1) * neighbor
+    last_step = alone + ahead(flags[:, 0], 1) * neighbor
+    odds = xp.hstack([first_step, *[alone] * (BLOCK - 2), last_step])
+
+    score, own, variance, center, scale = (
+        cut(x).reshape(count, size)
+        for x in (scores.score, xp.maximum(scores.own, 0), *shocks, prior.scale)
     )
-    same_step = np.eye(BLOCK, dtype=bool)[:, None, :, None]
-    coupling = xp.where(same_step, prior.together[None, :, None], 0).reshape(1, size, size)
-    along = xp.tile(neighbor[rows], (1, BLOCK))[:, None]
-    blocks = Blocks(
-        score=score,
-        information=information.swapaxes(2, 3).reshape(-1, size, size),
+    freedom = xp.tile(prior.freedom[None], (count, BLOCK))
+    exists = (variance == 0) & (own * scale > 1e-3)
+    lone = moves.lone_gain(score, own, xp.where(exists, scale, 1), freedom)
+    singles = xp.where(exists, xp.exp(xp.minimum(odds + lone, 0)), 0)
+    together = column_sums(singles.T)
+    in_doubt = cut(_in_doubt(prior, shocks, scores)[:, None])[:, :, 0]
+    tried = any_in_row(in_doubt) | (together > _PLAUSIBLE)
+    if draws is not None:
+        tried |= draws < _SAFETY * together
+
+    def chosen(block: Array, neighbor: Array, *rows: Array) -> Moves:
+        score, variance, center, scale, freedom, odds = rows
+        first = (block * BLOCK - offset)[:, None, None]
+        step = first + np.minimum(_ROWS, _COLUMNS)[None].astype(offset.dtype)
+        band = scores.information[xp.clip(step, 0, steps - 1), np.abs(_ROWS - _COLUMNS)[None]]
+        information = xp.where((_ROWS <= _COLUMNS)[None, :, :, None, None], band, band.mT)
+        same_step = np.eye(BLOCK, dtype=bool)[:, None, :, None]
+        coupling = xp.where(same_step, prior.together[None, :, None], 0).reshape(1, size, size)
+        along = xp.tile(neighbor, (1, BLOCK))[:, None]
+        blocks = Blocks(
+            score=score,
+            information=information.swapaxes(2, 3).reshape(-1, size, size),
+            shocks=Shocks(variance, center),
+            scale=scale,
+            freedom=freedom,
+            odds=odds,
+            coupling=xp.where(_adjacent(width)[None], along, coupling),
+        )
+        return moves.choose(blocks, turn, None if draws is None else draws[block])
+
+    unmoved = Moves(
         shocks=Shocks(variance, center),
-        scale=scale,
-        freedom=freedom,
-        odds=odds,
-        coupling=xp.where(_adjacent(width)[None], along, coupling),
+        gain=xp.zeros_like(together),
+        changes=xp.zeros_like(tried),
+        probability=xp.where(variance > 0, 1, singles / (1 + together[:, None])),
     )
-    found = moves.choose(blocks, turn, draws[rows], sampling)
-    usual = xp.where(unmoved.on, 1, singles / (1 + together[:, None]))
-    return Moves(
-        shocks=Shocks(
-            *(with_rows(x, tried, new) for x, new in zip(unmoved, found.shocks, strict=True))
-        ),
-        gain=with_rows(xp.zeros_like(together), tried, found.gain),
-        changes=with_rows(xp.zeros_like(tried), tried, found.changes),
-        probability=with_rows(usual, tried, found.probability),
-    )
+    numbers = xp.arange(count, dtype=offset.dtype)
+    given = numbers, neighbor, score, variance, center, scale, freedom, odds
+    return only_where(tried, chosen, given, unmoved)
 
 
 def leaders(priority: Array, doublings: Array) -> Array:

@@ -7,7 +7,13 @@ is where it was, which two free jumps would match only by chance.
 import numpy as np
 from jax import Array
 
-from jrobkal.backend.host import array_namespace, padded, rows_where, running_max, select, with_rows
+from jrobkal.backend.host import (
+    array_namespace,
+    only_where,
+    padded,
+    running_max,
+    select,
+)
 from jrobkal.backend.loops import cond
 from jrobkal.inference.search.prior import Prior, fitted_shock, starts
 from jrobkal.inference.search.shocks import Layout, Shocks
@@ -91,12 +97,15 @@ def _convert(
     jumps = len(layout.axes)
     on = shocks.on[:, :jumps]
     sizes = size[:, :jumps]
-    may_begin = on.any(1) & ~tried
-    gains = _return_gains(layout, prior, on, sizes, uncertainty[:, :jumps], rows_where(may_begin))
-    gains = gains.reshape(-1, LONGEST * jumps)
     index = xp.arange(len(size), dtype=np.int32)
-    best = with_rows(xp.zeros_like(size[:, 0]), may_begin, gains.max(1))
-    choice = with_rows(0 * index, may_begin, gains.argmax(1).astype(np.int32))
+
+    def best_return(first: Array) -> tuple[Array, Array]:
+        gains = _return_gains(layout, prior, on, sizes, uncertainty[:, :jumps], first)
+        gains = gains.reshape(-1, LONGEST * jumps)
+        return gains.max(1), gains.argmax(1).astype(np.int32)
+
+    none = xp.zeros_like(size[:, 0]), 0 * index
+    best, choice = only_where(on.any(1) & ~tried, best_return, (index,), none)
     begun = running_max(xp.where((best > 0) & (best >= nearby_max(best, LONGEST)), index, -1))
     length = choice[begun] // jumps + 1
     axis = choice[begun] % jumps

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from jrobkal.backend.algebra import matmul
 from jrobkal.backend.host import array_namespace, padded, select
 from jrobkal.inference.search.prior import best_variance, fitted_shock, size_cost
 from jrobkal.inference.search.shocks import Shocks, cap
@@ -101,8 +102,8 @@ def _pair_gains(
     return gain, first, second, ds[0] - cross**2 / (ds[1] + 1 / x[1]), information
 
 
-def choose(blocks: Blocks, turn: Array, draws: Array, sampling: Array) -> Moves:
-    """Choose each block's best move, or while ``sampling`` the one at the quantile in ``draws``.
+def choose(blocks: Blocks, turn: Array, draws: Array | None) -> Moves:
+    """Choose each block's best move, or the one at the block's quantile in ``draws``.
 
     ``turn`` varies which of the shocks that are on are reconsidered.
     """
@@ -162,8 +163,10 @@ def choose(blocks: Blocks, turn: Array, draws: Array, sampling: Array) -> Moves:
     gains = xp.where(allowed & ~xp.isnan(gains), gains, -np.inf)
     weights = xp.exp(gains - gains.max(1, keepdims=True))
     weights /= weights.sum(1, keepdims=True)
-    reached = (xp.cumsum(weights, 1) >= draws[:, None] * 0.999999) & (weights > 0)
-    chosen = xp.where(sampling, xp.argmax(reached, 1), xp.argmax(gains, 1))
+    if draws is None:
+        chosen = xp.argmax(gains, 1)
+    else:
+        chosen = xp.argmax((xp.cumsum(weights, 1) >= draws[:, None] * 0.999999) & (weights > 0), 1)
 
     pair = xp.minimum(chosen, len(i) - 1)
     is_pair = (chosen < len(i))[:, None]
@@ -183,7 +186,7 @@ def choose(blocks: Blocks, turn: Array, draws: Array, sampling: Array) -> Moves:
     shocks = Shocks(shocks.variance[:, :size], shocks.center[:, :size])
 
     of_flips = weights[:, len(i) :]
-    placed = xp.where(members[None], weights[:, : len(i), None], 0).sum(1)
+    placed = matmul(weights[:, : len(i)], xp.asarray(members, dtype))
     unmoved = xp.where(redone, of_flips.sum(1, keepdims=True), of_flips)
     probability = xp.where(on & ~redone, 1 - of_flips, placed + unmoved)
     changes = (shocks.on != on[:, :size]).any(1)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jrobkal.backend.host import array_namespace, padded
+from jrobkal.inference.search.shocks import Readings
 from jrobkal.inference.search.windows import quantile_neighbors
 
 # The median of χ² with one degree of freedom.
@@ -29,28 +30,15 @@ CLEARLY = 1.3
 _FEWEST = 8
 
 
-def repeats(y: Array) -> Array:
-    """Mark the readings that equal the previous one, in an array of shape ``(..., T, q)``."""
-    later = y[..., 1:, :]
-    return padded((later == y[..., :-1, :]) & array_namespace(y).isfinite(later), 1, 0, -2)
-
-
-def at_rest(y: Array) -> Array:
-    """Mark the readings that have the value of most readings, such as the 0 between sales."""
-    xp = array_namespace(y)
-    observed = xp.isfinite(y)
-    usual = y == quantile_neighbors(xp.where(observed, y, np.nan), 0.5, -2)[0][..., None, :]
-    return usual & (2 * usual.sum(-2, keepdims=True) > observed.sum(-2, keepdims=True))
-
-
-def noise_levels(y: Array, squares: Array) -> tuple[Array, Array]:
+def _noise_levels(readings: Readings, squares: Array) -> tuple[Array, Array]:
     """Estimate the variance of the standardized innovations, overall and for each stretch.
 
     Readings that repeat or are at rest are left out, since such data has a median of 0 whatever its
     noise. A stretch with too few readings gives NaN.
     """
+    y = readings.y
     xp = array_namespace(y)
-    usable = xp.where(xp.isfinite(y) & ~repeats(y) & ~at_rest(y), squares, np.nan)
+    usable = xp.where(readings.varies, squares, np.nan)
     stretches = -(-len(y) // _STRIDE) + _OVERLAP - 1
     longer = padded(usable, _STRETCH - _STRIDE, 2 * _STRETCH, fill=np.nan)
     windows = longer[_STRIDE * np.arange(stretches)[:, None] + np.arange(_STRETCH)]
@@ -66,10 +54,11 @@ def noise_levels(y: Array, squares: Array) -> tuple[Array, Array]:
     return overall, local
 
 
-def noise_factors(y: Array, squares: Array) -> tuple[Array, Array]:
+def noise_factors(readings: Readings, squares: Array) -> tuple[Array, Array]:
     """Return each step's noise factor, and the ratio of the noisiest stretch to the quietest."""
+    y = readings.y
     xp = array_namespace(y)
-    overall, local = noise_levels(y, squares)
+    overall, local = _noise_levels(readings, squares)
     known = xp.nan_to_num(local)
     quietest = xp.where(local > 0, local, np.inf).min(0)
 

@@ -11,11 +11,14 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from jrobkal.backend.algebra import matmul
 from jrobkal.backend.host import (
     array_namespace,
     padded,
 )
+from jrobkal.inference.search.scores import Scores
 from jrobkal.inference.search.shocks import Layout, Shocks, cap
+from jrobkal.inference.search.windows import column_sums
 from jrobkal.methods.switching import Switching, regimes
 from jrobkal.methods.switching.rates import HIGHEST_JUMP_RATE, HIGHEST_READING_RATE, updated_rate
 
@@ -32,7 +35,17 @@ _MOST_HALVINGS = 3
 
 
 class Prior(NamedTuple):
-    """The prior of each of a step's ``n`` shocks. ``scale`` is a shock's smallest variance."""
+    """The prior of each of a step's ``n`` shocks.
+
+    Attributes:
+        rate: The probability that a run of shocks begins.
+        persistence: The probability that it goes on.
+        highest: The limit on a rate that is learned.
+        freedom: The degrees of freedom of a shock's size.
+        together: The log-odds that each pair of shocks at one step gains.
+        scale: Each step's smallest variance of a shock, or 0 where there can be none.
+        exposure: The number of steps at which there can be one.
+    """
 
     rate: Array
     persistence: Array
@@ -40,6 +53,11 @@ class Prior(NamedTuple):
     freedom: Array
     together: Array
     scale: Array
+    exposure: Array
+
+    def rescaled(self, factors: Array) -> "Prior":
+        """Multiply the scale of each of the ``n`` shocks by a factor."""
+        return self._replace(scale=self.scale * factors[None])
 
 
 def prior_of(method: Switching, layout: Layout) -> Prior:
@@ -56,8 +74,10 @@ def prior_of(method: Switching, layout: Layout) -> Prior:
     # A hidden state's jump adds up over the steps, so a smaller one matters as much.
     visible = padded((layout.loadings != 0).any(0), 0, len(is_jump) - jumps, fill=True)
     scale = xp.where(visible, by_kind(regimes.IO_SCALE, regimes.AO_SCALE) ** 2, 1)
+    rate = by_kind(method.io_rate, method.ao_rate)
+    scale = xp.where(rate > 0, scale, 0)[None] * layout.unit
     return Prior(
-        rate=by_kind(method.io_rate, method.ao_rate),
+        rate=rate,
         # Bursts whose readings echo each other are left to ``bursts.py``.
         persistence=by_kind(
             method.io_persistence, (1 - regimes.ECHO_SHARE) * method.ao_persistence
@@ -65,9 +85,8 @@ def prior_of(method: Switching, layout: Layout) -> Prior:
         highest=by_kind(HIGHEST_JUMP_RATE, HIGHEST_READING_RATE),
         freedom=by_kind(regimes.IO_FREEDOM, regimes.AO_FREEDOM),
         together=xp.asarray(_TOGETHER * alike / np.maximum(alike.sum(1), 1), dtype),
-        scale=xp.where(
-            by_kind(method.io_rate, method.ao_rate)[None] > 0, scale[None] * layout.unit, 0
-        ),
+        scale=scale,
+        exposure=column_sums((scale > 0).astype(dtype)),
     )
 
 
@@ -89,8 +108,7 @@ def log_odds(prior: Prior, runs: Array, count: Array) -> tuple[Array, Array]:
     The arguments and the results have the shape ``(any, n)``.
     """
     xp = array_namespace(runs)
-    exposure = (prior.scale > 0).sum(0, keepdims=True).astype(runs.dtype)
-    rate = updated_rate(prior.rate[None], runs, exposure)
+    rate = updated_rate(prior.rate[None], runs, prior.exposure[None])
     rate = xp.minimum(xp.maximum(rate, 1e-30), xp.maximum(prior.highest, prior.rate)[None])
     persistence = updated_persistence(prior.persistence[None], runs, count)
     alone = xp.log(rate) + xp.log1p(-persistence) - 2 * xp.log1p(-rate)
@@ -109,15 +127,15 @@ def size_cost(variance: Array, scale: Array, freedom: Array) -> Array:
     return 0.5 * freedom * xp.log(variance / scale)
 
 
-def learned_size_factors(
-    prior: Prior, shocks: Shocks, score: Array, information: Array, jumps: int
-) -> Array:
+def learned_size_factors(prior: Prior, shocks: Shocks, scores: Scores) -> Array:
     """Return the factors on the scales that make each sensor's readings most probable."""
+    score = scores.score
+    jumps = scores.jumps
     xp = array_namespace(score)
     dtype = score.dtype
-    counts = (x.sum(0, keepdims=True).astype(dtype) for x in (starts(shocks.on), shocks.on))
+    counts = (column_sums(x.astype(dtype))[None] for x in (starts(shocks.on), shocks.on))
     alone, _ = log_odds(prior, *counts)
-    columns = *shocks, score, information, prior.scale, alone, prior.freedom[None]
+    columns = *shocks, score, scores.own, prior.scale, alone, prior.freedom[None]
     variance, center, u, d, scale, alone, freedom = (x[None, :, jumps:] for x in columns)
     # These are each shock's ``u`` and ``D`` as they would be with the shock off.
     rest = xp.maximum(1 - variance * d, 1 / (16 * cap(score)))
@@ -165,11 +183,11 @@ def log_prior(prior: Prior, shocks: Shocks) -> Array:
     sizes = size_cost(true, scale, freedom) + 0.5 * (
         xp.log(true / variance) + shocks.center**2 / true
     )
-    runs = starts(on).sum(0, keepdims=True).astype(dtype)
-    count = flags.sum(0, keepdims=True)
+    runs = column_sums(starts(on).astype(dtype))[None]
+    count = column_sums(flags)[None]
     # Each run was judged after about half of the others.
     alone, neighbor = log_odds(prior, xp.maximum(runs - 1, 0) / 2, xp.maximum(count - 1, 0) / 2)
-    together = 0.5 * (flags[:, :, None] * prior.together[None] * flags[:, None]).sum()
+    together = 0.5 * (matmul(flags, prior.together) * flags).sum()
     return (
         (count * alone + (count - runs) * neighbor).sum() + together - xp.where(on, sizes, 0).sum()
     )

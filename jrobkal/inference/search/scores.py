@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jrobkal.backend.algebra import diagonal, dot, matmul, product
+from jrobkal.backend.algebra import diagonal, dot, matmul, product, total_along
 from jrobkal.backend.host import (
     compiled_for_host,
     padded,
-    remembered,
 )
 from jrobkal.inference.augmented import Augmented, Start, augmented_pass, fresh_noise
 from jrobkal.inference.backward import Adjoint, Disturbances, Filtered, backward_pass
@@ -28,20 +27,29 @@ from jrobkal.numerics.time_axis import PerStep
 # Shocks are judged together in blocks of this many steps.
 BLOCK = 4
 
-_each = jax.vmap(dot)
-
 
 class Scores(NamedTuple):
-    """The candidate shocks' ``u`` and ``D``.
+    """What a sweep needs of both passes: above all, the candidate shocks' ``u`` and ``D``.
 
     Attributes:
         score: ``u``, of shape ``(T, n)``.
         information: ``D`` between a step's shocks and those of that and the following steps, of
             shape ``(T, BLOCK, n, n)``.
+        own: Each shock's own ``D``, of shape ``(T, n)``.
+        squares: The squared standardized innovations.
+        memory: About how many steps the filter remembers.
     """
 
     score: Array
     information: Array
+    own: Array
+    squares: Array
+    memory: Array
+
+    @property
+    def jumps(self) -> int:
+        """How many of a step's shocks are jumps."""
+        return self.score.shape[1] - self.squares.shape[1]
 
 
 class Backward(NamedTuple):
@@ -65,20 +73,12 @@ class Backward(NamedTuple):
 
 
 class Passes(NamedTuple):
-    """What both passes find, given the shocks that are on.
-
-    Attributes:
-        mean: The smoothed means.
-        squares: The squared standardized innovations.
-        memory: About how many steps the filter remembers.
-    """
+    """What both passes find, given the shocks that are on. ``mean`` has the smoothed means."""
 
     forward: Augmented
     back: Backward
     scores: Scores
     mean: Array
-    squares: Array
-    memory: Array
 
 
 def with_shocks(
@@ -118,8 +118,6 @@ def run_forward(
     return forward, model, jumps
 
 
-# A search that makes no move, and a fit that takes turns with it, ask for the same passes again.
-@remembered
 @compiled_for_host
 def both_passes(model: Model, readings: Readings, directions: Array, shocks: Shocks) -> Passes:
     """Run the forward and the backward pass. The search and the fit share this one program."""
@@ -145,49 +143,63 @@ def both_passes(model: Model, readings: Readings, directions: Array, shocks: Sho
     )
 
     # Putting in the start first leaves one column to smooth.
-    r = back.adjoint.r
-    state, r, residuals = (
-        (x * start.estimate[None, None]).sum(2) for x in (filtered.mean, r, filtered.innovation)
-    )
-    believed = (filtered.observation * filtered.gain.mT).sum()
-    seen = readings.length.astype(believed.dtype) * min(model.obs_dim, model.state_dim)
-    return Passes(
-        forward=forward,
-        back=back,
-        scores=_shock_scores(*lax.stop_gradient((model, directions, filtered, start, back))),
-        mean=state + _each(filtered.cov.finite.dense(), r),
-        squares=lax.stop_gradient(ratio(residuals**2, diagonal(filtered.innovation_cov))),
-        memory=seen / believed,
-    )
+    state = matmul(filtered.mean, start.estimate)
+    r = matmul(back.adjoint.r, start.estimate)
+    smoothed = state + jax.vmap(dot)(filtered.cov.finite.dense(), r)
+    given = lax.stop_gradient((model, directions, filtered, start, back))
+    return Passes(forward, back, _scores(*given, readings.length), smoothed)
 
 
-def _shock_scores(
-    model: Model, directions: Array, filtered: Filtered, start: Start, back: Backward
+def _each(a: Array, b: Array) -> Array:
+    """Multiply the matrices of each step. Time is the last axis, along which this vectorizes."""
+    return total_along(a[:, :, None] * b[None], 1)
+
+
+def _scores(
+    model: Model,
+    directions: Array,
+    filtered: Filtered,
+    start: Start,
+    back: Backward,
+    length: Array,
 ) -> Scores:
     """Return the candidate shocks' scores and information, given that the start is estimated."""
     steps, size, _ = filtered.mean.shape
     jumps = len(directions)
-    directions = jnp.broadcast_to(directions.T, (steps, size, jumps))
-    upper = _each(directions.mT, back.cross)
-    lower = jnp.concatenate([upper[:, :, jumps:].mT, back.information], 2)
-    band = [jnp.concatenate([upper, lower], 1)]
+    gain, observation, cross, of_readings = (
+        jnp.moveaxis(x, 0, -1)
+        for x in (filtered.gain, filtered.observation, back.cross, back.information)
+    )
+    directions = jnp.broadcast_to(directions.T[..., None], (size, jumps, steps))
+    upper = _each(directions.swapaxes(0, 1), cross)
+    lower = jnp.hstack([upper[:, jumps:].swapaxes(0, 1), of_readings])
+    band = [jnp.vstack([upper, lower])]
+
     # This is what each shock leaves in the filter's error. It is followed from step to step.
-    left = directions - _each(filtered.gain, _each(filtered.observation, directions))
-    left = jnp.concatenate([left, -filtered.gain], 2)
-    transitions = back.transition
-    if transitions is None:
-        assert isinstance(model, LinearModel)
-        transitions = jnp.broadcast_to(model.transition, (steps, size, size))
+    left = jnp.hstack([directions - _each(gain, _each(observation, directions)), -gain])
     for lag in range(1, BLOCK):
-        left = _each(ahead(transitions, lag - 1), left)
-        band.append(_each(left.mT, ahead(back.cross, lag)))
-        seen = _each(ahead(filtered.observation, lag), left)
-        left = left - _each(ahead(filtered.gain, lag), seen)
+        if back.transition is None:
+            assert isinstance(model, LinearModel)
+            left = matmul(model.transition, left.reshape(size, -1)).reshape(left.shape)
+        else:
+            left = _each(jnp.moveaxis(ahead(back.transition, lag - 1), 0, -1), left)
+        band.append(_each(left.swapaxes(0, 1), ahead(cross, lag, 2)))
+        left -= _each(ahead(gain, lag, 2), _each(ahead(observation, lag, 2), left))
+
     if len(start.estimate) > 1:
-        along = matmul(back.score, start.cov.basis)
-        explained = along * start.cov.weights[None, None]
-        band = [each - _each(explained, ahead(along, lag).mT) for lag, each in enumerate(band)]
-    return Scores(matmul(back.score, start.estimate), jnp.stack(band, 1))
+        along = matmul(back.score, start.cov.basis).T
+        explained = (along * start.cov.weights[:, None, None]).swapaxes(0, 1)
+        band = [each - _each(explained, ahead(along, lag, 2)) for lag, each in enumerate(band)]
+    information = jnp.moveaxis(jnp.stack(band), -1, 0)
+    residuals = matmul(filtered.innovation, start.estimate)
+    seen = length.astype(gain.dtype) * min(model.obs_dim, model.state_dim)
+    return Scores(
+        score=matmul(back.score, start.estimate),
+        information=information,
+        own=diagonal(information[:, 0]),
+        squares=ratio(residuals**2, diagonal(filtered.innovation_cov)),
+        memory=seen / (observation * gain.swapaxes(0, 1)).sum(),
+    )
 
 
 @compiled_for_host

@@ -14,6 +14,7 @@ from jrobkal.backend.driven import frozen
 from jrobkal.backend.host import (
     array_namespace,
     compiled_unless_on_host,
+    padded,
 )
 from jrobkal.inference.augmented import fresh_noise
 from jrobkal.inference.search.windows import quantile_neighbors
@@ -30,13 +31,15 @@ class Readings(NamedTuple):
 
     Gaps are inf, since ``jax_debug_nans`` would stop on the padding's NaN.
 
-    ``resolution`` is the variance of each coordinate's rounding.
+    ``resolution`` is the variance of each coordinate's rounding. ``varies`` marks the readings
+    that neither repeat the previous one nor are at rest.
     """
 
     y: Array
     length: Array
     absurd: Array
     resolution: Array
+    varies: Array
 
 
 class Layout(NamedTuple):
@@ -103,6 +106,20 @@ def over_series(function: Callable[..., Any], readings: Readings, *others: Any) 
     return (jax.vmap(function) if readings.y.ndim == 3 else function)(readings, *others)
 
 
+def repeats(y: Array) -> Array:
+    """Mark the readings that equal the previous one, in an array of shape ``(..., T, q)``."""
+    later = y[..., 1:, :]
+    return padded((later == y[..., :-1, :]) & array_namespace(y).isfinite(later), 1, 0, -2)
+
+
+def at_rest(y: Array) -> Array:
+    """Mark the readings that have the value of most readings, such as the 0 between sales."""
+    xp = array_namespace(y)
+    observed = xp.isfinite(y)
+    usual = y == quantile_neighbors(xp.where(observed, y, np.nan), 0.5, -2)[0][..., None, :]
+    return usual & (2 * usual.sum(-2, keepdims=True) > observed.sum(-2, keepdims=True))
+
+
 @compiled_unless_on_host
 def screened(y: Array, length: Array) -> Readings:
     """Set aside the readings that are so large that they would drown the others' noise."""
@@ -114,11 +131,13 @@ def screened(y: Array, length: Array) -> Readings:
     # Where most readings are 0, nothing says how large the others may be.
     limit = xp.where(low + high > 0, (low + high) / info.eps, float(info.max) ** 0.4)
     absurd = xp.abs(values) > limit[..., None, :]
+    y = xp.where(absurd | xp.isnan(values), np.inf, y)
     return Readings(
-        y=xp.where(absurd | xp.isnan(values), np.inf, y),
+        y=y,
         length=xp.broadcast_to(length, y.shape[:-2]),
         absurd=absurd,
         resolution=(4 * info.eps * xp.nan_to_num(xp.minimum(low, high))) ** 2,
+        varies=xp.isfinite(y) & ~repeats(y) & ~at_rest(frozen(y)),
     )
 
 

@@ -60,18 +60,11 @@ def rates_only(method: Switching) -> Switching:
 
 @compiled_unless_on_host
 def _summary(
-    task: sweeps.Task, found: sweeps.State, last: sweeps.State
+    task: sweeps.Task, found: sweeps.Found, average: sweeps.Average
 ) -> tuple[SmoothResult, ShockEstimates]:
-    sums = last.sums
-    xp = array_namespace(sums.mean)
-    draws = last.sweeps.astype(sums.mean.dtype)
     method, model, readings, layout, _ = task
-    away = sums.mean / draws
-    mean = sums.first + away
-    cov = sums.cov / draws - away[:, :, None] * away[:, None]
-    # Rounding may leave a state that is known exactly with a variance just below 0.
-    cov = xp.where(np.eye(model.state_dim, dtype=bool)[None], xp.maximum(cov, 0), cov)
-    probability = xp.clip(sums.probability / draws, 0, 1)
+    mean, cov, probability, _ = average
+    xp = array_namespace(mean)
     jumps = probability[:, : len(layout.axes)]
     bad = xp.where(readings.absurd, 1, probability[:, len(layout.axes) :])
     obs_mean, signal_cov = signal(model, mean, cov)
@@ -96,9 +89,11 @@ def _summary(
     return jax.tree.map(lambda x: xp.where(valid, x, np.nan), result), shocks
 
 
-def _searched(method: Switching, model: Model, y: Any) -> tuple[sweeps.Task, sweeps.State]:
+def _searched(
+    method: Switching, model: Model, y: Any, longest: int | None = None
+) -> tuple[sweeps.Task, sweeps.Found]:
     staged = is_staged((method, model, y))
-    steps = len(y) if staged else padded_length(len(y))
+    steps = len(y) if staged else padded_length(len(y), longest)
     readings = padded_readings(y, steps, staged)
     options = sweeps.Options(checks_noise=np.array(method.checks_noise))
     given = rates_only(method), lengthened_model(model, steps), readings
@@ -115,9 +110,14 @@ def sampled_outliers(method: Switching, model: Model, y: Any) -> tuple[Array, Ar
     return task.readings.y[: len(y)], task.layout.directions, (variance + center**2)[:, : len(y)]
 
 
-def smooth_whole(method: Switching, model: Model, y: Any) -> tuple[SmoothResult, ShockEstimates]:
-    """Smooth a series of at least one step, and also return its most probable shocks."""
-    task, found = _searched(method, model, y)
+def smooth_whole(
+    method: Switching, model: Model, y: Any, longest: int | None = None
+) -> tuple[SmoothResult, ShockEstimates]:
+    """Smooth a series of at least one step, and also return its most probable shocks.
+
+    ``longest`` is as in ``padded_length``.
+    """
+    task, found = _searched(method, model, y, longest)
     result, shocks = _summary(task, found, sweeps.average(task, found.shocks))
     result, by_step = jax.tree.map(
         lambda x: indexed_on_host(x, slice(len(y))), (result, shocks[:-1])

@@ -1,4 +1,4 @@
-"""One sweep, which is both passes and a move in every block; and the loops of sweeps."""
+"""The sweeps of the search and of the sampler. Each is both passes and a move in every block."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,10 +11,12 @@ from jrobkal.backend.batches import for_whole_batch
 from jrobkal.backend.host import (
     array_namespace,
     compiled_if_repeated,
+    only_where,
     select,
 )
 from jrobkal.backend.loops import cond
 from jrobkal.inference.search import blocks, bursts, noise_level
+from jrobkal.inference.search.moves import Moves
 from jrobkal.inference.search.prior import (
     Prior,
     fitted_shock,
@@ -24,13 +26,13 @@ from jrobkal.inference.search.prior import (
 )
 from jrobkal.inference.search.scores import BLOCK, Scores, both_passes, smoothed_cov
 from jrobkal.inference.search.shocks import Layout, Readings, Shocks, cap, over_series
-from jrobkal.inference.search.windows import nearby_max
+from jrobkal.inference.search.windows import ahead, any_in_row, nearby_max
 from jrobkal.methods.switching import Switching
 from jrobkal.models.base import Model, state_difference
 from jrobkal.numerics.arithmetic import ratio
 from jrobkal.numerics.progress import count_pass
 
-MOST_SWEEPS = 120
+_MOST_SWEEPS = 120
 # The smoother and its sampled paths rest on the same draws.
 _DRAWS = 32
 # A pass's own covariances cost as much as its filter and vary little, so only some passes add
@@ -50,19 +52,15 @@ _STRIDES = 0.7548776662466927, 0.5698402909980532
 
 
 class Options(NamedTuple):
-    """How to sweep. These are arrays, so that all kinds of sweep share their compiled code.
+    """How to search. These are arrays, so that all kinds of search share their compiled code.
 
     Attributes:
-        active: Whether to search at all.
-        sampling: Pick moves by their probability, and add the pass to the sums.
         fitting: Judge shocks by the noise that the data shows, not by the model's.
         checks_noise: The same, but only where the data shows clearly more.
         tries_jumps: Make no move, but try the jumps that the model may have absorbed.
         tries_readings: Do the same with bad readings.
     """
 
-    active: Any = np.True_
-    sampling: Any = np.False_
     fitting: Any = np.False_
     checks_noise: Any = np.False_
     tries_jumps: Any = np.False_
@@ -70,7 +68,7 @@ class Options(NamedTuple):
 
 
 class Task(NamedTuple):
-    """What all sweeps of a search share."""
+    """What all sweeps over a series share."""
 
     method: Switching
     model: Model
@@ -79,62 +77,130 @@ class Task(NamedTuple):
     options: Options
 
 
-class Sums(NamedTuple):
-    """Sums over the sampling sweeps, of deviations from the ``first`` mean and their products."""
+class _Judged(NamedTuple):
+    """What a sweep judges by. The shocks and their scores are in units of ``deviation``.
 
-    first: Array
-    mean: Array
-    cov: Array
-    probability: Array
+    Attributes:
+        deviation: The noise's standard deviation at each step, relative to the model's.
+        contrast: As in ``noise_level.noise_factors``.
+        size: The shocks' posterior means.
+    """
+
+    shocks: Shocks
+    scores: Scores
+    deviation: Array
+    contrast: Array
+    size: Array
+
+    @property
+    def uncertainty(self) -> Array:
+        """The shocks' posterior variances."""
+        variance = self.shocks.variance
+        return array_namespace(variance).maximum(variance * (1 - variance * self.scores.own), 0)
 
 
-class State(NamedTuple):
-    """The shocks, with each shock's posterior mean and variance at the latest pass.
+class _Search(NamedTuple):
+    """The state of a search.
 
-    ``residual`` is each shock's estimate without its prior, over that estimate's deviation.
-    ``tried`` belongs to ``bursts.rearrange``, ``contrast`` to ``noise_level``, and ``size_factors``
-    to ``prior``. ``quiet`` counts
-    the last sweeps with no move.
+    Attributes:
+        judged: What the latest sweep judged by. It still holds unless the shocks have ``moved``.
+        size_factors: As in ``prior.learned_size_factors``.
+        tried: As in ``bursts.rearrange``.
+        least_gain: What a move must gain.
+        quiet: The number of sweeps since the last move.
+    """
+
+    shocks: Shocks
+    judged: _Judged
+    moved: Array
+    size_factors: Array
+    tried: Array
+    least_gain: Array
+    sweeps: Array
+    quiet: Array
+
+
+class Found(NamedTuple):
+    """The most probable shocks, with their posterior means and variances.
+
+    Attributes:
+        residual: Each shock's estimate without its prior, over that estimate's deviation.
+        contrast: As in ``noise_level.noise_factors``.
     """
 
     shocks: Shocks
     size: Array
     uncertainty: Array
     residual: Array
-    tried: Array
     contrast: Array
-    least_gain: Array
-    size_factors: Array
-    sweeps: Array
-    quiet: Array
     log_prior: Array
-    sums: Sums
 
 
-def _refreshed(prior: Prior, shocks: Shocks, size: Array, own: Array) -> tuple[Shocks, Array]:
+class Average(NamedTuple):
+    """The states' moments and the shocks' probabilities over the draws, and each draw's shocks."""
+
+    mean: Array
+    cov: Array
+    probability: Array
+    drawn: Any
+
+
+def _judged(task: Task, shocks: Shocks, scores: Scores) -> _Judged:
+    """Measure the shocks and their scores by the noise that the options ask for."""
+    xp = array_namespace(scores.score)
+    options = task.options
+    as_modeled = xp.ones_like(scores.squares[:, 0]), xp.ones_like(scores.memory)
+    factors = partial(noise_level.noise_factors, task.readings, scores.squares)
+    noise, contrast = cond(options.fitting | options.checks_noise, factors, lambda: as_modeled)
+    noise = xp.where(options.checks_noise, xp.maximum(noise / noise_level.CLEARLY, 1), noise)
+    deviation = xp.column_stack([xp.sqrt(noise)] * scores.score.shape[1])
+    shocks = Shocks(shocks.variance, shocks.center / deviation)
+    scores = scores._replace(score=scores.score / deviation)
+    size = shocks.center + shocks.variance * scores.score
+    return _Judged(shocks, scores, deviation, contrast, size)
+
+
+def _size_factors(learns: Array, prior: Prior, judged: _Judged, earlier: Array) -> Array:
+    """Learn the sizes of mild outliers anew, or keep the ``earlier`` factors."""
+
+    def learned() -> Array:
+        return select(learns, learned_size_factors(prior, judged.shocks, judged.scores), earlier)
+
+    return cond(for_whole_batch(~learns), lambda: earlier, learned)
+
+
+def _refreshed(prior: Prior, judged: _Judged) -> tuple[Shocks, Array]:
     """Adapt the shocks to their estimated sizes, and tell whether any was far from that."""
-    xp = array_namespace(size)
-    on = shocks.on & (prior.scale > 0)
-    scale = xp.where(on, prior.scale, 1)
-    variance = xp.where(on, shocks.variance, 1)
-    uncertainty = 1 / xp.maximum(own, 1e-9 / scale) - variance
-    uncertainty = xp.maximum(uncertainty, variance / (4 * cap(size)))
-    fresh = fitted_shock(size, uncertainty, scale, prior.freedom[None])
-    # A shock that is too tight, or off center, leaks into its neighbors.
-    leak = (size - shocks.center) * uncertainty / variance
-    leaks = on & (leak**2 > uncertainty) & (uncertainty < variance / 16)
-    return Shocks(*(xp.where(on, x, 0) for x in fresh)), leaks.any()
+    xp = array_namespace(judged.size)
+
+    def refresh(
+        variance: Array, center: Array, size: Array, own: Array, scale: Array
+    ) -> tuple[Shocks, Array]:
+        on = (variance > 0) & (scale > 0)
+        scale = xp.where(on, scale, 1)
+        variance = xp.where(on, variance, 1)
+        uncertainty = 1 / xp.maximum(own, 1e-9 / scale) - variance
+        uncertainty = xp.maximum(uncertainty, variance / (4 * cap(size)))
+        fresh = fitted_shock(size, uncertainty, scale, prior.freedom[None])
+        # A shock that is too tight, or off center, leaks into its neighbors.
+        leak = (size - center) * uncertainty / variance
+        leaks = on & (leak**2 > uncertainty) & (uncertainty < variance / 16)
+        return Shocks(*(xp.where(on, x, 0) for x in fresh)), leaks
+
+    on = judged.shocks.on
+    given = *judged.shocks, judged.size, judged.scores.own, prior.scale
+    fresh, leaks = only_where(any_in_row(on), refresh, given, (judged.shocks, on))
+    return fresh, leaks.any()
 
 
-def _with_suspects(
-    prior: Prior, shocks: Shocks, score: Array, own: Array, jumps: int, of_jumps: Array
-) -> Shocks:
+def _with_suspects(prior: Prior, shocks: Shocks, scores: Scores, of_jumps: Array) -> Shocks:
     """Add the jumps, or else the bad readings, that stand out most from their surroundings."""
+    score = scores.score
     xp = array_namespace(score)
-    wanted = (np.arange(score.shape[1]) < jumps)[None] == of_jumps
-    possible = ~shocks.on & (own * prior.scale > 1e-3) & wanted
+    wanted = (np.arange(score.shape[1]) < scores.jumps)[None] == of_jumps
+    possible = ~shocks.on & (scores.own * prior.scale > 1e-3) & wanted
     scale = xp.where(possible, prior.scale, 1)
-    own = xp.where(possible, own, 1)
+    own = xp.where(possible, scores.own, 1)
     squares = xp.where(possible, score**2 / own, 0)
     largest = squares.max(1)
     nearby = xp.where(of_jumps, nearby_max(largest, 2 * BLOCK), nearby_max(largest, 1))[:, None]
@@ -144,180 +210,212 @@ def _with_suspects(
     return select(suspect, fitted_shock(score / own, 1 / own, scale, prior.freedom[None]), shocks)
 
 
-def _moved(
-    task: Task, state: State, scores: Scores, memory: Array, squares: Array
-) -> tuple[State, Array]:
-    """Make one move in each block that may act, and also return each shock's probability.
+def _offset(sweeps: Array) -> Array:
+    """Return how early the first block begins, which changes from sweep to sweep."""
+    return array_namespace(sweeps).asarray([0, 2, 1, 3], np.int32)[sweeps % BLOCK]
 
-    The last three arguments are those of ``Passes``.
-    """
-    xp = array_namespace(scores.score)
-    method, _, readings, layout, options = task
-    as_modeled = xp.ones_like(squares[:, 0]), xp.ones_like(memory)
-    factors = partial(noise_level.noise_factors, readings.y, squares)
-    noise, contrast = cond(options.fitting | options.checks_noise, factors, lambda: as_modeled)
-    noise = xp.where(options.checks_noise, xp.maximum(noise / noise_level.CLEARLY, 1), noise)
-    shape = scores.score.shape
-    dtype = scores.score.dtype
+
+def _after_moves(moves: Moves, acts: Array, offset: Array, others: Shocks) -> Shocks:
+    """Return the moved shocks in the blocks that act, and the ``others`` elsewhere."""
+    by_step = partial(blocks.by_step, offset=offset, shape=others.variance.shape)
+    acting = by_step(array_namespace(acts).broadcast_to(acts[:, None], moves.probability.shape))
+    return select(acting, Shocks(*map(by_step, moves.shocks)), others)
+
+
+def _sweep(task: Task, given: Prior, state: _Search) -> _Search:
+    """Make the best move in each block that may act."""
+    count_pass()
+    _, model, readings, layout, options = task
+    xp = array_namespace(readings.y)
     jumps = len(layout.axes)
-    own = scores.information[:, 0].diagonal(0, 1, 2)
-    deviation = xp.sqrt(noise)[:, None]
-    shocks = Shocks(state.shocks.variance, state.shocks.center / deviation)
-    scores = scores._replace(score=scores.score / deviation)
-    size = shocks.center + shocks.variance * scores.score
-    rest = 1 - shocks.variance * own
-    uncertainty = xp.maximum(shocks.variance * rest, 0)
-    given = prior_of(method, layout)
-    # Mild outliers belong in the average, and must not inflate a fit's noise. The search by itself
-    # keeps to those that are beyond doubt.
-    learns = (options.sampling | options.fitting) & (state.sweeps % 2 == 0)
-    learned = partial(learned_size_factors, given, shocks, scores.score, own, jumps)
-    size_factors = cond(for_whole_batch(learns), learned, lambda: state.size_factors)
-    prior = given._replace(scale=given.scale * size_factors[None])
 
-    offset = xp.asarray([0, 2, 1, 3], np.int32)[state.sweeps % BLOCK]
-    place = (np.arange(blocks.block_count(shape[0])) * _STRIDES[0] % 1).astype(dtype)
-    sweeps = state.sweeps.astype(dtype)
-    draws = (place + sweeps * (0.5 * 5**0.5 - 0.5)) % 1
-    move = blocks.block_moves(
-        prior, shocks, scores, offset, state.sweeps // 2, draws, options.sampling, shape[1] - jumps
-    )
-    gain = xp.where(move.changes & (move.gain > state.least_gain), move.gain, 0)
-    order = xp.where(move.changes, 1 + (place * 7 + sweeps * _STRIDES[1]) % 1, 0)
+    def anew() -> _Judged:
+        passes = both_passes(model, readings, layout.directions, state.shocks)
+        return _judged(task, state.shocks, passes.scores)
+
+    judged = cond(for_whole_batch(~state.moved), lambda: state.judged, anew)
+    # Mild outliers must not inflate a fit's noise. A search by itself keeps to those that are
+    # beyond doubt.
+    learns = options.fitting & (state.sweeps % 2 == 0)
+    size_factors = _size_factors(learns, given, judged, state.size_factors)
+    prior = given.rescaled(size_factors)
+
+    offset = _offset(state.sweeps)
+    moves = blocks.block_moves(prior, judged.shocks, judged.scores, offset, state.sweeps // 2, None)
+    gain = xp.where(moves.changes & (moves.gain > state.least_gain), moves.gain, 0)
     # One outlier gives at most about a quarter of its own gain to shocks far away, such as a season
     # later.
-    priority = xp.where(options.sampling, order, xp.where(gain >= gain.max() / 4, gain, 0))
+    priority = xp.where(gain >= gain.max() / 4, gain, 0)
     # Blocks interact over the filter's memory, and more care ends a search that goes in circles.
-    doublings = xp.clip(xp.nan_to_num(xp.ceil(xp.log2(memory / BLOCK))), 0, 16).astype(np.int32)
-    acts = blocks.leaders(priority, xp.where(options.sampling, 0, doublings + state.sweeps // 40))
+    doublings = xp.clip(xp.nan_to_num(xp.ceil(xp.log2(judged.scores.memory / BLOCK))), 0, 16)
+    acts = blocks.leaders(priority, doublings.astype(np.int32) + state.sweeps // 40)
+    fresh, unsettled = _refreshed(prior, judged)
+    moved = _after_moves(moves, acts, offset, fresh)
 
-    by_step = partial(blocks.by_step, offset=offset, shape=shape)
-    fresh, unsettled = _refreshed(prior, shocks, size, own)
-    acting = by_step(xp.broadcast_to(acts[:, None], move.probability.shape))
-    moved = select(acting, Shocks(*map(by_step, move.shocks)), fresh)
     calm = ~acts.any() & ~unsettled
-    rearranged = partial(bursts.rearrange, layout, prior, fresh, size, uncertainty, state.tried)
-    may_rearrange = calm & ~options.sampling & fresh.on[:, :jumps].any()
-    moved, begun = cond(may_rearrange, rearranged, lambda: (moved, xp.zeros_like(state.tried)))
-    suspects = partial(_with_suspects, prior, fresh, scores.score, own, jumps, options.tries_jumps)
+    moved, begun = cond(
+        calm & fresh.on[:, :jumps].any(),
+        lambda: bursts.rearrange(
+            layout, prior, fresh, judged.size, judged.uncertainty, state.tried
+        ),
+        lambda: (moved, xp.zeros_like(state.tried)),
+    )
     tries = options.tries_jumps | options.tries_readings
+    suspects = partial(_with_suspects, prior, fresh, judged.scores, options.tries_jumps)
     moved = cond(tries, suspects, lambda: moved)
 
+    shocks = Shocks(moved.variance, moved.center * judged.deviation)
+    differs = (shocks.variance != state.shocks.variance) | (shocks.center != state.shocks.center)
     small_gains = acts.any() & (gain.max() < 10 * (1 + state.least_gain))
     rise = _HYSTERESIS + xp.where(state.sweeps < _PATIENCE, 0, 0.5 * state.least_gain)
-    quiet = xp.where(tries, 2, xp.where(calm & ~begun.any(), state.quiet + 1, 0))
-    ends = options.fitting & ((quiet >= 2) | (state.sweeps + 1 >= MOST_SWEEPS))
-    following = state._replace(
-        shocks=Shocks(moved.variance, moved.center * deviation),
-        size=size * deviation,
-        uncertainty=uncertainty,
-        residual=ratio(
-            scores.score + own * shocks.center,
-            xp.sqrt(xp.maximum(own, 0) * xp.maximum(rest, 1 / (16 * cap(own)))),
-        ),
+    return _Search(
+        shocks=shocks,
+        judged=judged,
+        moved=differs.any(),
+        size_factors=size_factors,
         tried=state.tried | begun,
         least_gain=state.least_gain + xp.where(small_gains, rise, 0),
-        size_factors=size_factors,
-        contrast=contrast,
         sweeps=state.sweeps + 1,
-        quiet=quiet,
-        log_prior=cond(ends, partial(log_prior, prior, moved), lambda: state.log_prior),
+        quiet=xp.where(tries, 2, xp.where(calm & ~begun.any(), state.quiet + 1, 0)),
     )
-    return following, by_step(move.probability)
 
 
-def _sweep(task: Task, readings: Readings, layout: Layout, state: State) -> State:
-    xp = array_namespace(readings.y)
-    task = task._replace(readings=readings, layout=layout)
-    options = task.options
-    # A shock's variance is a fixed multiple of its unit, and follows the model's gradient with it.
-    unit = xp.where(layout.unit > 0, layout.unit, 1)
-    shocks = state.shocks._replace(variance=state.shocks.variance * (unit / driven.frozen(unit)))
-    passes = both_passes(task.model, readings, layout.directions, shocks)
-
-    given = (
-        task,
-        state,
-        passes.scores,
-        passes.memory,
-        passes.squares,
+def _search(task: Task, shocks: Shocks) -> Found:
+    xp = array_namespace(task.readings.y)
+    steps, width = shocks.variance.shape
+    zeros = partial(xp.zeros, dtype=shocks.variance.dtype)
+    prior = prior_of(task.method, task.layout)
+    by_shock = zeros((steps, width))
+    information = zeros((steps, BLOCK, width, width))
+    unknown = Scores(by_shock, information, by_shock, zeros(task.readings.y.shape), zeros(()))
+    start = _Search(
+        shocks=shocks,
+        judged=_Judged(shocks, unknown, by_shock, zeros(()), by_shock),
+        moved=xp.asarray(True),
+        size_factors=zeros(width) + 1,
+        tried=zeros(steps) > 0,
+        least_gain=zeros(()) + _HYSTERESIS,
+        sweeps=xp.int32(0),
+        quiet=xp.int32(0),
     )
-    following, probability = _moved(*driven.frozen(given))
 
-    def count() -> Sums:
-        sums = state.sums
-        first = xp.where(state.sweeps == 0, driven.frozen(passes.mean), sums.first)
-        away = state_difference(task.model, passes.mean, first)
-        products = sums.cov + away[:, :, None] * away[:, None]
-        cov = cond(
-            for_whole_batch(state.sweeps % _COV_STRIDE == 0),
-            lambda: products + _COV_STRIDE * smoothed_cov(passes),
-            lambda: products,
-        )
-        return Sums(first, sums.mean + away, cov, sums.probability + probability)
+    def goes_on(state: _Search) -> Array:
+        # Two quiet sweeps have tried both ways of cutting the steps into blocks.
+        return (state.quiet < 2) & (state.sweeps < _MOST_SWEEPS)
 
-    return following._replace(sums=cond(options.sampling, count, lambda: state.sums))
+    last = driven.until_done(goes_on, partial(_sweep, task, prior), start, task)
+    judged = last.judged
+    own = xp.maximum(judged.scores.own, 0)
+    rest = xp.maximum(1 - judged.shocks.variance * own, 1 / (16 * cap(own)))
+    final = Shocks(last.shocks.variance, last.shocks.center / judged.deviation)
+    return Found(
+        shocks=last.shocks,
+        size=judged.size * judged.deviation,
+        uncertainty=judged.uncertainty,
+        residual=ratio(judged.scores.score + own * judged.shocks.center, xp.sqrt(own * rest)),
+        contrast=judged.contrast,
+        log_prior=log_prior(prior.rescaled(last.size_factors), final),
+    )
 
 
 @compiled_if_repeated
-def _sweep_all(task: Task, state: State) -> State:
-    return over_series(partial(_sweep, task), task.readings, task.layout, state)
+def search(task: Task, shocks: Shocks) -> Found:
+    """Return the most probable shocks that moves reach from these, in each of the series."""
+    task, shocks = driven.frozen((task, shocks))
+
+    def one(readings: Readings, layout: Layout, shocks: Shocks) -> Found:
+        return _search(task._replace(readings=readings, layout=layout), shocks)
+
+    return over_series(one, task.readings, task.layout, shocks)
 
 
-def sweep(task: Task, state: State) -> State:
-    """Sweep each series once."""
+class _Sampler(NamedTuple):
+    """The sampler's state. It sums the deviations from its ``first`` mean, and their products."""
+
+    shocks: Shocks
+    size_factors: Array
+    sweeps: Array
+    first: Array
+    mean: Array
+    cov: Array
+    probability: Array
+
+
+def _draw(task: Task, given: Prior, state: _Sampler) -> _Sampler:
+    """Add this pass to the sums, and then pick each block's move by its probability."""
     count_pass()
-    return _sweep_all(task, state)
+    _, model, readings, layout, _ = task
+    xp = array_namespace(readings.y)
+    # A shock's variance is a fixed multiple of its unit, and follows the model's gradient with it.
+    unit = xp.where(layout.unit > 0, layout.unit, 1)
+    shocks = state.shocks._replace(variance=state.shocks.variance * (unit / driven.frozen(unit)))
+    passes = both_passes(model, readings, layout.directions, shocks)
+    first = select(state.sweeps == 0, driven.frozen(passes.mean), state.first)
+    away = state_difference(model, passes.mean, first)
+    products = state.cov + away[:, :, None] * away[:, None]
+    cov = cond(
+        for_whole_batch(state.sweeps % _COV_STRIDE == 0),
+        lambda: products + _COV_STRIDE * smoothed_cov(passes),
+        lambda: products,
+    )
 
-
-def _begin(model: Model, shocks: Shocks) -> State:
-    """Build the state before the first sweep from NumPy's zeros, which need no compiling."""
-    *series, steps, width = shocks.variance.shape
-    size = model.state_dim
-
-    def zeros(*shape: int, dtype: Any = shocks.variance.dtype) -> Any:
-        return np.zeros((*series, *shape), dtype)
-
-    means = zeros(steps, size)
-    return State(
-        shocks=shocks,
-        size=zeros(steps, width),
-        uncertainty=zeros(steps, width),
-        residual=zeros(steps, width),
-        tried=zeros(steps, dtype=bool),
-        contrast=zeros(),
-        least_gain=zeros() + _HYSTERESIS,
-        size_factors=zeros(width) + 1,
-        sweeps=zeros(dtype=np.int32),
-        quiet=zeros(dtype=np.int32),
-        log_prior=zeros(),
-        sums=Sums(means, means, zeros(steps, size, size), zeros(steps, width)),
+    judged = _judged(*driven.frozen((task, state.shocks, passes.scores)))
+    size_factors = _size_factors(state.sweeps % 2 == 0, given, judged, state.size_factors)
+    prior = given.rescaled(size_factors)
+    place = (np.arange(blocks.block_count(len(unit))) * _STRIDES[0] % 1).astype(unit.dtype)
+    sweeps = state.sweeps.astype(unit.dtype)
+    draws = (place + sweeps * (0.5 * 5**0.5 - 0.5)) % 1
+    offset = _offset(state.sweeps)
+    moves = blocks.block_moves(
+        prior, judged.shocks, judged.scores, offset, state.sweeps // 2, draws
+    )
+    # Of two neighboring blocks that would change, only one does.
+    order = xp.where(moves.changes, 1 + (place * 7 + sweeps * _STRIDES[1]) % 1, 0)
+    acts = (order > ahead(order, -1)) & (order >= ahead(order, 1))
+    moved = _after_moves(moves, acts, offset, _refreshed(prior, judged)[0])
+    return _Sampler(
+        shocks=Shocks(moved.variance, moved.center * judged.deviation),
+        size_factors=size_factors,
+        sweeps=state.sweeps + 1,
+        first=first,
+        mean=state.mean + away,
+        cov=cov,
+        probability=state.probability + blocks.by_step(moves.probability, offset, unit.shape),
     )
 
 
-def search(task: Task, shocks: Shocks) -> State:
-    """Return the most probable shocks that moves reach from these."""
-    task = driven.frozen(task)
+def _average(task: Task, shocks: Shocks, keeps_draws: bool) -> Average:
+    xp = array_namespace(task.readings.y)
+    steps, width = shocks.variance.shape
+    size = task.model.state_dim
+    zeros = partial(xp.zeros, dtype=shocks.variance.dtype)
+    start = _Sampler(
+        shocks=shocks,
+        size_factors=zeros(width) + 1,
+        sweeps=xp.int32(0),
+        first=zeros((steps, size)),
+        mean=zeros((steps, size)),
+        cov=zeros((steps, size, size)),
+        probability=zeros((steps, width)),
+    )
+    draw = partial(_draw, task, driven.frozen(prior_of(task.method, task.layout)))
+    sums, drawn = driven.times(
+        _DRAWS, draw, start, task, lambda x: x.shocks if keeps_draws else None
+    )
+    away = sums.mean / _DRAWS
+    cov = sums.cov / _DRAWS - away[:, :, None] * away[:, None]
+    # Rounding may leave a state that is known exactly with a variance just below 0.
+    cov = xp.where(np.eye(size, dtype=bool)[None], xp.maximum(cov, 0), cov)
+    return Average(sums.first + away, cov, xp.clip(sums.probability / _DRAWS, 0, 1), drawn)
 
-    def goes_on(state: State) -> Array:
-        # Two quiet sweeps have tried both ways of cutting the steps into blocks.
-        return task.options.active & ((state.quiet < 2) & (state.sweeps < MOST_SWEEPS)).any()
 
-    return driven.until_done(goes_on, partial(sweep, task), _begin(task.model, shocks), task)
-
-
-def _sampling(task: Task) -> Task:
-    return task._replace(options=task.options._replace(sampling=np.True_))
+@compiled_if_repeated
+def average(task: Task, shocks: Shocks) -> Average:
+    """Sample from these shocks on, and average over the draws."""
+    return _average(task, shocks, keeps_draws=False)
 
 
-def average(task: Task, shocks: Shocks) -> State:
-    """Run the sweeps that sample, and return the last state with their sums."""
-    task = _sampling(task)
-    return driven.times(_DRAWS, partial(sweep, task), _begin(task.model, shocks), task)[0]
-
-
+@compiled_if_repeated
 def drawn(task: Task, shocks: Shocks) -> Shocks:
-    """Return the shocks of the sweeps that sample, along a new first axis."""
-    task = driven.frozen(_sampling(task))
-    start = _begin(task.model, shocks)
-    return driven.times(_DRAWS, partial(sweep, task), start, task, lambda x: x.shocks)[1]
+    """Return the shocks of the same draws, along a new first axis."""
+    return _average(driven.frozen(task), shocks, keeps_draws=True).drawn
