@@ -9,7 +9,6 @@ Format 2 is that of ``save``'s first files, which name each class by its module.
 
 import importlib
 import sys
-from functools import partial
 from types import ModuleType
 from typing import Any
 
@@ -155,10 +154,6 @@ def _current(memory: Memory) -> Memory:
     return memory._replace(sensors=jnp.pad(memory.sensors, ((0, noise.ROWS), (0, 0))))
 
 
-def _is_instance(cls: type, node: Any) -> bool:
-    return isinstance(node, cls)
-
-
 def with_current_spans(state: Any) -> Any:
     """Convert a state that an earlier release stored before its start was identified."""
     return jax.tree.map(
@@ -166,7 +161,7 @@ def with_current_spans(state: Any) -> Any:
             _with_independent_columns(x) if isinstance(x, Diffuse) and x.rank.ndim == 0 else x
         ),
         state,
-        is_leaf=partial(_is_instance, Diffuse),
+        is_leaf=lambda x: isinstance(x, Diffuse),
     )
 
 
@@ -178,8 +173,9 @@ def upgraded_state(state: Any, fresh: Any) -> Any:
         jax.tree.leaves(fresh)
     ):
         state = jax.tree.unflatten(structure, leaves)
-    is_memory = partial(_is_instance, Memory)
     carry = jax.tree.map(
-        lambda x: _current(x) if is_memory(x) else x, state.carry, is_leaf=is_memory
+        lambda x: _current(x) if isinstance(x, Memory) else x,
+        state.carry,
+        is_leaf=lambda x: isinstance(x, Memory),
     )
     return state._replace(carry=carry)

@@ -13,9 +13,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jrobkal.backend import loops
-from jrobkal.backend.host import (
-    array_namespace,
-)
+from jrobkal.backend.host import array_namespace
 from jrobkal.backend.switch import uses
 
 Tree = TypeVar("Tree")
@@ -30,15 +28,11 @@ FUSIBLE_ELEMENTS = 2048
 _LONGEST_SUM = 32
 
 
-def total(x: Array) -> Array:
-    """Sum over a short last axis."""
-    return total_along(x, x.ndim - 1)
-
-
 # jit remembers the trace for each shape, which shortens a first call.
 @partial(jax.jit, static_argnums=1, inline=True)
-def total_along(x: Array, axis: int) -> Array:
+def total(x: Array, axis: int = -1) -> Array:
     """Sum over a short axis."""
+    axis %= x.ndim
     if x.shape[axis] == 1:
         return lax.squeeze(x, (axis,))
     if x.shape[axis] > _LONGEST_SUM or not uses("short_sums"):
@@ -77,31 +71,21 @@ def diagonal(matrices: Array) -> Array:
 
 def dot(a: Array, b: Array) -> Array:
     """Multiply a matrix by a matrix or a vector, in the way that suits their sizes."""
-    columns = 1 if b.ndim == 1 else b.shape[1]
-    large = a.size > SMALL**2 if b.ndim == 1 else a.size * columns > 4 * SMALL**3 and columns > 4
-    medium = (
-        a.size * columns <= 2 * FUSIBLE_ELEMENTS
-        and len(b) <= _LONGEST_SUM
-        and not loops.is_manual()
-    )
-    if not uses("elementwise_products") or (large and not medium):
+    if not uses("elementwise_products"):
         return matmul(a, b)
-    if large:
-        return _medium_product(a, b.reshape(len(b), columns)).reshape(len(a), *b.shape[1:])
-    return total(a * b[None]) if b.ndim == 1 else total(a[:, None, :] * b.T[None])
-
-
-def product(a: Array, b: Array) -> Array:
-    """Multiply two matrices like ``dot``, but without transposing a wide ``b``."""
-    if len(b) == 1:
+    columns = 1 if b.ndim == 1 else b.shape[1]
+    products = a.size * columns
+    if b.ndim == 2 and len(b) == 1:
         return a * b
-    if (
-        b.shape[1] <= SMALL
-        or a.size * b.shape[1] > FUSIBLE_ELEMENTS
-        or not uses("elementwise_products")
-    ):
-        return dot(a, b)
-    return total_along(a.T[:, :, None] * b[:, None, :], 0)
+    if b.ndim == 1 and products <= SMALL**2:
+        return total(a * b[None])
+    if columns > SMALL and products <= FUSIBLE_ELEMENTS:
+        return total(a.T[:, :, None] * b[:, None, :], 0)
+    if b.ndim == 2 and (products <= FUSIBLE_ELEMENTS or columns <= 4):
+        return total(a[:, None, :] * b.T[None])
+    if products > 2 * FUSIBLE_ELEMENTS or len(b) > _LONGEST_SUM or loops.is_manual():
+        return matmul(a, b)
+    return _medium_product(a, b.reshape(len(b), columns)).reshape(len(a), *b.shape[1:])
 
 
 def stored(tree: Tree) -> Tree:
@@ -121,7 +105,7 @@ def _in_registers(a: Array, b: Array) -> Array:
     parts = np.array_split(
         np.arange(len(b)), min(-(-a.size * b.shape[1] // FUSIBLE_ELEMENTS), len(b))
     )
-    sums = [total_along(a[:, k[0] : k[-1] + 1, None] * b[None, k[0] : k[-1] + 1], 1) for k in parts]
+    sums = [total(a[:, k[0] : k[-1] + 1, None] * b[None, k[0] : k[-1] + 1], 1) for k in parts]
     return stored(reduce(jnp.add, sums))[:, :width]
 
 
@@ -214,7 +198,7 @@ def ldl(matrix: Array) -> tuple[Array, Array, Array]:
 def invert(matrix: Array) -> Array:
     """Invert a positive definite matrix, with the pivots of ``ldl``."""
     _, inverse, pivots = ldl(matrix)
-    return product(inverse.T, inverse / pivots[:, None])
+    return dot(inverse.T, inverse / pivots[:, None])
 
 
 def eigenvectors(matrix: Array) -> Array:

@@ -52,9 +52,10 @@ def map_over_shards(
     specs = PartitionSpec(), PartitionSpec(where.axes)
     if where.mesh.explicit_axes:
         batch = jax.sharding.reshard(batch, NamedSharding(where.mesh, _explicit_part(where)))
-    return jax.shard_map(
+    mapped = jax.shard_map(
         function, mesh=where.mesh, in_specs=specs, out_specs=specs[1], check_vma=False
-    )(shared, batch)
+    )
+    return mapped(shared, batch)
 
 
 def _explicit_part(where: Placement) -> PartitionSpec:
@@ -140,6 +141,7 @@ def on_each_device(function: Callable[[Any, Array | int], Any], shared: Any, mes
         return lax.all_gather(function(shared, lax.axis_index(mesh.axis_names)), mesh.axis_names)
 
     everywhere = PartitionSpec()
-    return jax.shard_map(
+    mapped = jax.shard_map(
         gathered, mesh=mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False
-    )(shared)
+    )
+    return mapped(shared)

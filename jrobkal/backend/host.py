@@ -37,16 +37,11 @@ def is_on_host(x: Any) -> bool:
     return not isinstance(x, Array) or [device.platform for device in x.devices()] == ["cpu"]
 
 
-def namespace(*arrays: Any) -> Any:
-    """Return NumPy if all arrays are on the host, and otherwise ``jax.numpy``."""
-    return np if all(map(is_on_host, arrays)) else jnp
-
-
 def on_host(tree: Tree) -> Tree:
     """Return the tree with NumPy's arrays, if all of its arrays are on the host."""
     leaves, structure = jax.tree.flatten(tree)
     numbers = all(isinstance(getattr(x, "dtype", np.dtype(float)), np.dtype) for x in leaves)
-    if not numbers or namespace(*leaves) is jnp:
+    if not numbers or not all(map(is_on_host, leaves)):
         return tree
     return jax.tree.unflatten(structure, map(np.asarray, leaves))
 

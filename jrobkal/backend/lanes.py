@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.extend.core import Literal
 
 from jrobkal.backend import loops
-from jrobkal.backend.algebra import total_along
+from jrobkal.backend.algebra import total
 from jrobkal.backend.switch import uses
 
 
@@ -52,7 +52,7 @@ _ELEMENTWISE = frozenset((*_ARITHMETIC, *_LOGIC, "convert_element_type"))
 
 
 def _summed_axis(equation: Any) -> int | None:
-    """Return the axis of an operation that comes from ``total_along``, or None for any other."""
+    """Return the axis of an operation that comes from ``total``, or None for any other."""
     inner = equation.params.get("call_jaxpr")
     if inner is None or inner.jaxpr.debug_info.func_name != "_short_sum":
         return None
@@ -85,7 +85,7 @@ def _apply(equation: Any, inputs: list[_Value], lanes: int) -> list[_Value]:
     elif name == "concatenate":
         result = lax.concatenate([value.widened(lanes) for value in inputs], params["dimension"])
     elif (axis := _summed_axis(equation)) is not None:
-        result = total_along(first, axis)
+        result = total(first, axis)
     else:
         return _mapped(equation, inputs)
     return [_Value(result, True)]
@@ -199,7 +199,6 @@ def scan_batch(
 
     shapes = jax.eval_shape(step, carry, jax.tree.map(lambda x: x[0], shared), rows[:, 0].T)[1]
     results = jax.tree.map(lambda x: jnp.zeros((lanes, steps, *x.shape[:-1]), x.dtype), shapes)
-    carry, results = loops.scan(
-        advance, (carry, results), (shared, jnp.arange(steps, dtype=jnp.uint32))
-    )[0]
+    inputs = shared, jnp.arange(steps, dtype=jnp.uint32)
+    (carry, results), _ = loops.scan(advance, (carry, results), inputs)
     return batch_first(carry), results

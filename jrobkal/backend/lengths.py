@@ -11,7 +11,7 @@ import optax
 from jax import Array, lax
 
 from jrobkal.backend import loops
-from jrobkal.backend.host import is_on_host, namespace
+from jrobkal.backend.host import array_namespace, is_on_host, on_host
 from jrobkal.backend.switch import uses
 
 Tree = TypeVar("Tree")
@@ -55,9 +55,9 @@ def lengthened(x: Any, steps: int, axis: int = 0, fill: float | None = None) -> 
     """Extend an axis to ``steps`` entries, with ``fill`` or with copies of its last entry."""
     if x.shape[axis] == steps:
         return x
-    xp = namespace(x)
+    values = on_host(x)
+    xp = array_namespace(values)
     before = (slice(None),) * axis
-    values = xp.asarray(x)
     shape = (*x.shape[:axis], steps - x.shape[axis], *x.shape[axis + 1 :])
     more = xp.full(
         shape, values[(*before, slice(-1, None))] if fill is None else fill, values.dtype

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jrobkal.backend.algebra import matmul, product, total, total_along
+from jrobkal.backend.algebra import dot, matmul, total
 from jrobkal.backend.batches import shortcut
 from jrobkal.backend.switch import uses
 
@@ -85,12 +85,12 @@ def transition_of(matrix: Array) -> Transition:
 
 
 def _times(transposed: bool, matrix: Array, x: Array) -> Array:
-    return product(matrix.T if transposed else matrix, x)
+    return dot(matrix.T if transposed else matrix, x)
 
 
 def _sandwich(transposed: bool, matrix: Array, cov: Array) -> Array:
     matrix = matrix.T if transposed else matrix
-    return product(product(matrix, cov), matrix.T)
+    return dot(dot(matrix, cov), matrix.T)
 
 
 def _shifted(x: Array, by: int, *axes: int) -> Array:
@@ -124,9 +124,7 @@ def _sandwich_in_parts(transposed: bool, parts: _Parts, cov: Array) -> Array:
     if transposed:
         # S' N S + V' W + W' V, with W = U' N S + ½ U' N U V.
         seen = cov[parts.chosen]
-        w = _shifted_back(parts, seen, 1) + 0.5 * total_along(
-            seen[:, parts.chosen, None] * v[None], 1
-        )
+        w = _shifted_back(parts, seen, 1) + 0.5 * total(seen[:, parts.chosen, None] * v[None], 1)
         return _shifted_back(parts, cov, 0, 1) + matmul(jnp.vstack([v, w]).T, jnp.vstack([w, v]))
     seen = matmul(v, cov)
     rows = _with_rows(parts, _shifted(seen, 1, 1), total(seen[:, None] * v[None]), 1)

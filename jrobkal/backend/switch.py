@@ -29,13 +29,8 @@ TRICKS = (
 
 def _read_environment() -> set[str]:
     setting = os.environ.get("JROBKAL_PLAIN", "0")
-    names = (
-        set(TRICKS)
-        if setting == "1"
-        else set()
-        if setting in ("", "0")
-        else set(setting.split(","))
-    )
+    known = {"": (), "0": (), "1": TRICKS}
+    names = set(known.get(setting, setting.split(",")))
     if strangers := names - set(TRICKS):
         raise ValueError(
             f"JROBKAL_PLAIN names {sorted(strangers)}; give 0, 1, or some of {', '.join(TRICKS)}"

@@ -14,7 +14,7 @@ from jrobkal.models.checks import covariance
 from jrobkal.numerics import kalman
 from jrobkal.numerics.arithmetic import gram, length, ratio, root
 from jrobkal.numerics.covariance import Covariance
-from jrobkal.numerics.factors import Factor, factorize, orthogonalize, rounding_floor
+from jrobkal.numerics.factors import Factor, factorize, orthogonalize, regress_rows
 from jrobkal.numerics.gain import inverse_deviations
 from jrobkal.numerics.kalman import CovarianceStep
 from jrobkal.numerics.nodes import Node, field
@@ -52,13 +52,11 @@ class Norm(Node):
             return root(weights)[:, None] * basis.T
         if self.name == "euclidean":
             return None
-        # Gram-Schmidt on the rows whitens z. The identity beside them records how.
+        # Gram-Schmidt on the rows whitens z.
         size, width = colored.shape
-        rows = jnp.hstack([colored, jnp.eye(size, dtype=colored.dtype)])
         weights = jnp.ones(width, colored.dtype)
-        floor = rounding_floor(Factor(colored, weights), _rank_tolerance(colored))
-        factor, rest = orthogonalize(rows, weights, size, floor)
-        return inverse_deviations(factor.weights)[:, None] * rest[:, width:]
+        variances, _, combinations = regress_rows(colored, weights, size, _rank_tolerance(colored))
+        return inverse_deviations(variances)[:, None] * combinations
 
 
 def read_norm(norm: Any) -> Norm:
@@ -133,13 +131,6 @@ class Clipping(NamedTuple):
     loss_form: Array
     error: Array
     error_in_norm: Array
-
-    def forms_only(self) -> "Clipping":
-        """Keep only what a height depends on.
-
-        The shapes are then the readings', so that more models share compiled code.
-        """
-        return self._replace(source=self.color, metric=None, noiseless_gain=None)
 
     def scale(self) -> Array:
         """Return the root of ``E R²``."""
@@ -217,6 +208,5 @@ def clipping(covariances: CovarianceStep, kind: str, norm: Norm) -> Clipping:
         gram((colored if matrix is None else dot(matrix, colored)).T)
         for matrix in (metric, noiseless_gain)
     )
-    return Clipping(
-        source, metric, noiseless_gain, gain.color, form, loss_form, error.trace(), measured.trace()
-    )
+    errors = total(error.variances()), total(measured.variances())
+    return Clipping(source, metric, noiseless_gain, gain.color, form, loss_form, *errors)

@@ -75,7 +75,8 @@ def _convert(step: Clipping, value: Array, task: str, rank_one: bool) -> Array:
 def _steady_step(model: Model, norm: Norm, kind: str) -> tuple[Clipping, Array]:
     norm = cast(norm, model.state_cov.dtype)
     step, exists = one_kernel(lambda model, norm: steady_clipping(model, kind, norm), model, norm)
-    return step.forms_only(), exists
+    # What a height depends on has the readings' shapes, so that more models share compiled code.
+    return step._replace(source=step.color, metric=None, noiseless_gain=None), exists
 
 
 def _where_valid(result: Array, value: Array, task: str, largest: Array) -> Array:

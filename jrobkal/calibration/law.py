@@ -85,9 +85,8 @@ class WeightedChi(NamedTuple):
             step = (
                 2 * z[:, None, None] * resolvent[:, :, None] * self.coupling.astype(z.dtype)[None]
             )
-            tilted = tilted + (
-                loss_form[None] * (step + matmul(step, step)) * resolvent[:, None, :]
-            ).sum((1, 2))
+            terms_in_step = loss_form[None] * (step + matmul(step, step)) * resolvent[:, None, :]
+            tilted = tilted + terms_in_step.sum((1, 2))
         value = (terms * tilted).sum().imag
         return value + (1 - b / height) * (jnp.trace(self.loss_form) - value)
 
@@ -106,9 +105,8 @@ class WeightedChi(NamedTuple):
         if self.coupling is not None:
             resolvent = 1 / lax.complex(real, imaginary)
             squares = (self.coupling**2).astype(z.dtype)
-            log_det = log_det - 2 * z * z * (
-                resolvent[:, None] * resolvent[None] * squares[..., None]
-            ).sum((0, 1))
+            pairs = resolvent[:, None] * resolvent[None] * squares[..., None]
+            log_det = log_det - 2 * z * z * pairs.sum((0, 1))
         return z, jnp.exp(-0.5 * log_det - zeta) * transform * dz / z
 
 

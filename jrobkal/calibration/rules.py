@@ -9,32 +9,10 @@ from jrobkal.backend.algebra import diagonal, total
 from jrobkal.calibration import criteria
 from jrobkal.calibration.clipping import Clipping, Norm, has_rank_one
 from jrobkal.calibration.law import Normal
-from jrobkal.calibration.reference import steady_clipping, typical_clipping, within_reach
+from jrobkal.calibration.reference import steady_clipping, typical_clipping
 from jrobkal.models.base import Model, varying
 from jrobkal.numerics.arithmetic import ratio, root
 from jrobkal.numerics.nodes import exportable
-
-
-class Fixed(NamedTuple):
-    """A height that was given."""
-
-    b: Array
-
-    def height(self, step: Clipping, rank_one: bool) -> Array:
-        """Return the height as given."""
-        return jnp.where(self.b >= 0, self.b, jnp.nan)
-
-
-class ByPremium(NamedTuple):
-    """b(δ), solved exactly at each step."""
-
-    premium: Array
-
-    def height(self, step: Clipping, rank_one: bool) -> Array:
-        """Return this step's height."""
-        return jnp.where(
-            self.premium >= 0, step.height_for_premium(self.premium, rank_one), jnp.nan
-        )
 
 
 @exportable
@@ -59,9 +37,8 @@ class ByRadius(NamedTuple):
 
     def interpolate(self, concentration: Array) -> Array:
         """Return the standardized height for finite ``line``."""
-        return (1 - self.radius) * (1 - concentration) + jnp.where(
-            jnp.isinf(self.line), 1, self.line
-        ) * concentration
+        line = jnp.where(jnp.isinf(self.line), 1, self.line)
+        return (1 - self.radius) * (1 - concentration) + line * concentration
 
     def height(self, step: Clipping, rank_one: bool) -> Array:
         """Return this step's height."""
@@ -77,9 +54,6 @@ class ByRadius(NamedTuple):
                 1 + self.anchor.correction * ratio(2 * here * there, here * here + there * there)
             )
         return step.rescale(jnp.where(jnp.isinf(self.line), jnp.inf, height))
-
-
-Rule = Fixed | ByPremium | ByRadius
 
 
 def _concentration(step: Clipping) -> Array:
@@ -128,8 +102,3 @@ def largest_premium(model: Model, kind: str, norm: Norm) -> Array:
     """Return what a height of 0 costs at the model's typical step, or NaN if it has none."""
     step, exists = typical_clipping(model, kind, norm)
     return jnp.where(exists, step.largest_premium(), jnp.nan)
-
-
-def by_premium(premium: Array, largest: Array) -> ByPremium:
-    """Return the rule for a premium, which gives NaN if it is out of reach."""
-    return ByPremium(jnp.where(within_reach(premium, largest), premium, jnp.nan))

@@ -9,7 +9,7 @@ from jrobkal.backend.host import on_host
 from jrobkal.cleaning import events, tails
 from jrobkal.cleaning.choice import View
 from jrobkal.cleaning.events import Event
-from jrobkal.cleaning.outlook import BAND, Outlook
+from jrobkal.cleaning.outlook import Outlook
 from jrobkal.cleaning.profiles import Profile
 from jrobkal.cleaning.result import ColumnGroup
 from jrobkal.data.table import column_order
@@ -23,6 +23,7 @@ from jrobkal.models.base import parts_of
 from jrobkal.models.linear import LinearModel, with_idle_states
 from jrobkal.models.names import state_names
 from jrobkal.models.system import signal as signal_of
+from jrobkal.numerics.gain import BAND
 
 
 class Explanation(NamedTuple):

@@ -15,9 +15,7 @@ from jrobkal.inference.lineup import lined_up
 from jrobkal.methods.kalman import kalman
 from jrobkal.models.base import Model, check_model, reordered, shortened, with_source
 from jrobkal.models.nonlinear import reads_step_number
-
-# The normal law's 97.5% quantile.
-BAND = 1.959963984540054
+from jrobkal.numerics.gain import BAND
 
 
 class Outlook(NamedTuple):

@@ -70,9 +70,8 @@ def _moving_mean(grid: np.ndarray, days: int) -> np.ndarray:
     width = min(days * grid.shape[1], present[-1] + 1 - present[0])
     first = np.clip(np.arange(len(flat)) - width // 2, present[0], present[-1] + 1 - width)
     sums, counts = (np.r_[0, np.cumsum(x)] for x in (np.nan_to_num(flat), np.isfinite(flat)))
-    return ((sums[first + width] - sums[first]) / (counts[first + width] - counts[first])).reshape(
-        grid.shape
-    )
+    means = (sums[first + width] - sums[first]) / (counts[first + width] - counts[first])
+    return means.reshape(grid.shape)
 
 
 def _nearby_sums(grid: np.ndarray, reach: int) -> np.ndarray:

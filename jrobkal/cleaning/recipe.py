@@ -245,9 +245,9 @@ def clean(
         ranks[job.rows] = job.series.timeline.steps
         groups.append(group if table.series is None else group.among(job.id, job.rows))
         fits.append(fit)
-        named = [job.id] * (table.series is not None) + group.columns[:1] * (
-            len(group.columns) < len(table.columns or ())
-        )
+        named = [] if table.series is None else [job.id]
+        if len(group.columns) < len(table.columns or ()):
+            named.append(group.columns[0])
         for text in group.warnings:
             warn("".join(f"{name}: " for name in named) + text, RuntimeWarning)
     signal, lower, upper, cleaned = arrays

@@ -44,9 +44,8 @@ class Scale(NamedTuple):
         """Return the logarithm of the transformation's derivative."""
         if self.name is None:
             return 0 * y
-        return -POWERS[self.name] * np.log(np.abs(y + self.offset)) - np.log(2) * (
-            self.name == "sqrt"
-        )
+        factor = 0.5 if self.name == "sqrt" else 1.0
+        return np.log(factor) - POWERS[self.name] * np.log(np.abs(y + self.offset))
 
 
 def scales_for(y: np.ndarray, transform: str | None, name: object) -> list[Scale]:

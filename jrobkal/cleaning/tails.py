@@ -45,9 +45,8 @@ def by_time_of_day(residuals: np.ndarray, slots: np.ndarray) -> np.ndarray:
     for hour in np.unique(hours):
         near = np.abs(residuals[known & (np.abs((hours - hour + 12) % 24 - 12) <= 1)])
         if len(near) >= _FEWEST:
-            measured[hours == hour] /= max(
-                np.quantile(near, 1 - _INNER), 0.1 * usual, 1e-300
-            ) / max(usual, 1e-300)
+            own = max(np.quantile(near, 1 - _INNER), 0.1 * usual, 1e-300)
+            measured[hours == hour] /= own / max(usual, 1e-300)
     return measured
 
 

@@ -76,9 +76,8 @@ def _from_array(name: str, value: Any) -> np.ndarray:
         gap: Any = np.nan if array.dtype.kind in "fiubc" else None
         array = np.where(np.ma.getmaskarray(value), gap, array)
     if array.dtype.kind in "OUST":
-        array = np.array([_number(name, item) for item in array.ravel().tolist()], float).reshape(
-            array.shape
-        )
+        numbers = [_number(name, item) for item in array.ravel().tolist()]
+        array = np.array(numbers, float).reshape(array.shape)
     return array
 
 

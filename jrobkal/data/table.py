@@ -57,17 +57,12 @@ def coordinate_names(columns: Sequence[Any] | None, count: int) -> list[Any]:
 
 def _as_index(label: Any, column: Any) -> Any:
     """Return a column as a pandas index if it holds times, and otherwise None."""
-    if getattr(column.dtype if hasattr(column, "dtype") else None, "kind", None) in (
-        "f",
-        "i",
-        "u",
-        "b",
-    ):
+    kind = getattr(getattr(column, "dtype", None), "kind", None)
+    if kind in ("f", "i", "u", "b"):
         return None
-    items = column.to_pylist if hasattr(column, "to_pylist") else column.to_list
     first = next((x for x in _as_list(column[:100]) if x is not None and x == x), None)
     if isinstance(first, str):
-        dates = dates_in_text(f"column {label!r}", items())
+        dates = dates_in_text(f"column {label!r}", _as_list(column))
         return None if dates is None or dates.dtype.kind != "M" else dates.rename(label)
     if first is None or as_times([first]) is None:
         return None

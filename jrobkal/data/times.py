@@ -6,9 +6,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jrobkal.backend.host import (
-    on_host,
-)
+from jrobkal.backend.host import on_host
 from jrobkal.data.inputs import nonnegative
 from jrobkal.data.spellings import days_in_text
 from jrobkal.numerics.trees import is_traced

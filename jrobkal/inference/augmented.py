@@ -14,20 +14,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jrobkal.backend import loops
-from jrobkal.backend.algebra import diagonal, matmul, product, total
-from jrobkal.backend.host import (
-    array_namespace,
-)
+from jrobkal.backend.algebra import diagonal, dot, matmul, total
+from jrobkal.backend.host import array_namespace
 from jrobkal.inference.backward import Filtered, Smoothed
 from jrobkal.inference.forward import forward_pass
-from jrobkal.methods import parts
 from jrobkal.methods.estimate import Belief, Estimate, record_of, with_record
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.step import Correction, Step, covariances_of, system_of
 from jrobkal.models.base import Model
 from jrobkal.models.system import Jump, all_matrices
 from jrobkal.numerics.arithmetic import cancellation_limit, ratio
-from jrobkal.numerics.factors import Factor, orthogonalize, rounding_floor
+from jrobkal.numerics.factors import Factor, regress_rows
 from jrobkal.numerics.matrices import Matrix
 
 # A prior with this many times the noise's variance would cost plain matrices four digits.
@@ -85,8 +82,8 @@ class _AugmentedKalman(Method):
         errors = update.innovation[:, None]
         if columns.size:
             columns = system_of(step).propagate(last.mean)[1].times(columns)
-            seen = product(observation, columns)
-            columns -= product(update.gain, seen)
+            seen = dot(observation, columns)
+            columns -= dot(update.gain, seen)
             errors = jnp.hstack([errors, -seen])
         record = Filtered(
             mean=jnp.hstack([belief.mean[:, None], columns]),
@@ -163,11 +160,10 @@ def _estimate_start(filtered: Filtered, real: Array, columns: Array, precision: 
     rows = jnp.roll(white.reshape(-1, count + 1).T, -1, 0)
     rows = jnp.hstack([rows, jnp.eye(count + 1, count, dtype=dtype)])
     weights = jnp.concatenate([jnp.ones(rows.shape[1] - count, dtype), precision])
-    floor = rounding_floor(Factor(rows[:count], weights), cancellation_limit(rows))
-    # These columns record how each row has been combined from (1, δ).
-    record = jnp.roll(jnp.eye(count + 1, dtype=dtype), -1, 0)
-    (_, information), rest = orthogonalize(jnp.hstack([rows, record]), weights, count, floor)
-    residuals, combinations = jnp.split(rest, [len(weights)], 1)
+    information, residuals, combinations = regress_rows(
+        rows, weights, count, cancellation_limit(rows)
+    )
+    combinations = jnp.roll(combinations, 1, 1)
     known = information > 0
     information = jnp.where(known, information, 1)
     log_scale = jnp.where(real, filtered.log_scale, 0).sum() - 0.5 * jnp.log(information).sum()
@@ -205,11 +201,9 @@ def augmented_pass(
     model, columns, precision = _given_start(
         model, len(y), split_wide and form is Matrix, for_scores
     )
-    method = _AugmentedKalman(columns)
     run = forward_pass(
-        method,
+        _AugmentedKalman(columns),
         model,
-        parts.prepare(method, model),
         y,
         jnp.isfinite(y),
         lambda estimate, _: record_of(estimate),

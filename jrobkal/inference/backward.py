@@ -23,7 +23,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jrobkal.backend.algebra import dot, product
+from jrobkal.backend.algebra import dot
 from jrobkal.backend.kernel import one_kernel
 from jrobkal.backend.lengths import scan_first
 from jrobkal.backend.shifts import Transition
@@ -72,8 +72,8 @@ class Adjoint(NamedTuple):
 
     def smoothed(self, mean: Array, cov: Array) -> Smoothed:
         """Return the smoothed state, given its moments without those readings."""
-        shrunk = symmetrize(cov - product(product(cov, self.n), cov))
-        return Smoothed(mean + product(cov, self.r), Matrix(shrunk))
+        shrunk = symmetrize(cov - dot(dot(cov, self.n), cov))
+        return Smoothed(mean + dot(cov, self.r), Matrix(shrunk))
 
 
 class Disturbances(NamedTuple):
@@ -103,13 +103,13 @@ def _adjoint_step(
     r = jnp.where(has_next, transition.times(later.r, transposed=True), 0)
     n = jnp.where(has_next, transition.sandwich(later.n, transposed=True), 0)
     precision = gram(now.whiten.T)
-    score = product(precision, now.innovation) - product(now.gain.T, r)
-    pull = product(now.gain.T, n).T
-    information = precision + product(now.gain.T, pull)
-    cross = product(now.observation.T, information) - pull
+    score = dot(precision, now.innovation) - dot(now.gain.T, r)
+    pull = dot(now.gain.T, n).T
+    information = precision + dot(now.gain.T, pull)
+    cross = dot(now.observation.T, information) - pull
     earlier = Adjoint(
-        r + product(now.observation.T, score),
-        symmetrize(n + product(cross - pull, now.observation)),
+        r + dot(now.observation.T, score),
+        symmetrize(n + dot(cross - pull, now.observation)),
     )
     return earlier, Disturbances(Adjoint(r, n), earlier, score, information, cross, transition)
 

@@ -17,9 +17,10 @@ from jrobkal.backend.lanes import scan_batch
 from jrobkal.data.inputs import choice
 from jrobkal.data.table import read_batch
 from jrobkal.inference.arguments import ready
-from jrobkal.inference.forward import advance, finish, first_memory, forward
+from jrobkal.inference.filtering import run_filter
+from jrobkal.inference.forward import advance, finish, first_memory
 from jrobkal.inference.lineup import lined_up
-from jrobkal.inference.results import FilterResult, with_provisional
+from jrobkal.inference.results import SERIES_FIELDS, FilterResult, with_provisional
 from jrobkal.inference.schedule import SharedStep, has_schedule, tabulate
 from jrobkal.methods import parts
 from jrobkal.methods.estimate import Estimate, reported
@@ -32,12 +33,6 @@ from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.time_axis import PerStep, time_series, with_slices
 from jrobkal.numerics.trees import cast, is_traced
 from jrobkal.numerics.types import Batch
-
-_FIELDS = tuple(
-    field.name
-    for field in dataclasses.fields(FilterResult)
-    if field.name not in ("index", "labels", "revised")
-)
 
 
 def _only(result: FilterResult, wanted: tuple[str, ...]) -> FilterResult:
@@ -99,9 +94,7 @@ def run_batch(
         method, model = both
         constants = prepare(*both)
         if ys.size == 0:
-            return jax.vmap(
-                lambda y: _only(forward(method, model, constants, y, jnp.isfinite(y)), fields)
-            )(ys)
+            return jax.vmap(lambda y: _only(run_filter(method, model, y), fields))(ys)
 
         def in_tiles(run: Any, shared: bool) -> FilterResult:
             return (
@@ -155,7 +148,7 @@ def filter_batch(
         (3, 5, 1)
     """
     names = tuple(
-        choice("fields", name, _FIELDS)
+        choice("fields", name, SERIES_FIELDS)
         for name in ([fields] if isinstance(fields, str) else fields)
     )
     lineup = lined_up(

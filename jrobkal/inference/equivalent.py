@@ -14,7 +14,6 @@ from jax import Array
 from jrobkal.backend.algebra import dot
 from jrobkal.inference.filtering import run_filter
 from jrobkal.inference.forward import as_result, forward_pass
-from jrobkal.methods import parts
 from jrobkal.methods.acm import Acm
 from jrobkal.methods.adaptive import Adaptive
 from jrobkal.methods.estimate import Belief, Estimate, record_of, with_record
@@ -30,7 +29,7 @@ from jrobkal.methods.wolf import Wolf
 from jrobkal.models.base import Model
 from jrobkal.models.linear import LinearModel
 from jrobkal.numerics.arithmetic import ratio
-from jrobkal.numerics.factors import orthogonalize
+from jrobkal.numerics.factors import regress_rows
 
 
 class Gaussian(NamedTuple):
@@ -53,11 +52,11 @@ def _innovation_for(update: Update, shift: Array) -> Array:
     covariances = covariances_of(update)
     color = covariances.gain.color
     count = len(color)
-    # The shift is regressed on the gain's columns, and the last columns record the coefficients.
+    # The shift is regressed on the gain's columns.
     rows = jnp.vstack([dot(update.gain, color).T, shift[None]])
-    rows = jnp.hstack([rows, jnp.eye(count + 1, count, dtype=rows.dtype)])
-    _, rest = orthogonalize(rows, ratio(1.0, covariances.predicted.finite.variances()), count)
-    return -dot(color, rest[count, len(shift) :])
+    weights = ratio(1.0, covariances.predicted.finite.variances())
+    *_, combinations = regress_rows(rows, weights, count)
+    return -dot(color, combinations[count, :count])
 
 
 class _Recording(Method):
@@ -92,9 +91,7 @@ def equivalent_problem(
     def keep(estimate: Estimate, _: Estimate) -> tuple[Any, Estimate]:
         return record_of(estimate), Estimate(weight=estimate.weight, obs_weight=estimate.obs_weight)
 
-    recording = _Recording(method)
-    constants = parts.prepare(recording, model)
-    run = forward_pass(recording, model, constants, y, observed, keep, form=form, length=length)
+    run = forward_pass(_Recording(method), model, y, observed, keep, form=form, length=length)
     (y, obs_cov), weights = run.kept
     if obs_cov is not None:
         # The padding must hold a valid covariance too.

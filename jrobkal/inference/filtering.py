@@ -34,14 +34,14 @@ _SMALL_MEMORY = 64
 def _filter(given: Padded, in_batch: bool, form: type) -> tuple[FilterResult, Array]:
     """Return the result, and whether it has kept its digits."""
     method, model = cast((given.method, given.model), given.y.dtype)
-    constants = prepare(method, model)
     # A padded series has no gradient.
     checkpointed = given.length is None and not has_schedule(method, model)
     checkpointed = checkpointed and numbers_carried(method, model, False) > _SMALL_MEMORY
     options: dict[str, Any] = {"form": form, "length": given.length, "checkpointed": checkpointed}
+    options["constants"] = prepare(method, model)
 
     def run(observed: Array) -> tuple[FilterResult, Array]:
-        result, accurate = filter_pass(method, model, constants, given.y, observed, **options)
+        result, accurate = filter_pass(method, model, given.y, observed, **options)
         return result, accurate & (form is Factor or is_clearly_valid(model))
 
     observed = jnp.isfinite(given.y)
@@ -55,7 +55,7 @@ def _filter(given: Padded, in_batch: bool, form: type) -> tuple[FilterResult, Ar
 def run_filter(method: Method, model: Model, y: Array) -> FilterResult:
     """Do what ``filter`` does, on arguments that have been checked."""
     if len(y) == 0:
-        return without_steps(lambda both, y: run_filter(both[0], both[1], y), (method, model), y)
+        return without_steps(run_filter, method, model, y)
     run = partial(_filter, padded(method, model, y), is_batched(y))
     return first_steps(
         in_fastest_form(run, suits_matrices(method, model, working_dtype(y))), len(y)

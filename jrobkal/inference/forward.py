@@ -63,7 +63,6 @@ def advance(
 def forward_pass(
     method: Method,
     model: Model,
-    constants: Constants,
     y: Array,
     observed: Array,
     keep: Callable[[Estimate, Estimate], Any],
@@ -72,13 +71,13 @@ def forward_pass(
     length: Array | None = None,
     checkpointed: bool = False,
     jumps: Jump | None = None,
+    constants: Constants | None = None,
 ) -> ForwardPass:
     """Run the method over a series of at least one step.
 
     Args:
         method: The method.
         model: The model.
-        constants: The method's constants, from ``parts.prepare``.
         y: The readings.
         observed: Which of them are not missing.
         keep: What to keep of a step's estimate, and of the one that is recalled after the delay.
@@ -86,7 +85,9 @@ def forward_pass(
         length: As in ``scan_steps``.
         checkpointed: As in ``scan_steps``.
         jumps: Shocks to add to the state. The model must then vary in time.
+        constants: The result of ``parts.prepare``, if several runs share it.
     """
+    constants = constants or parts.prepare(method, model)
     shares = has_schedule(method, model)
     # A loop that stops at the padding has no gradient anyway.
     in_place = length is not None and not checkpointed
@@ -142,9 +143,8 @@ def settle(method: Method, last: Any, recalled: Estimate, length: Array | None =
     def align(delayed: Array, tail: Array) -> Array:
         if length is None:
             return jnp.concatenate([delayed[method.delay :], tail[1:]])[-len(delayed) :]
-        return lax.dynamic_update_slice_in_dim(
-            jnp.concatenate([delayed, tail[1:]]), tail[1:], length, 0
-        )[method.delay :]
+        longer = jnp.concatenate([delayed, tail[1:]])
+        return lax.dynamic_update_slice_in_dim(longer, tail[1:], length, 0)[method.delay :]
 
     if not method.delay:
         return recalled
@@ -190,44 +190,26 @@ def finish(
     )
 
 
-def without_steps(run: Callable[[Any, Array], Any], tree: Any, y: Array) -> Any:
+def without_steps(verb: Callable[..., Any], method: Method, model: Model, y: Array) -> Any:
     """Return the empty result of a series with no steps, shaped after a run of one step."""
     longer = jax.tree.map(
-        lambda x: jnp.ones((1, *x.shape[1:]), x.dtype) if x.ndim and not len(x) else x, (tree, y)
+        lambda x: jnp.ones((1, *x.shape[1:]), x.dtype) if x.ndim and not len(x) else x,
+        (method, model, y),
     )
-    shapes = jax.eval_shape(run, *longer)
+    shapes = jax.eval_shape(verb, *longer)
     return jax.tree.map(lambda x: jnp.zeros((0, *x.shape[1:]) if x.ndim else (), x.dtype), shapes)
 
 
 def filter_pass(
-    method: Method, model: Model, constants: Constants, y: Array, observed: Array, **options: Any
+    method: Method, model: Model, y: Array, observed: Array, **options: Any
 ) -> tuple[FilterResult, Array]:
-    """Run ``forward_pass`` with these options, and return the result and its ``accurate``."""
+    """Run ``forward_pass`` with these options, and return the result and its ``accurate``.
+
+    The result lacks a ``provisional_mean`` that would equal ``mean``.
+    """
 
     def keep(estimate: Estimate, recalled: Estimate) -> tuple[Estimate, Estimate]:
         return dataclasses.replace(estimate, belief=ABSENT), recalled
 
-    run = forward_pass(method, model, constants, y, observed, keep, **options)
+    run = forward_pass(method, model, y, observed, keep, **options)
     return finish(method, run.memory, run.kept, observed, options.get("length")), run.accurate
-
-
-def forward(
-    method: Method,
-    model: Model,
-    constants: Constants,
-    y: Array,
-    observed: Array,
-    checkpointed: bool = False,
-) -> FilterResult:
-    """Filter one series on factors.
-
-    The result lacks a ``provisional_mean`` that would equal ``mean``. ``checkpointed`` is as in
-    ``scan_steps``.
-    """
-    if len(y) == 0:
-        return without_steps(
-            lambda tree, y: forward(tree[0], tree[1], tree[2], y, jnp.isfinite(y)),
-            (method, model, constants),
-            y,
-        )
-    return filter_pass(method, model, constants, y, observed, checkpointed=checkpointed)[0]

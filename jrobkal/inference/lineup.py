@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from jrobkal.backend.host import is_on_host, namespace
+from jrobkal.backend.host import array_namespace, is_on_host, on_host
 from jrobkal.backend.lengths import indexed_on_host
 from jrobkal.data.alignment import Timeline, line_up
 from jrobkal.data.index import Times
@@ -179,7 +179,8 @@ def _shaped(array: Any, model: Model, axes: tuple[str, ...], name: str) -> Any:
 
 def _check_accuracies(name: str, readings: Any, lacking: Any) -> None:
     steps = min(len(lacking), readings.shape[-2])
-    xp = namespace(readings, lacking)
+    readings, lacking = on_host((readings, lacking))
+    xp = array_namespace(readings, lacking)
     with jax.ensure_compile_time_eval():
         seen = xp.isfinite(readings).reshape(-1, *readings.shape[-2:]).any(0)
         clashes = (seen[:steps] & (xp.asarray(lacking)[:steps] > 0)).any(1)
@@ -203,7 +204,7 @@ def _some_rows(array: Any) -> np.ndarray:
 def _check_resolution(name: str, array: Any, model: Model) -> None:
     with (
         nullcontext()
-        if namespace(array, model.obs_cov, model.state_cov) is np
+        if all(map(is_on_host, (array, model.obs_cov, model.state_cov)))
         else jax.ensure_compile_time_eval()
     ):
         sample = np.abs(_some_rows(array))
@@ -214,7 +215,7 @@ def _check_resolution(name: str, array: Any, model: Model) -> None:
         noise = np.where(
             variances > 0,
             variances,
-            float(namespace(model.state_cov).asarray(model.state_cov).max()),
+            float(on_host(model.state_cov).max()),
         )
     # A low quantile, so that outliers do not count as an offset.
     ordered = np.sort(np.where(np.isfinite(sample), sample, np.inf), axis=0)

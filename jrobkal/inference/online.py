@@ -90,9 +90,8 @@ def take_reading(
     result = dataclasses.replace(
         as_result(estimate, observed), revised=FilterResult(**reported(revised))
     )
-    return OnlineState(later_step(state.steps, 1), state.calibration, memory), with_provisional(
-        result
-    )
+    following = OnlineState(later_step(state.steps, 1), state.calibration, memory)
+    return following, with_provisional(result)
 
 
 def dtype_of(state: Any) -> Any:

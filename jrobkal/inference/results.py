@@ -183,10 +183,17 @@ class FilterResult(Result):
         lower = jnp.linalg.cholesky(
             jnp.where(seen[..., None] & seen[..., None, :], self.innovation_cov, identity)
         )
-        white = solve_triangular(lower, jnp.where(seen, self.innovation, 0)[..., None], lower=True)[
-            ..., 0
-        ]
+        errors = jnp.where(seen, self.innovation, 0)[..., None]
+        white = solve_triangular(lower, errors, lower=True)[..., 0]
         return jnp.where(seen, white, jnp.nan)
+
+
+# The fields that a run over a whole series can give.
+SERIES_FIELDS = tuple(
+    field.name
+    for field in dataclasses.fields(FilterResult)
+    if field.name not in ("index", "labels", "revised")
+)
 
 
 def with_provisional(result: FilterResult) -> FilterResult:

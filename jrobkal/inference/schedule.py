@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jrobkal.backend.algebra import SMALL, product, total
+from jrobkal.backend.algebra import SMALL, dot, total
 from jrobkal.backend.batches import unless
 from jrobkal.backend.kernel import one_kernel
 from jrobkal.methods import parts
@@ -151,8 +151,8 @@ def _track(
     calm_steps = jnp.where(calm, before.calm_steps + 1, 0)
 
     def contracted(earlier: tuple[Array, Array]) -> tuple[Array, Array]:
-        moved = jnp.where(calm_steps > 1, product(transition, earlier[0]), transition)
-        contraction = moved - product(step.gain.matrix, product(step.observation, moved))
+        moved = jnp.where(calm_steps > 1, dot(transition, earlier[0]), transition)
+        contraction = moved - dot(step.gain.matrix, dot(step.observation, moved))
         # Unlike a norm, this measure of the product's square does not depend on the states' units.
         return contraction, total(total(jnp.abs(contraction * contraction.T))) <= eps**_FORGOTTEN
 
@@ -170,11 +170,7 @@ def tabulate(method: Method, model: Model, constants: Constants, observed: Array
         schedule = Schedule(method, model, constants, Factor)
         steps = len(observed)
         inputs = systems(model, steps), parts.marked(method), PerStep(observed)
-        return scan_steps(
-            lambda carry, now: schedule.advance(carry, *now),
-            schedule.start(inputs[0]),
-            inputs,
-            steps,
-        )[1]
+        start = schedule.start(inputs[0])
+        return scan_steps(lambda carry, now: schedule.advance(carry, *now), start, inputs, steps)[1]
 
     return one_kernel(loop, method, model, constants, observed)

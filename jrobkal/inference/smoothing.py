@@ -20,7 +20,6 @@ from jrobkal.inference.forward import as_result, forward_pass, settle, without_s
 from jrobkal.inference.padding import Padded, padded
 from jrobkal.inference.results import SmoothResult
 from jrobkal.inference.search.smoother import smooth_whole
-from jrobkal.methods import parts
 from jrobkal.methods.estimate import Estimate, reported
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.switching import Switching
@@ -58,8 +57,7 @@ def _as_filtered(method: Method, model: Model, y: Array, length: Array | None) -
         return *needed, estimate.belief.factor
 
     observed = jnp.isfinite(y)
-    constants = parts.prepare(method, model)
-    run = forward_pass(method, model, constants, y, observed, keep, length=length)
+    run = forward_pass(method, model, y, observed, keep, length=length)
     at_the_time, recalled, covs = run.kept
     final = as_result(at_the_time.updated(settle(method, run.memory, recalled, length)), observed)
     every = systems(model, len(y), Matrix)
@@ -116,9 +114,7 @@ _smooth_traced = jax.jit(lambda method, model, y: smooth_whole(method, model, y)
 def smooth_checked(method: Method, model: Model, y: Array) -> SmoothResult:
     """Do what ``smooth`` does, on arguments that have been checked."""
     if len(y) == 0:
-        return without_steps(
-            lambda both, y: smooth_checked(both[0], both[1], y), (method, model), y
-        )
+        return without_steps(smooth_checked, method, model, y)
     if isinstance(method, Switching):
         if is_staged((method, model, y)):
             return _smooth_traced(method, model, y)

@@ -82,9 +82,7 @@ def long_table(result: Any, index: Any) -> Any:
             np.diagonal(spread, 0, 1, 2),
         )
     elif labels.observation is not None:
-        ((signal, variances),) = effects(
-            unnamed(mean.shape[1]), labels.observation, mean, cov
-        ).values()
+        signal, variances = effects(unnamed(mean.shape[1]), labels.observation, mean, cov)["states"]
         add(
             "signal",
             coordinate_names(labels.columns, signal.shape[1]),

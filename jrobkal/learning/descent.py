@@ -23,6 +23,7 @@ Objective = Callable[[Array], tuple[Array, tuple[Array, Array]]]
 
 _SEGMENT = 5
 _LONGEST_MOVE = 3.0
+_LBFGS = optax.scale_by_lbfgs(memory_size=12)
 _PROBES = (-16.0, -6.0, -2.0, 2.0, 6.0, 12.0, 20.0, 30.0, 42.0)
 
 
@@ -50,12 +51,6 @@ class Search(NamedTuple):
     loss: Array
     losses: Array
     inner: Any
-
-
-def _begin(start: Array, iterations: int, inner: Any) -> Search:
-    no = jnp.array(False)
-    losses = jnp.full(iterations, jnp.inf, start.dtype)
-    return Search(jnp.int32(0), no, no, start, jnp.array(jnp.inf, start.dtype), losses, inner)
 
 
 def _continue(search: Search, until: Array, iterate: Callable[[Search], Search]) -> Search:
@@ -173,20 +168,6 @@ class _QuasiNewton(NamedTuple):
     stationary: Array
 
 
-def _directions() -> Any:
-    return optax.scale_by_lbfgs(memory_size=12)
-
-
-def begin_minimum(start: Array, iterations: int) -> Search:
-    """Return the state from which ``minimize`` starts."""
-    zero = jnp.zeros_like(start)
-    return _begin(
-        start,
-        iterations,
-        _QuasiNewton(zero, zero, _directions().init(start), jnp.array(True), jnp.array(False)),
-    )
-
-
 def minimize(loss: Callable[[Array], Array], search: Search, until: Array) -> Search:
     """Minimize by L-BFGS with bounded steps, until no long jump improves the point either.
 
@@ -197,7 +178,7 @@ def minimize(loss: Callable[[Array], Array], search: Search, until: Array) -> Se
     size = len(search.best)
     dtype = search.best.dtype
     noise = 8 * jnp.finfo(dtype).eps
-    fresh = _directions().init(search.best)
+    fresh = _LBFGS.init(search.best)
     axes = jnp.vstack([jnp.eye(size, dtype=dtype), jnp.ones(size, dtype)])
     jumps = jnp.vstack([jnp.zeros(size, dtype), *(length * axes for length in _PROBES)])
 
@@ -231,19 +212,16 @@ def minimize(loss: Callable[[Array], Array], search: Search, until: Array) -> Se
         new_slope = matmul(gradient, before.move)
         # Near the minimum the loss is level to rounding, and only the slope can show progress.
         level = (value <= search.loss + noise * (1 + jnp.abs(value))) & (new_slope <= -0.9 * slope)
-        accepted = ((value <= search.loss + 1e-4 * slope) | level | (slope == 0)) & jnp.isfinite(
-            gradient
-        ).all()
+        descends = value <= search.loss + 1e-4 * slope
+        accepted = (descends | level | (slope == 0)) & jnp.isfinite(gradient).all()
 
-        direction, memory = _optax_update(_directions(), gradient, before.memory, trial)
+        direction, memory = _optax_update(_LBFGS, gradient, before.memory, trial)
         # Where the loss curves down, the estimated curvature is useless: forget it and stride on.
         convex = ((new_slope > slope) | (slope == 0)) & (matmul(direction, gradient) > 0)
         stride = jnp.maximum(2 * jnp.linalg.norm(before.move), 0.1)
         move = jnp.where(convex, -direction, -stride * gradient / jnp.linalg.norm(gradient))
         move = move / jnp.maximum(1, jnp.abs(move).max() / _LONGEST_MOVE)
-        memory = optax.tree.where(
-            convex, memory, _optax_update(_directions(), gradient, fresh, trial)[1]
-        )
+        memory = optax.tree.where(convex, memory, _optax_update(_LBFGS, gradient, fresh, trial)[1])
 
         taken = before._replace(gradient=gradient, move=move, memory=memory)
         after = optax.tree.where(accepted, taken, before._replace(move=0.25 * before.move))
@@ -273,11 +251,15 @@ def minimize(loss: Callable[[Array], Array], search: Search, until: Array) -> Se
 
 def begin(optimizer: Optimizer | None, start: Array, iterations: int) -> Search:
     """Return the state from which ``optimize`` starts."""
-    return (
-        begin_minimum(start, iterations)
+    no = jnp.array(False)
+    zero = jnp.zeros_like(start)
+    inner: Any = (
+        _QuasiNewton(zero, zero, _LBFGS.init(start), probing=~no, stationary=no)
         if optimizer is None
-        else _begin(start, iterations, (start, optimizer.state))
+        else (start, optimizer.state)
     )
+    losses = jnp.full(iterations, jnp.inf, start.dtype)
+    return Search(jnp.int32(0), no, no, start, jnp.array(jnp.inf, start.dtype), losses, inner)
 
 
 def optimize(

@@ -12,10 +12,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jrobkal.backend.driven import first_or_else, frozen, is_staged
-from jrobkal.backend.host import (
-    array_namespace,
-    on_host,
-)
+from jrobkal.backend.host import array_namespace, on_host
 from jrobkal.backend.lengths import padded_length
 from jrobkal.data.inputs import count, warn
 from jrobkal.data.table import Table, read_table

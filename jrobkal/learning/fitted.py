@@ -151,13 +151,8 @@ class Fit(_Fields):
                 continue
             for place in np.ndindex(np.shape(value)):
                 spread = float(np.asarray(error)[place])
-                shown = (
-                    "held"
-                    if spread == 0
-                    else "undefined"
-                    if math.isnan(spread)
-                    else f"{spread:.4g}"
-                )
+                shown = "undefined" if math.isnan(spread) else f"{spread:.4g}"
+                shown = "held" if spread == 0 else shown
                 rows.append(
                     (f"{name}{list(place) or ''}", f"{float(np.asarray(value)[place]):.6g}", shown)
                 )

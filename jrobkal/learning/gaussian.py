@@ -15,16 +15,13 @@ from jax import Array
 from jrobkal.backend.batches import map_in_groups
 from jrobkal.backend.devices import room_factor
 from jrobkal.backend.driven import is_staged
-from jrobkal.backend.host import (
-    compiled_unless_on_host,
-)
+from jrobkal.backend.host import compiled_unless_on_host
 from jrobkal.backend.lengths import lengthened, padded_length
 from jrobkal.inference.forward import filter_pass
 from jrobkal.inference.search.shocks import all_off, layouts
 from jrobkal.learning import descent, parameters, scoring
 from jrobkal.learning.parameters import Parameters
 from jrobkal.methods.kalman import kalman
-from jrobkal.methods.parts import prepare
 from jrobkal.models.base import Model, lengthened_model
 from jrobkal.models.system import is_valid
 from jrobkal.numerics.progress import showing_passes
@@ -60,9 +57,8 @@ def _loss(given: Parameters, batch: _Batch, at_once: int, moves: Array) -> Array
     model = lengthened_model(model, steps := batch.ys.shape[1])
 
     def log_likelihood(y: Array) -> Array:
-        constants = prepare(kalman(), model)
         options = {"length": batch.length, "checkpointed": True}
-        out, _ = filter_pass(kalman(), model, constants, y, jnp.isfinite(y), **options)
+        out, _ = filter_pass(kalman(), model, y, jnp.isfinite(y), **options)
         return out.log_likelihood
 
     numbers = steps * max(model.state_dim + model.obs_dim, 4) ** 2

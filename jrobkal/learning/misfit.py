@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jrobkal.backend.host import namespace
+from jrobkal.backend.host import array_namespace, on_host
 from jrobkal.inference.search.noise_level import MOST_CONTRAST
 from jrobkal.learning.robust import Outcome
 from jrobkal.models.base import Model, noise_variances
@@ -15,7 +15,8 @@ _MOST_REPEATED = 0.3
 
 def is_constant(ys: Any) -> bool:
     """Tell whether each coordinate of each series has a single value."""
-    xp = namespace(ys)
+    ys = on_host(ys)
+    xp = array_namespace(ys)
     seen = xp.isfinite(ys)
     return bool((xp.where(seen, ys, -np.inf).max(1) <= xp.where(seen, ys, np.inf).min(1)).all())
 

@@ -9,11 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jrobkal.backend.host import (
-    array_namespace,
-    compiled_for_host,
-    on_host,
-)
+from jrobkal.backend.host import array_namespace, compiled_for_host, on_host
 from jrobkal.data.inputs import as_floats, finite
 from jrobkal.learning.variances import LinearInVariances
 from jrobkal.models.base import Model
@@ -125,9 +121,8 @@ def flatten(params: Any, fixed: Any, dtype: Any) -> tuple[Layout, Array]:
             "params has nothing left to estimate; give starting values, and hold fewer of them "
             "fixed"
         )
-    return Layout(
-        structure, tuple(slots), tuple(np.flatnonzero(~np.array(held)).tolist())
-    ), array_namespace(*arrays).concatenate(arrays)
+    free = tuple(np.flatnonzero(~np.array(held)).tolist())
+    return Layout(structure, tuple(slots), free), array_namespace(*arrays).concatenate(arrays)
 
 
 def are_scales(model_at: Callable[[Array], Model], values: Array, free: tuple[int, ...]) -> Array:

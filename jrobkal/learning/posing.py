@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jrobkal.backend.driven import is_staged
-from jrobkal.backend.host import namespace, on_host
+from jrobkal.backend.host import on_host
 from jrobkal.data.inputs import working_dtype
 from jrobkal.data.table import Table
 from jrobkal.inference.lineup import Lineup, lined_up
@@ -50,7 +50,8 @@ def _as_batch(table: Table, obs_dim: int | None) -> Table:
         raise ValueError(
             f"y has shape {data.shape}; give (T,), (T, q) with time first, or (N, T, q) for a batch"
         )
-    if not is_traced(present := namespace(data).isfinite(data).sum()) and present < 2:
+    present = (abs(on_host(data)) < np.inf).sum()
+    if not is_traced(present) and present < 2:
         raise ValueError("y has fewer than two observed values, so there is nothing to fit")
     return table._replace(values=data if data.ndim == 3 else data[None])
 

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jrobkal.backend.host import namespace
+from jrobkal.backend.host import array_namespace, on_host
 from jrobkal.data.calendar import Clock
 from jrobkal.data.inputs import as_floats
 from jrobkal.data.times import as_duration, as_steps, is_duration
@@ -43,11 +43,8 @@ def constructor_of(part: Any) -> Any:
 def arguments_of(part: Any) -> dict[str, Any]:
     """Return the arguments that a part was given, by name."""
     signature = inspect.signature(constructor_of(part))
-    return dict(
-        signature.bind_partial(
-            *getattr(part, "args", ()), **getattr(part, "keywords", {})
-        ).arguments
-    )
+    bound = signature.bind_partial(*getattr(part, "args", ()), **getattr(part, "keywords", {}))
+    return dict(bound.arguments)
 
 
 def is_ready_made(build: Any) -> bool:
@@ -67,15 +64,15 @@ def is_ready_made(build: Any) -> bool:
 
 def _noise_level(ys: Any) -> Any:
     """Guess robustly the variance that each step adds to each coordinate."""
-    xp = namespace(ys)
+    ys = on_host(ys)
+    xp = array_namespace(ys)
     with warnings.catch_warnings():
         # Gaps can leave no two neighbors, and coarse rounding can make the median 0.
         warnings.simplefilter("ignore", RuntimeWarning)
-        rows = xp.where(xp.isfinite(xp.asarray(ys)), xp.asarray(ys), np.nan)
+        rows = xp.where(xp.isfinite(ys), ys, np.nan)
         changes = xp.diff(rows, axis=1).reshape(-1, ys.shape[-1])
-        robust = (
-            xp.nanmedian(abs(changes - xp.nanmedian(changes, 0, keepdims=True)), 0) / 0.6745
-        ) ** 2 / 2
+        distances = abs(changes - xp.nanmedian(changes, 0, keepdims=True))
+        robust = (xp.nanmedian(distances, 0) / 0.6745) ** 2 / 2
         fallback = xp.nanvar(rows, (0, 1))
     return xp.where(robust > 0, robust, xp.where((fallback > 0) & (fallback < np.inf), fallback, 1))
 

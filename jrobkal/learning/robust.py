@@ -95,9 +95,8 @@ def _is_crowded(y: Array, shocks: Shocks) -> Array:
         x.sum().astype(y.dtype) for x in (flagged, observed.any(-1), changes)
     )
     runs, _ = _runs_and_steps(jumps, y.dtype)
-    return (flagged > _MOST_FLAGGED * steps) | (
-        runs > xp.maximum(_MOST_JUMPS * changes, _FEW_JUMPS)
-    )
+    most_jumps = xp.maximum(_MOST_JUMPS * changes, _FEW_JUMPS)
+    return (flagged > _MOST_FLAGGED * steps) | (runs > most_jumps)
 
 
 def _is_intermittent(y: Array, shocks: Shocks) -> Array:
@@ -238,12 +237,8 @@ def _descend(
     iterations = len(ascent.losses)
 
     def loss(moves: Array) -> Array:
-        return (
-            -problem.likelihood(
-                parameters.moved(ascent.values, problem.free, problem.scales, moves), layout, shocks
-            )[0]
-            / count
-        )
+        values = parameters.moved(ascent.values, problem.free, problem.scales, moves)
+        return -problem.likelihood(values, layout, shocks)[0] / count
 
     search = descent.optimize(
         loss, optimizer, descent.begin(optimizer, zeros, iterations), jnp.int32(iterations)
@@ -301,16 +296,9 @@ def _estimate(
             ascent = ascent._replace(values=earlier.ascent.values)
         start = earlier._replace(ascent=ascent)
     first: Any = np.int32(_GAUSSIAN), np.int32(0), np.array(False)
-    return _outcome(
-        problem,
-        method,
-        driven.until_done(
-            lambda turn: turn.phase < last,
-            take_turn,
-            _Turn(start, start, *first),
-            (problem, method),
-        ),
-    )
+    turn = _Turn(start, start, *first)
+    turn = driven.until_done(lambda turn: turn.phase < last, take_turn, turn, (problem, method))
+    return _outcome(problem, method, turn)
 
 
 _estimate_traced = jax.jit(_estimate, static_argnames="iterations")

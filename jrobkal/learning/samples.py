@@ -8,7 +8,7 @@ from jax import Array
 
 from jrobkal.backend.batches import map_in_groups
 from jrobkal.backend.devices import room_on
-from jrobkal.inference.forward import forward, numbers_carried
+from jrobkal.inference.forward import filter_pass, numbers_carried
 from jrobkal.inference.results import FilterResult, with_provisional
 from jrobkal.inference.schedule import has_schedule
 from jrobkal.methods.parts import prepare
@@ -49,7 +49,7 @@ def losses(
     def one(series: tuple[Array, Array]) -> Array:
         states, y = series
         observed = jnp.ones(y.shape, bool) if sample.complete else jnp.isfinite(y)
-        result = forward(method, model, constants, y, observed, checkpointed=True)
+        result, _ = filter_pass(method, model, y, observed, checkpointed=True, constants=constants)
         return jnp.mean(loss(with_provisional(result), states))
 
     steps = sample.observations.shape[1]

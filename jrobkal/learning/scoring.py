@@ -20,12 +20,7 @@ from jax import Array, lax
 
 from jrobkal.backend import driven, loops
 from jrobkal.backend.algebra import matmul, solve
-from jrobkal.backend.host import (
-    array_namespace,
-    compiled_for_host,
-    compiled_if_repeated,
-    select,
-)
+from jrobkal.backend.host import array_namespace, compiled_for_host, compiled_if_repeated, select
 from jrobkal.inference.search.scores import both_passes, run_forward
 from jrobkal.inference.search.shocks import Layout, Readings, Shocks, over_series
 from jrobkal.learning import variances
@@ -207,12 +202,10 @@ def _iterate(problem: Problem, layout: Layout, shocks: Shocks, ascent: Ascent) -
     expected = matmul(information, step)
     measured = (step * change).sum()
     assumed = (step * expected).sum()
-    secant = ratio(xp.outer(change, change), measured) - ratio(
-        xp.outer(expected, expected), assumed
-    )
-    information = information + xp.where(
-        (assumed < 1) & (measured > 0.1 * assumed) & (assumed > 0), secant, 0
-    )
+    secant = ratio(xp.outer(change, change), measured)
+    secant -= ratio(xp.outer(expected, expected), assumed)
+    is_near = (assumed < 1) & (measured > 0.1 * assumed) & (assumed > 0)
+    information = information + xp.where(is_near, secant, 0)
 
     # A variance falls tenfold at most, so as not to skip a maximum on its way to 0, and faster once
     # it has done so.

@@ -14,13 +14,13 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from jrobkal.backend.algebra import diagonal
-from jrobkal.backend.host import namespace
+from jrobkal.backend.host import array_namespace, on_host
 from jrobkal.data.alignment import Axis, look_up
 from jrobkal.data.inputs import as_floats, checked, choice, count, probability, read_key, scalar
 from jrobkal.data.table import Table, one_series, read_table
 from jrobkal.inference.arguments import check_method, ready
 from jrobkal.inference.filtering import run_filter
-from jrobkal.inference.forward import forward
+from jrobkal.inference.forward import filter_pass
 from jrobkal.inference.lineup import lined_up
 from jrobkal.inference.results import FilterResult, with_provisional
 from jrobkal.learning import descent
@@ -28,7 +28,6 @@ from jrobkal.learning.parameters import fixed_masks
 from jrobkal.learning.samples import Loss, Sample, losses, squared_error
 from jrobkal.learning.worst_case import Attack, attack_on, far_out, with_settled_start
 from jrobkal.methods.kalman import kalman
-from jrobkal.methods.parts import prepare
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.stamp import stamped
 from jrobkal.models.base import Model, check_model
@@ -112,8 +111,8 @@ class _Problem(Node):
         # Kalman's error is orthogonal to any filter's, so the excess is the distance between them.
         # That has far less Monte Carlo noise than the difference of two MSEs.
         observed = jnp.ones(self.ideal.observations.shape[1:], bool)
-        run = partial(forward, kalman(), self.model, prepare(kalman(), self.model))
-        means = jax.vmap(lambda y: run(y, observed).mean)(self.ideal.observations)
+        run = partial(filter_pass, kalman(), self.model)
+        means = jax.vmap(lambda y: run(y, observed)[0].mean)(self.ideal.observations)
         return self.average(method, Sample(means, self.ideal.observations, True)) / best
 
 
@@ -202,9 +201,9 @@ def _recorded(data: Any, model: Model) -> tuple[Sample, Model]:
     table = Table(y) if batch else table._replace(values=y[None])
     lineup = lined_up(table, model, ("N", "T"), "observations")
     ys = jnp.asarray(lineup.y)
-    complete = not is_traced(verdict := namespace(lineup.y).isfinite(lineup.y).all()) and bool(
-        verdict
-    )
+    given = on_host(lineup.y)
+    all_finite = array_namespace(given).isfinite(given).all()
+    complete = not is_traced(all_finite) and bool(all_finite)
     by_step = lineup.model_by_step(model)
     if data[0] is None:
         ready_model = ready(kalman(), by_step, ys.dtype, ys.shape[1], "data has")[1]
@@ -327,9 +326,8 @@ def tune(
     model = cast(captured(model, dtype), dtype)
     cap = None
     if max_premium is not None:
-        cap = scalar(
-            "max_premium", checked("max_premium", max_premium, lambda x: x > 0, "positive")
-        ).astype(dtype)
+        cap = checked("max_premium", max_premium, lambda x: x > 0, "positive")
+        cap = scalar("max_premium", cap).astype(dtype)
         if key is None or replicates is None:
             raise ValueError(
                 "max_premium is measured on the simulated ideal model, so it needs key and "

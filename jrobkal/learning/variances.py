@@ -19,14 +19,8 @@ import numpy as np
 from jax import Array
 
 from jrobkal.backend import loops
-from jrobkal.backend.algebra import matmul, product
-from jrobkal.backend.host import (
-    array_namespace,
-    compiled_for_host,
-    namespace,
-    on_host,
-    padded,
-)
+from jrobkal.backend.algebra import dot, matmul
+from jrobkal.backend.host import array_namespace, compiled_for_host, on_host, padded
 from jrobkal.backend.kernel import one_kernel
 from jrobkal.backend.lengths import lengthened
 from jrobkal.inference.search.scores import Passes
@@ -53,13 +47,14 @@ class LinearInVariances(Node):
     @staticmethod
     def through(models: list[Any], free: tuple[int, ...]) -> "LinearInVariances":
         """Build it from the model with no free variance, and those with one of them at 1."""
-        xp = namespace(*jax.tree.leaves(models))
+        models = on_host(models)
+        xp = array_namespace(*jax.tree.leaves(models))
         slopes = {}
         for name in _COVARIANCES:
             zero, *ones = (xp.asarray(getattr(model, name)) for model in models)
             stacked = xp.stack([one - zero for one in ones], -1)
             slopes[name] = padded(stacked, 0, -len(free) % _GRAIN, -1)
-        return LinearInVariances(on_host(models[0]), slopes, free)
+        return LinearInVariances(models[0], slopes, free)
 
     def __call__(self, values: Array) -> LinearModel:
         """Return the model with these parameters."""
@@ -94,15 +89,15 @@ def _white_innovations(
 
     def step(error: Array, now: tuple[Any, ...]) -> tuple[Array, Array]:
         matrix, push, noise, observation, gain, whiten = now
-        error = product(transition if matrix is None else matrix, error) + push
-        innovation = product(observation, error) + noise
-        return error - product(gain, innovation), product(whiten, innovation)
+        error = dot(transition if matrix is None else matrix, error) + push
+        innovation = dot(observation, error) + noise
+        return error - dot(gain, innovation), dot(whiten, innovation)
 
     varying = transition if transition.ndim == 3 else None
     steps = varying, pushes, errors, filtered.observation, filtered.gain, filtered.whiten
     white = one_kernel(lambda steps: loops.scan(step, jnp.zeros_like(pushes[0]), steps)[1], steps)
     white = white.reshape(-1, pushes.shape[-1])
-    of_start = jax.vmap(product)(filtered.whiten, filtered.innovation).reshape(len(white), -1)
+    of_start = jax.vmap(dot)(filtered.whiten, filtered.innovation).reshape(len(white), -1)
     shares = matmul(matmul(white.T, of_start), start.cov.basis) * root(start.cov.weights)[None]
     return white, shares
 

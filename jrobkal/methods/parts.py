@@ -21,24 +21,17 @@ exportable(Constants)
 
 
 @cache
-def _class_names(kind: Any, declaration: str, wanted: bool) -> list[str]:
-    return [
-        x.name
-        for x in dataclasses.fields(kind)
-        if x.init and bool(x.metadata.get(declaration)) == wanted
-    ]
+def _names(kind: Any) -> tuple[list[str], list[str]]:
+    """Return a class's fields that are not static, and those that may have a time axis."""
+    fields = [x for x in dataclasses.fields(kind) if x.init and not x.metadata.get("static")]
+    return [x.name for x in fields], [x.name for x in fields if x.metadata.get("per_step")]
 
 
-def _names(method: Any, declaration: str, wanted: bool) -> list[str]:
-    """Return the fields that have, or lack, a declaration."""
-    return _class_names(method.__class__, declaration, wanted)
-
-
-def parts(method: Method) -> dict[str, Method]:
+def parts(method: Any) -> dict[str, Method]:
     """Return the methods among the fields that are not static, by name."""
     return {
         name: part
-        for name in _names(method, "static", False)
+        for name in _names(method.__class__)[0]
         if isinstance(part := getattr(method, name), Method)
     }
 
@@ -81,8 +74,8 @@ def prepare_step(method: Method, run: Constants, covariances: CovarianceStep) ->
     )
 
 
-def _own_varying(method: Method) -> dict[str, Array]:
-    values = {name: getattr(method, name) for name in _names(method, "per_step", True)}
+def _own_varying(method: Any) -> dict[str, Array]:
+    values = {name: getattr(method, name) for name in _names(method.__class__)[1]}
     return {name: x for name, x in values.items() if x is not None and np.ndim(x)}
 
 

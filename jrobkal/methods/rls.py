@@ -12,7 +12,7 @@ from jrobkal.backend.algebra import dot
 from jrobkal.calibration import rules
 from jrobkal.calibration.clipping import Norm, check_norm, clipping, read_norm
 from jrobkal.calibration.heights import read_height, read_range
-from jrobkal.calibration.reference import require_reachable
+from jrobkal.calibration.reference import require_reachable, within_reach
 from jrobkal.data.inputs import as_floats, checked, nonnegative, probability, scalar
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.step import Update, covariances_of
@@ -84,25 +84,27 @@ class Rls(Method):
             model, self.radius if hedged is None else hedged, self._KIND, self.norm
         )
 
-    def prepare_run(self, model: Model, once: Any) -> rules.Rule | None:
-        """Return the rule that gives a height for any covariance, unless the height was given."""
+    def prepare_run(self, model: Model, once: Any) -> rules.ByRadius | Array | None:
+        """Return the rule for a radius, or the premium. That is NaN if it is out of reach."""
         if self.premium is not None:
-            return rules.by_premium(self.premium, once)
+            return jnp.where(within_reach(self.premium, once), self.premium, jnp.nan)
         if self.radius is None:
             return None
         hedged, anchor = once
         return rules.by_radius(self.radius if hedged is None else hedged, anchor)
 
     def prepare_step(self, update: Update) -> Huber:
-        """Return this step's ``H_b``."""
-        rule = update.run_constants if self.b is None else rules.Fixed(self.b)
+        """Return this step's ``H_b``. A traced constant that is negative gives NaN."""
         step = clipping(covariances_of(update), self._KIND, self.norm)
-        return Huber(
-            rule.height(step, min(step.source.shape) == 1),
-            step.source,
-            step.metric,
-            step.noiseless_gain,
-        )
+        rank_one = min(step.source.shape) == 1
+        if self.b is not None:
+            b = jnp.where(self.b >= 0, self.b, jnp.nan)
+        elif self.premium is not None:
+            premium = update.run_constants
+            b = jnp.where(premium >= 0, step.height_for_premium(premium, rank_one), jnp.nan)
+        else:
+            b = update.run_constants.height(step, rank_one)
+        return Huber(b, step.source, step.metric, step.noiseless_gain)
 
     def tuning_move(self, moves: Self, model: Model) -> Self:
         """Keep a premium within reach, and turn a range into its least favorable radius."""

@@ -82,10 +82,8 @@ def _reachable(thing: Any, members: frozenset[str]) -> tuple[list[Any], frozense
         loads, members, stores = _names(thing.__code__)
         cells = dict(zip(thing.__code__.co_freevars, thing.__closure__ or (), strict=True))
         names = sorted(loads - stores)
-        return [
-            _content(cells[name]) if name in cells else thing.__globals__.get(name)
-            for name in names
-        ], members - stores
+        values = [_content(cells[x]) if x in cells else thing.__globals__.get(x) for x in names]
+        return values, members - stores
     if isinstance(thing, partial | property):
         return [thing.fget if isinstance(thing, property) else (thing.func, *thing.args)], members
     if isinstance(thing, tuple) or (isinstance(thing, list) and _ITEMS in members):

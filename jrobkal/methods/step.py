@@ -218,9 +218,9 @@ class Update(Node):
             ),
             belief=belief,
         )
-        return belief, estimate if self._shared else estimate.updated(
-            dense_covariances(step._replace(filtered=filtered))
-        )
+        if self._shared:
+            return belief, estimate
+        return belief, estimate.updated(dense_covariances(step._replace(filtered=filtered)))
 
     def _read(self, rule: str, value: Any, *shapes: tuple[int, ...]) -> Array:
         """Return a method's number or array in the working dtype, if it has one of these shapes."""

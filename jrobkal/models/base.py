@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jrobkal.backend.host import namespace
+from jrobkal.backend.host import on_host
 from jrobkal.backend.lengths import indexed_on_host, lengthened
 from jrobkal.data.alignment import Axis
 from jrobkal.models import names
@@ -192,12 +192,7 @@ def noise_variances(model: Model) -> Any:
 
     The result stays on the model's device.
     """
-    return (
-        namespace(model.obs_cov)
-        .asarray(model.obs_cov)
-        .diagonal(0, -2, -1)
-        .reshape(-1, model.obs_dim)
-    )
+    return on_host(model.obs_cov).diagonal(0, -2, -1).reshape(-1, model.obs_dim)
 
 
 def shortened(model: Any, steps: int | None) -> Any:

@@ -7,10 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jrobkal.backend.host import (
-    array_namespace,
-    on_host,
-)
+from jrobkal.backend.host import array_namespace, on_host
 from jrobkal.data.index import is_dated
 from jrobkal.data.inputs import as_floats, finite
 from jrobkal.numerics.trees import cast, is_traced
@@ -23,7 +20,9 @@ def covariance(name: str, value: Any, size: int, *, varying: bool = True) -> Arr
     """Read a covariance from a number, a diagonal, a matrix, or a matrix for each step."""
     array = as_floats(name, value)
     xp: Any = jnp if is_traced(array) else np
-    array = xp.asarray(finite(name, array)) if xp is jnp else _finite_on_host(name, array)
+    valid = finite(name, array)
+    # NumPy keeps the array's own precision, which JAX might lower before it is checked.
+    array = valid if xp is jnp else np.asarray(array)
     if array.shape in ((), (size,)):
         array = xp.diag(xp.broadcast_to(array, (size,)))
     if array.shape[-2:] != (size, size) or array.ndim > 2 + varying:
@@ -82,12 +81,6 @@ def reading_noise(name: str, value: Any, size: int) -> tuple[Array, Array | None
     stand_in = xp.where(np.eye(size, dtype=bool)[None], typical[:, None], 0)
     filled = xp.where(unstated[:, :, None] | unstated[:, None], stand_in, xp.asarray(array))
     return covariance(name, filled, size), jnp.asarray(unstated.astype(array.dtype))
-
-
-def _finite_on_host(name: str, array: Any) -> np.ndarray:
-    """Return the array in its own precision, which JAX might lower before it is checked."""
-    finite(name, array)
-    return np.asarray(array)
 
 
 def _scale_of(matrix: Any) -> Any:

@@ -11,12 +11,7 @@ import numpy as np
 from jax import Array
 
 from jrobkal.backend.algebra import matmul
-from jrobkal.backend.host import (
-    array_namespace,
-    namespace,
-    on_host,
-    padded,
-)
+from jrobkal.backend.host import array_namespace, on_host, padded
 from jrobkal.data.alignment import common_axis
 from jrobkal.models.base import (
     Source,
@@ -42,7 +37,8 @@ def on_one_time_axis(arrays: list[Any], axes: int) -> list[Array]:
         )
     time = times.pop() if times else ()
     dtype = jax.dtypes.canonicalize_dtype(np.result_type(np.float32, *(x.dtype for x in arrays)))
-    xp = namespace(*arrays)
+    arrays = on_host(arrays)
+    xp = array_namespace(*arrays)
     return [xp.broadcast_to(xp.asarray(x, dtype), time + x.shape[-axes:]) for x in arrays]
 
 
@@ -52,7 +48,8 @@ def added(arrays: list[Array], axes: int) -> Array:
 
 
 def _side_by_side(arrays: list[Any], axes: int) -> Array:
-    return namespace(*arrays).concatenate(on_one_time_axis(arrays, axes), -1)
+    arrays = on_one_time_axis(arrays, axes)
+    return array_namespace(*arrays).concatenate(arrays, -1)
 
 
 def block_diagonal(blocks: list[Array]) -> Array:

@@ -10,10 +10,7 @@ import numpy as np
 from jax import Array
 
 from jrobkal.backend.algebra import dot
-from jrobkal.backend.host import (
-    on_host,
-    padded,
-)
+from jrobkal.backend.host import on_host, padded
 from jrobkal.data.inputs import finite
 from jrobkal.models.base import Model, check_model, varying, with_parts
 from jrobkal.models.checks import in_common_dtype, noise_and_prior, vector

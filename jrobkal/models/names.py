@@ -51,12 +51,8 @@ def state_names(parts: Sequence[Part], columns: Sequence[Any] | None = None) -> 
     """Return each state's name, with its coordinate's column or number."""
 
     def spelled(name: str, coordinate: int | None) -> str:
-        return (
-            name
-            if coordinate is None
-            else f"{columns[coordinate]}: {name}"
-            if columns
-            else f"{name}_{coordinate}"
-        )
+        if coordinate is None:
+            return name
+        return f"{columns[coordinate]}: {name}" if columns else f"{name}_{coordinate}"
 
     return distinct([spelled(*state) for part in parts for state in part.states])

@@ -22,7 +22,7 @@ from jrobkal.models.linearization import Line, regression_line
 from jrobkal.models.system import model_at
 from jrobkal.numerics.functions import Captured, capture
 from jrobkal.numerics.modules import unwrapped, wrapped
-from jrobkal.numerics.nodes import field, function_field
+from jrobkal.numerics.nodes import field
 from jrobkal.numerics.trees import cast
 from jrobkal.numerics.types import Listed, Matrix, VaryingMatrix, Vector
 
@@ -32,10 +32,10 @@ class NonlinearModel(Model):
 
     params: Any
     inputs: Array | None
-    transition_fn: Callable[..., Any] = function_field()
-    observation_fn: Callable[..., Any] = function_field()
-    residual_fn: Callable[[Array, Array], Any] | None = function_field()
-    state_residual_fn: Callable[[Array, Array], Any] | None = function_field(default=None)
+    transition_fn: Callable[..., Any]
+    observation_fn: Callable[..., Any]
+    residual_fn: Callable[[Array, Array], Any] | None
+    state_residual_fn: Callable[[Array, Array], Any] | None = None
     linearization: str = field(static=True, default="extended")
     iterations: int = field(static=True, default=1)
 
@@ -50,9 +50,8 @@ class NonlinearModel(Model):
     def _linearize(
         self, function: Callable[..., Any], state: Array, index: Array
     ) -> tuple[Array, Array]:
-        jacobian, value = jax.jacfwd(
-            lambda x: (self._evaluate(function, x, index),) * 2, has_aux=True
-        )(state)
+        linearized = jax.jacfwd(lambda x: (self._evaluate(function, x, index),) * 2, has_aux=True)
+        jacobian, value = linearized(state)
         return value, jacobian
 
     def _propagate(self, state: Array, index: Array) -> tuple[Array, Array]:
@@ -254,9 +253,8 @@ def nonlinear_model(
         probe = build(
             dict.fromkeys(("state_cov", "obs_cov", "initial_mean", "initial_cov", "unknown"))
         )
-        shape = jax.eval_shape(
-            lambda: model_at(probe, 0)._evaluate(function, mean, jnp.int32(0))
-        ).shape
+        value = jax.eval_shape(lambda: model_at(probe, 0)._evaluate(function, mean, jnp.int32(0)))
+        shape = value.shape
         if len(shape) != 1 or (name == "transition_fn" and shape != mean.shape):
             raise ValueError(
                 f"{name} returned shape {shape} for a state of shape {mean.shape}; return one "

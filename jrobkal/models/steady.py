@@ -77,12 +77,9 @@ def explodes(transition: Array, rate: float = 1e-3) -> Array:
         power = ratio(power, size)
         return dot(power, power), growth + jnp.log(size) / (1 << i).astype(size.dtype)
 
-    return (
-        loops.fori_loop(
-            0, 24, square, (lax.stop_gradient(transition), jnp.zeros((), transition.dtype))
-        )[1]
-        > rate
-    )
+    start = lax.stop_gradient(transition), jnp.zeros((), transition.dtype)
+    _, growth = loops.fori_loop(0, 24, square, start)
+    return growth > rate
 
 
 def _double(closed: Array, information: Array, change: Array, base: Array) -> Array:
@@ -130,9 +127,8 @@ def _search(transition: Array, observation: Array, state_cov: Array, obs_cov: Ar
         closed = transition - dot(dot(transition, covariances.gain.matrix), observation)
 
         def leap() -> tuple[Array, Array]:
-            return _double(
-                closed, gram(dot(covariances.gain.whiten, observation).T), following - cov, cov
-            ), jnp.array(False)
+            information = gram(dot(covariances.gain.whiten, observation).T)
+            return _double(closed, information, following - cov, cov), jnp.array(False)
 
         def check() -> tuple[Array, Array]:
             fixed = jnp.abs(diagonal(following - cov)) <= 1e3 * eps * (
@@ -171,9 +167,8 @@ def _riccati_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tup
         transition: Array, observation: Array, state_cov: Array, obs_cov: Array
     ) -> tuple[Array, Array]:
         closed = transition - dot(dot(transition, gain), observation)
-        return _sandwich(closed, cov) + _sandwich(
-            dot(transition, gain), obs_cov
-        ) + state_cov, closed
+        from_readings = _sandwich(dot(transition, gain), obs_cov)
+        return _sandwich(closed, cov) + from_readings + state_cov, closed
 
     _, push, closed = jax.jvp(following, primals, tangents, has_aux=True)
     # The sum is linear in the push. Taking it as a derivative gives JAX a form that it can
@@ -191,9 +186,8 @@ def steady_covariances(
     """
     cov = _riccati(transition, observation, state_cov, obs_cov)
     exists = ~jnp.isnan(cov[0, 0])
-    return _updated(
-        jnp.where(exists, cov, jnp.eye(len(cov), dtype=cov.dtype)), observation, obs_cov
-    ), exists
+    cov = jnp.where(exists, cov, jnp.eye(len(cov), dtype=cov.dtype))
+    return _updated(cov, observation, obs_cov), exists
 
 
 def require_time_invariant(model: Model, remedy: str) -> LinearModel:

@@ -10,10 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jrobkal.backend.host import (
-    array_namespace,
-    on_host,
-)
+from jrobkal.backend.host import array_namespace, on_host
 from jrobkal.data.containers import column_names
 from jrobkal.data.inputs import as_floats, checked, count, finite, scalar
 from jrobkal.data.times import as_duration, is_one, is_unit_step, read_dt
@@ -89,9 +86,8 @@ def _two_by_two(*entries: Array) -> Array:
 def _integrated(step: Array) -> tuple[Array, Array]:
     """Return ``F`` and ``Q`` of the state (integral of a unit Brownian motion, that motion)."""
     one = array_namespace(step).ones_like(step)
-    return _two_by_two(one, step, 0 * one, one), _two_by_two(
-        step**3 / 3, step**2 / 2, step**2 / 2, step
-    )
+    transition = _two_by_two(one, step, 0 * one, one)
+    return transition, _two_by_two(step**3 / 3, step**2 / 2, step**2 / 2, step)
 
 
 @keeps_labels

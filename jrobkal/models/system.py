@@ -12,10 +12,7 @@ from jax import Array, lax
 from jrobkal.backend import loops
 from jrobkal.backend.algebra import SMALL, diagonal, dot, total
 from jrobkal.backend.batches import for_whole_batch
-from jrobkal.backend.host import (
-    array_namespace,
-    compiled_for_host,
-)
+from jrobkal.backend.host import array_namespace, compiled_for_host
 from jrobkal.backend.shifts import Transition, transition_of
 from jrobkal.models.base import Model, varying
 from jrobkal.models.checks import indefinite
@@ -118,9 +115,8 @@ class System(NamedTuple):
         return self.reading_at(mean, cov)
 
     def _on_line(self, line: Line, state: Array) -> tuple[Array, Array]:
-        return line.value + dot(
-            line.slope, self.model._state_residual(state, line.point)
-        ), line.slope
+        away = self.model._state_residual(state, line.point)
+        return line.value + dot(line.slope, away), line.slope
 
     def propagate(self, mean: Array) -> tuple[Array, Transition]:
         """Return ``F x + c`` and ``F``."""
@@ -303,7 +299,7 @@ def signal(model: Model, means: Array, covs: Array) -> tuple[Array, Array]:
         observation = xp.broadcast_to(z, (len(means), *z.shape[-2:]))
         expected = (observation * means[:, None]).sum(2) + d
     else:
-        expected, observation = _observed(model, _numbers(len(means)), means)
+        expected, observation = _observed(model, np.arange(len(means), dtype=np.int32), means)
     if array_namespace(covs, observation) is np:
         cov = observation @ covs @ observation.mT
     else:
@@ -312,21 +308,16 @@ def signal(model: Model, means: Array, covs: Array) -> tuple[Array, Array]:
 
 
 @compiled_for_host
-def _observed(model: Model, steps: Array, means: Array) -> tuple[Array, Array]:
+def _observed(model: Model, steps: Any, means: Array) -> tuple[Array, Array]:
     return jax.vmap(lambda step, mean: model_at(model, step)._observe(mean, step))(steps, means)
-
-
-def _numbers(steps: int) -> Any:
-    """Return the numbers of the steps, made on the host so that nothing is compiled."""
-    return np.arange(steps, dtype=np.int32)
 
 
 def all_matrices(model: Model, steps: int) -> tuple[Array, ...]:
     """Return ``matrices_at`` each step. A matrix that does not vary has a time axis of length 1."""
     if not isinstance(model, LinearModel):
-        return _linearized(model, _numbers(steps))
+        return _linearized(model, np.arange(steps, dtype=np.int32))
     matrices = model.transition, model.observation, model.state_cov, model.obs_cov
     return tuple(x if x.ndim == 3 else x[None] for x in matrices)
 
 
-_linearized = compiled_for_host(jax.vmap(matrices_at, (None, 0)))
+_linearized: Any = compiled_for_host(jax.vmap(matrices_at, (None, 0)))

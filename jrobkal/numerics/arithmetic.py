@@ -6,9 +6,7 @@ import numpy as np
 from jax import Array, lax
 
 from jrobkal.backend.algebra import dot, total
-from jrobkal.backend.host import (
-    array_namespace,
-)
+from jrobkal.backend.host import array_namespace
 
 
 def gram(rows: Array, weights: Array | None = None) -> Array:

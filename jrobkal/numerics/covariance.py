@@ -27,9 +27,6 @@ class Form(Protocol):
     def variances(self) -> Array:
         """Return the diagonal."""
 
-    def trace(self) -> Array:
-        """Return the sum of the variances."""
-
     def is_diagonal(self) -> Array:
         """Tell whether the covariance is plainly diagonal."""
 

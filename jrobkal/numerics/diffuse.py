@@ -21,7 +21,7 @@ from typing import NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jrobkal.backend.algebra import SMALL, dot, product, stored, total
+from jrobkal.backend.algebra import SMALL, dot, stored, total
 from jrobkal.backend.batches import shortcut
 from jrobkal.backend.loops import repeat
 from jrobkal.backend.shifts import Transition
@@ -97,8 +97,8 @@ class Diffuse(NamedTuple):
 
 def _exact_product(a: Array, b: Array) -> Array:
     """Multiply two matrices, and make the entries that cancel to rounding error exactly zero."""
-    terms = lax.stop_gradient(product(jnp.abs(a), jnp.abs(b)))
-    return _unless_cancelled(product(a, b), terms)
+    terms = lax.stop_gradient(dot(jnp.abs(a), jnp.abs(b)))
+    return _unless_cancelled(dot(a, b), terms)
 
 
 def _unless_cancelled(result: Array, terms: Array) -> Array:
@@ -134,11 +134,11 @@ class Elimination(NamedTuple):
         """Apply the elimination to a matrix that has a row for each reading."""
         if self.mixing is None:
             return jnp.where(self.informs[:, None], readings, 0)
-        return product(self.mixing, readings)
+        return dot(self.mixing, readings)
 
     def of_states(self, states: Array, readings: Array) -> Array:
         """Apply it to the states' rows, given the readings' rows before the elimination."""
-        return states if self.gain is None else states - product(self.gain, readings)
+        return states if self.gain is None else states - dot(self.gain, readings)
 
     def of_covariance(self, states: Array, cross: Array, among: Array) -> tuple[Array, Array]:
         """Apply it to the states' covariance ``P``, and to the states in ``cross = Z P``.
@@ -148,8 +148,8 @@ class Elimination(NamedTuple):
         """
         if self.gain is None:
             return states, cross
-        through_gain = product(among, self.gain.T)
-        states -= product(*stored((self.gain, 2 * cross - through_gain)))
+        through_gain = dot(among, self.gain.T)
+        states -= dot(*stored((self.gain, 2 * cross - through_gain)))
         return states, cross - through_gain
 
     def of_sizes(self, sizes: Array) -> Array:
@@ -219,7 +219,7 @@ def eliminate(
         square = None
         if diffuse.square is not None:
             # Terms that come from the span keep the square's rounding from being amplified.
-            cross = product(seen, diffuse.span.T)
+            cross = dot(seen, diffuse.span.T)
             square = done.of_covariance(diffuse.square, cross, gram(seen))[0]
             square = _with_variances(symmetrize(square), total(span * span))
         return done, Diffuse(span, rank, diffuse.settling, square)

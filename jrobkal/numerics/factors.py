@@ -52,9 +52,6 @@ class Factor(NamedTuple):
     def variances(self) -> Array:
         return total(self.basis * (self.basis * self.weights[None]))
 
-    def trace(self) -> Array:
-        return total(self.variances())
-
     def is_diagonal(self) -> Array:
         rows, columns = self.basis.shape
         return jnp.all(self.basis == jnp.eye(rows, columns, dtype=self.basis.dtype))
@@ -183,6 +180,22 @@ def orthogonalize(
     start = rows, jnp.eye(len(rows), count, dtype=rows.dtype), jnp.zeros(count, rows.dtype)
     rest, lower, variances = repeat(count, project, start)
     return Factor(lower, variances), rest
+
+
+def regress_rows(
+    rows: Array, weights: Array, count: int, tolerance: float | None = None
+) -> tuple[Array, Array, Array]:
+    """Apply ``orthogonalize``, and record how each row is combined from the original ones.
+
+    ``tolerance`` is as in ``rounding_floor``.
+
+    Returns:
+        The variances of the first ``count`` rows, what is left of every row, and the combinations.
+    """
+    floor = rounding_floor(Factor(rows[:count], weights), tolerance)
+    recorded = jnp.hstack([rows, jnp.eye(len(rows), dtype=rows.dtype)])
+    factor, rest = orthogonalize(recorded, weights, count, floor)
+    return factor.weights, rest[:, : len(weights)], rest[:, len(weights) :]
 
 
 @jax.jit

@@ -22,30 +22,6 @@ from jrobkal.backend.loops import is_manual
 _DERIVATIVES = 2
 
 
-def _is_code(leaf: Any) -> bool:
-    """Tell whether a leaf of a callable pytree is a setting, such as an activation or a flag."""
-    return callable(leaf) or isinstance(leaf, str | int)
-
-
-def split_function(function: Any) -> tuple[tuple[Any, ...], Hashable]:
-    """Return a callable's numbers, and all the rest. A plain function has no numbers."""
-    if isinstance(function, Captured):
-        return (function,), None
-    leaves, structure = jax.tree.flatten(function)
-    code = tuple(leaf if _is_code(leaf) else None for leaf in leaves)
-    return tuple(leaf for leaf in leaves if not _is_code(leaf)), (structure, code)
-
-
-def join_function(numbers: tuple[Any, ...], rest: Any) -> Any:
-    """Return the inverse of ``split_function``."""
-    if rest is None:
-        return numbers[0]
-    remaining = iter(numbers)
-    return jax.tree.unflatten(
-        rest[0], [next(remaining) if leaf is None else leaf for leaf in rest[1]]
-    )
-
-
 @dataclasses.dataclass(frozen=True)
 class _Program:
     """``run(values, *arguments)``, equal to any other program with the same ``key``."""
@@ -157,9 +133,8 @@ def _lift_literals(jaxpr: Any) -> tuple[Any, list[np.ndarray]]:
         return [next(unused) if liftable(atom) else atom for atom in atoms]
 
     equations = [equation.replace(invars=lifted(equation.invars)) for equation in jaxpr.eqns]
-    return jaxpr.replace(
-        invars=[*variables, *jaxpr.invars], eqns=equations, outvars=lifted(jaxpr.outvars)
-    ), values
+    inputs = [*variables, *jaxpr.invars]
+    return jaxpr.replace(invars=inputs, eqns=equations, outvars=lifted(jaxpr.outvars)), values
 
 
 def _describe(thing: Any, order: int = 0) -> Hashable:

@@ -8,6 +8,9 @@ from jax import Array
 from jrobkal.backend.algebra import dot, total
 from jrobkal.numerics.arithmetic import length, ratio, root
 
+# The normal law's 97.5% quantile, which makes a 95% band.
+BAND = 1.959963984540054
+
 
 class Gain(NamedTuple):
     """The matrices that turn an innovation ``e`` into a correction and a likelihood.

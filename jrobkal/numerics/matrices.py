@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jrobkal.backend.algebra import SMALL, diagonal, dot, ldl, product, stored, total
+from jrobkal.backend.algebra import SMALL, diagonal, dot, ldl, stored, total
 from jrobkal.backend.shifts import Transition
 from jrobkal.numerics.arithmetic import ratio, root, symmetrize, zeroed
 from jrobkal.numerics.diffuse import Elimination
@@ -51,14 +51,11 @@ class Matrix(NamedTuple):
     def variances(self) -> Array:
         return diagonal(self.matrix)
 
-    def trace(self) -> Array:
-        return total(self.variances())
-
     def is_diagonal(self) -> Array:
         return jnp.all(jnp.eye(len(self.matrix), dtype=bool) | (self.matrix == 0))
 
     def mapped(self, matrix: Array) -> "Matrix":
-        return Matrix(symmetrize(product(product(matrix, self.matrix), matrix.T)))
+        return Matrix(symmetrize(dot(dot(matrix, self.matrix), matrix.T)))
 
     def moved(self, transition: Transition) -> "Matrix":
         return self._replace(matrix=transition.sandwich(self.matrix))
@@ -79,19 +76,17 @@ class Matrix(NamedTuple):
         elimination: Elimination,
         tolerance: Array | float | None = None,
     ) -> tuple[Gain, "Matrix"]:
-        cross = product(observation, self.matrix)
-        among = product(cross, observation.T) + noise.dense()
+        cross = dot(observation, self.matrix)
+        among = dot(cross, observation.T) + noise.dense()
         filtered, cross = elimination.of_covariance(self.matrix, cross, among)
         lower, inverse, variances = ldl(elimination.of_readings(elimination.of_readings(among).T))
-        decorrelate = product(
-            inverse, elimination.of_readings(jnp.eye(len(among), dtype=among.dtype))
-        )
-        covariances = product(decorrelate, cross)
+        decorrelate = dot(inverse, elimination.of_readings(jnp.eye(len(among), dtype=among.dtype)))
+        covariances = dot(decorrelate, cross)
         slopes = ratio(covariances, variances[:, None])
-        filtered = symmetrize(filtered - product(*stored((slopes.T, covariances))))
+        filtered = symmetrize(filtered - dot(*stored((slopes.T, covariances))))
         # Rounding may leave a state that is known exactly with a variance just below zero.
         filtered = zeroed(filtered, jnp.eye(len(filtered), dtype=bool) & (filtered < 0))
-        matrix = product(slopes.T, decorrelate)
+        matrix = dot(slopes.T, decorrelate)
         gain = Gain(
             matrix=matrix if elimination.gain is None else matrix + elimination.gain,
             decorrelate=decorrelate,

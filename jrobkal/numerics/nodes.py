@@ -11,7 +11,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from jrobkal.numerics.functions import join_function, split_function
 from jrobkal.numerics.modules import unwrapped, wrapped
 
 Kind = TypeVar("Kind", bound=type)
@@ -59,14 +58,7 @@ def field(
     return dataclasses.field(default=default, metadata=declared)
 
 
-def function_field(default: Any = dataclasses.MISSING) -> Any:
-    """Declare a field for a user's function. If that is a pytree, its arrays are leaves."""
-    return dataclasses.field(default=default, metadata={"function": True})
-
-
-@dataclass_transform(
-    frozen_default=True, field_specifiers=(field, function_field, dataclasses.field)
-)
+@dataclass_transform(frozen_default=True, field_specifiers=(field, dataclasses.field))
 class Node:
     """A base whose subclasses are frozen dataclasses and pytrees."""
 
@@ -99,10 +91,8 @@ def register(cls: Kind) -> Kind:
     dropped = [each.name for each in dataclasses.fields(cls) if each.metadata.get("label")]
     fields = [each for each in dataclasses.fields(cls) if each.init and each.name not in dropped]
     fixed = [each.name for each in fields if each.metadata.get("static")]
-    functions = [each.name for each in fields if each.metadata.get("function")]
-    data = [each.name for each in fields if each.name not in fixed + functions]
+    data = [each.name for each in fields if each.name not in fixed]
 
-    keys = data + functions
     defaults = dict.fromkeys(dropped)
     is_plain = len(fields) + len(dropped) == len(dataclasses.fields(cls)) and not hasattr(
         cls, "__post_init__"
@@ -114,23 +104,15 @@ def register(cls: Kind) -> Kind:
         children = [values.get(name) for name in data]
         children = [x if _is_opaque(x) else wrapped(x, _is_opaque) for x in children]
         statics = [getattr(node, name) for name in fixed]
-        for name in functions:
-            arrays, rest = split_function(values.get(name))
-            children.append(arrays)
-            statics.append(rest)
         return children, (cls, values.get(STAMP), *statics)
 
     def flatten_with_keys(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
         children, structure = flatten(node)
-        return list(zip(map(jax.tree_util.GetAttrKey, keys), children, strict=True)), structure
+        return list(zip(map(jax.tree_util.GetAttrKey, data), children, strict=True)), structure
 
     def unflatten(structure: tuple[Any, ...], children: Any) -> Any:
-        values = dict(zip(keys, children, strict=True))
-        for name in data:
-            if not _is_opaque(values[name]):
-                values[name] = unwrapped(values[name], _is_opaque)
-        for name, static in zip(fixed + functions, structure[2:], strict=True):
-            values[name] = join_function(values[name], static) if name in functions else static
+        children = [x if _is_opaque(x) else unwrapped(x, _is_opaque) for x in children]
+        values = dict(zip(data + fixed, (*children, *structure[2:]), strict=True))
         if is_plain:
             # A frozen dataclass's ``__init__`` would cost as much as the rest of an online step's
             # Python.
@@ -147,7 +129,7 @@ def register(cls: Kind) -> Kind:
             return json.dumps(structure[2:]).encode()
         except TypeError as error:
             raise TypeError(
-                f"{cls.__name__} holds a function or another Python object, so it cannot be an "
+                f"{cls.__name__} holds a Python object, so it cannot be an "
                 "argument of a serialized function; close over it instead"
             ) from error
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jrobkal.numerics.functions import Captured, capture
-from jrobkal.numerics.nodes import Node, field, function_field
+from jrobkal.numerics.nodes import Node, field
 from jrobkal.numerics.trees import is_traced
 
 
@@ -125,7 +125,7 @@ class Substitution(Outlier):
     _LABEL: ClassVar[str] = "Substitution"
 
     rate: Array
-    draw: Any = function_field()
+    draw: Any
 
     @property
     def _leaves_gaps(self) -> bool:
@@ -247,6 +247,5 @@ class Hold(_Spanning):
 
     def _apply(self, to: Disturbance, key: Array) -> Disturbance:
         hit = self._during(to)
-        return to.forcing(hit[:, None], _row("level", self.level, to.push))._replace(
-            hit=to.hit | hit
-        )
+        forced = to.forcing(hit[:, None], _row("level", self.level, to.push))
+        return forced._replace(hit=to.hit | hit)

@@ -5,9 +5,8 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jrobkal.inference.forward import forward
+from jrobkal.inference.forward import filter_pass
 from jrobkal.methods.kalman import kalman
-from jrobkal.methods.parts import prepare
 from jrobkal.models.base import Model
 from jrobkal.simulation.contamination import Disturbance, Outlier, falls
 
@@ -15,7 +14,7 @@ from jrobkal.simulation.contamination import Disturbance, Outlier, falls
 def predicted_readings(model: Model, y: Array, complete: bool = False) -> Array:
     """Return what Kalman's filter predicts for each reading, from the ones before it."""
     observed = jnp.ones(y.shape, bool) if complete else jnp.isfinite(y)
-    return y - forward(kalman(), model, prepare(kalman(), model), y, observed).innovation
+    return y - filter_pass(kalman(), model, y, observed)[0].innovation if len(y) else y
 
 
 class Decoy(Outlier):

@@ -4,7 +4,7 @@ Each replicate gives each metric a numerator and a denominator, and the metric i
 means. The denominator is 1, except for the shares and the delay of ``detection``.
 """
 
-import dataclasses
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -12,10 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool
 
 from jrobkal.backend.algebra import diagonal, dot, ldl, total
 from jrobkal.data.inputs import choice
-from jrobkal.inference.results import FilterResult
+from jrobkal.inference.results import SERIES_FIELDS, FilterResult
 from jrobkal.inference.search.windows import ahead, nearby_max
 from jrobkal.methods.adaptive import Adaptive
 from jrobkal.methods.kalman import Kalman
@@ -24,6 +25,7 @@ from jrobkal.models.base import Model, state_difference
 from jrobkal.models.system import system_at
 from jrobkal.numerics.arithmetic import length, ratio
 from jrobkal.numerics.functions import Captured, capture, keyed_on
+from jrobkal.numerics.gain import BAND
 from jrobkal.numerics.nodes import Node, field
 from jrobkal.simulation.simulate import Simulation
 
@@ -34,11 +36,6 @@ _FIELDS = {
     "nees": ("cov",),
     "detection": ("weight", "switched", "ao_probability", "io_probability", "provisional_mean"),
 }
-_ALL_FIELDS = tuple(
-    x.name for x in dataclasses.fields(FilterResult) if x.name not in ("index", "labels", "revised")
-)
-# The normal law's 97.5% quantile.
-_BAND = 1.959963984540054
 # A flag finds a jump if it lies within this many steps of it.
 _REACH = 2
 
@@ -60,7 +57,7 @@ class Metrics(Node):
     def fields(self) -> tuple[str, ...]:
         """The fields of a filter's result that they may read."""
         if any(own is not None for own in self.functions):
-            return _ALL_FIELDS
+            return SERIES_FIELDS
         return tuple(dict.fromkeys(name for metric in self.names for name in _FIELDS[metric]))
 
 
@@ -103,6 +100,20 @@ def _own_values(function: Callable[..., Any], result: FilterResult, simulation: 
         raise
 
 
+def _shaped(kind: type, model: Model, steps: int) -> Any:
+    """Return a result with all its arrays, in the shapes that their annotations state."""
+    sizes = {"T": steps, "p": model.state_dim, "q": model.obs_dim}
+    arrays = {
+        name: jax.ShapeDtypeStruct(
+            [sizes[axis] for axis in annotation.dim_str.split()],
+            bool if annotation.dtype is Bool else model.state_cov.dtype,
+        )
+        for name, annotation in inspect.get_annotations(kind).items()
+        if hasattr(annotation, "dim_str")
+    }
+    return kind(**arrays)
+
+
 def read_metrics(metrics: Any, model: Model, steps: int) -> Metrics:
     """Read names, a dict of functions by name, or a sequence of both."""
     given = metrics if isinstance(metrics, list | tuple) else [] if metrics is None else [metrics]
@@ -115,21 +126,7 @@ def read_metrics(metrics: Any, model: Model, steps: int) -> Metrics:
     if clashes := taken & set(named):
         raise ValueError(f"metrics may not be named {sorted(clashes)}, as the study's own are")
 
-    def zeros(*shape: int, dtype: Any = model.state_cov.dtype) -> Any:
-        return jax.ShapeDtypeStruct((steps, *shape), dtype)
-
-    p = model.state_dim
-    q = model.obs_dim
-    flags = zeros(dtype=bool)
-    start: Any = jax.ShapeDtypeStruct((p,), zeros().dtype)
-    simulation = Simulation(zeros(p), zeros(q), flags, flags, start)
-    shapes: dict[str, Any] = {
-        name: zeros(*[p] * ("mean" in name) or [p, p] * ("cov" in name)) for name in _ALL_FIELDS
-    }
-    shapes |= dict.fromkeys(("innovation", "obs_weight", "noise_scale"), zeros(q))
-    shapes |= {"innovation_cov": zeros(q, q), "identified": flags, "switched": flags}
-    shapes["log_likelihood"] = jax.ShapeDtypeStruct((), zeros().dtype)
-    result = FilterResult(**shapes)
+    result, simulation = (_shaped(kind, model, steps) for kind in (FilterResult, Simulation))
 
     def captured(name: str, function: Any) -> Captured | None:
         if function is None and name in _FIELDS:
@@ -173,7 +170,7 @@ def _behind(model: Model, run: Run) -> Array:
         system = system_at(model, step)
         jump = length(state_difference(model, after, system.propagate(before)[0]))
         # A jump within the state's own noise leaves nothing to follow.
-        return jnp.maximum(0.5 * jump, 2 * jnp.sqrt(system.state_noise.trace()))
+        return jnp.maximum(0.5 * jump, 2 * jnp.sqrt(total(system.state_noise.variances())))
 
     allowed = jax.vmap(size)(index, jnp.vstack([start, states[:-1]]), states)
     errors = run.errors
@@ -232,7 +229,7 @@ def measure(
         elif name == "nees":
             terms.append((jax.vmap(_nees)(run.errors, run.cov), every))
         else:
-            inside = run.errors**2 <= _BAND**2 * diagonal(run.cov)
+            inside = run.errors**2 <= BAND**2 * diagonal(run.cov)
             shares = jnp.where(jnp.isnan(run.errors), run.errors, inside.astype(dtype))
             terms.append((shares.mean(1), every))
     pairs = [(np.nan * every, every) if each is None else each for each in terms]

@@ -44,9 +44,6 @@ class Study(Node):
     def _stderr(self, scatter: Any) -> Any:
         return (scatter / ((self.replicates - 1) * self.replicates or float("nan"))) ** 0.5
 
-    def _errors(self) -> Any:
-        return self._stderr(self._moments.scatter)
-
     def _ratios(self) -> tuple[Any, Any]:
         """Return each metric, and its standard error by the delta method."""
         assert self._others is not None
@@ -107,7 +104,7 @@ class Study(Node):
     @property
     def stderr(self) -> Table:
         """The Monte Carlo standard error of ``mse``."""
-        return self._table(self._errors(), 0)
+        return self._table(self._stderr(self._moments.scatter), 0)
 
     @property
     def prediction_mse(self) -> Table:
@@ -117,7 +114,7 @@ class Study(Node):
     @property
     def prediction_stderr(self) -> Table:
         """The Monte Carlo standard error of ``prediction_mse``."""
-        return self._table(self._errors(), 1)
+        return self._table(self._stderr(self._moments.scatter), 1)
 
     @property
     def mse_by_step(self) -> Table:

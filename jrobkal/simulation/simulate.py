@@ -133,12 +133,8 @@ def realize(model: Model, scenario: Scenario, draws: Draws) -> Simulation:
         state = disturbed(
             system.propagate(state)[0], _sample(system.added_noise(), normals[:size]), by["io"]
         )
-        return state, (
-            state,
-            disturbed(
-                system.observe(state)[0], _sample(system.obs_noise, normals[size:]), by["ao"]
-            ),
-        )
+        noise = _sample(system.obs_noise, normals[size:])
+        return state, (state, disturbed(system.observe(state)[0], noise, by["ao"]))
 
     start = model.initial_mean + _sample(factorize(model.initial_cov), draws.initial)
     steps = len(draws.steps)

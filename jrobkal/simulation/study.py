@@ -58,14 +58,10 @@ def _read_methods(
         models.append(assumed)
         if callable(method) and not isinstance(method, Method):
             like = jax.ShapeDtypeStruct((steps, model.obs_dim), dtype)
-            pairs.append(
-                (
-                    as_rival(
-                        method, assumed, like, lambda: simulate(model, key, steps).observations
-                    ),
-                    None,
-                )
+            rival = as_rival(
+                method, assumed, like, lambda: simulate(model, key, steps).observations
             )
+            pairs.append((rival, None))
         else:
             pairs.append(ready(method, assumed, dtype, steps, "the study has"))
     if all(each.state_dim == model.state_dim for each in models):

@@ -7,13 +7,7 @@ is where it was, which two free jumps would match only by chance.
 import numpy as np
 from jax import Array
 
-from jrobkal.backend.host import (
-    array_namespace,
-    only_where,
-    padded,
-    running_max,
-    select,
-)
+from jrobkal.backend.host import array_namespace, only_where, padded, running_max, select
 from jrobkal.backend.loops import cond
 from jrobkal.inference.search.prior import Prior, fitted_shock, starts
 from jrobkal.inference.search.shocks import Layout, Shocks

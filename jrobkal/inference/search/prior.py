@@ -12,10 +12,7 @@ import numpy as np
 from jax import Array
 
 from jrobkal.backend.algebra import matmul
-from jrobkal.backend.host import (
-    array_namespace,
-    padded,
-)
+from jrobkal.backend.host import array_namespace, padded
 from jrobkal.inference.search.scores import Scores
 from jrobkal.inference.search.shocks import Layout, Shocks, cap
 from jrobkal.inference.search.windows import column_sums
@@ -180,14 +177,12 @@ def log_prior(prior: Prior, shocks: Shocks) -> Array:
     freedom = prior.freedom[None]
     flags = on.astype(dtype)
     true = xp.maximum(variance, best_variance(shocks.center, scale, freedom))
-    sizes = size_cost(true, scale, freedom) + 0.5 * (
-        xp.log(true / variance) + shocks.center**2 / true
-    )
+    capping = 0.5 * (xp.log(true / variance) + shocks.center**2 / true)
+    sizes = size_cost(true, scale, freedom) + capping
     runs = column_sums(starts(on).astype(dtype))[None]
     count = column_sums(flags)[None]
     # Each run was judged after about half of the others.
     alone, neighbor = log_odds(prior, xp.maximum(runs - 1, 0) / 2, xp.maximum(count - 1, 0) / 2)
     together = 0.5 * (matmul(flags, prior.together) * flags).sum()
-    return (
-        (count * alone + (count - runs) * neighbor).sum() + together - xp.where(on, sizes, 0).sum()
-    )
+    along_time = (count * alone + (count - runs) * neighbor).sum()
+    return along_time + together - xp.where(on, sizes, 0).sum()

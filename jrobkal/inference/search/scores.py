@@ -7,11 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jrobkal.backend.algebra import diagonal, dot, matmul, product, total_along
-from jrobkal.backend.host import (
-    compiled_for_host,
-    padded,
-)
+from jrobkal.backend.algebra import diagonal, dot, matmul, total
+from jrobkal.backend.host import compiled_for_host, padded
 from jrobkal.inference.augmented import Augmented, Start, augmented_pass, fresh_noise
 from jrobkal.inference.backward import Adjoint, Disturbances, Filtered, backward_pass
 from jrobkal.inference.search.shocks import Readings, Shocks
@@ -129,8 +126,8 @@ def both_passes(model: Model, readings: Readings, directions: Array, shocks: Sho
         return Backward(
             adjoint=back.filtered,
             predicted=back.predicted,
-            score=jnp.vstack([product(directions, back.predicted.r), back.score]),
-            cross=jnp.hstack([product(directions, back.predicted.n).T, back.cross]),
+            score=jnp.vstack([dot(directions, back.predicted.r), back.score]),
+            cross=jnp.hstack([dot(directions, back.predicted.n).T, back.cross]),
             information=back.information,
             transition=None if constant else back.transition.matrix,
         )
@@ -152,7 +149,7 @@ def both_passes(model: Model, readings: Readings, directions: Array, shocks: Sho
 
 def _each(a: Array, b: Array) -> Array:
     """Multiply the matrices of each step. Time is the last axis, along which this vectorizes."""
-    return total_along(a[:, :, None] * b[None], 1)
+    return total(a[:, :, None] * b[None], 1)
 
 
 def _scores(

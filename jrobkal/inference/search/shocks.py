@@ -11,11 +11,7 @@ from jax import Array
 
 from jrobkal.backend.algebra import matmul
 from jrobkal.backend.driven import frozen
-from jrobkal.backend.host import (
-    array_namespace,
-    compiled_unless_on_host,
-    padded,
-)
+from jrobkal.backend.host import array_namespace, compiled_unless_on_host, padded
 from jrobkal.inference.augmented import fresh_noise
 from jrobkal.inference.search.windows import quantile_neighbors
 from jrobkal.models.base import Model
@@ -88,11 +84,9 @@ def jump_count(model: Model) -> int:
 
     That is a level and a slope behind each reading, or all of a small state.
     """
-    return (
-        min(model.state_dim, max(3, 2 * model.obs_dim))
-        if model.state_dim <= 3 or model.obs_dim > 1
-        else 2
-    )
+    if model.state_dim > 3 and model.obs_dim == 1:
+        return 2
+    return min(model.state_dim, max(3, 2 * model.obs_dim))
 
 
 def all_off(model: Model, y: Array) -> Shocks:
@@ -188,9 +182,8 @@ def _layout_of(model: Model, readings: Readings) -> Layout:
     jumps = xp.where(live & (rank[axes] > 0)[None], unit[axes][None], 0)
     # A velocity jumps at some time within the step, and takes the position along as its noise does.
     drags = ((direct.sum(0) == 0) & (state_noise > 0))[:, None]
-    directions = xp.where(
-        drags, ratio(state_cov, state_noise[:, None]), xp.eye(len(unit), dtype=unit.dtype)
-    )[axes]
+    identity = xp.eye(len(unit), dtype=unit.dtype)
+    directions = xp.where(drags, ratio(state_cov, state_noise[:, None]), identity)[axes]
     return Layout(
         axes,
         directions,

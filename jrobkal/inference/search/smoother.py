@@ -9,11 +9,7 @@ import numpy as np
 from jax import Array
 
 from jrobkal.backend.driven import is_staged
-from jrobkal.backend.host import (
-    array_namespace,
-    compiled_unless_on_host,
-    on_host,
-)
+from jrobkal.backend.host import array_namespace, compiled_unless_on_host, on_host
 from jrobkal.backend.lengths import indexed_on_host, lengthened, padded_length
 from jrobkal.data.inputs import working_dtype
 from jrobkal.inference.results import SmoothResult

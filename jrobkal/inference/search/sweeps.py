@@ -8,12 +8,7 @@ from jax import Array
 
 from jrobkal.backend import driven
 from jrobkal.backend.batches import for_whole_batch
-from jrobkal.backend.host import (
-    array_namespace,
-    compiled_if_repeated,
-    only_where,
-    select,
-)
+from jrobkal.backend.host import array_namespace, compiled_if_repeated, only_where, select
 from jrobkal.backend.loops import cond
 from jrobkal.inference.search import blocks, bursts, noise_level
 from jrobkal.inference.search.moves import Moves

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jrobkal.methods.estimate import Belief, Estimate
-from jrobkal.methods.switching import noise, regimes
+from jrobkal.methods.switching import noise, regimes, sensors
 from jrobkal.methods.switching.mixture import Window, average, block_moments, merge
 from jrobkal.numerics.diffuse import Diffuse
 from jrobkal.numerics.factors import Factor
@@ -61,7 +61,7 @@ def start(prior: Belief, lag: int) -> Memory:
         jnp.zeros((count, readings + regimes.COUNTS), dtype),
         None if diffuse is None else diffuse.with_span(jnp.pad(diffuse.span, older)),
         jnp.array([0, 1, 0], dtype),
-        jnp.zeros((3 + noise.ROWS, readings), dtype),
+        jnp.zeros((sensors.ROWS + noise.ROWS, readings), dtype),
     )
 
 

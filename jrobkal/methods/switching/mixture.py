@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jrobkal.backend.algebra import dot, inner_products, total_along
+from jrobkal.backend.algebra import dot, inner_products, total
 from jrobkal.backend.loops import repeat
 from jrobkal.numerics.arithmetic import largest_deviation, ratio, symmetrize
 from jrobkal.numerics.covariance import Covariance
@@ -73,13 +73,13 @@ class Window(NamedTuple):
 def block_moments(factor: Factor, size: int) -> tuple[Array, Array]:
     """Return the covariance's diagonal blocks, and those to their right."""
     blocks = factor.basis.reshape(len(factor.basis) // size, size, factor.basis.shape[1])
-    product = jax.vmap(lambda a, b: dot(a * factor.weights[None], b.T))
-    return symmetrize(product(blocks, blocks)), product(blocks[:-1], blocks[1:])
+    between = jax.vmap(lambda a, b: dot(a * factor.weights[None], b.T))
+    return symmetrize(between(blocks, blocks)), between(blocks[:-1], blocks[1:])
 
 
 def average(weights: Array, stack: Array) -> Array:
     """Return the weighted sum over the leading axis."""
-    return total_along(weights.reshape(-1, *[1] * (stack.ndim - 1)) * stack, 0)
+    return total(weights.reshape(-1, *[1] * (stack.ndim - 1)) * stack, 0)
 
 
 def pool(log_weights: Array, means: Array, factors: Factor) -> tuple[Array, Factor]:

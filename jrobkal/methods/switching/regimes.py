@@ -151,16 +151,11 @@ def log_student(
     )
 
 
-def _good_and_bad(z: Array, suspicion: Array) -> tuple[Array, Array]:
-    squares = jnp.minimum(jnp.abs(z), largest_deviation(z)) ** 2
-    return jnp.log1p(-suspicion) - 0.5 * squares, log_of(suspicion) + log_student(
-        z, AO_SCALE, AO_FREEDOM
-    )
-
-
 def single_reading(z: Array, suspicion: Array) -> tuple[Array, Array]:
     """Return a standardized residual's log-density, and the probability that it is good."""
-    good, bad = _good_and_bad(z, suspicion)
+    squares = jnp.minimum(jnp.abs(z), largest_deviation(z)) ** 2
+    good = jnp.log1p(-suspicion) - 0.5 * squares
+    bad = log_of(suspicion) + log_student(z, AO_SCALE, AO_FREEDOM)
     return jnp.logaddexp(good, bad), jnp.where(suspicion > 0, jax.nn.sigmoid(good - bad), 1)
 
 
@@ -184,7 +179,9 @@ def _informative(whitened: Array) -> Array:
 
 def inherited_share(whiten: Array, fresh_noise: Form) -> Array:
     """Return the share of the innovation's variance that is not this step's noise."""
-    return jnp.maximum(1 - ratio(fresh_noise.mapped(whiten).trace(), _informative(whiten)), 0)
+    return jnp.maximum(
+        1 - ratio(total(fresh_noise.mapped(whiten).variances()), _informative(whiten)), 0
+    )
 
 
 def log_densities(
@@ -227,11 +224,9 @@ def unit_jump(sensitivity: Array, transition: Array, state_noise: Form, variance
     dim = _informative(sensitivity)
     sharing = total((information > 0).astype(sensitivity.dtype))
     # Noise that enters a hidden state shows only a step later.
-    visible = (
-        state_noise.mapped(sensitivity).trace()
-        + state_noise.mapped(dot(sensitivity, transition)).trace()
-    )
-    multiple = ratio(dim, visible)
+    at_once = state_noise.mapped(sensitivity).variances()
+    later = state_noise.mapped(dot(sensitivity, transition)).variances()
+    multiple = ratio(dim, total(at_once + later))
     # Each state's jump, over its variance. Only what exceeds the observed states' is suspect.
     sizes = multiple * ratio(state_noise.variances(), variances)
     excess = sizes.max() - jnp.where(information == 0, 0, sizes).max()

@@ -36,6 +36,9 @@ class Record(NamedTuple):
     ignored: Array
 
 
+ROWS = len(Record._fields)
+
+
 class Row(NamedTuple):
     """One step's sensors, as all hypotheses see them.
 
@@ -81,9 +84,8 @@ def _by_credibility(
     earlier = (score[None] < score[:, None]) | (
         ~(score[None] > score[:, None]) & (index[None] < index[:, None])
     )
-    return (total(earlier.astype(score.dtype))[None] == index[:, None].astype(score.dtype)).astype(
-        score.dtype
-    )
+    places = total(earlier.astype(score.dtype))
+    return (places[None] == index[:, None].astype(score.dtype)).astype(score.dtype)
 
 
 def _covered(directions: Array, trusted: Array) -> Array:

@@ -71,9 +71,10 @@ def advance(
     dtype = y.dtype
     classes = regimes.classes(lag)
     weights = jnp.exp(memory.log_weights)
-    record = sensors.Record(*memory.sensors[:3])
+    record = sensors.Record(*memory.sensors[: sensors.ROWS])
+    noise_record = memory.sensors[sensors.ROWS :]
     modeled_noise = system.obs_noise.variances()
-    system = system.with_noise_scale(noise.scale(memory.sensors[3:]))
+    system = system.with_noise_scale(noise.scale(noise_record))
     index = np.arange(len(weights))
     previous, counts = jnp.split(memory.history, [len(y)], 1)
 
@@ -99,9 +100,8 @@ def advance(
 
     # A reading that identifies the state cannot be doubted: there is nothing to compare it with.
     judged = observed.any() & ~each.identifying[0]
-    trusting = np.where(np.array(regimes.REGIMES) == regimes.NORMAL, 0, regimes.IMPOSSIBLE).astype(
-        dtype
-    )
+    is_normal = np.array(regimes.REGIMES) == regimes.NORMAL
+    trusting = np.where(is_normal, 0, regimes.IMPOSSIBLE).astype(dtype)
     priors = regimes.log_priors(
         given, counts, exposure, longest, jnp.where(observed, row.rejectable, 1).min()
     )
@@ -171,7 +171,7 @@ def advance(
     # The quiet hypothesis has not taken the noise for jumps.
     quiet = seen.innovation[QUIET], spreads[QUIET] - system.obs_noise.variances(), modeled_noise
     expects_outliers = given.ao_rate + given.io_rate > 0
-    noisy = noise.updated(memory.sensors[3:], *quiet, observed & judged & expects_outliers)
+    noisy = noise.updated(noise_record, *quiet, observed & judged & expects_outliers)
     following = Memory(
         jax.nn.log_softmax(log_weights),
         windows,
