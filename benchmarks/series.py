@@ -58,7 +58,7 @@ def demand(seed: int, weeks: int = 12) -> tuple[Any, Any]:
     random = np.random.default_rng(seed)
     index = pandas.date_range("2024-01-01", periods=weeks * 336, freq="30min")
     hour = np.asarray(index.hour + index.minute / 60)
-    working = np.select([index.dayofweek < 5, index.dayofweek == 5], [1.0, 0.4], 0.1)
+    working = np.select([index.day_of_week < 5, index.day_of_week == 5], [1.0, 0.4], 0.1)
     shape = 1200 * working * ((hour >= 7) & (hour < 18)) + 700 * np.exp(-((hour - 19) ** 2) / 4)
     weather = np.convolve(random.normal(size=len(index) + 199), 0.95 ** np.arange(200), "valid")
     truth = pandas.Series(4000 + shape + 30 * weather, index)

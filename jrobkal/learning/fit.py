@@ -219,7 +219,7 @@ def fit_checked(
     causes = []
     visible = not is_traced((values, model, ys))
     if visible and misfit.is_constant(ys):
-        converged = jnp.array(False)
+        converged = xp.array(False)
         causes = [
             "fit did not converge: the data is constant, so every variance is 0 and no "
             "likelihood is highest"
@@ -235,7 +235,8 @@ def fit_checked(
             )
             causes.append(f"fit did not converge in {len(losses)} iterations: {cause}")
     params = cast(with_data(layout.rebuild(on_host(values)), 1.0), dtype, xp)
-    fitted = Fit(params, model, chosen, xp.asarray(converged), xp.asarray(losses))
+    course = (converged, losses) if plan.for_clean else jax.device_put((converged, losses))
+    fitted = Fit(params, model, chosen, *course)
     estimated = states + len(given.free)
     statistics = Statistics(*cast((log_likelihood, steps, estimated), dtype, xp), stderr)
     return Fitted(with_statistics(fitted, statistics), causes, problem, outcome)
