@@ -34,6 +34,7 @@ def test_the_tables():
     )
 
 
+@pytest.mark.slow
 def test_the_command(capsys):
     main(["--replicates", "50", "--seed", "1"])
     text = capsys.readouterr().out

@@ -43,6 +43,7 @@ def test_weekends_are_no_jumps_and_a_missing_day_is_filled():
     assert np.mean(np.abs(filled / truth["2024-02-10"] - 1)) < 0.03
 
 
+@pytest.mark.slow
 def test_a_season_that_grows_is_modelled_in_logarithms():
     random, t = np.random.default_rng(0), np.arange(156)
     truth = np.exp(3 + 0.02 * t + np.resize(0.3 * random.normal(size=12), 156))

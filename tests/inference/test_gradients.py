@@ -35,6 +35,7 @@ def test_across_gaps_at_a_zero_innovation_and_with_repeated_eigenvalues(name):
     assert_gradient(loss, [1.3, 0.9, 1.0, 0.0, 2.0, 0.0])
 
 
+@pytest.mark.slow
 def test_at_an_infinite_height_it_is_kalmans():
     def loss(variance, b, method):
         return summary(rk.filter(method(b), rk.local_level(variance, 1.0), dirty_data(q=1)))

@@ -55,6 +55,7 @@ def test_ao_robust_methods_recover_from_absurd_readings_and_long_gaps(name):
     assert np.abs(out.mean).max() < 5
 
 
+@pytest.mark.slow
 def test_switching_recovers_from_an_absurd_first_reading():
     y = np.float32([1e30, *[1.0] * 40])
     close(rk.filter(rk.switching(), LEVEL, y).mean[-1], [1], 1e-3)

@@ -206,6 +206,7 @@ def test_a_transition_in_parts_is_the_matrix(transposed):
         close(twice, f @ cov @ f.T)
 
 
+@pytest.mark.slow
 def test_a_season_in_float32_stays_on_matrices_and_semidefinite():
     y = np.random.default_rng(0).normal(size=(2000, 1)).astype(np.float32)
     given = padded(rk.kalman(), seasonal(), y)

@@ -66,6 +66,7 @@ def test_a_coordinate_that_is_always_missing_equals_a_model_without_it(name, see
         close(getattr(full, field), getattr(reduced, field), 1e-7)
 
 
+@pytest.mark.slow
 @quick
 @given(seeds, st.integers(0, 39))
 def test_a_saved_state_continues_like_an_unbroken_run(seed, pause):

@@ -122,19 +122,21 @@ def test_smoothers_rescale(name, kind, dtype):
 def test_time_rescales_and_every_way_of_calling_agrees(name, dtype):
     method, random = unit_free(name), np.random.default_rng(0)
     dt = random.uniform(0.5, 1.5, STEPS)
-    y = (2 * np.cumsum(dt)[:, None] + random.normal(size=(STEPS, 2))).astype(dtype)
+    # Two axes take these methods minutes to compile, and other tests give them several sensors.
+    dim = 1 if name in ("rls_io", "rls_ioao", "switching") else 2
+    y = (2 * np.cumsum(dt)[:, None] + random.normal(size=(STEPS, dim))).astype(dtype)
     y[35, 0] += 20
-    y[2, 1] = y[40] = np.nan
+    y[2, -1] = y[40] = np.nan
 
     def model_in(unit):
         accel_var, noise = dtype(0.1 / unit**3), dtype(1)
-        return rk.constant_velocity((unit * dt).astype(dtype), accel_var, noise, dim=2)
+        return rk.constant_velocity((unit * dt).astype(dtype), accel_var, noise, dim=dim)
 
-    model, ones = model_in(1.0), np.ones(4)
+    model, ones = model_in(1.0), np.ones(2 * dim)
     expected = rk.filter(method, model, y)
     for unit in 10.0 ** (DECADES[dtype] * np.array([-1, -0.4, 1])):
         ours = rk.filter(method, model_in(unit), y)
-        assert_same_states(ours, expected, np.array([1, 1 / unit] * 2), dtype, 5)
+        assert_same_states(ours, expected, np.array([1, 1 / unit] * dim), dtype, 5)
     assert_same_states(jax.jit(rk.filter)(method, model, y), expected, ones, dtype, 5)
     mapped = jax.vmap(rk.filter, (None, None, 0))(method, model, np.stack([y[::-1], y]))
     assert_same_states(jax.tree.map(lambda x: x[1], mapped), expected, ones, dtype, 5)

@@ -122,6 +122,7 @@ def test_a_start_that_is_never_identified_gives_the_filters_likelihood(dtype):
     close(fitted.log_likelihood, rk.filter(rk.kalman(), fitted.model, y).log_likelihood, 1e-5)
 
 
+@pytest.mark.slow
 def test_it_says_when_it_did_not_converge():
     with pytest.warns(RuntimeWarning, match="did not converge"):
         assert not gaussian_fit(rk.local_level, np.full(100, 3.0)).converged

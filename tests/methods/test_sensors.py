@@ -42,6 +42,7 @@ def test_switching_beats_the_rows_median(count):
         assert ours < median
 
 
+@pytest.mark.slow
 def test_student_is_near_the_oracle_with_scattered_outliers():
     ours, oracle, _ = errors(rk.student(), "scattered", 8)
     assert ours <= 1.15 * oracle

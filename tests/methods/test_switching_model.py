@@ -75,6 +75,7 @@ def test_merging_stays_near_the_sum_over_all_histories(y, error):
     close(out.io_probability, shares @ (histories == "I"), 0, atol=0.06)
 
 
+@pytest.mark.slow
 @settings(max_examples=60, deadline=None, derandomize=True, database=None)
 @given(
     st.sampled_from(["ramp", "growth", "stairs"]),

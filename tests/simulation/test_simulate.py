@@ -127,6 +127,7 @@ def assert_mean(values, expected):
     assert abs(values.mean() - expected) < 4 * stats.sem(values)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "norm"), [("ao", "euclidean"), ("io", "euclidean"), ("ao", "mahalanobis")]
 )
@@ -141,6 +142,7 @@ def test_the_premium_is_what_one_step_costs(kind, norm):
     )
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 def test_the_radius_height_is_minimax_under_the_least_favorable_contamination():
     (model, steady, states, ys), radius = one_steady_step(), 0.2

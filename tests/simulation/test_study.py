@@ -123,10 +123,12 @@ def assert_matches_one_device(process, devices):
     close(result["alone"], result["values"], 1e-12)
 
 
+@pytest.mark.slow
 def test_virtual_devices_equal_one():
     assert_matches_one_device(python(small_study.__file__, JAX_NUM_CPU_DEVICES="3"), 3)
 
 
+@pytest.mark.slow
 def test_two_processes_equal_one():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
