@@ -7,6 +7,7 @@ does, which selects the compiled code, from the numbers that it does it with, wh
 
 import dataclasses
 from collections.abc import Callable, Hashable, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -20,6 +21,7 @@ from jrobkal.backend.loops import is_manual
 
 # A verb linearizes a model's functions, and its gradient differentiates them once more.
 _DERIVATIVES = 2
+_BACKEND = str(Path(__file__).parents[1] / "backend")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -161,6 +163,9 @@ def _describe_rule(equation: Any, order: int) -> Hashable:
     """Describe the custom derivative of an operation, if it has one, by tracing that derivative."""
     name = equation.primitive.name
     if not name.startswith(("custom_jvp", "custom_vjp")) or order >= _DERIVATIVES:
+        return None
+    # The backend's own rules never change, so they need not be traced.
+    if _BACKEND in str(_describe(equation.params.get("jvp_jaxpr_fun"))):
         return None
     variables = list(dict.fromkeys(x for x in equation.invars if not isinstance(x, Literal)))
     # The values that the rule's function closes over come first, and have no derivative.
