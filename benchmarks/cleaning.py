@@ -37,10 +37,12 @@ def half_hourly() -> None:
 
 
 def table(count: int = 1000) -> None:
-    """Time a table of monthly series, with compiling."""
+    """Time a table of monthly series, after a smaller one that compiles what it needs."""
     warnings.simplefilter("ignore")
     frame = pandas.DataFrame({seed: series.monthly(seed)[1] for seed in range(count)}, _MONTHS)
-    print(f"table of {count:,}: {seconds(partial(rk.clean, frame)) / count:.3f} s for each series")
+    first = seconds(partial(rk.clean, frame.iloc[:, :100]))
+    each = seconds(partial(rk.clean, frame.iloc[:, 100:])) / (count - 100)
+    print(f"the first 100 series, with compiling: {first:.0f} s; each further one: {each:.3f} s")
 
 
 def long_level(steps: int) -> None:

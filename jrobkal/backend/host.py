@@ -19,6 +19,8 @@ from jax import Array, lax
 Tree = TypeVar("Tree")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+# So many rows keep the intermediate results of ``only_where`` in the cache.
+_ROWS_AT_ONCE = 512
 _repeating = ContextVar("repeating", default=False)
 
 
@@ -111,14 +113,15 @@ def only_where(wanted: Any, function: Callable[..., Tree], arguments: Any, other
             function(*arguments),
             otherwise,
         )
-    rows = np.flatnonzero(wanted)
-
-    def with_rows(new: np.ndarray, old: np.ndarray) -> np.ndarray:
-        result = np.array(old)
-        result[rows] = new
-        return result
-
-    return jax.tree.map(with_rows, function(*(x[rows] for x in arguments)), otherwise)
+    leaves, structure = jax.tree.flatten(otherwise)
+    results = [np.array(x) for x in leaves]
+    numbers = np.flatnonzero(wanted)
+    for first in range(0, len(numbers), _ROWS_AT_ONCE):
+        rows = numbers[first : first + _ROWS_AT_ONCE]
+        computed = jax.tree.leaves(function(*(x[rows] for x in arguments)))
+        for result, new in zip(results, computed, strict=True):
+            result[rows] = new
+    return jax.tree.unflatten(structure, results)
 
 
 def padded(x: Any, before: int, after: int, axis: int = 0, fill: float = 0) -> Any:

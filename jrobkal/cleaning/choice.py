@@ -13,7 +13,7 @@ from jrobkal.cleaning.scales import Scale
 from jrobkal.cleaning.seasons import CONVINCING, Season, seasons_of, suggested_periods, usual_period
 from jrobkal.cleaning.series import Series
 from jrobkal.inference.search.scores import Passes, both_passes
-from jrobkal.inference.search.shocks import layouts
+from jrobkal.inference.search.shocks import Shocks, layouts
 from jrobkal.learning import misfit
 from jrobkal.learning.fit import Fitted, Plan, fit_checked
 from jrobkal.learning.robust import Outcome
@@ -34,6 +34,7 @@ _IDLE = 0.005
 _CLEARLY = 0.01
 _FEWEST_CYCLES = 8
 _JUMPS_APART = 1000
+_LONG = 50_000
 
 
 class View(NamedTuple):
@@ -132,6 +133,9 @@ def _better(simple: Candidate, parts: list[Any]) -> Candidate:
         rich = fitted_parts(simple.view, parts, simple.plan)
         return rich if _advantage(rich, simple) > 0 else simple
     answer = simple.outcome.answer
+    if simple.plan.states == 1:
+        # The slope's jumps come between the level's and the bad readings.
+        answer = answer._replace(shocks=Shocks._make(np.insert(x, 1, 0, 1) for x in answer.shocks))
     rich = fitted_parts(simple.view, parts, simple.plan._replace(earlier=answer, searches=False))
     # A trend can take the place of jumps only if they are many for the length of the series.
     steps = len(simple.view.series.step_times)
@@ -243,8 +247,10 @@ class Chooser:
 
     def _first(self, view: View, seasons: list[Season], base: Any = local_level) -> Candidate:
         """Fit a level or a trend, with the seasons that are beyond doubt."""
-        # All models that may be tried share their compiled code.
-        states = 2 + sum(season.states for season in seasons)
+        # All models that may be tried share their compiled code. But in a long series, a level's
+        # idle slope would cost more than compiling a trend.
+        is_long_level = len(self.series.step_times) > _LONG and not (seasons or self.series.parts)
+        states = 1 if is_long_level else 2 + sum(season.states for season in seasons)
         states += sum(part.state_dim for part in self.series.parts if isinstance(part, Model))
         parts = [base, *(x.part for x in seasons if x.evidence > CONVINCING), *self.series.parts]
         plan = self.plan._replace(states=states)

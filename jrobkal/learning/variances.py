@@ -140,11 +140,10 @@ def score_and_information(model: LinearInVariances, passes: Passes, units: Array
 
     r, n = passes.back.predicted
     later = slopes["state_cov"][1:] if slopes["state_cov"].ndim == 4 else slopes["state_cov"]
-    u = passes.back.score[:, -base.obs_dim :]
     pushes, observed, expected = zip(
         moments(r[:1], n[:1], first),
         moments(r[1:], n[1:], later),
-        moments(u, passes.back.information, slopes["obs_cov"]),
+        moments(passes.back.score, passes.back.information, slopes["obs_cov"]),
         strict=True,
     )
     white, shares = _white_innovations(base.transition, passes, xp.vstack(pushes[:2]), pushes[2])

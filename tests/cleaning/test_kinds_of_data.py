@@ -10,7 +10,7 @@ import pytest
 
 import jrobkal as rk
 from benchmarks import series
-from jrobkal.cleaning import recipe
+from jrobkal.cleaning import choice, recipe
 from jrobkal.cleaning.events import with_error
 from tests.support import close, compilations
 
@@ -171,3 +171,16 @@ def test_the_summary_reads_as_a_person_would_write_it():
 def test_a_transform_that_cannot_be_is_named(options, message):
     with pytest.raises(ValueError, match=message):
         rk.clean(np.arange(-1.0, 20), **options)
+
+
+@pytest.mark.slow
+def test_a_long_series_gets_the_same_answer_without_an_idle_slope(monkeypatch):
+    random = np.random.default_rng(0)
+    noise = random.normal(size=300) + 15 * (np.arange(300) == 70)
+    for y in (noise, noise + 0.5 * np.arange(300)):
+        expected = rk.clean(y)
+        with monkeypatch.context() as patch:
+            patch.setattr(choice, "_LONG", 100)
+            result = rk.clean(y)
+        assert repr(result) == repr(expected)
+        close(result.signal, expected.signal, atol=0.05)

@@ -59,8 +59,8 @@ def test_a_shocks_score_gives_the_exact_gain_in_likelihood():
     )
     (u, d), extra = passes.scores[:2], np.zeros((30, 2, 2))
     plain, extra[8, 0, 0], extra[10, 1, 1] = likelihood(extra.copy()), 50, 50
-    u, cross = np.array([u[8, -2], u[10, -1]]), d[8, 2, -2, -1]
-    d = np.array([[d[8, 0, -2, -2], cross], [cross, d[10, 0, -1, -1]]])
+    u, cross = np.array([u[8, -2], u[10, -1]]), d[2, -2, -1, 8]
+    d = np.array([[d[0, -2, -2, 8], cross], [cross, d[0, -1, -1, 10]]])
     gain = 0.5 * (
         u @ np.linalg.solve(np.eye(2) / 50 + d, u) - np.linalg.slogdet(np.eye(2) + 50 * d)[1]
     )

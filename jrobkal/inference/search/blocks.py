@@ -123,7 +123,7 @@ def block_moves(
         score, variance, center, scale, freedom, odds = rows
         first = (block * BLOCK - offset)[:, None, None]
         step = first + np.minimum(_ROWS, _COLUMNS)[None].astype(offset.dtype)
-        band = scores.information[xp.clip(step, 0, steps - 1), np.abs(_ROWS - _COLUMNS)[None]]
+        band = scores.information[np.abs(_ROWS - _COLUMNS)[None], :, :, xp.clip(step, 0, steps - 1)]
         information = xp.where((_ROWS <= _COLUMNS)[None, :, :, None, None], band, band.mT)
         same_step = np.eye(BLOCK, dtype=bool)[:, None, :, None]
         coupling = xp.where(same_step, prior.together[None, :, None], 0).reshape(1, size, size)

@@ -12,7 +12,7 @@ from jrobkal.backend.host import compiled_for_host, padded
 from jrobkal.inference.augmented import Augmented, Start, augmented_pass, fresh_noise
 from jrobkal.inference.backward import Adjoint, Disturbances, Filtered, backward_pass
 from jrobkal.inference.search.shocks import Readings, Shocks
-from jrobkal.inference.search.windows import ahead
+from jrobkal.methods.estimate import ABSENT
 from jrobkal.models.base import Model
 from jrobkal.models.linear import LinearModel
 from jrobkal.models.system import Jump, all_matrices
@@ -31,7 +31,7 @@ class Scores(NamedTuple):
     Attributes:
         score: ``u``, of shape ``(T, n)``.
         information: ``D`` between a step's shocks and those of that and the following steps, of
-            shape ``(T, BLOCK, n, n)``.
+            shape ``(BLOCK, n, n, T)``.
         own: Each shock's own ``D``, of shape ``(T, n)``.
         squares: The squared standardized innovations.
         memory: About how many steps the filter remembers.
@@ -70,7 +70,10 @@ class Backward(NamedTuple):
 
 
 class Passes(NamedTuple):
-    """What both passes find, given the shocks that are on. ``mean`` has the smoothed means."""
+    """What both passes find, given the shocks that are on.
+
+    ``mean`` has the smoothed means. ``back`` keeps the scores of the readings only.
+    """
 
     forward: Augmented
     back: Backward
@@ -144,7 +147,11 @@ def both_passes(model: Model, readings: Readings, directions: Array, shocks: Sho
     r = matmul(back.adjoint.r, start.estimate)
     smoothed = state + jax.vmap(dot)(filtered.cov.finite.dense(), r)
     given = lax.stop_gradient((model, directions, filtered, start, back))
-    return Passes(forward, back, _scores(*given, readings.length), smoothed)
+    scores = _scores(*given, readings.length)
+    # What only the scores needed is dropped, to spare memory.
+    filtered = filtered._replace(kappa=ABSENT, innovation_cov=ABSENT, log_scale=ABSENT)
+    back = back._replace(score=back.score[:, len(directions) :], cross=ABSENT)
+    return Passes(forward._replace(filtered=filtered), back, scores, smoothed)
 
 
 def _each(a: Array, b: Array) -> Array:
@@ -172,6 +179,10 @@ def _scores(
     lower = jnp.hstack([upper[:, jumps:].swapaxes(0, 1), of_readings])
     band = [jnp.vstack([upper, lower])]
 
+    def later(x: Array, lag: int) -> Array:
+        # All lags share one padded copy.
+        return padded(x, 0, BLOCK, 2)[..., lag : lag + steps]
+
     # This is what each shock leaves in the filter's error. It is followed from step to step.
     left = jnp.hstack([directions - _each(gain, _each(observation, directions)), -gain])
     for lag in range(1, BLOCK):
@@ -179,21 +190,20 @@ def _scores(
             assert isinstance(model, LinearModel)
             left = matmul(model.transition, left.reshape(size, -1)).reshape(left.shape)
         else:
-            left = _each(jnp.moveaxis(ahead(back.transition, lag - 1), 0, -1), left)
-        band.append(_each(left.swapaxes(0, 1), ahead(cross, lag, 2)))
-        left -= _each(ahead(gain, lag, 2), _each(ahead(observation, lag, 2), left))
+            left = _each(later(jnp.moveaxis(back.transition, 0, -1), lag - 1), left)
+        band.append(_each(left.swapaxes(0, 1), later(cross, lag)))
+        left -= _each(later(gain, lag), _each(later(observation, lag), left))
 
     if len(start.estimate) > 1:
         along = matmul(back.score, start.cov.basis).T
         explained = (along * start.cov.weights[:, None, None]).swapaxes(0, 1)
-        band = [each - _each(explained, ahead(along, lag, 2)) for lag, each in enumerate(band)]
-    information = jnp.moveaxis(jnp.stack(band), -1, 0)
+        band = [each - _each(explained, later(along, lag)) for lag, each in enumerate(band)]
     residuals = matmul(filtered.innovation, start.estimate)
     seen = length.astype(gain.dtype) * min(model.obs_dim, model.state_dim)
     return Scores(
         score=matmul(back.score, start.estimate),
-        information=information,
-        own=diagonal(information[:, 0]),
+        information=jnp.stack(band),
+        own=jnp.diagonal(band[0]),
         squares=ratio(residuals**2, diagonal(filtered.innovation_cov)),
         memory=seen / (observation * gain.swapaxes(0, 1)).sum(),
     )

@@ -281,7 +281,7 @@ def _search(task: Task, shocks: Shocks) -> Found:
     zeros = partial(xp.zeros, dtype=shocks.variance.dtype)
     prior = prior_of(task.method, task.layout)
     by_shock = zeros((steps, width))
-    information = zeros((steps, BLOCK, width, width))
+    information = zeros((BLOCK, width, width, steps))
     unknown = Scores(by_shock, information, by_shock, zeros(task.readings.y.shape), zeros(()))
     start = _Search(
         shocks=shocks,

@@ -9,14 +9,14 @@ from jrobkal.backend.algebra import matmul
 from jrobkal.backend.host import array_namespace, padded
 
 
-def ahead(x: Array, steps: int, axis: int = 0) -> Array:
+def ahead(x: Array, steps: int) -> Array:
     """Return each step's entry from that many steps later, or earlier if ``steps`` is negative.
 
     Beyond the ends the entries are zero.
     """
-    first = max(steps, 0)
-    longer = padded(x, max(-steps, 0), first, axis)
-    return longer[(*[slice(None)] * axis, slice(first, first + x.shape[axis]))]
+    if steps < 0:
+        return padded(x, -steps, 0)[: len(x)]
+    return padded(x, 0, steps)[steps:]
 
 
 def nearby_max(x: Array, reach: int) -> Array:
