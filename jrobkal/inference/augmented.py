@@ -182,7 +182,6 @@ def augmented_pass(
     *,
     form: type,
     length: Array | None,
-    checkpointed: bool = False,
     jumps: Jump | None = None,
     split_wide: bool = False,
     for_scores: bool = False,
@@ -192,7 +191,7 @@ def augmented_pass(
     Args:
         model: The model.
         y: The readings, with inf or NaN in the gaps.
-        form: As in ``forward_pass``, like ``length``, ``checkpointed`` and ``jumps``.
+        form: As in ``forward_pass``, like ``length`` and ``jumps``.
         split_wide: Handle a wide prior by least squares too. The log-likelihood then lacks a
             constant.
         for_scores: The innovations themselves will be used. Each diffuse state then starts with a
@@ -209,7 +208,6 @@ def augmented_pass(
         lambda estimate, _: record_of(estimate),
         form=form,
         length=length,
-        checkpointed=checkpointed,
         jumps=jumps,
     )
     real = jnp.arange(len(y), dtype=jnp.int32) < (len(y) if length is None else length)

@@ -89,12 +89,12 @@ def forward_pass(
     """
     constants = constants or parts.prepare(method, model)
     shares = has_schedule(method, model)
-    # A loop that stops at the padding has no gradient anyway.
-    in_place = length is not None and not checkpointed
+    # A loop that stops at the padding has no gradient. The search, which adds jumps, needs one.
+    has_gradient = length is None or checkpointed or jumps is not None
 
     def loop(method: Method, model: Model, constants: Constants, inputs: Any, length: Any) -> Any:
         inputs = inputs[0] or systems(model, len(y), form), *inputs[1:]
-        schedule = Schedule(method, model, constants, form, in_place) if shares else None
+        schedule = Schedule(method, model, constants, form, not has_gradient) if shares else None
 
         def body(carry: tuple[Any, Any], now: tuple[Any, ...]) -> tuple[tuple[Any, Any], Any]:
             memory, progress = carry
@@ -110,7 +110,15 @@ def forward_pass(
 
         memory = first_memory(method, model, None if shares else form)
         start = memory, schedule and schedule.start(inputs[0])
-        return scan_steps(body, start, inputs, len(y), checkpointed=checkpointed, length=length)
+        return scan_steps(
+            body,
+            start,
+            inputs,
+            len(y),
+            checkpointed=checkpointed,
+            length=length,
+            has_gradient=has_gradient,
+        )
 
     # Work on a whole time axis stays outside, where it cannot make the loop too large for a kernel.
     every = systems(model, len(y), form, jumps) if varying(model) else None

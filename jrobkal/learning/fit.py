@@ -94,7 +94,7 @@ def fit(
             ``kalman()`` where scoring fails, L-BFGS with long jumps to leave plateaus.
         fixed: The parameters to hold: names, or booleans in the structure of ``params``.
         iterations: The most iterations to take.
-        progress: As in ``study``.
+        progress: Whether to show a bar; by default on long runs in a terminal or notebook.
 
     Examples:
         >>> y = rk.simulate(rk.local_level(1.0, 9.0), jax.random.key(0), 2000).observations

@@ -58,22 +58,24 @@ def scan_steps(
     *,
     checkpointed: bool = False,
     length: Array | None = None,
+    has_gradient: bool = False,
 ) -> tuple[Any, Any]:
     """Scan ``body(carry, now)``, where ``now`` is the tree at each step.
 
     With ``checkpointed``, the gradient of a long scan keeps only one carry for each block of steps,
     and recomputes the rest. ``length`` is the number of real steps in a padded series, as in
-    ``scan_first``; it then takes ``checkpointed`` to have a gradient.
+    ``scan_first``. The loop stops there, unless it is ``checkpointed`` or ``has_gradient``.
     """
 
     def advance(state: Any, slices: list[Any]) -> tuple[Any, Any]:
         return body(state, with_slices(tree, slices))
 
-    if length is not None and not checkpointed:
+    if length is not None and not (checkpointed or has_gradient):
         return scan_first(advance, carry, time_series(tree), length)
     if length is not None:
         marks = PerStep(jnp.arange(steps, dtype=length.dtype) < length)
-        return scan_steps(skipping_padding(body), carry, (marks, tree), steps, checkpointed=True)
+        marked = skipping_padding(body)
+        return scan_steps(marked, carry, (marks, tree), steps, checkpointed=checkpointed)
     if not checkpointed or steps <= 4 * _BLOCK:
         return loops.scan(advance, carry, time_series(tree), length=steps)
 

@@ -107,13 +107,7 @@ def run_forward(
     shocks = shocks._replace(variance=shocks.variance + padded(floor, count, 0, 1))
     model, y, jumps = with_shocks(model, readings.y, directions, shocks)
     forward = augmented_pass(
-        model,
-        y,
-        form=Matrix,
-        length=readings.length,
-        checkpointed=True,
-        jumps=jumps,
-        for_scores=True,
+        model, y, form=Matrix, length=readings.length, jumps=jumps, for_scores=True
     )
     return forward, model, jumps
 
