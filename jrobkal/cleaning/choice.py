@@ -34,6 +34,7 @@ _IDLE = 0.005
 _CLEARLY = 0.01
 _FEWEST_CYCLES = 8
 _JUMPS_APART = 1000
+# Beyond this many steps, running a model takes much longer than compiling it.
 _LONG = 50_000
 
 

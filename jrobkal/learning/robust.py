@@ -29,7 +29,7 @@ from jrobkal.learning.parameters import with_entries
 from jrobkal.learning.scoring import Ascent, Problem
 from jrobkal.methods.switching import Switching
 from jrobkal.methods.switching.rates import updated_rate
-from jrobkal.numerics.progress import showing_passes
+from jrobkal.numerics.progress import count_pass, showing_passes
 
 _GAUSSIAN, _SETTLING = 0, 1
 # Each trial is followed by a phase that checks it.
@@ -261,6 +261,8 @@ def _estimate(
     searches: bool = True,
 ) -> Outcome:
     def take_turn(turn: _Turn) -> _Turn:
+        # A batch's passes run inside compiled loops, where they cannot move the bar.
+        count_pass()
         options = sweeps.Options(
             fitting=np.True_,
             tries_jumps=turn.phase == _TRYING_JUMPS,
