@@ -4,7 +4,7 @@ It is written elementwise, since a library call costs about a microsecond.
 """
 
 from functools import partial, reduce
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -156,6 +156,15 @@ def solve(matrix: Array, right: Array) -> Array:
         return jnp.where((index == j)[:, None], pivot[None], rows - jnp.outer(rows[:, j], pivot))
 
     return loops.fori_loop(0, size, eliminate, jnp.hstack([matrix, right]))[:, size:]
+
+
+def is_positive_definite(matrices: Array) -> Array:
+    """Test each of a stack of symmetric matrices."""
+    if array_namespace(matrices) is jnp:
+        return jnp.isfinite(jnp.linalg.cholesky(matrices)).all((-2, -1))
+    # NumPy's factorization would raise an error, and not say for which matrix.
+    smallest: Any = np.linalg.eigvalsh(np.nan_to_num(matrices))[..., 0]
+    return (smallest > 0) & np.isfinite(matrices).all((-2, -1))
 
 
 def ldl(matrix: Array) -> tuple[Array, Array, Array]:

@@ -102,17 +102,24 @@ def skipping_padding(body: Body) -> Body:
 
 
 def scan_first(
-    body: Body, carry: Any, xs: Any, length: Array | None, reverse: bool = False
+    body: Body,
+    carry: Any,
+    xs: Any,
+    length: Array | None,
+    *,
+    reverse: bool = False,
+    has_gradient: bool = False,
 ) -> tuple[Any, Any]:
-    """Scan over the first ``length`` steps. Only a scan over all steps has a gradient.
+    """Scan over the first ``length`` steps of a padded series, or over all steps if that is None.
 
+    The loop stops there, unless it ``has_gradient``, which JAX cannot give such a loop.
     The later steps' outputs are 0 where they are numbers, and mean nothing where they are matrices.
     """
     if length is None:
         return loops.scan(body, carry, xs, reverse=reverse)
     steps = len(jax.tree.leaves(xs)[0])
     # A GPU waits for the host in each round of a loop whose length it was not compiled for.
-    if not (uses("early_stop") and jax.default_backend() == "cpu"):
+    if has_gradient or not (uses("early_stop") and jax.default_backend() == "cpu"):
         real = jnp.arange(steps, dtype=length.dtype) < length
         return loops.scan(skipping_padding(body), carry, (real, xs), reverse=reverse)
 

@@ -25,6 +25,11 @@ def is_manual() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
 
 
+def _traced_once(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Let the search for a function's types share its trace with the loop that then runs it."""
+    return jax.jit(function, inline=True) if is_manual() else function
+
+
 def _result_axes(function: Callable[..., Any], *arguments: Any) -> list[frozenset[Any]]:
     return [
         aval.manual_axis_type.varying for aval in jax.make_jaxpr(function)(*arguments).out_avals
@@ -83,6 +88,7 @@ def scan(
     """Return ``lax.scan``."""
     if not is_manual():
         return lax.scan(body, _on_mesh(carry), xs, **options)
+    body = _traced_once(body)
     first = jax.tree.map(lambda x: x.sum(0, dtype=x.dtype) if not len(x) else x[0], xs)
     carry = _stable(lambda carry: body(carry, first)[0], carry)
     axes = _axes_of(carry)
@@ -98,6 +104,7 @@ def fori_loop(
     start: Array | int, stop: Array | int, body: Callable[[Array, Carry], Carry], carry: Carry
 ) -> Carry:
     """Return ``lax.fori_loop``."""
+    body = _traced_once(body)
     carry = _stable(lambda carry: body(jax.numpy.asarray(start), carry), carry)
     return lax.fori_loop(start, stop, _like(body, lambda: _axes_of(carry)), carry)
 
@@ -106,6 +113,7 @@ def while_loop(
     goes_on: Callable[[Carry], Array], body: Callable[[Carry], Carry], carry: Carry
 ) -> Carry:
     """Return ``lax.while_loop``."""
+    body = _traced_once(body)
     # How long the loop runs may differ between devices, and then so does all of its carry.
     carry = _stable(lambda carry: cond(goes_on(carry), body, lambda carry: carry, carry), carry)
     return lax.while_loop(goes_on, _like(body, lambda: _axes_of(carry)), carry)
@@ -137,6 +145,7 @@ def _alike(
 ) -> list[Callable[..., Any]]:
     if not is_manual():
         return branches
+    branches = [*map(_traced_once, branches)]
     each = [_result_axes(branch, *operands) for branch in branches]
     axes = [
         frozenset[Any]().union(*_axes_of(choice), *alternatives)

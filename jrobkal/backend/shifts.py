@@ -34,13 +34,14 @@ class _Parts(NamedTuple):
 
 
 class Transition(NamedTuple):
-    """The matrix ``F``, and its parts if it has any. Build it outside the loop that applies it.
+    """The matrix ``F``, and ways to take it apart. Build it outside the loop that applies it.
 
+    The first of the ``parts`` that is exact is used.
     ``held`` marks the states that this step leaves as they are: all of them, or each by itself.
     """
 
     matrix: Array
-    parts: _Parts | None = None
+    parts: tuple[_Parts, ...] = ()
     held: Array | None = None
 
     def dense(self) -> Array:
@@ -76,12 +77,14 @@ def transition_of(matrix: Array) -> Transition:
     frozen = lax.stop_gradient(matrix)
     if size < _SMALLEST or not uses("shifts"):
         return Transition(matrix)
-    # Room for a trend and two seasons, and in a larger model for regressors too.
-    room = max(4, size // 24)
     shifts = (frozen == jnp.eye(size, k=-1, dtype=matrix.dtype)).all(1)
-    chosen = jnp.argsort(shifts, stable=True)[:room]
-    columns = jnp.roll(shifts.at[chosen].set(False).at[0].set(False), -1)
-    return Transition(matrix, _Parts(chosen, columns, frozen[chosen], (~shifts).sum() <= room))
+    parts = []
+    # Four rows hold a trend and two seasons. A larger model gets room for regressors too.
+    for room in sorted({4, max(4, size // 24)}):
+        chosen = jnp.argsort(shifts, stable=True)[:room]
+        columns = jnp.roll(shifts.at[chosen].set(False).at[0].set(False), -1)
+        parts.append(_Parts(chosen, columns, frozen[chosen], (~shifts).sum() <= room))
+    return Transition(matrix, tuple(parts))
 
 
 def _times(transposed: bool, matrix: Array, x: Array) -> Array:
@@ -127,7 +130,7 @@ def _sandwich_in_parts(transposed: bool, parts: _Parts, cov: Array) -> Array:
         w = _shifted_back(parts, seen, 1) + 0.5 * total(seen[:, parts.chosen, None] * v[None], 1)
         return _shifted_back(parts, cov, 0, 1) + matmul(jnp.vstack([v, w]).T, jnp.vstack([w, v]))
     seen = matmul(v, cov)
-    rows = _with_rows(parts, _shifted(seen, 1, 1), total(seen[:, None] * v[None]), 1)
+    rows = _with_rows(parts, _shifted(seen, 1, 1), matmul(seen, v.T), 1)
     return _with_rows(parts, _with_rows(parts, _shifted(cov, 1, 0, 1), rows), rows.T, 1)
 
 
@@ -137,19 +140,24 @@ Product = Callable[[bool, Any, Array], Array]
 def _applied(
     plain: Product, in_parts: Product, transposed: bool, transition: Transition, x: Array
 ) -> Array:
-    if transition.parts is None:
+    if not transition.parts:
         return plain(transposed, transition.dense(), x)
     return _either(plain, in_parts, transposed, transition, x)
 
 
 def _choose(
-    plain: Product, in_parts: Product, transposed: bool, transition: Any, x: Array
+    plain: Product, in_parts: Product, transposed: bool, transition: Transition, x: Array
 ) -> Array:
-    exact = transition.parts.exact
-    if transition.held is not None:
-        exact &= ~transition.held.any()
-    quick = partial(in_parts, transposed, transition.parts)
-    return shortcut(exact, quick, lambda x: plain(transposed, transition.dense(), x), x)
+    def product(x: Array, untried: tuple[_Parts, ...]) -> Array:
+        if not untried:
+            return plain(transposed, transition.dense(), x)
+        exact = untried[0].exact
+        if transition.held is not None:
+            exact &= ~transition.held.any()
+        quick = partial(in_parts, transposed, untried[0])
+        return shortcut(exact, quick, lambda x: product(x, untried[1:]), x)
+
+    return product(x, transition.parts)
 
 
 _either = jax.custom_jvp(_choose, nondiff_argnums=(0, 1, 2))

@@ -14,14 +14,14 @@ from jrobkal.numerics.roots import bisect, implicit_root
 _SOFTNESS = 0.05
 
 
-def quantiles(level: Array, most: int) -> Array:
-    """Return the quantile for each of 1 to ``most`` degrees of freedom.
+def limits(level: Array, most: int) -> Array:
+    """Return the root of the quantile for each of 1 to ``most`` degrees of freedom.
 
-    The quantiles are differentiable in ``level``.
+    A Mahalanobis distance is compared with these roots. They are differentiable in ``level``.
     """
     halves = jnp.arange(most // 2 + 1, dtype=level.dtype) + 1
 
-    def quantile(freedom: Array) -> Array:
+    def limit(freedom: Array) -> Array:
         powers = freedom / 2 - halves
 
         def excess(radius: Array) -> Array:
@@ -32,11 +32,9 @@ def quantiles(level: Array, most: int) -> Array:
             return jnp.log(tail) - jnp.log1p(-level)
 
         high = jnp.sqrt(freedom) + jnp.sqrt(-2 * jnp.log1p(-level)) + 1
-        return (
-            implicit_root(excess, lambda: bisect(excess, jnp.zeros_like(high), high, 10), high) ** 2
-        )
+        return implicit_root(excess, lambda: bisect(excess, jnp.zeros_like(high), high, 10), high)
 
-    return jax.vmap(quantile)(jnp.arange(1, most + 1, dtype=level.dtype))
+    return jax.vmap(limit)(jnp.arange(1, most + 1, dtype=level.dtype))
 
 
 def read_level(quantile: Any) -> Array:
@@ -46,13 +44,12 @@ def read_level(quantile: Any) -> Array:
     )
 
 
-def limits(level: Array, most: int) -> Array:
-    """Return the roots of the ``quantiles``, with which to compare a Mahalanobis distance."""
-    return jnp.sqrt(quantiles(level, most))
+def exceeds(distance: Array, observed: Array, all_limits: Array, soft: bool) -> Array:
+    """Return 1 beyond the limit for the ``observed`` coordinates, and 0 within it.
 
-
-def exceeds(distance: Array, limit: Array, soft: bool) -> Array:
-    """Return 1 beyond the limit and 0 within it. A ``soft`` test has a gradient."""
+    A ``soft`` test has a gradient. An invalid level that was traced gives NaN.
+    """
+    limit = all_limits[jnp.maximum(observed.sum(), 1) - 1]
     if soft:
         return jax.nn.sigmoid((distance / limit - 1) / _SOFTNESS)
-    return (distance > limit).astype(distance.dtype)
+    return (distance > limit).astype(distance.dtype) + 0 * limit

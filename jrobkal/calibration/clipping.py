@@ -48,8 +48,7 @@ class Norm(Node):
         None stands for the identity.
         """
         if self.matrix is not None:
-            basis, weights = factorize(self.matrix)
-            return root(weights)[:, None] * basis.T
+            return factorize(self.matrix).square_root().T
         if self.name == "euclidean":
             return None
         # Gram-Schmidt on the rows whitens z.

@@ -13,7 +13,7 @@ from jrobkal.cleaning.scales import Scale
 from jrobkal.cleaning.seasons import CONVINCING, Season, seasons_of, suggested_periods, usual_period
 from jrobkal.cleaning.series import Series
 from jrobkal.inference.search.scores import Passes, both_passes
-from jrobkal.inference.search.shocks import Shocks, layouts
+from jrobkal.inference.search.shocks import layouts
 from jrobkal.learning import misfit
 from jrobkal.learning.fit import Fitted, Plan, fit_checked
 from jrobkal.learning.robust import Outcome
@@ -134,9 +134,6 @@ def _better(simple: Candidate, parts: list[Any]) -> Candidate:
         rich = fitted_parts(simple.view, parts, simple.plan)
         return rich if _advantage(rich, simple) > 0 else simple
     answer = simple.outcome.answer
-    if simple.plan.states == 1:
-        # The slope's jumps come between the level's and the bad readings.
-        answer = answer._replace(shocks=Shocks._make(np.insert(x, 1, 0, 1) for x in answer.shocks))
     rich = fitted_parts(simple.view, parts, simple.plan._replace(earlier=answer, searches=False))
     # A trend can take the place of jumps only if they are many for the length of the series.
     steps = len(simple.view.series.step_times)

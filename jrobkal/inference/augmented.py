@@ -194,8 +194,8 @@ def augmented_pass(
         form: As in ``forward_pass``, like ``length`` and ``jumps``.
         split_wide: Handle a wide prior by least squares too. The log-likelihood then lacks a
             constant.
-        for_scores: The innovations themselves will be used. Each diffuse state then starts with a
-            finite variance of the noise's size, which has no derivative.
+        for_scores: The innovations themselves will be used, and may be differentiated. Each diffuse
+            state then starts with a finite variance of the noise's size, which has no derivative.
     """
     model, columns, precision = _given_start(
         model, len(y), split_wide and form is Matrix, for_scores
@@ -204,10 +204,10 @@ def augmented_pass(
         _AugmentedKalman(columns),
         model,
         y,
-        jnp.isfinite(y),
         lambda estimate, _: record_of(estimate),
         form=form,
         length=length,
+        has_gradient=for_scores,
         jumps=jumps,
     )
     real = jnp.arange(len(y), dtype=jnp.int32) < (len(y) if length is None else length)

@@ -31,7 +31,7 @@ from jrobkal.methods.estimate import ABSENT
 from jrobkal.models.base import Model, state_difference
 from jrobkal.models.system import Jump, System, systems
 from jrobkal.numerics import kalman
-from jrobkal.numerics.arithmetic import gram, root, symmetrize
+from jrobkal.numerics.arithmetic import gram, symmetrize
 from jrobkal.numerics.covariance import Covariance, Form
 from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.matrices import Matrix
@@ -143,7 +143,7 @@ def _regression_step(
 def normal_draws(cov: Factor, key: Array, count: int) -> Array:
     """Draw ``count`` columns with mean zero and this covariance."""
     normals = jax.random.normal(key, (len(cov.weights), count), cov.basis.dtype)
-    return dot(cov.basis * root(cov.weights)[None], normals)
+    return dot(cov.square_root(), normals)
 
 
 def backward_pass(
@@ -152,6 +152,7 @@ def backward_pass(
     keep: Callable[[Filtered, Any], Any],
     *,
     length: Array | None = None,
+    has_gradient: bool = False,
     jumps: Jump | None = None,
     key: Array | None = None,
     draws: int = 0,
@@ -159,7 +160,8 @@ def backward_pass(
     """Go back over the steps of a forward pass, and stack ``keep(step, result)``.
 
     The result is a step's ``Disturbances`` on plain matrices, and its ``Smoothed`` on factors.
-    ``length`` and ``jumps`` are as in ``forward_pass``. On factors, a ``key`` adds ``draws``.
+    ``length``, ``has_gradient`` and ``jumps`` are as in ``forward_pass``. On factors, a ``key``
+    adds ``draws``.
     """
     steps, size, _ = filtered.mean.shape
     dtype = filtered.mean.dtype
@@ -186,7 +188,7 @@ def backward_pass(
         return adjoint, keep(now, disturbances)
 
     def loop(last: Any, inputs: tuple[Any, ...]) -> Any:
-        # The search differentiates a padded series, which a loop that stops early does not allow.
-        return scan_first(step, last, inputs, length if jumps is None else None, reverse=True)[1]
+        # ``has_next`` keeps the padding out of the results, so a gradient may go through all steps.
+        return scan_first(step, last, inputs, None if has_gradient else length, reverse=True)[1]
 
     return one_kernel(loop, last, (filtered, following, has_next, keys))

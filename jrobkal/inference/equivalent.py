@@ -91,7 +91,7 @@ def equivalent_problem(
     def keep(estimate: Estimate, _: Estimate) -> tuple[Any, Estimate]:
         return record_of(estimate), Estimate(weight=estimate.weight, obs_weight=estimate.obs_weight)
 
-    run = forward_pass(_Recording(method), model, y, observed, keep, form=form, length=length)
+    run = forward_pass(_Recording(method), model, y, keep, form=form, length=length)
     (y, obs_cov), weights = run.kept
     if obs_cov is not None:
         # The padding must hold a valid covariance too.

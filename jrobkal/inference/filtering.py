@@ -14,13 +14,13 @@ from jrobkal.data.inputs import working_dtype
 from jrobkal.inference.arguments import labeled_like, read_series
 from jrobkal.inference.forms import in_fastest_form, suits_matrices
 from jrobkal.inference.forward import filter_pass, numbers_carried, without_steps
-from jrobkal.inference.padding import Padded, padded
+from jrobkal.inference.padding import Padded, padded_arguments
 from jrobkal.inference.results import FilterResult, with_provisional
 from jrobkal.inference.schedule import has_schedule
 from jrobkal.methods.parts import prepare
 from jrobkal.methods.protocol import Method
 from jrobkal.models.base import Model
-from jrobkal.models.system import is_clearly_valid
+from jrobkal.models.system import is_valid
 from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.trees import cast
 from jrobkal.numerics.types import Series
@@ -40,23 +40,21 @@ def _filter(given: Padded, in_batch: bool, form: type) -> tuple[FilterResult, Ar
     options: dict[str, Any] = {"form": form, "length": given.length, "checkpointed": checkpointed}
     options["constants"] = prepare(method, model)
 
-    def run(observed: Array) -> tuple[FilterResult, Array]:
-        result, accurate = filter_pass(method, model, given.y, observed, **options)
-        return result, accurate & (form is Factor or is_clearly_valid(model))
+    def run(complete: bool) -> tuple[FilterResult, Array]:
+        result, accurate = filter_pass(method, model, given.y, complete=complete, **options)
+        return result, accurate & (form is Factor or is_valid(model, clearly=True))
 
-    observed = jnp.isfinite(given.y)
     if not (in_batch and has_schedule(method, model)):
-        return run(observed)
-    # A mask that does not come from the data leaves the covariances unbatched.
-    complete = jnp.ones(observed.shape, bool)
-    return loops.cond(for_whole_batch(observed.all()), lambda: run(complete), lambda: run(observed))
+        return run(complete=False)
+    complete = for_whole_batch(jnp.isfinite(given.y).all())
+    return loops.cond(complete, partial(run, complete=True), partial(run, complete=False))
 
 
 def run_filter(method: Method, model: Model, y: Array) -> FilterResult:
     """Do what ``filter`` does, on arguments that have been checked."""
     if len(y) == 0:
         return without_steps(run_filter, method, model, y)
-    run = partial(_filter, padded(method, model, y), is_batched(y))
+    run = partial(_filter, padded_arguments(method, model, y), is_batched(y))
     return first_steps(
         in_fastest_form(run, suits_matrices(method, model, working_dtype(y))), len(y)
     )

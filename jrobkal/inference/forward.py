@@ -15,7 +15,7 @@ from jrobkal.inference.schedule import Schedule, SharedStep, has_schedule, last_
 from jrobkal.methods import parts
 from jrobkal.methods.estimate import ABSENT, Belief, Estimate, reported
 from jrobkal.methods.protocol import Method
-from jrobkal.methods.step import Constants, Source, Step
+from jrobkal.methods.step import Constants, Step
 from jrobkal.models.base import Model, varying
 from jrobkal.models.system import Jump, System, prior, systems
 from jrobkal.numerics.factors import Factor
@@ -47,8 +47,9 @@ def advance(
     observed: Array,
 ) -> tuple[Any, Estimate]:
     """Hand the method one step."""
-    source = Source(system, constants, shared and (shared.covariances, shared.constants))
-    memory, estimate = method.advance_memory(memory, Step(y, observed, method, source))
+    ready = shared and (shared.covariances, shared.constants)
+    step = Step(y, observed, method, system, constants, ready)
+    memory, estimate = method.advance_memory(memory, step)
     if (
         not isinstance(estimate, Estimate)
         or estimate.mean is None
@@ -64,11 +65,12 @@ def forward_pass(
     method: Method,
     model: Model,
     y: Array,
-    observed: Array,
     keep: Callable[[Estimate, Estimate], Any],
     *,
     form: type = Factor,
+    complete: bool = False,
     length: Array | None = None,
+    has_gradient: bool = False,
     checkpointed: bool = False,
     jumps: Jump | None = None,
     constants: Constants | None = None,
@@ -78,19 +80,19 @@ def forward_pass(
     Args:
         method: The method.
         model: The model.
-        y: The readings.
-        observed: Which of them are not missing.
+        y: The readings, with inf or NaN in the gaps.
         keep: What to keep of a step's estimate, and of the one that is recalled after the delay.
         form: ``Factor`` or ``Matrix``.
-        length: As in ``scan_steps``.
-        checkpointed: As in ``scan_steps``.
+        complete: There are no gaps. Series under ``vmap`` can then share their covariances.
+        length: As in ``scan_steps``, like ``has_gradient`` and ``checkpointed``.
         jumps: Shocks to add to the state. The model must then vary in time.
         constants: The result of ``parts.prepare``, if several runs share it.
     """
     constants = constants or parts.prepare(method, model)
     shares = has_schedule(method, model)
-    # A loop that stops at the padding has no gradient. The search, which adds jumps, needs one.
-    has_gradient = length is None or checkpointed or jumps is not None
+    # Checkpoints serve a gradient, and a series that is not padded may be traced for one.
+    has_gradient |= checkpointed or length is None
+    observed = jnp.ones(y.shape, bool) if complete else jnp.isfinite(y)
 
     def loop(method: Method, model: Model, constants: Constants, inputs: Any, length: Any) -> Any:
         inputs = inputs[0] or systems(model, len(y), form), *inputs[1:]
@@ -209,7 +211,7 @@ def without_steps(verb: Callable[..., Any], method: Method, model: Model, y: Arr
 
 
 def filter_pass(
-    method: Method, model: Model, y: Array, observed: Array, **options: Any
+    method: Method, model: Model, y: Array, **options: Any
 ) -> tuple[FilterResult, Array]:
     """Run ``forward_pass`` with these options, and return the result and its ``accurate``.
 
@@ -219,5 +221,6 @@ def filter_pass(
     def keep(estimate: Estimate, recalled: Estimate) -> tuple[Estimate, Estimate]:
         return dataclasses.replace(estimate, belief=ABSENT), recalled
 
-    run = forward_pass(method, model, y, observed, keep, **options)
-    return finish(method, run.memory, run.kept, observed, options.get("length")), run.accurate
+    run = forward_pass(method, model, y, keep, **options)
+    result = finish(method, run.memory, run.kept, jnp.isfinite(y), options.get("length"))
+    return result, run.accurate

@@ -39,7 +39,7 @@ def _prepares_from_all_steps(method: Method) -> bool:
     )
 
 
-def padded(method: Method, model: Model, y: Any) -> Padded:
+def padded_arguments(method: Method, model: Model, y: Any) -> Padded:
     """Pad the checked arguments for a series of at least one step, unless any is traced."""
     if is_staged((method, model, y)):
         return Padded(method, model, y, None)

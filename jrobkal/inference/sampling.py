@@ -49,7 +49,7 @@ def _draw_paths(
 @partial(jax.jit, static_argnames="draws")
 def _paths(method: Method, model: Model, y: Array, key: Array, draws: int) -> Array:
     method, model = cast((method, model), y.dtype)
-    run = run_forward(method, model, y, None, Factor)
+    run, _ = run_forward(method, model, y, None, Factor)
     return _draw_paths(model, run.filtered, run.start, key, draws)
 
 

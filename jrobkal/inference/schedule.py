@@ -1,5 +1,6 @@
 """Kalman's covariances and each step's constants, computed once for all who can share them."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -102,16 +103,7 @@ class Schedule:
         """Return the next carry and this step."""
         following: Progress
         if isinstance(carry, _Convergence):
-            same_gaps = jnp.all(observed == carry.latest.covariances.observed)
-
-            # A gradient recomputes this, so that the reused steps need not store empty residuals.
-            @jax.checkpoint
-            def compute(carry: _Convergence) -> _Convergence:
-                step = self._step(last_filtered(carry), system, method, observed)
-                frozen = lax.stop_gradient(step.covariances)
-                return _Convergence(step, *_track(carry, frozen, system, same_gaps, self.in_place))
-
-            following = unless(carry.settled & same_gaps, compute, carry, self.in_place)
+            following = self._converge(carry, system, method, observed)
             step = following.latest
         else:
             step = self._step(carry, system, method, observed)
@@ -119,6 +111,34 @@ class Schedule:
         if self.form is not Factor:
             step = step._replace(dense=dense_covariances(step.covariances))
         return following, step
+
+    def _converge(
+        self, carry: _Convergence, system: System, method: Method, observed: Array
+    ) -> _Convergence:
+        """Compute the next step, unless it would repeat the latest one."""
+        latest = carry.latest.covariances
+        same_gaps = jnp.all(observed == latest.observed)
+
+        def compute(with_diffuse: bool, carry: _Convergence) -> _Convergence:
+            before = carry.latest.covariances
+            last = before.filtered if with_diffuse else Covariance(before.filtered.finite)
+            step = self._step(last, system, method, observed)
+            now = step.covariances
+            if not with_diffuse:
+                # The carry must keep its shape, so its empty diffuse parts stay where they are.
+                predicted = before.predicted._replace(finite=now.predicted.finite)
+                filtered = before.filtered._replace(finite=now.filtered.finite)
+                now = now._replace(predicted=predicted, filtered=filtered)
+            tracked = _track(carry, lax.stop_gradient(now), system, same_gaps, self.in_place)
+            return _Convergence(step._replace(covariances=now), *tracked)
+
+        after_start = None
+        if latest.filtered.diffuse is not None:
+            identified = latest.predicted.identified() & latest.filtered.identified()
+            after_start = identified & ~latest.gain.identifying, partial(compute, False)
+        # A gradient recomputes the step, so that the reused ones need not store empty residuals.
+        in_full = jax.checkpoint(partial(compute, True))
+        return unless(carry.settled & same_gaps, in_full, carry, self.in_place, after_start)
 
 
 def last_filtered(progress: Progress) -> Covariance:

@@ -1,7 +1,7 @@
 """``smooth``: a forward pass, and then the backward pass."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,19 +12,19 @@ from jrobkal.backend.driven import is_staged
 from jrobkal.backend.lengths import first_steps
 from jrobkal.data.inputs import working_dtype
 from jrobkal.inference.arguments import labeled_like, read_series
-from jrobkal.inference.augmented import Start, augmented_pass
+from jrobkal.inference.augmented import Augmented, Start, augmented_pass
 from jrobkal.inference.backward import Filtered, backward_pass
 from jrobkal.inference.equivalent import equivalent_problem, has_equivalent, with_learned_noise
 from jrobkal.inference.forms import in_fastest_form, suits_matrices
 from jrobkal.inference.forward import as_result, forward_pass, settle, without_steps
-from jrobkal.inference.padding import Padded, padded
+from jrobkal.inference.padding import Padded, padded_arguments
 from jrobkal.inference.results import SmoothResult
 from jrobkal.inference.search.smoother import smooth_whole
 from jrobkal.methods.estimate import Estimate, reported
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.switching import Switching
 from jrobkal.models.base import Model
-from jrobkal.models.system import is_clearly_valid, signal, systems
+from jrobkal.models.system import is_valid, signal, systems
 from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.matrices import Matrix, keeps_digits, stays_semidefinite
 from jrobkal.numerics.progress import showing_passes
@@ -35,16 +35,9 @@ from jrobkal.numerics.types import Series
 _NEEDED = ("mean", "weight", "obs_weight", "switched")
 
 
-class ReadyToSmooth(NamedTuple):
-    """A forward pass, as the backward pass needs it."""
-
-    filtered: Filtered
-    start: Start
-    obs_weight: Array
-    accurate: Array
-
-
-def _as_filtered(method: Method, model: Model, y: Array, length: Array | None) -> ReadyToSmooth:
+def _as_filtered(
+    method: Method, model: Model, y: Array, length: Array | None
+) -> tuple[Augmented, Array]:
     """Run the method's own filter, on factors."""
 
     def keep(estimate: Estimate, recalled: Estimate) -> tuple[Any, ...]:
@@ -57,7 +50,7 @@ def _as_filtered(method: Method, model: Model, y: Array, length: Array | None) -
         return *needed, estimate.belief.factor
 
     observed = jnp.isfinite(y)
-    run = forward_pass(method, model, y, observed, keep, length=length)
+    run = forward_pass(method, model, y, keep, length=length)
     at_the_time, recalled, covs = run.kept
     final = as_result(at_the_time.updated(settle(method, run.memory, recalled, length)), observed)
     every = systems(model, len(y), Matrix)
@@ -67,18 +60,17 @@ def _as_filtered(method: Method, model: Model, y: Array, length: Array | None) -
     one = jnp.ones((1, 1), y.dtype)
     nothing_to_estimate = Start(one[0], Factor(one, 0 * one[0]), jnp.array(True), 0 * one[0, 0])
     filtered = Filtered(final.mean[..., None], covs, kappa)
-    return ReadyToSmooth(filtered, nothing_to_estimate, final.obs_weight, run.accurate)
+    return Augmented(filtered, nothing_to_estimate, run.accurate), final.obs_weight
 
 
 def run_forward(
     method: Method, model: Model, y: Array, length: Array | None, form: type
-) -> ReadyToSmooth:
-    """Run the forward pass that suits the method."""
+) -> tuple[Augmented, Array]:
+    """Run the forward pass that suits the method, and also return the readings' weights."""
     if has_equivalent(method, model) and (model.unknown is not None or form is Matrix):
         gaussian = equivalent_problem(method, model, y, length, form)
         run = augmented_pass(gaussian.model, gaussian.y, form=form, length=length, split_wide=True)
-        accurate = gaussian.accurate & run.accurate
-        return ReadyToSmooth(run.filtered, run.start, gaussian.obs_weight, accurate)
+        return run._replace(accurate=gaussian.accurate & run.accurate), gaussian.obs_weight
     return _as_filtered(method, model, y, length)
 
 
@@ -86,7 +78,7 @@ def run_forward(
 def _smooth(given: Padded, form: type) -> tuple[SmoothResult, Array]:
     """Return the result, and whether it has kept its digits."""
     method, model = cast((given.method, given.model), given.y.dtype)
-    run = run_forward(method, model, given.y, given.length, form)
+    run, obs_weight = run_forward(method, model, given.y, given.length, form)
 
     def moments(now: Filtered, back: Any) -> tuple[Array, Array, Array]:
         if form is Factor:
@@ -100,12 +92,12 @@ def _smooth(given: Padded, form: type) -> tuple[SmoothResult, Array]:
     mean, cov, lost = backward_pass(model, run.filtered, moments, length=given.length)
     obs_mean, signal_cov = signal(model, mean, cov)
     result = SmoothResult(
-        mean=mean, cov=cov, obs_mean=obs_mean, signal_cov=signal_cov, obs_weight=run.obs_weight
+        mean=mean, cov=cov, obs_mean=obs_mean, signal_cov=signal_cov, obs_weight=obs_weight
     )
     if form is Factor:
         return result, run.accurate
     accurate = run.accurate & ~lost.any() & stays_semidefinite(cov[0])
-    return result, accurate & is_clearly_valid(model)
+    return result, accurate & is_valid(model, clearly=True)
 
 
 _smooth_traced = jax.jit(lambda method, model, y: smooth_whole(method, model, y)[0])
@@ -122,7 +114,7 @@ def smooth_checked(method: Method, model: Model, y: Array) -> SmoothResult:
             return jax.device_put(smooth_whole(method, model, y)[0])
     matrices = has_equivalent(method, model) and suits_matrices(method, model, working_dtype(y))
     return first_steps(
-        in_fastest_form(partial(_smooth, padded(method, model, y)), matrices), len(y)
+        in_fastest_form(partial(_smooth, padded_arguments(method, model, y)), matrices), len(y)
     )
 
 

@@ -28,7 +28,7 @@ from jrobkal.learning.variances import LinearInVariances
 from jrobkal.methods.kalman import Kalman
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.switching import Switching, switching
-from jrobkal.models.base import Model, shortened
+from jrobkal.models.base import Model, labeled_as, shortened
 from jrobkal.numerics.trees import cast, is_traced
 from jrobkal.numerics.types import Batch, Series
 
@@ -217,6 +217,7 @@ def fit_checked(
         return with_data(dataclasses.replace(layout, slots=held).rebuild(errors), 0.0)
 
     model = final_model(values)
+    model = labeled_as(cast(model, dtype, xp), model)
     causes = []
     visible = not is_traced((values, model, ys))
     if visible and misfit.is_constant(ys):

@@ -58,7 +58,7 @@ def _loss(given: Parameters, batch: _Batch, at_once: int, moves: Array) -> Array
 
     def log_likelihood(y: Array) -> Array:
         options = {"length": batch.length, "checkpointed": True}
-        out, _ = filter_pass(kalman(), model, y, jnp.isfinite(y), **options)
+        out, _ = filter_pass(kalman(), model, y, **options)
         return out.log_likelihood
 
     numbers = steps * max(model.state_dim + model.obs_dim, 4) ** 2

@@ -50,7 +50,7 @@ def fixed_masks(tree: Any, fixed: Any) -> list[np.ndarray]:
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
+class ParameterLayout:
     """Where a pytree's numbers lie in a vector. Whole numbers that are held stay Python's."""
 
     structure: Any
@@ -102,7 +102,7 @@ class Parameters(Node):
         )
 
 
-def flatten(params: Any, fixed: Any, dtype: Any) -> tuple[Layout, Array]:
+def flatten(params: Any, fixed: Any, dtype: Any) -> tuple[ParameterLayout, Array]:
     """Return the layout of the parameters, and their numbers."""
     leaves, structure = jax.tree.flatten(params)
     slots: list[Any] = []
@@ -122,7 +122,8 @@ def flatten(params: Any, fixed: Any, dtype: Any) -> tuple[Layout, Array]:
             "fixed"
         )
     free = tuple(np.flatnonzero(~np.array(held)).tolist())
-    return Layout(structure, tuple(slots), free), array_namespace(*arrays).concatenate(arrays)
+    values = array_namespace(*arrays).concatenate(arrays)
+    return ParameterLayout(structure, tuple(slots), free), values
 
 
 def are_scales(model_at: Callable[[Array], Model], values: Array, free: tuple[int, ...]) -> Array:

@@ -5,7 +5,6 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -15,7 +14,7 @@ from jrobkal.data.inputs import working_dtype
 from jrobkal.data.table import Table
 from jrobkal.inference.lineup import Lineup, lined_up
 from jrobkal.learning import parameters, ready_made
-from jrobkal.learning.parameters import Layout, Parameters
+from jrobkal.learning.parameters import ParameterLayout, Parameters
 from jrobkal.learning.variances import LinearInVariances
 from jrobkal.models.base import Model, labeled_as, source_of, with_source
 from jrobkal.models.nonlinear import captured
@@ -33,7 +32,7 @@ class Posed(NamedTuple):
     """
 
     given: Parameters
-    layout: Layout
+    layout: ParameterLayout
     lineup: Lineup
     final_model: Callable[[Array], Model]
     with_data: Callable[[Any, float], Any]
@@ -56,7 +55,7 @@ def _as_batch(table: Table, obs_dim: int | None) -> Table:
     return table._replace(values=data if data.ndim == 3 else data[None])
 
 
-def _corners(build: Callable[[Any], Model], layout: Layout, values: Any) -> list[Model]:
+def _corners(build: Callable[[Any], Model], layout: ParameterLayout, values: Any) -> list[Model]:
     """Build the model with no free variance, and then with each of them at 1."""
     corners = np.eye(len(layout.free) + 1, len(layout.free), -1, values.dtype)
     points = (parameters.with_entries(values, layout.free, corner) for corner in corners)
@@ -65,7 +64,7 @@ def _corners(build: Callable[[Any], Model], layout: Layout, values: Any) -> list
 
 @lru_cache(32)
 def _shared(
-    build: ready_made.Builder, layout: Layout, dtype: Any
+    build: ready_made.Builder, layout: ParameterLayout, dtype: Any
 ) -> tuple[Model, LinearInVariances]:
     """Build parts that hold no data once, for all the columns of a table."""
     corners = _corners(build, layout, np.zeros(len(layout.free), dtype))
@@ -126,7 +125,6 @@ def pose(build: Any, params: Any, table: Table, fixed: Any, for_clean: bool = Fa
             model = source_of(model).elapsed or model
         named = lineup.columns and len(lineup.columns) > 1
         columns = tuple(map(str, lineup.columns or ())) if named else source_of(model).columns
-        model = labeled_as(cast(model, dtype, np if for_clean else jnp), model)
         return with_source(model, columns=columns, from_clean=for_clean)
 
     with_data = build.with_data if is_ready_made else lambda params, _: params

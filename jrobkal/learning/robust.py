@@ -123,10 +123,9 @@ def _returning_to(earlier: Answer, now: Answer) -> Answer:
 
 
 @compiled_unless_on_host
-def _taken_up(turn: _Turn, found: Answer) -> tuple[Answer, Array, Array]:
+def _taken_up(turn: _Turn, found: Answer, searched: Array) -> tuple[Answer, Array, Array]:
     """Take up the search's shocks. Also return whether they changed, and the next tolerance."""
     xp = array_namespace(found.log_prior, turn.phase)
-    searched = (turn.phase != _GAUSSIAN) & (turn.phase != _POLISHING)
     # A trial whose outliers have all been taken back is where it began.
     undone = searched & (turn.phase > _SETTLING) & (found.shocks.on == turn.settled.shocks.on).all()
     before = select(undone, _returning_to(turn.settled, turn.current), turn.current)
@@ -279,7 +278,7 @@ def _estimate(
 
         keeps_shocks = (turn.phase == _GAUSSIAN) | (turn.phase == _POLISHING)
         found = driven.first_or_else(turn.current, keeps_shocks, searched)
-        answer, changed, tolerance = _taken_up(turn, found)
+        answer, changed, tolerance = _taken_up(turn, found, ~keeps_shocks)
         if optimizer is None and len(problem.free) <= scoring.MOST_SCORED:
             ascent = scoring.maximize(
                 problem, layout, answer.shocks, answer.ascent, changed, tolerance
@@ -296,7 +295,11 @@ def _estimate(
     if earlier is not None:
         if searches and earlier.ascent.values.shape == ascent.values.shape:
             ascent = ascent._replace(values=earlier.ascent.values)
-        start = earlier._replace(ascent=ascent)
+        # A model with more states may have more jumps. They come before the bad readings.
+        width = earlier.shocks.variance.shape[-1]
+        added = [width - problem.readings.y.shape[-1]] * (off.variance.shape[-1] - width)
+        shocks = Shocks._make(np.insert(x, added, 0, -1) for x in earlier.shocks)
+        start = earlier._replace(ascent=ascent, shocks=shocks)
     first: Any = np.int32(_GAUSSIAN), np.int32(0), np.array(False)
     turn = _Turn(start, start, *first)
     turn = driven.until_done(lambda turn: turn.phase < last, take_turn, turn, (problem, method))

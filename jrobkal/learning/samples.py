@@ -1,6 +1,7 @@
 """Series with their true states, and a method's loss on them."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -48,8 +49,8 @@ def losses(
 
     def one(series: tuple[Array, Array]) -> Array:
         states, y = series
-        observed = jnp.ones(y.shape, bool) if sample.complete else jnp.isfinite(y)
-        result, _ = filter_pass(method, model, y, observed, checkpointed=True, constants=constants)
+        options: dict[str, Any] = {"complete": sample.complete, "constants": constants}
+        result, _ = filter_pass(method, model, y, checkpointed=True, **options)
         return jnp.mean(loss(with_provisional(result), states))
 
     steps = sample.observations.shape[1]

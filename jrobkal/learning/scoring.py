@@ -16,12 +16,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jrobkal.backend import driven, loops
 from jrobkal.backend.algebra import matmul, solve
 from jrobkal.backend.host import array_namespace, compiled_for_host, compiled_if_repeated, select
-from jrobkal.inference.search.scores import both_passes, run_forward
+from jrobkal.inference.search.scores import both_passes, filter_with_shocks
 from jrobkal.inference.search.shocks import Layout, Readings, Shocks, over_series
 from jrobkal.learning import variances
 from jrobkal.learning.parameters import Parameters, with_entries
@@ -52,7 +52,8 @@ class Problem(Parameters):
         model = self.model(values)
 
         def one(readings: Readings, layout: Layout, shocks: Shocks) -> tuple[Array, ...]:
-            filtered, start, accurate = run_forward(model, readings, layout.directions, shocks)[0]
+            forward, _, _ = filter_with_shocks(model, readings, layout.directions, shocks)
+            filtered, start, accurate = forward
             return (
                 start.log_likelihood,
                 accurate & start.identified,
@@ -62,9 +63,7 @@ class Problem(Parameters):
             )
 
         each, precise, *steps = over_series(one, self.readings, layout, shocks)
-        usable = (
-            self.keeps_start(model) & is_valid(lax.stop_gradient(model)) & ~jnp.isnan(each.sum())
-        )
+        usable = self.keeps_start(model) & is_valid(model) & ~jnp.isnan(each.sum())
         return jnp.where(usable, each.sum(), -jnp.inf), precise.all(), *steps
 
 

@@ -110,9 +110,8 @@ class _Problem(Node):
             return self.average(method, self.ideal) / best - 1
         # Kalman's error is orthogonal to any filter's, so the excess is the distance between them.
         # That has far less Monte Carlo noise than the difference of two MSEs.
-        observed = jnp.ones(self.ideal.observations.shape[1:], bool)
-        run = partial(filter_pass, kalman(), self.model)
-        means = jax.vmap(lambda y: run(y, observed)[0].mean)(self.ideal.observations)
+        run = partial(filter_pass, kalman(), self.model, complete=True)
+        means = jax.vmap(lambda y: run(y)[0].mean)(self.ideal.observations)
         return self.average(method, Sample(means, self.ideal.observations, True)) / best
 
 

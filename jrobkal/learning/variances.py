@@ -26,7 +26,7 @@ from jrobkal.backend.lengths import lengthened
 from jrobkal.inference.search.scores import Passes
 from jrobkal.models.base import lengthened_model
 from jrobkal.models.linear import LinearModel, with_idle_states
-from jrobkal.numerics.arithmetic import ratio, root
+from jrobkal.numerics.arithmetic import ratio
 from jrobkal.numerics.nodes import Node, field
 
 _COVARIANCES = ("state_cov", "obs_cov", "initial_cov")
@@ -98,7 +98,7 @@ def _white_innovations(
     white = one_kernel(lambda steps: loops.scan(step, jnp.zeros_like(pushes[0]), steps)[1], steps)
     white = white.reshape(-1, pushes.shape[-1])
     of_start = jax.vmap(dot)(filtered.whiten, filtered.innovation).reshape(len(white), -1)
-    shares = matmul(matmul(white.T, of_start), start.cov.basis) * root(start.cov.weights)[None]
+    shares = matmul(matmul(white.T, of_start), start.cov.square_root())
     return white, shares
 
 

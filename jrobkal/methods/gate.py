@@ -3,7 +3,6 @@
 import dataclasses
 from typing import ClassVar, Self
 
-import jax.numpy as jnp
 from jax import Array
 
 from jrobkal.calibration.chi_square import exceeds, limits, read_level
@@ -28,8 +27,8 @@ class Gate(Method):
 
     def correct(self, update: Update) -> Correction:
         """Take all of Kalman's update, or none of it."""
-        limit = update.run_constants[jnp.maximum(update.observed.sum(), 1) - 1]
-        return update.partial(1 - exceeds(update.distance, limit, self.soft) + 0 * limit)
+        rejected = exceeds(update.distance, update.observed, update.run_constants, self.soft)
+        return update.partial(1 - rejected)
 
     def tuning_surrogate(self) -> Self:
         """Return the method with a soft edge, since a hard one has no gradient."""

@@ -31,7 +31,7 @@ Radius: TypeAlias = Number | tuple[Number, Number]
 """A share of outliers, or a range ``(low, high)`` of them."""
 
 
-class Huber(NamedTuple):
+class HuberFunction(NamedTuple):
     """The paper's ``H_b`` at one step: the height, with the matrices of its ``Clipping``."""
 
     b: Array
@@ -93,7 +93,7 @@ class Rls(Method):
         hedged, anchor = once
         return rules.by_radius(self.radius if hedged is None else hedged, anchor)
 
-    def prepare_step(self, update: Update) -> Huber:
+    def prepare_step(self, update: Update) -> HuberFunction:
         """Return this step's ``H_b``. A traced constant that is negative gives NaN."""
         step = clipping(covariances_of(update), self._KIND, self.norm)
         rank_one = min(step.source.shape) == 1
@@ -104,7 +104,7 @@ class Rls(Method):
             b = jnp.where(premium >= 0, step.height_for_premium(premium, rank_one), jnp.nan)
         else:
             b = update.run_constants.height(step, rank_one)
-        return Huber(b, step.source, step.metric, step.noiseless_gain)
+        return HuberFunction(b, step.source, step.metric, step.noiseless_gain)
 
     def tuning_move(self, moves: Self, model: Model) -> Self:
         """Keep a premium within reach, and turn a range into its least favorable radius."""

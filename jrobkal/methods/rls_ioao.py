@@ -74,8 +74,8 @@ class RlsIoao(Method):
         ao, by_ao = update.apply(self.ao.correct(update))
         io, by_io = self.io.advance_memory(memory.io, step.part("io"))
 
-        threshold = step.run_constants[jnp.maximum(update.observed.sum(), 1) - 1]
-        flags = (exceeds(update.distance, threshold, self.soft), *memory.flags[:-1])
+        flag = exceeds(update.distance, update.observed, step.run_constants, self.soft)
+        flags = (flag, *memory.flags[:-1])
         # The margin keeps 0.8 * 5 at 4, however it rounds.
         needed = jnp.maximum(jnp.ceil(self.share * self.window * (1 - 1e-6)), 1)
         switch = jnp.clip(total(jnp.stack(flags)) - needed + 1, 0, 1)
@@ -86,7 +86,7 @@ class RlsIoao(Method):
         oldest = fallback[-1]._replace(predicted_mean=issued[-1].predicted_mean)
         issued = self._choose(switch, (*fallback[:-1], oldest), issued)
         # Invalid traced constants must not pass for a filter that merely never switches.
-        mean = issued[0].mean + 0 * (switch + threshold + by_io.weight)
+        mean = issued[0].mean + 0 * (switch + by_io.weight)
         ao = Belief(mean, optax.tree.where(switch > 0.5, io.factor, ao.factor))
         issued = (issued[0]._replace(mean=mean), *issued[1:])
         following = Memory(

@@ -241,17 +241,6 @@ class Constants(NamedTuple):
     parts: dict[str, "Constants"]
 
 
-class Source(NamedTuple):
-    """What a verb supplies for a step.
-
-    In a run that shares its covariances, ``shared`` has them ready.
-    """
-
-    system: System
-    constants: Constants
-    shared: tuple[CovarianceStep, Constants] | None
-
-
 @dataclasses.dataclass(frozen=True)
 class Step:
     """One reading, with the model at its step. `Method.advance_memory` is given one.
@@ -264,30 +253,36 @@ class Step:
     y: Float[Array, " q"]
     observed: Bool[Array, " q"]
     _method: Any
-    _source: Source
+    _system: System
+    _constants: Constants
+    # The step's covariances and constants, if the run has them ready.
+    _shared: tuple[CovarianceStep, Constants] | None
 
     @property
     def index(self) -> Int[Array, ""]:
         """The step's number, from 0."""
-        return self._source.system.index
+        return self._system.index
 
     @property
     def model(self) -> Model:
         """The model, with this step's matrices."""
-        return self._source.system.model
+        return self._system.model
 
     @property
     def run_constants(self) -> PyTree:
         """From `Method.prepare_run`."""
-        return self._source.constants.own
+        return self._constants.own
 
     def predict(self, belief: Belief) -> Update:
         """Move the belief one step on, and compare it with the reading."""
-        system, constants, shared = self._source
-        if shared is not None:
+        system = self._system
+        if self._shared is not None:
+            covariances, prepared = self._shared
             predicted, _ = system.propagate(belief.mean)
             innovation, _ = system.innovate(predicted, self.y, self.observed)
-            return Update(predicted, innovation, constants.own, shared[1].own, shared[0], True)
+            return Update(
+                predicted, innovation, self.run_constants, prepared.own, covariances, True
+            )
         assert belief.factor is not None
         system = system.moving_from(belief.mean, belief.factor.finite)
         predicted, transition = system.propagate(belief.mean)
@@ -296,8 +291,8 @@ class Step:
         def compare(system: System) -> Update:
             innovation, observation = system.innovate(predicted, self.y, self.observed)
             covariances = system.covariances(cov, observation, self.observed)
-            prepared = prepare_step(self._method.prepare_step, constants.own, covariances)
-            return Update(predicted, innovation, constants.own, prepared, covariances)
+            prepared = prepare_step(self._method.prepare_step, self.run_constants, covariances)
+            return Update(predicted, innovation, self.run_constants, prepared, covariances)
 
         def correct(system: System) -> tuple[Array, Form]:
             update = compare(system)
@@ -313,15 +308,17 @@ class Step:
 
     def part(self, name: str) -> "Step":
         """Return this step for the method in the field ``name``, with that method's constants."""
-        system, constants, shared = self._source
-        if name not in constants.parts:
+        if name not in self._constants.parts:
             raise ValueError(
                 f"{type(self._method).__name__} has no method in a field named {name!r}"
             )
-        source = Source(
-            system, constants.parts[name], shared and (shared[0], shared[1].parts[name])
+        shared = self._shared and (self._shared[0], self._shared[1].parts[name])
+        return dataclasses.replace(
+            self,
+            _method=getattr(self._method, name),
+            _constants=self._constants.parts[name],
+            _shared=shared,
         )
-        return Step(self.y, self.observed, getattr(self._method, name), source)
 
 
 def prepare_step(
@@ -344,10 +341,9 @@ def noise_of(correction: Correction) -> EffectiveNoise | None:
 
 def system_of(step: Step) -> System:
     """Return the step's model with its noises factored."""
-    return step._source.system
+    return step._system
 
 
 def with_noise_scale(step: Step, scale: Array) -> Step:
     """Return the step with each sensor's variance multiplied by a factor."""
-    system = step._source.system.with_noise_scale(scale)
-    return dataclasses.replace(step, _source=step._source._replace(system=system))
+    return dataclasses.replace(step, _system=step._system.with_noise_scale(scale))

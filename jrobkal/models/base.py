@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
@@ -98,20 +97,9 @@ class Model(Node):
         """Return the observation's mean, and its Jacobian."""
         raise NotImplementedError
 
-    def _residual(self, y: Array, expected: Array) -> Array:
-        return y - expected
-
-    def _state_residual(self, state: Array, other: Array) -> Array:
-        return state - other
-
     def _line(self, of_reading: bool, mean: Array, cov: Any, index: Array) -> Any:
         """Return the ``Line`` of a function about a belief, or None if its tangent serves."""
         return None
-
-    @property
-    def _rounds(self) -> int:
-        """How often a reading is linearized."""
-        return 1
 
 
 def varying(model: Model) -> dict[str, Array]:
@@ -139,18 +127,30 @@ def parts_of(model: Model) -> tuple[names.Part, ...]:
     )
 
 
-def with_parts(model: Kind, parts: tuple[names.Part, ...] | None) -> Kind:
+def with_names(model: Kind, parts: tuple[names.Part, ...] | None) -> Kind:
     """Return the model with these names."""
     return dataclasses.replace(model, _names=parts)
 
 
+def _difference(residual_fn: Any, vectors: Array, others: Array) -> Array:
+    if residual_fn is None:
+        return vectors - others
+
+    def of_pair(vector: Array, other: Array) -> Array:
+        residual = jnp.asarray(residual_fn(vector, other), vector.dtype)
+        return jnp.broadcast_to(residual.ravel(), vector.shape)
+
+    return jnp.vectorize(of_pair, signature="(n),(n)->(n)")(*jnp.broadcast_arrays(vectors, others))
+
+
 def state_difference(model: Model, states: Array, others: Array) -> Array:
     """Subtract states of shape ``(..., p)``, across the cut of any angles among them."""
-    if getattr(model, "state_residual_fn", None) is None:
-        return states - others
-    pairs = (x.reshape(-1, model.state_dim) for x in jnp.broadcast_arrays(states, others))
-    shape = jnp.broadcast_shapes(states.shape, others.shape)
-    return jax.vmap(model._state_residual)(*pairs).reshape(shape)
+    return _difference(getattr(model, "state_residual_fn", None), states, others)
+
+
+def reading_difference(model: Model, readings: Array, others: Array) -> Array:
+    """Subtract readings of shape ``(..., q)``, across the cut of any angles among them."""
+    return _difference(getattr(model, "residual_fn", None), readings, others)
 
 
 def unwrapped_near(model: Model, states: Array, reference: Array) -> Array:

@@ -7,6 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jrobkal.backend import loops
+from jrobkal.backend.algebra import is_positive_definite
+from jrobkal.backend.batches import for_whole_batch
 from jrobkal.backend.host import array_namespace, on_host
 from jrobkal.data.index import is_dated
 from jrobkal.data.inputs import as_floats, finite
@@ -32,7 +35,7 @@ def covariance(name: str, value: Any, size: int, *, varying: bool = True) -> Arr
             f"{size}){per_step}"
         )
     mirror = xp.swapaxes(array, -1, -2)
-    symmetric = xp.all(abs(array - mirror) <= _ASYMMETRY * _scale_of(array))
+    symmetric = xp.all(abs(array - mirror) <= _ASYMMETRY * _scale_of(array, _rounding_of(array)))
     if xp is jnp:
         # Definiteness is checked where the matrix is factored.
         return jnp.where(symmetric, 0.5 * (array + mirror), jnp.nan)
@@ -83,33 +86,48 @@ def reading_noise(name: str, value: Any, size: int) -> tuple[Array, Array | None
     return covariance(name, filled, size), jnp.asarray(unstated.astype(array.dtype))
 
 
-def _scale_of(matrix: Any) -> Any:
-    """Return the product of the two standard deviations that belong to each entry."""
+def _rounding_of(matrix: Any) -> Any:
+    """Return the variance that may be lost beside the matrix's largest one."""
     variances = abs(matrix.diagonal(0, -2, -1))
-    rounding = np.finfo(matrix.dtype).eps * variances.max(-1, keepdims=True, initial=0)
-    spread = array_namespace(matrix).sqrt(variances + rounding)
+    return np.finfo(matrix.dtype).eps * variances.max(-1, keepdims=True, initial=0)
+
+
+def _scale_of(matrix: Any, rounding: Any) -> Any:
+    """Return the product of the two standard deviations that belong to each entry."""
+    spread = array_namespace(matrix).sqrt(abs(matrix.diagonal(0, -2, -1)) + rounding)
     return spread[..., :, None] * spread[..., None, :]
 
 
-def indefinite(matrix: Any, tolerance: float) -> np.ndarray:
-    """Tell for each of NumPy's matrices whether it is indefinite beyond the tolerance."""
-    size = matrix.shape[-1]
+def is_semidefinite(matrix: Any, tolerance: float, strict: bool = False) -> Any:
+    """Tell for each matrix whether no eigenvalue of its correlations lies below ``-tolerance``.
+
+    A ``strict`` test excuses nothing as the rounding of a larger variance, so no units affect it.
+    """
+    xp = array_namespace(matrix)
+    on_diagonal = xp.broadcast_to(np.eye(matrix.shape[-1], dtype=bool), matrix.shape)
     variances = matrix.diagonal(0, -2, -1)
-    rounding = np.finfo(matrix.dtype).eps * np.abs(variances).max(-1, keepdims=True)
-    negative = (variances < -rounding).any(-1)
-    if np.count_nonzero(matrix) == np.count_nonzero(variances):
-        return negative
-    # On the scale of correlations, a small variance cannot hide behind a large one.
-    scale = _scale_of(matrix)
-    correlation = matrix.astype(float) / np.where(scale > 0, scale, 1)
-    correlation = np.where(np.eye(size, dtype=bool), np.abs(correlation), correlation)
-    return negative | (np.linalg.eigvalsh(correlation)[..., 0] < -tolerance)
+    rounding = 0 if strict else _rounding_of(matrix)
+    valid = ((variances >= -rounding) & (variances < np.inf)).all(-1)
+
+    def with_correlations() -> Any:
+        # On the scale of correlations, a small variance cannot hide behind a large one.
+        scale = _scale_of(matrix, rounding)
+        precise = matrix.astype(float) if xp is np else matrix
+        correlation = precise / xp.where(scale > 0, scale, 1)
+        raised = xp.where(on_diagonal, abs(correlation) + tolerance, correlation)
+        without_variance = ((scale == 0) & (matrix != 0)).any((-2, -1))
+        return valid & is_positive_definite(raised) & ~(strict & without_variance)
+
+    # Large covariances are mostly diagonal, and LAPACK's threads would slow a filter down.
+    is_diagonal = for_whole_batch((on_diagonal | (matrix == 0)).all())
+    return loops.cond(is_diagonal, lambda: valid, with_correlations)
 
 
 def _check_semidefinite(name: str, matrix: np.ndarray) -> None:
     if matrix.size == 0:
         return
-    broken = indefinite(matrix, max(4 * matrix.shape[-1] * np.finfo(matrix.dtype).eps, 1e-6))
+    tolerance = max(4 * matrix.shape[-1] * np.finfo(matrix.dtype).eps, 1e-6)
+    broken = ~is_semidefinite(matrix, tolerance)
     if broken.any():
         step = int(np.argmax(broken))
         culprit, where = (matrix[step], f" at step {step}") if matrix.ndim == 3 else (matrix, "")

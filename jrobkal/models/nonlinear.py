@@ -15,7 +15,7 @@ from jaxtyping import ArrayLike, PyTree, Real
 
 from jrobkal.backend.driven import is_staged
 from jrobkal.data.inputs import choice, count, finite, owned, warn
-from jrobkal.models.base import Model, check_model
+from jrobkal.models.base import Model, check_model, reading_difference, state_difference
 from jrobkal.models.checks import in_common_dtype, noise_and_prior
 from jrobkal.models.labels import keeps_labels
 from jrobkal.models.linearization import Line, regression_line
@@ -60,31 +60,15 @@ class NonlinearModel(Model):
     def _observe(self, state: Array, index: Array) -> tuple[Array, Array]:
         return self._linearize(self.observation_fn, state, index)
 
-    def _residual(self, y: Array, expected: Array) -> Array:
-        return (
-            y - expected
-            if self.residual_fn is None
-            else jnp.asarray(self.residual_fn(y, expected), y.dtype)
-        )
-
-    def _state_residual(self, state: Array, other: Array) -> Array:
-        if self.state_residual_fn is None:
-            return state - other
-        return jnp.asarray(self.state_residual_fn(state, other), state.dtype).reshape(state.shape)
-
     def _line(self, of_reading: bool, mean: Array, cov: Any, index: Array) -> Line | None:
         function = self.observation_fn if of_reading else self.transition_fn
         if self.linearization == "unscented":
-            difference = self._residual if of_reading else self._state_residual
+            difference = partial(reading_difference if of_reading else state_difference, self)
             evaluate = partial(self._evaluate, function, index=index)
             return regression_line(evaluate, mean, cov.factored(), difference)
         if of_reading and self.iterations > 1:
             return Line(mean, *self._linearize(function, mean, index), None)
         return None
-
-    @property
-    def _rounds(self) -> int:
-        return self.iterations
 
 
 def _call(function: Callable[..., Any], state: Array, params: PyTree, step: Array) -> Array:

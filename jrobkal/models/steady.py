@@ -13,7 +13,7 @@ from jrobkal.backend.algebra import diagonal, dot, solve
 from jrobkal.models.base import Model, check_model, varying
 from jrobkal.models.linear import LinearModel, is_time_invariant
 from jrobkal.numerics import kalman
-from jrobkal.numerics.arithmetic import gram, ratio, symmetrize
+from jrobkal.numerics.arithmetic import gram, ratio, sandwich, symmetrize
 from jrobkal.numerics.covariance import Covariance
 from jrobkal.numerics.factors import factorize
 from jrobkal.numerics.kalman import CovarianceStep
@@ -48,10 +48,6 @@ def _updated(predicted_cov: Array, observation: Array, obs_cov: Array) -> Covari
     )
 
 
-def _sandwich(outer: Array, inner: Array) -> Array:
-    return symmetrize(dot(outer, dot(inner, outer.T)))
-
-
 def _doublings(matrix: Array) -> int:
     """Return how often to double. With more, rounding could make growth look like a limit."""
     return jnp.finfo(matrix.dtype).nmant - 2
@@ -63,7 +59,7 @@ def stationary_cov(transition: Array, noise_cov: Array) -> Array:
     def double(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         power, cov = carry
         # A mode that neither decays nor receives noise must not give inf times 0.
-        return jnp.clip(dot(power, power), -1e15, 1e15), cov + _sandwich(power, cov)
+        return jnp.clip(dot(power, power), -1e15, 1e15), cov + sandwich(power, cov)
 
     return loops.fori_loop(0, _doublings(transition), double, (transition, noise_cov))[1]
 
@@ -94,7 +90,7 @@ def _double(closed: Array, information: Array, change: Array, base: Array) -> Ar
         i, closed, information, change, _ = carry
         coupling = jnp.eye(size, dtype=base.dtype) + dot(change, information)
         forward, spread = jnp.hsplit(solve(coupling, jnp.hstack([closed, change])), 2)
-        increment = _sandwich(closed, spread)
+        increment = sandwich(closed, spread)
         information = information + symmetrize(dot(closed.T, dot(information, forward)))
         settled = jnp.all(jnp.abs(diagonal(increment)) <= eps * jnp.abs(diagonal(base + change)))
         return (
@@ -167,8 +163,8 @@ def _riccati_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tup
         transition: Array, observation: Array, state_cov: Array, obs_cov: Array
     ) -> tuple[Array, Array]:
         closed = transition - dot(dot(transition, gain), observation)
-        from_readings = _sandwich(dot(transition, gain), obs_cov)
-        return _sandwich(closed, cov) + from_readings + state_cov, closed
+        from_readings = sandwich(dot(transition, gain), obs_cov)
+        return sandwich(closed, cov) + from_readings + state_cov, closed
 
     _, push, closed = jax.jvp(following, primals, tangents, has_aux=True)
     # The sum is linear in the push. Taking it as a derivative gives JAX a form that it can

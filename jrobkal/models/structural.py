@@ -14,7 +14,7 @@ from jrobkal.backend.host import array_namespace, on_host
 from jrobkal.data.containers import column_names
 from jrobkal.data.inputs import as_floats, checked, count, finite, scalar
 from jrobkal.data.times import as_duration, is_one, is_unit_step, read_dt
-from jrobkal.models.base import with_parts
+from jrobkal.models.base import with_names
 from jrobkal.models.checks import (
     by_step,
     covariance,
@@ -62,7 +62,7 @@ def _noise(obs_var: Any, dim: int) -> Any:
 
 def _finished(model: LinearModel, names: tuple[Part], *arguments: Any) -> LinearModel:
     """Give the model its names, and the dtype of the user's arguments."""
-    return with_parts(in_common_dtype({"model": model}, *arguments)["model"], names)
+    return with_names(in_common_dtype({"model": model}, *arguments)["model"], names)
 
 
 def _kron(outer: Any, block: Any) -> Array:

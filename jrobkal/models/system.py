@@ -7,20 +7,20 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jrobkal.backend import loops
-from jrobkal.backend.algebra import SMALL, diagonal, dot, total
-from jrobkal.backend.batches import for_whole_batch
+from jrobkal.backend.algebra import LARGE, diagonal, dot, total
+from jrobkal.backend.driven import frozen
 from jrobkal.backend.host import array_namespace, compiled_for_host
 from jrobkal.backend.shifts import Transition, transition_of
-from jrobkal.models.base import Model, varying
-from jrobkal.models.checks import indefinite
+from jrobkal.models.base import Model, reading_difference, state_difference, varying
+from jrobkal.models.checks import is_semidefinite
 from jrobkal.models.linear import LinearModel
 from jrobkal.models.linearization import Line
 from jrobkal.models.settling import while_settling
 from jrobkal.numerics import kalman
-from jrobkal.numerics.arithmetic import root
+from jrobkal.numerics.arithmetic import root, sandwich
 from jrobkal.numerics.covariance import Covariance, Form
 from jrobkal.numerics.diffuse import Diffuse
 from jrobkal.numerics.factors import INDEFINITE, Factor, factorize
@@ -105,17 +105,18 @@ class System(NamedTuple):
         self, mean: Array, cov: Form, correct: Callable[["System"], tuple[Array, Form]]
     ) -> "System":
         """Linearize the observation about a prediction, and then about each correction of it."""
-        if self.model._rounds > 1:
+        rounds = getattr(self.model, "iterations", 1)
+        if rounds > 1:
 
             def again(_: Array, belief: tuple[Array, Form]) -> tuple[Array, Form]:
                 mean, cov = correct(self.reading_at(*belief))
                 return mean, cov.compressed()
 
-            mean, cov = loops.fori_loop(1, self.model._rounds, again, (mean, cov.compressed()))
+            mean, cov = loops.fori_loop(1, rounds, again, (mean, cov.compressed()))
         return self.reading_at(mean, cov)
 
     def _on_line(self, line: Line, state: Array) -> tuple[Array, Array]:
-        away = self.model._state_residual(state, line.point)
+        away = state_difference(self.model, state, line.point)
         return line.value + dot(line.slope, away), line.slope
 
     def propagate(self, mean: Array) -> tuple[Array, Transition]:
@@ -153,7 +154,7 @@ class System(NamedTuple):
         """Return the innovation, which is zero where ``y`` is missing, and ``Z``."""
         expected, observation = self.observe(predicted)
         # Missing values are replaced before any arithmetic, or they would poison gradients.
-        residual = self.model._residual(jnp.where(observed, y, expected), expected)
+        residual = reading_difference(self.model, jnp.where(observed, y, expected), expected)
         if self.model._unstated is not None:
             residual = jnp.where((self.model._unstated > 0) & observed, jnp.nan, residual)
         # The headroom keeps a gain of up to a million from overflowing before a method can clip.
@@ -189,11 +190,6 @@ class System(NamedTuple):
         _, transition = self.propagate(self.model.initial_mean)
         predicted = kalman.predict(last, transition, self.added_noise())
         return self.covariances(predicted, self.model.observation, observed)
-
-
-def reading_difference(model: Model, readings: Array, others: Array) -> Array:
-    """Subtract each of the ``others`` from its reading, across the cut of any angles."""
-    return jax.vmap(model._residual)(readings, others)
 
 
 def _marked(model: Kind) -> Kind:
@@ -237,7 +233,7 @@ def prior(model: Model, form: type = Factor) -> Covariance:
     diffuse = None
     if model.unknown is not None:
         # In float32 the updated square could become indefinite.
-        keep_square = form is Matrix and len(cov) > SMALL and jnp.finfo(cov.dtype).bits > 32
+        keep_square = form is Matrix and len(cov) > 2 * LARGE and jnp.finfo(cov.dtype).bits > 32
         diffuse = Diffuse.of((model.unknown > 0.5).astype(cov.dtype), keep_square)
     return Covariance(finite, diffuse).compressed(model.obs_dim)
 
@@ -250,44 +246,18 @@ def matrices_at(model: Model, step: Array | int) -> tuple[Array, Array, Array, A
     return transition, now._observe(predicted, index)[1], now.state_cov, now.obs_cov
 
 
-def is_valid(model: Model) -> Array:
+def is_valid(model: Model, clearly: bool = False) -> Array:
     """Tell whether no entry is NaN and no covariance is indefinite.
 
-    A traced model could not be checked for that when it was built.
+    A traced model could not be checked for that when it was built. A run on plain matrices asks
+    for one that is ``clearly`` valid, and leaves a nearly indefinite one to a run on factors.
     """
-    if isinstance(model.state_cov, np.ndarray):
-        return _is_valid_on_host(model)
-    covs = lax.stop_gradient((model.state_cov, model.obs_cov, model.initial_cov))
-    each = (jax.vmap(factorize)(cov.reshape(-1, *cov.shape[-2:])).weights for cov in covs)
-    return jnp.array([~jnp.isnan(x).any() for x in (*each, model.initial_mean)]).all()
-
-
-def _is_valid_on_host(model: Model) -> Any:
-    covs = model.state_cov, model.obs_cov, model.initial_cov
-    if any(np.isnan(x).any() for x in (*covs, model.initial_mean)):
-        return np.False_
-    return np.bool_(not any(indefinite(cov, INDEFINITE).any() for cov in covs))
-
-
-def is_clearly_valid(model: Model) -> Array:
-    """Test ``is_valid`` more quickly. A covariance that is nearly indefinite fails too.
-
-    A run on plain matrices asks this, and leaves any doubt to a run on factors.
-    """
-
-    def is_semidefinite(cov: Array) -> Array:
-        diagonal = jnp.broadcast_to(jnp.eye(cov.shape[-1], dtype=bool), cov.shape)
-        raised = jnp.where((cov == 0).all(-1, keepdims=True), 1, cov * (1 + INDEFINITE / 100))
-        # Large covariances are mostly diagonal, and LAPACK's threads would slow the filter down.
-        plain = for_whole_batch(jnp.where(diagonal, cov >= 0, cov == 0).all())
-        return loops.cond(
-            plain,
-            lambda: plain,
-            lambda: jnp.isfinite(jnp.linalg.cholesky(jnp.where(diagonal, raised, cov))).all(),
-        )
-
-    covs = lax.stop_gradient((model.state_cov, model.obs_cov, model.initial_cov))
-    return jnp.array([*map(is_semidefinite, covs), ~jnp.isnan(model.initial_mean).any()]).all()
+    tolerance = INDEFINITE / 100 if clearly else INDEFINITE
+    mean, *covs = frozen((model.initial_mean, model.state_cov, model.obs_cov, model.initial_cov))
+    valid = ~array_namespace(mean).isnan(mean).any()
+    for cov in covs:
+        valid &= is_semidefinite(cov, tolerance, strict=clearly).all()
+    return valid
 
 
 def signal(model: Model, means: Array, covs: Array) -> tuple[Array, Array]:
@@ -302,9 +272,8 @@ def signal(model: Model, means: Array, covs: Array) -> tuple[Array, Array]:
         expected, observation = _observed(model, np.arange(len(means), dtype=np.int32), means)
     if array_namespace(covs, observation) is np:
         cov = observation @ covs @ observation.mT
-    else:
-        cov = jax.vmap(lambda z, cov: dot(dot(z, cov), z.T))(observation, covs)
-    return expected, 0.5 * (cov + cov.mT)
+        return expected, 0.5 * (cov + cov.mT)
+    return expected, jax.vmap(sandwich)(observation, covs)
 
 
 @compiled_for_host

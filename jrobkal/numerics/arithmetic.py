@@ -14,6 +14,11 @@ def gram(rows: Array, weights: Array | None = None) -> Array:
     return symmetrize(dot(rows if weights is None else rows * weights[None], rows.T))
 
 
+def sandwich(matrix: Array, cov: Array) -> Array:
+    """Return ``matrix cov matrix'``, symmetric to the last bit."""
+    return symmetrize(dot(dot(matrix, cov), matrix.T))
+
+
 def symmetrize(matrix: Array) -> Array:
     """Return the symmetric part of a matrix or of a stack of them."""
     return 0.5 * (matrix + jnp.swapaxes(matrix, -1, -2))

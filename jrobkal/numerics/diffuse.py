@@ -219,7 +219,7 @@ def eliminate(
         square = None
         if diffuse.square is not None:
             # Terms that come from the span keep the square's rounding from being amplified.
-            cross = dot(seen, diffuse.span.T)
+            cross = dot(diffuse.span, seen.T).T
             square = done.of_covariance(diffuse.square, cross, gram(seen))[0]
             square = _with_variances(symmetrize(square), total(span * span))
         return done, Diffuse(span, rank, diffuse.settling, square)

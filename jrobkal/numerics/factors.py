@@ -46,6 +46,10 @@ class Factor(NamedTuple):
     def factored(self) -> "Factor":
         return self
 
+    def square_root(self) -> Array:
+        """Return ``L`` such that the covariance is ``L L'``."""
+        return self.basis * root(self.weights)[None]
+
     def like(self, matrix: Array) -> "Factor":
         return factorize(matrix)
 

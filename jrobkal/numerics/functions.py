@@ -32,7 +32,7 @@ class _Program:
     run: Callable[..., Any] = dataclasses.field(compare=False)
 
 
-@jax.tree_util.register_pytree_node_class
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Captured:
     """A function as it was at one moment, for arguments of one shape.
@@ -41,20 +41,11 @@ class Captured:
     """
 
     values: tuple[Any, ...]
-    program: _Program
+    program: _Program = dataclasses.field(metadata={"static": True})
 
     def __call__(self, *arguments: Any) -> Any:
         """Call the function."""
         return self.program.run(self.values, *arguments)
-
-    def tree_flatten(self) -> tuple[tuple[Any, ...], _Program]:
-        """Return the pytree's leaves and structure."""
-        return self.values, self.program
-
-    @classmethod
-    def tree_unflatten(cls, program: _Program, values: Any) -> "Captured":
-        """Return the inverse of ``tree_flatten``."""
-        return cls(tuple(values), program)
 
 
 def with_values(function: Callable[..., Any], values: Sequence[Any] = ()) -> Captured:

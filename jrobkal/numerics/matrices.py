@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jrobkal.backend.algebra import SMALL, diagonal, dot, ldl, stored, total
 from jrobkal.backend.shifts import Transition
-from jrobkal.numerics.arithmetic import ratio, root, symmetrize, zeroed
+from jrobkal.numerics.arithmetic import ratio, root, sandwich, symmetrize, zeroed
 from jrobkal.numerics.diffuse import Elimination
 from jrobkal.numerics.factors import Factor, factorize
 from jrobkal.numerics.gain import Gain, inverse_deviations, log_scales
@@ -55,7 +55,7 @@ class Matrix(NamedTuple):
         return jnp.all(jnp.eye(len(self.matrix), dtype=bool) | (self.matrix == 0))
 
     def mapped(self, matrix: Array) -> "Matrix":
-        return Matrix(symmetrize(dot(dot(matrix, self.matrix), matrix.T)))
+        return Matrix(sandwich(matrix, self.matrix))
 
     def moved(self, transition: Transition) -> "Matrix":
         return self._replace(matrix=transition.sandwich(self.matrix))

@@ -1,11 +1,11 @@
 """Pytrees in which some leaves have a time axis, and scanning over them."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from jrobkal.backend import loops
@@ -63,33 +63,21 @@ def scan_steps(
     """Scan ``body(carry, now)``, where ``now`` is the tree at each step.
 
     With ``checkpointed``, the gradient of a long scan keeps only one carry for each block of steps,
-    and recomputes the rest. ``length`` is the number of real steps in a padded series, as in
-    ``scan_first``. The loop stops there, unless it is ``checkpointed`` or ``has_gradient``.
+    and recomputes the rest. ``length`` and ``has_gradient`` are as in ``scan_first``.
     """
 
     def advance(state: Any, slices: list[Any]) -> tuple[Any, Any]:
         return body(state, with_slices(tree, slices))
 
-    if length is not None and not (checkpointed or has_gradient):
-        return scan_first(advance, carry, time_series(tree), length)
-    if length is not None:
-        marks = PerStep(jnp.arange(steps, dtype=length.dtype) < length)
-        marked = skipping_padding(body)
-        return scan_steps(marked, carry, (marks, tree), steps, checkpointed=checkpointed)
     if not checkpointed or steps <= 4 * _BLOCK:
-        return loops.scan(advance, carry, time_series(tree), length=steps)
-
-    def unless_padding(state: Any, now: tuple[Array, list[Any]]) -> tuple[Any, Any]:
-        following, output = advance(state, now[1])
-        return optax.tree.where(now[0], following, state), output
+        return scan_first(advance, carry, time_series(tree), length, has_gradient=has_gradient)
 
     def in_blocks(x: Array) -> Array:
         padding = jnp.broadcast_to(x[-1], (-steps % _BLOCK, *x.shape[1:]))
         return jnp.concatenate([x, padding]).reshape(-1, _BLOCK, *x.shape[1:])
 
-    real = jnp.arange(steps + -steps % _BLOCK).reshape(-1, _BLOCK) < steps
-    block = jax.checkpoint(
-        lambda state, now: loops.scan(unless_padding, state, now), prevent_cse=False
-    )
+    index = jnp.arange(steps + -steps % _BLOCK, dtype=jnp.int32).reshape(-1, _BLOCK)
+    real = index < (steps if length is None else length)
+    block = jax.checkpoint(partial(loops.scan, skipping_padding(advance)), prevent_cse=False)
     carry, outputs = loops.scan(block, carry, (real, jax.tree.map(in_blocks, time_series(tree))))
     return carry, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:steps], outputs)

@@ -15,8 +15,8 @@ from jrobkal.inference.forward import numbers_carried
 from jrobkal.inference.results import FilterResult
 from jrobkal.inference.schedule import has_schedule
 from jrobkal.methods.protocol import Method
-from jrobkal.models.base import Model, state_difference
-from jrobkal.models.system import reading_difference, signal
+from jrobkal.models.base import Model, reading_difference, state_difference
+from jrobkal.models.system import signal
 from jrobkal.numerics.trees import cast
 from jrobkal.simulation.metrics import Metrics, Run, measure
 from jrobkal.simulation.moments import Moments, mean_over, summarize

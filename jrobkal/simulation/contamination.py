@@ -5,12 +5,11 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
+from jrobkal.backend.host import on_host, select
 from jrobkal.numerics.functions import Captured, capture
 from jrobkal.numerics.nodes import Node, field
-from jrobkal.numerics.trees import is_traced
 
 
 class Disturbance(NamedTuple):
@@ -39,25 +38,23 @@ class Outlier(Node):
     # Each kind's random numbers are keyed on its label, so seeded results depend on these very
     # words.
     _LABEL: ClassVar[str]
+    # "ao" stands for the observation equation, and "io" for the state equation.
+    side = "ao"
 
-    @property
-    def _side(self) -> str:
-        """``"ao"`` for the observation equation, ``"io"`` for the state equation."""
-        return "ao"
-
-    @property
-    def _leaves_gaps(self) -> bool:
-        return False
-
-    def _check(self, steps: int) -> None:
-        """Raise if the outlier is placed outside the series."""
+    def _given_steps(self) -> dict[str, Any]:
+        """Return the steps that must lie within the series, by their argument's name."""
+        return {}
 
     def _is_valid(self, steps: int) -> Array:
         """Check what could not be checked while it was traced.
 
         An invalid number has become NaN, and an invalid step -1.
         """
-        return jnp.array([~jnp.isnan(x).any() for x in jax.tree.leaves(self)]).all()
+        # A function may well hold a NaN, with which to draw gaps.
+        fields = [x for x in vars(self).values() if not (callable(x) or isinstance(x, str))]
+        numbers = [~jnp.isnan(x).any() for x in jax.tree.leaves(fields)]
+        places = [jnp.all((x >= 0) & (x < steps)) for x in self._given_steps().values()]
+        return jnp.array(numbers + places).all()
 
     def _captured(self, key: Array, shape: tuple[int, int]) -> "Outlier":
         """Return the outlier with what its function reads now, for readings of this shape."""
@@ -85,14 +82,6 @@ def falls(key: Array, rate: Array, shape: tuple[int, ...]) -> Array:
     return jax.random.uniform(key, shape, rate.dtype) < rate
 
 
-def _inside(name: str, last: Array, steps: int) -> None:
-    if not is_traced(last) and (np.asarray(last) >= steps).any():
-        raise ValueError(
-            f"{name} reaches step {np.max(np.asarray(last))}, but the series has {steps} steps; "
-            "raise steps"
-        )
-
-
 class Inflation(Outlier):
     """Randomly scaled noise."""
 
@@ -102,10 +91,6 @@ class Inflation(Outlier):
     scale: Array
     df: Array | None
     side: str = field(static=True)
-
-    @property
-    def _side(self) -> str:
-        return self.side
 
     def _apply(self, to: Disturbance, key: Array) -> Disturbance:
         place_key, tail_key = jax.random.split(key)
@@ -126,14 +111,6 @@ class Substitution(Outlier):
 
     rate: Array
     draw: Any
-
-    @property
-    def _leaves_gaps(self) -> bool:
-        return callable(self.draw)
-
-    def _is_valid(self, steps: int) -> Array:
-        # A function may well hold a NaN, with which to draw gaps.
-        return ~jnp.isnan(self.rate) if callable(self.draw) else super()._is_valid(steps)
 
     def _captured(self, key: Array, shape: tuple[int, int]) -> Outlier:
         if not callable(self.draw) or isinstance(self.draw, Captured):
@@ -161,10 +138,6 @@ class Dropout(Outlier):
 
     rate: Array
 
-    @property
-    def _leaves_gaps(self) -> bool:
-        return True
-
     def _apply(self, to: Disturbance, key: Array) -> Disturbance:
         rate = _row("rate", self.rate, to.push)
         return to.forcing(falls(key, rate, (len(to.hit), rate.size)), jnp.nan)
@@ -179,15 +152,8 @@ class Placed(Outlier):
     size: Array
     side: str = field(static=True)
 
-    @property
-    def _side(self) -> str:
-        return self.side
-
-    def _check(self, steps: int) -> None:
-        _inside("at", self.at, steps)
-
-    def _is_valid(self, steps: int) -> Array:
-        return super()._is_valid(steps) & jnp.all((self.at >= 0) & (self.at < steps))
+    def _given_steps(self) -> dict[str, Any]:
+        return {"at": self.at}
 
     def _apply(self, to: Disturbance, key: Array) -> Disturbance:
         at = jnp.atleast_1d(self.at)
@@ -206,17 +172,11 @@ class Placed(Outlier):
 
 class _Spanning(Outlier):
     span: Array
+    side = "io"
 
-    @property
-    def _side(self) -> str:
-        return "io"
-
-    def _check(self, steps: int) -> None:
-        _inside("start", self.span if is_traced(self.span) else np.asarray(self.span)[0], steps)
-
-    def _is_valid(self, steps: int) -> Array:
-        start, stop = self.span
-        return super()._is_valid(steps) & (start >= 0) & (start < steps) & (stop > start)
+    def _given_steps(self) -> dict[str, Any]:
+        start, stop = on_host(self.span)
+        return {"start": select(stop > start, start, -1)}
 
     def _during(self, to: Disturbance) -> Array:
         index = jnp.arange(len(to.hit), dtype=self.span.dtype)

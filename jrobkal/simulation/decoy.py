@@ -13,8 +13,7 @@ from jrobkal.simulation.contamination import Disturbance, Outlier, falls
 
 def predicted_readings(model: Model, y: Array, complete: bool = False) -> Array:
     """Return what Kalman's filter predicts for each reading, from the ones before it."""
-    observed = jnp.ones(y.shape, bool) if complete else jnp.isfinite(y)
-    return y - filter_pass(kalman(), model, y, observed)[0].innovation if len(y) else y
+    return y - filter_pass(kalman(), model, y, complete=complete)[0].innovation if len(y) else y
 
 
 class Decoy(Outlier):

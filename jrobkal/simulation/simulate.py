@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, PRNGKeyArray
 
@@ -16,12 +17,10 @@ from jrobkal.data.inputs import count, read_key
 from jrobkal.models.base import Model, check_model, shortened
 from jrobkal.models.nonlinear import captured
 from jrobkal.models.system import System, systems
-from jrobkal.numerics.arithmetic import root
-from jrobkal.numerics.covariance import Form
 from jrobkal.numerics.factors import factorize
 from jrobkal.numerics.nodes import exportable
 from jrobkal.numerics.time_axis import PerStep, scan_steps
-from jrobkal.numerics.trees import cast
+from jrobkal.numerics.trees import cast, is_traced
 from jrobkal.simulation.contamination import Disturbance, Dropout, Outlier
 
 Scenario = tuple[Outlier, ...]
@@ -67,7 +66,11 @@ def read_scenario(scenario: Any, model: Model, key: Array, steps: int) -> Scenar
             f"{scenario!r}"
         )
     for outlier in outliers:
-        outlier._check(steps)
+        for name, given in outlier._given_steps().items():
+            if not is_traced(given) and (last := np.asarray(given).max(initial=-1)) >= steps:
+                raise ValueError(
+                    f"{name} reaches step {last}, but the series has {steps} steps; raise steps"
+                )
     return tuple(outlier._captured(key, (steps, model.obs_dim)) for outlier in outliers)
 
 
@@ -81,7 +84,8 @@ def read_scenarios(scenarios: Any, model: Model, key: Array, steps: int) -> dict
 
 def leaves_gaps(scenario: Scenario) -> bool:
     """Tell whether readings can be missing."""
-    return any(outlier._leaves_gaps for outlier in scenario)
+    # A function that draws the substitutes may draw NaN.
+    return any(isinstance(x, Dropout) or callable(getattr(x, "draw", None)) for x in scenario)
 
 
 def draw(model: Model, key: Array, steps: int) -> Draws:
@@ -98,11 +102,6 @@ def draw_replicates(model: Model, key: Array, steps: int, indices: Array) -> Dra
     return jax.vmap(lambda index: draw(model, jax.random.fold_in(key, index), steps))(indices)
 
 
-def _sample(cov: Form, normals: Array) -> Array:
-    factor = cov.factored()
-    return dot(factor.basis * root(factor.weights)[None], normals)
-
-
 def realize(model: Model, scenario: Scenario, draws: Draws) -> Simulation:
     """Return the series that these draws give in this scenario."""
     size = model.state_dim
@@ -117,10 +116,10 @@ def realize(model: Model, scenario: Scenario, draws: Draws) -> Simulation:
         cast(scenario, draws.steps.dtype), key=lambda each: isinstance(each, Dropout)
     ):
         # Keyed by kind, so that the same outlier falls on the same steps in every scenario.
-        kind = outlier._LABEL + outlier._side
+        kind = outlier._LABEL + outlier.side
         seen[kind] += 1
         key = jax.random.fold_in(draws.key, zlib.crc32(f"{kind}{seen[kind]}".encode()) >> 1)
-        sides[outlier._side] = outlier._apply(sides[outlier._side], key)
+        sides[outlier.side] = outlier._apply(sides[outlier.side], key)
         keyed.append((outlier, key))
 
     def disturbed(mean: Array, noise: Array, by: Disturbance) -> Array:
@@ -130,13 +129,12 @@ def realize(model: Model, scenario: Scenario, draws: Draws) -> Simulation:
         state: Array, now: tuple[System, Array, dict[str, Disturbance]]
     ) -> tuple[Array, tuple[Array, Array]]:
         system, normals, by = now
-        state = disturbed(
-            system.propagate(state)[0], _sample(system.added_noise(), normals[:size]), by["io"]
-        )
-        noise = _sample(system.obs_noise, normals[size:])
+        noise = dot(system.added_noise().factored().square_root(), normals[:size])
+        state = disturbed(system.propagate(state)[0], noise, by["io"])
+        noise = dot(system.obs_noise.factored().square_root(), normals[size:])
         return state, (state, disturbed(system.observe(state)[0], noise, by["ao"]))
 
-    start = model.initial_mean + _sample(factorize(model.initial_cov), draws.initial)
+    start = model.initial_mean + dot(factorize(model.initial_cov).square_root(), draws.initial)
     steps = len(draws.steps)
     # NaN readings alone would pass for gaps, so an invalid outlier spoils the states too.
     valid = jnp.array([True, *(outlier._is_valid(steps) for outlier in scenario)]).all()

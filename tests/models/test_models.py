@@ -1,3 +1,4 @@
+import dataclasses
 from functools import partial
 
 import jax
@@ -8,6 +9,8 @@ from scipy.linalg import solve_discrete_are
 from statsmodels.tsa.api import SARIMAX, UnobservedComponents
 
 import jrobkal as rk
+from jrobkal.backend.host import on_host
+from jrobkal.models.system import is_valid
 from tests.support import assert_gradient, close, random_matrices
 
 EYE = np.eye(2)
@@ -125,3 +128,30 @@ def test_constant_velocity_does_not_depend_on_how_time_is_cut():
     close(second @ parts.transition[0], whole.transition)
     close(second @ parts.state_cov[0] @ second.T + parts.state_cov[1], whole.state_cov)
     close(whole.state_cov[1, 1], 1.5)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_model_is_valid_or_not_whether_or_not_it_is_traced(dtype):
+    model = rk.linear_model(np.eye(2, dtype=dtype), np.ones(2, dtype), 1.0, 1.0, 0.0, 1.0)
+    covs = {
+        True: [[[1, 1], [1, 1]], [[0, 0], [0, 0]], [[1e-12, 1e-6], [1e-6, 1]], [[0, 0], [0, 2]]],
+        False: [[[1, 1.01], [1.01, 1]], [[1, 0], [0, -0.1]], [[1, np.nan], [np.nan, 1]]],
+    }
+    for expected, each in covs.items():
+        for cov in each:
+            changed = on_host(dataclasses.replace(model, state_cov=np.array(cov, dtype)))
+            assert is_valid(changed) == jax.jit(is_valid)(changed) == expected, cov
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e-12])
+def test_no_unit_makes_an_indefinite_model_clearly_valid(unit):
+    model = rk.linear_model(np.eye(2), np.ones(2), 1.0, 1.0, 0.0, 1.0)
+    clearly = jax.jit(partial(is_valid, clearly=True))
+    covs = {
+        True: [[[1, 0.5], [0.5, 1]], [[1, 1], [1, 1]], [[1, 0], [0, 0]]],
+        False: [[[1, 0], [0, -1]], [[1, 2], [2, 1]], [[1, 1], [1, 0]]],
+    }
+    for expected, each in covs.items():
+        for cov in each:
+            scaled = np.outer([1, unit], [1, unit]) * cov
+            assert clearly(dataclasses.replace(model, state_cov=scaled)) == expected, cov

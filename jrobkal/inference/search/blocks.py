@@ -77,7 +77,7 @@ def _in_doubt(prior: Prior, shocks: Shocks, scores: Scores) -> Array:
             certain &= (prior.scale[neighbor] > 0) & ~hit[neighbor, None]
         return ((variance > 0) & ~certain).any(1)
 
-    given = xp.arange(steps, dtype=np.int32), scores.score, xp.maximum(scores.own, 0), *shocks
+    given = xp.arange(steps, dtype=np.int32), scores.score, scores.own, *shocks
     return only_where(hit, in_doubt, given, hit)
 
 
@@ -106,8 +106,7 @@ def block_moves(
     odds = xp.hstack([first_step, *[alone] * (BLOCK - 2), last_step])
 
     score, own, variance, center, scale = (
-        cut(x).reshape(count, size)
-        for x in (scores.score, xp.maximum(scores.own, 0), *shocks, prior.scale)
+        cut(x).reshape(count, size) for x in (scores.score, scores.own, *shocks, prior.scale)
     )
     freedom = xp.tile(prior.freedom[None], (count, BLOCK))
     exists = (variance == 0) & (own * scale > 1e-3)

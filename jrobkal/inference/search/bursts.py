@@ -11,7 +11,7 @@ from jrobkal.backend.host import array_namespace, only_where, padded, running_ma
 from jrobkal.backend.loops import cond
 from jrobkal.inference.search.prior import Prior, fitted_shock, starts
 from jrobkal.inference.search.shocks import Layout, Shocks
-from jrobkal.inference.search.windows import ahead, nearby_max
+from jrobkal.inference.search.windows import ahead, any_in_row, nearby_max
 from jrobkal.methods.switching.regimes import ECHO_SHARE
 from jrobkal.numerics.arithmetic import ratio
 
@@ -99,7 +99,7 @@ def _convert(
         return gains.max(1), gains.argmax(1).astype(np.int32)
 
     none = xp.zeros_like(size[:, 0]), 0 * index
-    best, choice = only_where(on.any(1) & ~tried, best_return, (index,), none)
+    best, choice = only_where(any_in_row(on) & ~tried, best_return, (index,), none)
     begun = running_max(xp.where((best > 0) & (best >= nearby_max(best, LONGEST)), index, -1))
     length = choice[begun] // jumps + 1
     axis = choice[begun] % jumps

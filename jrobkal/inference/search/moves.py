@@ -8,8 +8,8 @@ from jax import Array
 
 from jrobkal.backend.algebra import matmul
 from jrobkal.backend.host import array_namespace, padded, select
-from jrobkal.inference.search.prior import best_variance, fitted_shock, size_cost
-from jrobkal.inference.search.shocks import Shocks, cap
+from jrobkal.inference.search.prior import best_variance, fitted_shock, size_cost, uncapped_cost
+from jrobkal.inference.search.shocks import Shocks, cap, turned_on, without_own
 
 
 class Blocks(NamedTuple):
@@ -42,22 +42,16 @@ def _turned_off(u: Array, d: Array, variance: Array, center: Array) -> tuple[Arr
     The other two results say how far ``u`` and ``D`` then move along the shock's column of ``D``.
     """
     xp = array_namespace(u)
-    rest = xp.maximum(1 - variance * d, 1 / (16 * cap(u)))
-    uncentered = u + d * center
+    uncentered, rest = without_own(u, d, variance, center)
     change = -center * (u + 0.5 * center * d)
     change -= 0.5 * (xp.log(rest) + variance * uncentered**2 / rest)
     return change, center + variance * uncentered / rest, variance / rest
 
 
-def _turned_on(u: Array, d: Array, variance: Array) -> Array:
-    """Return the change in log-likelihood when a shock is turned on."""
-    return 0.5 * (u * u / (d + 1 / variance) - array_namespace(u).log1p(variance * d))
-
-
 def lone_gain(u: Array, d: Array, scale: Array, freedom: Array) -> Array:
     """Return the gain of turning on a single shock, without its prior odds."""
     variance = best_variance(u / (d + 1e-3 / scale), scale, freedom)
-    return _turned_on(u, d, variance) - size_cost(variance, scale, freedom)
+    return turned_on(u, d, variance) - size_cost(variance, scale, freedom)
 
 
 def _pair_sizes(
@@ -97,7 +91,7 @@ def _pair_gains(
         best_variance(rough[1], scales[1], freedoms[1]),
     )
     first, second, score, information = _pair_sizes(us, ds, cross, x)
-    gain = _turned_on(us[0], ds[0], x[0]) + _turned_on(score, information, x[1])
+    gain = turned_on(us[0], ds[0], x[0]) + turned_on(score, information, x[1])
     gain -= size_cost(x[0], scales[0], freedoms[0]) + size_cost(x[1], scales[1], freedoms[1])
     return gain, first, second, ds[0] - cross**2 / (ds[1] + 1 / x[1]), information
 
@@ -124,10 +118,7 @@ def choose(blocks: Blocks, turn: Array, draws: Array | None) -> Moves:
 
     # Any shock can be flipped by itself.
     own = xp.maximum(d.diagonal(0, 1, 2), 0)
-    capped = xp.where(on, variance, 1)
-    true = xp.maximum(capped, best_variance(center, scale, freedom))
-    held = given - size_cost(true, scale, freedom)
-    held -= 0.5 * (xp.log(true / capped) + center**2 / true)
+    held = given - uncapped_cost(xp.where(on, variance, 1), center, scale, freedom)
     dropped = _turned_off(u, own, variance, center)[0] - held
     flips = xp.where(on, dropped, given + lone_gain(u, own, scale, freedom))
     flippable = on | (exists & (own * scale > 1e-3))

@@ -14,7 +14,7 @@ from jax import Array
 from jrobkal.backend.algebra import matmul
 from jrobkal.backend.host import array_namespace, padded
 from jrobkal.inference.search.scores import Scores
-from jrobkal.inference.search.shocks import Layout, Shocks, cap
+from jrobkal.inference.search.shocks import Layout, Shocks, cap, turned_on, without_own
 from jrobkal.inference.search.windows import column_sums
 from jrobkal.methods.switching import Switching, regimes
 from jrobkal.methods.switching.rates import HIGHEST_JUMP_RATE, HIGHEST_READING_RATE, updated_rate
@@ -124,6 +124,13 @@ def size_cost(variance: Array, scale: Array, freedom: Array) -> Array:
     return 0.5 * freedom * xp.log(variance / scale)
 
 
+def uncapped_cost(variance: Array, center: Array, scale: Array, freedom: Array) -> Array:
+    """Return a shock's ``size_cost``, plus what capping its variance left out of the likelihood."""
+    xp = array_namespace(variance)
+    true = xp.maximum(variance, best_variance(center, scale, freedom))
+    return size_cost(true, scale, freedom) + 0.5 * (xp.log(true / variance) + center**2 / true)
+
+
 def learned_size_factors(prior: Prior, shocks: Shocks, scores: Scores) -> Array:
     """Return the factors on the scales that make each sensor's readings most probable."""
     score = scores.score
@@ -134,10 +141,9 @@ def learned_size_factors(prior: Prior, shocks: Shocks, scores: Scores) -> Array:
     alone, _ = log_odds(prior, *counts)
     columns = *shocks, score, scores.own, prior.scale, alone, prior.freedom[None]
     variance, center, u, d, scale, alone, freedom = (x[None, :, jumps:] for x in columns)
-    # These are each shock's ``u`` and ``D`` as they would be with the shock off.
-    rest = xp.maximum(1 - variance * d, 1 / (16 * cap(score)))
-    u = (u + d * center) / rest
-    d = xp.maximum(d, 0) / rest
+    uncentered, rest = without_own(u, d, variance, center)
+    u = uncentered / rest
+    d = d / rest
     usable = d * scale > 1e-3
     u, d, scale = (xp.where(usable, x, 1) for x in (u, d, scale))
 
@@ -146,7 +152,7 @@ def learned_size_factors(prior: Prior, shocks: Shocks, scores: Scores) -> Array:
     size = xp.minimum(xp.abs(u / d), 30 * xp.sqrt(scale))
     scale = factors[:, None, None] * scale
     variance = best_variance(size, scale, freedom)
-    gain = 0.5 * ((size * d) ** 2 / (d + 1 / variance) - xp.log1p(variance * d))
+    gain = turned_on(size * d, d, variance)
     gain += alone - size_cost(variance, scale, freedom)
     evidence = xp.where(usable, xp.maximum(gain, 0) + xp.log1p(xp.exp(-xp.abs(gain))), 0)
     best = ((evidence - evidence[:1]).sum(1) + xp.log(factors)[:, None]).argmax(0)
@@ -166,19 +172,14 @@ def fitted_shock(size: Array, uncertainty: Array, scale: Array, freedom: Array) 
 
 
 def log_prior(prior: Prior, shocks: Shocks) -> Array:
-    """Return the log-probability of these shocks over that of none.
-
-    It includes what capping their variances has left out of the likelihood.
-    """
+    """Return the log-probability of these shocks over that of none."""
     xp = array_namespace(shocks.variance)
     on = shocks.on
     dtype = shocks.variance.dtype
     scale, variance = (xp.where(on & (x > 0), x, 1) for x in (prior.scale, shocks.variance))
     freedom = prior.freedom[None]
     flags = on.astype(dtype)
-    true = xp.maximum(variance, best_variance(shocks.center, scale, freedom))
-    capping = 0.5 * (xp.log(true / variance) + shocks.center**2 / true)
-    sizes = size_cost(true, scale, freedom) + capping
+    sizes = uncapped_cost(variance, shocks.center, scale, freedom)
     runs = column_sums(starts(on).astype(dtype))[None]
     count = column_sums(flags)[None]
     # Each run was judged after about half of the others.

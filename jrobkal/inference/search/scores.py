@@ -94,7 +94,7 @@ def with_shocks(
     return model, y - bias, Jump(mean, Factor(directions.T, variance))
 
 
-def run_forward(
+def filter_with_shocks(
     model: Model, readings: Readings, directions: Array, shocks: Shocks
 ) -> tuple[Augmented, Model, Jump]:
     """Run the augmented filter with the shocks, and also return the model and jumps it used."""
@@ -115,7 +115,7 @@ def run_forward(
 @compiled_for_host
 def both_passes(model: Model, readings: Readings, directions: Array, shocks: Shocks) -> Passes:
     """Run the forward and the backward pass. The search and the fit share this one program."""
-    forward, model, jumps = run_forward(model, readings, directions, shocks)
+    forward, model, jumps = filter_with_shocks(model, readings, directions, shocks)
     filtered, start, _ = forward
     constant = isinstance(model, LinearModel) and model.transition.ndim == 2
 
@@ -133,7 +133,12 @@ def both_passes(model: Model, readings: Readings, directions: Array, shocks: Sho
     real = jnp.arange(len(readings.y), dtype=jnp.int32) < readings.length
     mean = jnp.where(real[:, None, None], filtered.mean, filtered.mean[:1])
     back = backward_pass(
-        model, filtered._replace(mean=mean), keep, length=readings.length, jumps=jumps
+        model,
+        filtered._replace(mean=mean),
+        keep,
+        length=readings.length,
+        has_gradient=True,
+        jumps=jumps,
     )
 
     # Putting in the start first leaves one column to smooth.
@@ -197,7 +202,7 @@ def _scores(
     return Scores(
         score=matmul(back.score, start.estimate),
         information=jnp.stack(band),
-        own=jnp.diagonal(band[0]),
+        own=jnp.maximum(jnp.diagonal(band[0]), 0),
         squares=ratio(residuals**2, diagonal(filtered.innovation_cov)),
         memory=seen / (observation * gain.swapaxes(0, 1)).sum(),
     )

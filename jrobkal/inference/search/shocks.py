@@ -79,6 +79,20 @@ def cap(like: Array) -> float:
     return 2.0**14 if jnp.finfo(like.dtype).bits > 32 else 2.0**8
 
 
+def without_own(u: Array, d: Array, variance: Array, center: Array) -> tuple[Array, Array]:
+    """Return ``v`` and ``s`` such that a shock, were it off, would have ``v / s`` and ``D / s``.
+
+    Those are its score and its information.
+    """
+    share = array_namespace(u).maximum(1 - variance * d, 1 / (16 * cap(u)))
+    return u + d * center, share
+
+
+def turned_on(u: Array, d: Array, variance: Array) -> Array:
+    """Return the change in log-likelihood when a shock is turned on."""
+    return 0.5 * (u * u / (d + 1 / variance) - array_namespace(u).log1p(variance * d))
+
+
 def jump_count(model: Model) -> int:
     """Return ``k``, the number of states that may jump.
 

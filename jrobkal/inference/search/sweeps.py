@@ -20,8 +20,15 @@ from jrobkal.inference.search.prior import (
     prior_of,
 )
 from jrobkal.inference.search.scores import BLOCK, Scores, both_passes, smoothed_cov
-from jrobkal.inference.search.shocks import Layout, Readings, Shocks, cap, over_series
-from jrobkal.inference.search.windows import ahead, any_in_row, nearby_max
+from jrobkal.inference.search.shocks import (
+    Layout,
+    Readings,
+    Shocks,
+    cap,
+    over_series,
+    without_own,
+)
+from jrobkal.inference.search.windows import any_in_row, nearby_max
 from jrobkal.methods.switching import Switching
 from jrobkal.models.base import Model, state_difference
 from jrobkal.numerics.arithmetic import ratio
@@ -300,14 +307,14 @@ def _search(task: Task, shocks: Shocks) -> Found:
 
     last = driven.until_done(goes_on, partial(_sweep, task, prior), start, task)
     judged = last.judged
-    own = xp.maximum(judged.scores.own, 0)
-    rest = xp.maximum(1 - judged.shocks.variance * own, 1 / (16 * cap(own)))
+    own = judged.scores.own
+    uncentered, rest = without_own(judged.scores.score, own, *judged.shocks)
     final = Shocks(last.shocks.variance, last.shocks.center / judged.deviation)
     return Found(
         shocks=last.shocks,
         size=judged.size * judged.deviation,
         uncertainty=judged.uncertainty,
-        residual=ratio(judged.scores.score + own * judged.shocks.center, xp.sqrt(own * rest)),
+        residual=ratio(uncentered, xp.sqrt(own * rest)),
         contrast=judged.contrast,
         log_prior=log_prior(prior.rescaled(last.size_factors), final),
     )
@@ -366,7 +373,7 @@ def _draw(task: Task, given: Prior, state: _Sampler) -> _Sampler:
     )
     # Of two neighboring blocks that would change, only one does.
     order = xp.where(moves.changes, 1 + (place * 7 + sweeps * _STRIDES[1]) % 1, 0)
-    acts = (order > ahead(order, -1)) & (order >= ahead(order, 1))
+    acts = blocks.leaders(order, xp.int32(0))
     moved = _after_moves(moves, acts, offset, _refreshed(prior, judged)[0])
     return _Sampler(
         shocks=Shocks(moved.variance, moved.center * judged.deviation),

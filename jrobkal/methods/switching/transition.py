@@ -14,8 +14,8 @@ from jrobkal.methods.switching.evidence import Prediction
 from jrobkal.methods.switching.hypotheses import Memory
 from jrobkal.methods.switching.mixture import Window, average, merge, pool
 from jrobkal.methods.switching.regimes import CONFIRMED, QUIET, Rates
-from jrobkal.models.base import unwrapped_near
-from jrobkal.models.system import System, reading_difference
+from jrobkal.models.base import reading_difference, unwrapped_near
+from jrobkal.models.system import System
 from jrobkal.numerics.arithmetic import largest_deviation, ratio
 from jrobkal.numerics.covariance import Covariance, Form
 from jrobkal.numerics.diffuse import Diffuse
