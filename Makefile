@@ -22,6 +22,9 @@ test-newest: .venv-newest/.ready
 .venv-python/bin/python:
 	micromamba create --yes --quiet --prefix "$(CURDIR)/.venv-python" --channel conda-forge python
 
+.venv-python3.11/bin/python:
+	micromamba create --yes --quiet --prefix "$(CURDIR)/.venv-python3.11" --channel conda-forge python=3.11
+
 .venv-newest/.ready: pyproject.toml $(filter .venv-python/%,$(NEWEST_PYTHON))
 	$(NEWEST_PYTHON) -m venv .venv-newest
 	$(call BIN,newest)/python -m pip install --quiet --no-compile --upgrade --editable ".[test]" jax jaxlib

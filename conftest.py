@@ -30,19 +30,22 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     if not config.getoption("--compile-less") or hasattr(config, "workerinput"):
         return
-    # Through the environment, which the workers and their subprocesses inherit.
-    cache = tempfile.TemporaryDirectory()
-    config.add_cleanup(cache.cleanup)
-    (
-        os.environ["JAX_COMPILATION_CACHE_DIR"],
-        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"],
-    ) = cache.name, "0"
-    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
-    # JAX 0.10 still has an older code generator, which compiles sooner.
+    # Several runs share their compiled code if JROBKAL_TEST_CACHE names a folder for it.
+    scratch = tempfile.TemporaryDirectory()
+    config.add_cleanup(scratch.cleanup)
+    # The workers already use all cores, so splitting the compiler's work would only add to it.
+    flags = [os.environ.get("XLA_FLAGS", ""), "--xla_cpu_parallel_codegen_split_count=1"]
+    # JAX 0.10 still has an older code generator. At its first level of optimization it compiles
+    # in a third of the usual time, and its code runs nearly as fast.
     if jax.__version_info__[:2] == (0, 10):
-        os.environ["XLA_FLAGS"] = (
-            os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
-        )
+        flags += ["--xla_cpu_use_fusion_emitters=false", "--xla_backend_optimization_level=1"]
+    # The workers and their subprocesses inherit the environment.
+    os.environ.update(
+        JAX_COMPILATION_CACHE_DIR=os.environ.get("JROBKAL_TEST_CACHE", scratch.name),
+        JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0",
+        JAX_DISABLE_MOST_OPTIMIZATIONS="1",
+        XLA_FLAGS=" ".join(flags).strip(),
+    )
 
 
 @pytest.fixture(autouse=True)
@@ -55,9 +58,8 @@ def _names_for_examples(doctest_namespace, request):
 @pytest.fixture(autouse=True)
 def _compile_quickly(request):
     # Most tests compile for longer than they run.
-    jax.config.update(
-        "jax_disable_most_optimizations", request.node.get_closest_marker("optimized") is None
-    )
+    optimizes = any(map(request.node.get_closest_marker, ("long", "optimized")))
+    jax.config.update("jax_disable_most_optimizations", not optimizes)
 
 
 @pytest.fixture(autouse=True)

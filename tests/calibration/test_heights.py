@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, stats
 
 import jrobkal as rk
-from jrobkal.calibration.chi_square import quantiles
+from jrobkal.calibration.chi_square import limits
 from jrobkal.calibration.law import standard_law
 from tests.support import assert_gradient, cases, close, random_model
 
@@ -61,7 +61,7 @@ def test_law_against_quadrature_far_into_the_tail(rank, size):
 def test_chi_square_quantiles():
     for level in (0.01, 0.5, 0.99, 1 - 1e-9):
         relatively_close(
-            jax.jit(quantiles, static_argnums=1)(jnp.array(level), 9),
+            jax.jit(limits, static_argnums=1)(jnp.array(level), 9) ** 2,
             stats.chi2.ppf(level, np.arange(1, 10)),
         )
 

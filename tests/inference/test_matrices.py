@@ -3,6 +3,7 @@
 import dataclasses
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from statsmodels.tsa.api import UnobservedComponents
@@ -11,7 +12,7 @@ import jrobkal as rk
 from jrobkal.backend.shifts import transition_of
 from jrobkal.inference import smoothing
 from jrobkal.inference.filtering import _filter
-from jrobkal.inference.padding import padded
+from jrobkal.inference.padding import padded_arguments
 from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.matrices import Matrix
 from tests.support import assert_gradient, close, dirty_data, random_matrices, textbook_filter
@@ -45,7 +46,7 @@ def agree(ours, theirs, steps):
 
 
 def is_accurate(model, y=Y):
-    return _filter(padded(rk.kalman(), model, y), False, Matrix)[1]
+    return _filter(padded_arguments(rk.kalman(), model, y), False, Matrix)[1]
 
 
 @pytest.mark.parametrize("period", [12, pytest.param(40, marks=pytest.mark.slow)])
@@ -56,7 +57,7 @@ def test_a_season_against_statsmodels(period):
     )
     filtered, smoothed = rk.filter(rk.kalman(), model, y), rk.smooth(rk.kalman(), model, y)
     assert is_accurate(model, y)
-    assert smoothing._smooth(padded(rk.kalman(), model, y), Matrix)[1]
+    assert smoothing._smooth(padded_arguments(rk.kalman(), model, y), Matrix)[1]
     known = np.asarray(filtered.identified)
     close(filtered.log_likelihood, peer.llf)
     close(filtered.mean[known], peer.filtered_state.T[known], atol=1e-8)
@@ -104,7 +105,7 @@ MODELS = {
 )
 def test_matrices_give_what_factors_give(kind, name):
     model = MODELS[kind]()
-    given = padded(getattr(rk, name)(), model, dirty_data(q=model.obs_dim, steps=60))
+    given = padded_arguments(getattr(rk, name)(), model, dirty_data(q=model.obs_dim, steps=60))
     ours, accurate = _filter(given, False, Matrix)
     assert accurate
     agree(ours, _filter(given, False, Factor)[0], 60)
@@ -188,17 +189,21 @@ def test_a_transition_in_parts_is_the_matrix(transposed):
         lambda f, x: (
             (parts := transition_of(f)).times(x, transposed=transposed),
             parts.sandwich(x, transposed=transposed),
-            parts.parts.exact,
+            jnp.array([each.exact for each in parts.parts]).any(),
         )
     )
-    dense, _, cov, *_ = random_matrices(0, 40, 1)
+    dense = random_matrices(0, 40, 1)[0]
     cases = (
         seasonal(39).transition,
         rk.combine(seasonal(7), rk.seasonal(33, 0.1)).transition,
         np.eye(40, k=-1),
         dense,
+        # Five rows do more than shift, and only a larger model has room for them.
+        rk.combine(seasonal(117), rk.regression(np.ones((1, 2)))).transition,
+        seasonal(119).transition,
     )
     for matrix in cases:
+        cov = random_matrices(0, len(matrix), 1)[2]
         f = np.asarray(matrix).T if transposed else np.asarray(matrix)
         once, twice, exact = both(matrix, cov)
         assert exact == (matrix is not dense)
@@ -209,7 +214,7 @@ def test_a_transition_in_parts_is_the_matrix(transposed):
 @pytest.mark.slow
 def test_a_season_in_float32_stays_on_matrices_and_semidefinite():
     y = np.random.default_rng(0).normal(size=(2000, 1)).astype(np.float32)
-    given = padded(rk.kalman(), seasonal(), y)
+    given = padded_arguments(rk.kalman(), seasonal(), y)
     for (out, accurate), verb in (
         (_filter(given, False, Matrix), rk.filter),
         (smoothing._smooth(given, Matrix), rk.smooth),
@@ -241,3 +246,13 @@ def test_independent_sensors_have_a_likelihood_and_a_gradient_in_their_correlati
 
     close(likelihood([1.0, 0.0]), likelihood([1.0, 1e-14]), 1e-10)
     assert_gradient(likelihood, [1.0, 0.0])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("period", [12, 40])
+def test_steps_after_the_start_are_the_same_eagerly_and_under_jit(period):
+    y = dirty_data(q=1, steps=150)
+    given = rk.rls_ao(), seasonal(period), y
+    eager = rk.filter(*given)
+    assert eager.identified[100]
+    agree(eager, jax.jit(rk.filter)(*given), 150)

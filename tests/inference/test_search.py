@@ -67,7 +67,7 @@ def test_a_shocks_score_gives_the_exact_gain_in_likelihood():
     close(gain, likelihood(extra) - plain)
 
 
-@pytest.mark.optimized
+@pytest.mark.long
 @pytest.mark.slow
 def test_the_monthly_case_is_near_the_oracle():
     errors = []
@@ -93,7 +93,7 @@ def test_a_bad_reading_in_the_first_cycle_and_a_jump_in_slope():
     close(out.mean[np.array([60, 80]), 1], [0, 2], atol=0.1)
 
 
-@pytest.mark.optimized
+@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.parametrize("bias", [None, 15.0])
 def test_each_of_eight_sensors_is_judged_by_itself(bias):
@@ -119,7 +119,7 @@ def test_a_burst_of_any_length_is_bridged(length):
     assert np.abs(smoothed(rk.local_level(1e-3, 1.0), y).mean).max() < 1.5
 
 
-@pytest.mark.optimized
+@pytest.mark.long
 @pytest.mark.slow
 def test_clean_data_costs_little_and_the_bands_cover():
     scenarios = (), (outliers.additive(0.05, 20.0), outliers.innovation(0.02, 20.0))
@@ -140,7 +140,7 @@ def test_clean_data_costs_little_and_the_bands_cover():
             assert np.mean(errors**2) <= 1.05 * mse(plain, states)
 
 
-@pytest.mark.optimized
+@pytest.mark.long
 @pytest.mark.slow
 def test_the_bands_cover_under_heavy_tailed_noise():
     random = np.random.default_rng(0)

@@ -120,7 +120,9 @@ def test_smoothers_rescale(name, kind, dtype):
     [("kalman", np.float32), *zip(METHODS, [np.float64, np.float32] * 4, strict=True)],
 )
 def test_time_rescales_and_every_way_of_calling_agrees(name, dtype):
-    method, random = unit_free(name), np.random.default_rng(0)
+    # Each way compiles anew, and the tests above have the default radius and lag.
+    sooner = {"rls_ao": rk.rls_ao(2.0, norm="mahalanobis"), "switching": rk.switching(1)}
+    method, random = sooner.get(name) or unit_free(name), np.random.default_rng(0)
     dt = random.uniform(0.5, 1.5, STEPS)
     # Two axes take these methods minutes to compile, and other tests give them several sensors.
     dim = 1 if name in ("rls_io", "rls_ioao", "switching") else 2

@@ -12,7 +12,7 @@ from tests.support import close
 
 KEY, LEVEL, AO = jax.random.key(0), rk.paper.model(), outliers.additive(0.1, 10.0)
 tune = partial(rk.tune, key=KEY, steps=50, replicates=500)
-pytestmark = pytest.mark.optimized
+pytestmark = pytest.mark.long
 
 
 def fresh_mse(method, scenario):

@@ -64,7 +64,7 @@ def test_it_maps_over_radii_in_float32():
     assert 0.6 < errors[0] < errors[1] < errors[2] < np.inf
 
 
-@pytest.mark.optimized
+@pytest.mark.long
 def test_tuning_without_true_states():
     run = rk.simulate(LEVEL, KEY, 3000, rk.outliers.additive(0.1, 10.0))
     y = np.array(run.observations)

@@ -27,7 +27,7 @@ def errors(method, kind, count, jumps=False):
 @slow
 @pytest.mark.parametrize("jumps", [False, True])
 @pytest.mark.parametrize("kind", ["scattered", "biased", "dead", "stuck"])
-@pytest.mark.optimized
+@pytest.mark.long
 def test_switching_is_near_the_oracle_with_eight_sensors(kind, jumps):
     ours, oracle, _ = errors(rk.switching(), kind, 8, jumps)
     assert ours <= 1.15 * oracle
@@ -35,7 +35,7 @@ def test_switching_is_near_the_oracle_with_eight_sensors(kind, jumps):
 
 @slow
 @pytest.mark.parametrize("count", [3, 30])
-@pytest.mark.optimized
+@pytest.mark.long
 def test_switching_beats_the_rows_median(count):
     for kind in ("scattered", "stuck"):
         ours, _, median = errors(rk.switching(), kind, count, True)
@@ -89,7 +89,7 @@ def test_one_of_many_levels_jumps_by_itself():
 
 
 @slow
-@pytest.mark.optimized
+@pytest.mark.long
 def test_heavy_tailed_tracking():
     model, states, ys = series.planar_tracking(50)
     methods = rk.student(), rk.switching(0), rk.wolf(), rk.acm()

@@ -23,7 +23,7 @@ def test_without_outliers_it_is_the_fixed_lag_smoother():
 
 
 @pytest.mark.slow
-@pytest.mark.optimized
+@pytest.mark.long
 def test_the_likelihood_is_a_density():
     grid = np.sinh(np.linspace(-18, 18, 20_001))
     ys = np.column_stack([np.tile([0.0, 1.0, 20.0], (len(grid), 1)), grid])
@@ -35,7 +35,7 @@ def test_the_likelihood_is_a_density():
 
 
 @pytest.mark.slow
-@pytest.mark.optimized
+@pytest.mark.long
 def test_the_papers_study():
     result = rk.study(
         {"": rk.switching()}, rk.paper.model(), rk.paper.scenarios(), KEY, steps=50, replicates=2000
@@ -51,7 +51,7 @@ def test_the_papers_study():
 @pytest.mark.slow
 @pytest.mark.parametrize("size", [10.0, 1e3, 1e5])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.optimized
+@pytest.mark.long
 def test_spikes_and_jumps_of_any_size_when_the_state_noise_is_tiny(size, dtype):
     model = rk.local_level(1e-6, 1.0)
     series = rk.simulate(
@@ -106,7 +106,7 @@ def test_a_bad_reading_among_those_that_identify_the_state_does_no_lasting_harm(
 
 
 @pytest.mark.slow
-@pytest.mark.optimized
+@pytest.mark.long
 def test_tracking_with_both_kinds_halves_the_best_rivals_error():
     model = rk.constant_velocity(1.0, 0.1, 1.0, np.zeros(4), 1.0)
     methods = {name: default(name) for name in ("kalman", "wolf", "switching")}

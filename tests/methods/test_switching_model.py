@@ -105,7 +105,7 @@ def test_gaps_add_no_outliers_variance():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("ratio", [1.0, 1e-4, 1e-6, 1e-8])
-@pytest.mark.optimized
+@pytest.mark.long
 def test_clean_data_costs_little(ratio):
     model = rk.constant_velocity(1.0, ratio, 1.0, np.zeros(2), 1.0, dim=1)
     runs = jax.vmap(lambda key: rk.simulate(model, key, 1000))(jax.random.split(KEY, 200))
@@ -122,7 +122,7 @@ def test_clean_data_costs_little(ratio):
 @pytest.mark.parametrize(
     "scenario", [(), (outliers.additive(0.05, 20.0), outliers.innovation(0.02, 20.0))]
 )
-@pytest.mark.optimized
+@pytest.mark.long
 def test_the_covariance_covers(scenario):
     runs = jax.vmap(lambda key: rk.simulate(rk.paper.model(), key, 200, scenario))(
         jax.random.split(KEY, 100)

@@ -96,6 +96,7 @@ def test_a_jump_is_not_taken_for_noise(inner):
 
 
 @slow
+@pytest.mark.long
 def test_the_vehicle():
     model, scenario = tracking.vehicle()
     runs = simulated(model, scenario, 1000, 6, seed=0)

@@ -91,6 +91,7 @@ def test_online_float32_and_the_gradient(tmp_path):
 
 
 @slow
+@pytest.mark.long
 def test_lorenz_tracks_are_kept():
     model = tracking.lorenz(linearization="unscented")
     runs = simulated(model, rk.outliers.additive(0.05, 10.0), 100, 20, seed=0)

@@ -142,7 +142,7 @@ def test_the_premium_is_what_one_step_costs(kind, norm):
     )
 
 
-@pytest.mark.optimized
+@pytest.mark.long
 @pytest.mark.slow
 def test_the_radius_height_is_minimax_under_the_least_favorable_contamination():
     (model, steady, states, ys), radius = one_steady_step(), 0.2
