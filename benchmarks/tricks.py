@@ -2,6 +2,7 @@
 
 import statistics
 import sys
+import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -15,6 +16,9 @@ from benchmarks.timing import dense_model, readings, seconds
 from jrobkal.backend.devices import Placement
 from jrobkal.backend.switch import TRICKS, plain
 from jrobkal.inference.batch import run_batch
+from jrobkal.inference.filtering import _filter
+from jrobkal.inference.padding import padded_arguments
+from jrobkal.numerics.factors import Factor
 
 Work = tuple[str, Callable[..., Any], tuple[Any, ...]]
 
@@ -24,14 +28,14 @@ def _single(size: str, name: str) -> Work:
     return f"`filter` with `{name}`, one {size} series", rk.filter, arguments
 
 
-def _batch(size: str, series: int, gaps: bool, name: str = "rls_ao") -> Work:
-    ys = readings(size, series, 500)
+def _batch(size: str, series: int, gaps: bool, steps: int = 500) -> Work:
+    ys = readings(size, series, steps)
     ys[np.random.default_rng(2).random(ys.shape[:2]) < 0.1 * gaps] = np.nan
     # What an eager ``filter_batch`` calls; under ``jit`` it could not know that no gradient
     # follows.
     run = partial(run_batch, fields=("mean",), complete=not gaps, where=Placement(cpu=True))
-    title = f"`filter_batch` with `{name}`, {size}, {series:,} × 500{', own gaps' * gaps}"
-    return title, run, (getattr(rk, name)(), dense_model(size), ys)
+    title = f"`filter_batch` with `rls_ao`, {size}, {series:,} × {steps:,}{', own gaps' * gaps}"
+    return title, run, (rk.rls_ao(), dense_model(size), ys)
 
 
 def _own_models() -> Work:
@@ -60,8 +64,10 @@ def _seasonal() -> Work:
 
 
 def _eager(name: str, size: str, steps: int) -> Work:
-    arguments = getattr(rk, name)(), dense_model(size), readings(size, steps)
-    return f"eager `filter` with `{name}`, {size}, {steps:,} steps", rk.filter, arguments
+    # This is the program that an eager ``filter`` compiles.
+    given = padded_arguments(getattr(rk, name)(), dense_model(size), readings(size, steps))
+    run = partial(_filter, in_batch=False, form=Factor)
+    return f"eager `filter` with `{name}`, {size}, {steps:,} steps", run, (given,)
 
 
 WORK: dict[str, Callable[[], Work]] = {
@@ -76,50 +82,33 @@ WORK: dict[str, Callable[[], Work]] = {
         (readings("scalar", 100_000),),
     ),
     "lanes": partial(_batch, "4x2", 1000, True),
-    "in_place": partial(_batch, "16x8", 500, False),
+    "in_place": partial(_batch, "4x2", 100, False, 50_000),
     "tiles": partial(_batch, "scalar", 20_000, False),
     "batch_branches": _own_models,
     "shifts": _seasonal,
     "early_stop": partial(_eager, "wolf", "4x2", 2100),
     "structure": _sensors,
 }
-# These act on eager calls alone, which cannot be kept compiled both ways, and so are not
-# interleaved.
-EAGER = ("early_stop",)
 
 
 def measure(trick: str) -> None:
-    """Print the ratios of the compiled times, interleaved, and of the first calls."""
+    """Print the ratios of the compiled times, interleaved, and of the times to compile."""
     title, function, arguments = WORK[trick]()
     arguments = jax.tree.map(jnp.asarray, arguments)
-    runs = []
-    firsts = []
-    later = []
 
-    def build() -> None:
+    def build() -> tuple[Any, float]:
         jax.clear_caches()
-        if trick in EAGER:
-            firsts.append(seconds(run := partial(function, *arguments)))
-            later.append(statistics.median(seconds(run) for _ in range(101)))
-        else:
-            firsts.append(
-                seconds(
-                    lambda: runs.append(
-                        jax.jit(lambda *x: function(*x)).lower(*arguments).compile()
-                    )
-                )
-            )
+        start = time.perf_counter()
+        compiled = jax.jit(lambda *x: function(*x)).lower(*arguments).compile()
+        return partial(compiled, *arguments), time.perf_counter() - start
 
-    build()
+    with_trick, compiling = build()
     with plain(trick):
-        build()
-    times = (
-        [later]
-        if later
-        else [[seconds(partial(run, *arguments)) for run in runs] for _ in range(15)]
+        without, compiling_without = build()
+    ratio = statistics.median(seconds(without) / seconds(with_trick) for _ in range(15))
+    print(
+        f"| `{trick}` | {title} | {ratio:.2f} | {compiling_without / compiling:.2f} |", flush=True
     )
-    ratio = statistics.median(without / with_trick for with_trick, without in times)
-    print(f"| `{trick}` | {title} | {ratio:.2f} | {firsts[1] / firsts[0]:.2f} |", flush=True)
 
 
 if __name__ == "__main__":
