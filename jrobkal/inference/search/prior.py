@@ -17,7 +17,7 @@ from jrobkal.inference.search.scores import Scores
 from jrobkal.inference.search.shocks import Layout, Shocks, cap, turned_on, without_own
 from jrobkal.inference.search.windows import column_sums
 from jrobkal.methods.switching import Switching, regimes
-from jrobkal.methods.switching.rates import HIGHEST_JUMP_RATE, HIGHEST_READING_RATE, updated_rate
+from jrobkal.methods.switching.rates import HIGHEST_JUMP_RATE, HIGHEST_READING_RATE, capped_rate
 
 # A given persistence counts as this many outliers seen.
 _PRIOR_RUNS = 10.0
@@ -105,8 +105,8 @@ def log_odds(prior: Prior, runs: Array, count: Array) -> tuple[Array, Array]:
     The arguments and the results have the shape ``(any, n)``.
     """
     xp = array_namespace(runs)
-    rate = updated_rate(prior.rate[None], runs, prior.exposure[None])
-    rate = xp.minimum(xp.maximum(rate, 1e-30), xp.maximum(prior.highest, prior.rate)[None])
+    rate = capped_rate(prior.rate[None], runs, prior.exposure[None], prior.highest[None])
+    rate = xp.maximum(rate, 1e-30)
     persistence = updated_persistence(prior.persistence[None], runs, count)
     alone = xp.log(rate) + xp.log1p(-persistence) - 2 * xp.log1p(-rate)
     return alone, xp.maximum(xp.log(persistence), _NEVER) - xp.log1p(-rate) - alone

@@ -62,22 +62,21 @@ def predict(
     system = system.reading_at(mean, cov.finite)
     innovation, observation = system.innovate(mean, y, observed)
     return Prediction(
-        mean,
-        cov,
-        transition.dense(),
-        observation,
-        innovation,
-        system.observe(mean)[0],
-        cov.mapped(observation),
-        system.added_noise(),
-        system.obs_noise,
+        mean=mean,
+        cov=cov,
+        transition=transition.dense(),
+        observation=observation,
+        innovation=innovation,
+        obs_mean=system.observe(mean)[0],
+        signal_cov=cov.mapped(observation),
+        added_noise=system.added_noise(),
+        obs_noise=system.obs_noise,
     )
 
 
 def _mixed(share: Array | float, rare: Array, usual: Array) -> Array:
-    return jnp.logaddexp(
-        regimes.log_of(jnp.asarray(share, rare.dtype)) + rare, jnp.log1p(-share) + usual
-    )
+    log_share = regimes.log_of(jnp.asarray(share, rare.dtype))
+    return jnp.logaddexp(log_share + rare, jnp.log1p(-share) + usual)
 
 
 def _with_sensors(
@@ -110,31 +109,23 @@ def _with_sensors(
     good = jnp.where(sequence.informs, good, 1)
     # A row in which every sensor is bad is an AO.
     some_good = jnp.where(observed.any(), jnp.minimum(summed(good, observed), 1), 1)
-    normal = (
-        total(sequence.log_scale)
-        + summed(each, sequence.informs)
-        + jnp.maximum(regimes.log_of(some_good), _NEVER)
-    )
+    normal = total(sequence.log_scale) + summed(each, sequence.informs)
+    normal += jnp.maximum(regimes.log_of(some_good), _NEVER)
 
     agreeing = row.log_scale + summed(regimes.single_reading(row.z, row.suspicion)[0], row.checks)
     wild = regimes.log_student(row.z, jnp.maximum(distance, regimes.AO_SCALE), regimes.AO_FREEDOM)
-    bad = of_leads[regimes.AO] + _mixed(
-        regimes.COMMON_SHARE, agreeing, row.log_scale + summed(wild, row.checks)
-    )
+    disagreeing = row.log_scale + summed(wild, row.checks)
+    bad = of_leads[regimes.AO] + _mixed(regimes.COMMON_SHARE, agreeing, disagreeing)
 
     # A jump that only one sensor sees: it has a jump's density, and the others keep theirs.
     lenient = regimes.single_reading(sequence.z, suspicion)[0]
     alone = jnp.where(row.leads, 1 - row.covered, 0)
     others = summed(lenient[None], sequence.informs[None] & ~jnp.eye(len(lenient), dtype=bool))
     swapped = regimes.log_student(sequence.z, regimes.IO_SCALE, regimes.IO_FREEDOM) + others
-    sparse = total(sequence.log_scale) + jax.nn.logsumexp(
-        swapped + regimes.log_of(ratio(alone, total(alone)))
-    )
-    share = jnp.where(
-        total(row.leads.astype(alone.dtype)) > 1,
-        regimes.SPARSE_SHARE * jnp.minimum(total(alone), 1),
-        0,
-    )
+    log_shares = regimes.log_of(ratio(alone, total(alone)))
+    sparse = total(sequence.log_scale) + jax.nn.logsumexp(swapped + log_shares)
+    several_lead = total(row.leads.astype(alone.dtype)) > 1
+    share = jnp.where(several_lead, regimes.SPARSE_SHARE * jnp.minimum(total(alone), 1), 0)
     jumped = _mixed(share, sparse, of_leads[regimes.IO] + agreeing)
     return jnp.stack([normal, bad, jumped]), good
 

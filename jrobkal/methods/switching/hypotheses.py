@@ -1,5 +1,6 @@
 """The filter's memory, and the estimates that can be read from it."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ from jax import Array, lax
 
 from jrobkal.methods.estimate import Belief, Estimate
 from jrobkal.methods.switching import noise, regimes, sensors
-from jrobkal.methods.switching.mixture import Window, average, block_moments, merge
+from jrobkal.methods.switching.mixture import Window, average, merge
 from jrobkal.numerics.diffuse import Diffuse
 from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.nodes import exportable
@@ -48,53 +49,42 @@ def start(prior: Belief, lag: int) -> Memory:
     dtype = prior.mean.dtype
     count = len(regimes.classes(lag).regime)
     readings = len(finite.weights) - size
-    older = ((0, lag * size), (0, 0))
     blocks = jnp.zeros((slots, size, size), dtype)
-    factor = Factor(
-        jnp.pad(finite.basis, (older[0], (0, readings))), jnp.pad(finite.weights, (0, readings))
-    )
+    basis = jnp.pad(finite.basis, ((0, lag * size), (0, readings)))
+    factor = Factor(basis, jnp.pad(finite.weights, (0, readings)))
     window = Window(jnp.tile(prior.mean, (slots, 1)), factor, blocks, blocks[1:])
+    if diffuse is not None:
+        diffuse = diffuse.with_span(jnp.pad(diffuse.span, ((0, lag * size), (0, 0))))
+    is_quiet = jnp.arange(count) == regimes.QUIET
     return Memory(
-        jnp.where(jnp.arange(count) == regimes.QUIET, 0, regimes.IMPOSSIBLE).astype(dtype),
-        jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), window),
-        jnp.zeros((count, slots, 2 + readings), dtype),
-        jnp.zeros((count, readings + regimes.COUNTS), dtype),
-        None if diffuse is None else diffuse.with_span(jnp.pad(diffuse.span, older)),
-        jnp.array([0, 1, 0], dtype),
-        jnp.zeros((sensors.ROWS + noise.ROWS, readings), dtype),
+        log_weights=jnp.where(is_quiet, 0, regimes.IMPOSSIBLE).astype(dtype),
+        windows=jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), window),
+        outliers=jnp.zeros((count, slots, 2 + readings), dtype),
+        history=jnp.zeros((count, readings + regimes.COUNTS), dtype),
+        diffuse=diffuse,
+        shared=jnp.array([0, 1, 0], dtype),
+        sensors=jnp.zeros((sensors.ROWS + noise.ROWS, readings), dtype),
     )
-
-
-def _moments(memory: Memory, newest: Array | int, slots: int) -> tuple[Window, Diffuse | None]:
-    """Merge the hypotheses over ``slots`` consecutive states, with all covariance in the blocks."""
-    windows = memory.windows
-    size = memory.windows.mean.shape[-1]
-
-    def take(x: Array, rows: int = 1, axis: int = 1, fewer: int = 0) -> Array:
-        return lax.dynamic_slice_in_dim(x, newest * rows, slots * rows - fewer, axis)
-
-    factor = Factor(take(windows.factor.basis, size), windows.factor.weights)
-    cross = take(windows.cross, fewer=1) if slots > 1 else windows.cross[:, :0]
-    merged = merge(memory.log_weights, Window(take(windows.mean), factor, take(windows.own), cross))
-    own, cross = block_moments(merged.factor, size)
-    diffuse = (
-        None
-        if memory.diffuse is None
-        else memory.diffuse.with_span(take(memory.diffuse.span, size, 0))
-    )
-    return merged._replace(own=merged.own + own, cross=merged.cross + cross), diffuse
 
 
 def estimate(memory: Memory, age: Array | int) -> Estimate:
     """Return the results for the step that lies ``age`` steps back."""
-    moments, diffuse = _moments(memory, age, 1)
+    windows = memory.windows
+    size = windows.mean.shape[-1]
+    rows = partial(lax.dynamic_slice_in_dim, start_index=age * size, slice_size=size)
+    factor = Factor(rows(windows.factor.basis, axis=1), windows.factor.weights)
+    state = merge(memory.log_weights, Window(windows.mean[:, age], factor, windows.own[:, age]))
+    cov = state.own + state.factor.dense()
+    identified = jnp.array(True)
+    if memory.diffuse is not None:
+        diffuse = memory.diffuse.with_span(rows(memory.diffuse.span))
+        cov = diffuse.added_to(cov, kappa=memory.shared[0])
+        identified = jnp.all(diffuse.span == 0)
     shares = jnp.minimum(average(jnp.exp(memory.log_weights), memory.outliers[:, age]), 1)
     return Estimate(
-        mean=moments.mean[0],
-        cov=moments.own[0]
-        if diffuse is None
-        else diffuse.added_to(moments.own[0], memory.shared[0]),
-        identified=jnp.array(True) if diffuse is None else jnp.all(diffuse.span == 0),
+        mean=state.mean,
+        cov=cov,
+        identified=identified,
         weight=1 - shares[0],
         obs_weight=shares[2:],
         ao_probability=shares[0],

@@ -8,7 +8,7 @@ from jax import Array
 
 from jrobkal.backend.algebra import dot, inner_products, total
 from jrobkal.backend.loops import repeat
-from jrobkal.numerics.arithmetic import largest_deviation, ratio, symmetrize
+from jrobkal.numerics.arithmetic import gram, largest_deviation, ratio
 from jrobkal.numerics.covariance import Covariance
 from jrobkal.numerics.diffuse import Diffuse
 from jrobkal.numerics.factors import Factor, orthogonalize
@@ -20,14 +20,15 @@ class Window(NamedTuple):
     """A Gaussian over the last ``n`` states, newest first.
 
     ``factor`` has ``n p`` rows but only the columns that the newest state needs. What is
-    independent of that state, and so of all later readings, is kept only for each state
-    (``own``, ``(n, p, p)``) and for each with the next older one (``cross``, ``(n - 1, p, p)``).
+    independent of that state, and so of all later readings, is kept only for each state by itself,
+    in ``own`` ``(n, p, p)``. ``cross`` is not used, but stored states are restored by their number
+    of leaves, so a memory keeps it.
     """
 
     mean: Array
     factor: Factor
     own: Array
-    cross: Array
+    cross: Array | None = None
 
     def newest(self, diffuse: Diffuse | None) -> Covariance:
         """Return the newest state's covariance, given the diffuse part of the whole window."""
@@ -38,9 +39,8 @@ class Window(NamedTuple):
     def widened(self, by: Array) -> "Window":
         """Multiply the covariance by ``1 + by``, as far as later readings can see it."""
         basis, weights = self.factor
-        return self._replace(
-            factor=Factor(basis, weights + jnp.minimum(by * weights, largest_deviation(by) ** 2))
-        )
+        added = jnp.minimum(by * weights, largest_deviation(by) ** 2)
+        return self._replace(factor=Factor(basis, weights + added))
 
     def advanced(self, mean: Array, newest: Factor) -> "Window":
         """Return the window one step on. The new state's first sources are this window's own."""
@@ -60,21 +60,18 @@ class Window(NamedTuple):
 
         slopes = repeat(size, regress, jnp.zeros_like(inner))
         rest = jnp.pad(older, ((0, 0), (0, len(newest.weights) - width))) - dot(slopes, orthogonal)
-        own, cross = block_moments(Factor(rest, newest.weights), size)
-        nothing = jnp.zeros_like(self.own[:1])
+        own = diagonal_blocks(Factor(rest, newest.weights), size)
         return Window(
-            jnp.vstack([mean, self.mean[:-1]]),
-            Factor(jnp.vstack([compact.basis, slopes]), compact.weights),
-            jnp.concatenate([nothing, self.own[:-1] + own]),
-            jnp.concatenate([nothing, self.cross[:-1] + cross])[: slots - 1],
+            mean=jnp.vstack([mean, self.mean[:-1]]),
+            factor=Factor(jnp.vstack([compact.basis, slopes]), compact.weights),
+            own=jnp.concatenate([jnp.zeros_like(self.own[:1]), self.own[:-1] + own]),
         )
 
 
-def block_moments(factor: Factor, size: int) -> tuple[Array, Array]:
-    """Return the covariance's diagonal blocks, and those to their right."""
+def diagonal_blocks(factor: Factor, size: int) -> Array:
+    """Return the covariance of each state by itself."""
     blocks = factor.basis.reshape(len(factor.basis) // size, size, factor.basis.shape[1])
-    between = jax.vmap(lambda a, b: dot(a * factor.weights[None], b.T))
-    return symmetrize(between(blocks, blocks)), between(blocks[:-1], blocks[1:])
+    return jax.vmap(gram, (0, None))(blocks, factor.weights)
 
 
 def average(weights: Array, stack: Array) -> Array:
@@ -87,11 +84,8 @@ def pool(log_weights: Array, means: Array, factors: Factor) -> tuple[Array, Fact
     weights = jnp.exp(log_weights)
     limit = largest_deviation(means)
     mean = average(weights, means)
-    deviations = jnp.clip(
-        jnp.exp(0.5 * log_weights)[:, None] * (means - mean[None]).reshape(len(means), -1),
-        -limit,
-        limit,
-    )
+    deviations = (means - mean[None]).reshape(len(means), -1)
+    deviations = jnp.clip(jnp.exp(0.5 * log_weights)[:, None] * deviations, -limit, limit)
     within = Factor(
         factors.basis.swapaxes(0, 1).reshape(factors.basis.shape[1], -1),
         (weights[:, None] * factors.weights).ravel(),
@@ -101,6 +95,5 @@ def pool(log_weights: Array, means: Array, factors: Factor) -> tuple[Array, Fact
 
 def merge(log_weights: Array, windows: Window) -> Window:
     """Return the one window with the moments of a mixture of them."""
-    weights = jnp.exp(log_weights)
     mean, factor = pool(log_weights, windows.mean, windows.factor)
-    return Window(mean, factor, average(weights, windows.own), average(weights, windows.cross))
+    return Window(mean, factor, average(jnp.exp(log_weights), windows.own))

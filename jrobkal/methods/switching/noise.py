@@ -44,9 +44,9 @@ def updated(record: Array, innovation: Array, signal: Array, noise: Array, count
     fits = -0.5 * (jnp.log(variances) + jnp.minimum(ratio(1.5 * squares[None], variances), 1e6))
     after = before + jnp.maximum(fits - fits.max(0, keepdims=True), -_MOST_EVIDENCE)
     after -= after.max(0, keepdims=True)
-    changed = jnp.maximum(
-        after[:1] + _FIRST_CHANGE, after[1:].max(0, keepdims=True) + _LATER_CHANGE
-    )
+    from_model = after[:1] + _FIRST_CHANGE
+    from_others = after[1:].max(0, keepdims=True) + _LATER_CHANGE
+    changed = jnp.maximum(from_model, from_others)
     run = jnp.where(innovation * record[0] > 0, record[1] + 1, 1)
     evidence = jnp.where((run <= _LONGEST_RUN)[None], jnp.maximum(after, changed) - before, 0)
     following = jnp.vstack([innovation, run, record[2:] + evidence])

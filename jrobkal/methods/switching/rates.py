@@ -1,7 +1,8 @@
 """Outlier rates that are learned from the series itself."""
 
-import jax.numpy as jnp
 from jax import Array
+
+from jrobkal.backend.host import array_namespace
 
 # A given rate counts as this many outliers seen. It is far below 1, so that a series without any
 # soon stops paying for them: after 200 clean steps the default rates have fallen about tenfold.
@@ -38,6 +39,7 @@ def burst_persistence(given: Array, bursts: Array, prolonged: Array) -> Array:
     return (prolonged + _PRIOR_STEPS * given) / (prolonged + bursts + _PRIOR_STEPS)
 
 
-def capped_rate(given: Array, runs: Array, exposure: Array, highest: float) -> Array:
+def capped_rate(given: Array, runs: Array, exposure: Array, highest: Array | float) -> Array:
     """Return ``updated_rate``, but no more than the larger of ``highest`` and the given rate."""
-    return jnp.minimum(updated_rate(given, runs, exposure), jnp.maximum(given, highest))
+    xp = array_namespace(given, runs)
+    return xp.minimum(updated_rate(given, runs, exposure), xp.maximum(given, highest))

@@ -96,9 +96,9 @@ def counted(counts: Array, regime: np.ndarray, parent: np.ndarray) -> Array:
     """
     bad = regime == AO
     jumps = (regime == IO) & (parent != JUMPED) & (parent != HIDDEN)
-    added = np.stack(
-        np.broadcast_arrays(bad & (parent < HIDDEN), jumps, bad & (parent >= HIDDEN), bad), -1
-    )
+    begins = bad & (parent < HIDDEN)
+    prolongs = bad & (parent >= HIDDEN)
+    added = np.stack(np.broadcast_arrays(begins, jumps, prolongs, bad), -1)
     kept = np.where(np.arange(COUNTS) < 3, 1 - 1 / rates.HORIZON, added)
     return kept.astype(counts.dtype) * counts + added.astype(counts.dtype)
 
@@ -115,20 +115,17 @@ def log_priors(
     """Return the log-probability of each regime after each class, as ``(3, classes)``."""
     index = np.arange(len(counts))
     bursts, jumps, prolonged, age = counts.T
-    ao = rates.capped_rate(
-        given.ao_rate, bursts + rates.borrowed(jumps), exposure, rates.HIGHEST_READING_RATE
-    )
-    io = rates.capped_rate(
-        given.io_rate, jumps + rates.borrowed(bursts), exposure, rates.HIGHEST_JUMP_RATE
-    )
+    ao_runs = bursts + rates.borrowed(jumps)
+    io_runs = jumps + rates.borrowed(bursts)
+    ao = rates.capped_rate(given.ao_rate, ao_runs, exposure, rates.HIGHEST_READING_RATE)
+    io = rates.capped_rate(given.io_rate, io_runs, exposure, rates.HIGHEST_JUMP_RATE)
     # The burst that is going on has no say, or it would vouch for itself.
     ended = jnp.maximum(bursts - 1, 0), jnp.maximum(prolonged - age + 1, 0)
     ao = jnp.where(index >= BURST, rates.burst_persistence(given.ao_persistence, *ended), ao)
     ao *= jnp.minimum(rejectable, jnp.clip(longest - age, 0, 1))
     # A burst must end with a return. If none comes, its readings were real from the first.
-    io = jnp.where(
-        (index == JUMPED) | (index == HIDDEN), given.io_persistence, jnp.where(index > BURST, 0, io)
-    )
+    io = jnp.where(index > BURST, 0, io)
+    io = jnp.where((index == JUMPED) | (index == HIDDEN), given.io_persistence, io)
     return log_of(jnp.stack([(1 - ao) * (1 - io), ao, (1 - ao) * io]))
 
 
@@ -140,15 +137,11 @@ def log_student(
     It has ``dim`` dimensions, and ``most`` is a static bound on them.
     """
     dims = jnp.arange(most + 1, dtype=distance.dtype)
-    constants = (
-        gammaln((freedom + dims) / 2) - gammaln(freedom / 2) - dims / 2 * np.log(freedom / 2).item()
-    )
+    constants = gammaln((freedom + dims) / 2) - gammaln(freedom / 2)
+    constants -= dims / 2 * np.log(freedom / 2).item()
+    constant = total(jnp.where(dims == dim, constants, 0))
     spread = length(jnp.stack([jnp.ones_like(distance), distance / (scale * freedom**0.5)], -1))
-    return (
-        total(jnp.where(dims == dim, constants, 0))
-        - dim * jnp.log(scale)
-        - (freedom + dim) * jnp.log(spread)
-    )
+    return constant - dim * jnp.log(scale) - (freedom + dim) * jnp.log(spread)
 
 
 def single_reading(z: Array, suspicion: Array) -> tuple[Array, Array]:
@@ -179,9 +172,8 @@ def _informative(whitened: Array) -> Array:
 
 def inherited_share(whiten: Array, fresh_noise: Form) -> Array:
     """Return the share of the innovation's variance that is not this step's noise."""
-    return jnp.maximum(
-        1 - ratio(total(fresh_noise.mapped(whiten).variances()), _informative(whiten)), 0
-    )
+    fresh = ratio(total(fresh_noise.mapped(whiten).variances()), _informative(whiten))
+    return jnp.maximum(1 - fresh, 0)
 
 
 def log_densities(

@@ -77,13 +77,11 @@ def _by_credibility(
     index = jnp.arange(len(values))
     gaps = (values[:, None] - jnp.sign(cosines) * values[None]) ** 2
     votes = jnp.where(cosines**2 > 1 - _UNEXPLAINED, 1 - suspicion[None], 0)
-    distances = jnp.log1p(
-        jnp.minimum(ratio(gaps, noise[:, None] + noise[None]), largest_deviation(values) ** 2)
-    )
+    squares = ratio(gaps, noise[:, None] + noise[None])
+    distances = jnp.log1p(jnp.minimum(squares, largest_deviation(values) ** 2))
     score = total(votes * distances) + 0.5 * jnp.log1p(surprise) - 2 * jnp.log1p(-suspicion)
-    earlier = (score[None] < score[:, None]) | (
-        ~(score[None] > score[:, None]) & (index[None] < index[:, None])
-    )
+    wins_tie = ~(score[None] > score[:, None]) & (index[None] < index[:, None])
+    earlier = (score[None] < score[:, None]) | wins_tie
     places = total(earlier.astype(score.dtype))
     return (places[None] == index[:, None].astype(score.dtype)).astype(score.dtype)
 
@@ -119,15 +117,15 @@ def read_row(
     patience = jnp.clip(longest - record.ignored, 0, 1)
     if len(innovation) == 1:
         return Row(
-            jnp.ones((1, 1), dtype),
-            zeros,
-            zeros,
-            patience,
-            observed,
-            zeros + 1,
-            zeros,
-            zeros > 0,
-            zeros[0],
+            order=jnp.ones((1, 1), dtype),
+            suspicion=zeros,
+            covered=zeros,
+            rejectable=patience,
+            leads=observed,
+            good=zeros + 1,
+            z=zeros,
+            checks=zeros > 0,
+            log_scale=zeros[0],
         )
 
     # A lone reading can only be bad as a whole row.
@@ -180,15 +178,13 @@ def updated(
     singly = by_regime[regimes.NORMAL] - normal
     # Jumps keep the count, so that a ramp is not rejected anew once it is being followed.
     ignored = (singly + by_regime[regimes.AO]) * (record.ignored + 1) + jumped * record.ignored
-    bad = _FADING * record.bad + (1 - _FADING) * jnp.maximum(
-        singly + by_regime[regimes.IO] - jumped, 0
-    )
+    bad_now = jnp.maximum(singly + by_regime[regimes.IO] - jumped, 0)
+    bad = _FADING * record.bad + (1 - _FADING) * bad_now
     # Rows without the sensor count too, but it gets one more reading in which to return.
-    waited = record.ignored + jnp.clip(
-        jnp.minimum(2 * record.ignored - 1, longest - 1 - record.ignored), 0, 1
-    )
+    room = jnp.minimum(2 * record.ignored - 1, longest - 1 - record.ignored)
+    waited = record.ignored + jnp.clip(room, 0, 1)
     return Record(
-        jnp.where(observed, bad, record.bad),
-        jnp.where(observed, normal, _FADING * record.trusted),
-        jnp.where(observed, (1 - row.covered) * ignored, waited),
+        bad=jnp.where(observed, bad, record.bad),
+        trusted=jnp.where(observed, normal, _FADING * record.trusted),
+        ignored=jnp.where(observed, (1 - row.covered) * ignored, waited),
     )

@@ -1,4 +1,4 @@
-"""One step of the mixture: weigh each hypothesis in each regime, merge, predict, update."""
+"""One step of the mixture: predict, weigh each hypothesis in each regime, merge, and update."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jrobkal.backend.algebra import total
 from jrobkal.methods.estimate import Estimate
 from jrobkal.methods.switching import evidence, noise, rates, regimes, sensors
 from jrobkal.methods.switching.evidence import Prediction
@@ -50,15 +51,11 @@ def _kept_share(normal: Array, seen: Prediction) -> Array:
     noise. So one is kept if it is credible, or as far as it does not widen the prediction.
     """
     variances = jax.vmap(Factor.variances)(seen.cov.finite.factored())
-    largest = largest_deviation(variances)
-    wider = (
-        variances[CONFIRMED]
-        + jnp.minimum(jnp.abs(seen.mean[CONFIRMED] - seen.mean[QUIET]), largest) ** 2
-    )
+    apart = jnp.abs(seen.mean[CONFIRMED] - seen.mean[QUIET])
+    wider = variances[CONFIRMED] + jnp.minimum(apart, largest_deviation(variances)) ** 2
     harmless = jnp.where(wider > variances[QUIET], ratio(variances[QUIET], wider), 1).min()
-    credible = jax.nn.log_sigmoid(
-        _SHARPNESS * (normal[CONFIRMED] - normal[QUIET] - np.log(_CREDIBLE).item())
-    )
+    log_odds = normal[CONFIRMED] - normal[QUIET]
+    credible = jax.nn.log_sigmoid(_SHARPNESS * (log_odds - np.log(_CREDIBLE).item()))
     return jnp.maximum(regimes.log_of(harmless), credible)
 
 
@@ -67,126 +64,149 @@ def advance(
 ) -> tuple[Memory, Estimate]:
     """Return the next memory, and the step's prediction and likelihood."""
     lag = memory.windows.mean.shape[1] - 1
-    _, untested, exposure = memory.shared
-    dtype = y.dtype
+    longest = regimes.longest_burst(lag)
     classes = regimes.classes(lag)
     weights = jnp.exp(memory.log_weights)
-    record = sensors.Record(*memory.sensors[: sensors.ROWS])
+    index = np.arange(len(weights))
+    _, untested, exposure = memory.shared
+    previous, counts = jnp.split(memory.history, [len(y)], 1)
+    sensor_record = sensors.Record(*memory.sensors[: sensors.ROWS])
     noise_record = memory.sensors[sensors.ROWS :]
     modeled_noise = system.obs_noise.variances()
     system = system.with_noise_scale(noise.scale(noise_record))
-    index = np.arange(len(weights))
-    previous, counts = jnp.split(memory.history, [len(y)], 1)
 
+    # Each hypothesis predicts the reading.
     seen = jax.vmap(partial(evidence.predict, system, y, observed, memory.diffuse))(memory.windows)
-    likeliest = jnp.argmax(weights)
-    seen = seen._replace(mean=unwrapped_near(system.model, seen.mean, seen.mean[likeliest][None]))
-    signals = jax.vmap(Factor.variances)(seen.signal_cov.finite.factored())
-    spreads = signals + jax.vmap(Factor.variances)(seen.obs_noise.factored())
-    observation, innovation, spread = (
-        average(weights, x) for x in (seen.observation, seen.innovation, spreads)
-    )
-    longest = regimes.longest_burst(lag)
+    likeliest = seen.mean[jnp.argmax(weights)]
+    seen = seen._replace(mean=unwrapped_near(system.model, seen.mean, likeliest[None]))
+    variances = jax.vmap(Factor.variances)(seen.signal_cov.finite.factored())
+    variances += jax.vmap(Factor.variances)(seen.obs_noise.factored())
+
+    # The sensors are judged by each other once, for all hypotheses.
     row = sensors.read_row(
-        record, given.ao_rate, longest, observation, system.obs_noise, innovation, spread, observed
+        sensor_record,
+        given.ao_rate,
+        longest,
+        observation=average(weights, seen.observation),
+        noise=system.obs_noise,
+        innovation=average(weights, seen.innovation),
+        variances=average(weights, variances),
+        observed=observed,
     )
     # After a jump in a hidden state, how far the next reading may lie is itself a guess, so it is
     # not doubted.
-    sure = jnp.where(
-        row.leads[None], jnp.minimum(ratio(_WIDE * spreads[None, QUIET], spreads), 1), 1
-    )
-    weigh = jax.vmap(partial(evidence.weigh, system, observed, row))
-    each = weigh(seen, sure**2 * row.suspicion[None], previous, jnp.asarray(index >= regimes.BURST))
+    sureness = jnp.minimum(ratio(_WIDE * variances[None, QUIET], variances), 1)
+    suspicion = jnp.where(row.leads[None], sureness, 1) ** 2 * row.suspicion[None]
 
+    # Each hypothesis is weighed in each regime.
+    weigh = jax.vmap(partial(evidence.weigh, system, observed, row))
+    each = weigh(seen, suspicion, previous, jnp.asarray(index >= regimes.BURST))
+    rejectable = jnp.where(observed, row.rejectable, 1).min()
+    priors = regimes.log_priors(given, counts, exposure, longest, rejectable)
     # A reading that identifies the state cannot be doubted: there is nothing to compare it with.
     judged = observed.any() & ~each.identifying[0]
     is_normal = np.array(regimes.REGIMES) == regimes.NORMAL
-    trusting = np.where(is_normal, 0, regimes.IMPOSSIBLE).astype(dtype)
-    priors = regimes.log_priors(
-        given, counts, exposure, longest, jnp.where(observed, row.rejectable, 1).min()
+    trusting = np.where(is_normal, 0, regimes.IMPOSSIBLE).astype(y.dtype)
+    priors = jnp.where(judged, priors, trusting[:, None])
+    joint = memory.log_weights[None] + priors + each.log_densities.T
+
+    # The pairs that lead to one class are merged, and updated with the reading.
+    log_weights, merged, windows, diffuse = _merge_classes(
+        memory, system, observed, row, seen, each, joint
     )
-    joint = (
-        memory.log_weights[None]
-        + jnp.where(judged, priors, trusting[:, None])
-        + each.log_densities.T
+    update = jax.vmap(partial(_update, system, y, observed, row.order))
+    windows, diffuse, impossible = update(windows, diffuse, merged.good)
+    # With all angles on one turn, the hypotheses can be averaged as they are.
+    likeliest = windows.mean[jnp.argmax(log_weights)]
+    windows = windows._replace(mean=unwrapped_near(system.model, windows.mean, likeliest[None]))
+
+    # What this step has shown of each sensor goes into its records.
+    in_regime = classes.regime[:, None] == np.array(regimes.REGIMES)
+    shares = jnp.where(in_regime, jax.nn.softmax(log_weights)[:, None], 0)
+    believed = total(shares[:, :, None] * merged.good[:, None], 0)
+    sensor_record = sensors.updated(sensor_record, row, observed, longest, shares.sum(0), believed)
+    # The quiet hypothesis has not taken the noise for jumps.
+    noise_record = noise.updated(
+        noise_record,
+        innovation=seen.innovation[QUIET],
+        signal=variances[QUIET] - system.obs_noise.variances(),
+        noise=modeled_noise,
+        counts=observed & judged & (given.ao_rate + given.io_rate > 0),
     )
+
+    bad = jnp.where(observed[None], 1 - merged.good, 0).max(1, keepdims=True)
+    jumped = in_regime[:, regimes.IO, None].astype(y.dtype)
+    outliers = jnp.hstack([bad, jumped, merged.good])
+    unjudged = jnp.where(observed.any(), 1, untested)
+    untested = jnp.where(judged, untested * average(weights, each.inherited), unjudged)
+    exposure = (1 - 1 / rates.HORIZON) * exposure + judged.astype(y.dtype)
+    kappa = system.kappa(observed)
+    following = Memory(
+        log_weights=jax.nn.log_softmax(log_weights),
+        windows=windows._replace(cross=memory.windows.cross),
+        outliers=jnp.concatenate([outliers[:, None], merged.outliers[:, :-1]], 1),
+        history=merged.history,
+        diffuse=jax.tree.map(lambda x: x[QUIET], diffuse),
+        shared=jnp.stack([kappa, untested, exposure]),
+        sensors=jnp.vstack([*sensor_record, noise_record]),
+    )
+    # Outliers are measured in the noise's deviations, so where there is no noise they explain
+    # nothing.
+    log_likelihood = jnp.where(impossible[QUIET], -jnp.inf, jax.nn.logsumexp(log_weights))
+    return following, _report(memory.log_weights, seen, system, observed, kappa, log_likelihood)
+
+
+def _merge_classes(
+    memory: Memory,
+    system: System,
+    observed: Array,
+    row: sensors.Row,
+    seen: Prediction,
+    each: evidence.Evidence,
+    joint: Array,
+) -> tuple[Array, _Branch, Window, Diffuse | None]:
+    """Return each class's log-weight, and the merger of its parents one step on.
+
+    ``joint`` is the log-weight of each hypothesis in each regime, of shape ``(3, classes)``.
+    """
+    classes = regimes.classes(memory.windows.mean.shape[1] - 1)
+    index = np.arange(len(classes.regime))
+    counts = memory.history[:, len(observed) :]
     kept = jnp.where(index == CONFIRMED, _kept_share(joint[regimes.NORMAL], seen), 0)
+    _, untested, _ = memory.shared
     # Before step 0 there is only the prior, which is not in doubt.
     doubted = jnp.where(system.index == 0, 0, untested)
 
     def gather(targets: np.ndarray) -> tuple[Any, ...]:
         """Merge the parents of these classes, weighted by how well each explains the reading."""
         lists = [classes.parents(target) for target in targets]
-        parents = np.array([np.resize(some, max(map(len, lists))) for some in lists])
-        real = np.arange(parents.shape[1]) < np.array([len(some) for some in lists])[:, None]
+        lengths = np.array([len(some) for some in lists])
+        parents = np.array([np.resize(some, lengths.max()) for some in lists])
+        real = np.arange(lengths.max()) < lengths[:, None]
         regime = classes.regime[targets, None]
         branches = jnp.where(real, joint[regime, parents], -jnp.inf)
+        forgotten = jnp.where(targets[:, None] == QUIET, kept[parents], 0)
+        log_shares = jax.nn.log_softmax(branches + forgotten)
+
         size = jnp.where(regime == regimes.IO, each.jump_variance[parents], 0)
-        added = (1 - doubted) * size + jnp.where(
-            targets[:, None] == regimes.HIDDEN, regimes.HIDDEN_VARIANCE, 0
-        )
+        hidden = jnp.where(targets[:, None] == regimes.HIDDEN, regimes.HIDDEN_VARIANCE, 0)
+        jump = ((1 - doubted) * size + hidden)[..., None] * each.unit_jump[parents]
         good = jnp.where(regime[..., None] == regimes.IO, row.good[None, None], each.good[parents])
+        counted = regimes.counted(counts[parents], regime, parents)
         handed = _Branch(
-            jump=jnp.minimum(
-                added[..., None] * each.unit_jump[parents], largest_deviation(size) ** 2
-            ),
+            jump=jnp.minimum(jump, largest_deviation(size) ** 2),
             widening=doubted * size,
             good=jnp.where((regime[..., None] != regimes.AO) & observed[None, None], good, 0),
             outliers=memory.outliers[parents],
-            history=jnp.concatenate(
-                [seen.innovation[parents], regimes.counted(counts[parents], regime, parents)], 2
-            ),
+            history=jnp.concatenate([seen.innovation[parents], counted], 2),
         )
-        log_shares = jax.nn.log_softmax(
-            branches + jnp.where(targets[:, None] == QUIET, kept[parents], 0)
-        )
-        windows = jax.tree.map(lambda x: x[parents], memory.windows)
+        windows = jax.tree.map(lambda x: x[parents], memory.windows._replace(cross=None))
         merged = jax.vmap(partial(_merge, system, memory.diffuse))(log_shares, handed, windows)
-        return jax.nn.logsumexp(branches, 1), *merged
+        return jnp.maximum(jax.nn.logsumexp(branches, 1), regimes.IMPOSSIBLE), *merged
 
     # The first two classes have many parents and the others at most three.
     groups = gather(index[:CONFIRMED]), gather(index[CONFIRMED:])
-    log_weights, merged, windows, diffuse = jax.tree.map(
-        lambda *parts: jnp.concatenate(parts), *groups
-    )
-    update = partial(_update, system, y, observed, row.order)
-    windows, diffuse, impossible = jax.vmap(update)(windows, diffuse, merged.good)
-
-    log_weights = jnp.maximum(log_weights, regimes.IMPOSSIBLE)
-    # With all angles on one turn, the hypotheses can be averaged as they are.
-    reference = windows.mean[jnp.argmax(log_weights)][None]
-    windows = windows._replace(mean=unwrapped_near(system.model, windows.mean, reference))
-    shares = jnp.where(
-        classes.regime[:, None] == np.array(regimes.REGIMES),
-        jax.nn.softmax(log_weights)[:, None],
-        0,
-    )
-    believed = average(jnp.ones_like(weights), shares[:, :, None] * merged.good[:, None])
-    bad = jnp.where(observed[None], 1 - merged.good, 0).max(1, keepdims=True)
-    now = jnp.hstack([bad, (classes.regime[:, None] == regimes.IO).astype(dtype), merged.good])
-    untested = jnp.where(
-        judged, untested * average(weights, each.inherited), jnp.where(observed.any(), 1, untested)
-    )
-    kappa = system.kappa(observed)
-    # The quiet hypothesis has not taken the noise for jumps.
-    quiet = seen.innovation[QUIET], spreads[QUIET] - system.obs_noise.variances(), modeled_noise
-    expects_outliers = given.ao_rate + given.io_rate > 0
-    noisy = noise.updated(noise_record, *quiet, observed & judged & expects_outliers)
-    following = Memory(
-        jax.nn.log_softmax(log_weights),
-        windows,
-        jnp.concatenate([now[:, None], merged.outliers[:, :-1]], 1),
-        merged.history,
-        jax.tree.map(lambda x: x[QUIET], diffuse),
-        jnp.stack([kappa, untested, (1 - 1 / rates.HORIZON) * exposure + judged.astype(dtype)]),
-        jnp.vstack(
-            [*sensors.updated(record, row, observed, longest, shares.sum(0), believed), noisy]
-        ),
-    )
-    # Outliers are measured in the noise's deviations, so where there is no noise they explain
-    # nothing.
-    log_likelihood = jnp.where(impossible[QUIET], -jnp.inf, jax.nn.logsumexp(log_weights))
-    return following, _report(memory.log_weights, seen, system, observed, kappa, log_likelihood)
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *groups)
 
 
 def _merge(
@@ -239,11 +259,8 @@ def _update(
     mean = window.mean + sequence.shift.reshape(window.mean.shape)
     size = magnitude(observation, window.mean[0]) + jnp.abs(innovation)
     impossible = is_impossible(sequence.contradiction, size, 0.0)
-    return (
-        window._replace(mean=mean, factor=sequence.cov.finite.factored()),
-        sequence.cov.diffuse,
-        impossible,
-    )
+    window = window._replace(mean=mean, factor=sequence.cov.finite.factored())
+    return window, sequence.cov.diffuse, impossible
 
 
 def _report(
@@ -263,9 +280,8 @@ def _report(
     mean, cov = moments(seen.mean, seen.cov)
     likeliest = jnp.argmax(log_weights)
     reference = jnp.broadcast_to(seen.obs_mean[likeliest], seen.obs_mean.shape)
-    _, signal_cov = moments(
-        reading_difference(system.model, seen.obs_mean, reference), seen.signal_cov
-    )
+    readings = reading_difference(system.model, seen.obs_mean, reference)
+    _, signal_cov = moments(readings, seen.signal_cov)
     obs_noise = system.obs_noise
     if getattr(system.model, "linearization", None) == "unscented":
         obs_noise = jax.tree.map(lambda x: x[likeliest], seen.obs_noise)
