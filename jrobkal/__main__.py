@@ -55,16 +55,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     )
     methods = paper.methods() | {"switching": switching()}
     key = jax.random.key(options.seed)
-    print(
-        study(
-            methods,
-            paper.model(),
-            paper.scenarios(),
-            key,
-            steps=paper.STEPS,
-            replicates=options.replicates,
-        )
-    )
+    size = {"steps": paper.STEPS, "replicates": options.replicates}
+    print(study(methods, paper.model(), paper.scenarios(), key, **size))
 
 
 if __name__ == "__main__":

@@ -100,9 +100,8 @@ def provide_old_names() -> None:
     """Let pickle find each moved class, and each renamed field, under its old name."""
     Switching.__setstate__ = _restore_pickled  # type: ignore[attr-defined]
     for old, new in _MOVED.items():
-        (old_module, old_name), (module, name) = (
-            f"jrobkal.{path}".split(":") for path in (old, new)
-        )
+        old_module, old_name = f"jrobkal.{old}".split(":")
+        module, name = f"jrobkal.{new}".split(":")
         moved = getattr(importlib.import_module(module), name)
         setattr(sys.modules.setdefault(old_module, ModuleType(old_module)), old_name, moved)
 
@@ -169,9 +168,8 @@ def upgraded_state(state: Any, fresh: Any) -> Any:
     """Convert an earlier release's state to the form of the ``fresh`` one, if it needs that."""
     leaves = jax.tree.leaves(state)
     structure = jax.tree.structure(fresh)
-    if type(state.calibration) is not type(fresh.calibration) and len(leaves) == len(
-        jax.tree.leaves(fresh)
-    ):
+    is_older = type(state.calibration) is not type(fresh.calibration)
+    if is_older and len(leaves) == len(jax.tree.leaves(fresh)):
         state = jax.tree.unflatten(structure, leaves)
     carry = jax.tree.map(
         lambda x: _current(x) if isinstance(x, Memory) else x,

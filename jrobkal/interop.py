@@ -24,9 +24,8 @@ def _delayed(values: Any, axes: int) -> Any:
 
 def _refuse_transformed_data(model: Any) -> None:
     """Raise if statsmodels transformed the data, so that its matrices describe other data."""
-    if getattr(model, "simple_differencing", False) and (
-        model.orig_k_diff or model.orig_k_seasonal_diff
-    ):
+    differences_first = getattr(model, "simple_differencing", False)
+    if differences_first and (model.orig_k_diff or model.orig_k_seasonal_diff):
         cause = "differenced the data first; refit with simple_differencing=False"
     elif getattr(model, "standardize", False):
         cause = (

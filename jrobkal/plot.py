@@ -58,7 +58,9 @@ def _flags(result: Any, method: Method | None) -> dict[str, np.ndarray]:
     halved = np.asarray(result.weight) < 0.5
     if result.switched is not None:
         return {"AO": halved & ~np.asarray(result.switched), "IO": np.asarray(result.switched)}
-    return {"clipped" if method is None else "IO" if isinstance(method, RlsIo) else "AO": halved}
+    if method is None:
+        return {"clipped": halved}
+    return {"IO" if isinstance(method, RlsIo) else "AO": halved}
 
 
 def estimates(
@@ -102,20 +104,14 @@ def estimates(
             mean, cov = signal(model, mean, cov)
         state = coordinate
         names = columns or []
-    time = time_axis(
-        next((x for x in (index, result.index, index_of(y)) if x is not None), None), len(mean)
-    )
+    index = next((x for x in (index, result.index, index_of(y)) if x is not None), None)
+    time = time_axis(index, len(mean))
     line = np.asarray(mean[:, state])
     variance = np.asarray(cov[:, state, state])
-    if (
-        isinstance(result, FilterResult)
-        and result.identified is not None
-        and np.any(result.identified)
-    ):
+    identified = np.asarray(getattr(result, "identified", None), bool)
+    if identified.any():
         # A state that is still unknown has no meaningful band, and would flatten the picture.
-        unknown = ~np.asarray(result.identified) & (
-            variance > 1e4 * variance[np.asarray(result.identified)].min()
-        )
+        unknown = ~identified & (variance > 1e4 * variance[identified].min())
         line = np.where(unknown, np.nan, line)
     ax = new_axes() if ax is None else ax
     marked = line
@@ -128,25 +124,17 @@ def estimates(
         own = result.labels.columns if result.labels else None
         order = column_order(table.columns, own and [str(name) for name in own])
         marked = marked.reshape(len(mean), -1)[:, order[coordinate] if order else coordinate]
-        ax.plot(
-            time, marked, ".", color="0.6", markersize=6 if len(line) < 500 else 2, label="readings"
-        )
+        dots = 6 if len(line) < 500 else 2
+        ax.plot(time, marked, ".", color="0.6", markersize=dots, label="readings")
     rank = np.argsort(time, kind="stable")
     (drawn,) = ax.plot(time[rank], line[rank], label="estimate")
-    band = 2 * np.sqrt(np.maximum(variance, 0))
-    ax.fill_between(
-        time[rank],
-        (line - band)[rank],
-        (line + band)[rank],
-        color=drawn.get_color(),
-        alpha=0.25,
-        linewidth=0,
-    )
+    width = 2 * np.sqrt(np.maximum(variance, 0))
+    band = (line - width)[rank], (line + width)[rank]
+    ax.fill_between(time[rank], *band, color=drawn.get_color(), alpha=0.25, linewidth=0)
     for label, where in _flags(result, method).items():
         if where.any():
-            heights, marker, color = (
-                (line, "^", "tab:green") if label == "IO" else (marked, "x", "tab:red")
-            )
+            heights = line if label == "IO" else marked
+            marker, color = ("^", "tab:green") if label == "IO" else ("x", "tab:red")
             ax.plot(time[where], heights[where], marker, color=color, markersize=5, label=label)
     if names and not ax.get_ylabel():
         ax.set_ylabel(str(names[state]))
@@ -188,16 +176,14 @@ def diagnostics(
     over_time.plot(time[flagged], np.clip(values[flagged], -6, 6), "x", color="tab:red")
     over_time.axhspan(-1.96, 1.96, color="0.9", zorder=0)
     over_time.set(title=str(columns[coordinate]), ylabel="standardized innovation")
-    quantiles.plot(
-        [NormalDist().inv_cdf((i + 0.5) / count) for i in range(count)], np.sort(values[usual]), "."
-    )
+    expected = [NormalDist().inv_cdf((i + 0.5) / count) for i in range(count)]
+    quantiles.plot(expected, np.sort(values[usual]), ".")
     quantiles.axline((0, 0), slope=1, color="0.5", linewidth=1)
     quantiles.set(xlabel="normal quantile", ylabel="innovation")
     centered = np.where(usual, values - values[usual].mean(), 0)
     reach = range(1, min(30, count // 3) + 1)
-    lags.bar(
-        reach, [centered[lag:] @ centered[:-lag] / (centered @ centered) for lag in reach], 0.4
-    )
+    correlations = [centered[lag:] @ centered[:-lag] / (centered @ centered) for lag in reach]
+    lags.bar(reach, correlations, 0.4)
     for side in (-1, 1):
         lags.axhline(side * 1.96 / count**0.5, color="0.5", linestyle=":")
     lags.set(xlabel="lag", ylabel="autocorrelation")
@@ -221,12 +207,8 @@ def paper_figure(scenario: str, *, axes: "Sequence[Axes] | None" = None) -> "Seq
     for ax in axes:
         ax.plot(time, series.states, color="black", linewidth=2, label="state")
     for name, label in _PAPER_LABELS.items():
-        axes[0].plot(
-            time,
-            filter(methods[name], paper.model(), series.observations).mean,
-            linewidth=1,
-            label=label,
-        )
+        out = filter(methods[name], paper.model(), series.observations)
+        axes[0].plot(time, out.mean, linewidth=1, label=label)
     axes[1].plot(time, series.observations, ".", color="tab:red", label="readings")
     axes[0].set_title(_PAPER_TITLES[scenario])
     axes[1].set_xlabel("time")

@@ -102,10 +102,9 @@ def _in_registers(a: Array, b: Array) -> Array:
     if width <= SMALL:
         return total(a[:, None, :] * b.T[None])
     a, b = stored((a, jnp.pad(b, ((0, 0), (0, -width % 4)))))
-    parts = np.array_split(
-        np.arange(len(b)), min(-(-a.size * b.shape[1] // FUSIBLE_ELEMENTS), len(b))
-    )
-    sums = [total(a[:, k[0] : k[-1] + 1, None] * b[None, k[0] : k[-1] + 1], 1) for k in parts]
+    count = min(-(-a.size * b.shape[1] // FUSIBLE_ELEMENTS), len(b))
+    parts = [slice(k[0], k[-1] + 1) for k in np.array_split(np.arange(len(b)), count)]
+    sums = [total(a[:, part, None] * b[None, part], 1) for part in parts]
     return stored(reduce(jnp.add, sums))[:, :width]
 
 

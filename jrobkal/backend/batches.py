@@ -1,6 +1,7 @@
 """Branches that survive ``vmap``, and batches cut to fit the cache or the memory."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -130,7 +131,9 @@ def tile_size(states: int, shared_covariances: bool) -> int:
     More of them fit the cache if they carry no covariances, and a real matrix product wants more
     still.
     """
-    return _TILE * (1 if not shared_covariances else 4 if states > SMALL else 2)
+    if not shared_covariances:
+        return _TILE
+    return 4 * _TILE if states > SMALL else 2 * _TILE
 
 
 def map_in_tiles(function: Callable[[Any], Any], batch: Array, tile: int) -> Any:
@@ -149,15 +152,13 @@ def map_in_tiles(function: Callable[[Any], Any], batch: Array, tile: int) -> Any
         # The last tile overlaps its neighbor, which spares padding and a second compilation.
         start = jnp.minimum(i * tile, size - tile)
         part = function(lax.dynamic_slice_in_dim(batch, start, tile))
-        return jax.tree.map(
-            lambda whole, x: lax.dynamic_update_slice_in_dim(whole, x, start, 0), results, part
-        )
+        store = partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
+        return jax.tree.map(store, results, part)
 
     def tiled() -> Any:
         shapes = jax.eval_shape(function, batch[:tile])
-        return loops.fori_loop(
-            0, tiles, fill, jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), shapes)
-        )
+        zeros = jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), shapes)
+        return loops.fori_loop(0, tiles, fill, zeros)
 
     return loops.by_platform(cpu=tiled, default=lambda: function(batch))
 

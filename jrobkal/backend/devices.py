@@ -38,9 +38,8 @@ def placement(batch: Array) -> Placement:
         # others.
         if not traced or sharding.mesh.are_all_axes_explicit:
             return Placement(sharding.mesh, axes, True, cpu)
-    return Placement(
-        local=is_manual() or (jax.device_count() if traced else len(batch.devices())) == 1, cpu=cpu
-    )
+    devices = jax.device_count() if traced else len(batch.devices())
+    return Placement(local=is_manual() or devices == 1, cpu=cpu)
 
 
 def map_over_shards(
@@ -51,17 +50,14 @@ def map_over_shards(
         return function(shared, batch)
     specs = PartitionSpec(), PartitionSpec(where.axes)
     if where.mesh.explicit_axes:
-        batch = jax.sharding.reshard(batch, NamedSharding(where.mesh, _explicit_part(where)))
+        axes = where.axes if isinstance(where.axes, tuple) else (where.axes,)
+        explicit = tuple(axis for axis in axes if axis in where.mesh.explicit_axes)
+        sharding = NamedSharding(where.mesh, PartitionSpec(explicit or None))
+        batch = jax.sharding.reshard(batch, sharding)
     mapped = jax.shard_map(
         function, mesh=where.mesh, in_specs=specs, out_specs=specs[1], check_vma=False
     )
     return mapped(shared, batch)
-
-
-def _explicit_part(where: Placement) -> PartitionSpec:
-    assert where.mesh is not None
-    axes = where.axes if isinstance(where.axes, tuple) else (where.axes,)
-    return PartitionSpec(tuple(axis for axis in axes if axis in where.mesh.explicit_axes) or None)
 
 
 def without_mesh() -> AbstractContextManager[Any]:
@@ -82,9 +78,8 @@ def room_on(device: Any) -> int:
 def room_factor(array: Any) -> int:
     """Return ``room_on`` the device that holds the array, or on the default device."""
     placed = isinstance(array, jax.Array) and not isinstance(array, jax.core.Tracer)
-    return room_on(
-        next(iter(array.sharding.addressable_devices if placed else jax.local_devices()))
-    )
+    devices = array.sharding.addressable_devices if placed else jax.local_devices()
+    return room_on(next(iter(devices)))
 
 
 def first_devices(count: int) -> list[Any]:
@@ -121,9 +116,8 @@ def moved_to(mesh: Any, tree: Any) -> Iterator[Any]:
         if not isinstance(x, jax.Array) or not x.committed:
             return x
         if jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key):
-            return jax.random.wrap_key_data(
-                jax.numpy.asarray(np.asarray(jax.random.key_data(x))), impl=jax.random.key_impl(x)
-            )
+            data = jax.numpy.asarray(np.asarray(jax.random.key_data(x)))
+            return jax.random.wrap_key_data(data, impl=jax.random.key_impl(x))
         return np.asarray(x)
 
     with jax.set_mesh(None):

@@ -72,8 +72,15 @@ def times(
 
     A gradient recomputes each round.
     """
+
+    def advance(carry: Carry, _: None = None) -> tuple[Carry, Any]:
+        carry = body(carry)
+        return carry, keep(carry)
+
     if not _is_driven((carry, inputs)):
-        body = jax.checkpoint(body)
-        return loops.scan(lambda carry, _: (carry := body(carry), keep(carry)), carry, length=count)
-    kept = [keep(carry := body(carry)) for _ in range(count)]
+        return loops.scan(jax.checkpoint(advance), carry, length=count)
+    kept = []
+    for _ in range(count):
+        carry, output = advance(carry)
+        kept.append(output)
     return carry, jax.tree.map(lambda *each: array_namespace(*each).stack(each), *kept)

@@ -52,9 +52,8 @@ def _fits(operation: Any, functions: Any, visited: set[str]) -> bool:
     name = operation.name.partition(".")[2]
     if name in ("reduce", "multiply"):
         plain_sum = name == "reduce" and len(operation.regions[0].blocks[0].operations) <= 2
-        return math.prod(operation.operands[0].type.shape) <= FUSIBLE_ELEMENTS * (
-            1 if plain_sum else 2
-        )
+        most = FUSIBLE_ELEMENTS if plain_sum else 2 * FUSIBLE_ELEMENTS
+        return math.prod(operation.operands[0].type.shape) <= most
     if name == "call":
         callee = operation.attributes["callee"].value
         if callee in visited:
@@ -84,7 +83,8 @@ def _redirect(call: Any, module: Any) -> None:
             name, ir.FunctionType.get(takes, gives), visibility="private", ip=module.ip
         )
         module.symbol_table.insert(function)
-        with ir.InsertionPoint(block := function.add_entry_block()):
+        block = function.add_entry_block()
+        with ir.InsertionPoint(block):
             func.ReturnOp(body(*block.arguments))
         return function
 
@@ -99,9 +99,8 @@ def _redirect(call: Any, module: Any) -> None:
         return list(tagged.results)[: len(outputs)]
 
     kernel = define("kernel", [ir.TupleType.get_tuple(inputs)], outputs + inputs, unpack_and_run)
-    call.attributes["callee"] = ir.FlatSymbolRefAttr.get(
-        define("to_kernel", inputs, outputs, pack_and_call).name.value
-    )
+    wrapper = define("to_kernel", inputs, outputs, pack_and_call)
+    call.attributes["callee"] = ir.FlatSymbolRefAttr.get(wrapper.name.value)
 
 
 def _is_undecided(operation: Any) -> bool:
@@ -132,9 +131,8 @@ def _lower_mark(context: Any, value: Any) -> list[Any]:
     if wanted and producer is not None and _is_undecided(producer):
         # The whole module, because a gradient's forward pass may have no marked output left.
         for call in claim_undecided():
-            empty = not len(call.operands) or any(
-                0 in getattr(operand.type, "shape", (0,)) for operand in call.operands
-            )
+            shapes = [getattr(operand.type, "shape", (0,)) for operand in call.operands]
+            empty = not shapes or any(0 in shape for shape in shapes)
             if not empty and _fits(call, module.symbol_table, set()):
                 _redirect(call, module)
         # The calls that were just added are settled too.

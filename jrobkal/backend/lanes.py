@@ -5,7 +5,7 @@ short as a state vector. With the batch innermost, each operation fills whole SI
 """
 
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -24,31 +24,16 @@ class _Value(NamedTuple):
 
     def widened(self, lanes: int) -> Array:
         """Return the value with a batch axis, whether or not it had one."""
-        return (
-            self.array
-            if self.batched
-            else lax.broadcast_in_dim(
-                self.array, (*jnp.shape(self.array), lanes), range(jnp.ndim(self.array))
-            )
-        )
+        if self.batched:
+            return self.array
+        shape = jnp.shape(self.array)
+        return lax.broadcast_in_dim(self.array, (*shape, lanes), range(len(shape)))
 
 
-_ARITHMETIC = (
-    "abs",
-    "add",
-    "div",
-    "exp",
-    "integer_pow",
-    "log",
-    "max",
-    "min",
-    "mul",
-    "neg",
-    "sqrt",
-    "sub",
-)
+_ARITHMETIC = ("abs", "add", "div", "max", "min", "mul", "neg", "sub")
+_POWERS = ("exp", "integer_pow", "log", "sqrt")
 _LOGIC = ("and", "eq", "ge", "gt", "is_finite", "le", "lt", "ne", "not", "or", "select_n")
-_ELEMENTWISE = frozenset((*_ARITHMETIC, *_LOGIC, "convert_element_type"))
+_ELEMENTWISE = frozenset((*_ARITHMETIC, *_POWERS, *_LOGIC, "convert_element_type"))
 
 
 def _summed_axis(equation: Any) -> int | None:
@@ -87,7 +72,9 @@ def _apply(equation: Any, inputs: list[_Value], lanes: int) -> list[_Value]:
     elif (axis := _summed_axis(equation)) is not None:
         result = total(first, axis)
     else:
-        return _mapped(equation, inputs)
+        axes = [-1 if value.batched else None for value in inputs]
+        mapped = jax.vmap(partial(_bind, equation), axes, -1)
+        return [_Value(x, True) for x in mapped(*(value.array for value in inputs))]
     return [_Value(result, True)]
 
 
@@ -111,20 +98,10 @@ def _bind(equation: Any, *arrays: Any) -> list[Any]:
     return apply_equation(equation, {name: x for name, x in pairs if not isinstance(name, Literal)})
 
 
-def _mapped(equation: Any, inputs: list[_Value]) -> list[_Value]:
-    axes = [-1 if value.batched else None for value in inputs]
-    outputs = jax.vmap(lambda *arrays: _bind(equation, *arrays), axes, -1)(
-        *(value.array for value in inputs)
-    )
-    return [_Value(output, True) for output in outputs]
-
-
 def _evaluate(closed: Any, inputs: Sequence[_Value], lanes: int) -> list[_Value]:
     jaxpr = closed.jaxpr
-    known = {
-        variable: _Value(x, False)
-        for variable, x in zip(jaxpr.constvars, closed.consts, strict=True)
-    }
+    constants = (_Value(x, False) for x in closed.consts)
+    known = dict(zip(jaxpr.constvars, constants, strict=True))
     known |= zip(jaxpr.invars, inputs, strict=True)
 
     def read(variable: Any) -> _Value:
@@ -137,9 +114,8 @@ def _evaluate(closed: Any, inputs: Sequence[_Value], lanes: int) -> list[_Value]
         if any(value.batched for value in values):
             outputs = _apply(equation, values, lanes)
         else:
-            outputs = [
-                _Value(x, False) for x in _bind(equation, *(value.array for value in values))
-            ]
+            arrays = (value.array for value in values)
+            outputs = [_Value(x, False) for x in _bind(equation, *arrays)]
         known |= zip(equation.outvars, outputs, strict=True)
     return [read(variable) for variable in jaxpr.outvars]
 
@@ -148,13 +124,11 @@ def in_lanes(function: Callable[[Any], Any], batched: Any, lanes: int) -> Any:
     """Return ``jax.vmap(function, in_axes=-1, out_axes=-1)(batched)``."""
     if not uses("lanes"):
         return jax.vmap(function, -1, -1)(batched)
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(
-        jax.tree.map(lambda x: x[..., 0], batched)
-    )
+    one = jax.tree.map(lambda x: x[..., 0], batched)
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(one)
     outputs = _evaluate(closed, [_Value(x, True) for x in jax.tree.leaves(batched)], lanes)
-    return jax.tree.unflatten(
-        jax.tree.structure(shapes), [value.widened(lanes) for value in outputs]
-    )
+    arrays = [value.widened(lanes) for value in outputs]
+    return jax.tree.unflatten(jax.tree.structure(shapes), arrays)
 
 
 def scan_batch(
@@ -179,23 +153,19 @@ def scan_batch(
         return in_lanes(lambda own: body(own[0], now, own[1]), (carry, column), lanes)
 
     if not (in_place and uses("in_place")):
-        return batch_first(
-            loops.scan(
-                lambda carry, now: step(carry, *now), carry, (shared, jnp.moveaxis(rows, 0, -1))
-            )
-        )
+        columns = jnp.moveaxis(rows, 0, -1)
+        return batch_first(loops.scan(lambda last, now: step(last, *now), carry, (shared, columns)))
 
     # The results' shapes are needed first, and jit lets the loop share that trace.
     step = jax.jit(step)
 
     def advance(state: tuple[Any, Any], now: tuple[Any, Array]) -> tuple[tuple[Any, Any], None]:
-        def store(whole: Array, x: Array) -> Array:
-            return lax.dynamic_update_index_in_dim(whole, x, now[1], 1)
-
-        carry, kept = step(
-            state[0], now[0], lax.dynamic_index_in_dim(rows, now[1], 1, keepdims=False).T
-        )
-        return (carry, jax.tree.map(store, state[1], batch_first(kept))), None
+        carry, results = state
+        given, index = now
+        column = lax.dynamic_index_in_dim(rows, index, 1, keepdims=False).T
+        carry, kept = step(carry, given, column)
+        store = partial(lax.dynamic_update_index_in_dim, index=index, axis=1)
+        return (carry, jax.tree.map(store, results, batch_first(kept))), None
 
     shapes = jax.eval_shape(step, carry, jax.tree.map(lambda x: x[0], shared), rows[:, 0].T)[1]
     results = jax.tree.map(lambda x: jnp.zeros((lanes, steps, *x.shape[:-1]), x.dtype), shapes)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -27,8 +28,9 @@ def padded_length(steps: int, longest: int | None = None) -> int:
     Padding a long series costs more, so its lengths lie closer together. Among many series, none
     need be padded beyond the ``longest``.
     """
-    digits = 2 if steps <= 2**12 else 4 if steps <= 2**16 else 6
-    grain = 1 << (steps - 1).bit_length() - digits if steps > _SHORTEST else _SHORTEST
+    # The rounded length keeps this many binary digits.
+    digits = 2 + 2 * (steps > 2**12) + 2 * (steps > 2**16)
+    grain = 2 ** ((steps - 1).bit_length() - digits) if steps > _SHORTEST else _SHORTEST
     rounded = -(-steps // grain) * grain
     return rounded if longest is None else max(steps, min(rounded, longest))
 
@@ -59,14 +61,12 @@ def lengthened(x: Any, steps: int, axis: int = 0, fill: float | None = None) -> 
     xp = array_namespace(values)
     before = (slice(None),) * axis
     shape = (*x.shape[:axis], steps - x.shape[axis], *x.shape[axis + 1 :])
-    more = xp.full(
-        shape, values[(*before, slice(-1, None))] if fill is None else fill, values.dtype
-    )
+    last = values[(*before, slice(-1, None))]
+    more = xp.full(shape, last if fill is None else fill, values.dtype)
     if xp is jnp:
         return jnp.concatenate([values, more], axis)
-    longer = np.concatenate(
-        [values, more], axis, _aligned((*shape[:axis], steps, *shape[axis + 1 :]), values.dtype)
-    )
+    longer = _aligned((*shape[:axis], steps, *shape[axis + 1 :]), values.dtype)
+    np.concatenate([values, more], axis, out=longer)
     return _placed_like(x, longer) if isinstance(x, jax.Array) and x.committed else longer
 
 
@@ -133,17 +133,16 @@ def scan_first(
         )
 
     def advance(turn: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
+        last, outputs = state
         step = length - 1 - turn if reverse else turn
-        following, output = once(state[0], at(step))
-        return following, jax.tree.map(
-            lambda x, y: lax.dynamic_update_index_in_dim(x, y, step, 0, **options), state[1], output
-        )
+        following, output = once(last, at(step))
+        store = partial(lax.dynamic_update_index_in_dim, index=step, axis=0, **options)
+        return following, jax.tree.map(store, outputs, output)
 
     shapes, structure = jax.tree.flatten(once.eval_shape(carry, at(0))[1])
     # XLA would fill equal buffers once and then copy them, which takes twice as long.
     blanks = [
         lax.full((steps, *x.shape), i if x.ndim > 1 else 0, x.dtype) for i, x in enumerate(shapes)
     ]
-    return loops.fori_loop(
-        jnp.zeros_like(length), length, advance, (carry, jax.tree.unflatten(structure, blanks))
-    )
+    start = carry, jax.tree.unflatten(structure, blanks)
+    return loops.fori_loop(jnp.zeros_like(length), length, advance, start)

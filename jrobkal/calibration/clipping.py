@@ -145,31 +145,26 @@ class Clipping(NamedTuple):
 
     def law(self, rank_one: bool, *, in_norm: bool = False) -> Law:
         """Return the standardized law, with losses measured in the state or ``in_norm``."""
-        return (
-            Normal()
-            if rank_one
-            else standard_law(self.squared_norm, self.squared_norm if in_norm else self.loss_form)
-        )
+        if rank_one:
+            return Normal()
+        return standard_law(self.squared_norm, self.squared_norm if in_norm else self.loss_form)
 
     def rescale(self, height: Array) -> Array:
         """Return a standardized height in the data's units, without ``inf * 0``."""
-        return jnp.where(
-            jnp.isinf(height), jnp.inf, self.scale() * jnp.where(jnp.isinf(height), 0, height)
-        )
+        infinite = jnp.isinf(height)
+        return jnp.where(infinite, jnp.inf, self.scale() * jnp.where(infinite, 0, height))
 
     def standardize(self, b: Array) -> Array:
         """Return the inverse of ``rescale``."""
         scale = self.scale()
-        return jnp.where(
-            jnp.isinf(b) | (scale == 0), jnp.inf, ratio(jnp.where(jnp.isinf(b), 0, b), scale)
-        )
+        infinite = jnp.isinf(b)
+        return jnp.where(infinite | (scale == 0), jnp.inf, ratio(jnp.where(infinite, 0, b), scale))
 
     def height_for_premium(self, premium: Array, rank_one: bool) -> Array:
         """Return b(δ), or 0 where even that costs less than δ."""
         largest = self.largest_premium()
-        share = jnp.where(
-            jnp.isinf(largest), 0, ratio(premium, jnp.where(jnp.isinf(largest), 1, largest))
-        )
+        infinite = jnp.isinf(largest)
+        share = jnp.where(infinite, 0, ratio(premium, jnp.where(infinite, 1, largest)))
         return self.rescale(criteria.height_at_loss(self.law(rank_one), share))
 
     def least_favorable_radius(
@@ -177,12 +172,10 @@ class Clipping(NamedTuple):
     ) -> Array:
         """Return r₀, with the error measured in the norm that clips."""
         scale = self.scale()
-        error = jnp.where(
-            scale == 0, 1 / jnp.finfo(scale.dtype).eps, ratio(self.error_in_norm, scale * scale)
-        )
-        return criteria.least_favorable(
-            self.law(rank_one, in_norm=True), error, low, high, criterion
-        )
+        error = ratio(self.error_in_norm, scale * scale)
+        error = jnp.where(scale == 0, 1 / jnp.finfo(scale.dtype).eps, error)
+        law = self.law(rank_one, in_norm=True)
+        return criteria.least_favorable(law, error, low, high, criterion)
 
 
 def clipping(covariances: CovarianceStep, kind: str, norm: Norm) -> Clipping:
@@ -198,14 +191,20 @@ def clipping(covariances: CovarianceStep, kind: str, norm: Norm) -> Clipping:
         noise = jnp.where(covariances.observed[:, None], covariances.obs_cov, 0)
         source = dot(noise, gram(gain.whiten.T))
         noiseless_gain = _noiseless_gain(covariances, norm)
-        measured = error.mapped(
-            jnp.where(covariances.observed[:, None], covariances.observation, 0)
-        )
-    metric = norm.metric(colored := dot(source, gain.color))
+        observation = jnp.where(covariances.observed[:, None], covariances.observation, 0)
+        measured = error.mapped(observation)
+    colored = dot(source, gain.color)
+    metric = norm.metric(colored)
     measured = measured if metric is None else measured.mapped(metric)
-    form, loss_form = (
-        gram((colored if matrix is None else dot(matrix, colored)).T)
-        for matrix in (metric, noiseless_gain)
+    in_norm = colored if metric is None else dot(metric, colored)
+    in_state = colored if noiseless_gain is None else dot(noiseless_gain, colored)
+    return Clipping(
+        source=source,
+        metric=metric,
+        noiseless_gain=noiseless_gain,
+        color=gain.color,
+        squared_norm=gram(in_norm.T),
+        loss_form=gram(in_state.T),
+        error=total(error.variances()),
+        error_in_norm=total(measured.variances()),
     )
-    errors = total(error.variances()), total(measured.variances())
-    return Clipping(source, metric, noiseless_gain, gain.color, form, loss_form, *errors)

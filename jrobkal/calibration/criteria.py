@@ -17,9 +17,11 @@ def _log(x: Array) -> Array:
     return jnp.log(jnp.maximum(x, jnp.finfo(x.dtype).tiny))
 
 
-def _solve(equation: Callable[[Law, Array], Array], law: Law, low: Array, high: Array) -> Array:
+def _solve(
+    equation: Callable[[Law, Array], Array], law: Law, low: Array, high: Array, halvings: int = 6
+) -> Array:
     def solve() -> Array:
-        return bisect(lambda x: equation(law.frozen(), x), low, high)
+        return bisect(lambda x: equation(law.frozen(), x), low, high, halvings)
 
     return implicit_root(lambda x: equation(law, x), solve, high)
 
@@ -27,9 +29,8 @@ def _solve(equation: Callable[[Law, Array], Array], law: Law, low: Array, high: 
 def _with_limits(share: Array, height: Callable[[Array], Array]) -> Array:
     """Return a height that falls from infinity at a share of 0 to zero at 1."""
     inside = ~((share <= 0) | (share >= 1))
-    return jnp.where(
-        inside, height(jnp.where(inside, share, 0.5)), jnp.where(share <= 0, jnp.inf, 0)
-    )
+    at_limit = jnp.where(share <= 0, jnp.inf, 0)
+    return jnp.where(inside, height(jnp.where(inside, share, 0.5)), at_limit)
 
 
 @jax.jit
@@ -99,11 +100,7 @@ def least_favorable(law: Law, error: Array, low: Array, high: Array, criterion: 
             at_high = a_here + high * b_here, ideal[1] + high * bias[1]
         return _log(at_low[0]) - _log(at_low[1]) - _log(at_high[0]) + _log(at_high[1])
 
-    b = implicit_root(
-        lambda b: balance(law, b),
-        lambda: bisect(lambda b: balance(law.frozen(), b), ends[1], ends[0], 14),
-        low,
-    )
+    b = _solve(balance, law, ends[1], ends[0], halvings=14)
     # At high = 1 the paper's equation has B = 0 in a denominator, and no useful solution.
     degenerate = (low > high) | ((high >= 1) & (criterion == "paper"))
     return jnp.where(degenerate, jnp.nan, jnp.where(low == high, low, radius_at_height(law, b)))

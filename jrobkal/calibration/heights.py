@@ -34,9 +34,9 @@ from jrobkal.numerics.types import NormLike, Numbers
 _REMEDY = "pass steps=T to calibrate each step"
 
 
-def read_height(b: Any, name: str = "b") -> Array:
+def read_height(b: Any) -> Array:
     """Return a clipping height, from 0 to infinity."""
-    return checked(name, b, lambda x: x >= 0, "at least 0 (inf turns clipping off)")
+    return checked("b", b, lambda x: x >= 0, "at least 0 (inf turns clipping off)")
 
 
 def read_range(low: Any, high: Any, criterion: str) -> tuple[Array, Array]:
@@ -113,9 +113,8 @@ def _at_each_step(
     convert = partial(_convert, task=task, rank_one=has_rank_one(model, kind))
     result = jax.vmap(convert)(each, jnp.broadcast_to(value, (steps,)))
     result = jnp.where(identifying, jnp.inf if task.startswith("height") else 0, result)
-    largest = jnp.where(
-        identifying.all(), jnp.inf, jax.vmap(Clipping.largest_premium)(each).max(initial=0)
-    )
+    largest = jax.vmap(Clipping.largest_premium)(each).max(initial=0)
+    largest = jnp.where(identifying.all(), jnp.inf, largest)
     if task == "height_for_premium" and is_time_invariant(model):
         # Otherwise a wide prior would hide that all later heights are 0.
         step, settles = steady_clipping(model, kind, norm)
@@ -127,13 +126,15 @@ def _run(task: str, model: Model, value: Array, kind: str, norm: Any, steps: int
     if steps is None or not isinstance(model, LinearModel):
         require_time_invariant(model, _REMEDY)
     else:
-        check_model(model, steps := count("steps", steps), "the call asks for")
+        steps = count("steps", steps)
+        check_model(model, steps, "the call asks for")
         if value.shape not in ((), (steps,)):
             raise ValueError(
                 f"{task.rpartition('_')[2]} has shape {value.shape}; with steps={steps} give a "
                 f"number or ({steps},)"
             )
-    check_norm(norm := read_norm(norm), model, choice("kind", kind, ("ao", "io")))
+    norm = read_norm(norm)
+    check_norm(norm, model, choice("kind", kind, ("ao", "io")))
     if steps is None:
         step, exists = _steady_step(model, norm, kind)
         require_steady(exists, _REMEDY)
@@ -229,9 +230,8 @@ def _least_favorable(
     step: Clipping, exists: Array, low: Array, high: Array, rank_one: bool, criterion: str
 ) -> Array:
     solve = partial(step.least_favorable_radius, rank_one=rank_one, criterion=criterion)
-    return jnp.where(
-        exists, jnp.vectorize(solve)(*cast((low, high), step.largest_premium().dtype)), jnp.nan
-    )
+    ends = cast((low, high), step.largest_premium().dtype)
+    return jnp.where(exists, jnp.vectorize(solve)(*ends), jnp.nan)
 
 
 def least_favorable_radius(
@@ -260,7 +260,8 @@ def least_favorable_radius(
     """
     remedy = "choose a single radius"
     require_time_invariant(model, remedy)
-    check_norm(measure := read_norm(norm), model, choice("kind", kind, ("ao", "io")))
+    measure = read_norm(norm)
+    check_norm(measure, model, choice("kind", kind, ("ao", "io")))
     ends = read_range(low, high, choice("criterion", criterion, ("paper", "exact")))
     step, exists = _steady_step(model, measure, kind)
     require_steady(exists, remedy)

@@ -82,9 +82,8 @@ class WeightedChi(NamedTuple):
         tilted = (resolvent * diagonal(loss_form)[None]).sum(-1)
         if self.coupling is not None:
             # (I - 2zN)⁻¹ to second order in the coupling.
-            step = (
-                2 * z[:, None, None] * resolvent[:, :, None] * self.coupling.astype(z.dtype)[None]
-            )
+            coupling = self.coupling.astype(z.dtype)[None]
+            step = 2 * z[:, None, None] * resolvent[:, :, None] * coupling
             terms_in_step = loss_form[None] * (step + matmul(step, step)) * resolvent[:, None, :]
             tilted = tilted + terms_in_step.sum((1, 2))
         value = (terms * tilted).sum().imag
@@ -99,9 +98,8 @@ class WeightedChi(NamedTuple):
         transform = lax.complex(total(share * across), -zeta.imag * total(share))
         real = 1 - 2 * jnp.outer(self.weights, z.real)
         imaginary = -2 * jnp.outer(self.weights, z.imag)
-        log_det = lax.complex(
-            0.5 * jnp.log(real**2 + imaginary**2).sum(0), jnp.arctan2(imaginary, real).sum(0)
-        )
+        log_modulus = 0.5 * jnp.log(real**2 + imaginary**2).sum(0)
+        log_det = lax.complex(log_modulus, jnp.arctan2(imaginary, real).sum(0))
         if self.coupling is not None:
             resolvent = 1 / lax.complex(real, imaginary)
             squares = (self.coupling**2).astype(z.dtype)
@@ -127,9 +125,8 @@ def _contour(weights: Array, threshold: Array) -> tuple[Array, Array]:
 
     low, high = loops.fori_loop(0, 11, halve, (jnp.zeros_like(edge), edge))
     saddle = 0.5 * (low + high)
-    width = 1.5 * lax.rsqrt(
-        2 * ((weights / (1 - 2 * saddle * weights)) ** 2).sum() + 1.5 / saddle**2
-    )
+    curvature = 2 * ((weights / (1 - 2 * saddle * weights)) ** 2).sum() + 1.5 / saddle**2
+    width = 1.5 * lax.rsqrt(curvature)
     reach = jnp.maximum(jnp.log(80 / (threshold * width)), 3.0) + math.log(_OPENING / opening)
     step = reach / nodes
     growth = jnp.exp(step * (jnp.arange(nodes, dtype=edge.dtype) + 0.5))
@@ -158,7 +155,7 @@ def standard_law(squared_norm: Array, loss_form: Array) -> WeightedChi:
     # Rounding must not leave a negative weight, which would put a singularity left of the origin.
     weights = weights - lax.stop_gradient(jnp.minimum(weights, 0))
     return WeightedChi(
-        weights,
-        dot(vectors.T, dot(standardized(loss_form), vectors)),
-        rotated - jnp.diag(diagonal(rotated)),
+        weights=weights,
+        loss_form=dot(vectors.T, dot(standardized(loss_form), vectors)),
+        coupling=rotated - jnp.diag(diagonal(rotated)),
     )

@@ -50,9 +50,8 @@ class ByRadius(NamedTuple):
             # Weight 1 at the anchor, fading to 0 at rank one, where no correction is needed.
             here = 1 - concentration
             there = 1 - self.anchor.concentration
-            height = height * (
-                1 + self.anchor.correction * ratio(2 * here * there, here * here + there * there)
-            )
+            nearness = ratio(2 * here * there, here * here + there * there)
+            height = height * (1 + self.anchor.correction * nearness)
         return step.rescale(jnp.where(jnp.isinf(self.line), jnp.inf, height))
 
 
@@ -68,9 +67,8 @@ def _concentration(step: Clipping) -> Array:
 def by_radius(radius: Array, anchor: Anchor | None) -> ByRadius:
     """Return the rule for one radius."""
     valid = (radius >= 0) & (radius <= 1)
-    return ByRadius(
-        radius, jnp.where(valid, criteria.height_at_radius(Normal(), radius), jnp.nan), anchor
-    )
+    line = jnp.where(valid, criteria.height_at_radius(Normal(), radius), jnp.nan)
+    return ByRadius(radius, line, anchor)
 
 
 def find_anchor(model: Model, radius: Array, kind: str, norm: Norm) -> Anchor | None:
@@ -85,10 +83,8 @@ def find_anchor(model: Model, radius: Array, kind: str, norm: Norm) -> Anchor | 
     radius = jnp.where(usable, radius, 0.5)
     concentration = _concentration(step)
     exact = criteria.height_at_radius(step.law(False), radius)
-    return Anchor(
-        concentration,
-        jnp.where(usable, exact / by_radius(radius, None).interpolate(concentration) - 1, 0),
-    )
+    interpolated = by_radius(radius, None).interpolate(concentration)
+    return Anchor(concentration, jnp.where(usable, exact / interpolated - 1, 0))
 
 
 def hedge(model: Model, ends: Array, kind: str, norm: Norm) -> Array:

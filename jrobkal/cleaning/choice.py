@@ -243,14 +243,15 @@ class Chooser:
             periods = usual_period(y, series.step_times)
         return seasons_of(y, series.step_times, periods or [], given=self.periods is not None)
 
-    def _first(self, view: View, seasons: list[Season], base: Any = local_level) -> Candidate:
-        """Fit a level or a trend, with the seasons that are beyond doubt."""
+    def _first(self, view: View, seasons: list[Season]) -> Candidate:
+        """Fit a level, with the seasons that are beyond doubt."""
         # All models that may be tried share their compiled code. But in a long series, a level's
         # idle slope would cost more than compiling a trend.
         is_long_level = len(self.series.step_times) > _LONG and not (seasons or self.series.parts)
         states = 1 if is_long_level else 2 + sum(season.states for season in seasons)
         states += sum(part.state_dim for part in self.series.parts if isinstance(part, Model))
-        parts = [base, *(x.part for x in seasons if x.evidence > CONVINCING), *self.series.parts]
+        certain = [season.part for season in seasons if season.evidence > CONVINCING]
+        parts = [local_level, *certain, *self.series.parts]
         plan = self.plan._replace(states=states)
         if view.profile is None:
             return fitted_parts(view, parts, plan)

@@ -26,17 +26,11 @@ def bad_readings(
     names: list[Any], residuals: np.ndarray, stderr: np.ndarray, probability: np.ndarray
 ) -> list[Event]:
     """List the readings that are more likely bad than good. All arrays are ``(T, q)``."""
-    return [
-        Event(
-            int(t),
-            "reading",
-            names[i],
-            float(residuals[t, i]),
-            float(stderr[t, i]),
-            float(probability[t, i]),
-        )
-        for t, i in zip(*np.nonzero(probability > 0.5), strict=True)
-    ]
+    events = []
+    for t, i in zip(*np.nonzero(probability > 0.5), strict=True):
+        numbers = (float(x[t, i]) for x in (residuals, stderr, probability))
+        events.append(Event(int(t), "reading", names[i], *numbers))
+    return events
 
 
 def jumps(names: list[str], shocks: ShockEstimates) -> list[tuple[Event, int]]:
@@ -48,14 +42,11 @@ def jumps(names: list[str], shocks: ShockEstimates) -> list[tuple[Event, int]]:
         # Each step counts toward the nearest jump only.
         edges = np.r_[0, (steps[1:] + steps[:-1]) // 2 + 1, len(on)]
         for t, first, stop in zip(steps, edges[:-1], edges[1:], strict=False):
-            nearby = min(
-                probability[max(first, t - _REACH) : min(stop, t + _REACH + 1), column].sum(), 1
-            )
+            near = slice(max(first, t - _REACH), min(stop, t + _REACH + 1))
+            nearby = float(min(probability[near, column].sum(), 1))
             if nearby > 0.5:
                 stderr = float(variance[t, column]) ** 0.5
-                event = Event(
-                    int(t), "jump", names[axis], float(size[t, column]), stderr, float(nearby)
-                )
+                event = Event(int(t), "jump", names[axis], float(size[t, column]), stderr, nearby)
                 events.append((event, int(axis)))
     return events
 

@@ -19,9 +19,9 @@ from jrobkal.inference.search.smoother import ShockEstimates, smooth_whole
 from jrobkal.inference.tables import effects
 from jrobkal.learning.fit import Plan
 from jrobkal.learning.fitted import Fit
-from jrobkal.models.base import parts_of
+from jrobkal.models.base import Model, parts_of
 from jrobkal.models.linear import LinearModel, with_idle_states
-from jrobkal.models.names import state_names
+from jrobkal.models.names import Part, state_names
 from jrobkal.models.system import signal as signal_of
 from jrobkal.numerics.gain import BAND
 
@@ -64,6 +64,21 @@ def _unusual(residuals: np.ndarray, profile: Profile | None, steps: np.ndarray) 
         slots[steps] = profile.slots
         columns = [tails.by_time_of_day(x, slots) if np.isfinite(x).any() else x for x in columns]
     return np.column_stack([tails.beyond_the_tail(x) for x in columns])
+
+
+def _components(
+    model: Model, parts: list[Part], mean: np.ndarray, cov: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Return what each part adds to the signal, on the model's scale."""
+    if not isinstance(model, LinearModel):
+        return {}
+    terms = {}
+    for label, (values, _) in effects(parts, model.observation, mean, cov).items():
+        if label != "correlated noise":
+            terms["level" if label == "trend" else label] = values
+    if np.any(model.obs_offset):
+        terms["offset"] = np.broadcast_to(model.obs_offset, (len(mean), model.obs_dim))
+    return terms
 
 
 def explained(
@@ -117,9 +132,9 @@ def explained(
         suspicion[:, 0] *= unusual[:, -1] & ~closed
     expected = scale.back(signal, noise)
     spread = np.sqrt(variances + noise)
-    stderr = (
-        0.5 * (scale.back(signal + spread) - scale.back(signal - spread)) if scale.name else spread
-    )
+    stderr = spread
+    if scale.name is not None:
+        stderr = 0.5 * (scale.back(signal + spread) - scale.back(signal - spread))
     found = events.bad_readings(names, y - expected, stderr, suspicion)
     temporary = size - 1 if fading == "temporary change" else None
     states = state_names(parts, names) + [""] * (roomy.state_dim - size)
@@ -132,13 +147,7 @@ def explained(
     places = np.searchsorted(steps[in_time], [event.step for event in found])
     found = [x._replace(step=int(row)) for x, row in zip(found, in_time[places], strict=True)]
 
-    terms = {}
-    if isinstance(model, LinearModel):
-        terms = {label: x for label, (x, _) in effects(parts, model.observation, mean, cov).items()}
-        terms = {"level" if label == "trend" else label: x for label, x in terms.items()}
-        terms.pop("correlated noise", None)
-        if np.any(model.obs_offset):
-            terms["offset"] = np.broadcast_to(model.obs_offset, z.shape)
+    terms = _components(model, parts, mean, cov)
     titles = [part.label for part in parts]
     if profile is not None:
         level, *others = terms.items()
@@ -147,13 +156,8 @@ def explained(
     # On a transformed scale, each component is what it adds to those before it.
     totals = scale.back(np.cumsum(list(terms.values()) or [signal], 0), noise)
     back = np.argsort(order)
-    components = dict(
-        zip(
-            terms or ["signal"],
-            np.diff(totals, axis=0, prepend=0)[:, steps][..., back],
-            strict=True,
-        )
-    )
+    added = np.diff(totals, axis=0, prepend=0)[:, steps][..., back]
+    components = dict(zip(terms or ["signal"], added, strict=True))
 
     outlook = Outlook(table, fit.model, mean[-1], cov[-1], scale, profile)
     title = " + ".join(titles) + scale.title

@@ -25,11 +25,8 @@ def draw(
     heights = [height for parts in shown for height in (2.5, *[1] * len(parts))]
     if axes is None:
         size = 9, 1 + 1.1 * sum(heights)
-        axes = list(
-            new_axes(len(heights), sharex=True, squeeze=False, height_ratios=heights, figsize=size)[
-                :, 0
-            ]
-        )
+        options = {"sharex": True, "squeeze": False, "height_ratios": heights, "figsize": size}
+        axes = list(new_axes(len(heights), **options)[:, 0])
     if len(axes) != len(heights):
         raise ValueError(
             f"this result needs {len(heights)} axes, one for each column and component; got "
@@ -43,27 +40,12 @@ def draw(
         ax = next(unused)
         y = result.y[:, column]
         line = result.signal[:, column]
-        ax.plot(
-            time[order],
-            y[order],
-            ".",
-            color="0.6",
-            markersize=5 if len(order) < 500 else 2,
-            label="readings",
-        )
+        dots = 5 if len(order) < 500 else 2
+        ax.plot(time[order], y[order], ".", color="0.6", markersize=dots, label="readings")
         ax.plot(time[order], line[order], linewidth=1.2, label="signal")
-        ax.fill_between(
-            time[order],
-            result.lower[order, column],
-            result.upper[order, column],
-            alpha=0.25,
-            linewidth=0,
-        )
-        bad = [
-            event.step
-            for event in group.events
-            if event.kind == "reading" and event.name == group.columns[i]
-        ]
+        band = result.lower[order, column], result.upper[order, column]
+        ax.fill_between(time[order], *band, alpha=0.25, linewidth=0)
+        bad = [x.step for x in group.events if (x.kind, x.name) == ("reading", group.columns[i])]
         jumps = [event.step for event in group.events if event.kind != "reading"]
         for steps, values, marker, color, label in (
             (bad, y, "x", "tab:red", "bad reading"),
@@ -75,7 +57,8 @@ def draw(
         ax.set_title(group.title, loc="left", fontsize="medium")
         ax.legend(fontsize="small", ncols=4, framealpha=0.6)
         for label, values in parts.items():
-            (ax := next(unused)).plot(time[order], values[within, i], linewidth=1)
+            ax = next(unused)
+            ax.plot(time[order], values[within, i], linewidth=1)
             ax.set_ylabel(textwrap.fill(label.partition(" (")[0], 13))
     for ax in axes:
         label_times(ax, time)

@@ -63,11 +63,11 @@ def _days_and_slots(local: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarr
     return days.astype(int) + 3 + slots // count, slots % count
 
 
-def _moving_mean(grid: np.ndarray, days: int) -> np.ndarray:
-    """Return the mean over that many whole days around each slot, skipping NaN."""
+def _weekly_mean(grid: np.ndarray) -> np.ndarray:
+    """Return the mean over the week around each slot, skipping NaN."""
     flat = grid.ravel()
     present = np.flatnonzero(np.isfinite(flat))
-    width = min(days * grid.shape[1], present[-1] + 1 - present[0])
+    width = min(7 * grid.shape[1], present[-1] + 1 - present[0])
     first = np.clip(np.arange(len(flat)) - width // 2, present[0], present[-1] + 1 - width)
     sums, counts = (np.r_[0, np.cumsum(x)] for x in (np.nan_to_num(flat), np.isfinite(flat)))
     means = (sums[first + width] - sums[first]) / (counts[first + width] - counts[first])
@@ -102,10 +102,9 @@ def _means(grid: np.ndarray, types: np.ndarray, reach: int) -> tuple[np.ndarray,
     """Return each day's profile for each type, from the other days, and their number."""
     usable = _without_spikes(grid, types)
     members = [np.isfinite(usable) & (types == kind)[:, None] for kind in range(types.max() + 1)]
-    sums, counts = (
-        np.stack([_nearby_sums(x, reach) - x for x in each])
-        for each in ([np.where(x, usable, 0) for x in members], [x.astype(float) for x in members])
-    )
+    values = [np.where(member, usable, 0) for member in members]
+    sums = np.stack([_nearby_sums(x, reach) - x for x in values])
+    counts = np.stack([_nearby_sums(x, reach) - x for x in np.array(members, float)])
     # A type that has too few days borrows from all days.
     overall = np.nan_to_num(sums.sum(0) / counts.sum(0))
     return np.where(counts > 0, sums / counts, overall), np.maximum(counts, 1)
@@ -172,11 +171,11 @@ def _profile_of(y: np.ndarray, local: np.ndarray, count: int, required: bool) ->
     grid = (sums / counts).reshape(-1, count)
     # The level is found twice, since gaps and spikes bias it while the profile is still in it.
     bounded = np.clip(grid, *np.nanquantile(grid, [0.001, 0.999]))
-    detrended = grid - _moving_mean(bounded, 7)
+    detrended = grid - _weekly_mean(bounded)
     rough = _means(detrended, np.array(_WEEKENDS)[weekdays], 31)[0]
     rough = rough[np.array(_WEEKENDS)[weekdays], every]
     rest = grid - rough
-    detrended = grid - _moving_mean(np.clip(rest, *np.nanquantile(rest, [0.005, 0.995])), 7)
+    detrended = grid - _weekly_mean(np.clip(rest, *np.nanquantile(rest, [0.005, 0.995])))
 
     best = None
     for kinds, reach in _KINDS:

@@ -95,7 +95,9 @@ def _is_regression(model: Any) -> bool:
 
 def _jobs(table: Table, model: Any, period: Any) -> list[_Job]:
     """Split the table into its series, and those into their columns unless a model joins them."""
-    parts = [] if model is None else list(model) if isinstance(model, Sequence) else [model]
+    parts = []
+    if model is not None:
+        parts = list(model) if isinstance(model, Sequence) else [model]
     chooses = model is None or _is_regression(model)
     names = table.columns or []
     groups = [slice(i, i + 1) for i in range(len(names))] if chooses else [slice(None)]
@@ -104,10 +106,12 @@ def _jobs(table: Table, model: Any, period: Any) -> list[_Job]:
     plan = Plan(for_clean=True)
     jobs = []
     for name, rows in every.items():
-        own = table if table.series is None else table.part(rows)
-        given = (
-            parts if table.series is None else [for_rows(x, rows, len(table.values)) for x in parts]
-        )
+        own = table
+        given = parts
+        if table.series is not None:
+            own = table.part(rows)
+            given = [for_rows(part, rows, len(table.values)) for part in parts]
+        dtype = working_dtype(own.values)
         for column, count in zip(names, np.isfinite(own.values).sum(0), strict=True):
             if count < _FEWEST:
                 where = repr(column) if name is None else f"{column!r} of {name!r}"
@@ -117,9 +121,7 @@ def _jobs(table: Table, model: Any, period: Any) -> list[_Job]:
         for columns in groups:
             values = own.values[:, columns].astype(float)
             series = Series(own._replace(values=values, columns=names[columns]), given)
-            jobs.append(
-                _Job(name, rows, columns, series, chooses, period, plan, working_dtype(own.values))
-            )
+            jobs.append(_Job(name, rows, columns, series, chooses, period, plan, dtype))
     return jobs
 
 
@@ -238,9 +240,8 @@ def clean(
     ranks = np.empty(len(table.values), int)
     groups = []
     fits = []
-    for job, ((group, *values), fit) in zip(
-        jobs, _all_done(jobs, transform, progress), strict=True
-    ):
+    results = _all_done(jobs, transform, progress)
+    for job, ((group, *values), fit) in zip(jobs, results, strict=True):
         arrays[:, job.rows, job.columns] = values
         ranks[job.rows] = job.series.timeline.steps
         groups.append(group if table.series is None else group.among(job.id, job.rows))

@@ -96,9 +96,8 @@ class Cleaned:
         """
         fits: dict[Any, _ByColumn] = {}
         for group, fit in zip(self._groups, self._fits, strict=True):
-            fits.setdefault(group.id, _ByColumn())[group.columns[0]] = (
-                fit() if callable(fit) else fit
-            )
+            by_column = fits.setdefault(group.id, _ByColumn())
+            by_column[group.columns[0]] = fit() if callable(fit) else fit
         each = {name: x if len(x) > 1 else next(iter(x.values())) for name, x in fits.items()}
         return each if self._is_long else each[None]
 
@@ -123,9 +122,8 @@ class Cleaned:
         if len(self._columns) == 1:
             return pandas.DataFrame({name: x[:, 0] for name, x in fields.items()}, index)
         table = np.hstack(list(fields.values()))
-        return pandas.DataFrame(
-            table, index, pandas.MultiIndex.from_product([fields, self._columns])
-        )
+        columns = pandas.MultiIndex.from_product([fields, self._columns])
+        return pandas.DataFrame(table, index, columns)
 
     def _rank(self, event: Event) -> int:
         return self._ranks[event.step]
@@ -214,12 +212,8 @@ class Cleaned:
             ]
             name = ", ".join(map(str, [group.id] * self._is_long + group.columns))
             lines.append(f"{name}: {group.title}; {', '.join(counts)}")
-            shown = [
-                *kinds["reading"][:1],
-                *kinds["jump"],
-                *kinds["reading"][1:],
-                *kinds["temporary"],
-            ]
+            bad = kinds["reading"]
+            shown = [*bad[:1], *kinds["jump"], *bad[1:], *kinds["temporary"]]
             for event in sorted(shown[:_EVENTS_SHOWN], key=self._rank):
                 what = f"jump in {event.name}" if event.kind == "jump" else _NOUNS[event.kind]
                 time = str(labels[event.step]).removesuffix(" 00:00:00")

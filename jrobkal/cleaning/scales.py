@@ -60,16 +60,11 @@ def scales_for(y: np.ndarray, transform: str | None, name: object) -> list[Scale
     lowest = 0.0 if least == 0 or (least > 0 and (values % 1 == 0).all()) else -np.inf
     # A zero stands for anything that rounds to it.
     offset = 0.5 * values[values > 0].min() if (values == 0).any() and values.max() > 0 else 0.0
-    if transform != "auto":
-        return [
-            Scale(transform, offset if transform else 0.0, lowest if transform is None else 0.0)
-        ]
     own = Scale(None, 0.0, lowest)
-    if (
-        np.mean(values <= 0) > _MOST_ZEROS
-        or np.mean(values < 0) > _MOST_NEGATIVE
-        or (values == -offset).any()
-    ):
+    if transform != "auto":
+        return [own if transform is None else Scale(transform, offset, 0.0)]
+    mostly_positive = np.mean(values <= 0) <= _MOST_ZEROS and np.mean(values < 0) <= _MOST_NEGATIVE
+    if not mostly_positive or (values == -offset).any():
         return [own]
     if least < 0:
         return [own, Scale("sqrt", offset)]

@@ -86,11 +86,8 @@ def harmonics_shown(
     spikes = _are_spikes(y)
     if not spikes.any():
         return plain
-    return max(
-        plain,
-        _harmonics(np.where(spikes, np.nan, y), times, period, most),
-        key=lambda shown: shown[1],
-    )
+    screened = _harmonics(np.where(spikes, np.nan, y), times, period, most)
+    return screened if screened[1] > plain[1] else plain
 
 
 def usual_period(y: np.ndarray, times: np.ndarray) -> list[float]:
@@ -110,21 +107,19 @@ def seasons_of(
     seasons = []
     shorter = 0.0
     for period in sorted(set(periods)):
-        # A longer season leaves the shorter one's frequencies to it.
-        most = min(
-            _MOST_HARMONICS,
-            int(period / 2),
-            int(np.ceil(period / shorter)) - 1 if shorter else _MOST_HARMONICS,
-        )
+        most = min(_MOST_HARMONICS, int(period / 2))
+        if shorter:
+            # A longer season leaves the shorter one's frequencies to it.
+            most = min(most, int(np.ceil(period / shorter)) - 1)
         shown, evidence = harmonics_shown(y, times, period, most)
-        if shown or given:
-            free = period <= _LONGEST_FREE and period % 1 == 0 and not shorter
-            part = (
-                partial(seasonal, int(period))
-                if free
-                else partial(seasonal, period, harmonics=max(shown, 1))
-            )
-            states = int(period) - 1 if free else 2 * max(shown, 1)
-            seasons.append(Season(part, period, states, np.inf if given else evidence))
-            shorter = period
+        if not (shown or given):
+            continue
+        if period <= _LONGEST_FREE and period % 1 == 0 and not shorter:
+            part = partial(seasonal, int(period))
+            states = int(period) - 1
+        else:
+            part = partial(seasonal, period, harmonics=max(shown, 1))
+            states = 2 * max(shown, 1)
+        seasons.append(Season(part, period, states, np.inf if given else evidence))
+        shorter = period
     return seasons

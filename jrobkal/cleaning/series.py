@@ -25,10 +25,9 @@ def _keeps_its_own_time(part: Any) -> bool:
 
 def _is_still(model: Any) -> bool:
     """Tell whether time means nothing to the model, as to fixed coefficients."""
-    still = hasattr(model, "transition") and np.array_equal(
-        model.transition, np.eye(model.state_dim)
-    )
-    return still and not np.any(model.state_cov)
+    if not hasattr(model, "transition"):
+        return False
+    return np.array_equal(model.transition, np.eye(model.state_dim)) and not np.any(model.state_cov)
 
 
 def for_rows(part: Any, rows: np.ndarray, length: int) -> Any:

@@ -212,9 +212,8 @@ def common_axis(axes: Sequence[Axis]) -> tuple[Axis, list[np.ndarray | None]]:
     names = " or ".join(dict.fromkeys(axis.name for axis in others))
     if not len(shared):
         raise ValueError(f"{names.replace(' or ', ' and ')} have no label in common")
-    if lead.are_steps and len(shared) < np.sum(
-        (lead.keys >= shared.min()) & (lead.keys <= shared.max())
-    ):
+    spanned = (lead.keys >= shared.min()) & (lead.keys <= shared.max())
+    if lead.are_steps and len(shared) < spanned.sum():
         raise ValueError(f"{names} lacks some times of {lead.name}; give it a row for each")
     bare = not all(labelled) or not (same or dated) or any(axis.also_bare for axis in axes)
     rows = [
@@ -232,18 +231,14 @@ def _has(axis: Axis, keys: np.ndarray) -> np.ndarray:
 def axis_of(name: str, value: Any) -> Axis | None:
     """Return the labels of a model's argument, if it is a pandas object with times or numbers."""
     index = index_of(value)
-    if (
-        name == "dt"
-        and hasattr(value, "isna")
-        and getattr(as_times(value), "dtype", np.dtype(float)).kind == "M"
-    ):
-        index = import_pandas().Index(value)
+    if name == "dt" and hasattr(value, "isna"):
+        stamps = as_times(value)
+        if stamps is not None and stamps.dtype.kind == "M":
+            index = import_pandas().Index(value)
     times = times_of(index, f"the index of {name}")
-    return (
-        None
-        if times is None
-        else Axis(name, times.keys, times.kind, name == "dt" and times.kind != "rows")
-    )
+    if times is None:
+        return None
+    return Axis(name, times.keys, times.kind, are_steps=name == "dt" and times.kind != "rows")
 
 
 def taken(value: Any, rows: np.ndarray) -> Any:

@@ -76,10 +76,8 @@ def _read_array(content: bytes) -> np.ndarray:
     if np.lib.format.read_magic(stream) != (1, 0):
         raise ValueError("it is damaged")
     shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
-    if (
-        dtype.kind not in "biufc"
-        or math.prod(shape) * dtype.itemsize != len(content) - stream.tell()
-    ):
+    stated_size = math.prod(shape) * dtype.itemsize
+    if dtype.kind not in "biufc" or stated_size != len(content) - stream.tell():
         raise ValueError("one of its arrays is damaged")
     return np.load(io.BytesIO(content), allow_pickle=False)
 

@@ -38,9 +38,8 @@ def to_numpy(name: str, value: Any) -> np.ndarray:
     if (columns := named_columns(value)) is not None:
         arrays = [_from_column(f"column {label!r} of {name}", column) for label, column in columns]
         return np.stack(arrays, axis=1) if arrays else np.zeros((len(value), 0))
-    if isinstance(value, list | tuple) and any(
-        np.ma.isMaskedArray(x) or _is_column(x) for x in value
-    ):
+    items = value if isinstance(value, list | tuple) else ()
+    if any(np.ma.isMaskedArray(x) or _is_column(x) for x in items):
         return _from_array(name, [to_numpy(name, item) for item in value])
     label = column_names(value)
     return _from_column(name if label is None else f"column {label[0]!r} of {name}", value)
@@ -82,11 +81,8 @@ def _from_array(name: str, value: Any) -> np.ndarray:
 
 
 def _number(name: str, item: Any) -> float:
-    if (
-        item is None
-        or type(item).__name__ in ("NAType", "NaTType")
-        or getattr(item, "is_valid", True) is False
-    ):
+    is_arrow_null = getattr(item, "is_valid", True) is False
+    if item is None or is_arrow_null or type(item).__name__ in ("NAType", "NaTType"):
         return np.nan
     if isinstance(item, str | bytes):
         remedy = "drop it or convert it to numbers, with NaN for gaps"

@@ -89,7 +89,7 @@ def has_time_name(index: Any) -> bool:
     return isinstance(index.name, str) and bool(_TIME_WORD.search(index.name))
 
 
-def _of_whole_numbers(index: Any, name: str) -> Times:
+def _of_whole_numbers(index: Any) -> Times:
     values = np.asarray(index, np.int64)
     # Row numbers mostly begin below any year, so a long index is rarely read in full.
     large = min(values[0], values[-1]) >= 1500
@@ -104,10 +104,10 @@ def times_of(index: Any, name: str = "the index") -> Times | None:
     if index is None or not len(index) or index.nlevels > 1:
         return None
     pandas = import_pandas()
-    if isinstance(index, pandas.CategoricalIndex | pandas.IntervalIndex):
-        index = (
-            index.left if hasattr(index, "left") else pandas.Index(index.tolist(), name=index.name)
-        )
+    if isinstance(index, pandas.IntervalIndex):
+        index = index.left
+    elif isinstance(index, pandas.CategoricalIndex):
+        index = pandas.Index(index.tolist(), name=index.name)
     if index.dtype == object:
         index = index.infer_objects()
     if index.inferred_type == "string":
@@ -120,13 +120,10 @@ def times_of(index: Any, name: str = "the index") -> Times | None:
         return None
     if index.hasnans:
         raise ValueError(f"{name} has no time at row {int(np.argmax(index.isna()))}; drop that row")
+    if index.dtype.kind == "f":
+        return Times(np.asarray(index, float), "numbers", index)
     if numeric:
-        whole = index.dtype.kind != "f"
-        return (
-            _of_whole_numbers(index, name)
-            if whole
-            else Times(np.asarray(index, float), "numbers", index)
-        )
+        return _of_whole_numbers(index)
     values = as_times(index)
     assert values is not None
     if values.dtype.kind == "m":
@@ -134,12 +131,9 @@ def times_of(index: Any, name: str = "the index") -> Times | None:
     zone = getattr(index[0], "tzinfo", None)
     if zone is None:
         return Times(values, "stamps", index)
-    zoned = (
-        index
-        if isinstance(index, pandas.DatetimeIndex)
-        else pandas.DatetimeIndex(values, tz="UTC").tz_convert(zone)
-    )
-    return Times(values, "zoned", zoned)
+    if not isinstance(index, pandas.DatetimeIndex):
+        index = pandas.DatetimeIndex(values, tz="UTC").tz_convert(zone)
+    return Times(values, "zoned", index)
 
 
 def is_dated(value: Any) -> bool:
@@ -164,7 +158,8 @@ def continued(times: Times | None, steps: int) -> Any:
     ahead = range(1, steps + 1)
     if isinstance(index, pandas.PeriodIndex):
         return pandas.period_range(index[-1] + 1, periods=steps, freq=index.freq, name=index.name)
-    if isinstance(index, pandas.DatetimeIndex) and (frequency := index.freq or _frequency(index)):
+    frequency = isinstance(index, pandas.DatetimeIndex) and (index.freq or _frequency(index))
+    if frequency:
         return pandas.date_range(index[-1], periods=steps + 1, freq=frequency, name=index.name)[1:]
     if times.kind in ("numbers", "rows"):
         gaps = np.diff(times.in_order.values)
@@ -216,6 +211,6 @@ def gaps_by_row(times: Times) -> Any:
     """Return a pandas series of the usual steps that lead to each row. The earliest row gets 1."""
     assert times.clock is not None
     gaps = np.r_[1.0, times.clock.gaps]
-    return import_pandas().Series(
-        gaps if times.order is None else gaps[np.argsort(times.order)], times.labels
-    )
+    if times.order is not None:
+        gaps = gaps[np.argsort(times.order)]
+    return import_pandas().Series(gaps, times.labels)

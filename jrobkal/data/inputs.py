@@ -82,6 +82,11 @@ def scalar(name: str, value: Array) -> Array:
     return value
 
 
+def positive(name: str, value: Any) -> Array:
+    """Read a single positive number, which may be infinite."""
+    return scalar(name, checked(name, value, lambda x: x > 0, "positive"))
+
+
 def count(name: str, value: Any, least: int = 0) -> int:
     """Read a whole number that fixes a shape."""
     if is_traced(value):
@@ -89,12 +94,8 @@ def count(name: str, value: Any, least: int = 0) -> int:
             f"{name} fixes the shape of arrays, so it cannot be traced; make it a static argument"
         )
     number = value.item() if getattr(value, "shape", None) == () else value
-    if (
-        isinstance(number, bool)
-        or not isinstance(number, numbers.Real)
-        or number % 1 != 0
-        or number < least
-    ):
+    is_real = isinstance(number, numbers.Real) and not isinstance(number, bool)
+    if not is_real or number % 1 != 0 or number < least:
         raise ValueError(f"{name} must be a whole number of at least {least}; got {value!r}")
     return int(float(number))
 

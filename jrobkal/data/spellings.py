@@ -30,14 +30,9 @@ def _day_or_month_first(name: str, text: Any) -> Any:
     parts = text.str.extract(r"(\d+)[/.-](\d+)[/.-](\d+)(.*)")
     year = parts[2].where(parts[2].str.len() != 2, "20" + parts[2])
     year = year.where(~(parts[2].str.len().eq(2) & (parts[2] > "68")), "19" + parts[2])
-    day_first, month_first = (
-        _parsed(
-            import_pandas().Index(year + "-" + parts[m] + "-" + parts[1 - m] + parts[3]),
-            format="mixed",
-            yearfirst=True,
-        )
-        for m in (1, 0)
-    )
+    spelled = (year + "-" + parts[month] + "-" + parts[1 - month] + parts[3] for month in (1, 0))
+    indexes = map(import_pandas().Index, spelled)
+    day_first, month_first = (_parsed(x, format="mixed", yearfirst=True) for x in indexes)
     # pandas would swap a month beyond 12 with the day.
     possible = [parts[m].astype(float).max() <= 12 for m in (1, 0)]
     if all(possible) and not day_first.equals(month_first):
@@ -58,12 +53,9 @@ def dates_in_text(name: str, labels: Any) -> Any:
     first = next((each for each in text if each), "")
     if _QUARTER.match(first):
         parts = text.str.extract(_QUARTER)
-        quarter = (
-            parts[1].fillna(parts[2]).map(dict(zip("1234", ("01", "04", "07", "10"), strict=True)))
-        )
-        dates = pandas.to_datetime(
-            pandas.Index(parts[0].fillna(parts[3]) + "-" + quarter), format="%Y-%m"
-        )
+        year = parts[0].fillna(parts[3])
+        month = parts[1].fillna(parts[2]).map({"1": "01", "2": "04", "3": "07", "4": "10"})
+        dates = pandas.to_datetime(pandas.Index(year + "-" + month), format="%Y-%m")
     elif _DAY_OR_MONTH_FIRST.match(first):
         dates = _day_or_month_first(name, text)
     elif not _LIKE_A_DATE.match(first):

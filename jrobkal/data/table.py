@@ -139,15 +139,9 @@ def read_table(y: Any, name: str = "y", coordinates: int | None = None) -> Table
     if columns is not None and len(found) == 1 and getattr(index, "nlevels", 1) == 1:
         ((place, index),) = found.items()
         del columns[place]
-        values = np.stack(
-            [as_floats(f"column {x!r} of {name}", column) for x, column in columns], 1
-        )
-        return Table(
-            values,
-            index,
-            [label for label, _ in columns],
-            times_of(index, f"column {index.name!r}"),
-        )
+        arrays = [as_floats(f"column {label!r} of {name}", column) for label, column in columns]
+        times = times_of(index, f"column {index.name!r}")
+        return Table(np.stack(arrays, 1), index, [label for label, _ in columns], times)
     values = as_floats(name, y)
     names = column_names(y)
     if names is not None and values.shape[1:] not in ((), (len(names),)):
@@ -190,9 +184,8 @@ def column_order(names: Sequence[Any] | None, wanted: Sequence[str] | None) -> l
     if names is None or wanted is None or len(names) != len(wanted):
         return None
     given = [str(name) for name in names]
-    if all(
-        ours == theirs or ours not in wanted for ours, theirs in zip(given, wanted, strict=True)
-    ):
+    pairs = zip(given, wanted, strict=True)
+    if all(ours == theirs or ours not in wanted for ours, theirs in pairs):
         return None
     if sorted(given) != sorted(wanted) or len(set(given)) < len(given):
         raise ValueError(f"the model is for the columns {list(wanted)}, but the data has {given}")

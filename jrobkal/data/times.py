@@ -38,17 +38,13 @@ def as_times(value: Any) -> np.ndarray | None:
     array = np.asarray(value)
     if array.dtype.kind in "mM":
         # Months and years have no fixed length, and so no ratio to a day.
-        return (
-            array.astype("datetime64[D]")
-            if array.dtype in ("datetime64[M]", "datetime64[Y]")
-            else array
-        )
+        is_coarse = array.dtype in ("datetime64[M]", "datetime64[Y]")
+        return array.astype("datetime64[D]") if is_coarse else array
     if array.dtype.kind != "O" or not array.size:
         return None
     last = array.flat[-1]
-    if not isinstance(last, datetime.date | datetime.timedelta) and not hasattr(
-        last, "to_timestamp"
-    ):
+    is_period = hasattr(last, "to_timestamp")
+    if not is_period and not isinstance(last, datetime.date | datetime.timedelta):
         return None
     kind = "timedelta64[us]" if isinstance(last, datetime.timedelta) else "datetime64[us]"
     return np.array([_plain(item) for item in array.flat], kind).reshape(array.shape)
@@ -71,11 +67,9 @@ def as_duration(value: Any) -> Any:
     if isinstance(value, str):
         return days_in_text("a duration", value)
     times = as_times(value)
-    return (
-        float(in_days(times))
-        if times is not None and times.dtype.kind == "m" and not times.ndim
-        else value
-    )
+    if times is None or times.dtype.kind != "m" or times.ndim:
+        return value
+    return float(in_days(times))
 
 
 def as_steps(dt: Any) -> Any:
@@ -97,11 +91,9 @@ def as_steps(dt: Any) -> Any:
         )
     if not times.ndim:
         return float(in_days(times))
-    gaps = (
-        np.diff(times, prepend=np.array("NaT", times.dtype)) / _DAY
-        if times.dtype.kind == "M"
-        else in_days(times)
-    )
+    if times.dtype.kind == "M":
+        times = np.diff(times, prepend=np.array("NaT", times.dtype))
+    gaps = in_days(times)
     if (gaps < 0).any():
         raise ValueError(
             f"dt goes back in time at step {int(np.argmax(gaps < 0))}; sort the readings by time "

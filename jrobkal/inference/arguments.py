@@ -19,11 +19,8 @@ from jrobkal.models.nonlinear import captured
 def check_method(method: Any, model: Any, steps: int | None, source: str = "y has") -> None:
     """Raise unless the method can run on the model for that many steps."""
     if not isinstance(method, Method):
-        hint = (
-            f"call it, as in {method.__name__}()"
-            if hasattr(method, "__name__")
-            else "the order is (method, model, ...)"
-        )
+        name = getattr(method, "__name__", None)
+        hint = f"call it, as in {name}()" if name else "the order is (method, model, ...)"
         raise TypeError(
             f"method must be a method such as rls_ao(); got {type(method).__name__}: {hint}"
         )
@@ -45,7 +42,8 @@ def ready(
 
     ``dtype`` None is the model's.
     """
-    check_method(method, model := shortened(model, steps), steps, source)
+    model = shortened(model, steps)
+    check_method(method, model, steps, source)
     dtype = model.state_cov.dtype if dtype is None else dtype
     return stamped(method), captured(model, jax.dtypes.canonicalize_dtype(dtype))
 

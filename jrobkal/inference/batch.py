@@ -51,12 +51,9 @@ def _forward_batch(
     ys: Array,
 ) -> FilterResult:
     """Filter each series, with the shared covariances in ``table`` or else with its own."""
-    needed = {
-        *wanted,
-        "mean",
-        "log_likelihood",
-        *(("weight", "switched") if "obs_weight" in wanted else ()),
-    }
+    needed = {*wanted, "mean", "log_likelihood"}
+    if "obs_weight" in wanted:
+        needed |= {"weight", "switched"}
 
     def loop(start: Any, constants: Constants, inputs: Any, ys: Array) -> Any:
         def body(memory: Any, slices: list[Any], y: Array) -> tuple[Any, Any]:
@@ -73,9 +70,8 @@ def _forward_batch(
         return _only(finish(method, last, (at_the_time, kept[1]), jnp.isfinite(y)), wanted)
 
     inputs = systems(model, ys.shape[1]), parts.marked(method), PerStep(table)
-    last, kept = one_kernel(
-        loop, first_memory(method, model, Factor if table is None else None), constants, inputs, ys
-    )
+    start = first_memory(method, model, Factor if table is None else None)
+    last, kept = one_kernel(loop, start, constants, inputs, ys)
     return jax.vmap(result)(last, kept, ys)
 
 
@@ -97,11 +93,9 @@ def run_batch(
             return jax.vmap(lambda y: _only(run_filter(method, model, y), fields))(ys)
 
         def in_tiles(run: Any, shared: bool) -> FilterResult:
-            return (
-                map_in_tiles(run, ys, tile_size(model.state_dim, shared))
-                if where.local
-                else run(ys)
-            )
+            if not where.local:
+                return run(ys)
+            return map_in_tiles(run, ys, tile_size(model.state_dim, shared))
 
         run = partial(_forward_batch, method, model, constants, fields, where.cpu)
         separately = partial(run, None)
@@ -111,12 +105,8 @@ def run_batch(
         together = partial(run, tabulate(method, model, constants, observed))
 
         def either(tile: Array) -> FilterResult:
-            return loops.cond(
-                for_whole_batch(jnp.all(jnp.isfinite(tile) == observed[None])),
-                together,
-                separately,
-                tile,
-            )
+            same_gaps = for_whole_batch(jnp.all(jnp.isfinite(tile) == observed[None]))
+            return loops.cond(same_gaps, together, separately, tile)
 
         return in_tiles(together if complete else either, complete)
 
@@ -147,26 +137,20 @@ def filter_batch(
         >>> rk.filter_batch(rk.rls_ao(), rk.local_level(1.0, 1.0), jnp.zeros((3, 5))).mean.shape
         (3, 5, 1)
     """
-    names = tuple(
-        choice("fields", name, SERIES_FIELDS)
-        for name in ([fields] if isinstance(fields, str) else fields)
-    )
-    lineup = lined_up(
-        read_batch(ys, "ys", getattr(model, "obs_dim", None)), model, ("N", "T"), "ys"
-    )
+    fields = [fields] if isinstance(fields, str) else fields
+    names = tuple(choice("fields", name, SERIES_FIELDS) for name in fields)
+    table = read_batch(ys, "ys", getattr(model, "obs_dim", None))
+    lineup = lined_up(table, model, ("N", "T"), "ys")
     data = jnp.asarray(lineup.y)
-    method, model = ready(
-        lineup.method_by_step(method),
-        lineup.model_by_step(model),
-        data.dtype,
-        data.shape[1],
-        "ys has",
-    )
-    known = not is_traced(data) and not is_traced(verdict := _is_complete(data))
+    method = lineup.method_by_step(method)
+    model = lineup.model_by_step(model)
+    method, model = ready(method, model, data.dtype, data.shape[1], "ys has")
+    complete = data if is_traced(data) else _is_complete(data)
+    known = not is_traced(complete)
     # The CPU's loop has a slow gradient, and with nothing traced none can follow.
     where = placement(data)
     where = where._replace(cpu=where.cpu and known and not is_traced((method, model)))
-    result = run_batch(method, model, data, names, known and bool(verdict), where)
+    result = run_batch(method, model, data, names, known and bool(complete), where)
     if lacking := [name for name in names if getattr(result, name) is None]:
         raise ValueError(f"fields asks for {lacking[0]!r}, which this method does not report")
     return dataclasses.replace(lineup.by_row(result, 1), index=lineup.table.index)

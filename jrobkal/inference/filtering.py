@@ -55,9 +55,8 @@ def run_filter(method: Method, model: Model, y: Array) -> FilterResult:
     if len(y) == 0:
         return without_steps(run_filter, method, model, y)
     run = partial(_filter, padded_arguments(method, model, y), is_batched(y))
-    return first_steps(
-        in_fastest_form(run, suits_matrices(method, model, working_dtype(y))), len(y)
-    )
+    matrices = suits_matrices(method, model, working_dtype(y))
+    return first_steps(in_fastest_form(run, matrices), len(y))
 
 
 def filter(method: Method, model: Model, y: Series) -> FilterResult:

@@ -77,19 +77,13 @@ def future_labels(lineup: Lineup, model: Model, steps: int) -> Any:
         return lineup.timeline.future
     timed = timed_fields(model)
     clock = times and times.clock
-    if (
-        timed
-        and not is_traced(timed)
-        and clock
-        and clock.uneven.any()
-        and not source_of(model).from_clean
-    ):
+    has_own_steps = timed and not is_traced(timed) and not source_of(model).from_clean
+    if has_own_steps and clock and clock.uneven.any():
+        # The times go on at their usual step only if the model does.
         usual = int(np.argmin(np.abs(clock.gaps - 1))) + 1
-        goes_on = (
-            np.allclose(x[len(lineup.y) :], x[usual], 1e-3, 0) for x in map(np.asarray, timed)
-        )
-        if not all(goes_on):
-            return None
+        for values in map(np.asarray, timed):
+            if not np.allclose(values[len(lineup.y) :], values[usual], 1e-3, 0):
+                return None
     return continued(times, steps)
 
 
@@ -111,22 +105,16 @@ def forecast(method: Method, model: Model, y: Series | OnlineState, steps: int) 
     lineup = read_one(y, model, steps)
     data = lineup.y
     method = lineup.method_by_step(method)
+
+    def extended(x: Array) -> Array:
+        """Repeat a constant for the steps without readings, where it hardly matters."""
+        if np.shape(x) != (len(data),):
+            return x
+        return jnp.pad(x, (0, steps), "edge" if len(x) else "constant")
+
     if isinstance(method, Method):
-        # Constants for the steps without readings hardly matter, so they need not be given.
-        method = parts.map_varying(
-            lambda x: (
-                jnp.pad(x, (0, steps), "edge" if len(x) else "constant")
-                if np.shape(x) == (len(data),)
-                else x
-            ),
-            method,
-        )
-    method, cut = ready(
-        method,
-        lineup.model_by_step(model),
-        data.dtype,
-        len(data) + steps,
-        "y and the forecast together have",
-    )
+        method = parts.map_varying(extended, method)
+    source = "y and the forecast together have"
+    method, cut = ready(method, lineup.model_by_step(model), data.dtype, len(data) + steps, source)
     labels = labels_of(cut, lineup.columns, slice(len(data), None))
     return labeled(_after_data(method, cut, data, steps), future_labels(lineup, cut, steps), labels)

@@ -50,11 +50,8 @@ def advance(
     ready = shared and (shared.covariances, shared.constants)
     step = Step(y, observed, method, system, constants, ready)
     memory, estimate = method.advance_memory(memory, step)
-    if (
-        not isinstance(estimate, Estimate)
-        or estimate.mean is None
-        or estimate.log_likelihood is None
-    ):
+    is_estimate = isinstance(estimate, Estimate)
+    if not is_estimate or estimate.mean is None or estimate.log_likelihood is None:
         raise ValueError(
             "advance_memory must return the memory and an Estimate such as Update.apply gives"
         )
@@ -131,12 +128,8 @@ def forward_pass(
 
 def numbers_carried(method: Method, model: Model, shared: bool) -> int:
     """Return the size of one series' memory, with or without ``shared`` covariances."""
-    return sum(
-        x.size
-        for x in jax.tree.leaves(
-            _first_memory.eval_shape(method, model, None if shared else Factor)
-        )
-    )
+    memory = _first_memory.eval_shape(method, model, None if shared else Factor)
+    return sum(x.size for x in jax.tree.leaves(memory))
 
 
 _first_memory = jax.jit(first_memory, static_argnums=2)
@@ -158,9 +151,8 @@ def settle(method: Method, last: Any, recalled: Estimate, length: Array | None =
 
     if not method.delay:
         return recalled
-    return jax.tree.map(
-        align, recalled, Estimate(**reported(window(method, last), reported(recalled)))
-    )
+    tail = Estimate(**reported(window(method, last), reported(recalled)))
+    return jax.tree.map(align, recalled, tail)
 
 
 def as_result(estimate: Estimate, observed: Array) -> FilterResult:
@@ -179,9 +171,8 @@ def as_result(estimate: Estimate, observed: Array) -> FilterResult:
         if estimate.switched is not None:
             weights = jnp.where(estimate.switched[..., None], 1, weights)
     obs_weight = ABSENT if weights is None else jnp.where(observed, weights, 0)
-    return FilterResult(
-        **reported(dataclasses.replace(estimate, obs_weight=obs_weight, belief=ABSENT))
-    )
+    estimate = dataclasses.replace(estimate, obs_weight=obs_weight, belief=ABSENT)
+    return FilterResult(**reported(estimate))
 
 
 def finish(

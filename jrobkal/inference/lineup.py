@@ -129,15 +129,13 @@ def lined_up(
         fill = source.from_clean and not timed_fields(model, inputs=True)
         timeline = line_up(times, len(times.values), source.axis, ahead, fill)
         y = timeline.by_step(y, len(axes) - 1)
-    if (
-        len(axes) == 2
-        and times is not None
-        and source.axis is None
-        and (axis_length(model) or 0) >= len(y) * y.shape[1] > y.shape[1]
-    ):
-        raise ValueError(
-            "a batch shares one model, whose arguments need a row for each time, not for each id"
-        )
+    if len(axes) == 2 and times is not None and source.axis is None and len(y) > 1:
+        long_rows = len(y) * y.shape[1]
+        if 0 < long_rows <= (axis_length(model) or 0):
+            raise ValueError(
+                "a batch shares one model, whose arguments need a row for each time, not for "
+                "each id"
+            )
     _check_step(times, model, timeline)
     lineup = Lineup(table, y, columns, timeline, elapsed)
     if axes and unstated(model) is not None and not is_traced((y, unstated(model))):
@@ -202,21 +200,14 @@ def _some_rows(array: Any) -> np.ndarray:
 
 
 def _check_resolution(name: str, array: Any, model: Model) -> None:
-    with (
-        nullcontext()
-        if all(map(is_on_host, (array, model.obs_cov, model.state_cov)))
-        else jax.ensure_compile_time_eval()
-    ):
+    readable = all(map(is_on_host, (array, model.obs_cov, model.state_cov)))
+    with nullcontext() if readable else jax.ensure_compile_time_eval():
         sample = np.abs(_some_rows(array))
         variances = np.asarray(noise_variances(model).min(0))
         # The usual case, at a fraction of the cost, which an online step would notice.
         if not loses_digits(sample, np.sqrt(variances)).any() and variances.all():
             return
-        noise = np.where(
-            variances > 0,
-            variances,
-            float(on_host(model.state_cov).max()),
-        )
+        noise = np.where(variances > 0, variances, float(on_host(model.state_cov).max()))
     # A low quantile, so that outliers do not count as an offset.
     ordered = np.sort(np.where(np.isfinite(sample), sample, np.inf), axis=0)
     present = np.isfinite(sample).sum(0)

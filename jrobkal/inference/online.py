@@ -74,22 +74,17 @@ def take_reading(
     constants = parts.prepare_run(method, model, state.calibration)
     observed = jnp.isfinite(y)
     method = at_step(parts.marked(method), state.steps)
-    memory, estimate = advance(
-        method, state.carry, system_at(model, state.steps), constants, None, y, observed
-    )
+    system = system_at(model, state.steps)
+    memory, estimate = advance(method, state.carry, system, constants, None, y, observed)
     begun = jnp.arange(method.delay, -1, -1, dtype=state.steps.dtype) <= state.steps
 
     def since_start(x: Array) -> Array:
-        return jnp.where(
-            begun.reshape(-1, *[1] * (x.ndim - 1)), x, False if x.dtype == bool else unused
-        )
+        blank = False if x.dtype == bool else unused
+        return jnp.where(begun.reshape(-1, *[1] * (x.ndim - 1)), x, blank)
 
-    revised = jax.tree.map(
-        since_start, Estimate(mean=estimate.mean[None]).updated(window(method, memory))
-    )
-    result = dataclasses.replace(
-        as_result(estimate, observed), revised=FilterResult(**reported(revised))
-    )
+    recent = Estimate(mean=estimate.mean[None]).updated(window(method, memory))
+    revised = FilterResult(**reported(jax.tree.map(since_start, recent)))
+    result = dataclasses.replace(as_result(estimate, observed), revised=revised)
     following = OnlineState(later_step(state.steps, 1), state.calibration, memory)
     return following, with_provisional(result)
 
@@ -121,11 +116,8 @@ def in_step(method: Method, model: Model, state: OnlineState) -> tuple[Method, M
 def _step(
     method: Method, model: Model, state: OnlineState, y: Array, unused: str
 ) -> tuple[Any, Static]:
-    taken = one_kernel(
-        partial(take_reading, float(unused)),
-        *in_step(method, model, state),
-        cast(y, dtype_of(state)),
-    )
+    arguments = *in_step(method, model, state), cast(y, dtype_of(state))
+    taken = one_kernel(partial(take_reading, float(unused)), *arguments)
     return taken, Static(horizon(method, model))
 
 
@@ -174,6 +166,5 @@ def step(
 
 def horizon(method: Method, model: Model) -> int | None:
     """Return the number of steps that the time-varying arrays cover."""
-    return min(
-        (len(x) for _, x in (*varying(model).items(), *parts.varying_fields(method))), default=None
-    )
+    fields = *varying(model).items(), *parts.varying_fields(method)
+    return min((len(x) for _, x in fields), default=None)

@@ -29,9 +29,8 @@ def _prepares_from_all_steps(method: Method) -> bool:
     """Tell whether the method's constants may depend on the padding of a model's time axis."""
     hooks = type(method).prepare_once, type(method).prepare_run
     if isinstance(method, Rls) and hooks == (Rls.prepare_once, Rls.prepare_run):
-        return method.premium is not None or (
-            method.radius is not None and np.ndim(method.radius) > 0
-        )
+        is_range = method.radius is not None and np.ndim(method.radius) > 0
+        return method.premium is not None or is_range
     return hooks not in (
         (Method.prepare_once, Method.prepare_run),
         (Method.prepare_once, RlsIoao.prepare_run),

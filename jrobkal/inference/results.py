@@ -74,18 +74,14 @@ class Result:
             include: Fields that are left out by default, such as ``"obs_weight"``.
         """
         mean = self._one_series("to_frame")
-        wanted = [
-            choice("include", name, self._ON_REQUEST)
-            for name in ([include] if isinstance(include, str) else include)
-        ]
-        skipped = {"index", "labels", *self._ON_REQUEST} - set(wanted)
+        include = [include] if isinstance(include, str) else include
+        wanted = {choice("include", name, self._ON_REQUEST) for name in include}
+        skipped = {"index", "labels", *self._ON_REQUEST} - wanted
+        if self.__dict__.get("provisional_mean") is mean:
+            skipped.add("provisional_mean")
         columns: dict[str, np.ndarray] = {}
         for name, value in self.__dict__.items():
-            if (
-                name in skipped
-                or np.ndim(value) == 0
-                or (name == "provisional_mean" and value is mean)
-            ):
+            if name in skipped or np.ndim(value) == 0:
                 continue
             array = np.asarray(value)
             if array.ndim == 3:
@@ -170,19 +166,14 @@ class FilterResult(Result):
         variances = jnp.diagonal(self.innovation_cov, axis1=-2, axis2=-1)
         if seen.ndim > 1:
             # An unknown state shows as 10¹² times the noise.
-            early = ~jnp.concatenate(
-                [jnp.zeros_like(self.identified[..., :1]), self.identified[..., :-1]], -1
-            )
-            seen &= ~(
-                early[..., None]
-                & (variances > 1e8 * variances.min(-2, keepdims=True, initial=jnp.inf))
-            )
-        identity = jnp.broadcast_to(
-            jnp.eye(seen.shape[-1], dtype=variances.dtype), self.innovation_cov.shape
-        )
-        lower = jnp.linalg.cholesky(
-            jnp.where(seen[..., None] & seen[..., None, :], self.innovation_cov, identity)
-        )
+            before_first = jnp.zeros_like(self.identified[..., :1])
+            early = ~jnp.concatenate([before_first, self.identified[..., :-1]], -1)
+            huge = variances > 1e8 * variances.min(-2, keepdims=True, initial=jnp.inf)
+            seen &= ~(early[..., None] & huge)
+        identity = jnp.eye(seen.shape[-1], dtype=variances.dtype)
+        identity = jnp.broadcast_to(identity, self.innovation_cov.shape)
+        pairs = seen[..., None] & seen[..., None, :]
+        lower = jnp.linalg.cholesky(jnp.where(pairs, self.innovation_cov, identity))
         errors = jnp.where(seen, self.innovation, 0)[..., None]
         white = solve_triangular(lower, errors, lower=True)[..., 0]
         return jnp.where(seen, white, jnp.nan)
@@ -201,11 +192,9 @@ def with_provisional(result: FilterResult) -> FilterResult:
 
     Outside ``jit`` that costs no copy.
     """
-    return (
-        dataclasses.replace(result, provisional_mean=result.mean)
-        if result.provisional_mean is None
-        else result
-    )
+    if result.provisional_mean is not None:
+        return result
+    return dataclasses.replace(result, provisional_mean=result.mean)
 
 
 @_result

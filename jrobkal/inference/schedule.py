@@ -160,13 +160,8 @@ def _track(
     eps = float(jnp.finfo(variances.dtype).eps)
     size = len(variances)
     still = jnp.all(jnp.abs(variances - before.variances) <= eps**_STILL * variances)
-    calm = (
-        still
-        & same_gaps
-        & step.predicted.identified()
-        & ~step.gain.identifying
-        & (system.index > 0)
-    )
+    past_start = step.predicted.identified() & ~step.gain.identifying & (system.index > 0)
+    calm = still & same_gaps & past_start
     transition = lax.stop_gradient(system.model.transition)
     calm_steps = jnp.where(calm, before.calm_steps + 1, 0)
 
@@ -177,9 +172,10 @@ def _track(
         return contraction, total(total(jnp.abs(contraction * contraction.T))) <= eps**_FORGOTTEN
 
     idle = before.contraction, jnp.array(False)
-    contraction, forgotten = (
-        unless(~calm, contracted, idle, in_place) if size > SMALL else contracted(idle)
-    )
+    if size > SMALL:
+        contraction, forgotten = unless(~calm, contracted, idle, in_place)
+    else:
+        contraction, forgotten = contracted(idle)
     return variances, contraction, calm_steps, forgotten & (calm_steps > size)
 
 

@@ -54,9 +54,8 @@ def _as_filtered(
     at_the_time, recalled, covs = run.kept
     final = as_result(at_the_time.updated(settle(method, run.memory, recalled, length)), observed)
     every = systems(model, len(y), Matrix)
-    kappa = jax.vmap(lambda now, seen: with_slices(every, now).kappa(seen))(
-        time_series(every), observed
-    )
+    kappa_at = jax.vmap(lambda now, seen: with_slices(every, now).kappa(seen))
+    kappa = kappa_at(time_series(every), observed)
     one = jnp.ones((1, 1), y.dtype)
     nothing_to_estimate = Start(one[0], Factor(one, 0 * one[0]), jnp.array(True), 0 * one[0, 0])
     filtered = Filtered(final.mean[..., None], covs, kappa)
@@ -113,9 +112,8 @@ def smooth_checked(method: Method, model: Model, y: Array) -> SmoothResult:
         with showing_passes(None):
             return jax.device_put(smooth_whole(method, model, y)[0])
     matrices = has_equivalent(method, model) and suits_matrices(method, model, working_dtype(y))
-    return first_steps(
-        in_fastest_form(partial(_smooth, padded_arguments(method, model, y)), matrices), len(y)
-    )
+    run = partial(_smooth, padded_arguments(method, model, y))
+    return first_steps(in_fastest_form(run, matrices), len(y))
 
 
 def smooth(method: Method, model: Model, y: Series) -> SmoothResult:
@@ -132,6 +130,5 @@ def smooth(method: Method, model: Model, y: Series) -> SmoothResult:
         [2.0, 2.0]
     """
     method, model, data = read_series(method, model, y)
-    return labeled_like(
-        smooth_checked(*with_learned_noise(method, model, data.y), data.y), data, model
-    )
+    result = smooth_checked(*with_learned_noise(method, model, data.y), data.y)
+    return labeled_like(result, data, model)

@@ -44,11 +44,12 @@ def effects(
     """Return what each part adds to the readings, and its variance, both ``(T, q)``."""
     z = np.broadcast_to(observation, (len(mean), *np.shape(observation)[-2:]))
     found = {}
-    stop = 0
-    for label, part in zip(distinct([part.label for part in parts]), parts, strict=True):
-        own = slice(stop, stop := stop + len(part.states))
+    names = distinct([part.label for part in parts])
+    edges = np.cumsum([0, *(len(part.states) for part in parts)])
+    for name, own in zip(names, map(slice, edges, edges[1:]), strict=True):
         rows = z[:, :, own]
-        found[label] = (rows * mean[:, None, own]).sum(2), ((rows @ cov[:, own, own]) * rows).sum(2)
+        variances = ((rows @ cov[:, own, own]) * rows).sum(2)
+        found[name] = (rows * mean[:, None, own]).sum(2), variances
     return found
 
 
@@ -56,59 +57,37 @@ def long_table(result: Any, index: Any) -> Any:
     """Return ``Result.tidy``."""
     mean = np.asarray(result.mean)
     labels = result.labels or Labels(unnamed(result.mean.shape[1]), None, None, None)
-    cov = (
-        np.full((*mean.shape, mean.shape[1]), np.nan)
-        if result.cov is None
-        else np.asarray(result.cov)
-    )
+    size = mean.shape[1]
+    cov = np.full((*mean.shape, size), np.nan) if result.cov is None else np.asarray(result.cov)
     series: list[tuple[Any, ...]] = []
 
     def add(kind: str, names: Sequence[Any], means: Any, variances: Any) -> None:
-        series.extend(
-            (kind, *each)
-            for each in zip(names, np.asarray(means).T, np.asarray(variances).T, strict=True)
-        )
+        columns = zip(names, np.asarray(means).T, np.asarray(variances).T, strict=True)
+        series.extend((kind, *column) for column in columns)
 
     if getattr(result, "obs_mean", None) is not None:
-        kind, spread = (
-            ("signal", result.signal_cov)
-            if hasattr(result, "signal_cov")
-            else ("reading", result.obs_cov)
-        )
-        add(
-            kind,
-            coordinate_names(labels.columns, spread.shape[1]),
-            result.obs_mean,
-            np.diagonal(spread, 0, 1, 2),
-        )
+        is_signal = hasattr(result, "signal_cov")
+        variances = np.diagonal(result.signal_cov if is_signal else result.obs_cov, 0, 1, 2)
+        names = coordinate_names(labels.columns, variances.shape[1])
+        add("signal" if is_signal else "reading", names, result.obs_mean, variances)
     elif labels.observation is not None:
-        signal, variances = effects(unnamed(mean.shape[1]), labels.observation, mean, cov)["states"]
-        add(
-            "signal",
-            coordinate_names(labels.columns, signal.shape[1]),
-            signal + np.asarray(labels.obs_offset),
-            variances,
-        )
+        signal, variances = effects(unnamed(size), labels.observation, mean, cov)["states"]
+        names = coordinate_names(labels.columns, signal.shape[1])
+        add("signal", names, signal + np.asarray(labels.obs_offset), variances)
     if labels.observation is not None and len(labels.parts) > 1:
-        for label, (means, variances) in effects(
-            labels.parts, labels.observation, mean, cov
-        ).items():
-            columns = coordinate_names(labels.columns, means.shape[1])
-            add(
-                "part",
-                [label if len(columns) == 1 else f"{x}: {label}" for x in columns],
-                means,
-                variances,
-            )
+        by_part = effects(labels.parts, labels.observation, mean, cov)
+        for label, (means, variances) in by_part.items():
+            names = [f"{x}: {label}" for x in coordinate_names(labels.columns, means.shape[1])]
+            add("part", names if len(names) > 1 else [label], means, variances)
     add("state", state_names(labels.parts, labels.columns), mean, np.diagonal(cov, 0, 1, 2))
 
     pandas = import_pandas()
-    kinds, names, centers, spreads = zip(*series, strict=True)
+    kinds, titles, centers, spreads = zip(*series, strict=True)
     time = pandas.RangeIndex(len(mean)) if index is None else pandas.Index(index)
     table = {
         "time": time[np.tile(np.arange(len(mean)), len(series))],
         "kind": np.repeat(kinds, len(mean)),
-        "name": np.repeat(np.array(names, object), len(mean)),
+        "name": np.repeat(np.array(titles, object), len(mean)),
         "mean": np.concatenate(centers),
         "std": np.sqrt(np.maximum(np.concatenate(spreads), 0)),
     }

@@ -188,11 +188,8 @@ def minimize(loss: Callable[[Array], Array], search: Search, until: Array) -> Se
         winner = jnp.argmin(values)
         # Leaving a plateau gains little at first, while sinking further into it gains nothing worth
         # a step.
-        least = jnp.where(
-            jumps[winner].sum() > 0,
-            4 * noise * (1 + jnp.abs(values[winner])),
-            10 * tolerance(values),
-        )
+        rounding = 4 * noise * (1 + jnp.abs(values[winner]))
+        least = jnp.where(jumps[winner].sum() > 0, rounding, 10 * tolerance(values))
         gains = values[winner] + least < values[0]
         ends = ~gains & (search.inner.stationary | jnp.isinf(values[0]))
         zero = jnp.zeros_like(search.best)
@@ -244,20 +241,19 @@ def minimize(loss: Callable[[Array], Array], search: Search, until: Array) -> Se
         return search._replace(losses=search.losses.at[search.iteration].set(search.loss))
 
     search = _continue(search, until, iterate)
-    return search._replace(
-        converged=search.converged & (search.done | (until < len(search.losses)))
-    )
+    in_time = search.done | (until < len(search.losses))
+    return search._replace(converged=search.converged & in_time)
 
 
 def begin(optimizer: Optimizer | None, start: Array, iterations: int) -> Search:
     """Return the state from which ``optimize`` starts."""
     no = jnp.array(False)
     zero = jnp.zeros_like(start)
-    inner: Any = (
-        _QuasiNewton(zero, zero, _LBFGS.init(start), probing=~no, stationary=no)
-        if optimizer is None
-        else (start, optimizer.state)
-    )
+    inner: Any
+    if optimizer is None:
+        inner = _QuasiNewton(zero, zero, _LBFGS.init(start), probing=~no, stationary=no)
+    else:
+        inner = start, optimizer.state
     losses = jnp.full(iterations, jnp.inf, start.dtype)
     return Search(jnp.int32(0), no, no, start, jnp.array(jnp.inf, start.dtype), losses, inner)
 
@@ -268,6 +264,9 @@ def optimize(
     """Minimize a plain loss with the optimizer, or by default with ``minimize``."""
     if optimizer is None:
         return minimize(loss, search, until)
-    return descend(
-        lambda moves: (value := loss(moves), (value, jnp.array(True))), optimizer, search, until
-    )
+
+    def objective(moves: Array) -> tuple[Array, tuple[Array, Array]]:
+        value = loss(moves)
+        return value, (value, jnp.array(True))
+
+    return descend(objective, optimizer, search, until)

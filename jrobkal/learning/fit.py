@@ -115,16 +115,9 @@ def fit(
             "method must be kalman(), switching(...) or None: the other filters have no "
             "likelihood of their own"
         )
-    fitted = fit_checked(
-        build,
-        params,
-        read_table(y),
-        method,
-        optimizer,
-        fixed,
-        count("iterations", iterations, 1),
-        progress,
-    )
+    table = read_table(y)
+    iterations = count("iterations", iterations, 1)
+    fitted = fit_checked(build, params, table, method, optimizer, fixed, iterations, progress)
     for message in fitted.warnings:
         warn(message, RuntimeWarning)
     return fitted.fit
@@ -173,11 +166,9 @@ def fit_checked(
     chosen = switching() if method is None else method
     first = given.built(given.start)
     check_method(chosen, shortened(first, ys.shape[1]), ys.shape[1])
-    rule = (
-        None
-        if optimizer is None
-        else descent.as_argument(optimizer, jnp.zeros(len(given.free), dtype))
-    )
+    rule = None
+    if optimizer is not None:
+        rule = descent.as_argument(optimizer, jnp.zeros(len(given.free), dtype))
     problem = None
     staged = is_staged((given, ys, chosen))
     outcome = None
@@ -207,11 +198,10 @@ def fit_checked(
 
     def stderr() -> PyTree:
         posed = frozen(problem or _problem(given, ys, staged, plan))
-        shocks = (
-            all_off(posed.model(values), posed.readings.y)
-            if outcome is None
-            else outcome.answer.shocks
-        )
+        if outcome is None:
+            shocks = all_off(posed.model(values), posed.readings.y)
+        else:
+            shocks = outcome.answer.shocks
         held = tuple(slot if isinstance(slot, tuple | str) else 0 for slot in layout.slots)
         errors = standard_errors(posed, values, shocks)
         return with_data(dataclasses.replace(layout, slots=held).rebuild(errors), 0.0)
@@ -229,12 +219,9 @@ def fit_checked(
     elif visible:
         causes = [] if outcome is None else misfit.causes(outcome, first, model)
         if not converged:
-            cause = "raise iterations, or check that the data can tell the parameters apart"
-            cause = (
-                cause
-                if log_likelihood > -jnp.inf
-                else "the likelihood is not finite at the starting values"
-            )
+            cause = "the likelihood is not finite at the starting values"
+            if log_likelihood > -jnp.inf:
+                cause = "raise iterations, or check that the data can tell the parameters apart"
             causes.append(f"fit did not converge in {len(losses)} iterations: {cause}")
     params = cast(with_data(layout.rebuild(on_host(values)), 1.0), dtype, xp)
     course = (converged, losses) if plan.for_clean else jax.device_put((converged, losses))

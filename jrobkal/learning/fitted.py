@@ -51,11 +51,11 @@ def standard_errors(problem: Problem, values: Array, shocks: Shocks) -> Array:
 
     information = -jax.hessian(log_likelihood)(jnp.zeros_like(unit))
     inside = ~(problem.scales & (jnp.abs(diagonal(information)) < _ON_BOUND))
-    information = jnp.where(
-        inside[:, None] & inside[None], information, jnp.eye(len(unit), dtype=unit.dtype)
-    )
+    identity = jnp.eye(len(unit), dtype=unit.dtype)
+    information = jnp.where(inside[:, None] & inside[None], information, identity)
+    own = diagonal(information)
     # Where the data cannot tell parameters apart, the inverse is rounding.
-    inflation = diagonal(invert(information)) * (own := diagonal(information))
+    inflation = diagonal(invert(information)) * own
     usable = inside & (own > 0) & (inflation < float(jnp.finfo(unit.dtype).eps) ** -0.5)
     errors = unit * jnp.sqrt(jnp.where(usable, inflation / own, jnp.nan))
     return jnp.zeros_like(values).at[free].set(errors)
@@ -133,8 +133,10 @@ class Fit(_Fields):
         apart. A robust fit takes its outliers as known.
         """
         errors = self._known().stderr
-        if callable(errors) and not is_traced(errors := errors()):
-            self._statistics = self._known()._replace(stderr=errors)
+        if callable(errors):
+            errors = errors()
+            if not is_traced(errors):
+                self._statistics = self._known()._replace(stderr=errors)
         return errors
 
     def summary(self) -> str:
@@ -142,9 +144,8 @@ class Fit(_Fields):
         labels = [part.label for part in parts_of(self.model)]
         rows = []
         by_part = isinstance(self.params, list) and len(self.params) == len(labels)
-        for (path, value), error in zip(
-            jax.tree.leaves_with_path(self.params), jax.tree.leaves(self.stderr), strict=True
-        ):
+        estimates = jax.tree.leaves_with_path(self.params)
+        for (path, value), error in zip(estimates, jax.tree.leaves(self.stderr), strict=True):
             keys = [jax.tree_util.keystr((key,), simple=True) for key in path]
             name = " ".join([f"{labels[path[0].idx]}:", *keys[1:]] if by_part else keys)
             if isinstance(value, str) or (np.ndim(value) and not np.any(error)):
@@ -153,9 +154,8 @@ class Fit(_Fields):
                 spread = float(np.asarray(error)[place])
                 shown = "undefined" if math.isnan(spread) else f"{spread:.4g}"
                 shown = "held" if spread == 0 else shown
-                rows.append(
-                    (f"{name}{list(place) or ''}", f"{float(np.asarray(value)[place]):.6g}", shown)
-                )
+                estimate = float(np.asarray(value)[place])
+                rows.append((f"{name}{list(place) or ''}", f"{estimate:.6g}", shown))
         width = max(len(name) for name, _, _ in rows)
         lines = [
             f"{type(self.method).__name__} fit to {int(self._known().steps):,} steps, "

@@ -54,7 +54,8 @@ class _Batch(NamedTuple):
 
 def _loss(given: Parameters, batch: _Batch, at_once: int, moves: Array) -> Array:
     model = given.model_at(parameters.moved(given.start, given.free, given.scales, moves))
-    model = lengthened_model(model, steps := batch.ys.shape[1])
+    steps = batch.ys.shape[1]
+    model = lengthened_model(model, steps)
 
     def log_likelihood(y: Array) -> Array:
         options = {"length": batch.length, "checkpointed": True}
@@ -90,13 +91,12 @@ def by_gradient(
 ) -> Maximum:
     """Maximize the likelihood by L-BFGS or by a user's optimizer."""
     steps = ys.shape[1]
-    # Repeated readings keep the covariances converged, where gaps would have them computed again.
-    padded: Any = (
-        (ys, None)
-        if is_staged((given, ys))
-        else (lengthened(ys, padded_length(steps), 1), np.int32(steps))
-    )
-    batch = _Batch(jax.device_put(padded[0]), padded[1], readings)
+    if is_staged((given, ys)):
+        batch = _Batch(jax.device_put(ys), None, readings)
+    else:
+        # Repeated readings keep the covariances converged, where gaps would not.
+        length: Any = np.int32(steps)
+        batch = _Batch(jax.device_put(lengthened(ys, padded_length(steps), 1)), length, readings)
     segment = partial(_segment, given, batch, _FILTERED_AT_ONCE * room_factor(ys), optimizer)
     search = descent.begin(optimizer, jnp.zeros(len(given.free), given.start.dtype), iterations)
     search = descent.drive(segment, search, (given, ys), progress)

@@ -28,9 +28,8 @@ def fixed_masks(tree: Any, fixed: Any) -> list[np.ndarray]:
     """Mark the entries of each leaf that are held. ``fixed`` is names, or a tree of booleans."""
     leaves = jax.tree.leaves_with_path(tree)
     wanted = [fixed] if isinstance(fixed, str) else fixed
-    if isinstance(wanted, list | tuple | set | frozenset) and all(
-        isinstance(name, str) for name in wanted
-    ):
+    is_collection = isinstance(wanted, list | tuple | set | frozenset)
+    if is_collection and all(isinstance(name, str) for name in wanted):
         known = set().union(*(_names(path) for path, _ in leaves))
         if strangers := set(wanted) - known:
             raise ValueError(f"fixed names {sorted(strangers)}, but there are only {sorted(known)}")
@@ -97,9 +96,9 @@ class Parameters(Node):
         Likelihoods cannot be compared otherwise, as when a stationary part stops being stationary.
         """
         first = self.model_at(self.start).unknown
-        return jnp.asarray(
-            model.unknown is None or first is None or jnp.array_equal(model.unknown, first)
-        )
+        if model.unknown is None or first is None:
+            return jnp.asarray(True)
+        return jnp.array_equal(model.unknown, first)
 
 
 def flatten(params: Any, fixed: Any, dtype: Any) -> tuple[ParameterLayout, Array]:
@@ -138,14 +137,11 @@ def are_scales(model_at: Callable[[Array], Model], values: Array, free: tuple[in
         leaves = jax.tree.leaves((model, system.factors, prior(model)))
         return jnp.concatenate([jnp.ravel(leaf).astype(values.dtype) for leaf in leaves])
 
-    signs = 1 - 2 * np.eye(len(values))[list(free)]
-    summaries = jax.vmap(summary)(
-        values[None] * np.vstack([np.ones(len(values)), signs]).astype(values.dtype)
-    )
-    mirrored = summaries[1:]
-    return (values[np.array(free)] > 0) & (
-        jnp.isnan(mirrored).any(1) | (mirrored == summaries[:1]).all(1)
-    )
+    flips = np.vstack([np.zeros(len(values)), np.eye(len(values))[list(free)]])
+    summaries = jax.vmap(summary)(values[None] * (1 - 2 * flips).astype(values.dtype))
+    invalid = jnp.isnan(summaries[1:]).any(1)
+    unchanged = (summaries[1:] == summaries[:1]).all(1)
+    return (values[np.array(free)] > 0) & (invalid | unchanged)
 
 
 def moved(values: Array, free: tuple[int, ...], scales: Array, moves: Array) -> Array:

@@ -79,9 +79,8 @@ def pose(build: Any, params: Any, table: Table, fixed: Any, for_clean: bool = Fa
         batch = _as_batch(table, None)
         times = batch.times
         ys = batch.values if times is None or times.order is None else batch.values[:, times.order]
-        build, params = ready_made.prepare(
-            build, params, ys, None if times is None else times.clock
-        )
+        clock = None if times is None else times.clock
+        build, params = ready_made.prepare(build, params, ys, clock)
     elif not callable(build):
         raise ValueError("build must be a function that takes params and returns a model")
     dtype = working_dtype(table.values)
@@ -91,22 +90,23 @@ def pose(build: Any, params: Any, table: Table, fixed: Any, for_clean: bool = Fa
     if not guessed and not is_traced(values):
         scales = scales & (np.asarray(values)[list(free)] > 0)
     is_plain = scales.all() and guessed and build.holds_no_data and len(free) == len(values)
-    first, shared = (
-        _shared(build, layout, dtype)
-        if is_plain and not is_staged(values)
-        else (build(params), None)
-    )
+    shared = None
+    if is_plain and not is_staged(values):
+        first, shared = _shared(build, layout, dtype)
+    else:
+        first = build(params)
     if not isinstance(first, Model):
         raise ValueError("build must be a function that takes params and returns a model")
     table = _as_batch(table, first.obs_dim)
     lineup = lined_up(table, with_source(first, from_clean=for_clean), ("N", "T"))
 
     model_at: Any
-    if scales.all() and not isinstance(first.predict_first, tuple):
-        corners = () if shared else _corners(build, layout, values)
-        model_at = shared or LinearInVariances.through(
-            cast([*map(lineup.model_by_step, corners)], dtype), free
-        )
+    is_linear = scales.all() and not isinstance(first.predict_first, tuple)
+    if is_linear and shared:
+        model_at = shared
+    elif is_linear:
+        corners = [lineup.model_by_step(model) for model in _corners(build, layout, values)]
+        model_at = LinearInVariances.through(cast(corners, dtype), free)
     else:
 
         def by_values(values: Array) -> Model:

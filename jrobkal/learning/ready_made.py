@@ -52,14 +52,10 @@ def is_ready_made(build: Any) -> bool:
 
     A list of those counts too, and may include finished models.
     """
-    parts = (
-        [x for x in build if not isinstance(x, LinearModel)]
-        if isinstance(build, list | tuple)
-        else [build]
-    )
-    return bool(parts) and all(
-        any(constructor_of(part) is known for known in _CONSTRUCTORS) for part in parts
-    )
+    given = build if isinstance(build, list | tuple) else [build]
+    constructors = [constructor_of(x) for x in given if not isinstance(x, LinearModel)]
+    known = [any(x is each for each in _CONSTRUCTORS) for x in constructors]
+    return bool(known) and all(known)
 
 
 def _noise_level(ys: Any) -> Any:
@@ -116,9 +112,8 @@ def _guesses(constructor: Any, given: dict[str, Any], level: Any) -> dict[str, A
     guesses = {name: level * shares.get(name, 0.1 / dt) for name in wanted if name.endswith("_var")}
     if constructor is structural.regression and "state_var" in guesses:
         squares = (checked_regressors(given["x"]) ** 2).mean(0).astype(level.dtype)
-        guesses["state_var"] = (
-            0.1 * guesses["state_var"].mean() / (squares + (squares == 0).astype(level.dtype))
-        )
+        squares += (squares == 0).astype(level.dtype)
+        guesses["state_var"] = 0.1 * guesses["state_var"].mean() / squares
     return guesses | ({"coefficients": np.array([0.5])} if "coefficients" in wanted else {})
 
 
@@ -144,35 +139,30 @@ class Builder:
 
     def with_data(self, params: Any, factor: float) -> Any:
         """Add the given arguments that have a value for many steps, times a factor."""
-        each = [
-            estimated
-            | {
-                name: factor * np.asarray(as_floats(name, as_steps(x)))
-                for name, x in given
-                if name not in ("x", "names") and np.size(x) > _MANY_STEPS and not is_traced(x)
-            }
-            for given, estimated in zip(
-                self.given, params if self.combined else [params], strict=True
-            )
-        ]
+        each = []
+        for given, estimated in zip(self.given, params if self.combined else [params], strict=True):
+            listed = dict(estimated)
+            for name, x in given:
+                if name not in ("x", "names") and np.size(x) > _MANY_STEPS and not is_traced(x):
+                    listed[name] = factor * np.asarray(as_floats(name, as_steps(x)))
+            each.append(listed)
         return each if self.combined else each[0]
 
     @property
     def holds_no_data(self) -> bool:
         """Whether the builder is hashable, so that what it builds can be remembered."""
         plain = all(isinstance(x, int | float | tuple) for each in self.given for _, x in each)
-        return (
-            plain
-            and not is_traced(self.given)
-            and not any(isinstance(x, Model) for x in self.parts)
-        )
+        has_model = any(isinstance(x, Model) for x in self.parts)
+        return plain and not has_model and not is_traced(self.given)
 
 
 def prepare(build: Any, params: Any, ys: Any, clock: Clock | None) -> tuple[Builder, Any]:
     """Return the builder of ready-made parts, and starting values for the data ``(N, T, q)``."""
     combined = isinstance(build, list | tuple)
     parts = list(build) if combined else [build]
-    starts = [{}] * len(parts) if params is None else list(params) if combined else [params]
+    starts: list[Any] = [{}] * len(parts)
+    if params is not None:
+        starts = list(params) if combined else [params]
     if len(starts) != len(parts) or not all(isinstance(start, dict) for start in starts):
         raise ValueError(
             "params must be a dict of the constructor's arguments, or a list with one for each "

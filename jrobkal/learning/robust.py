@@ -7,6 +7,7 @@
 4. If the outliers are too many to be exceptions, fit without any.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -154,11 +155,8 @@ def _next(problem: Problem, turn: _Turn, answer: Answer, changed: Array) -> _Tur
         """
         ascent = answer.ascent
         count = xp.isfinite(problem.readings.y).sum().astype(ascent.expected_gain.dtype)
-        return (
-            ascent.log_likelihood
-            + answer.log_prior
-            - xp.where(ascent.vanishing, 0, 0.5 * xp.log(count)).sum()
-        )
+        price = xp.where(ascent.vanishing, 0, 0.5 * xp.log(count)).sum()
+        return ascent.log_likelihood + answer.log_prior - price
 
     phase = turn.phase
     tries = (phase == _TRYING_READINGS) | (phase == _TRYING_JUMPS)
@@ -181,11 +179,11 @@ def _next(problem: Problem, turn: _Turn, answer: Answer, changed: Array) -> _Tur
     afresh = current.ascent._replace(values=problem.start)
     current = select(crowded, Answer(afresh, none, log_prior, current.contrast), current)
     return _Turn(
-        current,
-        settled,
-        following,
-        xp.where(again, turn.turns + 1, 0),
-        turn.crowded | crowded,
+        current=current,
+        settled=settled,
+        phase=following,
+        turns=xp.where(again, turn.turns + 1, 0),
+        crowded=turn.crowded | crowded,
     )
 
 
@@ -239,9 +237,8 @@ def _descend(
         values = parameters.moved(ascent.values, problem.free, problem.scales, moves)
         return -problem.likelihood(values, layout, shocks)[0] / count
 
-    search = descent.optimize(
-        loss, optimizer, descent.begin(optimizer, zeros, iterations), jnp.int32(iterations)
-    )
+    start = descent.begin(optimizer, zeros, iterations)
+    search = descent.optimize(loss, optimizer, start, jnp.int32(iterations))
     return ascent._replace(
         values=parameters.moved(ascent.values, problem.free, problem.scales, search.best),
         log_likelihood=-search.loss * count,
@@ -251,62 +248,72 @@ def _descend(
     )
 
 
-def _estimate(
+def _take_turn(
+    problem: Problem, method: Switching, optimizer: descent.Optimizer | None, turn: _Turn
+) -> _Turn:
+    """Search for the outliers given the parameters, and then fit the parameters given those."""
+    # A batch's passes run inside compiled loops, where they cannot move the bar.
+    count_pass()
+    options = sweeps.Options(
+        fitting=np.True_,
+        tries_jumps=turn.phase == _TRYING_JUMPS,
+        tries_readings=turn.phase == _TRYING_READINGS,
+    )
+    model = problem.model(turn.current.ascent.values)
+    layout = layouts(model, problem.readings)
+    task = sweeps.Task(method, model, problem.readings, layout, options)
+
+    def searched() -> Answer:
+        found = sweeps.search(task, turn.current.shocks)
+        log_prior = found.log_prior.sum()
+        return Answer(turn.current.ascent, found.shocks, log_prior, found.contrast.max())
+
+    keeps_shocks = (turn.phase == _GAUSSIAN) | (turn.phase == _POLISHING)
+    found = driven.first_or_else(turn.current, keeps_shocks, searched)
+    answer, changed, tolerance = _taken_up(turn, found, ~keeps_shocks)
+    if optimizer is None and len(problem.free) <= scoring.MOST_SCORED:
+        ascent = scoring.maximize(problem, layout, answer.shocks, answer.ascent, changed, tolerance)
+    else:
+        ascent = _descend(problem, layout, answer.shocks, answer.ascent, on_host(optimizer))
+    return _next(problem, turn, answer._replace(ascent=ascent), changed)
+
+
+def _take_turns(
     problem: Problem,
     method: Switching,
     optimizer: descent.Optimizer | None,
-    iterations: int,
-    earlier: Answer | None = None,
-    searches: bool = True,
+    start: Answer,
+    last_phase: Array,
 ) -> Outcome:
-    def take_turn(turn: _Turn) -> _Turn:
-        # A batch's passes run inside compiled loops, where they cannot move the bar.
-        count_pass()
-        options = sweeps.Options(
-            fitting=np.True_,
-            tries_jumps=turn.phase == _TRYING_JUMPS,
-            tries_readings=turn.phase == _TRYING_READINGS,
-        )
-        model = problem.model(turn.current.ascent.values)
-        layout = layouts(model, problem.readings)
-        task = sweeps.Task(method, model, problem.readings, layout, options)
-
-        def searched() -> Answer:
-            found = sweeps.search(task, turn.current.shocks)
-            log_prior = found.log_prior.sum()
-            return Answer(turn.current.ascent, found.shocks, log_prior, found.contrast.max())
-
-        keeps_shocks = (turn.phase == _GAUSSIAN) | (turn.phase == _POLISHING)
-        found = driven.first_or_else(turn.current, keeps_shocks, searched)
-        answer, changed, tolerance = _taken_up(turn, found, ~keeps_shocks)
-        if optimizer is None and len(problem.free) <= scoring.MOST_SCORED:
-            ascent = scoring.maximize(
-                problem, layout, answer.shocks, answer.ascent, changed, tolerance
-            )
-        else:
-            ascent = _descend(problem, layout, answer.shocks, answer.ascent, on_host(optimizer))
-        return _next(problem, turn, answer._replace(ascent=ascent), changed)
-
-    zero: Any = np.zeros((), problem.start.dtype)
-    last = _DONE if searches else _SETTLING
-    off = all_off(problem.model(problem.start), problem.readings.y)
-    ascent = scoring.begin(problem, iterations)
-    start = Answer(ascent, off, zero, zero)
-    if earlier is not None:
-        if searches and earlier.ascent.values.shape == ascent.values.shape:
-            ascent = ascent._replace(values=earlier.ascent.values)
-        # A model with more states may have more jumps. They come before the bad readings.
-        width = earlier.shocks.variance.shape[-1]
-        added = [width - problem.readings.y.shape[-1]] * (off.variance.shape[-1] - width)
-        shocks = Shocks._make(np.insert(x, added, 0, -1) for x in earlier.shocks)
-        start = earlier._replace(ascent=ascent, shocks=shocks)
     first: Any = np.int32(_GAUSSIAN), np.int32(0), np.array(False)
-    turn = _Turn(start, start, *first)
-    turn = driven.until_done(lambda turn: turn.phase < last, take_turn, turn, (problem, method))
+    turn = driven.until_done(
+        lambda turn: turn.phase < last_phase,
+        partial(_take_turn, problem, method, optimizer),
+        _Turn(start, start, *first),
+        (problem, method),
+    )
     return _outcome(problem, method, turn)
 
 
-_estimate_traced = jax.jit(_estimate, static_argnames="iterations")
+_traced_turns = jax.jit(_take_turns)
+
+
+def _first_answer(
+    problem: Problem, iterations: int, earlier: Answer | None, searches: bool
+) -> Answer:
+    """Return the starting values with no outliers, or with those of an ``earlier`` answer."""
+    off = all_off(problem.model(problem.start), problem.readings.y)
+    ascent = scoring.begin(problem, iterations)
+    if earlier is None:
+        zero: Any = np.zeros((), problem.start.dtype)
+        return Answer(ascent, off, zero, zero)
+    if searches and earlier.ascent.values.shape == ascent.values.shape:
+        ascent = ascent._replace(values=earlier.ascent.values)
+    # A model with more states may have more jumps. They come before the bad readings.
+    width = earlier.shocks.variance.shape[-1]
+    added = [width - problem.readings.y.shape[-1]] * (off.variance.shape[-1] - width)
+    shocks = Shocks._make(np.insert(x, added, 0, -1) for x in earlier.shocks)
+    return earlier._replace(ascent=ascent, shocks=shocks)
 
 
 def estimate(
@@ -323,7 +330,9 @@ def estimate(
     Unless it ``searches``, the fit keeps them.
     """
     problem, method = driven.frozen((problem, method))
+    start = _first_answer(problem, iterations, earlier, searches)
+    last_phase: Any = np.int32(_DONE if searches else _SETTLING)
     if driven.is_staged((problem, method)):
-        return _estimate_traced(problem, method, optimizer, iterations)
+        return _traced_turns(problem, method, optimizer, start, last_phase)
     with showing_passes(progress):
-        return _estimate(problem, method, optimizer, iterations, earlier, searches)
+        return _take_turns(problem, method, optimizer, start, last_phase)

@@ -92,17 +92,17 @@ def begin(problem: Problem, iterations: int) -> Ascent:
     size = len(problem.free)
     zeros = np.zeros(size, dtype)
     infinite = np.full((), np.inf, dtype)
-    fields: Any = (
-        -infinite,
-        zeros,
-        zeros,
-        infinite,
-        zeros > 0,
-        np.False_,
-        np.int32(0),
-        np.full(iterations, infinite),
-    )
-    return Ascent(problem.start, *fields)
+    fields: dict[str, Any] = {
+        "log_likelihood": -infinite,
+        "gradient": zeros,
+        "move": zeros,
+        "expected_gain": infinite,
+        "vanishing": zeros > 0,
+        "precise": np.False_,
+        "iteration": np.int32(0),
+        "losses": np.full(iterations, infinite),
+    }
+    return Ascent(problem.start, **fields)
 
 
 def _best_within(
@@ -240,9 +240,8 @@ def _iterate(problem: Problem, layout: Layout, shocks: Shocks, ascent: Ascent) -
     )
     following = select(gained, taken, shortened)
     loss = -following.log_likelihood / xp.isfinite(problem.readings.y).sum().astype(value.dtype)
-    losses = xp.where(
-        xp.arange(len(ascent.losses), dtype=np.int32) == ascent.iteration, loss, ascent.losses
-    )
+    is_now = xp.arange(len(ascent.losses), dtype=np.int32) == ascent.iteration
+    losses = xp.where(is_now, loss, ascent.losses)
     return following._replace(iteration=ascent.iteration + 1, losses=losses)
 
 

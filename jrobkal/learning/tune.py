@@ -16,7 +16,15 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 from jrobkal.backend.algebra import diagonal
 from jrobkal.backend.host import array_namespace, on_host
 from jrobkal.data.alignment import Axis, look_up
-from jrobkal.data.inputs import as_floats, checked, choice, count, probability, read_key, scalar
+from jrobkal.data.inputs import (
+    as_floats,
+    choice,
+    count,
+    positive,
+    probability,
+    read_key,
+    scalar,
+)
 from jrobkal.data.table import Table, one_series, read_table
 from jrobkal.inference.arguments import check_method, ready
 from jrobkal.inference.filtering import run_filter
@@ -149,9 +157,9 @@ def _segment(
         if problem.max_premium is None:
             return value, (loss, jnp.array(True))
         smooth, premium = both(problem.premium)
-        excess = jnp.maximum(
-            (smooth + jax.lax.stop_gradient(premium - smooth)) / problem.max_premium - 1, 0
-        )
+        # The excess has the value of the exact premium, and the gradient of the smooth one.
+        paid = smooth + jax.lax.stop_gradient(premium - smooth)
+        excess = jnp.maximum(paid / problem.max_premium - 1, 0)
         return value + _PENALTY * jnp.log1p(excess), (loss, premium <= problem.max_premium)
 
     scale = problem.loss(problem.method) if problem.own_loss else jnp.ones((), search.best.dtype)
@@ -167,26 +175,23 @@ def _scout(problem: _Problem) -> tuple[Array, Array]:
     sizes = [leaf.size for leaf in jax.tree.leaves(problem.method)]
     each = np.repeat(np.eye(len(sizes)), sizes, axis=1)
     directions = np.unique(np.vstack([each, each.sum(0)]), axis=0)
-    moves = jnp.asarray(
-        np.vstack([0 * each[0], *(far * directions for far in _SCOUTING)]), problem.free.dtype
-    )
+    tried = np.vstack([0 * each[0], *(far * directions for far in _SCOUTING)])
+    moves = jnp.asarray(tried, problem.free.dtype)
     losses = jax.lax.map(lambda move: problem.loss(problem.moved(move)), moves)
     return moves[jnp.nanargmin(losses)], losses[0]
 
 
 def _default_optimizer(iterations: int) -> Any:
     # A short memory for the gradient's size lets it speed up again after a steep start.
-    return optax.adam(
-        optax.cosine_decay_schedule(0.2, iterations, 0.005), b1=0.7, b2=0.9, eps=1e-12
-    )
+    rate = optax.cosine_decay_schedule(0.2, iterations, 0.005)
+    return optax.adam(rate, b1=0.7, b2=0.9, eps=1e-12)
 
 
 @partial(jax.jit, static_argnums=(3, 4))
 def _simulate(model: Model, scenario: Scenario, key: Array, steps: int, replicates: int) -> Sample:
     model = cast(model, model.state_cov.dtype)
-    series = jax.vmap(partial(realize, model, scenario))(
-        draw_replicates(model, key, steps, jnp.arange(replicates))
-    )
+    draws = draw_replicates(model, key, steps, jnp.arange(replicates))
+    series = jax.vmap(partial(realize, model, scenario))(draws)
     return Sample(series.states, series.observations, not leaves_gaps(scenario))
 
 
@@ -210,9 +215,8 @@ def _recorded(data: Any, model: Model) -> tuple[Sample, Model]:
     known = read_table(data[0], "states", model.state_dim)
     states = known.values
     if known.times and table.times and "rows" not in (known.times.kind, table.times.kind):
-        states = states[
-            look_up(Axis("states", known.times.keys, known.times.kind), table.times.keys)
-        ]
+        axis = Axis("states", known.times.keys, known.times.kind)
+        states = states[look_up(axis, table.times.keys)]
     shape = (*table.values.shape[:2], model.state_dim)
     wanted = shape[not batch :]
     if states.shape not in (wanted, wanted[:-1] if model.state_dim == 1 else wanted):
@@ -223,24 +227,6 @@ def _recorded(data: Any, model: Model) -> tuple[Sample, Model]:
     if lineup.timeline is not None:
         states = lineup.timeline.by_step(states, 1)
     return Sample(jnp.asarray(states, ys.dtype), ys, complete), by_step
-
-
-def _own_loss(
-    objective: Callable[[FilterResult, Array], Array],
-    method: Method,
-    model: Model,
-    sample: Sample,
-    predicts: bool,
-) -> Captured:
-    """Return the user's loss, with what it reads now."""
-    states, y = (
-        jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in (sample.states, sample.observations)
-    )
-    return capture(
-        objective,
-        with_provisional(jax.eval_shape(run_filter, method, model, y)),
-        None if predicts else states,
-    )
 
 
 def tune(
@@ -310,23 +296,22 @@ def tune(
             samples = [_simulate(simulated, each, key, steps, replicates) for each in named]
         else:
             model = with_settled_start(cast(simulated, model.state_cov.dtype))
-            attack = attack_on(
-                model, scalar("radius", probability("radius", radius)), key, steps, replicates
-            )
+            radius = scalar("radius", probability("radius", radius))
+            attack = attack_on(model, radius, key, steps, replicates)
             samples = [attack.ideal]
     else:
         check_model(model)
         recorded, model = _recorded(data, model)
         samples = [recorded]
-        check_method(method, model, steps := samples[0].states.shape[1], "data has")
+        steps = recorded.states.shape[1]
+        check_method(method, model, steps, "data has")
     predicts = data is not None and data[0] is None
     dtype = samples[0].states.dtype
     ideal = None
     model = cast(captured(model, dtype), dtype)
     cap = None
     if max_premium is not None:
-        cap = checked("max_premium", max_premium, lambda x: x > 0, "positive")
-        cap = scalar("max_premium", cap).astype(dtype)
+        cap = positive("max_premium", max_premium).astype(dtype)
         if key is None or replicates is None:
             raise ValueError(
                 "max_premium is measured on the simulated ideal model, so it needs key and "
@@ -336,7 +321,8 @@ def tune(
 
     method = cast(jax.tree.map(partial(as_floats, "the method's constants"), method), dtype)
     method = method.tuning_move(optax.tree.zeros_like(method), model)
-    if not (masks := fixed_masks(method, fixed)) or all(mask.all() for mask in masks):
+    masks = fixed_masks(method, fixed)
+    if all(mask.all() for mask in masks):
         raise ValueError(f"{type(method).__name__} has no constant left to tune")
     if attack is not None:
         bounded = far_out(stamped(method), model, attack)[1]
@@ -345,21 +331,25 @@ def tune(
                 f"{type(method).__name__} has an unbounded worst case, which no constants can lower"
             )
     free = jnp.asarray(~np.concatenate([mask.ravel() for mask in masks]), dtype)
-    own_loss = (
-        _own_loss(objective, method, model, samples[0], predicts) if callable(objective) else None
-    )
-    worst = not callable(objective) and choice("objective", objective, ("mean", "worst")) == "worst"
+    own_loss = None
+    if callable(objective):
+        states = jax.ShapeDtypeStruct(samples[0].states.shape[1:], dtype)
+        y = jax.ShapeDtypeStruct(samples[0].observations.shape[1:], dtype)
+        result = with_provisional(jax.eval_shape(run_filter, method, model, y))
+        own_loss = capture(objective, result, None if predicts else states)
+    else:
+        choice("objective", objective, ("mean", "worst"))
     problem = _Problem(
-        stamped(method),
-        model,
-        free,
-        tuple(samples),
-        ideal,
-        cap,
-        own_loss,
-        attack,
-        worst,
-        predicts,
+        method=stamped(method),
+        model=model,
+        free=free,
+        samples=tuple(samples),
+        ideal=ideal,
+        max_premium=cap,
+        own_loss=own_loss,
+        attack=attack,
+        worst=own_loss is None and objective == "worst",
+        predicts=predicts,
     )
 
     iterations = count("iterations", iterations, 1)
@@ -374,11 +364,9 @@ def tune(
     search = descent.begin(rule, start, iterations)
     search = descent.drive(partial(_segment, rule, problem), search, problem, progress)
     if not is_traced(search) and not jnp.isfinite(search.loss):
-        cause = (
-            "the objective is not finite"
-            if ideal is None
-            else "no constants were found that meet max_premium"
-        )
+        cause = "the objective is not finite"
+        if ideal is not None:
+            cause = "no constants were found that meet max_premium"
         raise ValueError(f"tune failed: {cause}; start from other constants, or raise iterations")
     if not is_traced(search) and not jnp.isfinite(search.losses).all():
         warnings.warn(

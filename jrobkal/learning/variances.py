@@ -114,10 +114,8 @@ def score_and_information(model: LinearInVariances, passes: Passes, units: Array
     first = slopes["initial_cov"]
     if base.predict_first:
         transition = base.transition.reshape(-1, *first.shape[:2])[0]
-        first = xp.moveaxis(
-            matmul(matmul(transition, xp.moveaxis(first, 2, 0)), transition.T), 0, 2
-        )
-        first = first + slopes["state_cov"].reshape(-1, *first.shape)[0]
+        moved = matmul(matmul(transition, xp.moveaxis(first, 2, 0)), transition.T)
+        first = xp.moveaxis(moved, 0, 2) + slopes["state_cov"].reshape(-1, *first.shape)[0]
 
     def moments(columns: Array, information: Array, slope: Array) -> tuple[Array, Array, Array]:
         """Return the disturbances, and the two traces of the score."""

@@ -154,18 +154,17 @@ def attack_on(model: Model, radius: Array, key: Array, steps: int, replicates: i
     directions = principal.T[jnp.argsort(-moves)[:_MOST_AXES]]
     if model.obs_dim > 1:
         sensors = step.gain.whiten.T[:_MOST_AXES]
-        directions = jnp.vstack(
-            [directions, sensors / (jnp.linalg.norm(sensors, axis=1, keepdims=True) + 1e-30)]
-        )
+        sensors /= jnp.linalg.norm(sensors, axis=1, keepdims=True) + 1e-30
+        directions = jnp.vstack([directions, sensors])
     # Each step has its exact share of replaced readings, which takes most of the noise out.
     ranks = jnp.broadcast_to(jnp.arange(replicates, dtype=dtype)[:, None], (replicates, steps))
     order_key, jitter_key = jax.random.split(chance_key)
     ranks = jax.random.permutation(order_key, ranks, independent=True)
+    ranks += jax.random.uniform(jitter_key, ranks.shape, dtype)
     return Attack(
         ideal=Sample(ideal.states, ideal.observations, True),
         predicted=jax.vmap(partial(predicted_readings, model, complete=True))(ideal.observations),
-        chances=(ranks + jax.random.uniform(jitter_key, ranks.shape, dtype))[..., None]
-        / replicates,
+        chances=ranks[..., None] / replicates,
         radius=radius.astype(dtype),
         color=color,
         directions=jnp.vstack([directions, -directions]),

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jrobkal.data.inputs import checked, scalar
+from jrobkal.data.inputs import positive
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.step import Correction, Update
 from jrobkal.models.base import Model
@@ -42,12 +42,8 @@ class Acm(Method):
 
         # Reflected at the boundary, which the default lies on and a logarithm could not leave.
         def beyond(lower: Array, start: Array, by: Array) -> Array:
-            gap = jnp.log(start) + by - jnp.log(lower)
-            return jnp.where(
-                jnp.isinf(start),
-                start,
-                lower * jnp.exp(jnp.where(jnp.isinf(start), 0, jnp.abs(gap))),
-            )
+            gap = jnp.where(jnp.isinf(start), 0, jnp.abs(jnp.log(start) + by - jnp.log(lower)))
+            return jnp.where(jnp.isinf(start), start, lower * jnp.exp(gap))
 
         a = self.a * jnp.exp(moves.a)
         b = beyond(a, self.b, moves.b)
@@ -68,13 +64,8 @@ def acm(a: Number = 2.5, b: Number = 2.5, c: Number = 5.0) -> Acm:
     Reference:
         Masreliez and Martin (1977) and Martin (1979), as used in Ruckdeschel (2010), section 5.
     """
-    if not is_traced((a, b, c)) and not (
-        np.all(a <= 1.001 * np.asarray(b)) and np.all(np.asarray(b) <= c)
-    ):
-        raise ValueError(f"Hampel's constants need a <= b <= c; got a={a}, b={b}, c={c}")
-    return Acm(
-        *(
-            scalar(name, checked(name, x, lambda x: x > 0, "positive"))
-            for name, x in zip("abc", (a, b, c), strict=True)
-        )
-    )
+    if not is_traced((a, b, c)):
+        middle = np.asarray(b)
+        if not np.all(a <= 1.001 * middle) or not np.all(middle <= c):
+            raise ValueError(f"Hampel's constants need a <= b <= c; got a={a}, b={b}, c={c}")
+    return Acm(positive("a", a), positive("b", b), positive("c", c))

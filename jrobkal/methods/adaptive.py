@@ -73,9 +73,8 @@ class Adaptive(Method):
         excess = jnp.minimum(jnp.abs(z), _CLIP) ** 2 / _KAPPA - 1
         # Large innovations that repeat each other show a jump that is still being followed.
         repeats = (jnp.abs(z) > _CLIP) & (jnp.abs(z - memory.last) < 0.5 * jnp.abs(z))
-        share = jnp.where(
-            step.observed & ~repeats, ratio(diagonal(scaled.model.obs_cov), variances), 0
-        )
+        share = ratio(diagonal(scaled.model.obs_cov), variances)
+        share = jnp.where(step.observed & ~repeats, share, 0)
         scale = jnp.clip(memory.scale * (1 + share * excess / self.memory), _LOWEST, _HIGHEST)
         following = Memory(inner, scale, jnp.where(step.observed, z, memory.last))
         return following, estimate.updated(Estimate(noise_scale=memory.scale))

@@ -16,7 +16,7 @@ from jax import Array
 
 from jrobkal.backend.algebra import dot, ldl
 from jrobkal.backend.loops import repeat
-from jrobkal.data.inputs import checked, count, scalar
+from jrobkal.data.inputs import count, positive
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.step import Correction, Update, covariances_of
 from jrobkal.numerics.arithmetic import clipped_share, gram, length, root
@@ -88,8 +88,8 @@ def huber(obs_limit: Number = 2.5, *, state_limit: Number = 1.0, iterations: int
     Reference:
         A. Yang and S. Boyd (2025), Iteratively Saturated Kalman Filtering, arXiv 2507.00272.
     """
-    given = {"obs_limit": obs_limit, "state_limit": state_limit}
-    valid = (
-        scalar(name, checked(name, x, lambda x: x > 0, "positive")) for name, x in given.items()
+    return Huber(
+        obs_limit=positive("obs_limit", obs_limit),
+        state_limit=positive("state_limit", state_limit),
+        iterations=count("iterations", iterations, 1),
     )
-    return Huber(next(valid), next(valid), count("iterations", iterations, 1))

@@ -22,18 +22,16 @@ _BLOCK = 2**18
 def _windows(y: Array, width: int) -> Array:
     """Stack the sliding windows as columns. A window with too few values is all NaN."""
     windows = jnp.stack([y[i : len(y) - width + 1 + i] for i in range(width)])
-    return jnp.where(
-        (~jnp.isnan(windows)).sum(0, keepdims=True) >= _FEWEST_VALUES, windows, jnp.nan
-    )
+    present = (~jnp.isnan(windows)).sum(0, keepdims=True)
+    return jnp.where(present >= _FEWEST_VALUES, windows, jnp.nan)
 
 
 def _fit_lines(windows: Array) -> tuple[Array, Array]:
     """Fit Siegel's repeated-median line to each window, and return its first value and slope."""
     own = np.arange(len(windows))
     others = (own + np.arange(1, len(windows))[:, None]) % len(windows)
-    slope = median(
-        median((windows[None] - windows[others]) / (own - others)[..., None].astype(windows.dtype))
-    )
+    distances = (own - others)[..., None].astype(windows.dtype)
+    slope = median(median((windows[None] - windows[others]) / distances))
     return median(windows - slope[None] * own[:, None].astype(windows.dtype)), slope
 
 
@@ -68,13 +66,13 @@ def _hybrid(y: Array, width: int, variant: str) -> Array:
         right = slice(half + 1, None)
         center = median(_windows(y, width)) if variant.endswith("MMH") else y[half:-half]
         votes = [(start + half * slope)[left], center, (start - slope)[right]]
-        middle = median(
-            jnp.stack([*votes, plain[left], plain[right]] if variant.startswith("C") else votes)
-        )
+        if variant.startswith("C"):
+            votes += [plain[left], plain[right]]
+        middle = median(jnp.stack(votes))
     reach = jnp.arange(1, half + 1, dtype=y.dtype)
-    return jnp.concatenate(
-        [middle[0] - slope[0] * reach[::-1], middle, middle[-1] + slope[-1] * reach]
-    )
+    before = middle[0] - slope[0] * reach[::-1]
+    after = middle[-1] + slope[-1] * reach
+    return jnp.concatenate([before, middle, after])
 
 
 def median_hybrid(
@@ -103,11 +101,8 @@ def median_hybrid(
     table = one_series(read_table(y))
     data = table.values
     variant = choice("variant", variant, _VARIANTS)
-    width = count(
-        f"width (for {variant})",
-        width,
-        _FEWEST_VALUES if variant in ("MED", "RM") else 2 * _FEWEST_VALUES + 1,
-    )
+    narrowest = _FEWEST_VALUES if variant in ("MED", "RM") else 2 * _FEWEST_VALUES + 1
+    width = count(f"width (for {variant})", width, narrowest)
     if width % 2 == 0:
         raise ValueError(f"width must be odd, so that the window has a middle; got {width}")
     if data.ndim not in (1, 2):

@@ -29,11 +29,9 @@ def _names(kind: Any) -> tuple[list[str], list[str]]:
 
 def parts(method: Any) -> dict[str, Method]:
     """Return the methods among the fields that are not static, by name."""
-    return {
-        name: part
-        for name in _names(method.__class__)[0]
-        if isinstance(part := getattr(method, name), Method)
-    }
+    names, _ = _names(method.__class__)
+    fields = {name: getattr(method, name) for name in names}
+    return {name: x for name, x in fields.items() if isinstance(x, Method)}
 
 
 def with_parts(method: Method) -> list[Method]:
@@ -89,9 +87,8 @@ def map_varying(function: Callable[[Array], Any], method: Method) -> Method:
     if not varying_fields(method):
         return method
     changes = {name: map_varying(function, part) for name, part in parts(method).items()}
-    mapped = dataclasses.replace(
-        method, **changes, **{name: function(x) for name, x in _own_varying(method).items()}
-    )
+    changes |= {name: function(x) for name, x in _own_varying(method).items()}
+    mapped = dataclasses.replace(method, **changes)
     if STAMP in vars(method):
         vars(mapped)[STAMP] = vars(method)[STAMP]
     return mapped

@@ -125,9 +125,8 @@ class Method(Node):
 
             return jax.tree.map(move_part, value, by, is_leaf=is_module)
 
-        return dataclasses.replace(
-            self, **{each.name: move(each) for each in dataclasses.fields(self) if _is_tuned(each)}
-        )
+        tuned = filter(_is_tuned, dataclasses.fields(self))
+        return dataclasses.replace(self, **{each.name: move(each) for each in tuned})
 
     def tuning_surrogate(self) -> Self:
         """Return the method, or a variant with soft decisions whose gradient `tune` can follow."""

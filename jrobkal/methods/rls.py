@@ -77,12 +77,11 @@ class Rls(Method):
             return rules.largest_premium(model, self._KIND, self.norm)
         if self.radius is None:
             return None
-        hedged = (
-            rules.hedge(model, self.radius, self._KIND, self.norm) if self.radius.ndim else None
-        )
-        return hedged, rules.find_anchor(
-            model, self.radius if hedged is None else hedged, self._KIND, self.norm
-        )
+        radius = self.radius
+        hedged = None
+        if radius.ndim:
+            radius = hedged = rules.hedge(model, radius, self._KIND, self.norm)
+        return hedged, rules.find_anchor(model, radius, self._KIND, self.norm)
 
     def prepare_run(self, model: Model, once: Any) -> rules.ByRadius | Array | None:
         """Return the rule for a radius, or the premium. That is NaN if it is out of reach."""
@@ -111,27 +110,24 @@ class Rls(Method):
         start = "as the start of tuning,"
         if self.premium is not None and moves.premium is not None:
             largest = self._largest_premium(model)
-            share = (
-                checked(f"premium, {start}", self.premium, lambda x: x > 0, "positive") / largest
-            )
-            return dataclasses.replace(self, premium=largest * move_share(share, moves.premium))
+            premium = checked(f"premium, {start}", self.premium, lambda x: x > 0, "positive")
+            share = move_share(premium / largest, moves.premium)
+            return dataclasses.replace(self, premium=largest * share)
         if self.radius is None:
             b = checked(
                 f"b, {start}", self.b, lambda b: (b > 0) & (b < jnp.inf), "positive and finite"
             )
             return Method.tuning_move(dataclasses.replace(self, b=b), moves, model)
         if self.radius.ndim:
-            return dataclasses.replace(
-                self, radius=_hedge(model, self.radius, self._KIND, self.norm)
-            )
+            hedged = _hedge(model, self.radius, self._KIND, self.norm)
+            return dataclasses.replace(self, radius=hedged)
         radius = checked(f"radius, {start}", self.radius, lambda r: (r > 0) & (r < 1), "in (0, 1)")
         return Method.tuning_move(dataclasses.replace(self, radius=radius), moves, model)
 
     def _largest_premium(self, model: Model) -> Array:
         dtype = model.state_cov.dtype
-        return _largest_premium(
-            cast(captured(model, dtype), dtype), self._KIND, cast(self.norm, dtype)
-        )
+        model, norm = cast((captured(model, dtype), self.norm), dtype)
+        return _largest_premium(model, self._KIND, norm)
 
 
 _hedge = jax.jit(rules.hedge, static_argnames="kind")
@@ -142,15 +138,13 @@ def read_arguments(
     b: Any, premium: Any, radius: Any, norm: Any
 ) -> tuple[Array | None, Array | None, Array | None, Norm]:
     """Return the fields of an ``Rls`` from its factory's arguments."""
-    given = [
-        name
-        for name, value in (("b", b), ("premium", premium), ("radius", radius))
-        if value is not None
-    ]
+    options = {"b": b, "premium": premium, "radius": radius}
+    given = [name for name, value in options.items() if value is not None]
     if len(given) > 1:
         raise ValueError(f"give only one of b, premium and radius; got {' and '.join(given)}")
     if b is not None:
-        if (b := read_height(b)).ndim > 1:
+        b = read_height(b)
+        if b.ndim > 1:
             raise ValueError(
                 f"b has shape {b.shape}; give a number or (T,), and use jax.vmap to try several"
             )
@@ -162,9 +156,8 @@ def read_arguments(
             raise ValueError(
                 f"radius has shape {values.shape}; give a number or a range (low, high)"
             )
-        radius = (
-            jnp.stack(read_range(values[0], values[1], "paper"))
-            if values.ndim
-            else probability("radius", values)
-        )
+        if values.ndim:
+            radius = jnp.stack(read_range(values[0], values[1], "paper"))
+        else:
+            radius = probability("radius", values)
     return b, premium, radius, read_norm(norm)

@@ -18,9 +18,8 @@ class RlsIo(Rls):
         huber = update.step_constants
         noise = dot(huber.source, update.innovation)
         weight = huber.weight(noise)
-        return Correction(
-            update.shift + dot(huber.noiseless_gain, (1 - weight) * noise), weight, obs_weight=1.0
-        )
+        excess = dot(huber.noiseless_gain, (1 - weight) * noise)
+        return Correction(update.shift + excess, weight, obs_weight=1.0)
 
 
 def rls_io(

@@ -65,7 +65,11 @@ class RlsIoao(Method):
         zero = jnp.zeros((), prior.mean.dtype)
         row = Row(prior.mean, prior.mean, jnp.array(False))
         return Memory(
-            prior, prior, (zero,) * self.window, (row,) * self.window, (row,) * self.delay
+            ao=prior,
+            io=prior,
+            flags=(zero,) * self.window,
+            issued=(row,) * self.window,
+            fallback=(row,) * self.delay,
         )
 
     def advance_memory(self, memory: Memory, step: Step) -> tuple[Memory, Estimate]:
@@ -89,18 +93,16 @@ class RlsIoao(Method):
         mean = issued[0].mean + 0 * (switch + by_io.weight)
         ao = Belief(mean, optax.tree.where(switch > 0.5, io.factor, ao.factor))
         issued = (issued[0]._replace(mean=mean), *issued[1:])
-        following = Memory(
-            ao, io, tuple(flag * (1 - switch) for flag in flags), issued, fallback[:-1]
-        )
+        flags = tuple(flag * (1 - switch) for flag in flags)
+        following = Memory(ao, io, flags, issued, fallback[:-1])
         return following, by_ao.updated(Estimate(mean=mean, switched=issued[0].switched, belief=ao))
 
     def recall_estimate(self, memory: Memory, age: Array | int) -> Estimate:
         """Return the row as it now stands."""
-        row = (
-            memory.issued[age]
-            if isinstance(age, int)
-            else jax.tree.map(lambda *x: jnp.stack(x)[age], *memory.issued)
-        )
+        if isinstance(age, int):
+            row = memory.issued[age]
+        else:
+            row = jax.tree.map(lambda *x: jnp.stack(x)[age], *memory.issued)
         return Estimate(**row._asdict())
 
     def tuning_surrogate(self) -> Self:
@@ -109,11 +111,9 @@ class RlsIoao(Method):
 
     def _choose(self, switch: Array, io: Any, ao: Any) -> Any:
         def choose(a: Array, b: Array) -> Array:
-            return (
-                b + switch * (a - b)
-                if self.soft and a.dtype != bool
-                else jnp.where(switch > 0.5, a, b)
-            )
+            if self.soft and a.dtype != bool:
+                return b + switch * (a - b)
+            return jnp.where(switch > 0.5, a, b)
 
         return jax.tree.map(choose, io, ao)
 

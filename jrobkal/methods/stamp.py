@@ -22,6 +22,9 @@ from jrobkal.methods.protocol import Method
 from jrobkal.numerics.nodes import STAMP
 
 _ITEMS = "[]"
+_LIBRARIES = ("builtins", "chex", "jax", "jrobkal", "numpy", "optax", "scipy")
+_LOADS = ("LOAD_GLOBAL", "LOAD_DEREF")
+_STORES = ("STORE_GLOBAL", "STORE_DEREF", "STORE_ATTR")
 
 
 @cache
@@ -29,13 +32,9 @@ def _names(code: CodeType) -> tuple[frozenset[str], frozenset[str], frozenset[st
     """Return the outside names that the code loads, its attributes and keys, and what it stores."""
     steps = list(dis.get_instructions(code))
     own = (
-        {each.argval for each in steps if each.opname in ("LOAD_GLOBAL", "LOAD_DEREF")},
+        {each.argval for each in steps if each.opname in _LOADS},
         {*code.co_names, *(each for each in code.co_consts if isinstance(each, str))},
-        {
-            each.argval
-            for each in steps
-            if each.opname in ("STORE_GLOBAL", "STORE_DEREF", "STORE_ATTR")
-        },
+        {each.argval for each in steps if each.opname in _STORES},
     )
     inner = [_names(each) for each in code.co_consts if isinstance(each, CodeType)]
     loads, members, stores = (frozenset().union(*kind) for kind in zip(own, *inner, strict=True))
@@ -45,15 +44,7 @@ def _names(code: CodeType) -> tuple[frozenset[str], frozenset[str], frozenset[st
 
 
 def _is_library(module: str | None) -> bool:
-    return (module or "").partition(".")[0] in (
-        "builtins",
-        "chex",
-        "jax",
-        "jrobkal",
-        "numpy",
-        "optax",
-        "scipy",
-    )
+    return (module or "").partition(".")[0] in _LIBRARIES
 
 
 def _values(thing: Any, members: frozenset[str], seen: set[int]) -> Iterator[Hashable]:
@@ -63,11 +54,8 @@ def _values(thing: Any, members: frozenset[str], seen: set[int]) -> Iterator[Has
     elif isinstance(thing, numbers.Number | str):
         yield repr(thing)
     elif isinstance(thing, np.ndarray | jax.Array):
-        yield (
-            (thing.shape, np.asarray(thing).tobytes())
-            if isinstance(thing.dtype, np.dtype)
-            else id(thing)
-        )
+        is_numeric = isinstance(thing.dtype, np.dtype)
+        yield (thing.shape, np.asarray(thing).tobytes()) if is_numeric else id(thing)
     elif id(thing) not in seen:
         seen.add(id(thing))
         inner, members = _reachable(thing, members)
@@ -105,27 +93,19 @@ def stamped(method: Method) -> Method:
     """Return the method, marked with the outside values that its code reads now."""
     sources: list[Any] = []
     for part in with_parts(method):
-        if not _is_library(type(part).__module__):
-            classes = [cls for cls in type(part).__mro__ if not _is_library(cls.__module__)]
-            table = {
-                name: x
-                for cls in classes[::-1]
-                for name, x in vars(cls).items()
-                if not name.startswith("__")
-            }
-            counters = [
-                name
-                for x in table.values()
-                if isinstance(x, FunctionType)
-                for name in _names(x.__code__)[2]
-            ]
-            sources += [x for name, x in table.items() if name not in counters]
-            sources += [
-                getattr(part, each.name)
-                for each in dataclasses.fields(part)
-                if each.metadata.get("static")
-            ]
-    if not sources or not (stamp := tuple(_values(tuple(sources), frozenset(), set()))):
+        if _is_library(type(part).__module__):
+            continue
+        classes = [cls for cls in type(part).__mro__ if not _is_library(cls.__module__)]
+        items = [item for cls in reversed(classes) for item in vars(cls).items()]
+        attributes = {name: x for name, x in items if not name.startswith("__")}
+        # An attribute that a hook writes to is a counter, and no setting.
+        hooks = [x for x in attributes.values() if isinstance(x, FunctionType)]
+        written = {name for hook in hooks for name in _names(hook.__code__)[2]}
+        sources += [x for name, x in attributes.items() if name not in written]
+        static = [x.name for x in dataclasses.fields(part) if x.metadata.get("static")]
+        sources += [getattr(part, name) for name in static]
+    stamp = tuple(_values(tuple(sources), frozenset(), set())) if sources else ()
+    if not stamp:
         return method
     method = copy.copy(method)
     method.__dict__[STAMP] = stamp

@@ -130,7 +130,8 @@ class Update(Node):
         used = step.observed & ~_is_negligible(share)
         extra = (1 / jnp.where(used.any(), share, 1) - 1) * self.innovation_cov
         noise = EffectiveNoise(jnp.where(used[:, None] & used[None], self.obs_cov + extra, 0), used)
-        return Correction(share * self.shift, share, None, Covariance(blend, after.diffuse), noise)
+        filtered = Covariance(blend, after.diffuse)
+        return Correction(share * self.shift, share, _filtered=filtered, _noise=noise)
 
     def downweighted(self, weight: Number | Float[Array, " q"]) -> Correction:
         """Do Kalman's update with the reading's variance divided by ``weight``. 0 means missing.
@@ -140,12 +141,8 @@ class Update(Node):
         is correlated with the others'.
         """
         step = self._covariances
-        weights = self._read(
-            "downweighted takes a number, or one for each coordinate",
-            weight,
-            (),
-            step.observed.shape,
-        )
+        rule = "downweighted takes a number, or one for each coordinate"
+        weights = self._read(rule, weight, (), step.observed.shape)
         used = step.observed & ~_is_negligible(weights)
         if weights.ndim == 0:
             noise = step.obs_noise.scaled(1 / jnp.where(used.any(), weights, 1))
@@ -153,18 +150,17 @@ class Update(Node):
         else:
             kept = jnp.where(used, weights, 1)
             pairs = used[:, None] & used[None]
-            noise = step.obs_noise.like(
-                jnp.where(pairs, self.obs_cov * (2 / (kept[:, None] + kept[None])), 0)
-            )
+            factors = 2 / (kept[:, None] + kept[None])
+            noise = step.obs_noise.like(jnp.where(pairs, self.obs_cov * factors, 0))
             present = total(step.observed.astype(weights.dtype))
             overall = 1 - total(jnp.where(step.observed, 1 - weights, 0)) / jnp.maximum(present, 1)
         gain, filtered = kalman.update(step.predicted, step.observation, noise, used)
         return Correction(
-            dot(gain.matrix, self.innovation),
-            overall,
-            weights,
-            filtered,
-            EffectiveNoise(noise.dense(), used),
+            shift=dot(gain.matrix, self.innovation),
+            weight=overall,
+            obs_weight=weights,
+            _filtered=filtered,
+            _noise=EffectiveNoise(noise.dense(), used),
         )
 
     def apply(self, correction: Correction, *, trust_start: bool = True) -> tuple[Belief, Estimate]:
@@ -178,17 +174,13 @@ class Update(Node):
             raise ValueError(f"correct must return a Correction; got {type(correction).__name__}")
         step = self._covariances
         size = self.observed.shape
-        shift = self._read(
-            "correct must return a Correction with a shift for each state",
-            correction.shift,
-            self.predicted_mean.shape,
-        )
+        rule = "correct must return a Correction with a shift for each state"
+        shift = self._read(rule, correction.shift, self.predicted_mean.shape)
         weight = jnp.asarray(correction.weight, shift.dtype)
         obs_weight = correction.obs_weight
         if obs_weight is not None:
-            obs_weight = self._read(
-                "obs_weight is a number, or one for each coordinate", obs_weight, (), size
-            )
+            rule = "obs_weight is a number, or one for each coordinate"
+            obs_weight = self._read(rule, obs_weight, (), size)
         filtered = step.filtered
         if correction._filtered is not None:
             if self._shared:
@@ -196,9 +188,8 @@ class Update(Node):
                     "this method changes the covariance, so it must set changes_cov = True"
                 )
             diffuse = filtered.diffuse if trust_start else correction._filtered.diffuse
-            filtered = Covariance(correction._filtered.finite, diffuse).compressed(
-                len(self.observed)
-            )
+            filtered = Covariance(correction._filtered.finite, diffuse)
+            filtered = filtered.compressed(len(self.observed))
         if trust_start and step.predicted.diffuse is not None:
             trusted = optax.tree.ones_like((weight, obs_weight))
             shift, (weight, obs_weight), filtered = optax.tree.where(
@@ -207,15 +198,14 @@ class Update(Node):
                 (shift, (weight, obs_weight), filtered),
             )
         belief = Belief(self.predicted_mean + shift, None if self._shared else filtered)
+        expected_size = magnitude(step.observation, self.predicted_mean)
         estimate = Estimate(
             mean=belief.mean,
             predicted_mean=self.predicted_mean,
             innovation=jnp.where(self.observed, self.innovation, jnp.nan),
             weight=weight,
             obs_weight=None if obs_weight is None else jnp.broadcast_to(obs_weight, size),
-            log_likelihood=step.gain.log_density(
-                self.innovation, magnitude(step.observation, self.predicted_mean)
-            ),
+            log_likelihood=step.gain.log_density(self.innovation, expected_size),
             belief=belief,
         )
         if self._shared:

@@ -7,7 +7,7 @@ from jax import Array
 
 from jrobkal.backend.algebra import diagonal, dot, total
 from jrobkal.backend.loops import fori_loop
-from jrobkal.data.inputs import checked, scalar
+from jrobkal.data.inputs import positive
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.step import Correction, Update, covariances_of
 from jrobkal.numerics.arithmetic import ratio
@@ -48,12 +48,10 @@ class Student(Method):
         others = total(present) - present
         # The others' mean weight is not swayed by one outlier among them, as their mean square
         # would be.
-        typical = jnp.where(
-            others > 0, 1 / jnp.maximum(ratio(total(own) - own, others), 1 / limit) - 1, 0
-        )
-        return 1 / jnp.maximum(
-            1 + slope * excess + _SHARED * jnp.minimum(typical, jnp.maximum(excess, 9)), 1
-        )
+        mean_weight = jnp.maximum(ratio(total(own) - own, others), 1 / limit)
+        typical = jnp.where(others > 0, 1 / mean_weight - 1, 0)
+        shared = _SHARED * jnp.minimum(typical, jnp.maximum(excess, 9))
+        return 1 / jnp.maximum(1 + slope * excess + shared, 1)
 
     def correct(self, update: Update) -> Correction:
         """Weigh each coordinate by its residual from the last estimate, and update again."""
@@ -85,4 +83,4 @@ def student(df: Number = 4.0) -> Student:
         >>> rk.filter(rk.student(), sensors, [[0.1, 90.0, -0.1]]).obs_weight.round(1).tolist()
         [[1.0, 0.0, 1.0]]
     """
-    return Student(scalar("df", checked("df", df, lambda x: x > 0, "positive")))
+    return Student(positive("df", df))

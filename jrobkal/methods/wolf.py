@@ -8,7 +8,7 @@ from jax import Array
 
 from jrobkal.backend.algebra import diagonal, total
 from jrobkal.calibration.clipping import Norm, read_norm
-from jrobkal.data.inputs import checked, scalar
+from jrobkal.data.inputs import positive
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.step import Correction, Update
 from jrobkal.models.base import Model
@@ -31,11 +31,10 @@ class Wolf(Method):
 
     def correct(self, update: Update) -> Correction:
         """Do Kalman's update with ``V (1 + |e|² / c²)`` in place of ``V``."""
-        size = (
-            update.distance
-            if self.norm.name == "mahalanobis"
-            else self.norm.length(update.innovation)
-        )
+        if self.norm.name == "mahalanobis":
+            size = update.distance
+        else:
+            size = self.norm.length(update.innovation)
         # Beyond this the weight is 0 to working precision, and its square would overflow.
         relative = jnp.minimum(size / self.c, float(jnp.finfo(size.dtype).eps) ** -2)
         excess = jnp.where(self.c > 0, relative * relative, jnp.nan)
@@ -44,9 +43,8 @@ class Wolf(Method):
         shares = 1 / (1 + excess * ratio(diagonal(update.obs_cov), diagonal(update.innovation_cov)))
         present = update.observed.astype(shares.dtype)
         weight = 1 - total(present * (1 - shares)) / jnp.maximum(total(present), 1)
-        return dataclasses.replace(
-            update.downweighted(1 / (1 + excess)), weight=weight, obs_weight=shares
-        )
+        correction = update.downweighted(1 / (1 + excess))
+        return dataclasses.replace(correction, weight=weight, obs_weight=shares)
 
 
 def wolf(c: Number = 3.0, *, norm: NormLike = "mahalanobis") -> Wolf:
@@ -68,4 +66,4 @@ def wolf(c: Number = 3.0, *, norm: NormLike = "mahalanobis") -> Wolf:
     Reference:
         G. Duran-Martin et al. (2024), Outlier-robust Kalman Filtering through Generalised Bayes.
     """
-    return Wolf(scalar("c", checked("c", c, lambda x: x > 0, "positive")), read_norm(norm))
+    return Wolf(positive("c", c), read_norm(norm))

@@ -120,11 +120,8 @@ def timed_fields(model: Model, inputs: bool = False) -> list[Array]:
 def parts_of(model: Model) -> tuple[names.Part, ...]:
     """Return the model's parts, with the names of their states."""
     given = model._names or ()
-    return (
-        given
-        if sum(len(part.states) for part in given) == model.state_dim
-        else names.unnamed(model.state_dim)
-    )
+    fits = sum(len(part.states) for part in given) == model.state_dim
+    return given if fits else names.unnamed(model.state_dim)
 
 
 def with_names(model: Kind, parts: tuple[names.Part, ...] | None) -> Kind:

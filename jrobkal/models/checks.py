@@ -161,23 +161,19 @@ def noise_and_prior(
         )
     cov = as_floats("initial_cov", np.inf if initial_cov is None else initial_cov)
     unknown = None
-    if (
-        not is_traced(cov)
-        and np.isposinf(np.asarray(cov)).any()
-        and cov.shape in ((), (p,), (p, p))
-    ):
+    has_infinite = not is_traced(cov) and np.isposinf(np.asarray(cov)).any()
+    if has_infinite and cov.shape in ((), (p,), (p, p)):
         cov = np.asarray(cov)
         cov = cov if cov.ndim == 2 else np.diag(np.broadcast_to(cov, (p,)))
         unknown = np.isposinf(np.diag(cov))
         cov = np.where(unknown[:, None] | unknown, 0, cov)
+    mean = np.zeros(p) if initial_mean is None else initial_mean
     noise, unstated = reading_noise("obs_cov", obs_cov, q)
     return {
         "state_cov": covariance("state_cov", state_cov, p),
         "obs_cov": noise,
         "_unstated": unstated,
-        "initial_mean": vector(
-            "initial_mean", np.zeros(p) if initial_mean is None else initial_mean, p, varying=False
-        ),
+        "initial_mean": vector("initial_mean", mean, p, varying=False),
         "initial_cov": covariance("initial_cov", cov, p, varying=False),
         "unknown": None if unknown is None else jax.device_put(unknown.astype(float)),
     }

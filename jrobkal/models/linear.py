@@ -128,25 +128,13 @@ def linear_model(
         >>> model.state_dim, model.obs_dim
         (2, 1)
     """
-    given = (
-        transition,
-        observation,
-        state_cov,
-        obs_cov,
-        initial_mean,
-        initial_cov,
-        state_offset,
-        obs_offset,
-    )
+    given: list[Any] = [transition, observation, state_cov, obs_cov]
+    given += [initial_mean, initial_cov, state_offset, obs_offset]
     transition = on_host(finite("transition", transition))
     observation = on_host(finite("observation", observation))
     if transition.shape in ((), (1,)):
         transition = transition.reshape(1, 1)
-    if (
-        transition.ndim not in (2, 3)
-        or transition.shape[-1] != transition.shape[-2]
-        or transition.shape[-1] == 0
-    ):
+    if transition.ndim not in (2, 3) or not transition.shape[-1] == transition.shape[-2] > 0:
         raise ValueError(
             f"transition has shape {transition.shape}; give (p, p), or (T, p, p) to vary in time"
         )
@@ -159,13 +147,13 @@ def linear_model(
             f"give (q, {p}), or (T, q, {p}) to vary in time"
         )
     q = observation.shape[-2]
+    state_offset = np.zeros(p) if state_offset is None else state_offset
+    obs_offset = np.zeros(q) if obs_offset is None else obs_offset
     fields = noise_and_prior(state_cov, obs_cov, initial_mean, initial_cov, p, q) | {
         "transition": _with_exact_turns(transition),
         "observation": observation,
-        "state_offset": vector(
-            "state_offset", np.zeros(p) if state_offset is None else state_offset, p
-        ),
-        "obs_offset": vector("obs_offset", np.zeros(q) if obs_offset is None else obs_offset, q),
+        "state_offset": vector("state_offset", state_offset, p),
+        "obs_offset": vector("obs_offset", obs_offset, q),
     }
     # An unknown state is unknown at y[0]; a singular transition must not make it look known.
     model = LinearModel(

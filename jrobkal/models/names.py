@@ -20,16 +20,8 @@ class Part(NamedTuple):
 
 def one_part(label: str, states: Sequence[str], coordinates: int = 1) -> tuple[Part]:
     """Return the names of a model with a copy of these states for each coordinate."""
-    return (
-        Part(
-            label,
-            tuple(
-                (name, i if coordinates > 1 else None)
-                for i in range(coordinates)
-                for name in states
-            ),
-        ),
-    )
+    served = range(coordinates) if coordinates > 1 else [None]
+    return (Part(label, tuple((name, i) for i in served for name in states)),)
 
 
 def unnamed(size: int) -> tuple[Part]:

@@ -95,26 +95,19 @@ def captured(model: Model, dtype: DTypeLike) -> Model:
         return model
     state = jax.ShapeDtypeStruct((model.state_dim,), dtype)
     reading = jax.ShapeDtypeStruct((model.obs_dim,), dtype)
-    step = (
-        jax.ShapeDtypeStruct((), jnp.int32)
-        if model.inputs is None
-        else jax.ShapeDtypeStruct(model.inputs.shape[1:], dtype)
-    )
-    arguments = (
-        state,
-        jax.eval_shape(lambda params: cast(params, dtype), wrapped(model.params)),
-        step,
-    )
-    return dataclasses.replace(
-        model,
-        transition_fn=capture(partial(_call_wrapped, model.transition_fn), *arguments),
-        observation_fn=capture(partial(_call_wrapped, model.observation_fn), *arguments),
-        residual_fn=None
-        if model.residual_fn is None
-        else capture(model.residual_fn, reading, reading),
-        state_residual_fn=model.state_residual_fn
-        and capture(model.state_residual_fn, state, state),
-    )
+    step = jax.ShapeDtypeStruct((), jnp.int32)
+    if model.inputs is not None:
+        step = jax.ShapeDtypeStruct(model.inputs.shape[1:], dtype)
+    params = jax.eval_shape(lambda params: cast(params, dtype), wrapped(model.params))
+    functions: dict[str, Any] = {
+        name: capture(partial(_call_wrapped, getattr(model, name)), state, params, step)
+        for name in ("transition_fn", "observation_fn")
+    }
+    if model.residual_fn is not None:
+        functions["residual_fn"] = capture(model.residual_fn, reading, reading)
+    if model.state_residual_fn is not None:
+        functions["state_residual_fn"] = capture(model.state_residual_fn, state, state)
+    return dataclasses.replace(model, **functions)
 
 
 def _arity(function: Callable[..., Any]) -> int:
@@ -141,9 +134,8 @@ def _warn_if_it_wraps(model: NonlinearModel) -> None:
     # Each state is moved by a few parts of a turn, and then by two whole ones.
     moves = turns * np.array([0, 0.05, 0.3, 0.35, 0.6, 0.65, 2])
     points = np.asarray(model.initial_mean) + moves[..., None, None] * np.eye(size)
-    values = jax.jit(jax.vmap(transition))(
-        points.reshape(-1, size).astype(model.initial_mean.dtype)
-    )
+    states = points.reshape(-1, size).astype(model.initial_mean.dtype)
+    values = jax.jit(jax.vmap(transition))(states)
     own = np.asarray(values).reshape(points.shape).diagonal(0, -2, -1) / turns[..., None]
     follows = (np.abs(own[:, 1:6:2] - own[:, 0:6:2] - 0.05) < 0.02).sum(1) >= 2
     falls_back = (np.diff(own, axis=1) < -0.3).any(1)
@@ -234,9 +226,8 @@ def nonlinear_model(
         )
 
     def result_shape(name: str, function: Callable[..., Any]) -> tuple[int, ...]:
-        probe = build(
-            dict.fromkeys(("state_cov", "obs_cov", "initial_mean", "initial_cov", "unknown"))
-        )
+        unread = ("state_cov", "obs_cov", "initial_mean", "initial_cov", "unknown")
+        probe = build(dict.fromkeys(unread))
         value = jax.eval_shape(lambda: model_at(probe, 0)._evaluate(function, mean, jnp.int32(0)))
         shape = value.shape
         if len(shape) != 1 or (name == "transition_fn" and shape != mean.shape):

@@ -40,9 +40,8 @@ def while_settling(
         return step
 
     def goes_on(settling: Array) -> Array:
-        return settling & (
-            _is_confounded(step, state_noise, added_variances) | ~step.observed.any()
-        )
+        confounded = _is_confounded(step, state_noise, added_variances)
+        return settling & (confounded | ~step.observed.any())
 
     if step.observation.shape[1] <= SMALL:
         settling = goes_on(diffuse.settling)

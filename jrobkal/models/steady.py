@@ -36,16 +36,8 @@ def _updated(predicted_cov: Array, observation: Array, obs_cov: Array) -> Covari
     noise = factorize(obs_cov)
     observed = jnp.ones(len(obs_cov), bool)
     gain, filtered = kalman.update(predicted, observation, noise, observed)
-    return CovarianceStep(
-        predicted,
-        observation,
-        obs_cov,
-        noise,
-        observed,
-        gain,
-        filtered,
-        jnp.zeros((), obs_cov.dtype),
-    )
+    kappa = jnp.zeros((), obs_cov.dtype)
+    return CovarianceStep(predicted, observation, obs_cov, noise, observed, gain, filtered, kappa)
 
 
 def _doublings(matrix: Array) -> int:
@@ -93,13 +85,8 @@ def _double(closed: Array, information: Array, change: Array, base: Array) -> Ar
         increment = sandwich(closed, spread)
         information = information + symmetrize(dot(closed.T, dot(information, forward)))
         settled = jnp.all(jnp.abs(diagonal(increment)) <= eps * jnp.abs(diagonal(base + change)))
-        return (
-            i + 1,
-            dot(closed, forward),
-            information,
-            change + increment,
-            settled & (i >= size.bit_length()),
-        )
+        settled &= i >= size.bit_length()
+        return i + 1, dot(closed, forward), information, change + increment, settled
 
     start: tuple[Array, ...] = jnp.int32(0), closed, information, change, jnp.array(False)
     *_, change, settled = loops.while_loop(
@@ -127,9 +114,8 @@ def _search(transition: Array, observation: Array, state_cov: Array, obs_cov: Ar
             return _double(closed, information, following - cov, cov), jnp.array(False)
 
         def check() -> tuple[Array, Array]:
-            fixed = jnp.abs(diagonal(following - cov)) <= 1e3 * eps * (
-                diagonal(cov) + eps * jnp.trace(cov)
-            )
+            rounding = 1e3 * eps * (diagonal(cov) + eps * jnp.trace(cov))
+            fixed = jnp.abs(diagonal(following - cov)) <= rounding
             found = jnp.all(fixed) & ~explodes(closed)
             wide = (jnp.trace(state_cov) + jnp.trace(obs_cov)) * jnp.eye(size, dtype=cov.dtype)
             return jnp.where(found, following, wide), found

@@ -37,11 +37,11 @@ def _sizes(*variances: Any, dt: Any = 1.0) -> list[int]:
     The last is the readings', and may be by step.
     """
     shapes = [as_floats("a variance", value).shape for value in variances]
-    timed = (
-        not is_unit_step(dt) and shapes[-1] == read_dt(dt).shape and shapes[-1] not in shapes[:-1]
-    )
-    if timed or (is_per_reading(variances[-1]) and shapes[-1][1:] in ((), (1,))):
-        shapes.pop()
+    *of_states, of_readings = shapes
+    timed = not is_unit_step(dt) and of_readings == read_dt(dt).shape
+    by_reading = is_per_reading(variances[-1]) and of_readings[1:] in ((), (1,))
+    if (timed and of_readings not in of_states) or by_reading:
+        shapes = of_states
     return [shape[-1] for shape in shapes if shape]
 
 
@@ -121,9 +121,8 @@ def local_level(
     model = linear_model(
         np.eye(dim), np.eye(dim), *noises, initial_mean, initial_cov, predict_first=predict_first
     )
-    return _finished(
-        model, one_part("level", ["level"], dim), state_var, obs_var, initial_mean, initial_cov
-    )
+    names = one_part("level", ["level"], dim)
+    return _finished(model, names, state_var, obs_var, initial_mean, initial_cov)
 
 
 @keeps_labels
@@ -195,11 +194,10 @@ def constant_velocity(
         >>> rk.constant_velocity(0.5, accel_var=1.0, obs_var=4.0, dim=3).state_dim
         6
     """
-    dim = (
-        count("dim", dim, 1)
-        if dim is not None
-        else next(iter(_sizes(accel_var, obs_var, dt=dt)), 2)
-    )
+    if dim is None:
+        sizes = _sizes(accel_var, obs_var, dt=dt)
+        dim = sizes[0] if sizes else 2
+    dim = count("dim", dim, 1)
     transition, gained = _integrated(read_dt(dt))
     model = linear_model(
         _kron(np.eye(dim, dtype=np.float32), transition),
@@ -235,11 +233,11 @@ def _lagged(name: str, size: int) -> list[str]:
 
 def _sinusoids(period: Any, pairs: int, dt: Any) -> Array:
     """Return the transition of that many harmonics."""
-    shortest, requirement = (
-        (2 * pairs, "at least twice harmonics") if is_unit_step(dt) else (1e-30, "positive")
-    )
-    cycle = scalar("period", checked("period", period, lambda x: x >= shortest, requirement))
-    cycle = on_host(cycle)
+    if is_unit_step(dt):
+        cycle = checked("period", period, lambda x: x >= 2 * pairs, "at least twice harmonics")
+    else:
+        cycle = checked("period", period, lambda x: x >= 1e-30, "positive")
+    cycle = on_host(scalar("period", cycle))
     step = read_dt(dt)
     xp = array_namespace(cycle, step)
     # Without its whole turns, a rotation that returns to its start is exactly the identity.
@@ -248,13 +246,11 @@ def _sinusoids(period: Any, pairs: int, dt: Any) -> Array:
     rotations = block_diagonal(
         [_two_by_two(xp.cos(x), xp.sin(x), -xp.sin(x), xp.cos(x)) for x in angles]
     )
+    if is_traced(period) or (is_traced(step) and not is_unit_step(dt)):
+        return rotations
     # At the Nyquist frequency the second sinusoid would never be seen.
-    steps = 1 if is_unit_step(dt) else None if is_traced(step) else np.asarray(step)
-    unseen = (
-        steps is not None
-        and not is_traced(period)
-        and np.all(2 * pairs * steps / float(period) % 1 == 0)
-    )
+    steps = 1 if is_unit_step(dt) else np.asarray(step)
+    unseen = np.all(2 * pairs * steps / float(period) % 1 == 0)
     return rotations[..., :-1, :-1] if unseen else rotations
 
 
@@ -293,7 +289,8 @@ def seasonal(
         noisy = np.eye(size)[0]
         states = _lagged("season", size)
     else:
-        transition = _sinusoids(period, pairs := count("harmonics", harmonics, 1), dt)
+        pairs = count("harmonics", harmonics, 1)
+        transition = _sinusoids(period, pairs, dt)
         size = transition.shape[-1]
         label = f"{label} ({pairs} harmonic{'s' * (pairs > 1)})"
         observation = np.tile([1.0, 0.0], pairs)[:size]
@@ -301,9 +298,8 @@ def seasonal(
         states = [f"season_{wave}{i + 1}" for i in range(pairs) for wave in ("cos", "sin")][:size]
     matrices = _replicated(transition, observation, noisy, state_var, obs_var, dt)
     model = linear_model(*matrices, initial_mean, initial_cov, predict_first=predict_first)
-    return _finished(
-        model, one_part(label, states, model.obs_dim), state_var, obs_var, initial_mean, initial_cov
-    )
+    names = one_part(label, states, model.obs_dim)
+    return _finished(model, names, state_var, obs_var, initial_mean, initial_cov)
 
 
 @jax.jit
@@ -357,12 +353,8 @@ def autoregressive(
 
 def checked_regressors(x: Any) -> Array:
     """Return ``(T, k)``."""
-    values = checked(
-        "x",
-        x,
-        lambda x: abs(x) < np.inf,
-        "finite (fill its gaps, with 0 where the reading is missing)",
-    )
+    requirement = "finite (fill its gaps, with 0 where the reading is missing)"
+    values = checked("x", x, lambda x: abs(x) < np.inf, requirement)
     if values.ndim not in (1, 2) or 0 in values.shape[1:]:
         raise ValueError(f"x has shape {values.shape}; give (T,), or (T, k) with time first")
     return on_host(values)[:, None] if values.ndim == 1 else on_host(values)

@@ -66,9 +66,8 @@ class Diffuse(NamedTuple):
     def mapped(self, matrix: Array) -> "Diffuse":
         """Return the diffuse part of ``matrix @ x``."""
         zeros = jnp.zeros((len(matrix), self.span.shape[1]), matrix.dtype)
-        return self.with_span(
-            self.unless_identified(lambda: _exact_product(matrix, self.span), zeros)
-        )
+        span = self.unless_identified(lambda: _exact_product(matrix, self.span), zeros)
+        return self.with_span(span)
 
     def moved(self, transition: Transition) -> "Diffuse":
         """Return the diffuse part of ``F x``."""

@@ -58,12 +58,8 @@ def keyed_on(twin: Captured, function: Callable[..., Any]) -> Captured:
 
     It is compiled anew when the code or the values of its twin change.
     """
-    return Captured(
-        (),
-        _Program(
-            (twin.program, _describe(twin.values)), lambda _, *arguments: function(*arguments)
-        ),
-    )
+    key = twin.program, _describe(twin.values)
+    return Captured((), _Program(key, lambda _, *arguments: function(*arguments)))
 
 
 def capture(function: Callable[..., Any], *arguments: Any) -> Captured:
@@ -79,9 +75,8 @@ def capture(function: Callable[..., Any], *arguments: Any) -> Captured:
     )
     # Through a new function, or JAX would answer from its cache of traces.
     with without_mesh():
-        closed, result = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)(
-            *shapes
-        )
+        trace = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)
+        closed, result = trace(*shapes)
     jaxpr, literals = _lift_literals(closed.jaxpr)
     # Scalars travel in one array for each dtype, since each argument costs a transfer.
     dtypes = [x.dtype for x in literals]
@@ -101,13 +96,11 @@ def capture(function: Callable[..., Any], *arguments: Any) -> Captured:
             x if jnp.result_type(x) == like.dtype else jnp.asarray(x, like.dtype)
             for x, like in inputs
         ]
-        return jax.tree.unflatten(
-            structure, jax.core.eval_jaxpr(jaxpr, values[:count], *scalars, *given)
-        )
+        outputs = jax.core.eval_jaxpr(jaxpr, values[:count], *scalars, *given)
+        return jax.tree.unflatten(structure, outputs)
 
-    return Captured(
-        (*closed.consts, *packed.values()), _Program((_describe_jaxpr(jaxpr), structure), run)
-    )
+    program = _Program((_describe_jaxpr(jaxpr), structure), run)
+    return Captured((*closed.consts, *packed.values()), program)
 
 
 def _lift_literals(jaxpr: Any) -> tuple[Any, list[np.ndarray]]:
@@ -192,11 +185,10 @@ def _describe_jaxpr(program: Any, order: int = 0) -> Hashable:
     numbers: dict[Any, int] = {}
 
     def name(atom: Any) -> Hashable:
-        value = (
-            _describe(np.asarray(atom.val))
-            if isinstance(atom, Literal)
-            else numbers.setdefault(atom, len(numbers))
-        )
+        if isinstance(atom, Literal):
+            value = _describe(np.asarray(atom.val))
+        else:
+            value = numbers.setdefault(atom, len(numbers))
         return value, getattr(atom.aval, "shape", None), getattr(atom.aval, "dtype", None)
 
     def names(atoms: Any) -> Hashable:

@@ -94,9 +94,8 @@ def register(cls: Kind) -> Kind:
     data = [each.name for each in fields if each.name not in fixed]
 
     defaults = dict.fromkeys(dropped)
-    is_plain = len(fields) + len(dropped) == len(dataclasses.fields(cls)) and not hasattr(
-        cls, "__post_init__"
-    )
+    all_given = len(fields) + len(dropped) == len(dataclasses.fields(cls))
+    is_plain = all_given and not hasattr(cls, "__post_init__")
 
     def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
         values = node.__dict__
@@ -161,9 +160,8 @@ def _under_a_free_name(registration: Callable[..., Any], cls: type, **options: A
     """Register under an unused name, since a notebook may define a class again."""
     base = f"{cls.__module__}.{cls.__qualname__}"
     base = _FIRST_NAMES.get(base, base)
-    name = next(
-        name for i in itertools.count() if (name := f"{base}#{i}" if i else base) not in REGISTERED
-    )
+    numbered = (f"{base}#{i}" if i else base for i in itertools.count())
+    name = next(name for name in numbered if name not in REGISTERED)
     REGISTERED[name] = cls
     registration(cls, serialized_name=name, **options)
 

@@ -45,9 +45,8 @@ def with_slices(tree: Tree, slices: list[Any]) -> Tree:
 
 def at_step(tree: Tree, index: Array | int) -> Tree:
     """Return the tree at one step. Past the end of a time axis its values are NaN."""
-    return with_slices(
-        tree, jax.tree.map(lambda x: jnp.take(x, index, axis=0, mode="fill"), time_series(tree))
-    )
+    slices = jax.tree.map(lambda x: jnp.take(x, index, axis=0, mode="fill"), time_series(tree))
+    return with_slices(tree, slices)
 
 
 def scan_steps(

@@ -36,13 +36,12 @@ def cast(tree: Tree, dtype: DTypeLike, xp: Any = jnp) -> Tree:
     """Cast every floating leaf, except for what a user's function closes over."""
 
     def leaf(x: Any) -> Any:
-        floating = not isinstance(x, Captured | str) and jnp.issubdtype(
-            jnp.result_type(x), jnp.floating
-        )
-        if floating and isinstance(x, jax.Array) and x.dtype != dtype and is_on_host(x):
+        if isinstance(x, Captured | str) or not jnp.issubdtype(jnp.result_type(x), jnp.floating):
+            return x
+        if isinstance(x, jax.Array) and x.dtype != dtype and is_on_host(x) and not x.committed:
             # NumPy converts it without compiling anything.
-            x = x if x.committed else np.asarray(x)
-        return xp.asarray(x, dtype) if floating else x
+            x = np.asarray(x)
+        return xp.asarray(x, dtype)
 
     return jax.tree.map(leaf, tree, is_leaf=lambda x: isinstance(x, Captured))
 

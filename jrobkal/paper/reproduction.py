@@ -23,18 +23,17 @@ def tables() -> dict[str, dict[str, dict[str, tuple[float, float]]]]:
         states = np.asarray(series.states)
         at_start = float(series.initial_state[0]) ** 2
         for name, method in columns.items():
-            out = (
-                filter(method, model(), series.observations) if isinstance(method, Method) else None
-            )
-            errors = (
-                np.asarray(method(model(), series.observations) if out is None else out.mean)
-                - states
-            ) ** 2
+            predicted = None
+            if isinstance(method, Method):
+                out = filter(method, model(), series.observations)
+                mean = out.mean
+                predicted = (np.asarray(out.predicted_mean) - states) ** 2
+            else:
+                mean = method(model(), series.observations)
+            errors = (np.asarray(mean) - states) ** 2
             terms = {
                 "table1_filter": np.append(errors, at_start),
-                "table1_prediction": None
-                if out is None
-                else (np.asarray(out.predicted_mean) - states) ** 2,
+                "table1_prediction": predicted,
                 "table2_filter": np.append(np.delete(errors, _COINCIDENCE), at_start),
             }
             for table, values in terms.items():

@@ -55,16 +55,10 @@ def chunk_that_fits(design: Design, room: int) -> int:
     )
     covariances = model.state_dim**2 if design.metrics.fields and model.state_dim > 1 else 0
     series = len(design.kept) * (model.state_dim + model.obs_dim + covariances)
+    numbers = _NUMBERS_AT_ONCE * room // len(design.scenarios)
     # Below 16 the batch no longer fills a register, which only a method's large memory is worth.
-    fewest = np.clip(
-        16 * _NUMBERS_AT_ONCE * room // max(len(design.scenarios) * _COPIES * carried, 1), 1, 16
-    )
-    return int(
-        max(
-            fewest,
-            _NUMBERS_AT_ONCE * room // (len(design.scenarios) * max(series, _COPIES * carried)),
-        )
-    )
+    fewest = np.clip(16 * numbers // max(_COPIES * carried, 1), 1, 16)
+    return int(max(fewest, numbers // max(series, _COPIES * carried)))
 
 
 def _scored(design: Design, number: int, series: Simulation, complete: bool) -> tuple[Array, Array]:
@@ -85,9 +79,8 @@ def _scored(design: Design, number: int, series: Simulation, complete: bool) -> 
         if design.signals is None:
             return state_difference(model, mean, simulation.states), cov
         exact = jnp.zeros((*mean.shape, mean.shape[1]), mean.dtype)
-        ours, spread = signal(
-            cast(design.signals[number], mean.dtype), mean, exact if cov is None else cov
-        )
+        assumed = cast(design.signals[number], mean.dtype)
+        ours, spread = signal(assumed, mean, exact if cov is None else cov)
         states = simulation.states
         true, _ = signal(model, states, jnp.zeros((*states.shape, states.shape[1]), mean.dtype))
         return reading_difference(model, ours, true), None if cov is None else spread
@@ -130,16 +123,14 @@ def chunk(design: Design, first: Array, size: int) -> Moments:
             squares, measured = (x.reshape(len(group), size, *x.shape[1:]) for x in scores)
             kept = jnp.where(design.kept[None, None, None], squares, 0).sum(-1)
             mse = kept / design.kept.sum().astype(kept.dtype)
-            methods.append(
-                (mse[:, :, None], measured[:, :, None], mean_over(squares, counted)[:, None, None])
-            )
+            by_step = mean_over(squares, counted)
+            methods.append((mse[:, :, None], measured[:, :, None], by_step[:, None, None]))
         order += group
         groups.append(jax.tree.map(lambda *x: jnp.concatenate(x, 2), *methods))
     mse, measured, by_step = jax.tree.map(lambda *x: jnp.concatenate(x)[np.argsort(order)], *groups)
     differences = mse[:, :, :, None, 0] - mse[:, :, None, :, 0]
-    return summarize(
-        {"errors": mse, "differences": differences, "metrics": measured}, by_step[:, 0], counted
-    )
+    totals = {"errors": mse, "differences": differences, "metrics": measured}
+    return summarize(totals, by_step[:, 0], counted)
 
 
 @partial(jax.jit, static_argnames=("size", "mesh"))

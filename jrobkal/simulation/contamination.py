@@ -121,9 +121,9 @@ class Substitution(Outlier):
         place_key, draw_key = jax.random.split(key)
         hit = falls(place_key, self.rate, to.hit.shape)
         shape = to.push.shape
-        value = (
-            jnp.asarray(self.draw(draw_key), to.push.dtype) if callable(self.draw) else self.draw
-        )
+        value = self.draw
+        if callable(value):
+            value = jnp.asarray(value(draw_key), to.push.dtype)
         if value.shape not in ((), shape[1:], shape):
             raise ValueError(
                 f"draw gave shape {value.shape}; it must give the shape that it is passed, {shape}"
@@ -192,10 +192,8 @@ class Trend(_Spanning):
 
     def _apply(self, to: Disturbance, key: Array) -> Disturbance:
         hit = self._during(to)
-        return to._replace(
-            push=to.push + jnp.where(hit[:, None], _row("slope", self.slope, to.push), 0),
-            hit=to.hit | hit,
-        )
+        push = jnp.where(hit[:, None], _row("slope", self.slope, to.push), 0)
+        return to._replace(push=to.push + push, hit=to.hit | hit)
 
 
 class Hold(_Spanning):

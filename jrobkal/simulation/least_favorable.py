@@ -26,31 +26,25 @@ def _sample(key: Array, model: Model, radius: Array, size: int) -> tuple[Array, 
     form = step.squared_norm / step.scale() ** 2
     vectors = eigenvectors(form)
     weights = jnp.maximum(jnp.sum(vectors * matmul(form, vectors), 0), 0)
-    b = height_at_radius(
-        step.law(has_rank_one(model, "ao")), lax.stop_gradient(radius).astype(form.dtype)
-    )
+    law = step.law(has_rank_one(model, "ao"))
+    b = height_at_radius(law, lax.stop_gradient(radius).astype(form.dtype))
 
     # Rejection from a normal law tilted by exp(θ R²), with the θ that rejects least.
     def peak(tilt: Array) -> Array:
         return 0.5 * (b + jnp.sqrt(b * b + 2 / tilt))
 
+    def imbalance(tilt: Array) -> Array:
+        return jnp.log(peak(tilt) ** 2 / (weights / (1 - 2 * tilt * weights)).sum())
+
     edge = 0.5 / weights.max()
-    tilt = bisect(
-        lambda t: jnp.log(peak(t) ** 2 / (weights / (1 - 2 * t * weights)).sum()),
-        0 * edge,
-        edge,
-        16,
-        0,
-    )
+    tilt = bisect(imbalance, 0 * edge, edge, halvings=16, secants=0)
     valid = exists & jnp.isfinite(tilt) & jnp.isfinite(b)
 
     def propose(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         key, sample, done = carry
         key, normal_key, coin_key = jax.random.split(key, 3)
-        trial = (
-            jax.random.normal(normal_key, sample.shape, b.dtype)
-            * lax.rsqrt(1 - 2 * tilt * weights)[None]
-        )
+        normals = jax.random.normal(normal_key, sample.shape, b.dtype)
+        trial = normals * lax.rsqrt(1 - 2 * tilt * weights)[None]
         norm = jnp.sqrt((trial * trial * weights[None]).sum(-1))
         chance = (norm - b) / (peak(tilt) - b) * jnp.exp(tilt * (peak(tilt) ** 2 - norm * norm))
         accepted = ~done & (jax.random.uniform(coin_key, done.shape, b.dtype) < chance)

@@ -116,12 +116,14 @@ def _shaped(kind: type, model: Model, steps: int) -> Any:
 
 def read_metrics(metrics: Any, model: Model, steps: int) -> Metrics:
     """Read names, a dict of functions by name, or a sequence of both."""
-    given = metrics if isinstance(metrics, list | tuple) else [] if metrics is None else [metrics]
+    if not isinstance(metrics, list | tuple):
+        metrics = [] if metrics is None else [metrics]
     named: dict[str, Any] = {}
-    for each in given:
-        named |= (
-            each if isinstance(each, Mapping) else {choice("metrics", each, tuple(_FIELDS)): None}
-        )
+    for each in metrics:
+        if isinstance(each, Mapping):
+            named |= each
+        else:
+            named[choice("metrics", each, tuple(_FIELDS))] = None
     taken = {"mse", "stderr", "prediction_mse", *(DETECTION if "detection" in named else ())}
     if clashes := taken & set(named):
         raise ValueError(f"metrics may not be named {sorted(clashes)}, as the study's own are")

@@ -25,16 +25,10 @@ def _rate(rate: Any) -> Array:
 
 
 def _inflation(rate: Any, scale: Any, df: Any, kind: str) -> Outlier:
-    freedom = (
-        None
-        if df is None
-        else scalar(
-            "df", checked("df", df, lambda x: (x > 0) & (x < np.inf), "positive and finite")
-        )
-    )
-    return contamination.Inflation(
-        probability("rate", rate), nonnegative("scale", scale), freedom, kind
-    )
+    if df is not None:
+        df = checked("df", df, lambda x: (x > 0) & (x < np.inf), "positive and finite")
+        df = scalar("df", df)
+    return contamination.Inflation(probability("rate", rate), nonnegative("scale", scale), df, kind)
 
 
 def _steps(name: str, at: Any) -> Array:

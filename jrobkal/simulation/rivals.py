@@ -50,25 +50,20 @@ class _OnHost:
         return id(self.function)
 
     def __eq__(self, other: object) -> bool:
-        return (
-            isinstance(other, _OnHost)
-            and other.function is self.function
-            and other.structure == self.structure
-        )
+        if not isinstance(other, _OnHost):
+            return False
+        return other.function is self.function and other.structure == self.structure
 
     def evaluate(self, leaves: Any, y: Any) -> tuple[np.ndarray, ...]:
         """Return the estimates. The function gets copies, into which it may write."""
         model = jax.tree.unflatten(self.structure, map(np.array, leaves))
         y = np.array(y)
-        return tuple(
-            np.asarray(x, y.dtype)
-            for x in _estimates(self.function(model, y), (len(y), model.state_dim))
-        )
+        estimates = _estimates(self.function(model, y), (len(y), model.state_dim))
+        return tuple(np.asarray(x, y.dtype) for x in estimates)
 
     def __call__(self, leaves: Any, y: Array) -> Any:
-        result = jax.ShapeDtypeStruct(
-            (len(y), jax.tree.unflatten(self.structure, leaves).state_dim), y.dtype
-        )
+        model = jax.tree.unflatten(self.structure, leaves)
+        result = jax.ShapeDtypeStruct((len(y), model.state_dim), y.dtype)
         mean, predicted = jax.pure_callback(
             self.evaluate, (result, result), leaves, y, vmap_method="sequential"
         )
@@ -105,6 +100,7 @@ def as_rival(
         leaves, structure = jax.tree.flatten(model)
     host = _OnHost(function, structure)
     # A fault of the function's own shows here with its traceback, where XLA would garble it.
-    if not is_traced((leaves, y := example())):
+    y = example()
+    if not is_traced((leaves, y)):
         host.evaluate(leaves, y)
     return with_values(host, leaves)

@@ -58,9 +58,8 @@ class Draws(NamedTuple):
 def read_scenario(scenario: Any, model: Model, key: Array, steps: int) -> Scenario:
     """Read one outlier or a sequence of them, and capture what their functions read now."""
     outliers = (scenario,) if isinstance(scenario, Outlier) else scenario
-    if not isinstance(outliers, tuple | list) or not all(
-        isinstance(each, Outlier) for each in outliers
-    ):
+    is_sequence = isinstance(outliers, tuple | list)
+    if not is_sequence or not all(isinstance(each, Outlier) for each in outliers):
         raise ValueError(
             "a scenario must be a tuple of outliers, such as (outliers.additive(0.1, 10),); got "
             f"{scenario!r}"
@@ -138,17 +137,16 @@ def realize(model: Model, scenario: Scenario, draws: Draws) -> Simulation:
     steps = len(draws.steps)
     # NaN readings alone would pass for gaps, so an invalid outlier spoils the states too.
     valid = jnp.array([True, *(outlier._is_valid(steps) for outlier in scenario)]).all()
-    _, (states, y) = scan_steps(
-        advance, start, (systems(model, steps), PerStep(draws.steps), PerStep(sides)), steps
-    )
+    inputs = systems(model, steps), PerStep(draws.steps), PerStep(sides)
+    _, (states, y) = scan_steps(advance, start, inputs, steps)
     for outlier, key in keyed:
         y = outlier._afterwards(model, y, key, not leaves_gaps(scenario))
     return Simulation(
-        jnp.where(valid, states, jnp.nan),
-        jnp.where(valid, y, jnp.nan),
-        sides["ao"].hit,
-        sides["io"].hit,
-        start,
+        states=jnp.where(valid, states, jnp.nan),
+        observations=jnp.where(valid, y, jnp.nan),
+        ao=sides["ao"].hit,
+        io=sides["io"].hit,
+        initial_state=start,
     )
 
 
@@ -170,11 +168,8 @@ def simulate(model: Model, key: PRNGKeyArray, steps: int, scenario: Outliers = (
         [False, False, False, True, False]
     """
     steps = count("steps", steps)
-    check_model(model := shortened(model, steps), steps, "the call asks for")
+    model = shortened(model, steps)
+    check_model(model, steps, "the call asks for")
     key = read_key(key)
-    return _simulate(
-        captured(model, model.state_cov.dtype),
-        key,
-        steps,
-        read_scenario(scenario, model, key, steps),
-    )
+    outliers = read_scenario(scenario, model, key, steps)
+    return _simulate(captured(model, model.state_cov.dtype), key, steps, outliers)

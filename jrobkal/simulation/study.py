@@ -42,9 +42,9 @@ def _read_methods(
     """Return the ``methods`` and the ``signals`` of a ``Design``."""
     if not isinstance(methods, Mapping) or not methods:
         raise ValueError("methods must be a dict by name, such as {'kalman': kalman()}")
-    own = (
-        filter_model if isinstance(filter_model, Mapping) else dict.fromkeys(methods, filter_model)
-    )
+    own = filter_model
+    if not isinstance(own, Mapping):
+        own = dict.fromkeys(methods, filter_model)
     if strangers := set(own) - set(methods):
         raise ValueError(f"filter_model names {sorted(strangers)}, which methods does not have")
     pairs: list[tuple[Any, Any]] = []
@@ -87,12 +87,8 @@ def _read_devices(devices: Any) -> list[Any]:
 
 def _kept_steps(exclude: Any, steps: int) -> np.ndarray:
     kept = np.ones(steps, bool)
-    checked(
-        "exclude",
-        exclude,
-        lambda x: (x >= 0) & (x < steps) & (x % 1 == 0),
-        f"steps from 0 to {steps - 1}",
-    )
+    requirement = f"steps from 0 to {steps - 1}"
+    checked("exclude", exclude, lambda x: (x >= 0) & (x < steps) & (x % 1 == 0), requirement)
     kept[np.asarray(exclude, int)] = False
     if not kept.any():
         raise ValueError("exclude leaves no step to average over")
@@ -196,26 +192,23 @@ def study(
     named = read_scenarios(scenarios, model, key, steps)
     pairs, signals = _read_methods(methods, model, filter_model, key, steps)
     design = Design(
-        pairs,
-        captured(model, model.state_cov.dtype),
-        tuple(named.values()),
-        key,
-        kept,
-        np.uint32(replicates),
-        read_metrics(metrics, model, steps),
-        signals,
+        methods=pairs,
+        model=captured(model, model.state_cov.dtype),
+        scenarios=tuple(named.values()),
+        key=key,
+        kept=kept,
+        replicates=np.uint32(replicates),
+        metrics=read_metrics(metrics, model, steps),
+        signals=signals,
     )
 
     staged = is_staged(design)
     mesh = mesh_of(chosen, staged)
     workers = 1 if mesh is None else mesh.size
-    fitting = chunk_that_fits(
-        design, room_on(next(x for x in chosen if x.process_index == jax.process_index()))
-    )
-    size = min(
-        fitting if chunk_size is None else count("chunk_size", chunk_size, 1),
-        -(-replicates // workers),
-    )
+    if chunk_size is None:
+        own_device = next(x for x in chosen if x.process_index == jax.process_index())
+        chunk_size = chunk_that_fits(design, room_on(own_device))
+    size = min(count("chunk_size", chunk_size, 1), -(-replicates // workers))
     firsts = range(0, replicates, size * workers)
     if staged and checkpoint is not None:
         raise ValueError("a study with a checkpoint cannot be traced; call it outside jit")
@@ -223,17 +216,13 @@ def study(
         moments = _pool_in_trace(partial(sharded_chunk, design, size=size, mesh=mesh), firsts)
     else:
         # What a method cannot give is NaN, which is no fault.
-        quiet = (
-            jax.debug_nans(False)
-            if design.metrics.names or any(pair[1] is None for pair in design.methods)
-            else nullcontext()
-        )
+        has_functions = any(assumed is None for _, assumed in design.methods)
+        quiet = jax.debug_nans(False) if design.metrics.names or has_functions else nullcontext()
         names = Static((tuple(named), tuple(methods)))
         file = None if checkpoint is None else Checkpoint(checkpoint, (design, names))
         with moved_to(mesh, design) as design, quiet:
-            moments = _pool_on_host(
-                partial(sharded_chunk, design, size=size, mesh=mesh), firsts, progress, file
-            )
+            run = partial(sharded_chunk, design, size=size, mesh=mesh)
+            moments = _pool_on_host(run, firsts, progress, file)
     done, mean, scatter, by_step = moments
     errors = Moments(done, mean.pop("errors"), scatter.pop("errors"), by_step)
     others = Moments(done, mean, scatter, None)

@@ -141,6 +141,8 @@ def choose(blocks: Blocks, turn: Array, draws: Array | None) -> Moves:
     own = xp.maximum(d.diagonal(0, 1, 2), 0)
     given = given - xp.where(redone[:, None], coupling, 0).sum(2)
     free = redone | (index == size) | (~on & exists & (own * scale > 1e-3))
+
+    # Each pair of free shocks is a move. Its gain counts from the pair that was turned off.
     i, j, members = _pairs_of(size)
     gains, *found = _pair_gains(u, own, d[:, i, j], scale, freedom)
     gains += given[:, i] + given[:, j] + coupling[:, i, j]
@@ -149,6 +151,7 @@ def choose(blocks: Blocks, turn: Array, draws: Array | None) -> Moves:
     margin = 8 * float(np.finfo(dtype).eps) * cap(u) * xp.abs(loss)
     gains = xp.where(stays, 0, gains - (xp.where(stays, gains, 0).sum(1) + margin)[:, None])
 
+    # One move is chosen among those pairs and the single flips.
     allowed = xp.hstack([free[:, i] & free[:, j], flippable & ~redone & (active >= 2)])
     gains = xp.hstack([gains, flips])
     gains = xp.where(allowed & ~xp.isnan(gains), gains, -np.inf)
@@ -159,6 +162,7 @@ def choose(blocks: Blocks, turn: Array, draws: Array | None) -> Moves:
     else:
         chosen = xp.argmax((xp.cumsum(weights, 1) >= draws[:, None] * 0.999999) & (weights > 0), 1)
 
+    # The shocks that it turns on get their estimated sizes.
     pair = xp.minimum(chosen, len(i) - 1)
     is_pair = (chosen < len(i))[:, None]
     left = is_pair & (index == xp.asarray(i)[pair, None])
@@ -176,6 +180,7 @@ def choose(blocks: Blocks, turn: Array, draws: Array | None) -> Moves:
     )
     shocks = Shocks(shocks.variance[:, :size], shocks.center[:, :size])
 
+    # The probability of a shock is the weight of the moves that leave it on.
     of_flips = weights[:, len(i) :]
     placed = matmul(weights[:, : len(i)], xp.asarray(members, dtype))
     unmoved = xp.where(redone, of_flips.sum(1, keepdims=True), of_flips)

@@ -42,15 +42,12 @@ def _noise_levels(readings: Readings, squares: Array) -> tuple[Array, Array]:
     stretches = -(-len(y) // _STRIDE) + _OVERLAP - 1
     longer = padded(usable, _STRETCH - _STRIDE, 2 * _STRETCH, fill=np.nan)
     windows = longer[_STRIDE * np.arange(stretches)[:, None] + np.arange(_STRETCH)]
-    enough = xp.isfinite(usable).sum(0) >= xp.clip(
-        xp.isfinite(y).sum(0) // 2, _FEWEST // 2 + 1, _FEWEST
-    )
-    overall = xp.where(enough, 0.5 * xp.add(*quantile_neighbors(usable, 0.5, 0)) / _MEDIAN, 1)
-    local = xp.where(
-        xp.isfinite(windows).sum(1) >= _STRETCH // 2,
-        0.5 * xp.add(*quantile_neighbors(windows, 0.5, 1)) / _MEDIAN,
-        xp.nan,
-    )
+    overall = 0.5 * xp.add(*quantile_neighbors(usable, 0.5, 0)) / _MEDIAN
+    local = 0.5 * xp.add(*quantile_neighbors(windows, 0.5, 1)) / _MEDIAN
+
+    fewest = xp.clip(xp.isfinite(y).sum(0) // 2, _FEWEST // 2 + 1, _FEWEST)
+    overall = xp.where(xp.isfinite(usable).sum(0) >= fewest, overall, 1)
+    local = xp.where(xp.isfinite(windows).sum(1) >= _STRETCH // 2, local, np.nan)
     return overall, local
 
 

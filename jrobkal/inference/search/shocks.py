@@ -199,11 +199,11 @@ def _layout_of(model: Model, readings: Readings) -> Layout:
     identity = xp.eye(len(unit), dtype=unit.dtype)
     directions = xp.where(drags, ratio(state_cov, state_noise[:, None]), identity)[axes]
     return Layout(
-        axes,
-        directions,
-        xp.hstack([jumps, xp.where(xp.isfinite(readings.y), noise, 0)]),
-        observation[:, axes],
-        state_noise[axes],
+        axes=axes,
+        directions=directions,
+        unit=xp.hstack([jumps, xp.where(xp.isfinite(readings.y), noise, 0)]),
+        loadings=observation[:, axes],
+        drift=state_noise[axes],
     )
 
 

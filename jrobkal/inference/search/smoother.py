@@ -75,12 +75,12 @@ def _summary(
     )
     valid = is_valid(model) & ~xp.isnan(xp.stack(jax.tree.leaves(method))).any()
     shocks = ShockEstimates(
-        found.shocks.on,
-        found.size,
-        found.uncertainty,
-        xp.where(layout.unit > 0, found.residual, np.inf),
-        xp.hstack([jumps, bad]),
-        layout.axes,
+        on=found.shocks.on,
+        size=found.size,
+        variance=found.uncertainty,
+        residual=xp.where(layout.unit > 0, found.residual, np.inf),
+        probability=xp.hstack([jumps, bad]),
+        axes=layout.axes,
     )
     return jax.tree.map(lambda x: xp.where(valid, x, np.nan), result), shocks
 
