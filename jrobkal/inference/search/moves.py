@@ -84,8 +84,11 @@ def _pair_gains(
     i, j, _ = _pairs_of(u.shape[1] - 1)
     alone = u / (own + 1e-3 / scale)
     us, ds, scales, freedoms = ((x[:, i], x[:, j]) for x in (u, own, scale, freedom))
-    wide = alone[:, i] ** 2 + alone[:, j] ** 2
-    rough = _pair_sizes(us, ds, cross, (scales[0] + wide, scales[1] + wide))
+    # A first guess at the variances must be wide enough for either shock's size. The two have
+    # different units, so each is measured by its own scale.
+    relative = alone**2 / scale
+    wide = 1 + relative[:, i] + relative[:, j]
+    rough = _pair_sizes(us, ds, cross, (scales[0] * wide, scales[1] * wide))
     x = (
         best_variance(rough[0], scales[0], freedoms[0]),
         best_variance(rough[1], scales[1], freedoms[1]),
