@@ -24,9 +24,7 @@ def _innovation_variances(update: Update) -> Array:
     """Return the diagonal of ``Δ``, with 0 where it is infinite: such a reading is no surprise."""
     predicted = covariances_of(update).predicted.mapped(update.observation)
     variances = predicted.finite.variances() + diagonal(update.obs_cov)
-    if predicted.diffuse is None:
-        return variances
-    return jnp.where(jnp.any(predicted.diffuse.span != 0, axis=1), 0, variances)
+    return jnp.where(predicted.is_infinite(), 0, variances)
 
 
 class Student(Method):

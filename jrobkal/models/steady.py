@@ -13,7 +13,7 @@ from jrobkal.backend.algebra import diagonal, dot, solve
 from jrobkal.models.base import Model, check_model, varying
 from jrobkal.models.linear import LinearModel, is_time_invariant
 from jrobkal.numerics import kalman
-from jrobkal.numerics.arithmetic import gram, ratio, sandwich, symmetrize
+from jrobkal.numerics.arithmetic import gram, ratio, root, sandwich, symmetrize
 from jrobkal.numerics.covariance import Covariance
 from jrobkal.numerics.factors import factorize
 from jrobkal.numerics.kalman import CovarianceStep
@@ -77,6 +77,13 @@ def _double(closed: Array, information: Array, change: Array, base: Array) -> Ar
     """
     size = len(base)
     eps = jnp.finfo(base.dtype).eps
+    # Each state is measured in its own deviations, or the solver's pivots would depend on units.
+    deviations = jnp.where(diagonal(base) > 0, root(diagonal(base)), 1)
+    units = jnp.outer(deviations, deviations)
+    closed = closed * deviations[None] / deviations[:, None]
+    information = information * units
+    change = change / units
+    base = base / units
 
     def double(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         i, closed, information, change, _ = carry
@@ -92,7 +99,7 @@ def _double(closed: Array, information: Array, change: Array, base: Array) -> Ar
     *_, change, settled = loops.while_loop(
         lambda carry: ~carry[-1] & (carry[0] < _doublings(base)), double, start
     )
-    return jnp.where(settled, base + change, jnp.nan)
+    return jnp.where(settled, (base + change) * units, jnp.nan)
 
 
 @jax.jit

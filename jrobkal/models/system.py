@@ -21,7 +21,7 @@ from jrobkal.models.linearization import Line
 from jrobkal.models.settling import while_settling
 from jrobkal.numerics import kalman
 from jrobkal.numerics.arithmetic import root, sandwich
-from jrobkal.numerics.covariance import Covariance, Form
+from jrobkal.numerics.covariance import KAPPA, Covariance, Form
 from jrobkal.numerics.diffuse import Diffuse
 from jrobkal.numerics.factors import INDEFINITE, Factor, factorize
 from jrobkal.numerics.kalman import CovarianceStep
@@ -29,10 +29,6 @@ from jrobkal.numerics.matrices import Matrix
 from jrobkal.numerics.time_axis import PerStep, at_step
 
 Kind = TypeVar("Kind", bound=Model)
-
-# Results show a diffuse state with this multiple of the noise's variance. That is a million
-# standard deviations, which no one takes for an estimate, and float32 still holds its square.
-KAPPA = 1e12
 
 
 class Jump(NamedTuple):

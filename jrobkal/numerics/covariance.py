@@ -11,6 +11,10 @@ from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.gain import Gain
 from jrobkal.numerics.nodes import exportable
 
+# Results show a diffuse state with this multiple of the noise's variance. That is a million
+# standard deviations, which no one takes for an estimate, and float32 still holds its square.
+KAPPA = 1e12
+
 
 class Form(Protocol):
     """What the recursions ask of a finite covariance. ``Factor`` and ``Matrix`` provide it."""
@@ -70,6 +74,24 @@ class Covariance(NamedTuple):
         """Return the covariance as an array, with a large number for κ."""
         finite = self.finite.dense()
         return finite if self.diffuse is None else self.diffuse.added_to(finite, kappa)
+
+    def is_infinite(self) -> Array:
+        """Mark the coordinates whose variance is infinite."""
+        if self.diffuse is None:
+            return jnp.zeros_like(self.finite.variances(), bool)
+        return jnp.any(self.diffuse.span != 0, axis=1)
+
+    def with_noise(self, noise: Array, kappa: Array) -> Array:
+        """Return the covariance of readings as an array, given that of their signal and noise.
+
+        One κ cannot suit all units. So an infinite variance shows as at least ``KAPPA`` times the
+        reading's own noise.
+        """
+        cov = self.dense(kappa) + noise
+        if self.diffuse is None:
+            return cov
+        infinite = jnp.eye(len(cov), dtype=bool) & self.is_infinite()[None]
+        return jnp.where(infinite, jnp.maximum(cov, KAPPA * noise), cov)
 
     def bounded(self, kappa: Array) -> Form:
         """Return the covariance in its finite form, with a large number for κ."""

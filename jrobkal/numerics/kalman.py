@@ -40,7 +40,7 @@ class CovarianceStep(NamedTuple):
 
     def innovation_cov(self) -> Array:
         """Return ``Δ`` for all coordinates, whether or not they were observed."""
-        return self.predicted.mapped(self.observation).dense(self.kappa) + self.obs_cov
+        return self.predicted.mapped(self.observation).with_noise(self.obs_cov, self.kappa)
 
 
 def predict(filtered: Covariance, transition: Transition, noise: Form) -> Covariance:

@@ -82,7 +82,9 @@ def advance(
     variances = jax.vmap(Factor.variances)(seen.signal_cov.finite.factored())
     variances += jax.vmap(Factor.variances)(seen.obs_noise.factored())
 
-    # The sensors are judged by each other once, for all hypotheses.
+    # The sensors are judged by each other once, for all hypotheses. A prediction that rests on a
+    # diffuse direction is arbitrary, and must have no say in that.
+    arbitrary = jax.tree.map(lambda x: x[QUIET], seen.signal_cov).is_infinite()
     row = sensors.read_row(
         sensor_record,
         given.ao_rate,
@@ -90,7 +92,7 @@ def advance(
         observation=average(weights, seen.observation),
         noise=system.obs_noise,
         innovation=average(weights, seen.innovation),
-        variances=average(weights, variances),
+        variances=jnp.where(arbitrary, jnp.inf, average(weights, variances)),
         observed=observed,
     )
     # After a jump in a hidden state, how far the next reading may lie is itself a guess, so it is
@@ -289,6 +291,6 @@ def _report(
         predicted_mean=mean,
         predicted_cov=cov.dense(kappa),
         innovation=jnp.where(observed, average(jnp.exp(log_weights), seen.innovation), jnp.nan),
-        innovation_cov=signal_cov.plus(obs_noise).dense(kappa),
+        innovation_cov=signal_cov.with_noise(obs_noise.dense(), kappa),
         log_likelihood=log_likelihood,
     )
