@@ -100,12 +100,16 @@ def _merit(candidate: Candidate, given: int, price: float) -> float:
     answer = candidate.outcome.answer
     y = series.timeline.by_step(series.table.values[:, 0])
     present = np.flatnonzero(np.isfinite(y))
-    opening = candidate.passes(present[given - 1] + 1).forward.start.log_likelihood
-    return (
-        float(answer.ascent.log_likelihood - opening + answer.log_prior)
-        + float(scale.log_slope(y[present[given:]]).sum())
-        - price * len(answer.ascent.move)
-    )
+    opening = candidate.passes(present[given - 1] + 1).forward.start
+    merit = answer.ascent.log_likelihood - opening.log_likelihood + answer.log_prior
+    merit += scale.log_slope(y[present[given:]]).sum()
+    if opening.unidentified:
+        # After a gap in a season's first cycle, a later reading identifies a state. Its term in the
+        # likelihood has no unit, so it gets the density of a typical reading.
+        filtered, start, _ = candidate.passes().forward
+        inverse_deviation = np.median(filtered.whiten[filtered.whiten > 0])
+        merit += (opening.unidentified - start.unidentified) * (np.log(inverse_deviation) - 0.5)
+    return float(merit) - price * len(answer.ascent.move)
 
 
 def _advantage(rich: Candidate, simple: Candidate, price: float | None = None) -> float:
@@ -128,7 +132,8 @@ def _better(simple: Candidate, parts: list[Any]) -> Candidate:
     """Return the richer model of these parts, if Schwarz's criterion prefers it.
 
     It is first fitted with the simple model's outliers, which is quick. It gets a search of its own
-    if that is promising, or if there are jumps that it might explain otherwise.
+    if that is promising, or if there are jumps that it might explain otherwise. An added season
+    always gets one, since it may show outliers that the simple model took for noise.
     """
     if simple.outcome.crowded:
         rich = fitted_parts(simple.view, parts, simple.plan)
@@ -138,7 +143,8 @@ def _better(simple: Candidate, parts: list[Any]) -> Candidate:
     # A trend can take the place of jumps only if they are many for the length of the series.
     steps = len(simple.view.series.step_times)
     has_jumps = answer.shocks.on[:, :-1].sum() >= 2 + steps // _JUMPS_APART
-    if not has_jumps and _advantage(rich, simple) < 0:
+    adds_season = len(parts) > len(simple.parts)
+    if not (adds_season or has_jumps) and _advantage(rich, simple) < 0:
         return simple
     plan = simple.plan._replace(earlier=None if has_jumps else rich.outcome.answer)
     rich = fitted_parts(simple.view, parts, plan)._replace(plan=simple.plan)

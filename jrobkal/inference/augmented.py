@@ -39,13 +39,13 @@ class Start(NamedTuple):
     Attributes:
         estimate: The vector ``(1, δ)``.
         cov: Its covariance.
-        identified: Whether the readings identify all of ``δ``.
+        unidentified: The number of directions of ``δ`` that the readings do not identify.
         log_likelihood: The exact diffuse log-likelihood of the series.
     """
 
     estimate: Array
     cov: Factor
-    identified: Array
+    unidentified: Array
     log_likelihood: Array
 
     def moments(self, given_start: Smoothed) -> tuple[Array, Array]:
@@ -171,7 +171,7 @@ def _estimate_start(filtered: Filtered, real: Array, columns: Array, precision: 
     return Start(
         estimate=combinations[count],
         cov=Factor(combinations[:count].T, variances),
-        identified=jnp.all(known | (diagonal(columns[:count]) == 0)) if count else jnp.array(True),
+        unidentified=jnp.sum(~known & jnp.any(columns != 0, axis=0)),
         log_likelihood=log_scale - 0.5 * (weights * residuals[count] ** 2).sum(),
     )
 

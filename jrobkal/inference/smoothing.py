@@ -57,7 +57,7 @@ def _as_filtered(
     kappa_at = jax.vmap(lambda now, seen: with_slices(every, now).kappa(seen))
     kappa = kappa_at(time_series(every), observed)
     one = jnp.ones((1, 1), y.dtype)
-    nothing_to_estimate = Start(one[0], Factor(one, 0 * one[0]), jnp.array(True), 0 * one[0, 0])
+    nothing_to_estimate = Start(one[0], Factor(one, 0 * one[0]), jnp.array(0), 0 * one[0, 0])
     filtered = Filtered(final.mean[..., None], covs, kappa)
     return Augmented(filtered, nothing_to_estimate, run.accurate), final.obs_weight
 
