@@ -109,6 +109,26 @@ def test_large_spikes_do_not_hide_a_season(seed):
     assert result.events().step.tolist() == spikes.tolist()
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("height", [0.0, 0.5])
+def test_gaps_in_the_first_year_leave_the_choice_free_of_units(height):
+    random = np.random.default_rng(0)
+    y = pd.Series(height * np.sin(np.arange(156) * np.pi / 6) + random.normal(size=156), MONTHS)
+    y.iloc[[3, 7]] = np.nan
+    small, large = (rk.clean(unit * y).signal / unit for unit in (2.0**-30, 2.0**30))
+    close(small, large, 0, atol=1e-6)
+
+
+def test_a_faint_season_is_kept_if_it_shows_the_spikes():
+    # With these draws the season loses to a level, unless it gets a search of its own.
+    random = np.random.default_rng(29)
+    truth = 0.2 * np.resize(random.normal(size=12), 156)
+    y = pd.Series(truth + 0.15 * random.normal(size=156), MONTHS)
+    spikes = random.choice(156, 16, replace=False)
+    y.iloc[spikes] += 1.2 * random.choice([-1, 1], 16)
+    assert "season of 12" in repr(rk.clean(y))
+
+
 @pytest.mark.parametrize("on_grid", [True, False])
 @pytest.mark.slow
 def test_the_fit_serves_the_verbs_on_holed_and_uneven_dates(on_grid):

@@ -1,0 +1,78 @@
+"""Units do not tip a close call, on random models whose outliers are hard to tell from noise.
+
+The units are powers of 2, which change no rounding. So any difference is a fault in a formula.
+"""
+
+import numpy as np
+import pytest
+
+import jrobkal as rk
+from tests.inference.test_units import assert_same_states, in_units, unit_free
+from tests.support import METHODS, close
+
+STEPS = 40
+
+
+def random_model(random, kind, states):
+    """Return F, Z, Q and V of a model with two sensors."""
+    transition = random.normal(size=(states, states))
+    transition *= 0.9 / np.abs(np.linalg.eigvals(transition)).max()
+    observation = random.normal(size=(2, states))
+    state_cov = np.diag(random.uniform(0.01, 1, states))
+    obs_cov = np.diag(random.uniform(0.3, 3, 2))
+    if kind == "like sensors":
+        transition = np.diag(np.linspace(1, 0.2, states))
+        observation[1] = 2 * observation[0]
+    elif kind == "autoregression":
+        transition = np.eye(states, k=-1)
+        transition[0] = 0.9 * random.dirichlet(np.ones(states))
+        observation[:, 1:] = state_cov[1:] = 0
+    elif kind == "exact sensor":
+        obs_cov[0] = 0
+    return transition, observation, state_cov, obs_cov
+
+
+def cases(count, states=3):
+    """Yield a model's matrices, readings, and units for the states and for the sensors."""
+    for seed in range(count):
+        random = np.random.default_rng(seed)
+        kind = ("general", "like sensors", "autoregression", "exact sensor")[seed % 4]
+        matrices = random_model(random, kind, states)
+        y = random.normal(size=(STEPS, 2)) * np.where(random.random((STEPS, 2)) < 0.1, 8, 1)
+        y += 4 * np.cumsum(random.random((STEPS, 1)) < 0.05, 0) * matrices[1][:, 0]
+        y[random.random(y.shape) < 0.05] = np.nan
+        yield matrices, y, *(2.0 ** random.integers(-20, 21, size) for size in (states, 2))
+
+
+def check(verb, method, count, first):
+    for matrices, y, states, sensors in cases(count):
+        expected = verb(method, in_units(matrices, states**0, sensors**0, np.float64), y)
+        ours = verb(method, in_units(matrices, states, sensors, np.float64), y * sensors)
+        assert_same_states(ours, expected, states, np.float64, first)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [*METHODS[1:], "gate", "huber", "adaptive"])
+def test_filters(name):
+    special = {"switching": rk.switching(1), "adaptive": rk.adaptive(rk.wolf())}
+    check(rk.filter, special.get(name) or unit_free(name), 40, first=8)
+
+
+@pytest.mark.slow
+def test_the_search():
+    check(rk.smooth, rk.switching(), 40, first=0)
+
+
+@pytest.mark.slow
+def test_the_steady_state():
+    for matrices, _, states, sensors in cases(100, states=10):
+        expected = rk.steady_state(in_units(matrices, states**0, sensors**0, np.float64))
+        ours = rk.steady_state(in_units(matrices, states, sensors, np.float64))
+        close(ours.predicted_cov / np.outer(states, states), expected.predicted_cov, atol=1e-9)
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1.0])
+def test_a_reading_that_identifies_a_state_has_no_standardized_innovation(unit):
+    model = rk.regression(unit * np.arange(1.0, 5.0), obs_var=1.0)
+    out = rk.filter(rk.kalman(), model, [1.0, 2.0, 3.0, 4.0])
+    assert np.isnan(out.standardized_innovation[:, 0]).tolist() == [True, False, False, False]
