@@ -12,6 +12,7 @@ from jrobkal.models.base import Model, varying
 from jrobkal.models.linear import LinearModel, is_time_invariant
 from jrobkal.models.steady import steady_covariances
 from jrobkal.models.system import System, matrices_at, prior, systems
+from jrobkal.numerics.arithmetic import ratio
 from jrobkal.numerics.covariance import Covariance
 from jrobkal.numerics.kalman import CovarianceStep
 from jrobkal.numerics.time_axis import scan_steps
@@ -34,16 +35,26 @@ def for_each_step(model: Model, steps: int, measure: Callable[[CovarianceStep], 
     return scan_steps(advance, prior(model), systems(model, steps), steps)[1]
 
 
-def typical_clipping(model: Model, kind: str, norm: Norm) -> tuple[Clipping, Array]:
+def typical_clipping(
+    model: Model, kind: str, norm: Norm, unit_free: bool = False
+) -> tuple[Clipping, Array]:
     """Return the steady step.
 
     A model that varies in time has none, and gives the step with the median ``largest_premium``.
+    That premium is Euclidean. A ``unit_free`` choice measures it in the norm that clips.
     """
     steps = max(map(len, varying(model).values()), default=0)
     if not isinstance(model, LinearModel) or is_time_invariant(model) or steps == 0:
         return steady_clipping(model, kind, norm)
-    clippings = for_each_step(model, steps, lambda covariances: clipping(covariances, kind, norm))
-    premiums = jax.vmap(Clipping.largest_premium)(clippings)
+
+    def measure(covariances: CovarianceStep) -> tuple[Clipping, Array]:
+        step = clipping(covariances, kind, norm)
+        if not unit_free:
+            return step, step.largest_premium()
+        premium = ratio(step.scale() ** 2, step.error_in_norm)
+        return step, jnp.where(covariances.predicted.identified(), premium, 0)
+
+    clippings, premiums = for_each_step(model, steps, measure)
     # Steps that learn nothing, or only identify the state, do not count.
     idle = jnp.sum(premiums <= 0)
     median = jnp.argsort(premiums)[jnp.minimum((idle + steps) // 2, steps - 1)]

@@ -89,7 +89,7 @@ def find_anchor(model: Model, radius: Array, kind: str, norm: Norm) -> Anchor | 
 
 def hedge(model: Model, ends: Array, kind: str, norm: Norm) -> Array:
     """Return the least favorable radius of the model's typical step, or NaN if it has none."""
-    step, exists = typical_clipping(model, kind, norm)
+    step, exists = typical_clipping(model, kind, norm, unit_free=norm.name == "mahalanobis")
     radius = step.least_favorable_radius(ends[0], ends[1], has_rank_one(model, kind), "paper")
     return jnp.where(exists & (ends[0] >= 0), radius, jnp.nan)
 

@@ -250,7 +250,9 @@ def _climbed(
     problem: Problem, layout: Layout, shocks: Shocks, ascent: Ascent, tolerance: Array
 ) -> Ascent:
     def goes_on(ascent: Ascent) -> Array:
-        return (ascent.expected_gain > tolerance) & (ascent.iteration < len(ascent.losses))
+        # New shocks need their likelihood, even if no iteration is left for a move.
+        allowed = (ascent.iteration < len(ascent.losses)) | (ascent.expected_gain == np.inf)
+        return (ascent.expected_gain > tolerance) & allowed
 
     return driven.until_done(goes_on, partial(_iterate, problem, layout, shocks), ascent, problem)
 

@@ -44,8 +44,9 @@ def cases(count, states=3):
         yield matrices, y, *(2.0 ** random.integers(-20, 21, size) for size in (states, 2))
 
 
-def check(verb, method, count, first):
-    for matrices, y, states, sensors in cases(count):
+def check(verb, method, count, first, observation_factors=1):
+    for (f, z, q, v), y, states, sensors in cases(count):
+        matrices = f, observation_factors * z, q, v
         expected = verb(method, in_units(matrices, states**0, sensors**0, np.float64), y)
         ours = verb(method, in_units(matrices, states, sensors, np.float64), y * sensors)
         assert_same_states(ours, expected, states, np.float64, first)
@@ -56,6 +57,13 @@ def check(verb, method, count, first):
 def test_filters(name):
     special = {"switching": rk.switching(1), "adaptive": rk.adaptive(rk.wolf())}
     check(rk.filter, special.get(name) or unit_free(name), 40, first=8)
+
+
+@pytest.mark.slow
+def test_a_range_of_radii_in_a_model_that_varies_in_time():
+    method = rk.rls_ao(radius=(0.01, 0.2), norm="mahalanobis")
+    factors = np.random.default_rng(0).uniform(0.5, 2, (STEPS, 2, 1))
+    check(rk.filter, method, 8, first=8, observation_factors=factors)
 
 
 @pytest.mark.slow

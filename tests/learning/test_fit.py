@@ -166,3 +166,11 @@ def test_the_backward_pass_gives_the_likelihoods_score(dt):
         for step in 1e-5 * np.eye(4)
     ]
     close(0.5 * (observed - expected), np.array(differences) / 2e-5, 1e-5)
+
+
+def test_a_robust_fit_that_runs_out_of_iterations_says_so():
+    y = np.random.default_rng(0).normal(size=100)
+    y[[10, 40]] += 30
+    with pytest.warns(RuntimeWarning, match="in 2 iterations: raise iterations"):
+        fitted = rk.fit(rk.local_level, y, iterations=2)
+    assert np.isfinite(fitted.log_likelihood)
