@@ -4,7 +4,7 @@ This is de Jong (1991), The diffuse Kalman filter. The forward pass runs as if t
 ``δ`` were known. Beside the mean it carries a column for each of them, which says how the mean
 depends on it. The innovations are then linear in ``δ``, and least squares finds ``δ`` from all
 steps at once. Nothing is decided step by step, so a start that the first readings barely identify
-costs no digits.
+costs no digits. A very wide prior is handled in the same way, as one more reading of ``δ``.
 """
 
 import dataclasses
@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jrobkal.backend import loops
-from jrobkal.backend.algebra import diagonal, dot, matmul, total
+from jrobkal.backend.algebra import diagonal, dot, ldl, matmul, total
+from jrobkal.backend.batches import value_shortcut
 from jrobkal.backend.host import array_namespace
 from jrobkal.inference.backward import Filtered, Smoothed
 from jrobkal.inference.forward import forward_pass
@@ -22,8 +23,9 @@ from jrobkal.methods.estimate import Belief, Estimate, record_of, with_record
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.step import Correction, Step, covariances_of, system_of
 from jrobkal.models.base import Model
+from jrobkal.models.linear import LinearModel
 from jrobkal.models.system import Jump, all_matrices
-from jrobkal.numerics.arithmetic import cancellation_limit, ratio
+from jrobkal.numerics.arithmetic import cancellation_limit, gram, ratio
 from jrobkal.numerics.factors import Factor, regress_rows
 from jrobkal.numerics.matrices import Matrix
 
@@ -130,24 +132,43 @@ def _typical_variances(model: Model, steps: int) -> Array:
     return ratio(1.0, seen)
 
 
+def _independent_sources(cov: Array) -> Factor:
+    """Factor a prior such that each state has its own column. Most priors are diagonal."""
+
+    def of_diagonal(cov: Array) -> Factor:
+        return Factor(jnp.eye(len(cov), dtype=cov.dtype), diagonal(cov))
+
+    def in_general(cov: Array) -> Factor:
+        lower, _, pivots = ldl(cov)
+        return Factor(lower, pivots)
+
+    return value_shortcut(Matrix(cov).is_diagonal(), of_diagonal, in_general, cov)
+
+
 def _given_start(
-    model: Model, steps: int, split_wide: bool, for_scores: bool
+    model: Model, steps: int, form: type, for_scores: bool
 ) -> tuple[Model, Array, Array]:
-    """Return the model given ``δ``, the columns that ``δ`` starts in, and its prior precision."""
-    variances = diagonal(model.initial_cov)
-    nothing = jnp.zeros_like(variances)
-    if model.unknown is None and not split_wide:
-        return model, model.initial_cov[:, :0], nothing[:0]
-    diffuse = nothing > 0 if model.unknown is None else model.unknown > 0.5
+    """Return the model given ``δ``, the columns that ``δ`` starts in, and its prior precision.
+
+    On plain matrices, ``δ`` also takes the wide part of a linear model's prior.
+    """
+    prior = model.initial_cov
+    splits = form is Matrix and isinstance(model, LinearModel)
+    if model.unknown is None and not splits:
+        return model, prior[:, :0], prior[0, :0]
+    identity = jnp.eye(len(prior), dtype=prior.dtype)
+    basis, variances = _independent_sources(prior) if splits else (identity, diagonal(prior))
+    diffuse = jnp.zeros(len(prior), bool) if model.unknown is None else model.unknown > 0.5
     typical = _typical_variances(lax.stop_gradient(model) if for_scores else model, steps)
-    alone = total(jnp.abs(model.initial_cov)) == variances
-    wide = split_wide & alone & (variances > _WIDE * typical) & (typical > 0)
+    wide = splits & (variances > _WIDE * typical) & (typical > 0)
     # A finite variance on top of a diffuse one changes nothing. It keeps Δ positive wherever an
     # innovation depends on δ, even without noise.
-    kept = jnp.where(diffuse | wide, typical * (1 if for_scores else _SLIGHT), variances)
-    cov = jnp.where(jnp.eye(len(kept), dtype=bool), kept[None], model.initial_cov)
+    small = typical * (1 if for_scores else _SLIGHT)
+    kept = jnp.where(diffuse | wide, small, variances)
+    without_wide = prior + jnp.diag(jnp.where(diffuse, small, 0))
+    cov = jnp.where(wide.any(), gram(basis, kept), without_wide)
     precision = ratio(1.0, jnp.where(wide, variances - kept, 0))
-    columns = jnp.diag((diffuse | wide).astype(cov.dtype))
+    columns = jnp.where((diffuse | wide)[None], basis, 0)
     return dataclasses.replace(model, initial_cov=cov, unknown=None), columns, precision
 
 
@@ -167,6 +188,7 @@ def _estimate_start(filtered: Filtered, real: Array, columns: Array, precision: 
     known = information > 0
     information = jnp.where(known, information, 1)
     log_scale = jnp.where(real, filtered.log_scale, 0).sum() - 0.5 * jnp.log(information).sum()
+    log_scale += 0.5 * jnp.log(jnp.where(precision > 0, precision, 1)).sum()
     variances = jnp.where(known, 1 / information, lax.stop_gradient(filtered.kappa[0]))
     return Start(
         estimate=combinations[count],
@@ -183,7 +205,6 @@ def augmented_pass(
     form: type,
     length: Array | None,
     jumps: Jump | None = None,
-    split_wide: bool = False,
     for_scores: bool = False,
 ) -> Augmented:
     """Run Kalman's filter over a whole series, and estimate its start.
@@ -192,14 +213,10 @@ def augmented_pass(
         model: The model.
         y: The readings, with inf or NaN in the gaps.
         form: As in ``forward_pass``, like ``length`` and ``jumps``.
-        split_wide: Handle a wide prior by least squares too. The log-likelihood then lacks a
-            constant.
         for_scores: The innovations themselves will be used, and may be differentiated. Each diffuse
             state then starts with a finite variance of the noise's size, which has no derivative.
     """
-    model, columns, precision = _given_start(
-        model, len(y), split_wide and form is Matrix, for_scores
-    )
+    model, columns, precision = _given_start(model, len(y), form, for_scores)
     run = forward_pass(
         _AugmentedKalman(columns),
         model,

@@ -68,7 +68,7 @@ def run_forward(
     """Run the forward pass that suits the method, and also return the readings' weights."""
     if has_equivalent(method, model) and (model.unknown is not None or form is Matrix):
         gaussian = equivalent_problem(method, model, y, length, form)
-        run = augmented_pass(gaussian.model, gaussian.y, form=form, length=length, split_wide=True)
+        run = augmented_pass(gaussian.model, gaussian.y, form=form, length=length)
         return run._replace(accurate=gaussian.accurate & run.accurate), gaussian.obs_weight
     return _as_filtered(method, model, y, length)
 

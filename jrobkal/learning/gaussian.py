@@ -23,6 +23,7 @@ from jrobkal.learning import descent, parameters, scoring
 from jrobkal.learning.parameters import Parameters
 from jrobkal.methods.kalman import kalman
 from jrobkal.models.base import Model, lengthened_model
+from jrobkal.models.linear import LinearModel
 from jrobkal.models.system import is_valid
 from jrobkal.numerics.progress import showing_passes
 
@@ -106,7 +107,7 @@ def by_gradient(
 
 def suits_scoring(given: Parameters, model: Model, ys: Any) -> bool:
     """Tell whether the problem is small enough for scoring."""
-    columns = model.obs_dim + (0 if model.unknown is None else model.state_dim)
+    columns = model.obs_dim + (model.state_dim if isinstance(model, LinearModel) else 0)
     numbers = ys.size * len(given.free) * columns
     return len(given.free) <= scoring.MOST_SCORED and numbers <= _SCORED_AT_ONCE * room_factor(ys)
 

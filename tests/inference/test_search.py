@@ -205,3 +205,17 @@ def test_the_gradient_in_variances_and_readings():
         return (out.mean**2).mean() + out.cov.mean()
 
     assert_gradient(loss, [0.7, 3.0, 0.1])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-6), (np.float32, 2e-3)])
+def test_a_wide_prior_costs_no_digits(dtype, tolerance):
+    y = np.random.default_rng(0).normal(size=40).cumsum()
+    never = rk.switching(ao_rate=0, io_rate=0)
+    for width in (1e4, 1e6, 1e12):
+        trend = rk.local_linear_trend(0.1, 0.001, 1.0, np.zeros(2), width)
+        # Beside a diffuse season the trend's prior moves on by a step, which correlates it.
+        model = rk.combine(trend, rk.seasonal(4, 0.01))
+        ours, expected = rk.smooth(never, model, y.astype(dtype)), rk.smooth(rk.kalman(), model, y)
+        close(ours.mean, expected.mean, 0, atol=tolerance)
+        close(ours.cov, expected.cov, 0, atol=tolerance)

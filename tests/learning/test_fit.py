@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from scipy.optimize import minimize
 from statsmodels.datasets import nile
 from statsmodels.tsa.api import UnobservedComponents
 
@@ -174,3 +175,19 @@ def test_a_robust_fit_that_runs_out_of_iterations_says_so():
     with pytest.warns(RuntimeWarning, match="in 2 iterations: raise iterations"):
         fitted = rk.fit(rk.local_level, y, iterations=2)
     assert np.isfinite(fitted.log_likelihood)
+
+
+@pytest.mark.slow
+def test_a_wide_prior_keeps_its_likelihood_and_can_be_estimated():
+    y = 1000 + np.random.default_rng(0).normal(size=60)
+
+    def build(variances):
+        return rk.local_level(0.01, variances[0], 0.0, variances[1])
+
+    def loss(logs):
+        return -rk.filter(rk.kalman(), build(np.exp(logs)), y).log_likelihood
+
+    best = minimize(loss, [0.0, 12.0], method="Nelder-Mead", tol=1e-7)
+    fitted = gaussian_fit(build, np.array([2.0, 1e8]), y)
+    close(fitted.params, np.exp(best.x), 1e-3)
+    close(fitted.log_likelihood, -best.fun)
