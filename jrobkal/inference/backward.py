@@ -23,7 +23,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jrobkal.backend.algebra import dot
+from jrobkal.backend.algebra import dot, total
 from jrobkal.backend.kernel import one_kernel
 from jrobkal.backend.lengths import scan_first
 from jrobkal.backend.shifts import Transition
@@ -34,7 +34,7 @@ from jrobkal.numerics import kalman
 from jrobkal.numerics.arithmetic import gram, symmetrize
 from jrobkal.numerics.covariance import Covariance, Form
 from jrobkal.numerics.factors import Factor
-from jrobkal.numerics.matrices import Matrix
+from jrobkal.numerics.matrices import Matrix, keeps_digits
 from jrobkal.numerics.time_axis import time_series, with_slices
 
 
@@ -74,6 +74,12 @@ class Adjoint(NamedTuple):
         """Return the smoothed state, given its moments without those readings."""
         shrunk = symmetrize(cov - dot(dot(cov, self.n), cov))
         return Smoothed(mean + dot(cov, self.r), Matrix(shrunk))
+
+
+def smoothing_keeps_digits(before: Array, n: Array, after: Array, share: float = 0.5) -> Array:
+    """Tell whether ``Σ − Σ N Σ`` keeps this share of its digits, given the three diagonals."""
+    largest = before * (1 + total(before * n)[..., None])
+    return keeps_digits(largest, jnp.where(largest == 0, 1, after), share)
 
 
 class Disturbances(NamedTuple):

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jrobkal.backend.algebra import diagonal, total
+from jrobkal.backend.algebra import diagonal
 from jrobkal.backend.driven import is_staged
 from jrobkal.backend.lengths import first_steps
 from jrobkal.data.inputs import working_dtype
 from jrobkal.inference.arguments import labeled_like, read_series
 from jrobkal.inference.augmented import Augmented, Start, augmented_pass
-from jrobkal.inference.backward import Filtered, backward_pass
+from jrobkal.inference.backward import Filtered, backward_pass, smoothing_keeps_digits
 from jrobkal.inference.equivalent import equivalent_problem, has_equivalent, with_learned_noise
 from jrobkal.inference.forms import in_fastest_form, suits_matrices
 from jrobkal.inference.forward import as_result, forward_pass, settle, without_steps
@@ -26,7 +26,7 @@ from jrobkal.methods.switching import Switching
 from jrobkal.models.base import Model
 from jrobkal.models.system import is_valid, signal, systems
 from jrobkal.numerics.factors import Factor
-from jrobkal.numerics.matrices import Matrix, keeps_digits, stays_semidefinite
+from jrobkal.numerics.matrices import Matrix, stays_semidefinite
 from jrobkal.numerics.progress import showing_passes
 from jrobkal.numerics.time_axis import time_series, with_slices
 from jrobkal.numerics.trees import cast
@@ -82,11 +82,12 @@ def _smooth(given: Padded, form: type) -> tuple[SmoothResult, Array]:
     def moments(now: Filtered, back: Any) -> tuple[Array, Array, Array]:
         if form is Factor:
             return *run.start.moments(back), jnp.array(False)
-        before = now.cov.finite
-        mean, cov = run.start.moments(back.filtered.smoothed(now.mean, before.dense()))
-        own = before.variances()
-        largest = own * (1 + total(own * diagonal(back.filtered.n)))
-        return mean, cov, ~keeps_digits(largest, jnp.where(largest == 0, 1, diagonal(cov)))
+        before = now.cov.finite.dense()
+        mean, cov = run.start.moments(back.filtered.smoothed(now.mean, before))
+        accurate = smoothing_keeps_digits(
+            diagonal(before), diagonal(back.filtered.n), diagonal(cov)
+        )
+        return mean, cov, ~accurate
 
     mean, cov, lost = backward_pass(model, run.filtered, moments, length=given.length)
     obs_mean, signal_cov = signal(model, mean, cov)

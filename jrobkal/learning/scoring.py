@@ -52,7 +52,7 @@ class Problem(Parameters):
         model = self.model(values)
 
         def one(readings: Readings, layout: Layout, shocks: Shocks) -> tuple[Array, ...]:
-            forward, _, _ = filter_with_shocks(model, readings, layout.directions, shocks)
+            forward, _ = filter_with_shocks(model, readings, layout.directions, shocks)
             filtered, start, accurate = forward
             return (
                 start.log_likelihood,

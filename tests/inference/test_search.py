@@ -219,3 +219,16 @@ def test_a_wide_prior_costs_no_digits(dtype, tolerance):
         ours, expected = rk.smooth(never, model, y.astype(dtype)), rk.smooth(rk.kalman(), model, y)
         close(ours.mean, expected.mean, 0, atol=tolerance)
         close(ours.cov, expected.cov, 0, atol=tolerance)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("slope_var", "gap"), [(0.01, slice(30, 330)), (0.0, slice(0))])
+def test_float32_covariances_survive_a_long_gap_and_a_fixed_slope(slope_var, gap):
+    model = rk.local_linear_trend(10 * slope_var, slope_var, 1.0)
+    y = np.array(rk.simulate(model, KEY, 380).observations)
+    y[gap] = np.nan
+    ours = smoothed(model, y.astype(np.float32), ao_rate=0, io_rate=0)
+    expected = rk.smooth(rk.kalman(), model, y)
+    deviations = np.sqrt(np.diagonal(expected.cov, 0, 1, 2))
+    scale = deviations[:, :, None] * deviations[:, None]
+    close(np.asarray(ours.cov) / scale, expected.cov / scale, 0, atol=1e-3)

@@ -1,6 +1,8 @@
 """The two passes given the shocks that are on, and the score of every candidate shock."""
 
 import dataclasses
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,17 +10,25 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jrobkal.backend.algebra import diagonal, dot, matmul, total
+from jrobkal.backend.driven import first_or_else
 from jrobkal.backend.host import compiled_for_host, padded
 from jrobkal.inference.augmented import Augmented, Start, augmented_pass, fresh_noise
-from jrobkal.inference.backward import Adjoint, Disturbances, Filtered, backward_pass
+from jrobkal.inference.backward import (
+    Adjoint,
+    Disturbances,
+    Filtered,
+    backward_pass,
+    smoothing_keeps_digits,
+)
 from jrobkal.inference.search.shocks import Readings, Shocks
+from jrobkal.inference.search.windows import ahead
 from jrobkal.methods.estimate import ABSENT
 from jrobkal.models.base import Model
 from jrobkal.models.linear import LinearModel
 from jrobkal.models.system import Jump, all_matrices
 from jrobkal.numerics.arithmetic import ratio
 from jrobkal.numerics.factors import Factor
-from jrobkal.numerics.matrices import Matrix
+from jrobkal.numerics.matrices import Matrix, stays_semidefinite
 from jrobkal.numerics.time_axis import PerStep
 
 # Shocks are judged together in blocks of this many steps.
@@ -95,9 +105,9 @@ def with_shocks(
 
 
 def filter_with_shocks(
-    model: Model, readings: Readings, directions: Array, shocks: Shocks
-) -> tuple[Augmented, Model, Jump]:
-    """Run the augmented filter with the shocks, and also return the model and jumps it used."""
+    model: Model, readings: Readings, directions: Array, shocks: Shocks, form: type = Matrix
+) -> tuple[Augmented, Callable[..., Any]]:
+    """Run the augmented filter with the shocks, and also return its ``backward_pass``."""
     count = len(directions)
     # Readings without noise get as much of it as the recursion's rounding.
     eps = float(jnp.finfo(readings.y.dtype).eps)
@@ -106,16 +116,20 @@ def filter_with_shocks(
     floor = 16 * eps * jnp.where(noise == 0, 1, noise) + readings.resolution[None]
     shocks = shocks._replace(variance=shocks.variance + padded(floor, count, 0, 1))
     model, y, jumps = with_shocks(model, readings.y, directions, shocks)
-    forward = augmented_pass(
-        model, y, form=Matrix, length=readings.length, jumps=jumps, for_scores=True
-    )
-    return forward, model, jumps
+    options: dict[str, Any] = {"length": readings.length, "jumps": jumps}
+    forward = augmented_pass(model, y, form=form, for_scores=True, **options)
+
+    # The padding's means are zero, where a nonlinear model may have no finite Jacobian.
+    real = jnp.arange(len(y), dtype=jnp.int32) < readings.length
+    mean = forward.filtered.mean
+    filtered = forward.filtered._replace(mean=jnp.where(real[:, None, None], mean, mean[:1]))
+    return forward, partial(backward_pass, model, filtered, has_gradient=True, **options)
 
 
 @compiled_for_host
 def both_passes(model: Model, readings: Readings, directions: Array, shocks: Shocks) -> Passes:
     """Run the forward and the backward pass. The search and the fit share this one program."""
-    forward, model, jumps = filter_with_shocks(model, readings, directions, shocks)
+    forward, go_back = filter_with_shocks(model, readings, directions, shocks)
     filtered, start, _ = forward
     constant = isinstance(model, LinearModel) and model.transition.ndim == 2
 
@@ -129,17 +143,7 @@ def both_passes(model: Model, readings: Readings, directions: Array, shocks: Sho
             transition=None if constant else back.transition.matrix,
         )
 
-    # The padding's means are zero, where a nonlinear model may have no finite Jacobian.
-    real = jnp.arange(len(readings.y), dtype=jnp.int32) < readings.length
-    mean = jnp.where(real[:, None, None], filtered.mean, filtered.mean[:1])
-    back = backward_pass(
-        model,
-        filtered._replace(mean=mean),
-        keep,
-        length=readings.length,
-        has_gradient=True,
-        jumps=jumps,
-    )
+    back = go_back(keep)
 
     # Putting in the start first leaves one column to smooth.
     state = matmul(filtered.mean, start.estimate)
@@ -209,9 +213,28 @@ def _scores(
 
 
 @compiled_for_host
-def smoothed_cov(passes: Passes) -> Array:
-    """Return each step's smoothed covariance."""
+def _cov_from_adjoints(passes: Passes) -> tuple[Array, Array]:
     filtered, start, _ = passes.forward
-    covs = filtered.cov.finite.dense()
-    smoothed = jax.vmap(Adjoint.smoothed)(passes.back.adjoint, filtered.mean, covs)
-    return jax.vmap(start.moments)(smoothed)[1]
+    adjoint = passes.back.adjoint
+    before = filtered.cov.finite.dense()
+    _, cov = jax.vmap(start.moments)(jax.vmap(Adjoint.smoothed)(adjoint, filtered.mean, before))
+    # Each step's N carries the rounding of the next one's, from which it was found by subtraction.
+    n = jnp.maximum(diagonal(adjoint.n), ahead(diagonal(adjoint.n), 1))
+    # An average over a few draws needs only about four digits.
+    share = 0.25 if jnp.finfo(cov.dtype).bits > 32 else 0.5
+    accurate = smoothing_keeps_digits(diagonal(before), n, diagonal(cov), share)
+    return cov, accurate & stays_semidefinite(cov[0])
+
+
+@compiled_for_host
+def _cov_from_factors(model: Model, readings: Readings, directions: Array, shocks: Shocks) -> Array:
+    forward, go_back = filter_with_shocks(model, readings, directions, shocks, Factor)
+    return go_back(lambda _, smoothed: forward.start.moments(smoothed)[1])
+
+
+def smoothed_cov(passes: Passes, *arguments: Any) -> Array:
+    """Return each step's smoothed covariance, given ``passes = both_passes(*arguments)``.
+
+    If plain matrices have lost their digits, as over a long gap, both passes run again on factors.
+    """
+    return first_or_else(*_cov_from_adjoints(passes), partial(_cov_from_factors, *arguments))

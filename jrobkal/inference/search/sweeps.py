@@ -351,13 +351,14 @@ def _draw(task: Task, given: Prior, state: _Sampler) -> _Sampler:
     # A shock's variance is a fixed multiple of its unit, and follows the model's gradient with it.
     unit = xp.where(layout.unit > 0, layout.unit, 1)
     shocks = state.shocks._replace(variance=state.shocks.variance * (unit / driven.frozen(unit)))
-    passes = both_passes(model, readings, layout.directions, shocks)
+    arguments = model, readings, layout.directions, shocks
+    passes = both_passes(*arguments)
     first = select(state.sweeps == 0, driven.frozen(passes.mean), state.first)
     away = state_difference(model, passes.mean, first)
     products = state.cov + away[:, :, None] * away[:, None]
     cov = cond(
         for_whole_batch(state.sweeps % _COV_STRIDE == 0),
-        lambda: products + _COV_STRIDE * smoothed_cov(passes),
+        lambda: products + _COV_STRIDE * smoothed_cov(passes, *arguments),
         lambda: products,
     )
 
