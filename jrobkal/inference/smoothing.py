@@ -84,10 +84,8 @@ def _smooth(given: Padded, form: type) -> tuple[SmoothResult, Array]:
             return *run.start.moments(back), jnp.array(False)
         before = now.cov.finite.dense()
         mean, cov = run.start.moments(back.filtered.smoothed(now.mean, before))
-        accurate = smoothing_keeps_digits(
-            diagonal(before), diagonal(back.filtered.n), diagonal(cov)
-        )
-        return mean, cov, ~accurate
+        n = diagonal(back.filtered.n)
+        return mean, cov, ~smoothing_keeps_digits(diagonal(before), n, diagonal(cov))
 
     mean, cov, lost = backward_pass(model, run.filtered, moments, length=given.length)
     obs_mean, signal_cov = signal(model, mean, cov)
