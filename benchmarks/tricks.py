@@ -19,6 +19,7 @@ from jrobkal.inference.batch import run_batch
 from jrobkal.inference.filtering import _filter
 from jrobkal.inference.padding import padded_arguments
 from jrobkal.numerics.factors import Factor
+from jrobkal.numerics.matrices import Matrix
 
 Work = tuple[str, Callable[..., Any], tuple[Any, ...]]
 
@@ -31,9 +32,8 @@ def _single(size: str, name: str) -> Work:
 def _batch(size: str, series: int, gaps: bool, steps: int = 500) -> Work:
     ys = readings(size, series, steps)
     ys[np.random.default_rng(2).random(ys.shape[:2]) < 0.1 * gaps] = np.nan
-    # What an eager ``filter_batch`` calls; under ``jit`` it could not know that no gradient
-    # follows.
-    run = partial(run_batch, fields=("mean",), complete=not gaps, where=Placement(cpu=True))
+    # This is what an eager ``filter_batch`` calls. Under ``jit`` it would have to look for gaps.
+    run = partial(run_batch, fields=("mean",), complete=not gaps, where=Placement())
     title = f"`filter_batch` with `rls_ao`, {size}, {series:,} × {steps:,}{', own gaps' * gaps}"
     return title, run, (rk.rls_ao(), dense_model(size), ys)
 
@@ -70,6 +70,12 @@ def _eager(name: str, size: str, steps: int) -> Work:
     return f"eager `filter` with `{name}`, {size}, {steps:,} steps", run, (given,)
 
 
+def _eager_season() -> Work:
+    model = rk.combine(rk.local_linear_trend(0.09, 1e-4, 1.0), rk.seasonal(52, 1e-2))
+    given = padded_arguments(rk.kalman(), model, readings("scalar", 1000))
+    return "eager `filter`, period 52", partial(_filter, in_batch=False, form=Matrix), (given,)
+
+
 WORK: dict[str, Callable[[], Work]] = {
     "one_kernel": partial(_single, "scalar", "rls_ao"),
     "short_sums": _own_models,
@@ -81,8 +87,7 @@ WORK: dict[str, Callable[[], Work]] = {
         rk.median_hybrid,
         (readings("scalar", 100_000),),
     ),
-    "lanes": partial(_batch, "4x2", 1000, True),
-    "in_place": partial(_batch, "4x2", 100, False, 50_000),
+    "in_place": _eager_season,
     "tiles": partial(_batch, "scalar", 20_000, False),
     "batch_branches": _own_models,
     "shifts": _seasonal,

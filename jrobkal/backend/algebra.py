@@ -114,6 +114,9 @@ _fused_unless_batched = jax.custom_batching.custom_vmap(_in_registers)
 
 @_fused_unless_batched.def_vmap
 def _batched_product(size: int, batched: list[bool], a: Array, b: Array) -> tuple[Array, bool]:
+    if not batched[0]:
+        # In this order the batch stays on the first axis, which spares a transposed copy.
+        return jax.vmap(lambda b: matmul(b.T, a.T).T)(b), True
     return jax.vmap(matmul, [0 if each else None for each in batched])(a, b), True
 
 

@@ -125,53 +125,43 @@ def is_batched(x: Any) -> bool:
     return bool(calls)
 
 
-def tile_size(states: int, shared_covariances: bool) -> int:
-    """Return how many series make a tile.
+def map_in_groups(function: Callable[[Any], Any], rows: Any, at_once: int) -> Any:
+    """Apply a function of a batch to at most ``at_once`` rows at a time, as does its gradient."""
+    size = len(jax.tree.leaves(rows)[0])
+    groups = -(-size // max(at_once, 1))
+    if groups <= 1:
+        return function(rows)
+    each = -(-size // groups)
 
-    More of them fit the cache if they carry no covariances, and a real matrix product wants more
-    still.
-    """
-    if not shared_covariances:
-        return _TILE
-    return 4 * _TILE if states > SMALL else 2 * _TILE
+    @partial(jax.checkpoint, prevent_cse=False)
+    @jax.jit
+    def group(start: Array) -> Any:
+        return function(jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, each), rows))
+
+    def fill(results: Any, start: Array) -> tuple[Any, None]:
+        store = partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
+        return jax.tree.map(store, results, group(start)), None
+
+    # The last group overlaps its neighbor, which spares padding and a second compilation.
+    starts = np.minimum(each * np.arange(groups), size - each).astype(np.int32)
+    shapes = jax.eval_shape(group, starts[0])
+    zeros = jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), shapes)
+    return loops.scan(fill, zeros, starts)[0]
 
 
-def map_in_tiles(function: Callable[[Any], Any], batch: Array, tile: int) -> Any:
-    """Apply a function that treats all rows alike. A CPU takes a cache's worth at a time.
+def map_in_tiles(
+    function: Callable[[Array], Any], batch: Array, states: int, shared_covariances: bool
+) -> Any:
+    """Apply a filter of a batch. A CPU takes as many series at a time as its cache holds.
 
     The batch must lie on one device, since the tiles would gather it there.
     """
-    size = len(batch)
-    if size < 2 * tile or not uses("tiles"):
+    tile = _TILE
+    if shared_covariances:
+        # The series then carry only their means. A real matrix product wants still more of them.
+        tile *= 2 if 1 < states <= SMALL else 4
+    if len(batch) < 2 * tile or not uses("tiles"):
         return function(batch)
-    tiles = -(-size // tile)
-    tile = -(-size // tiles)
-    function = jax.jit(function)
-
-    def fill(i: Array, results: Any) -> Any:
-        # The last tile overlaps its neighbor, which spares padding and a second compilation.
-        start = jnp.minimum(i * tile, size - tile)
-        part = function(lax.dynamic_slice_in_dim(batch, start, tile))
-        store = partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
-        return jax.tree.map(store, results, part)
-
-    def tiled() -> Any:
-        shapes = jax.eval_shape(function, batch[:tile])
-        zeros = jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), shapes)
-        return loops.fori_loop(0, tiles, fill, zeros)
-
-    return loops.by_platform(cpu=tiled, default=lambda: function(batch))
-
-
-def map_in_groups(function: Callable[[Any], Array], rows: Any, at_once: int) -> Array:
-    """Return a number for each row. A gradient holds at most ``at_once`` rows at a time."""
-    size = len(jax.tree.leaves(rows)[0])
-    if size == 1:
-        return function(jax.tree.map(lambda x: x[0], rows))[None]
-    groups = -(-size // max(at_once, 1))
-    if groups == 1:
-        return jax.vmap(function)(rows)
-    # A few rows are repeated to fill the groups, which spares a second compilation.
-    members = np.resize(np.arange(size), (groups, -(-size // groups)))
-    group = jax.checkpoint(lambda own: jax.vmap(function)(jax.tree.map(lambda x: x[own], rows)))
-    return lax.map(group, members).ravel()[:size]
+    return loops.by_platform(
+        batch, cpu=partial(map_in_groups, function, at_once=tile), default=function
+    )

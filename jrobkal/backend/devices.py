@@ -18,28 +18,26 @@ _AXIS = "replicates"
 class Placement(NamedTuple):
     """How a batch lies on the devices: its rows are split over the ``axes`` of ``mesh``.
 
-    ``local`` says that each piece is known to lie on one device, and ``cpu`` that this is a CPU.
+    ``local`` says that each piece is known to lie on one device.
     """
 
     mesh: Mesh | AbstractMesh | None = None
     axes: Any = None
     local: bool = True
-    cpu: bool = False
 
 
 def placement(batch: Array) -> Placement:
     """Return where the rows of the batch are, as far as can be seen."""
     traced = isinstance(batch, jax.core.Tracer)
     sharding = jax.typeof(batch).sharding if traced else batch.sharding
-    cpu = not traced and all(device.platform == "cpu" for device in batch.devices())
     if not is_manual() and isinstance(sharding, NamedSharding) and not sharding.mesh.empty:
         axes = (*sharding.spec, None)[0]
         # A traced array's type shows only the explicit axes; XLA is left to split it over the
         # others.
         if not traced or sharding.mesh.are_all_axes_explicit:
-            return Placement(sharding.mesh, axes, True, cpu)
+            return Placement(sharding.mesh, axes)
     devices = jax.device_count() if traced else len(batch.devices())
-    return Placement(local=is_manual() or devices == 1, cpu=cpu)
+    return Placement(local=is_manual() or devices == 1)
 
 
 def map_over_shards(

@@ -17,7 +17,6 @@ TRICKS = (
     "unrolled_loops",
     "small_solvers",
     "sorting_network",
-    "lanes",
     "in_place",
     "tiles",
     "batch_branches",
@@ -25,12 +24,14 @@ TRICKS = (
     "structure",
     "early_stop",
 )
+# Earlier releases had these too, so a setting may still name them.
+_RETIRED = ("lanes", "padded_groups", "quick_compile", "direct_views", "background_compile")
 
 
 def _read_environment() -> set[str]:
     setting = os.environ.get("JROBKAL_PLAIN", "0")
     known = {"": (), "0": (), "1": TRICKS}
-    names = set(known.get(setting, setting.split(",")))
+    names = set(known.get(setting, setting.split(","))) - set(_RETIRED)
     if strangers := names - set(TRICKS):
         raise ValueError(
             f"JROBKAL_PLAIN names {sorted(strangers)}; give 0, 1, or some of {', '.join(TRICKS)}"

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jrobkal.backend.kernel import one_kernel
 from jrobkal.inference.results import FilterResult
-from jrobkal.inference.schedule import Schedule, SharedStep, has_schedule, last_filtered
+from jrobkal.inference.schedule import Schedule, SharedStep, Table, has_schedule, last_filtered
 from jrobkal.methods import parts
 from jrobkal.methods.estimate import ABSENT, Belief, Estimate, reported
 from jrobkal.methods.protocol import Method
@@ -71,6 +71,7 @@ def forward_pass(
     checkpointed: bool = False,
     jumps: Jump | None = None,
     constants: Constants | None = None,
+    table: Table | None = None,
 ) -> ForwardPass:
     """Run the method over a series of at least one step.
 
@@ -84,21 +85,25 @@ def forward_pass(
         length: As in ``scan_steps``, like ``has_gradient`` and ``checkpointed``.
         jumps: Shocks to add to the state. The model must then vary in time.
         constants: The result of ``parts.prepare``, if several runs share it.
+        table: The result of ``schedule.tabulate``, if several runs with the same gaps share it.
     """
     constants = constants or parts.prepare(method, model)
     shares = has_schedule(method, model)
     # Checkpoints serve a gradient, and a series that is not padded may be traced for one.
     has_gradient |= checkpointed or length is None
     observed = jnp.ones(y.shape, bool) if complete else jnp.isfinite(y)
+    if table is not None:
+        observed = table.steps.covariances.observed
 
     def loop(method: Method, model: Model, constants: Constants, inputs: Any, length: Any) -> Any:
         inputs = inputs[0] or systems(model, len(y), form), *inputs[1:]
-        schedule = Schedule(method, model, constants, form, not has_gradient) if shares else None
+        schedule = None
+        if shares and table is None:
+            schedule = Schedule(method, model, constants, form, not has_gradient)
 
         def body(carry: tuple[Any, Any], now: tuple[Any, ...]) -> tuple[tuple[Any, Any], Any]:
             memory, progress = carry
-            system, current, y, observed = now
-            shared = None
+            system, current, y, observed, shared = now
             if schedule is not None:
                 progress, shared = schedule.advance(progress, system, current, observed)
             memory, estimate = advance(current, memory, system, constants, shared, y, observed)
@@ -121,9 +126,16 @@ def forward_pass(
 
     # Work on a whole time axis stays outside, where it cannot make the loop too large for a kernel.
     every = systems(model, len(y), form, jumps) if varying(model) else None
-    inputs = every, parts.marked(method), PerStep(y), PerStep(observed)
+    inputs = (
+        every,
+        parts.marked(method),
+        PerStep(y),
+        PerStep(observed),
+        PerStep(table and table.steps),
+    )
     (memory, progress), kept = one_kernel(loop, method, model, constants, inputs, length)
-    return ForwardPass(memory, kept, is_accurate((memory, progress and last_filtered(progress))))
+    accurate = is_accurate((memory, progress and last_filtered(progress)))
+    return ForwardPass(memory, kept, accurate if table is None else table.accurate)
 
 
 def numbers_carried(method: Method, model: Model, shared: bool) -> int:
@@ -175,22 +187,6 @@ def as_result(estimate: Estimate, observed: Array) -> FilterResult:
     return FilterResult(**reported(estimate))
 
 
-def finish(
-    method: Method,
-    last: Any,
-    kept: tuple[Estimate, Estimate],
-    observed: Array,
-    length: Array | None = None,
-) -> FilterResult:
-    """Return a series' result, from each step's estimate at the time and what it recalled."""
-    at_the_time, recalled = kept
-    result = as_result(at_the_time.updated(settle(method, last, recalled, length)), observed)
-    provisional = at_the_time.mean if method.delay else ABSENT
-    return dataclasses.replace(
-        result, provisional_mean=provisional, log_likelihood=at_the_time.log_likelihood.sum()
-    )
-
-
 def without_steps(verb: Callable[..., Any], method: Method, model: Model, y: Array) -> Any:
     """Return the empty result of a series with no steps, shaped after a run of one step."""
     longer = jax.tree.map(
@@ -208,10 +204,18 @@ def filter_pass(
 
     The result lacks a ``provisional_mean`` that would equal ``mean``.
     """
+    if not len(y):
+        return without_steps(filter_pass, method, model, y)[0], jnp.array(True)
 
     def keep(estimate: Estimate, recalled: Estimate) -> tuple[Estimate, Estimate]:
         return dataclasses.replace(estimate, belief=ABSENT), recalled
 
     run = forward_pass(method, model, y, keep, **options)
-    result = finish(method, run.memory, run.kept, jnp.isfinite(y), options.get("length"))
+    at_the_time, recalled = run.kept
+    final = at_the_time.updated(settle(method, run.memory, recalled, options.get("length")))
+    result = dataclasses.replace(
+        as_result(final, jnp.isfinite(y)),
+        provisional_mean=at_the_time.mean if method.delay else ABSENT,
+        log_likelihood=at_the_time.log_likelihood.sum(),
+    )
     return result, run.accurate

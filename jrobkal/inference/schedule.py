@@ -1,7 +1,7 @@
 """Kalman's covariances and each step's constants, computed once for all who can share them."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from jrobkal.models.system import System, prior, systems
 from jrobkal.numerics.covariance import Covariance
 from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.kalman import CovarianceStep
+from jrobkal.numerics.matrices import is_accurate
 from jrobkal.numerics.time_axis import PerStep, at_step, scan_steps
 from jrobkal.numerics.trees import zeros_for
 
@@ -37,6 +38,13 @@ class SharedStep(NamedTuple):
     covariances: CovarianceStep
     constants: Constants
     dense: Estimate
+
+
+class Table(NamedTuple):
+    """The shared steps of a whole series, and whether their covariances kept their digits."""
+
+    steps: SharedStep
+    accurate: Array
 
 
 class _Convergence(NamedTuple):
@@ -179,14 +187,17 @@ def _track(
     return variances, contraction, calm_steps, forgotten & (calm_steps > size)
 
 
-def tabulate(method: Method, model: Model, constants: Constants, observed: Array) -> SharedStep:
+def tabulate(
+    method: Method, model: Model, constants: Constants, form: type, observed: Array
+) -> Table:
     """Return the whole schedule, for series that have their gaps in the same places."""
 
-    def loop(method: Method, model: Model, constants: Constants, observed: Array) -> SharedStep:
-        schedule = Schedule(method, model, constants, Factor)
+    def loop(method: Method, model: Model, constants: Constants, observed: Array) -> Any:
+        schedule = Schedule(method, model, constants, form)
         steps = len(observed)
-        inputs = systems(model, steps), parts.marked(method), PerStep(observed)
+        inputs = systems(model, steps, form), parts.marked(method), PerStep(observed)
         start = schedule.start(inputs[0])
-        return scan_steps(lambda carry, now: schedule.advance(carry, *now), start, inputs, steps)[1]
+        return scan_steps(lambda carry, now: schedule.advance(carry, *now), start, inputs, steps)
 
-    return one_kernel(loop, method, model, constants, observed)
+    progress, steps = one_kernel(loop, method, model, constants, observed)
+    return Table(steps, is_accurate(last_filtered(progress)))

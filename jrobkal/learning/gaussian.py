@@ -64,7 +64,10 @@ def _loss(given: Parameters, batch: _Batch, at_once: int, moves: Array) -> Array
         return out.log_likelihood
 
     numbers = steps * max(model.state_dim + model.obs_dim, 4) ** 2
-    total = map_in_groups(log_likelihood, batch.ys, at_once // numbers).sum()
+    if len(batch.ys) == 1:
+        total = log_likelihood(batch.ys[0])
+    else:
+        total = map_in_groups(jax.vmap(log_likelihood), batch.ys, at_once // numbers).sum()
     # Variances that have underflowed would explain any data at no cost.
     noisy = model.state_cov.max() + model.obs_cov.max() > float(jnp.finfo(total.dtype).tiny) ** 0.75
     return jnp.where(given.keeps_start(model) & noisy, -total / batch.readings, jnp.inf)

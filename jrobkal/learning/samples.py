@@ -22,7 +22,7 @@ Loss = Callable[[FilterResult, Array], Array]
 _NUMBERS_AT_ONCE = 2**20
 _INTERMEDIATES = 4
 # Without a gradient to keep, at least this many series are filtered at once.
-_FEWEST_LANES = 64
+_FEWEST_AT_ONCE = 64
 
 
 class Sample(Node):
@@ -47,7 +47,8 @@ def losses(
     """Return each series' loss. A gradient holds only as many series at once as fit."""
     constants = prepare(method, model)
 
-    def one(series: tuple[Array, Array]) -> Array:
+    @jax.vmap
+    def each(series: tuple[Array, Array]) -> Array:
         states, y = series
         options: dict[str, Any] = {"complete": sample.complete, "constants": constants}
         result, _ = filter_pass(method, model, y, checkpointed=True, **options)
@@ -59,4 +60,5 @@ def losses(
     # A gradient keeps several intermediate results for each number that a step hands on.
     carried = numbers_carried(method, model, shared) * (1 if shared else _INTERMEDIATES)
     at_once = _NUMBERS_AT_ONCE * room_on(jax.local_devices()[0]) // (steps * max(carried, 1))
-    return map_in_groups(one, rows, at_once if has_gradient else max(at_once, _FEWEST_LANES))
+    at_once = at_once if has_gradient else max(at_once, _FEWEST_AT_ONCE)
+    return map_in_groups(each, rows, at_once)

@@ -16,7 +16,6 @@ import numpy as np
 from jax.extend.core import Literal
 
 from jrobkal.backend.devices import without_mesh
-from jrobkal.backend.lanes import apply_equation
 from jrobkal.backend.loops import is_manual
 
 # A verb linearizes a model's functions, and its gradient differentiates them once more.
@@ -159,11 +158,16 @@ def _describe_rule(equation: Any, order: int) -> Hashable:
         for x in variables
     ]
 
+    # The operation gets a program of its own, since the way to bind it varies with JAX's release.
+    alone = jax.make_jaxpr(lambda: ())().jaxpr.replace(
+        invars=variables, outvars=equation.outvars, eqns=[equation], effects=equation.effects
+    )
+
     def derivative(*values: Any) -> Any:
         def run(*varying: Any) -> Any:
             supply = iter(varying)
             given = [next(supply) if free else x for x, free in zip(values, varies, strict=True)]
-            return apply_equation(equation, dict(zip(variables, given, strict=True)))
+            return jax.core.eval_jaxpr(alone, (), *given)
 
         point = [x for x, free in zip(values, varies, strict=True) if free]
         if name.startswith("custom_jvp"):

@@ -13,8 +13,6 @@ from jrobkal.simulation.contamination import Disturbance, Outlier, falls
 
 def predicted_readings(model: Model, y: Array, complete: bool = False) -> Array:
     """Return what Kalman's filter predicts for each reading, from the ones before it."""
-    if not len(y):
-        return y
     result, _ = filter_pass(kalman(), model, y, complete=complete)
     return y - result.innovation
 

@@ -9,6 +9,8 @@ from jrobkal.backend import kernel, lengths
 from jrobkal.backend.devices import Placement
 from jrobkal.backend.switch import TRICKS, plain
 from jrobkal.inference.batch import run_batch
+from jrobkal.inference.forward import filter_pass
+from jrobkal.numerics.matrices import Matrix
 from tests.support import close, dirty_data, output_of, python, random_model
 
 MODEL, METHOD, Y = random_model(0, 4, 2), rk.rls_ao(1.0), dirty_data()
@@ -22,7 +24,11 @@ def single(y):
 
 
 def batch(ys):
-    return run_batch(METHOD, MODEL, ys, ("mean",), True, Placement(cpu=True)).mean
+    return run_batch(METHOD, MODEL, ys, ("mean",), True, Placement()).mean
+
+
+def padded_season(y):
+    return filter_pass(METHOD, SEASONAL, y[:, None], form=Matrix, length=np.int32(35))[0].mean[:35]
 
 
 def first_rows(rows):
@@ -40,8 +46,7 @@ CASES = {
     "unrolled_loops": (single, Y, "stablehlo.while", False),
     "small_solvers": (lambda r: rk.height_for_radius(MODEL, r), 0.1, "lapack", False),
     "sorting_network": (rk.median_hybrid, Y, "stablehlo.sort", False),
-    "lanes": (batch, YS[:7], "x4x7xf64", True),
-    "in_place": (batch, YS[:7], "tensor<40x2x7xf64>", False),
+    "in_place": (padded_season, Y[:, 0], "stablehlo.while", True),
     "tiles": (batch, YS, "tensor<100x40x2xf64>", True),
     "batch_branches": (jax.vmap(single), YS[:3], "stablehlo.case", True),
     "shifts": (lambda y: rk.filter(METHOD, SEASONAL, y).mean, Y[:, 0], "stablehlo.scatter", True),
@@ -89,7 +94,11 @@ def test_the_switch_leaves_plain_jax():
 
 @pytest.mark.parametrize(
     ("variable", "value", "count"),
-    [("JROBKAL_PLAIN", "1", 0), ("JROBKAL_ONE_KERNEL", "0", len(TRICKS) - 1)],
+    [
+        ("JROBKAL_PLAIN", "1", 0),
+        ("JROBKAL_PLAIN", "lanes,tiles,quick_compile", len(TRICKS) - 1),
+        ("JROBKAL_ONE_KERNEL", "0", len(TRICKS) - 1),
+    ],
 )
 def test_the_environment_sets_the_switch(variable, value, count):
     script = "from jrobkal.backend.switch import *; print(sum(map(uses, TRICKS)))"

@@ -3,9 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jrobkal.backend.algebra import dot, eigenvectors, solve, total
-from jrobkal.backend.batches import map_in_groups, map_in_tiles
-from jrobkal.backend.lanes import in_lanes
+from jrobkal.backend.algebra import eigenvectors, solve, total
+from jrobkal.backend.batches import map_in_groups
 from jrobkal.backend.medians import median
 from jrobkal.numerics.arithmetic import length
 from jrobkal.numerics.factors import factorize
@@ -44,17 +43,14 @@ def test_total_under_vmap_and_grad():
     close(jax.grad(lambda x: (total(x) ** 2).sum())(x), 2 * x.sum(-1, keepdims=True) + 0 * x)
 
 
-def test_lanes_and_tiles_equal_vmap():
-    matrix, xs = RANDOM.normal(size=(3, 3)), RANDOM.normal(size=(23, 3))
+def test_groups_that_overlap_change_neither_value_nor_gradient():
+    xs = RANDOM.normal(size=(23, 3))
 
-    def function(x):
-        return jnp.where(x > 0, dot(jnp.outer(x, x).T + matrix, x), jnp.sort(x)) / length(
-            jnp.append(x, 1)
-        )
+    def cubes(xs):
+        return map_in_groups(lambda rows: rows**3, xs, 5)
 
-    expected = jax.vmap(function)(xs)
-    close(jax.jit(lambda xs: in_lanes(function, xs.T, len(xs)).T)(xs), expected)
-    close(map_in_tiles(jax.vmap(function), jnp.asarray(xs), 5), expected)
+    close(jax.jit(cubes)(xs), xs**3)
+    close(jax.grad(lambda xs: cubes(xs).sum())(xs), 3 * xs**2)
 
 
 def test_checkpointed_loops_change_neither_value_nor_gradient():
@@ -67,4 +63,3 @@ def test_checkpointed_loops_change_neither_value_nor_gradient():
         return last + (outputs**2).mean()
 
     close(*(jax.value_and_grad(run)(0.9, checkpointed) for checkpointed in (True, False)))
-    close(map_in_groups(jnp.square, jnp.asarray(xs[:11]), 4), xs[:11] ** 2)
