@@ -71,6 +71,7 @@ class _AugmentedKalman(Method):
     """Kalman's filter, which also moves the ``columns`` that say how its mean depends on ``δ``."""
 
     columns: Array
+    tilts: Array | None
 
     def initial_memory(self, prior: Belief) -> tuple[Belief, Array]:
         return prior, self.columns
@@ -78,8 +79,11 @@ class _AugmentedKalman(Method):
     def advance_memory(self, memory: Any, step: Step) -> tuple[Any, Estimate]:
         last, columns = memory
         update = step.predict(last)
-        belief, estimate = update.apply(Correction(update.shift))
         covariances = covariances_of(update)
+        shift = update.shift
+        if self.tilts is not None:
+            shift += dot(covariances.filtered.finite.dense(), self.tilts[step.index])
+        belief, estimate = update.apply(Correction(shift))
         observation = jnp.where(step.observed[:, None], update.observation, 0)
         errors = update.innovation[:, None]
         if columns.size:
@@ -172,7 +176,9 @@ def _given_start(
     return dataclasses.replace(model, initial_cov=cov, unknown=None), columns, precision
 
 
-def _estimate_start(filtered: Filtered, real: Array, columns: Array, precision: Array) -> Start:
+def _estimate_start(
+    filtered: Filtered, real: Array, columns: Array, precision: Array, tilts: Array | None
+) -> Start:
     """Find ``δ`` by Gram-Schmidt on the whitened innovations of the ``real`` steps."""
     count = len(precision)
     dtype = precision.dtype
@@ -190,8 +196,14 @@ def _estimate_start(filtered: Filtered, real: Array, columns: Array, precision: 
     log_scale = jnp.where(real, filtered.log_scale, 0).sum() - 0.5 * jnp.log(information).sum()
     log_scale += 0.5 * jnp.log(jnp.where(precision > 0, precision, 1)).sum()
     variances = jnp.where(known, 1 / information, lax.stop_gradient(filtered.kappa[0]))
+    estimate = combinations[count]
+    if tilts is not None:
+        # The tilts add a linear term to the log-likelihood of δ.
+        slope = jnp.where(real[:, None], (filtered.mean * tilts[:, :, None]).sum(1), 0).sum(0)
+        along = jnp.where(known, dot(combinations[:count], slope) / information, 0)
+        estimate += dot(combinations[:count].T, along)
     return Start(
-        estimate=combinations[count],
+        estimate=estimate,
         cov=Factor(combinations[:count].T, variances),
         unidentified=jnp.sum(~known & jnp.any(columns != 0, axis=0)),
         log_likelihood=log_scale - 0.5 * (weights * residuals[count] ** 2).sum(),
@@ -205,6 +217,7 @@ def augmented_pass(
     form: type,
     length: Array | None,
     jumps: Jump | None = None,
+    tilts: Array | None = None,
     for_scores: bool = False,
 ) -> Augmented:
     """Run Kalman's filter over a whole series, and estimate its start.
@@ -213,12 +226,14 @@ def augmented_pass(
         model: The model.
         y: The readings, with inf or NaN in the gaps.
         form: As in ``forward_pass``, like ``length`` and ``jumps``.
+        tilts: As in ``equivalent.py``. Only factors can be smoothed with them, and the
+            log-likelihood leaves them out.
         for_scores: The innovations themselves will be used, and may be differentiated. Each diffuse
             state then starts with a finite variance of the noise's size, which has no derivative.
     """
     model, columns, precision = _given_start(model, len(y), form, for_scores)
     run = forward_pass(
-        _AugmentedKalman(columns),
+        _AugmentedKalman(columns, tilts),
         model,
         y,
         lambda estimate, _: record_of(estimate),
@@ -228,4 +243,5 @@ def augmented_pass(
         jumps=jumps,
     )
     real = jnp.arange(len(y), dtype=jnp.int32) < (len(y) if length is None else length)
-    return Augmented(run.kept, _estimate_start(run.kept, real, columns, precision), run.accurate)
+    start = _estimate_start(run.kept, real, columns, precision, tilts)
+    return Augmented(run.kept, start, run.accurate)

@@ -120,14 +120,21 @@ def _adjoint_step(
     return earlier, Disturbances(Adjoint(r, n), earlier, score, information, cross, transition)
 
 
+def rank_tolerance(like: Array) -> float:
+    """Return the share of its deviation below which a state counts as fixed by the other states.
+
+    Regressing on a direction whose variance has died out would amplify rounding at each step. The
+    root of the precision balances that against dropping it, but is too coarse in float32.
+    """
+    return min(float(jnp.finfo(like.dtype).eps) ** 0.5, 2e-5)
+
+
 def _regression_step(
     later: Smoothed, now: Filtered, following: System, has_next: Array, key: Array | None
 ) -> tuple[Smoothed, Smoothed]:
     predicted, transition = following.propagate(now.mean[:, 0])
     anchor = jnp.hstack([predicted[:, None], transition.times(now.mean[:, 1:])])
-    # Regressing on a direction whose variance has died out would amplify rounding at each step.
-    # The root of the precision balances that against dropping it, but is too coarse in float32.
-    tolerance: Any = min(float(jnp.finfo(anchor.dtype).eps) ** 0.5, 2e-5)
+    tolerance: Any = rank_tolerance(anchor)
     if now.cov.diffuse is not None and jnp.finfo(anchor.dtype).bits > 32:
         # While a start settles, directions really differ by more than that.
         tolerance = jnp.where(now.cov.diffuse.settling, 1e-14, tolerance)

@@ -1,19 +1,24 @@
 """The Gaussian problem on which Kalman's filter gives a robust filter's results.
 
-Most robust filters only change a reading, or its variance, before Kalman's update. Smoothing that
-Gaussian problem gives the Rauch-Tung-Striebel pass over their results, and lets it use the
-augmented start and plain matrices.
+Smoothing that problem gives the Rauch-Tung-Striebel pass over the filter's results. It can use the
+augmented start, whereas the filter's own first estimates may have lost their digits.
+
+Most methods only change a reading, or its variance, before Kalman's update. Any other shift ``s``
+of the mean is an exponential tilt: multiplying the state's density by ``exp(g' x)``, with
+``g = P⁻¹ s``, moves its mean by ``s`` and keeps its covariance.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jrobkal.backend.algebra import dot
+from jrobkal.inference.backward import rank_tolerance
 from jrobkal.inference.filtering import run_filter
-from jrobkal.inference.forward import as_result, forward_pass
+from jrobkal.inference.forward import as_result, filter_pass, forward_pass
+from jrobkal.inference.schedule import has_schedule
 from jrobkal.methods.acm import Acm
 from jrobkal.methods.adaptive import Adaptive
 from jrobkal.methods.estimate import Belief, Estimate, record_of, with_record
@@ -23,28 +28,57 @@ from jrobkal.methods.kalman import Kalman
 from jrobkal.methods.protocol import Method, trusts_start
 from jrobkal.methods.rls_ao import RlsAo
 from jrobkal.methods.rls_io import RlsIo
-from jrobkal.methods.step import Step, Update, covariances_of, noise_of, system_of
+from jrobkal.methods.step import Correction, Step, Update, covariances_of, noise_of, system_of
 from jrobkal.methods.student import Student
 from jrobkal.methods.wolf import Wolf
 from jrobkal.models.base import Model
 from jrobkal.models.linear import LinearModel
+from jrobkal.models.system import signal
+from jrobkal.numerics import kalman
 from jrobkal.numerics.arithmetic import ratio
-from jrobkal.numerics.factors import regress_rows
+from jrobkal.numerics.factors import Factor, regress_rows
+from jrobkal.numerics.nodes import field
+
+# These methods shift the mean only along the columns of Kalman's gain, so they need no tilt.
+_ALONG_GAIN = (Kalman, RlsAo, RlsIo, Acm, Wolf, Student, Gate, Huber)
 
 
 class Gaussian(NamedTuple):
-    """The equivalent model and readings, the method's weights, and whether it kept its digits."""
+    """The equivalent problem.
+
+    Attributes:
+        model: The model, with the noise that the method has in effect used.
+        y: The readings that it has in effect used.
+        tilts: Each step's ``g``, or None if the method needs none.
+        obs_weight: The method's weights.
+        accurate: Whether its filter has kept its digits.
+    """
 
     model: Model
     y: Array
+    tilts: Array | None
     obs_weight: Array
     accurate: Array
 
 
+class _Record(NamedTuple):
+    """One step of the equivalent problem. A field is None if it is the original problem's."""
+
+    y: Array
+    obs_cov: Array | None = None
+    tilt: Array | None = None
+    offset: Array | None = None
+
+
 def has_equivalent(method: Method, model: Model) -> bool:
-    """Tell whether the method is known to be Kalman's filter for other readings or variances."""
-    known = type(method) in (Kalman, RlsAo, RlsIo, Acm, Wolf, Student, Gate, Huber)
-    return known and isinstance(model, LinearModel)
+    """Tell whether the method's covariances are known to be Kalman's for some variances."""
+    only_corrects = type(method).advance_memory is Method.advance_memory
+    return isinstance(model, LinearModel) and (only_corrects or has_schedule(method, model))
+
+
+def needs_tilts(method: Method) -> bool:
+    """Tell whether the method may shift the mean in any direction."""
+    return type(method) not in _ALONG_GAIN
 
 
 def _innovation_for(update: Update, shift: Array) -> Array:
@@ -59,8 +93,18 @@ def _innovation_for(update: Update, shift: Array) -> Array:
     return -dot(color, combinations[count, :count])
 
 
+def _tilt_for(update: Update, shift: Array) -> tuple[Array, Array]:
+    """Return ``g = P⁻¹ shift``, and the part of the shift in which the state has no variance."""
+    identity = jnp.eye(len(shift), dtype=shift.dtype)
+    no_noise = Factor(identity[:, :0], shift[:0])
+    every_state = jnp.ones(len(shift), bool)
+    predicted = covariances_of(update).predicted
+    gain, _ = kalman.update(predicted, identity, no_noise, every_state, rank_tolerance(shift))
+    return dot(gain.whiten.T, dot(gain.whiten, shift)), shift - dot(gain.matrix, shift)
+
+
 class _Recording(Method):
-    """A method that runs the ``inner`` one, and records the reading and noise that it used."""
+    """A method that runs the ``inner`` one, and records each step of the equivalent problem."""
 
     inner: Method
 
@@ -71,35 +115,63 @@ class _Recording(Method):
         belief, estimate = update.apply(correction, trust_start=trusts)
         trusted = trusts & covariances_of(update).gain.identifying
         noise = noise_of(correction)
-        if noise is None:
+        if needs_tilts(self.inner):
+            # The tilt does the whole shift, so the reading must agree with the shifted mean.
+            shift = jnp.where(trusted, 0, jnp.asarray(correction.shift, step.y.dtype))
+            y, _ = system_of(step).observe(belief.mean)
+            record = _Record(y, None, *_tilt_for(update, shift))
+        elif noise is None:
             expected, _ = system_of(step).observe(update.predicted_mean)
-            changed = expected + _innovation_for(update, correction.shift)
-            y = jnp.where(trusted | ~step.observed, step.y, changed)
-            return belief, with_record(estimate, (y, None))
-        y = jnp.where(trusted | noise.used, step.y, jnp.inf)
-        return belief, with_record(estimate, (y, jnp.where(trusted, update.obs_cov, noise.cov)))
+            record = _Record(expected + _innovation_for(update, correction.shift))
+        else:
+            record = _Record(step.y)
+        y = jnp.where(trusted | ~step.observed, step.y, record.y)
+        if noise is not None:
+            y = jnp.where(trusted | noise.used, y, jnp.inf)
+            record = record._replace(obs_cov=jnp.where(trusted, update.obs_cov, noise.cov))
+        return belief, with_record(estimate, record._replace(y=y))
+
+
+class _Replay(Method):
+    """A method whose ``correct`` repeats the final estimates of one with a memory of its own."""
+
+    mean: Array = field(per_step=True)
+
+    def correct(self, update: Update) -> Correction:
+        return Correction(self.mean - update.predicted_mean)
 
 
 def equivalent_problem(
     method: Method, model: Model, y: Array, length: Array | None, form: type
 ) -> Gaussian:
     """Run a method that ``has_equivalent``. ``length`` and ``form`` are as in ``forward_pass``."""
+    assert isinstance(model, LinearModel)
     observed = jnp.isfinite(y)
-    if isinstance(method, Kalman):
-        return Gaussian(model, y, observed.astype(y.dtype), jnp.array(True))
+    if type(method) is Kalman:
+        return Gaussian(model, y, None, observed.astype(y.dtype), jnp.array(True))
+    if type(method).advance_memory is not Method.advance_memory:
+        result, _ = filter_pass(method, model, y, length=length)
+        # The replay trusts the first readings, so it must not see one that the method doubted.
+        estimated, _ = signal(model, result.mean, result.cov)
+        y = jnp.where(observed & (result.obs_weight < 1), estimated, y)
+        replayed = equivalent_problem(_Replay(result.mean), model, y, length, form)
+        return replayed._replace(obs_weight=result.obs_weight)
 
-    def keep(estimate: Estimate, _: Estimate) -> tuple[Any, Estimate]:
+    def keep(estimate: Estimate, _: Estimate) -> tuple[_Record, Estimate]:
         return record_of(estimate), Estimate(weight=estimate.weight, obs_weight=estimate.obs_weight)
 
     run = forward_pass(_Recording(method), model, y, keep, form=form, length=length)
-    (y, obs_cov), weights = run.kept
+    (y, obs_cov, tilts, offsets), weights = run.kept
     if obs_cov is not None:
         # The padding must hold a valid covariance too.
         used = (observed & jnp.isfinite(y)).any(1)[:, None, None]
         obs_cov = jnp.where(used, obs_cov, jnp.broadcast_to(model.obs_cov, obs_cov.shape))
         model = dataclasses.replace(model, obs_cov=obs_cov)
+    if offsets is not None:
+        offsets += jnp.broadcast_to(model.state_offset, offsets.shape)
+        model = dataclasses.replace(model, state_offset=offsets)
     y = jnp.where(observed, y, jnp.inf)
-    return Gaussian(model, y, as_result(weights, observed).obs_weight, run.accurate)
+    return Gaussian(model, y, tilts, as_result(weights, observed).obs_weight, run.accurate)
 
 
 def with_learned_noise(method: Method, model: Model, y: Array) -> tuple[Method, Model]:

@@ -14,7 +14,12 @@ from jrobkal.data.inputs import working_dtype
 from jrobkal.inference.arguments import labeled_like, read_series
 from jrobkal.inference.augmented import Augmented, Start, augmented_pass
 from jrobkal.inference.backward import Filtered, backward_pass, smoothing_keeps_digits
-from jrobkal.inference.equivalent import equivalent_problem, has_equivalent, with_learned_noise
+from jrobkal.inference.equivalent import (
+    equivalent_problem,
+    has_equivalent,
+    needs_tilts,
+    with_learned_noise,
+)
 from jrobkal.inference.forms import in_fastest_form, suits_matrices
 from jrobkal.inference.forward import as_result, forward_pass, settle, without_steps
 from jrobkal.inference.padding import Padded, padded_arguments
@@ -68,7 +73,9 @@ def run_forward(
     """Run the forward pass that suits the method, and also return the readings' weights."""
     if has_equivalent(method, model) and (model.unknown is not None or form is Matrix):
         gaussian = equivalent_problem(method, model, y, length, form)
-        run = augmented_pass(gaussian.model, gaussian.y, form=form, length=length)
+        run = augmented_pass(
+            gaussian.model, gaussian.y, form=form, length=length, tilts=gaussian.tilts
+        )
         return run._replace(accurate=gaussian.accurate & run.accurate), gaussian.obs_weight
     return _as_filtered(method, model, y, length)
 
@@ -110,7 +117,7 @@ def smooth_checked(method: Method, model: Model, y: Array) -> SmoothResult:
             return _smooth_traced(method, model, y)
         with showing_passes(None):
             return jax.device_put(smooth_whole(method, model, y)[0])
-    matrices = has_equivalent(method, model) and suits_matrices(method, model, working_dtype(y))
+    matrices = not needs_tilts(method) and suits_matrices(method, model, working_dtype(y))
     run = partial(_smooth, padded_arguments(method, model, y))
     return first_steps(in_fastest_form(run, matrices), len(y))
 

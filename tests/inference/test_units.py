@@ -202,10 +202,21 @@ def test_so_it_is_by_robust_methods_that_clip_nothing(name):
     }[name]
     model, y, fitted, variances = slow_season(3)
     out = rk.smooth(method, model, y)
-    # The hybrid is no Gaussian problem, so it is smoothed from its own filter's early estimates.
-    tolerance = 1e-3 if name == "rls_ioao" else 1e-8
-    close(out.obs_mean[:, 0], fitted, 0, atol=tolerance)
-    close(out.signal_cov[:, 0, 0], variances, tolerance)
+    close(out.obs_mean[:, 0], fitted, 0, atol=1e-8)
+    close(out.signal_cov[:, 0, 0], variances)
+
+
+class Unclipped(rk.Method):
+    def correct(self, update):
+        return rk.Correction(update.shift)
+
+
+@pytest.mark.slow
+def test_so_it_is_by_a_users_method_in_float32():
+    model, y, fitted, variances = slow_season(3)
+    out = rk.smooth(Unclipped(), model, y.astype(np.float32))
+    close(out.obs_mean[:, 0], fitted, 0, atol=2e-3)
+    close(out.signal_cov[:, 0, 0], variances, 2e-3)
 
 
 def test_a_step_of_one_is_the_discrete_trend_however_it_is_given():
