@@ -103,12 +103,13 @@ def _merit(candidate: Candidate, given: int, price: float) -> float:
     opening = candidate.passes(present[given - 1] + 1).forward.start
     merit = answer.ascent.log_likelihood - opening.log_likelihood + answer.log_prior
     merit += scale.log_slope(y[present[given:]]).sum()
-    if opening.unidentified:
+    if opening.is_diffuse.any():
         # After a gap in a season's first cycle, a later reading identifies a state. Its term in the
         # likelihood has no unit, so it gets the density of a typical reading.
         filtered, start, _ = candidate.passes().forward
         inverse_deviation = np.median(filtered.whiten[filtered.whiten > 0])
-        merit += (opening.unidentified - start.unidentified) * (np.log(inverse_deviation) - 0.5)
+        identified_later = opening.is_diffuse.sum() - start.is_diffuse.sum()
+        merit += identified_later * (np.log(inverse_deviation) - 0.5)
     return float(merit) - price * len(answer.ascent.move)
 
 

@@ -10,6 +10,7 @@ costs no digits. A very wide prior is handled in the same way, as one more readi
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -25,7 +26,8 @@ from jrobkal.methods.step import Correction, Step, covariances_of, system_of
 from jrobkal.models.base import Model
 from jrobkal.models.linear import LinearModel
 from jrobkal.models.system import Jump, all_matrices
-from jrobkal.numerics.arithmetic import cancellation_limit, gram, ratio
+from jrobkal.numerics.arithmetic import cancellation_limit, gram, ratio, root, zeroed
+from jrobkal.numerics.diffuse import Diffuse
 from jrobkal.numerics.factors import Factor, regress_rows
 from jrobkal.numerics.matrices import Matrix
 
@@ -40,18 +42,18 @@ class Start(NamedTuple):
 
     Attributes:
         estimate: The vector ``(1, δ)``.
-        cov: Its covariance.
-        unidentified: The number of directions of ``δ`` that the readings do not identify.
+        cov: Its covariance, without the infinite part.
+        is_diffuse: Which columns of that factor are directions that the readings do not identify.
         log_likelihood: The exact diffuse log-likelihood of the series.
     """
 
     estimate: Array
     cov: Factor
-    unidentified: Array
+    is_diffuse: Array
     log_likelihood: Array
 
     def moments(self, given_start: Smoothed) -> tuple[Array, Array]:
-        """Return a state's mean and covariance, from those given ``δ``."""
+        """Return a state's mean and finite covariance, from those given ``δ``."""
         mean = total(given_start.mean * self.estimate[None])
         cov = given_start.cov.dense()
         if len(self.estimate) == 1:
@@ -187,25 +189,27 @@ def _estimate_start(
     rows = jnp.roll(white.reshape(-1, count + 1).T, -1, 0)
     rows = jnp.hstack([rows, jnp.eye(count + 1, count, dtype=dtype)])
     weights = jnp.concatenate([jnp.ones(rows.shape[1] - count, dtype), precision])
-    information, residuals, combinations = regress_rows(
-        rows, weights, count, cancellation_limit(rows)
-    )
+    tolerance = cancellation_limit(rows)
+    information, residuals, combinations = regress_rows(rows, weights, count, tolerance)
     combinations = jnp.roll(combinations, 1, 1)
     known = information > 0
     information = jnp.where(known, information, 1)
     log_scale = jnp.where(real, filtered.log_scale, 0).sum() - 0.5 * jnp.log(information).sum()
     log_scale += 0.5 * jnp.log(jnp.where(precision > 0, precision, 1)).sum()
-    variances = jnp.where(known, 1 / information, lax.stop_gradient(filtered.kappa[0]))
+    variances = jnp.where(known, 1 / information, 0)
+    # A diffuse direction must not keep a rounding error in the states that are identified.
+    sizes = lax.stop_gradient(jnp.roll(root(Factor(rows, weights).variances()), 1))
+    negligible = jnp.abs(combinations[:count]) * sizes[None] < tolerance * sizes[1:, None]
+    basis = zeroed(combinations[:count], negligible & ~known[:, None]).T
     estimate = combinations[count]
     if tilts is not None:
         # The tilts add a linear term to the log-likelihood of δ.
         slope = jnp.where(real[:, None], (filtered.mean * tilts[:, :, None]).sum(1), 0).sum(0)
-        along = jnp.where(known, dot(combinations[:count], slope) / information, 0)
-        estimate += dot(combinations[:count].T, along)
+        estimate += dot(basis, variances * dot(basis.T, slope))
     return Start(
         estimate=estimate,
-        cov=Factor(combinations[:count].T, variances),
-        unidentified=jnp.sum(~known & jnp.any(columns != 0, axis=0)),
+        cov=Factor(basis, variances),
+        is_diffuse=~known & jnp.any(columns != 0, axis=0),
         log_likelihood=log_scale - 0.5 * (weights * residuals[count] ** 2).sum(),
     )
 
@@ -245,3 +249,24 @@ def augmented_pass(
     real = jnp.arange(len(y), dtype=jnp.int32) < (len(y) if length is None else length)
     start = _estimate_start(run.kept, real, columns, precision, tilts)
     return Augmented(run.kept, start, run.accurate)
+
+
+def with_diffuse_part(
+    model: Model, run: Augmented, cov: Array, signal_cov: Array
+) -> tuple[Array, Array]:
+    """Add what the readings leave diffuse to the smoothed covariances of states and signal.
+
+    Its size must not reach a signal in which it cancels, as that of collinear regressors does.
+    """
+    filtered, start, _ = run
+    span = jnp.where(start.is_diffuse[None], start.cov.basis, 0)
+    left = Diffuse(span, start.is_diffuse.sum(), jnp.array(False))
+    kappa = lax.stop_gradient(filtered.kappa[0])
+
+    def add(columns: Array, observation: Array, cov: Array, signal_cov: Array) -> tuple:
+        # No reading depends on these directions, so smoothing leaves their columns as they are.
+        states = left.mapped(columns)
+        return states.added_to(cov, kappa), states.mapped(observation).added_to(signal_cov, kappa)
+
+    observations = jnp.broadcast_to(all_matrices(model, len(cov))[1], filtered.observation.shape)
+    return jax.vmap(add)(filtered.mean, observations, cov, signal_cov)

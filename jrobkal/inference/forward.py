@@ -17,7 +17,7 @@ from jrobkal.methods.estimate import ABSENT, Belief, Estimate, reported
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.step import Constants, Step
 from jrobkal.models.base import Model, varying
-from jrobkal.models.system import Jump, System, prior, systems
+from jrobkal.models.system import Jump, System, magnitudes_of, prior, systems
 from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.matrices import is_accurate
 from jrobkal.numerics.time_axis import PerStep, scan_steps
@@ -96,7 +96,8 @@ def forward_pass(
         observed = table.steps.covariances.observed
 
     def loop(method: Method, model: Model, constants: Constants, inputs: Any, length: Any) -> Any:
-        inputs = inputs[0] or systems(model, len(y), form), *inputs[1:]
+        every = inputs[0] or systems(model, len(y), form)
+        inputs = every._replace(magnitudes=magnitudes_of(model)), *inputs[1:]
         schedule = None
         if shares and table is None:
             schedule = Schedule(method, model, constants, form, not has_gradient)

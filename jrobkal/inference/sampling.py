@@ -36,7 +36,9 @@ def _draw_paths(
 ) -> Array:
     """Draw the start, and then each state given the one after it."""
     start_key, key = jax.random.split(key)
-    starts = start.estimate[:, None] + normal_draws(start.cov, start_key, draws)
+    variances = jnp.where(start.is_diffuse, lax.stop_gradient(filtered.kappa[0]), start.cov.weights)
+    away = normal_draws(Factor(start.cov.basis, variances), start_key, draws)
+    starts = start.estimate[:, None] + away
 
     def states(_: Filtered, smoothed: Smoothed) -> Array:
         assert smoothed.draws is not None

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jrobkal.backend.algebra import diagonal
-from jrobkal.backend.driven import is_staged
+from jrobkal.backend.driven import first_or_else, is_staged
 from jrobkal.backend.lengths import first_steps
 from jrobkal.data.inputs import working_dtype
 from jrobkal.inference.arguments import labeled_like, read_series
-from jrobkal.inference.augmented import Augmented, Start, augmented_pass
+from jrobkal.inference.augmented import Augmented, Start, augmented_pass, with_diffuse_part
 from jrobkal.inference.backward import Filtered, backward_pass, smoothing_keeps_digits
 from jrobkal.inference.equivalent import (
     equivalent_problem,
@@ -62,7 +62,7 @@ def _as_filtered(
     kappa_at = jax.vmap(lambda now, seen: with_slices(every, now).kappa(seen))
     kappa = kappa_at(time_series(every), observed)
     one = jnp.ones((1, 1), y.dtype)
-    nothing_to_estimate = Start(one[0], Factor(one, 0 * one[0]), jnp.array(0), 0 * one[0, 0])
+    nothing_to_estimate = Start(one[0], Factor(one, 0 * one[0]), one[0] < 0, 0 * one[0, 0])
     filtered = Filtered(final.mean[..., None], covs, kappa)
     return Augmented(filtered, nothing_to_estimate, run.accurate), final.obs_weight
 
@@ -96,13 +96,17 @@ def _smooth(given: Padded, form: type) -> tuple[SmoothResult, Array]:
 
     mean, cov, lost = backward_pass(model, run.filtered, moments, length=given.length)
     obs_mean, signal_cov = signal(model, mean, cov)
+    accurate = run.accurate
+    if form is Matrix:
+        accurate &= ~lost.any() & stays_semidefinite(cov[0]) & is_valid(model, clearly=True)
+    if len(run.start.estimate) > 1 and model.unknown is not None:
+        identified = ~run.start.is_diffuse.any()
+        with_rest = partial(with_diffuse_part, model, run, cov, signal_cov)
+        cov, signal_cov = first_or_else((cov, signal_cov), identified, with_rest)
     result = SmoothResult(
         mean=mean, cov=cov, obs_mean=obs_mean, signal_cov=signal_cov, obs_weight=obs_weight
     )
-    if form is Factor:
-        return result, run.accurate
-    accurate = run.accurate & ~lost.any() & stays_semidefinite(cov[0])
-    return result, accurate & is_valid(model, clearly=True)
+    return result, accurate
 
 
 _smooth_traced = jax.jit(lambda method, model, y: smooth_whole(method, model, y)[0])

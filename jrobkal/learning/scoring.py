@@ -56,7 +56,7 @@ class Problem(Parameters):
             filtered, start, accurate = forward
             return (
                 start.log_likelihood,
-                accurate & (start.unidentified == 0),
+                accurate & ~start.is_diffuse.any(),
                 matmul(filtered.innovation, start.estimate),
                 filtered.innovation_cov,
                 jax.vmap(gram)(filtered.whiten.mT),
@@ -174,7 +174,7 @@ def _by_disturbances(
         passes = both_passes(model, readings, layout.directions, shocks)
         _, start, accurate = passes.forward
         terms = variances.score_and_information(linear, passes, units)
-        return accurate & (start.unidentified == 0), start.log_likelihood, *terms
+        return accurate & ~start.is_diffuse.any(), start.log_likelihood, *terms
 
     precise, *terms = over_series(one, problem.readings, layout, shocks)
     value, *terms = (x.sum(0) for x in terms) if problem.readings.y.ndim == 3 else terms

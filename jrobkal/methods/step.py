@@ -25,7 +25,6 @@ from jrobkal.models.base import Model
 from jrobkal.models.system import System
 from jrobkal.numerics import kalman
 from jrobkal.numerics.covariance import Covariance, Form
-from jrobkal.numerics.gain import magnitude
 from jrobkal.numerics.kalman import CovarianceStep
 from jrobkal.numerics.nodes import Node, field
 from jrobkal.numerics.types import Number
@@ -77,6 +76,7 @@ class Update(Node):
     run_constants: PyTree
     step_constants: PyTree
     _covariances: CovarianceStep
+    _magnitude: Array
     _shared: bool = field(static=True, default=False)
 
     @property
@@ -198,14 +198,13 @@ class Update(Node):
                 (shift, (weight, obs_weight), filtered),
             )
         belief = Belief(self.predicted_mean + shift, None if self._shared else filtered)
-        expected_size = magnitude(step.observation, self.predicted_mean)
         estimate = Estimate(
             mean=belief.mean,
             predicted_mean=self.predicted_mean,
             innovation=jnp.where(self.observed, self.innovation, jnp.nan),
             weight=weight,
             obs_weight=None if obs_weight is None else jnp.broadcast_to(obs_weight, size),
-            log_likelihood=step.gain.log_density(self.innovation, expected_size),
+            log_likelihood=step.gain.log_density(self.innovation, self._magnitude),
             belief=belief,
         )
         if self._shared:
@@ -269,9 +268,10 @@ class Step:
         if self._shared is not None:
             covariances, prepared = self._shared
             predicted, _ = system.propagate(belief.mean)
-            innovation, _ = system.innovate(predicted, self.y, self.observed)
+            innovation, observation = system.innovate(predicted, self.y, self.observed)
+            size = system.magnitude(predicted, observation)
             return Update(
-                predicted, innovation, self.run_constants, prepared.own, covariances, True
+                predicted, innovation, self.run_constants, prepared.own, covariances, size, True
             )
         assert belief.factor is not None
         system = system.moving_from(belief.mean, belief.factor.finite)
@@ -282,7 +282,8 @@ class Step:
             innovation, observation = system.innovate(predicted, self.y, self.observed)
             covariances = system.covariances(cov, observation, self.observed)
             prepared = prepare_step(self._method.prepare_step, self.run_constants, covariances)
-            return Update(predicted, innovation, self.run_constants, prepared, covariances)
+            size = system.magnitude(predicted, observation)
+            return Update(predicted, innovation, self.run_constants, prepared, covariances, size)
 
         def correct(system: System) -> tuple[Array, Form]:
             update = compare(system)
@@ -316,7 +317,7 @@ def prepare_step(
 ) -> Any:
     """Call a method's ``prepare_step`` on an update that shows nothing of the readings' values."""
     hidden: Any = None
-    return hook(Update(hidden, hidden, run_constants, None, covariances))
+    return hook(Update(hidden, hidden, run_constants, None, covariances, hidden))
 
 
 def covariances_of(update: Update) -> CovarianceStep:

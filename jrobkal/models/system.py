@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jrobkal.backend import loops
 from jrobkal.backend.algebra import LARGE, diagonal, dot, total
@@ -24,11 +24,14 @@ from jrobkal.numerics.arithmetic import root, sandwich
 from jrobkal.numerics.covariance import KAPPA, Covariance, Form
 from jrobkal.numerics.diffuse import Diffuse
 from jrobkal.numerics.factors import INDEFINITE, Factor, factorize
+from jrobkal.numerics.gain import magnitude_weights
 from jrobkal.numerics.kalman import CovarianceStep
 from jrobkal.numerics.matrices import Matrix
 from jrobkal.numerics.time_axis import PerStep, at_step
 
 Kind = TypeVar("Kind", bound=Model)
+
+_FIRST_STEPS = 64
 
 
 class Jump(NamedTuple):
@@ -49,6 +52,7 @@ class System(NamedTuple):
         jump: A shock that the search for outliers has placed here.
         dynamics: The transition's line about a belief, where its tangent does not serve.
         reading: The same for the observation.
+        magnitudes: The model's ``magnitude_weights``, which only a filter needs.
     """
 
     model: Model
@@ -58,6 +62,7 @@ class System(NamedTuple):
     jump: Jump | None = None
     dynamics: Line | None = None
     reading: Line | None = None
+    magnitudes: Array | None = None
 
     @property
     def state_noise(self) -> Form:
@@ -157,6 +162,11 @@ class System(NamedTuple):
         largest = float(jnp.finfo(y.dtype).max) * 1e-6
         return jnp.where(observed, jnp.clip(residual, -largest, largest), 0), observation
 
+    def magnitude(self, state: Array, observation: Array) -> Array:
+        """Bound the numbers that have gone into each predicted reading, and so their rounding."""
+        assert self.magnitudes is not None
+        return lax.stop_gradient(dot(jnp.abs(observation) + self.magnitudes, jnp.abs(state)))
+
     def kappa(self, observed: Array) -> Array:
         """Return the variance that stands for an infinite one in the results."""
         noise = total(diagonal(self.model.state_cov))
@@ -220,6 +230,12 @@ def systems(model: Model, steps: int, form: type = Factor, jumps: Jump | None = 
     elif isinstance(model, LinearModel) and model.transition.ndim == 2:
         constant = transition_of(model.transition)
     return System(_marked(model), index, factors, constant, jumps)
+
+
+def magnitudes_of(model: Model) -> Array:
+    """Return the model's ``magnitude_weights``. Its first steps tell them, however long it is."""
+    first = (jnp.abs(x[:_FIRST_STEPS]).max(0) for x in all_matrices(frozen(model), 1)[:2])
+    return magnitude_weights(*first)
 
 
 def prior(model: Model, form: type = Factor) -> Covariance:

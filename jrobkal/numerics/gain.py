@@ -10,6 +10,8 @@ from jrobkal.numerics.arithmetic import length, ratio, root
 
 # The normal law's 97.5% quantile, which makes a 95% band.
 BAND = 1.959963984540054
+# A reading's rounding is traced back through this many states, such as a slope and its own slope.
+_HIDDEN_LEVELS = 2
 
 
 class Gain(NamedTuple):
@@ -51,7 +53,7 @@ class Gain(NamedTuple):
         return length(self.scales * dot(self.decorrelate, innovation))
 
     def log_density(self, innovation: Array, size: Array) -> Array:
-        """Return the normal log-density. ``size`` is the ``magnitude`` of the prediction."""
+        """Return the normal log-density. ``size`` is as in ``System.magnitude``."""
         residuals = dot(self.decorrelate, innovation)
         # Absurd readings saturate, so that a sum of 10⁸ densities does not overflow.
         largest = float(jnp.finfo(innovation.dtype).max) ** 0.5 * 1e-4
@@ -72,9 +74,18 @@ def log_scales(variances: Array) -> Array:
     return -0.5 * jnp.log(jnp.where(variances == 0, 1, 2 * jnp.pi * variances))
 
 
-def magnitude(observation: Array, mean: Array) -> Array:
-    """Bound the numbers that have gone into each predicted reading."""
-    return total(jnp.abs(observation)) * total(jnp.abs(mean))
+def magnitude_weights(transition: Array, observation: Array) -> Array:
+    """Return ``W`` such that ``W |x|`` bounds the numbers behind each predicted reading.
+
+    The arguments are ``|F|`` and ``|Z|``. A state that is zero may hold the rounding error of the
+    states that it was found from, so those count too. Each is converted to the reading's unit.
+    """
+    seen = observation
+    for _ in range(_HIDDEN_LEVELS):
+        seen = jnp.where(seen > 0, seen, dot(seen, transition))
+    # This is the size in each state's unit that moves the readings as much as another state does.
+    conversions = dot(ratio(1.0, seen).T, seen)
+    return dot(seen, conversions)
 
 
 def is_impossible(residuals: Array, size: Array, rounding: Array | float) -> Array:

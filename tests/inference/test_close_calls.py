@@ -84,3 +84,44 @@ def test_a_reading_that_identifies_a_state_has_no_standardized_innovation(unit):
     model = rk.regression(unit * np.arange(1.0, 5.0), obs_var=1.0)
     out = rk.filter(rk.kalman(), model, [1.0, 2.0, 3.0, 4.0])
     assert np.isnan(out.standardized_innovation[:, 0]).tolist() == [True, False, False, False]
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_the_states_units_do_not_decide_whether_noiseless_data_is_possible(dtype):
+    def log_likelihood(y, unit):
+        transition = np.array([[1, 1 / unit], [0, 1]], dtype)
+        line = rk.linear_model(transition, np.array([1, 0], dtype), dtype(0), dtype(0))
+        return rk.filter(rk.kalman(), line, np.array(y, dtype)).log_likelihood
+
+    for unit in (1e-6, 1.0, 1e6) if dtype is np.float32 else (1e-12, 1.0, 1e12):
+        assert log_likelihood([1, 2, 3, 4.5, 5], unit) == -np.inf
+        # The first two readings identify the line, which then passes through zero.
+        close(log_likelihood([0.3, 0.2, 0.1, 0, -0.1], unit), np.log(unit / (2 * np.pi)), 1e-5)
+
+
+def test_a_zero_that_holds_the_rounding_of_another_sensor_is_possible():
+    model = rk.linear_model(np.eye(2), [[1, 0], [1, 3], [0, 1]], 0.0, 0.0)
+    y = [[0.3, 0.1 + 0.2, np.nan], [np.nan, np.nan, 0]]
+    assert np.isfinite(rk.filter(rk.kalman(), model, y).log_likelihood)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("name", ["kalman", pytest.param("switching", marks=pytest.mark.slow)])
+def test_collinear_regressors_leave_the_signals_variance_right(name, dtype):
+    random = np.random.default_rng(0)
+    x = 1 + random.normal(size=60)
+    y = (0.5 * random.normal(size=60).cumsum() + 3 * x + random.normal(size=60)).astype(dtype)
+
+    def smoothed(regressors):
+        level = rk.local_level(dtype(0.2), dtype(1))
+        model = rk.combine(level, rk.regression(regressors.astype(dtype)))
+        return rk.smooth(getattr(rk, name)(), model, y)
+
+    expected = smoothed(x)
+    tolerance = 1e-3 if dtype is np.float32 else 1e-8
+    for unit in (1e-6, 1.0, 1e6):
+        out = smoothed(unit * np.c_[x, 3 * x, 0 * x])
+        close(out.obs_mean, expected.obs_mean, 0, atol=tolerance)
+        close(out.signal_cov, expected.signal_cov, tolerance)
+        close(out.cov[:, 0, 0], expected.cov[:, 0, 0], tolerance)
+        assert (np.diagonal(out.cov, 0, 1, 2)[:, 1:] > 1e11).all()

@@ -1,6 +1,7 @@
 """The whole-series search from the data to the smoothed states."""
 
 import dataclasses
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jrobkal.backend.driven import is_staged
+from jrobkal.backend.driven import first_or_else, is_staged
 from jrobkal.backend.host import array_namespace, compiled_unless_on_host, on_host
 from jrobkal.backend.lengths import indexed_on_host, lengthened, padded_length
 from jrobkal.data.inputs import working_dtype
 from jrobkal.inference.results import SmoothResult
 from jrobkal.inference.search import sweeps
+from jrobkal.inference.search.scores import with_diffuse_rest
 from jrobkal.inference.search.shocks import Readings, all_off, layouts, screened
 from jrobkal.methods.switching import Switching
 from jrobkal.models.base import Model, lengthened_model
@@ -59,11 +61,15 @@ def _summary(
     task: sweeps.Task, found: sweeps.Found, average: sweeps.Average
 ) -> tuple[SmoothResult, ShockEstimates]:
     method, model, readings, layout, _ = task
-    mean, cov, probability, _ = average
+    mean, cov, identified, probability, _ = average
     xp = array_namespace(mean)
     jumps = probability[:, : len(layout.axes)]
     bad = xp.where(readings.absurd, 1, probability[:, len(layout.axes) :])
     obs_mean, signal_cov = signal(model, mean, cov)
+    if model.unknown is not None:
+        covs = cov, signal_cov
+        with_rest = partial(with_diffuse_rest, model, readings, layout.directions, found.shocks)
+        cov, signal_cov = first_or_else(covs, identified, partial(with_rest, covs))
     result = SmoothResult(
         mean=mean,
         cov=cov,

@@ -139,10 +139,14 @@ class Found(NamedTuple):
 
 
 class Average(NamedTuple):
-    """The states' moments and the shocks' probabilities over the draws, and each draw's shocks."""
+    """The states' moments and the shocks' probabilities over the draws, and each draw's shocks.
+
+    Unless the start is ``identified``, ``cov`` is only the finite part.
+    """
 
     mean: Array
     cov: Array
+    identified: Array
     probability: Array
     drawn: Any
 
@@ -340,6 +344,7 @@ class _Sampler(NamedTuple):
     first: Array
     mean: Array
     cov: Array
+    identified: Array
     probability: Array
 
 
@@ -383,6 +388,7 @@ def _draw(task: Task, given: Prior, state: _Sampler) -> _Sampler:
         first=first,
         mean=state.mean + away,
         cov=cov,
+        identified=~passes.forward.start.is_diffuse.any(),
         probability=state.probability + blocks.by_step(moves.probability, offset, unit.shape),
     )
 
@@ -399,6 +405,7 @@ def _average(task: Task, shocks: Shocks, keeps_draws: bool) -> Average:
         first=zeros((steps, size)),
         mean=zeros((steps, size)),
         cov=zeros((steps, size, size)),
+        identified=xp.asarray(True),
         probability=zeros((steps, width)),
     )
     draw = partial(_draw, task, driven.frozen(prior_of(task.method, task.layout)))
@@ -409,7 +416,8 @@ def _average(task: Task, shocks: Shocks, keeps_draws: bool) -> Average:
     cov = sums.cov / _DRAWS - away[:, :, None] * away[:, None]
     # Rounding may leave a state that is known exactly with a variance just below 0.
     cov = xp.where(np.eye(size, dtype=bool)[None], xp.maximum(cov, 0), cov)
-    return Average(sums.first + away, cov, xp.clip(sums.probability / _DRAWS, 0, 1), drawn)
+    probability = xp.clip(sums.probability / _DRAWS, 0, 1)
+    return Average(sums.first + away, cov, sums.identified, probability, drawn)
 
 
 @compiled_if_repeated

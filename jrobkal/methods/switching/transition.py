@@ -21,7 +21,7 @@ from jrobkal.numerics.arithmetic import largest_deviation, ratio
 from jrobkal.numerics.covariance import Covariance, Form
 from jrobkal.numerics.diffuse import Diffuse
 from jrobkal.numerics.factors import Factor
-from jrobkal.numerics.gain import is_impossible, magnitude
+from jrobkal.numerics.gain import is_impossible
 from jrobkal.numerics.sequential import SequentialUpdate, update_sequentially
 
 # A jump is kept, not forgotten, from about these odds on; below them its share falls with this
@@ -259,7 +259,7 @@ def _update(
     newest = window.newest(None).finite
     sequence, innovation, observation = update(system.iterated(window.mean[0], newest, correct))
     mean = window.mean + sequence.shift.reshape(window.mean.shape)
-    size = magnitude(observation, window.mean[0]) + jnp.abs(innovation)
+    size = system.magnitude(window.mean[0], observation) + jnp.abs(innovation)
     impossible = is_impossible(sequence.contradiction, size, 0.0)
     window = window._replace(mean=mean, factor=sequence.cov.finite.factored())
     return window, sequence.cov.diffuse, impossible
