@@ -87,7 +87,7 @@ def find_anchor(model: Model, radius: Array, kind: str, norm: Norm) -> Anchor | 
     return Anchor(concentration, jnp.where(usable, exact / interpolated - 1, 0))
 
 
-def hedge(model: Model, ends: Array, kind: str, norm: Norm) -> Array:
+def radius_for_range(model: Model, ends: Array, kind: str, norm: Norm) -> Array:
     """Return the least favorable radius of the model's typical step, or NaN if it has none."""
     step, exists = typical_clipping(model, kind, norm, unit_free=norm.name == "mahalanobis")
     radius = step.least_favorable_radius(ends[0], ends[1], has_rank_one(model, kind), "paper")

@@ -16,7 +16,7 @@ from jrobkal.inference.search.scores import Passes, both_passes
 from jrobkal.inference.search.shocks import layouts
 from jrobkal.learning import misfit
 from jrobkal.learning.fit import Fitted, Plan, fit_checked
-from jrobkal.learning.robust import Outcome
+from jrobkal.learning.robust import RobustFit
 from jrobkal.models.base import Model
 from jrobkal.models.structural import autoregressive, local_level, local_linear_trend
 
@@ -64,18 +64,18 @@ class Candidate(NamedTuple):
     fading: str | None = None
 
     @property
-    def outcome(self) -> Outcome:
+    def robust_fit(self) -> RobustFit:
         """The details of the robust fit."""
-        assert self.fitted.outcome is not None
-        return on_host(self.fitted.outcome)
+        assert self.fitted.robust_fit is not None
+        return on_host(self.fitted.robust_fit)
 
     def passes(self, steps: int | None = None) -> Passes:
         """Run both passes with the fit's outliers, on all readings or on the first ``steps``."""
         problem = self.fitted.problem
         assert problem is not None
         problem = on_host(problem)
-        answer = self.outcome.answer
-        model = problem.model(answer.ascent.values)
+        answer = self.robust_fit.answer
+        model = problem.model(answer.iterate.values)
         y: Any = np.array(problem.readings.y)
         y[len(y) if steps is None else steps :] = np.inf
         layout = layouts(model, problem.readings)
@@ -90,30 +90,30 @@ def fitted_parts(view: View, parts: list[Any], plan: Plan, fading: str | None = 
     return Candidate(view, parts, fitted, plan, fading)
 
 
-def _merit(candidate: Candidate, given: int, price: float) -> float:
+def _criterion(candidate: Candidate, given: int, price: float) -> float:
     """Score a fit by the log-probability of the readings after the first ``given`` ones.
 
     Diffuse likelihoods with different numbers of unknown states have different units. Given enough
     readings to identify the states of both, they can be compared. Each parameter costs ``price``.
     """
     series, scale, _ = candidate.view
-    answer = candidate.outcome.answer
+    answer = candidate.robust_fit.answer
     y = series.timeline.by_step(series.table.values[:, 0])
     present = np.flatnonzero(np.isfinite(y))
     opening = candidate.passes(present[given - 1] + 1).forward.start
-    merit = answer.ascent.log_likelihood - opening.log_likelihood + answer.log_prior
-    merit += scale.log_slope(y[present[given:]]).sum()
+    criterion = answer.iterate.log_likelihood - opening.log_likelihood + answer.log_prior
+    criterion += scale.log_slope(y[present[given:]]).sum()
     if opening.is_diffuse.any():
         # After a gap in a season's first cycle, a later reading identifies a state. Its term in the
         # likelihood has no unit, so it gets the density of a typical reading.
         filtered, start, _ = candidate.passes().forward
         inverse_deviation = np.median(filtered.whiten[filtered.whiten > 0])
         identified_later = opening.is_diffuse.sum() - start.is_diffuse.sum()
-        merit += identified_later * (np.log(inverse_deviation) - 0.5)
-    return float(merit) - price * len(answer.ascent.move)
+        criterion += identified_later * (np.log(inverse_deviation) - 0.5)
+    return float(criterion) - price * len(answer.iterate.move)
 
 
-def _advantage(rich: Candidate, simple: Candidate, price: float | None = None) -> float:
+def _criterion_gain(rich: Candidate, simple: Candidate, price: float | None = None) -> float:
     """Return how much more probable the richer model is, or -inf if the data cannot tell.
 
     By default each parameter has Schwarz's price.
@@ -122,11 +122,11 @@ def _advantage(rich: Candidate, simple: Candidate, price: float | None = None) -
     count = np.isfinite(rich.view.series.table.values).sum()
     if count < given + 4:
         return -np.inf
-    # A Gaussian fit that stands in for a crowded one has forgone what its outliers would gain.
-    if simple.outcome.crowded and not rich.outcome.crowded:
+    # A fit with too many outliers has fallen back on none, and so forgone what they would gain.
+    if simple.robust_fit.too_many and not rich.robust_fit.too_many:
         return np.inf
     price = 0.5 * np.log(count) if price is None else price
-    return _merit(rich, given, price) - _merit(simple, given, price)
+    return _criterion(rich, given, price) - _criterion(simple, given, price)
 
 
 def _better(simple: Candidate, parts: list[Any]) -> Candidate:
@@ -136,20 +136,20 @@ def _better(simple: Candidate, parts: list[Any]) -> Candidate:
     if that is promising, or if there are jumps that it might explain otherwise. An added season
     always gets one, since it may show outliers that the simple model took for noise.
     """
-    if simple.outcome.crowded:
+    if simple.robust_fit.too_many:
         rich = fitted_parts(simple.view, parts, simple.plan)
-        return rich if _advantage(rich, simple) > 0 else simple
-    answer = simple.outcome.answer
+        return rich if _criterion_gain(rich, simple) > 0 else simple
+    answer = simple.robust_fit.answer
     rich = fitted_parts(simple.view, parts, simple.plan._replace(earlier=answer, searches=False))
     # A trend can take the place of jumps only if they are many for the length of the series.
     steps = len(simple.view.series.step_times)
     has_jumps = answer.shocks.on[:, :-1].sum() >= 2 + steps // _JUMPS_APART
     adds_season = len(parts) > len(simple.parts)
-    if not (adds_season or has_jumps) and _advantage(rich, simple) < 0:
+    if not (adds_season or has_jumps) and _criterion_gain(rich, simple) < 0:
         return simple
-    plan = simple.plan._replace(earlier=None if has_jumps else rich.outcome.answer)
+    plan = simple.plan._replace(earlier=None if has_jumps else rich.robust_fit.answer)
     rich = fitted_parts(simple.view, parts, plan)._replace(plan=simple.plan)
-    return rich if _advantage(rich, simple) > 0 else simple
+    return rich if _criterion_gain(rich, simple) > 0 else simple
 
 
 def _with_correlated_noise(best: Candidate) -> Candidate:
@@ -168,7 +168,7 @@ def _with_correlated_noise(best: Candidate) -> Candidate:
     fades = 0 < errors["coefficients"][0] < 1 - 1 / longest
     is_noise = fades and errors["state_var"] > trend["level_var"]
     # Readings without any noise are the less plausible story, so they must fit clearly better.
-    return other if is_noise and _advantage(other, best, 0) >= -_CLEARLY * steps else best
+    return other if is_noise and _criterion_gain(other, best, 0) >= -_CLEARLY * steps else best
 
 
 def _has_broken(season: Season, fitted: Candidate) -> bool:
@@ -177,7 +177,7 @@ def _has_broken(season: Season, fitted: Candidate) -> bool:
     That happens when the season's pattern changes at a stroke.
     """
     times = fitted.view.series.step_times
-    bad = np.asarray(fitted.outcome.answer.shocks.on)[: len(times), -1]
+    bad = np.asarray(fitted.robust_fit.answer.shocks.on)[: len(times), -1]
     phases = (times % season.period).astype(int)
     flagged = np.bincount(phases, bad)
     return bool((flagged > np.maximum(np.bincount(phases) / 2, _FEWEST_CYCLES)).any())
@@ -197,10 +197,10 @@ def _promising_scales(best: Candidate, others: list[Scale]) -> list[Scale]:
     if used.sum() < 8:
         return []
     levels = np.clip(signal[used], y[y > 0].min(), np.nanmax(y))
-    return [x for x in others if scales.promised_gain(levels, squares[used], x) > 1]
+    return [x for x in others if scales.expected_gain(levels, squares[used], x) > 1]
 
 
-def _profile_merit(view: View) -> float:
+def _profile_criterion(view: View) -> float:
     """Return the log-likelihood per reading that a profile's errors imply, up to a constant."""
     if view.profile is None:
         return -np.inf
@@ -285,14 +285,14 @@ class Chooser:
         """Return the best model, on one of these scales."""
         view = self._view(options[0])
         if view.profile is not None:
-            view = max([view, *map(self._view, options[1:])], key=_profile_merit)
+            view = max([view, *map(self._view, options[1:])], key=_profile_criterion)
         seasons = self.seasons(view)
         best = self._structure(view, seasons)
         for scale in _promising_scales(best, options[1:] if view.profile is None else []):
             rescaled = fitted_parts(View(self.series, scale), best.parts, best.plan)
             # A transformation is one more parameter.
             price = 0.5 * np.log(len(self.series.step_times)) * (best.view.scale.name is None)
-            if _advantage(rescaled, best) > price:
+            if _criterion_gain(rescaled, best) > price:
                 best = rescaled
         for season in (x for x in seasons if x.part in best.parts and _has_broken(x, best)):
             cause = f"the season of {season.period:g} steps changes abruptly, "

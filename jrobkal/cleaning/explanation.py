@@ -9,11 +9,11 @@ from jrobkal.backend.host import on_host
 from jrobkal.cleaning import events, tails
 from jrobkal.cleaning.choice import View
 from jrobkal.cleaning.events import Event
-from jrobkal.cleaning.outlook import Outlook
+from jrobkal.cleaning.forecast_origin import ForecastOrigin
 from jrobkal.cleaning.profiles import Profile
 from jrobkal.cleaning.result import ColumnGroup
 from jrobkal.data.table import column_order
-from jrobkal.inference.arguments import ready
+from jrobkal.inference.arguments import checked_arguments
 from jrobkal.inference.lineup import lined_up
 from jrobkal.inference.search.smoother import ShockEstimates, smooth_whole
 from jrobkal.inference.tables import effects
@@ -91,12 +91,12 @@ def explained(
     steps = np.arange(len(lineup.y)) if lineup.timeline is None else lineup.timeline.steps
     z = np.asarray(lineup.y)
     names = list(lineup.columns or ())
-    method, model = ready(fit.method, lineup.model_by_step(fit.model), z.dtype, len(z))
+    method, model = checked_arguments(fit.method, lineup.model_by_step(fit.model), z.dtype, len(z))
     parts = list(parts_of(fit.model))
     size = model.state_dim
     model = on_host(model)
-    roomy = with_idle_states(model, plan.states) if isinstance(model, LinearModel) else model
-    out, shocks = on_host(smooth_whole(method, roomy, z, plan.longest))  # type: ignore[arg-type]
+    padded_model = with_idle_states(model, plan.states) if isinstance(model, LinearModel) else model
+    out, shocks = on_host(smooth_whole(method, padded_model, z, plan.longest))  # type: ignore[arg-type]
     mean: Any = np.asarray(out.mean)[:, :size]
     cov: Any = np.asarray(out.cov)[:, :size, :size]
 
@@ -137,7 +137,7 @@ def explained(
         stderr = 0.5 * (scale.back(signal + spread) - scale.back(signal - spread))
     found = events.bad_readings(names, y - expected, stderr, suspicion)
     temporary = size - 1 if fading == "temporary change" else None
-    states = state_names(parts, names) + [""] * (roomy.state_dim - size)
+    states = state_names(parts, names) + [""] * (padded_model.state_dim - size)
     if profile is not None:
         # Departures from a profile have heavy tails too, and most of them are no news.
         shocks = shocks._replace(on=shocks.on & unusual)
@@ -159,9 +159,9 @@ def explained(
     added = np.diff(totals, axis=0, prepend=0)[:, steps][..., back]
     components = dict(zip(terms or ["signal"], added, strict=True))
 
-    outlook = Outlook(table, fit.model, mean[-1], cov[-1], scale, profile)
+    origin = ForecastOrigin(table, fit.model, mean[-1], cov[-1], scale, profile)
     title = " + ".join(titles) + scale.title
-    group = ColumnGroup(list(table.columns or ()), title, components, found, causes, outlook)
+    group = ColumnGroup(list(table.columns or ()), title, components, found, causes, origin)
     band = [scale.back(signal + side * BAND * np.sqrt(variances), noise) for side in (-1, 1)]
     cleaned = np.where((suspicion > 0.5) | np.isnan(y), expected, y)
     present = np.flatnonzero(np.isfinite(y[:, 0]))

@@ -137,7 +137,7 @@ def _without_seams(profile: np.ndarray, grid: np.ndarray, weekdays: np.ndarray) 
     return profile + np.outer(halves[:-1], fading) - np.outer(halves[1:], fading[::-1])
 
 
-def _badness(errors: np.ndarray) -> float:
+def _log_error(errors: np.ndarray) -> float:
     """Measure what is left both by its size and by that of its changes."""
     sizes = (np.abs(x[np.isfinite(x)]) for x in (errors.ravel(), np.diff(errors.ravel())))
     means = [np.minimum(x, np.quantile(x, 0.95)).mean() for x in sizes if len(x)]
@@ -189,15 +189,15 @@ def _profile_of(y: np.ndarray, local: np.ndarray, count: int, required: bool) ->
             is_holiday = errors[-1] < _HOLIDAY * errors[usual, every]
             types = np.where(is_holiday & (usual < kinds[5]), kinds[6], usual)
         profiles, others = _means(detrended, types, reach)
-        badness = _badness(detrended - profiles[types, every])
-        if best is None or badness < best[0] - _CLEARLY:
-            best = badness, kinds, types, profiles, others[types, every]
+        log_error = _log_error(detrended - profiles[types, every])
+        if best is None or log_error < best[0] - _CLEARLY:
+            best = log_error, kinds, types, profiles, others[types, every]
     if best is None:
         return None
     _, kinds, types, profiles, others = best
     reaches = [0, *(2**k for k in range(8) if 2**k <= count / 16)]
-    scores = [_badness(detrended - _smoothed(profiles[types, every], x)) for x in reaches]
-    if min(scores) > _badness(detrended) - _CLEARLY and not required:
+    scores = [_log_error(detrended - _smoothed(profiles[types, every], x)) for x in reaches]
+    if min(scores) > _log_error(detrended) - _CLEARLY and not required:
         return None
     reach = reaches[int(np.argmin(scores))]
     profiles = _smoothed(profiles, reach)

@@ -143,7 +143,7 @@ def _raw_fit(job: _Job) -> Fit:
         return in_dtype(_candidate(job, None, False).fitted.fit, job.dtype)
 
 
-def _done(transform: str | None, job: _Job) -> tuple[Explanation, Fit | Callable[[], Fit]]:
+def _clean_one(transform: str | None, job: _Job) -> tuple[Explanation, Fit | Callable[[], Fit]]:
     """Clean one group of columns, and return its fit or the way to get one for the raw data."""
     series = job.series
     with jax.enable_x64(True):
@@ -161,10 +161,10 @@ def _done(transform: str | None, job: _Job) -> tuple[Explanation, Fit | Callable
     return explanation, partial(_raw_fit, job)
 
 
-def _all_done(jobs: list[_Job], transform: str | None, progress: bool | None) -> list[Any]:
+def _clean_all(jobs: list[_Job], transform: str | None, progress: bool | None) -> list[Any]:
     if len(jobs) == 1:
         with showing_passes(progress):
-            return [_done(transform, jobs[0])]
+            return [_clean_one(transform, jobs[0])]
     many = len(jobs) >= _MANY
     if many:
         longest = max(len(job.series.step_times) for job in jobs)
@@ -173,9 +173,9 @@ def _all_done(jobs: list[_Job], transform: str | None, progress: bool | None) ->
     with showing_passes(progress, len(jobs)) as bar, repeating(many):
         try:
             # The first series compiles what the others need. XLA then runs many side by side.
-            results = [_done(transform, jobs[0])]
+            results = [_clean_one(transform, jobs[0])]
             bar.update()
-            waiting = [partial(_done, transform, job) for job in jobs[1:]]
+            waiting = [partial(_clean_one, transform, job) for job in jobs[1:]]
             if many:
                 waiting = [partial(pool.submit(copy_context().run, x).result) for x in waiting]
             for result in waiting:
@@ -240,7 +240,7 @@ def clean(
     ranks = np.empty(len(table.values), int)
     groups = []
     fits = []
-    results = _all_done(jobs, transform, progress)
+    results = _clean_all(jobs, transform, progress)
     for job, ((group, *values), fit) in zip(jobs, results, strict=True):
         arrays[:, job.rows, job.columns] = values
         ranks[job.rows] = job.series.timeline.steps

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jrobkal.cleaning.events import Event, with_error
-from jrobkal.cleaning.outlook import Outlook
+from jrobkal.cleaning.forecast_origin import ForecastOrigin
 from jrobkal.cleaning.picture import draw
 from jrobkal.data.axes import time_axis
 from jrobkal.data.containers import import_pandas
@@ -37,7 +37,7 @@ class ColumnGroup(NamedTuple):
     components: dict[str, np.ndarray]
     events: list[Event]
     warnings: list[str]
-    outlook: Outlook | None = None
+    origin: ForecastOrigin | None = None
     id: Any = None
     rows: Any = slice(None)
 
@@ -184,9 +184,9 @@ class Cleaned:
         steps = count("steps", steps)
         by_id: dict[Any, list[Any]] = {}
         for group in self._groups:
-            if group.outlook is None:
+            if group.origin is None:
                 raise ValueError("an earlier release stored this result; clean the data again")
-            by_id.setdefault(group.id, []).append(group.outlook.ahead(steps))
+            by_id.setdefault(group.id, []).append(group.origin.ahead(steps))
         frames = {}
         for name, each in by_id.items():
             arrays = map(np.hstack, zip(*(arrays for _, arrays in each), strict=True))

@@ -71,7 +71,7 @@ def scales_for(y: np.ndarray, transform: str | None, name: object) -> list[Scale
     return [own, Scale("sqrt", offset, 0.0), Scale("log", offset, 0.0)]
 
 
-def promised_gain(levels: np.ndarray, squares: np.ndarray, scale: Scale) -> float:
+def expected_gain(levels: np.ndarray, squares: np.ndarray, scale: Scale) -> float:
     """Estimate what a scale would add to the log-likelihood of a fit on the data's own scale.
 
     That is the gain of letting the variance of each innovation grow with its level, as the scale

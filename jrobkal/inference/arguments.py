@@ -10,8 +10,8 @@ from jrobkal.inference.lineup import Lineup, lined_up
 from jrobkal.inference.results import Kind, labeled
 from jrobkal.inference.tables import labels_of
 from jrobkal.methods import parts
+from jrobkal.methods.closures import with_closure_key
 from jrobkal.methods.protocol import Method
-from jrobkal.methods.stamp import stamped
 from jrobkal.models.base import Model, check_model, shortened
 from jrobkal.models.nonlinear import captured
 
@@ -35,7 +35,7 @@ def check_method(method: Any, model: Any, steps: int | None, source: str = "y ha
         part.check_model(model)
 
 
-def ready(
+def checked_arguments(
     method: Any, model: Any, dtype: Any, steps: int | None, source: str = "y has"
 ) -> tuple[Method, Model]:
     """Check the method and the model, cut them to ``steps``, and capture what their code reads.
@@ -45,7 +45,7 @@ def ready(
     model = shortened(model, steps)
     check_method(method, model, steps, source)
     dtype = model.state_cov.dtype if dtype is None else dtype
-    return stamped(method), captured(model, jax.dtypes.canonicalize_dtype(dtype))
+    return with_closure_key(method), captured(model, jax.dtypes.canonicalize_dtype(dtype))
 
 
 def read_one(y: Any, model: Any, ahead: int = 0) -> Lineup:
@@ -58,7 +58,7 @@ def read_series(method: Any, model: Any, y: Any) -> tuple[Method, Model, Lineup]
     """Return the checked arguments of a verb on one series, by step."""
     data = read_one(y, model)
     by_step = data.method_by_step(method), data.model_by_step(model)
-    return *ready(*by_step, data.y.dtype, len(data.y)), data
+    return *checked_arguments(*by_step, data.y.dtype, len(data.y)), data
 
 
 def labeled_like(result: Kind, data: Lineup, model: Model) -> Kind:

@@ -120,7 +120,7 @@ def _adjoint_step(
     return earlier, Disturbances(Adjoint(r, n), earlier, score, information, cross, transition)
 
 
-def rank_tolerance(like: Array) -> float:
+def regression_tolerance(like: Array) -> float:
     """Return the share of its deviation below which a state counts as fixed by the other states.
 
     Regressing on a direction whose variance has died out would amplify rounding at each step. The
@@ -134,7 +134,7 @@ def _regression_step(
 ) -> tuple[Smoothed, Smoothed]:
     predicted, transition = following.propagate(now.mean[:, 0])
     anchor = jnp.hstack([predicted[:, None], transition.times(now.mean[:, 1:])])
-    tolerance: Any = rank_tolerance(anchor)
+    tolerance: Any = regression_tolerance(anchor)
     if now.cov.diffuse is not None and jnp.finfo(anchor.dtype).bits > 32:
         # While a start settles, directions really differ by more than that.
         tolerance = jnp.where(now.cov.diffuse.settling, 1e-14, tolerance)

@@ -14,7 +14,7 @@ from jrobkal.backend.batches import for_whole_batch, map_in_tiles
 from jrobkal.backend.devices import Placement, map_over_shards, placement
 from jrobkal.data.inputs import choice
 from jrobkal.data.table import read_batch
-from jrobkal.inference.arguments import ready
+from jrobkal.inference.arguments import checked_arguments
 from jrobkal.inference.forms import in_fastest_form, suits_matrices
 from jrobkal.inference.forward import filter_pass
 from jrobkal.inference.lineup import lined_up
@@ -127,7 +127,7 @@ def filter_batch(
     data = jnp.asarray(lineup.y)
     method = lineup.method_by_step(method)
     model = lineup.model_by_step(model)
-    method, model = ready(method, model, data.dtype, data.shape[1], "ys has")
+    method, model = checked_arguments(method, model, data.dtype, data.shape[1], "ys has")
     complete = data if is_traced(data) else _is_complete(data)
     known = not is_traced(complete)
     result = run_batch(method, model, data, names, known and bool(complete), placement(data))

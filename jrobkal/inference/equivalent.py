@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jrobkal.backend.algebra import dot
-from jrobkal.inference.backward import rank_tolerance
+from jrobkal.inference.backward import regression_tolerance
 from jrobkal.inference.filtering import run_filter
 from jrobkal.inference.forward import as_result, filter_pass, forward_pass
 from jrobkal.inference.schedule import has_schedule
@@ -99,7 +99,7 @@ def _tilt_for(update: Update, shift: Array) -> tuple[Array, Array]:
     no_noise = Factor(identity[:, :0], shift[:0])
     every_state = jnp.ones(len(shift), bool)
     predicted = covariances_of(update).predicted
-    gain, _ = kalman.update(predicted, identity, no_noise, every_state, rank_tolerance(shift))
+    gain, _ = kalman.update(predicted, identity, no_noise, every_state, regression_tolerance(shift))
     return dot(gain.whiten.T, dot(gain.whiten, shift)), shift - dot(gain.matrix, shift)
 
 

@@ -12,7 +12,7 @@ from jrobkal.backend import loops
 from jrobkal.data.index import continued
 from jrobkal.data.inputs import count
 from jrobkal.inference import online
-from jrobkal.inference.arguments import read_one, ready
+from jrobkal.inference.arguments import checked_arguments, read_one
 from jrobkal.inference.filtering import run_filter
 from jrobkal.inference.lineup import Lineup
 from jrobkal.inference.online import OnlineState
@@ -57,7 +57,9 @@ def _after_state(method: Method, model: Model, state: OnlineState, steps: int) -
 
 
 def _from_state(method: Method, model: Model, state: OnlineState, steps: int) -> Forecast:
-    forecast = _after_state(*ready(method, model, online.dtype_of(state), None), state, steps)
+    forecast = _after_state(
+        *checked_arguments(method, model, online.dtype_of(state), None), state, steps
+    )
     if is_traced(state.steps):
         return forecast
     first = int(state.steps)
@@ -115,6 +117,8 @@ def forecast(method: Method, model: Model, y: Series | OnlineState, steps: int) 
     if isinstance(method, Method):
         method = parts.map_varying(extended, method)
     source = "y and the forecast together have"
-    method, cut = ready(method, lineup.model_by_step(model), data.dtype, len(data) + steps, source)
+    method, cut = checked_arguments(
+        method, lineup.model_by_step(model), data.dtype, len(data) + steps, source
+    )
     labels = labels_of(cut, lineup.columns, slice(len(data), None))
     return labeled(_after_data(method, cut, data, steps), future_labels(lineup, cut, steps), labels)

@@ -31,6 +31,16 @@ class ForwardPass(NamedTuple):
     accurate: Array
 
 
+class _Inputs(NamedTuple):
+    """What the scan goes over. Those fields that have a time axis are marked with ``PerStep``."""
+
+    system: Any
+    method: Method
+    y: Any
+    observed: Any
+    shared: Any
+
+
 def first_memory(method: Method, model: Model, form: type | None) -> Any:
     """Return the memory before step 0. Without a ``form`` it carries no covariance."""
     cov = None if form is None else prior(model, form)
@@ -46,16 +56,19 @@ def advance(
     y: Array,
     observed: Array,
 ) -> tuple[Any, Estimate]:
-    """Hand the method one step."""
-    ready = shared and (shared.covariances, shared.constants)
-    step = Step(y, observed, method, system, constants, ready)
+    """Hand the method one step. With ``shared`` covariances, it computes none of its own."""
+    prepared = None if shared is None else (shared.covariances, shared.constants)
+    step = Step(y, observed, method, system, constants, prepared)
     memory, estimate = method.advance_memory(memory, step)
     is_estimate = isinstance(estimate, Estimate)
     if not is_estimate or estimate.mean is None or estimate.log_likelihood is None:
         raise ValueError(
             "advance_memory must return the memory and an Estimate such as Update.apply gives"
         )
-    return memory, estimate
+    if shared is None:
+        return memory, estimate
+    belief = Belief(estimate.mean, shared.covariances.filtered)
+    return memory, shared.dense.updated(dataclasses.replace(estimate, belief=belief))
 
 
 def forward_pass(
@@ -87,56 +100,52 @@ def forward_pass(
         constants: The result of ``parts.prepare``, if several runs share it.
         table: The result of ``schedule.tabulate``, if several runs with the same gaps share it.
     """
-    constants = constants or parts.prepare(method, model)
-    shares = has_schedule(method, model)
+    steps = len(y)
+    if constants is None:
+        constants = parts.prepare(method, model)
     # Checkpoints serve a gradient, and a series that is not padded may be traced for one.
     has_gradient |= checkpointed or length is None
-    observed = jnp.ones(y.shape, bool) if complete else jnp.isfinite(y)
-    if table is not None:
-        observed = table.steps.covariances.observed
+    options: dict[str, Any] = {"checkpointed": checkpointed, "has_gradient": has_gradient}
+    carries_cov = not has_schedule(method, model)
 
-    def loop(method: Method, model: Model, constants: Constants, inputs: Any, length: Any) -> Any:
-        every = inputs[0] or systems(model, len(y), form)
-        inputs = every._replace(magnitudes=magnitudes_of(model)), *inputs[1:]
-        schedule = None
-        if shares and table is None:
-            schedule = Schedule(method, model, constants, form, not has_gradient)
+    def loop(
+        method: Method, model: Model, constants: Constants, given: _Inputs, length: Array | None
+    ) -> Any:
+        every = systems(model, steps, form) if given.system is None else given.system
+        every = every._replace(magnitudes=magnitudes_of(model))
+        schedule = progress = None
+        if not carries_cov and table is None:
+            schedule = Schedule(method, model, constants, form, in_place=not has_gradient)
+            progress = schedule.start(every)
 
-        def body(carry: tuple[Any, Any], now: tuple[Any, ...]) -> tuple[tuple[Any, Any], Any]:
+        def body(carry: tuple[Any, Any], now: _Inputs) -> tuple[tuple[Any, Any], Any]:
             memory, progress = carry
             system, current, y, observed, shared = now
             if schedule is not None:
                 progress, shared = schedule.advance(progress, system, current, observed)
             memory, estimate = advance(current, memory, system, constants, shared, y, observed)
-            if shared is not None:
-                belief = Belief(estimate.mean, shared.covariances.filtered)
-                estimate = shared.dense.updated(dataclasses.replace(estimate, belief=belief))
-            return (memory, progress), keep(estimate, method.recall_estimate(memory, method.delay))
+            recalled = method.recall_estimate(memory, method.delay)
+            return (memory, progress), keep(estimate, recalled)
 
-        memory = first_memory(method, model, None if shares else form)
-        start = memory, schedule and schedule.start(inputs[0])
+        start = first_memory(method, model, form if carries_cov else None), progress
         return scan_steps(
-            body,
-            start,
-            inputs,
-            len(y),
-            checkpointed=checkpointed,
-            length=length,
-            has_gradient=has_gradient,
+            body, start, given._replace(system=every), steps, length=length, **options
         )
 
-    # Work on a whole time axis stays outside, where it cannot make the loop too large for a kernel.
-    every = systems(model, len(y), form, jumps) if varying(model) else None
-    inputs = (
-        every,
-        parts.marked(method),
-        PerStep(y),
-        PerStep(observed),
-        PerStep(table and table.steps),
+    observed = jnp.ones(y.shape, bool) if complete else jnp.isfinite(y)
+    given = _Inputs(None, parts.marked(method), PerStep(y), PerStep(observed), None)
+    if table is not None:
+        observed = table.steps.covariances.observed
+        given = given._replace(observed=PerStep(observed), shared=PerStep(table.steps))
+    if varying(model):
+        # Work on a whole time axis stays outside the loop, or that would be too large for a kernel.
+        given = given._replace(system=systems(model, steps, form, jumps))
+    (memory, progress), kept = one_kernel(loop, method, model, constants, given, length)
+    if table is not None:
+        return ForwardPass(memory, kept, table.accurate)
+    return ForwardPass(
+        memory, kept, is_accurate(memory if carries_cov else last_filtered(progress))
     )
-    (memory, progress), kept = one_kernel(loop, method, model, constants, inputs, length)
-    accurate = is_accurate((memory, progress and last_filtered(progress)))
-    return ForwardPass(memory, kept, accurate if table is None else table.accurate)
 
 
 def numbers_carried(method: Method, model: Model, shared: bool) -> int:
@@ -148,12 +157,14 @@ def numbers_carried(method: Method, model: Model, shared: bool) -> int:
 _first_memory = jax.jit(first_memory, static_argnums=2)
 
 
-def window(method: Method, memory: Any) -> Estimate:
+def recent_estimates(method: Method, memory: Any) -> Estimate:
     """Return the revised fields of the last ``delay + 1`` steps, oldest first."""
     return jax.vmap(partial(method.recall_estimate, memory))(jnp.arange(method.delay, -1, -1))
 
 
-def settle(method: Method, last: Any, recalled: Estimate, length: Array | None = None) -> Estimate:
+def final_estimates(
+    method: Method, last: Any, recalled: Estimate, length: Array | None = None
+) -> Estimate:
     """Return each step's final fields, as recalled ``delay`` steps later or at the end."""
 
     def align(delayed: Array, tail: Array) -> Array:
@@ -164,7 +175,7 @@ def settle(method: Method, last: Any, recalled: Estimate, length: Array | None =
 
     if not method.delay:
         return recalled
-    tail = Estimate(**reported(window(method, last), reported(recalled)))
+    tail = Estimate(**reported(recent_estimates(method, last), reported(recalled)))
     return jax.tree.map(align, recalled, tail)
 
 
@@ -213,7 +224,9 @@ def filter_pass(
 
     run = forward_pass(method, model, y, keep, **options)
     at_the_time, recalled = run.kept
-    final = at_the_time.updated(settle(method, run.memory, recalled, options.get("length")))
+    final = at_the_time.updated(
+        final_estimates(method, run.memory, recalled, options.get("length"))
+    )
     result = dataclasses.replace(
         as_result(final, jnp.isfinite(y)),
         provisional_mean=at_the_time.mean if method.delay else ABSENT,

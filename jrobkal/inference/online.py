@@ -13,14 +13,14 @@ from jaxtyping import Int, PyTree
 from jrobkal.backend.kernel import one_kernel
 from jrobkal.compatibility import upgraded_state, with_current_spans
 from jrobkal.data.table import read_row
-from jrobkal.inference.arguments import check_method, ready
-from jrobkal.inference.forward import advance, as_result, first_memory, window
+from jrobkal.inference.arguments import check_method, checked_arguments
+from jrobkal.inference.forward import advance, as_result, first_memory, recent_estimates
 from jrobkal.inference.lineup import lined_up
 from jrobkal.inference.results import FilterResult, with_provisional
 from jrobkal.methods import parts
+from jrobkal.methods.closures import with_closure_key
 from jrobkal.methods.estimate import Estimate, reported
 from jrobkal.methods.protocol import Method
-from jrobkal.methods.stamp import stamped
 from jrobkal.models.base import Model, varying
 from jrobkal.models.linear import LinearModel
 from jrobkal.models.nonlinear import captured, reads_step_number
@@ -56,7 +56,7 @@ def _init(method: Method, model: Model) -> OnlineState:
 
 def init(method: Method, model: Model) -> OnlineState:
     """Return the state before the first reading, in the model's dtype. See ``step``."""
-    return _init(*ready(method, model, None, None))
+    return _init(*checked_arguments(method, model, None, None))
 
 
 def later_step(step: Array, by: Array | int) -> Array:
@@ -82,7 +82,7 @@ def take_reading(
         blank = False if x.dtype == bool else unused
         return jnp.where(begun.reshape(-1, *[1] * (x.ndim - 1)), x, blank)
 
-    recent = Estimate(mean=estimate.mean[None]).updated(window(method, memory))
+    recent = Estimate(mean=estimate.mean[None]).updated(recent_estimates(method, memory))
     revised = FilterResult(**reported(jax.tree.map(since_start, recent)))
     result = dataclasses.replace(as_result(estimate, observed), revised=revised)
     following = OnlineState(later_step(state.steps, 1), state.calibration, memory)
@@ -152,7 +152,7 @@ def step(
         check_method(method, model, None)
     current = model if isinstance(model, LinearModel) else captured(model, dtype_of(state))
     # As text, because NaN is not equal to itself and would never be found in jit's cache.
-    following, end = _step(stamped(method), current, state, reading, str(filler()))
+    following, end = _step(with_closure_key(method), current, state, reading, str(filler()))
     last = end.value
     if last is None and reads_step_number(model):
         last = jnp.iinfo(jnp.int32).max

@@ -28,7 +28,7 @@ from jrobkal.numerics.trees import zeros_for
 # square of the closed-loop product. Waiting until that is eps^0.7 leaves eps^1.1 in the values:
 # below rounding, with room for slow convergence. Derivatives, which may start anywhere, are left at
 # eps^0.7.
-_STILL = 0.4
+_NEARLY_STEADY = 0.4
 _FORGOTTEN = 0.7
 
 
@@ -53,7 +53,7 @@ class _Convergence(NamedTuple):
     latest: SharedStep
     variances: Array
     contraction: Array
-    calm_steps: Array
+    steady_steps: Array
     settled: Array
 
 
@@ -167,24 +167,24 @@ def _track(
     variances = step.predicted.finite.variances()
     eps = float(jnp.finfo(variances.dtype).eps)
     size = len(variances)
-    still = jnp.all(jnp.abs(variances - before.variances) <= eps**_STILL * variances)
+    is_still = jnp.all(jnp.abs(variances - before.variances) <= eps**_NEARLY_STEADY * variances)
     past_start = step.predicted.identified() & ~step.gain.identifying & (system.index > 0)
-    calm = still & same_gaps & past_start
+    steady = is_still & same_gaps & past_start
     transition = lax.stop_gradient(system.model.transition)
-    calm_steps = jnp.where(calm, before.calm_steps + 1, 0)
+    steady_steps = jnp.where(steady, before.steady_steps + 1, 0)
 
     def contracted(earlier: tuple[Array, Array]) -> tuple[Array, Array]:
-        moved = jnp.where(calm_steps > 1, dot(transition, earlier[0]), transition)
+        moved = jnp.where(steady_steps > 1, dot(transition, earlier[0]), transition)
         contraction = moved - dot(step.gain.matrix, dot(step.observation, moved))
         # Unlike a norm, this measure of the product's square does not depend on the states' units.
         return contraction, total(total(jnp.abs(contraction * contraction.T))) <= eps**_FORGOTTEN
 
     idle = before.contraction, jnp.array(False)
     if size > SMALL:
-        contraction, forgotten = unless(~calm, contracted, idle, in_place)
+        contraction, forgotten = unless(~steady, contracted, idle, in_place)
     else:
         contraction, forgotten = contracted(idle)
-    return variances, contraction, calm_steps, forgotten & (calm_steps > size)
+    return variances, contraction, steady_steps, forgotten & (steady_steps > size)
 
 
 def tabulate(

@@ -21,7 +21,7 @@ from jrobkal.inference.equivalent import (
     with_learned_noise,
 )
 from jrobkal.inference.forms import in_fastest_form, suits_matrices
-from jrobkal.inference.forward import as_result, forward_pass, settle, without_steps
+from jrobkal.inference.forward import as_result, final_estimates, forward_pass, without_steps
 from jrobkal.inference.padding import Padded, padded_arguments
 from jrobkal.inference.results import SmoothResult
 from jrobkal.inference.search.smoother import smooth_whole
@@ -43,7 +43,7 @@ _NEEDED = ("mean", "weight", "obs_weight", "switched")
 def _as_filtered(
     method: Method, model: Model, y: Array, length: Array | None
 ) -> tuple[Augmented, Array]:
-    """Run the method's own filter, on factors."""
+    """Run the method's own filter, on factors, and keep its estimates as they are."""
 
     def keep(estimate: Estimate, recalled: Estimate) -> tuple[Any, ...]:
         if estimate.belief is None:
@@ -57,7 +57,9 @@ def _as_filtered(
     observed = jnp.isfinite(y)
     run = forward_pass(method, model, y, keep, length=length)
     at_the_time, recalled, covs = run.kept
-    final = as_result(at_the_time.updated(settle(method, run.memory, recalled, length)), observed)
+    final = as_result(
+        at_the_time.updated(final_estimates(method, run.memory, recalled, length)), observed
+    )
     every = systems(model, len(y), Matrix)
     kappa_at = jax.vmap(lambda now, seen: with_slices(every, now).kappa(seen))
     kappa = kappa_at(time_series(every), observed)
@@ -70,7 +72,10 @@ def _as_filtered(
 def run_forward(
     method: Method, model: Model, y: Array, length: Array | None, form: type
 ) -> tuple[Augmented, Array]:
-    """Run the forward pass that suits the method, and also return the readings' weights."""
+    """Run the forward pass for smoothing, and also return the readings' weights.
+
+    A diffuse start and plain matrices need the augmented filter of the equivalent problem.
+    """
     if has_equivalent(method, model) and (model.unknown is not None or form is Matrix):
         gaussian = equivalent_problem(method, model, y, length, form)
         run = augmented_pass(

@@ -23,7 +23,7 @@ from jrobkal.inference.search.smoother import padded_readings, placed, rates_onl
 from jrobkal.learning import descent, gaussian, misfit, ready_made, robust, scoring
 from jrobkal.learning.fitted import Fit, Statistics, standard_errors, with_statistics
 from jrobkal.learning.parameters import Parameters
-from jrobkal.learning.posing import pose
+from jrobkal.learning.specification import specify
 from jrobkal.learning.variances import LinearInVariances
 from jrobkal.methods.kalman import Kalman
 from jrobkal.methods.protocol import Method
@@ -60,7 +60,7 @@ class Fitted(NamedTuple):
     fit: Fit
     warnings: list[str]
     problem: scoring.Problem | None
-    outcome: robust.Outcome | None
+    robust_fit: robust.RobustFit | None
 
 
 def fit(
@@ -156,7 +156,7 @@ def fit_checked(
     plan: Plan = _ALONE,
 ) -> Fitted:
     """Do what ``fit`` does, but return its warnings and a robust fit's details too."""
-    given, layout, lineup, final_model, with_data = pose(
+    given, layout, lineup, final_model, with_data = specify(
         build, params, table, fixed, plan.for_clean
     )
     ys = lineup.y
@@ -171,20 +171,20 @@ def fit_checked(
         rule = descent.as_argument(optimizer, jnp.zeros(len(given.free), dtype))
     problem = None
     staged = is_staged((given, ys, chosen))
-    outcome = None
+    robust_fit = None
     readings, steps, states = _counts(ys, first.unknown, dtype)
     if isinstance(chosen, Switching):
         problem = _problem(given, ys, staged, plan)
         rates = placed(rates_only(chosen), dtype, array_namespace(problem.start) is jnp)
-        outcome = robust.estimate(
+        robust_fit = robust.estimate(
             problem, rates, rule, iterations, progress, plan.earlier, plan.searches
         )
-        values = outcome.values
-        converged = outcome.converged
-        ascent = outcome.answer.ascent
-        losses = descent.losses_so_far(ascent.losses, ascent.iteration)
-        log_likelihood = ascent.log_likelihood + outcome.answer.log_prior
-        learned = dataclasses.replace(outcome.method, lag=chosen.lag, checks_noise=True)
+        values = robust_fit.values
+        converged = robust_fit.converged
+        iterate = robust_fit.answer.iterate
+        losses = descent.losses_so_far(iterate.losses, iterate.iteration)
+        log_likelihood = iterate.log_likelihood + robust_fit.answer.log_prior
+        learned = dataclasses.replace(robust_fit.method, lag=chosen.lag, checks_noise=True)
         chosen = cast(learned if method is None else chosen, dtype, xp)
     else:
         by_gradient = partial(gaussian.by_gradient, given, ys, readings, rule, iterations, progress)
@@ -197,13 +197,13 @@ def fit_checked(
         log_likelihood = -loss * readings
 
     def stderr() -> PyTree:
-        posed = frozen(problem or _problem(given, ys, staged, plan))
-        if outcome is None:
-            shocks = all_off(posed.model(values), posed.readings.y)
+        padded_problem = frozen(problem or _problem(given, ys, staged, plan))
+        if robust_fit is None:
+            shocks = all_off(padded_problem.model(values), padded_problem.readings.y)
         else:
-            shocks = outcome.answer.shocks
+            shocks = robust_fit.answer.shocks
         held = tuple(slot if isinstance(slot, tuple | str) else 0 for slot in layout.slots)
-        errors = standard_errors(posed, values, shocks)
+        errors = standard_errors(padded_problem, values, shocks)
         return with_data(dataclasses.replace(layout, slots=held).rebuild(errors), 0.0)
 
     model = final_model(values)
@@ -217,7 +217,7 @@ def fit_checked(
             "likelihood is highest"
         ]
     elif visible:
-        causes = [] if outcome is None else misfit.causes(outcome, first, model)
+        causes = [] if robust_fit is None else misfit.causes(robust_fit, first, model)
         if not converged:
             cause = "the likelihood is not finite at the starting values"
             if log_likelihood > -jnp.inf:
@@ -228,4 +228,4 @@ def fit_checked(
     fitted = Fit(params, model, chosen, *course)
     estimated = states + len(given.free)
     statistics = Statistics(*cast((log_likelihood, steps, estimated), dtype, xp), stderr)
-    return Fitted(with_statistics(fitted, statistics), causes, problem, outcome)
+    return Fitted(with_statistics(fitted, statistics), causes, problem, robust_fit)

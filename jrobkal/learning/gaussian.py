@@ -116,15 +116,15 @@ def suits_scoring(given: Parameters, model: Model, ys: Any) -> bool:
 
 
 @compiled_unless_on_host
-def _judged(
-    problem: scoring.Problem, ascent: scoring.Ascent, tolerance: Array
+def _checked_maximum(
+    problem: scoring.Problem, iterate: scoring.Iterate, tolerance: Array
 ) -> tuple[Maximum, Array]:
-    converged = ascent.expected_gain <= tolerance
-    loss = ascent.losses[ascent.iteration - 1]
+    converged = iterate.expected_gain <= tolerance
+    loss = iterate.losses[iterate.iteration - 1]
     # The search sets absurd readings aside, but a Gaussian likelihood must count them.
-    acceptable = converged & ascent.precise & ~problem.readings.absurd.any()
-    acceptable &= is_valid(problem.model(ascent.values))
-    return Maximum(ascent.values, converged, loss, ascent.losses), acceptable
+    acceptable = converged & iterate.precise & ~problem.readings.absurd.any()
+    acceptable &= is_valid(problem.model(iterate.values))
+    return Maximum(iterate.values, converged, loss, iterate.losses), acceptable
 
 
 def by_scoring(
@@ -137,6 +137,6 @@ def by_scoring(
     layout = layouts(model, problem.readings)
     start = scoring.begin(problem, iterations)
     with showing_passes(progress and not is_staged(problem)):
-        ascent = scoring.maximize(problem, layout, all_off(model, y), start, np.False_, tolerance)
-    found, acceptable = _judged(problem, ascent, tolerance)
-    return found._replace(losses=descent.losses_so_far(found.losses, ascent.iteration)), acceptable
+        iterate = scoring.maximize(problem, layout, all_off(model, y), start, np.False_, tolerance)
+    found, acceptable = _checked_maximum(problem, iterate, tolerance)
+    return found._replace(losses=descent.losses_so_far(found.losses, iterate.iteration)), acceptable

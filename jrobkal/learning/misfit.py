@@ -6,7 +6,7 @@ import numpy as np
 
 from jrobkal.backend.host import array_namespace, on_host
 from jrobkal.inference.search.noise_level import MOST_CONTRAST
-from jrobkal.learning.robust import Outcome
+from jrobkal.learning.robust import RobustFit
 from jrobkal.models.base import Model, noise_variances
 
 # Continuous noise repeats no value. Beyond this share, rounding or filling shapes the variances.
@@ -33,17 +33,17 @@ NOISELESS = (
 )
 
 
-def causes(outcome: Outcome, start: Model, model: Model) -> list[str]:
+def causes(robust_fit: RobustFit, start: Model, model: Model) -> list[str]:
     """Return what a user should know about a robust fit."""
     found = []
-    contrast = float(outcome.answer.contrast)
-    if outcome.repeated > _MOST_REPEATED:
+    contrast = float(robust_fit.answer.contrast)
+    if robust_fit.repeated > _MOST_REPEATED:
         found.append(
-            f"{float(outcome.repeated):.0%} of the readings are repeated values, as in rounded, "
+            f"{float(robust_fit.repeated):.0%} of the readings are repeated values, as in rounded, "
             "counted, filled or stuck data, so only changes far beyond the usual ones count as "
             "outliers. Mark filled or stuck readings as NaN"
         )
-    if outcome.crowded:
+    if robust_fit.too_many:
         found.append(
             "too many outliers for this model: bad readings or jumps would be the rule, not "
             "exceptions, so the Gaussian fit is returned and nothing is flagged. Add a trend or "

@@ -27,7 +27,7 @@ from jrobkal.inference.search import prior, sweeps
 from jrobkal.inference.search.shocks import Layout, Shocks, all_off, at_rest, layouts, repeats
 from jrobkal.learning import descent, parameters, scoring
 from jrobkal.learning.parameters import with_entries
-from jrobkal.learning.scoring import Ascent, Problem
+from jrobkal.learning.scoring import Iterate, Problem
 from jrobkal.methods.switching import Switching
 from jrobkal.methods.switching.rates import updated_rate
 from jrobkal.numerics.progress import count_pass, showing_passes
@@ -54,7 +54,7 @@ _FEW_EXCEPTIONS = 3
 class Answer(NamedTuple):
     """Parameters with their outliers, and the log-probability of both."""
 
-    ascent: Ascent
+    iterate: Iterate
     shocks: Shocks
     log_prior: Array
     contrast: Array
@@ -65,17 +65,17 @@ class _Turn(NamedTuple):
     settled: Answer
     phase: Array
     turns: Array
-    crowded: Array
+    too_many: Array
 
 
-class Outcome(NamedTuple):
+class RobustFit(NamedTuple):
     """The fit; whether outliers were too many, and the share of readings that are ``repeated``."""
 
     values: Array
     method: Switching
     converged: Array
     answer: Answer
-    crowded: Array
+    too_many: Array
     repeated: Array
 
 
@@ -85,7 +85,7 @@ def _runs_and_steps(on: Array, dtype: Any) -> tuple[Array, Array]:
     return prior.starts(hit).sum().astype(dtype), hit.sum().astype(dtype)
 
 
-def _is_crowded(y: Array, shocks: Shocks) -> Array:
+def _has_too_many_outliers(y: Array, shocks: Shocks) -> Array:
     """Tell whether the outliers are too many to be exceptions."""
     xp = array_namespace(y)
     observed = xp.isfinite(y)
@@ -119,19 +119,19 @@ def _is_intermittent(y: Array, shocks: Shocks) -> Array:
 
 def _returning_to(earlier: Answer, now: Answer) -> Answer:
     """Return an earlier answer, with the iterations counted so far."""
-    ascent = earlier.ascent._replace(iteration=now.ascent.iteration, losses=now.ascent.losses)
-    return earlier._replace(ascent=ascent)
+    iterate = earlier.iterate._replace(iteration=now.iterate.iteration, losses=now.iterate.losses)
+    return earlier._replace(iterate=iterate)
 
 
 @compiled_unless_on_host
-def _taken_up(turn: _Turn, found: Answer, searched: Array) -> tuple[Answer, Array, Array]:
+def _adopt_shocks(turn: _Turn, found: Answer, searched: Array) -> tuple[Answer, Array, Array]:
     """Take up the search's shocks. Also return whether they changed, and the next tolerance."""
     xp = array_namespace(found.log_prior, turn.phase)
     # A trial whose outliers have all been taken back is where it began.
     undone = searched & (turn.phase > _SETTLING) & (found.shocks.on == turn.settled.shocks.on).all()
     before = select(undone, _returning_to(turn.settled, turn.current), turn.current)
     changed = (found.shocks.on != before.shocks.on).any()
-    after = found._replace(ascent=before.ascent)
+    after = found._replace(iterate=before.iterate)
     # The same shocks stay as they were, so that the likelihood need not be found again.
     same = before._replace(contrast=xp.where(searched, after.contrast, before.contrast))
     rescaled = ~undone & (xp.abs(after.log_prior - before.log_prior) > 1)
@@ -141,7 +141,7 @@ def _taken_up(turn: _Turn, found: Answer, searched: Array) -> tuple[Answer, Arra
     is_first = (turn.phase == _GAUSSIAN) & ~before.shocks.on.any()
     closely = is_first | (turn.phase == _POLISHING) | ((turn.phase == _SETTLING) & ~anew)
     tolerance = xp.where(closely, TOLERANCE, _ROUGH).astype(before.log_prior.dtype)
-    return select(anew, after, same), anew | turn.crowded, tolerance
+    return select(anew, after, same), anew | turn.too_many, tolerance
 
 
 @compiled_unless_on_host
@@ -153,10 +153,10 @@ def _next(problem: Problem, turn: _Turn, answer: Answer, changed: Array) -> _Tur
 
         A variance that imitates a jump was fitted to it, and must pay for that.
         """
-        ascent = answer.ascent
-        count = xp.isfinite(problem.readings.y).sum().astype(ascent.expected_gain.dtype)
-        price = xp.where(ascent.vanishing, 0, 0.5 * xp.log(count)).sum()
-        return ascent.log_likelihood + answer.log_prior - price
+        iterate = answer.iterate
+        count = xp.isfinite(problem.readings.y).sum().astype(iterate.expected_gain.dtype)
+        price = xp.where(iterate.vanishing, 0, 0.5 * xp.log(count)).sum()
+        return iterate.log_likelihood + answer.log_prior - price
 
     phase = turn.phase
     tries = (phase == _TRYING_READINGS) | (phase == _TRYING_JUMPS)
@@ -170,38 +170,38 @@ def _next(problem: Problem, turn: _Turn, answer: Answer, changed: Array) -> _Tur
     current = select(failed, _returning_to(turn.settled, answer), answer)
     settled = select(checked, current, turn.settled)
     y = problem.readings.y
-    crowded = loops.cond(
+    too_many = loops.cond(
         following == _POLISHING,
-        lambda: _is_crowded(y, current.shocks) | _is_intermittent(y, current.shocks),
+        lambda: _has_too_many_outliers(y, current.shocks) | _is_intermittent(y, current.shocks),
         lambda: xp.asarray(False),
     )
     none, log_prior = jax.tree.map(xp.zeros_like, (current.shocks, current.log_prior))
-    afresh = current.ascent._replace(values=problem.start)
-    current = select(crowded, Answer(afresh, none, log_prior, current.contrast), current)
+    afresh = current.iterate._replace(values=problem.start)
+    current = select(too_many, Answer(afresh, none, log_prior, current.contrast), current)
     return _Turn(
         current=current,
         settled=settled,
         phase=following,
         turns=xp.where(again, turn.turns + 1, 0),
-        crowded=turn.crowded | crowded,
+        too_many=turn.too_many | too_many,
     )
 
 
 @compiled_unless_on_host
-def _outcome(problem: Problem, method: Switching, turn: _Turn) -> Outcome:
+def _outcome(problem: Problem, method: Switching, turn: _Turn) -> RobustFit:
     xp = array_namespace(problem.start)
     answer = turn.current
     y = problem.readings.y
     free = np.array(problem.free)
-    ascent = answer.ascent
+    iterate = answer.iterate
     dtype = y.dtype
-    converged = (ascent.expected_gain <= TOLERANCE) & xp.isfinite(ascent.log_likelihood)
-    estimates = xp.where(ascent.vanishing & converged, 0, ascent.values[free])
+    converged = (iterate.expected_gain <= TOLERANCE) & xp.isfinite(iterate.log_likelihood)
+    estimates = xp.where(iterate.vanishing & converged, 0, iterate.values[free])
     exposure = xp.isfinite(y).any(-1).sum().astype(dtype)
 
     def learned(on: Array, rate: Array, persistence: Array) -> tuple[Array, Array]:
         runs, count = _runs_and_steps(on, dtype)
-        rate = xp.where(turn.crowded, 0, updated_rate(rate, runs, exposure))
+        rate = xp.where(turn.too_many, 0, updated_rate(rate, runs, exposure))
         return rate, prior.updated_persistence(persistence, runs, count)
 
     on = answer.shocks.on
@@ -210,12 +210,12 @@ def _outcome(problem: Problem, method: Switching, turn: _Turn) -> Outcome:
     ao_rate, ao_persistence = learned(on[..., -size:], method.ao_rate, method.ao_persistence)
     pairs = xp.isfinite(y[..., 1:, :]) & xp.isfinite(y[..., :-1, :])
     pairs, repeated = (x.reshape(-1, size).sum(0).astype(dtype) for x in (pairs, repeats(y)))
-    return Outcome(
-        values=with_entries(ascent.values, problem.free, estimates),
+    return RobustFit(
+        values=with_entries(iterate.values, problem.free, estimates),
         method=Switching(ao_rate, io_rate, ao_persistence, io_persistence, method.lag),
         converged=converged,
         answer=answer,
-        crowded=turn.crowded,
+        too_many=turn.too_many,
         repeated=(repeated / xp.maximum(pairs, 1)).max(),
     )
 
@@ -225,26 +225,26 @@ def _descend(
     problem: Problem,
     layout: Layout,
     shocks: Shocks,
-    ascent: Ascent,
+    iterate: Iterate,
     optimizer: descent.Optimizer | None,
-) -> Ascent:
+) -> Iterate:
     """Do what ``scoring.maximize`` does by L-BFGS or a user's optimizer, as one iteration."""
-    count = jnp.isfinite(problem.readings.y).sum().astype(ascent.expected_gain.dtype)
-    zeros = jnp.zeros_like(ascent.move)
-    iterations = len(ascent.losses)
+    count = jnp.isfinite(problem.readings.y).sum().astype(iterate.expected_gain.dtype)
+    zeros = jnp.zeros_like(iterate.move)
+    iterations = len(iterate.losses)
 
     def loss(moves: Array) -> Array:
-        values = parameters.moved(ascent.values, problem.free, problem.scales, moves)
+        values = parameters.moved(iterate.values, problem.free, problem.scales, moves)
         return -problem.likelihood(values, layout, shocks)[0] / count
 
     start = descent.begin(optimizer, zeros, iterations)
     search = descent.optimize(loss, optimizer, start, jnp.int32(iterations))
-    return ascent._replace(
-        values=parameters.moved(ascent.values, problem.free, problem.scales, search.best),
+    return iterate._replace(
+        values=parameters.moved(iterate.values, problem.free, problem.scales, search.best),
         log_likelihood=-search.loss * count,
         expected_gain=jnp.where(search.converged, 0, jnp.inf).astype(count.dtype),
-        iteration=ascent.iteration + 1,
-        losses=ascent.losses.at[ascent.iteration].set(search.loss),
+        iteration=iterate.iteration + 1,
+        losses=iterate.losses.at[iterate.iteration].set(search.loss),
     )
 
 
@@ -259,23 +259,25 @@ def _take_turn(
         tries_jumps=turn.phase == _TRYING_JUMPS,
         tries_readings=turn.phase == _TRYING_READINGS,
     )
-    model = problem.model(turn.current.ascent.values)
+    model = problem.model(turn.current.iterate.values)
     layout = layouts(model, problem.readings)
     task = sweeps.Task(method, model, problem.readings, layout, options)
 
     def searched() -> Answer:
         found = sweeps.search(task, turn.current.shocks)
         log_prior = found.log_prior.sum()
-        return Answer(turn.current.ascent, found.shocks, log_prior, found.contrast.max())
+        return Answer(turn.current.iterate, found.shocks, log_prior, found.contrast.max())
 
     keeps_shocks = (turn.phase == _GAUSSIAN) | (turn.phase == _POLISHING)
     found = driven.first_or_else(turn.current, keeps_shocks, searched)
-    answer, changed, tolerance = _taken_up(turn, found, ~keeps_shocks)
+    answer, changed, tolerance = _adopt_shocks(turn, found, ~keeps_shocks)
     if optimizer is None and len(problem.free) <= scoring.MOST_SCORED:
-        ascent = scoring.maximize(problem, layout, answer.shocks, answer.ascent, changed, tolerance)
+        iterate = scoring.maximize(
+            problem, layout, answer.shocks, answer.iterate, changed, tolerance
+        )
     else:
-        ascent = _descend(problem, layout, answer.shocks, answer.ascent, on_host(optimizer))
-    return _next(problem, turn, answer._replace(ascent=ascent), changed)
+        iterate = _descend(problem, layout, answer.shocks, answer.iterate, on_host(optimizer))
+    return _next(problem, turn, answer._replace(iterate=iterate), changed)
 
 
 def _take_turns(
@@ -284,7 +286,7 @@ def _take_turns(
     optimizer: descent.Optimizer | None,
     start: Answer,
     last_phase: Array,
-) -> Outcome:
+) -> RobustFit:
     first: Any = np.int32(_GAUSSIAN), np.int32(0), np.array(False)
     turn = driven.until_done(
         lambda turn: turn.phase < last_phase,
@@ -303,17 +305,17 @@ def _first_answer(
 ) -> Answer:
     """Return the starting values with no outliers, or with those of an ``earlier`` answer."""
     off = all_off(problem.model(problem.start), problem.readings.y)
-    ascent = scoring.begin(problem, iterations)
+    iterate = scoring.begin(problem, iterations)
     if earlier is None:
         zero: Any = np.zeros((), problem.start.dtype)
-        return Answer(ascent, off, zero, zero)
-    if searches and earlier.ascent.values.shape == ascent.values.shape:
-        ascent = ascent._replace(values=earlier.ascent.values)
+        return Answer(iterate, off, zero, zero)
+    if searches and earlier.iterate.values.shape == iterate.values.shape:
+        iterate = iterate._replace(values=earlier.iterate.values)
     # A model with more states may have more jumps. They come before the bad readings.
     width = earlier.shocks.variance.shape[-1]
     added = [width - problem.readings.y.shape[-1]] * (off.variance.shape[-1] - width)
     shocks = Shocks._make(np.insert(x, added, 0, -1) for x in earlier.shocks)
-    return earlier._replace(ascent=ascent, shocks=shocks)
+    return earlier._replace(iterate=iterate, shocks=shocks)
 
 
 def estimate(
@@ -324,7 +326,7 @@ def estimate(
     progress: bool | None,
     earlier: Answer | None,
     searches: bool,
-) -> Outcome:
+) -> RobustFit:
     """Fit robustly, starting from the outliers of an ``earlier`` answer if there is one.
 
     Unless it ``searches``, the fit keeps them.

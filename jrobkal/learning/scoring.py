@@ -67,7 +67,7 @@ class Problem(Parameters):
         return jnp.where(usable, each.sum(), -jnp.inf), precise.all(), *steps
 
 
-class Ascent(NamedTuple):
+class Iterate(NamedTuple):
     """The best ``values`` so far, their log-likelihood and gradient, and the next ``move``.
 
     ``expected_gain`` is what the log-likelihood may still gain, and ``vanishing`` marks the scales
@@ -86,7 +86,7 @@ class Ascent(NamedTuple):
     losses: Array
 
 
-def begin(problem: Problem, iterations: int) -> Ascent:
+def begin(problem: Problem, iterations: int) -> Iterate:
     """Return the state before the first iteration."""
     dtype = problem.start.dtype
     size = len(problem.free)
@@ -102,7 +102,7 @@ def begin(problem: Problem, iterations: int) -> Ascent:
         "iteration": np.int32(0),
         "losses": np.full(iterations, infinite),
     }
-    return Ascent(problem.start, **fields)
+    return Iterate(problem.start, **fields)
 
 
 def _best_within(
@@ -178,16 +178,16 @@ def _by_disturbances(
 
     precise, *terms = over_series(one, problem.readings, layout, shocks)
     value, *terms = (x.sum(0) for x in terms) if problem.readings.y.ndim == 3 else terms
-    return value, precise.all(), *variances.fisher_like(*terms)
+    return value, precise.all(), *variances.rescaled_information(*terms)
 
 
-def _iterate(problem: Problem, layout: Layout, shocks: Shocks, ascent: Ascent) -> Ascent:
+def _scoring_step(problem: Problem, layout: Layout, shocks: Shocks, iterate: Iterate) -> Iterate:
     """Try the move. Plan the next one from there if it gains, and shorten it if it does not."""
     count_pass()
     xp = array_namespace(problem.start)
     free = np.array(problem.free)
-    here = ascent.values[free] + ascent.move
-    values = with_entries(ascent.values, problem.free, here)
+    here = iterate.values[free] + iterate.move
+    values = with_entries(iterate.values, problem.free, here)
     eps = float(np.finfo(values.dtype).eps)
     # Each derivative is in its own parameter's unit, so that float32 holds their products.
     unit = xp.where(problem.scales, xp.maximum(here, eps * problem.start[free]), 1)
@@ -196,8 +196,8 @@ def _iterate(problem: Problem, layout: Layout, shocks: Shocks, ascent: Ascent) -
     value, precise, slopes, information = evaluate(problem, layout, shocks, values, unit)
     # Where the model does not fit, the true curvature is not Fisher's. Near the top, the last move
     # has measured it.
-    step = ascent.move / unit
-    change = ascent.gradient * unit - slopes
+    step = iterate.move / unit
+    change = iterate.gradient * unit - slopes
     expected = matmul(information, step)
     measured = (step * change).sum()
     assumed = (step * expected).sum()
@@ -210,7 +210,9 @@ def _iterate(problem: Problem, layout: Layout, shocks: Shocks, ascent: Ascent) -
     # it has done so.
     relative = here / unit
     reach = xp.maximum(xp.abs(here), 4)
-    falling = xp.where(ascent.vanishing & (ascent.move <= -8 * here), 0.999, 0.9).astype(here.dtype)
+    falling = xp.where(iterate.vanishing & (iterate.move <= -8 * here), 0.999, 0.9).astype(
+        here.dtype
+    )
     highest = xp.where(problem.scales, xp.maximum(1e4, problem.start[free] / unit), reach)
     lowest = xp.where(problem.scales, -relative, -reach)
     unlimited, expected_gain = _best_within(slopes, information, lowest, highest)
@@ -222,9 +224,9 @@ def _iterate(problem: Problem, layout: Layout, shocks: Shocks, ascent: Ascent) -
     )
 
     usable = xp.isfinite(value) & xp.isfinite(expected_gain)
-    gained = usable & (value >= ascent.log_likelihood - 16 * eps * xp.abs(value))
+    gained = usable & (value >= iterate.log_likelihood - 16 * eps * xp.abs(value))
     vanishing = problem.scales & (unlimited <= -relative)
-    taken = ascent._replace(
+    taken = iterate._replace(
         values=values,
         log_likelihood=value,
         gradient=slopes / unit,
@@ -234,35 +236,37 @@ def _iterate(problem: Problem, layout: Layout, shocks: Shocks, ascent: Ascent) -
         precise=precise,
     )
     # A quarter of the move can gain at most about half as much.
-    shortened = ascent._replace(
-        move=ascent.move / 4,
-        expected_gain=xp.where(xp.isinf(ascent.log_likelihood), 0, ascent.expected_gain / 2),
+    shortened = iterate._replace(
+        move=iterate.move / 4,
+        expected_gain=xp.where(xp.isinf(iterate.log_likelihood), 0, iterate.expected_gain / 2),
     )
     following = select(gained, taken, shortened)
     loss = -following.log_likelihood / xp.isfinite(problem.readings.y).sum().astype(value.dtype)
-    is_now = xp.arange(len(ascent.losses), dtype=np.int32) == ascent.iteration
-    losses = xp.where(is_now, loss, ascent.losses)
-    return following._replace(iteration=ascent.iteration + 1, losses=losses)
+    is_now = xp.arange(len(iterate.losses), dtype=np.int32) == iterate.iteration
+    losses = xp.where(is_now, loss, iterate.losses)
+    return following._replace(iteration=iterate.iteration + 1, losses=losses)
 
 
 @compiled_if_repeated
-def _climbed(
-    problem: Problem, layout: Layout, shocks: Shocks, ascent: Ascent, tolerance: Array
-) -> Ascent:
-    def goes_on(ascent: Ascent) -> Array:
+def _ascend(
+    problem: Problem, layout: Layout, shocks: Shocks, iterate: Iterate, tolerance: Array
+) -> Iterate:
+    def goes_on(iterate: Iterate) -> Array:
         # New shocks need their likelihood, even if no iteration is left for a move.
-        allowed = (ascent.iteration < len(ascent.losses)) | (ascent.expected_gain == np.inf)
-        return (ascent.expected_gain > tolerance) & allowed
+        allowed = (iterate.iteration < len(iterate.losses)) | (iterate.expected_gain == np.inf)
+        return (iterate.expected_gain > tolerance) & allowed
 
-    return driven.until_done(goes_on, partial(_iterate, problem, layout, shocks), ascent, problem)
+    return driven.until_done(
+        goes_on, partial(_scoring_step, problem, layout, shocks), iterate, problem
+    )
 
 
 def maximize(
-    problem: Problem, layout: Layout, shocks: Shocks, ascent: Ascent, anew: Any, tolerance: Any
-) -> Ascent:
+    problem: Problem, layout: Layout, shocks: Shocks, iterate: Iterate, anew: Any, tolerance: Any
+) -> Iterate:
     """Climb until less than ``tolerance`` is left to gain. ``anew`` says the shocks changed."""
     infinite: Any = np.full((), np.inf, problem.start.dtype)
-    restarted = ascent._replace(
-        log_likelihood=-infinite, move=0 * ascent.move, expected_gain=infinite
+    restarted = iterate._replace(
+        log_likelihood=-infinite, move=0 * iterate.move, expected_gain=infinite
     )
-    return _climbed(problem, layout, shocks, select(anew, restarted, ascent), tolerance)
+    return _ascend(problem, layout, shocks, select(anew, restarted, iterate), tolerance)

@@ -26,7 +26,7 @@ from jrobkal.data.inputs import (
     scalar,
 )
 from jrobkal.data.table import Table, one_series, read_table
-from jrobkal.inference.arguments import check_method, ready
+from jrobkal.inference.arguments import check_method, checked_arguments
 from jrobkal.inference.filtering import run_filter
 from jrobkal.inference.forward import filter_pass
 from jrobkal.inference.lineup import lined_up
@@ -34,10 +34,10 @@ from jrobkal.inference.results import FilterResult, with_provisional
 from jrobkal.learning import descent
 from jrobkal.learning.parameters import fixed_masks
 from jrobkal.learning.samples import Loss, Sample, losses, squared_error
-from jrobkal.learning.worst_case import Attack, attack_on, far_out, with_settled_start
+from jrobkal.learning.worst_case import OffsetFamily, far_offset, offset_family, with_settled_start
+from jrobkal.methods.closures import with_closure_key
 from jrobkal.methods.kalman import kalman
 from jrobkal.methods.protocol import Method
-from jrobkal.methods.stamp import stamped
 from jrobkal.models.base import Model, check_model
 from jrobkal.models.nonlinear import captured
 from jrobkal.numerics.arithmetic import length
@@ -59,7 +59,7 @@ from jrobkal.simulation.simulate import (
 _HUBER = 1.345
 # Steeper than any loss falls with the premium, so that the optimum lies on the cap and not past it.
 _PENALTY = 4.0
-_SCOUTING = (-2.0, -1.0, 1.0, 2.0)
+_GRID = (-2.0, -1.0, 1.0, 2.0)
 
 
 @exportable
@@ -85,7 +85,7 @@ class _Problem(Node):
     ideal: Sample | None
     max_premium: Array | None
     own_loss: Captured | None
-    attack: Attack | None
+    family: OffsetFamily | None
     worst: bool = field(static=True)
     # Without true states, a sample's ``states`` are the scales of its innovations.
     predicts: bool = field(static=True)
@@ -104,9 +104,9 @@ class _Problem(Node):
         if (own := self.own_loss) is not None:
             loss = (lambda result, _: own(result, None)) if self.predicts else own
         samples = self.samples
-        if self.attack is not None:
-            worst = self.attack.worst(method, self.model)
-            samples = (self.attack.sample(worst, self.attack.radius),)
+        if self.family is not None:
+            worst = self.family.worst(method, self.model)
+            samples = (self.family.sample(worst, self.family.radius),)
         each = jnp.stack([self.average(method, sample, loss) for sample in samples])
         return each.max() if self.worst else each.mean()
 
@@ -167,7 +167,7 @@ def _segment(
 
 
 @jax.jit
-def _scout(problem: _Problem) -> tuple[Array, Array]:
+def _grid_search(problem: _Problem) -> tuple[Array, Array]:
     """Return the best of a few long moves of each constant and of all, and the loss without any.
 
     A hybrid has local minima, such as always switching, that no gradient leads out of.
@@ -175,7 +175,7 @@ def _scout(problem: _Problem) -> tuple[Array, Array]:
     sizes = [leaf.size for leaf in jax.tree.leaves(problem.method)]
     each = np.repeat(np.eye(len(sizes)), sizes, axis=1)
     directions = np.unique(np.vstack([each, each.sum(0)]), axis=0)
-    tried = np.vstack([0 * each[0], *(far * directions for far in _SCOUTING)])
+    tried = np.vstack([0 * each[0], *(far * directions for far in _GRID)])
     moves = jnp.asarray(tried, problem.free.dtype)
     losses = jax.lax.map(lambda move: problem.loss(problem.moved(move)), moves)
     return moves[jnp.nanargmin(losses)], losses[0]
@@ -210,7 +210,7 @@ def _recorded(data: Any, model: Model) -> tuple[Sample, Model]:
     complete = not is_traced(all_finite) and bool(all_finite)
     by_step = lineup.model_by_step(model)
     if data[0] is None:
-        ready_model = ready(kalman(), by_step, ys.dtype, ys.shape[1], "data has")[1]
+        ready_model = checked_arguments(kalman(), by_step, ys.dtype, ys.shape[1], "data has")[1]
         return Sample(_innovation_scales(ready_model, ys), ys, complete), by_step
     known = read_table(data[0], "states", model.state_dim)
     states = known.values
@@ -284,7 +284,7 @@ def tune(
             "give either scenarios or a radius, with key, steps and replicates, or "
             "data=(states, observations)"
         )
-    attack = None
+    family = None
     if data is None:
         steps = count("steps", steps, 1)
         replicates = count("replicates", replicates, 1)
@@ -297,8 +297,8 @@ def tune(
         else:
             model = with_settled_start(cast(simulated, model.state_cov.dtype))
             radius = scalar("radius", probability("radius", radius))
-            attack = attack_on(model, radius, key, steps, replicates)
-            samples = [attack.ideal]
+            family = offset_family(model, radius, key, steps, replicates)
+            samples = [family.ideal]
     else:
         check_model(model)
         recorded, model = _recorded(data, model)
@@ -324,8 +324,8 @@ def tune(
     masks = fixed_masks(method, fixed)
     if all(mask.all() for mask in masks):
         raise ValueError(f"{type(method).__name__} has no constant left to tune")
-    if attack is not None:
-        bounded = far_out(stamped(method), model, attack)[1]
+    if family is not None:
+        bounded = far_offset(with_closure_key(method), model, family)[1]
         if not is_traced(bounded) and not bounded:
             raise ValueError(
                 f"{type(method).__name__} has an unbounded worst case, which no constants can lower"
@@ -340,14 +340,14 @@ def tune(
     else:
         choice("objective", objective, ("mean", "worst"))
     problem = _Problem(
-        method=stamped(method),
+        method=with_closure_key(method),
         model=model,
         free=free,
         samples=tuple(samples),
         ideal=ideal,
         max_premium=cap,
         own_loss=own_loss,
-        attack=attack,
+        family=family,
         worst=own_loss is None and objective == "worst",
         predicts=predicts,
     )
@@ -358,7 +358,7 @@ def tune(
     if optimizer is None:
         optimizer = _default_optimizer(iterations)
         if method.tuning_surrogate() is not method:
-            start, first_loss = _scout(problem)
+            start, first_loss = _grid_search(problem)
             before = [first_loss[None]]
     rule = descent.as_argument(optimizer, start)
     search = descent.begin(rule, start, iterations)

@@ -153,7 +153,9 @@ def score_and_information(model: LinearInVariances, passes: Passes, units: Array
     )
 
 
-def fisher_like(observed: Array, expected: Array, information: Array) -> tuple[Array, Array]:
+def rescaled_information(
+    observed: Array, expected: Array, information: Array
+) -> tuple[Array, Array]:
     """Return the score, and the average information on the scale of its expectation.
 
     Far from the maximum the two differ, and steps with the former would only double a variance.

@@ -27,7 +27,7 @@ from jrobkal.backend.host import (
     select,
 )
 from jrobkal.data.inputs import count, probability, read_key, scalar
-from jrobkal.inference.arguments import ready
+from jrobkal.inference.arguments import checked_arguments
 from jrobkal.learning.samples import Sample, losses, squared_error
 from jrobkal.methods.protocol import Method
 from jrobkal.models.base import Model
@@ -38,7 +38,7 @@ from jrobkal.numerics.arithmetic import gram
 from jrobkal.numerics.nodes import Node, exportable
 from jrobkal.numerics.trees import cast
 from jrobkal.numerics.types import Number
-from jrobkal.simulation.decoy import Decoy, predicted_readings
+from jrobkal.simulation.offset_prediction import OffsetPrediction, predicted_readings
 from jrobkal.simulation.simulate import Scenario, draw_replicates, realize
 
 # The offsets' sizes, in standard deviations of the innovation.
@@ -69,7 +69,7 @@ class WorstCase(NamedTuple):
     scenario: Scenario
 
 
-class Attack(Node):
+class OffsetFamily(Node):
     """Ideal series, their predicted readings, and the ``directions`` of the offsets to try.
 
     Offsets are whitened, so that a reading moves by ``color @ offset``. It is replaced where its
@@ -86,8 +86,8 @@ class Attack(Node):
     def sample(self, white: Array, radius: Array) -> Sample:
         """Return the series with the offset ``color @ white``."""
         hit = self.chances < radius
-        decoys = self.predicted + matmul(self.color, white)[None, None]
-        return Sample(self.ideal.states, jnp.where(hit, decoys, self.ideal.observations), True)
+        substitutes = self.predicted + matmul(self.color, white)[None, None]
+        return Sample(self.ideal.states, jnp.where(hit, substitutes, self.ideal.observations), True)
 
     def worst(self, method: Method, model: Model) -> Array:
         """Return the offset of a usual size that hurts the method most. It has no gradient."""
@@ -97,35 +97,39 @@ class Attack(Node):
 
 
 @compiled_for_host
-def _errors(method: Method, model: Model, attack: Attack, white: Array, radius: Array) -> Array:
+def _errors(
+    method: Method, model: Model, family: OffsetFamily, white: Array, radius: Array
+) -> Array:
     """Return the method's MSE on each series. The whole search shares this compiled code."""
-    return losses(method, model, attack.sample(white, radius), partial(squared_error, model), False)
+    return losses(method, model, family.sample(white, radius), partial(squared_error, model), False)
 
 
-def _mses(method: Method, model: Model, attack: Attack, offsets: Array, radius: Array) -> Array:
+def _mses(
+    method: Method, model: Model, family: OffsetFamily, offsets: Array, radius: Array
+) -> Array:
     """Return the MSE for each of these offsets. It is inf where the filter overflows."""
     xp = array_namespace(offsets)
     method, model = frozen((method, model))
 
     def errors(white: Array) -> Array:
-        return _errors(method, model, attack, white, radius)
+        return _errors(method, model, family, white, radius)
 
     each = np.stack([*map(errors, offsets)]) if xp is np else lax.map(errors, offsets)
     return xp.nan_to_num(each.mean(1), nan=np.inf, posinf=np.inf)
 
 
-def _worst_of(method: Method, model: Model, attack: Attack, offsets: Array) -> Array:
-    return offsets[_mses(method, model, attack, offsets, attack.radius).argmax()]
+def _worst_of(method: Method, model: Model, family: OffsetFamily, offsets: Array) -> Array:
+    return offsets[_mses(method, model, family, offsets, family.radius).argmax()]
 
 
 @compiled_unless_on_host
-def far_out(method: Method, model: Model, attack: Attack) -> tuple[Array, Array]:
+def far_offset(method: Method, model: Model, family: OffsetFamily) -> tuple[Array, Array]:
     """Return the far offset at which the error is largest, and whether the error is bounded."""
-    xp = array_namespace(attack.radius)
+    xp = array_namespace(family.radius)
     # Any run of outliers has some probability at any radius, and a high one shows it sooner.
-    often = xp.where(attack.radius > 0, xp.maximum(attack.radius, 0.5), 0)
-    offsets = xp.vstack([size * attack.directions for size in _FAR])
-    near, far = _mses(method, model, attack, offsets, often).reshape(2, -1)
+    often = xp.where(family.radius > 0, xp.maximum(family.radius, 0.5), 0)
+    offsets = xp.vstack([size * family.directions for size in _FAR])
+    near, far = _mses(method, model, family, offsets, often).reshape(2, -1)
     return offsets[xp.argmax(far)], xp.all((far <= 2 * near) & (far < np.inf))
 
 
@@ -140,7 +144,9 @@ def with_settled_start(model: Model) -> Model:
 
 
 @partial(jax.jit, static_argnames=("steps", "replicates"))
-def attack_on(model: Model, radius: Array, key: Array, steps: int, replicates: int) -> Attack:
+def offset_family(
+    model: Model, radius: Array, key: Array, steps: int, replicates: int
+) -> OffsetFamily:
     """Draw the series, and choose the offsets to try."""
     series_key, chance_key = jax.random.split(key)
     draws = draw_replicates(model, series_key, steps, jnp.arange(replicates))
@@ -161,7 +167,7 @@ def attack_on(model: Model, radius: Array, key: Array, steps: int, replicates: i
     order_key, jitter_key = jax.random.split(chance_key)
     ranks = jax.random.permutation(order_key, ranks, independent=True)
     ranks += jax.random.uniform(jitter_key, ranks.shape, dtype)
-    return Attack(
+    return OffsetFamily(
         ideal=Sample(ideal.states, ideal.observations, True),
         predicted=jax.vmap(partial(predicted_readings, model, complete=True))(ideal.observations),
         chances=ranks[..., None] / replicates,
@@ -172,14 +178,14 @@ def attack_on(model: Model, radius: Array, key: Array, steps: int, replicates: i
 
 
 @compiled_for_host
-def _climbed(method: Method, model: Model, attack: Attack, white: Array) -> Array:
+def _ascend(method: Method, model: Model, family: OffsetFamily, white: Array) -> Array:
     """Climb from an offset by gradient, and return the worst one on the way."""
     size = jnp.linalg.norm(white)
     adam = optax.adam(optax.cosine_decay_schedule(0.1, _REFINEMENTS), b1=0.5, b2=0.9)
     surrogate = method.tuning_surrogate()
 
     def mse(method: Method, point: Array) -> Array:
-        sample = attack.sample(size * point, attack.radius)
+        sample = family.sample(size * point, family.radius)
         return losses(method, model, sample, partial(squared_error, model)).mean()
 
     def climb(carry: tuple, _: None) -> tuple[tuple, tuple[Array, Array]]:
@@ -196,21 +202,21 @@ def _climbed(method: Method, model: Model, attack: Attack, white: Array) -> Arra
 
 
 @compiled_unless_on_host
-def _searched(method: Method, model: Model, attack: Attack) -> Array:
+def _searched(method: Method, model: Model, family: OffsetFamily) -> Array:
     """Return the worst offset. With several sensors, a gradient also finds its direction."""
-    white = attack.worst(method, model)
+    white = family.worst(method, model)
     if model.obs_dim > 1:
-        return _climbed(method, model, attack, white)
-    return _worst_of(method, model, attack, _FINER.astype(white.dtype)[:, None] * white[None])
+        return _ascend(method, model, family, white)
+    return _worst_of(method, model, family, _FINER.astype(white.dtype)[:, None] * white[None])
 
 
 @jax.jit
-def _reported(errors: Array, fresh: Attack, white: Array, bounded: Array) -> WorstCase:
+def _reported(errors: Array, fresh: OffsetFamily, white: Array, bounded: Array) -> WorstCase:
     # An invalid radius that was traced has become NaN, and must show.
     mse = jnp.where(bounded, errors.mean(), np.inf) + 0 * fresh.radius
     stderr = jnp.where(bounded, errors.std(ddof=1) / len(errors) ** 0.5, np.inf)
     offset = matmul(fresh.color, white)
-    return WorstCase(mse, stderr, offset, (Decoy(fresh.radius, offset),))
+    return WorstCase(mse, stderr, offset, (OffsetPrediction(fresh.radius, offset),))
 
 
 def worst_case(
@@ -240,14 +246,14 @@ def worst_case(
     steps = count("steps", steps, 1)
     replicates = count("replicates", replicates, 2)
     radius = scalar("radius", probability("radius", radius))
-    method, model = ready(method, model, None, steps, "the call asks for")
+    method, model = checked_arguments(method, model, None, steps, "the call asks for")
     method, model = frozen(cast((method, with_settled_start(model)), model.state_cov.dtype))
-    attack, fresh = (
-        attack_on(model, radius, x, steps, replicates) for x in jax.random.split(read_key(key))
+    family, fresh = (
+        offset_family(model, radius, x, steps, replicates) for x in jax.random.split(read_key(key))
     )
-    method, model, attack, fresh = on_host((method, model, attack, fresh))
-    far, bounded = far_out(method, model, attack)
+    method, model, family, fresh = on_host((method, model, family, fresh))
+    far, bounded = far_offset(method, model, family)
     white = first_or_else(
-        far, ~bounded, lambda: select(bounded, _searched(method, model, attack), far)
+        far, ~bounded, lambda: select(bounded, _searched(method, model, family), far)
     )
     return _reported(_errors(method, model, fresh, white, fresh.radius), fresh, white, bounded)

@@ -78,10 +78,10 @@ class Rls(Method):
         if self.radius is None:
             return None
         radius = self.radius
-        hedged = None
+        least_favorable = None
         if radius.ndim:
-            radius = hedged = rules.hedge(model, radius, self._KIND, self.norm)
-        return hedged, rules.find_anchor(model, radius, self._KIND, self.norm)
+            radius = least_favorable = rules.radius_for_range(model, radius, self._KIND, self.norm)
+        return least_favorable, rules.find_anchor(model, radius, self._KIND, self.norm)
 
     def prepare_run(self, model: Model, once: Any) -> rules.ByRadius | Array | None:
         """Return the rule for a radius, or the premium. That is NaN if it is out of reach."""
@@ -89,8 +89,8 @@ class Rls(Method):
             return jnp.where(within_reach(self.premium, once), self.premium, jnp.nan)
         if self.radius is None:
             return None
-        hedged, anchor = once
-        return rules.by_radius(self.radius if hedged is None else hedged, anchor)
+        least_favorable, anchor = once
+        return rules.by_radius(self.radius if least_favorable is None else least_favorable, anchor)
 
     def prepare_step(self, update: Update) -> HuberFunction:
         """Return this step's ``H_b``. A traced constant that is negative gives NaN."""
@@ -119,8 +119,8 @@ class Rls(Method):
             )
             return Method.tuning_move(dataclasses.replace(self, b=b), moves, model)
         if self.radius.ndim:
-            hedged = _hedge(model, self.radius, self._KIND, self.norm)
-            return dataclasses.replace(self, radius=hedged)
+            least_favorable = _radius_for_range(model, self.radius, self._KIND, self.norm)
+            return dataclasses.replace(self, radius=least_favorable)
         radius = checked(f"radius, {start}", self.radius, lambda r: (r > 0) & (r < 1), "in (0, 1)")
         return Method.tuning_move(dataclasses.replace(self, radius=radius), moves, model)
 
@@ -130,7 +130,7 @@ class Rls(Method):
         return _largest_premium(model, self._KIND, norm)
 
 
-_hedge = jax.jit(rules.hedge, static_argnames="kind")
+_radius_for_range = jax.jit(rules.radius_for_range, static_argnames="kind")
 _largest_premium = jax.jit(rules.largest_premium, static_argnames="kind")
 
 

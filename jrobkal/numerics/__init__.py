@@ -1,1 +1,1 @@
-"""Small-matrix algebra, the Gaussian update, root finding and every XLA-specific trick."""
+"""Covariances and Kalman's step on them, root finding, and the handling of pytrees."""

@@ -16,7 +16,7 @@ from jrobkal.numerics.modules import unwrapped, wrapped
 Kind = TypeVar("Kind", bound=type)
 
 # The attribute for a hashable value that, like a static field, tells compilations apart.
-STAMP = "_stamp"
+CLOSURE_KEY = "_stamp"
 # The metadata of a field that is no part of the pytree, so that it cannot tell compilations apart.
 # JAX's transformations reset it to None.
 LABEL = {"label": True}
@@ -103,7 +103,7 @@ def register(cls: Kind) -> Kind:
         children = [values.get(name) for name in data]
         children = [x if _is_opaque(x) else wrapped(x, _is_opaque) for x in children]
         statics = [getattr(node, name) for name in fixed]
-        return children, (cls, values.get(STAMP), *statics)
+        return children, (cls, values.get(CLOSURE_KEY), *statics)
 
     def flatten_with_keys(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
         children, structure = flatten(node)
@@ -120,7 +120,7 @@ def register(cls: Kind) -> Kind:
         else:
             node = cls(**values)
         if structure[1] is not None:
-            node.__dict__[STAMP] = structure[1]
+            node.__dict__[CLOSURE_KEY] = structure[1]
         return node
 
     def serialize(structure: tuple[Any, ...]) -> bytes:

@@ -17,7 +17,7 @@ from jrobkal.backend import loops
 from jrobkal.backend.devices import first_devices, mesh_of, moved_to, room_on
 from jrobkal.backend.driven import is_staged
 from jrobkal.data.inputs import checked, count, read_key
-from jrobkal.inference.arguments import ready
+from jrobkal.inference.arguments import checked_arguments
 from jrobkal.inference.results import FilterResult, SmoothResult
 from jrobkal.methods.protocol import Method
 from jrobkal.models.base import Model, check_model
@@ -63,7 +63,7 @@ def _read_methods(
             )
             pairs.append((rival, None))
         else:
-            pairs.append(ready(method, assumed, dtype, steps, "the study has"))
+            pairs.append(checked_arguments(method, assumed, dtype, steps, "the study has"))
     if all(each.state_dim == model.state_dim for each in models):
         return tuple(pairs), None
     return tuple(pairs), tuple(captured(each, dtype) for each in models)

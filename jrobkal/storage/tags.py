@@ -32,8 +32,8 @@ from jrobkal.numerics.covariance import Covariance
 from jrobkal.numerics.diffuse import Diffuse
 from jrobkal.numerics.factors import Factor
 from jrobkal.simulation import contamination
-from jrobkal.simulation.decoy import Decoy
 from jrobkal.simulation.moments import Moments
+from jrobkal.simulation.offset_prediction import OffsetPrediction
 from jrobkal.simulation.report import Study
 from jrobkal.simulation.simulate import Simulation
 
@@ -80,7 +80,7 @@ CLASSES: dict[str, type] = {
     "dropout": contamination.Dropout,
     "placed": contamination.Placed,
     "trend": contamination.Trend,
-    "decoy": Decoy,
+    "decoy": OffsetPrediction,
     "worst_case": WorstCase,
     "hold": contamination.Hold,
 }

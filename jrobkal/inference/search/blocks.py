@@ -149,7 +149,7 @@ def block_moves(
     return only_where(tried, chosen, given, unmoved)
 
 
-def leaders(priority: Array, doublings: Array) -> Array:
+def local_maxima(priority: Array, doublings: Array) -> Array:
     """Mark the blocks with the highest priority within ``2**doublings`` blocks."""
     xp = array_namespace(priority)
     index = xp.arange(len(priority), dtype=np.int32)

@@ -58,7 +58,7 @@ def rates_only(method: Switching) -> Switching:
 
 @compiled_unless_on_host
 def _summary(
-    task: sweeps.Task, found: sweeps.Found, average: sweeps.Average
+    task: sweeps.Task, found: sweeps.PosteriorMode, average: sweeps.PosteriorMoments
 ) -> tuple[SmoothResult, ShockEstimates]:
     method, model, readings, layout, _ = task
     mean, cov, identified, probability, _ = average
@@ -93,7 +93,7 @@ def _summary(
 
 def _searched(
     method: Switching, model: Model, y: Any, longest: int | None = None
-) -> tuple[sweeps.Task, sweeps.Found]:
+) -> tuple[sweeps.Task, sweeps.PosteriorMode]:
     staged = is_staged((method, model, y))
     steps = len(y) if staged else padded_length(len(y), longest)
     readings = padded_readings(y, steps, staged)

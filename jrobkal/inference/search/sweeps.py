@@ -79,8 +79,8 @@ class Task(NamedTuple):
     options: Options
 
 
-class _Judged(NamedTuple):
-    """What a sweep judges by. The shocks and their scores are in units of ``deviation``.
+class _Standardized(NamedTuple):
+    """The shocks and their scores, in units of the noise's ``deviation``.
 
     Attributes:
         deviation: The noise's standard deviation at each step, relative to the model's.
@@ -105,7 +105,7 @@ class _Search(NamedTuple):
     """The state of a search.
 
     Attributes:
-        judged: What the latest sweep judged by. It still holds unless the shocks have ``moved``.
+        standardized: The latest sweep's scores. They still hold unless the shocks have ``moved``.
         size_factors: As in ``prior.learned_size_factors``.
         tried: As in ``bursts.rearrange``.
         least_gain: What a move must gain.
@@ -113,7 +113,7 @@ class _Search(NamedTuple):
     """
 
     shocks: Shocks
-    judged: _Judged
+    standardized: _Standardized
     moved: Array
     size_factors: Array
     tried: Array
@@ -122,7 +122,7 @@ class _Search(NamedTuple):
     quiet: Array
 
 
-class Found(NamedTuple):
+class PosteriorMode(NamedTuple):
     """The most probable shocks, with their posterior means and variances.
 
     Attributes:
@@ -138,7 +138,7 @@ class Found(NamedTuple):
     log_prior: Array
 
 
-class Average(NamedTuple):
+class PosteriorMoments(NamedTuple):
     """The states' moments and the shocks' probabilities over the draws, and each draw's shocks.
 
     Unless the start is ``identified``, ``cov`` is only the finite part.
@@ -151,7 +151,7 @@ class Average(NamedTuple):
     drawn: Any
 
 
-def _judged(task: Task, shocks: Shocks, scores: Scores) -> _Judged:
+def _standardize(task: Task, shocks: Shocks, scores: Scores) -> _Standardized:
     """Measure the shocks and their scores by the noise that the options ask for."""
     xp = array_namespace(scores.score)
     options = task.options
@@ -163,21 +163,25 @@ def _judged(task: Task, shocks: Shocks, scores: Scores) -> _Judged:
     shocks = Shocks(shocks.variance, shocks.center / deviation)
     scores = scores._replace(score=scores.score / deviation)
     size = shocks.center + shocks.variance * scores.score
-    return _Judged(shocks, scores, deviation, contrast, size)
+    return _Standardized(shocks, scores, deviation, contrast, size)
 
 
-def _size_factors(learns: Array, prior: Prior, judged: _Judged, earlier: Array) -> Array:
+def _size_factors(
+    learns: Array, prior: Prior, standardized: _Standardized, earlier: Array
+) -> Array:
     """Learn the sizes of mild outliers anew, or keep the ``earlier`` factors."""
 
     def learned() -> Array:
-        return select(learns, learned_size_factors(prior, judged.shocks, judged.scores), earlier)
+        return select(
+            learns, learned_size_factors(prior, standardized.shocks, standardized.scores), earlier
+        )
 
     return cond(for_whole_batch(~learns), lambda: earlier, learned)
 
 
-def _refreshed(prior: Prior, judged: _Judged) -> tuple[Shocks, Array]:
+def _refreshed(prior: Prior, standardized: _Standardized) -> tuple[Shocks, Array]:
     """Adapt the shocks to their estimated sizes, and tell whether any was far from that."""
-    xp = array_namespace(judged.size)
+    xp = array_namespace(standardized.size)
 
     def refresh(
         variance: Array, center: Array, size: Array, own: Array, scale: Array
@@ -193,9 +197,9 @@ def _refreshed(prior: Prior, judged: _Judged) -> tuple[Shocks, Array]:
         leaks = on & (leak**2 > uncertainty) & (uncertainty < variance / 16)
         return Shocks(*(xp.where(on, x, 0) for x in fresh)), leaks
 
-    on = judged.shocks.on
-    given = *judged.shocks, judged.size, judged.scores.own, prior.scale
-    fresh, leaks = only_where(any_in_row(on), refresh, given, (judged.shocks, on))
+    on = standardized.shocks.on
+    given = *standardized.shocks, standardized.size, standardized.scores.own, prior.scale
+    fresh, leaks = only_where(any_in_row(on), refresh, given, (standardized.shocks, on))
     return fresh, leaks.any()
 
 
@@ -235,58 +239,60 @@ def _sweep(task: Task, given: Prior, state: _Search) -> _Search:
     xp = array_namespace(readings.y)
     jumps = len(layout.axes)
 
-    def anew() -> _Judged:
+    def anew() -> _Standardized:
         passes = both_passes(model, readings, layout.directions, state.shocks)
-        return _judged(task, state.shocks, passes.scores)
+        return _standardize(task, state.shocks, passes.scores)
 
-    judged = cond(for_whole_batch(~state.moved), lambda: state.judged, anew)
+    standardized = cond(for_whole_batch(~state.moved), lambda: state.standardized, anew)
     # Mild outliers must not inflate a fit's noise. A search by itself keeps to those that are
     # beyond doubt.
     learns = options.fitting & (state.sweeps % 2 == 0)
-    size_factors = _size_factors(learns, given, judged, state.size_factors)
+    size_factors = _size_factors(learns, given, standardized, state.size_factors)
     prior = given.rescaled(size_factors)
 
     offset = _offset(state.sweeps)
-    moves = blocks.block_moves(prior, judged.shocks, judged.scores, offset, state.sweeps // 2, None)
+    moves = blocks.block_moves(
+        prior, standardized.shocks, standardized.scores, offset, state.sweeps // 2, None
+    )
     gain = xp.where(moves.changes & (moves.gain > state.least_gain), moves.gain, 0)
     # One outlier gives at most about a quarter of its own gain to shocks far away, such as a season
     # later.
     priority = xp.where(gain >= gain.max() / 4, gain, 0)
     # Blocks interact over the filter's memory, and more care ends a search that goes in circles.
-    doublings = xp.clip(xp.nan_to_num(xp.ceil(xp.log2(judged.scores.memory / BLOCK))), 0, 16)
-    acts = blocks.leaders(priority, doublings.astype(np.int32) + state.sweeps // 40)
-    fresh, unsettled = _refreshed(prior, judged)
+    doublings = xp.clip(xp.nan_to_num(xp.ceil(xp.log2(standardized.scores.memory / BLOCK))), 0, 16)
+    acts = blocks.local_maxima(priority, doublings.astype(np.int32) + state.sweeps // 40)
+    fresh, unsettled = _refreshed(prior, standardized)
     moved = _after_moves(moves, acts, offset, fresh)
 
-    calm = ~acts.any() & ~unsettled
+    quiet_now = ~acts.any() & ~unsettled
     moved, begun = cond(
-        calm & fresh.on[:, :jumps].any(),
+        quiet_now & fresh.on[:, :jumps].any(),
         lambda: bursts.rearrange(
-            layout, prior, fresh, judged.size, judged.uncertainty, state.tried
+            layout, prior, fresh, standardized.size, standardized.uncertainty, state.tried
         ),
         lambda: (moved, xp.zeros_like(state.tried)),
     )
     tries = options.tries_jumps | options.tries_readings
-    suspects = partial(_with_suspects, prior, fresh, judged.scores, options.tries_jumps)
+    suspects = partial(_with_suspects, prior, fresh, standardized.scores, options.tries_jumps)
     moved = cond(tries, suspects, lambda: moved)
 
-    shocks = Shocks(moved.variance, moved.center * judged.deviation)
+    shocks = Shocks(moved.variance, moved.center * standardized.deviation)
     differs = (shocks.variance != state.shocks.variance) | (shocks.center != state.shocks.center)
     small_gains = acts.any() & (gain.max() < 10 * (1 + state.least_gain))
     rise = _HYSTERESIS + xp.where(state.sweeps < _PATIENCE, 0, 0.5 * state.least_gain)
     return _Search(
         shocks=shocks,
-        judged=judged,
+        standardized=standardized,
         moved=differs.any(),
         size_factors=size_factors,
         tried=state.tried | begun,
         least_gain=state.least_gain + xp.where(small_gains, rise, 0),
         sweeps=state.sweeps + 1,
-        quiet=xp.where(tries, 2, xp.where(calm & ~begun.any(), state.quiet + 1, 0)),
+        quiet=xp.where(tries, 2, xp.where(quiet_now & ~begun.any(), state.quiet + 1, 0)),
     )
 
 
-def _search(task: Task, shocks: Shocks) -> Found:
+def _search(task: Task, shocks: Shocks) -> PosteriorMode:
     xp = array_namespace(task.readings.y)
     steps, width = shocks.variance.shape
     zeros = partial(xp.zeros, dtype=shocks.variance.dtype)
@@ -296,7 +302,7 @@ def _search(task: Task, shocks: Shocks) -> Found:
     unknown = Scores(by_shock, information, by_shock, zeros(task.readings.y.shape), zeros(()))
     start = _Search(
         shocks=shocks,
-        judged=_Judged(shocks, unknown, by_shock, zeros(()), by_shock),
+        standardized=_Standardized(shocks, unknown, by_shock, zeros(()), by_shock),
         moved=xp.asarray(True),
         size_factors=zeros(width) + 1,
         tried=zeros(steps) > 0,
@@ -310,26 +316,26 @@ def _search(task: Task, shocks: Shocks) -> Found:
         return (state.quiet < 2) & (state.sweeps < _MOST_SWEEPS)
 
     last = driven.until_done(goes_on, partial(_sweep, task, prior), start, task)
-    judged = last.judged
-    own = judged.scores.own
-    uncentered, rest = without_own(judged.scores.score, own, *judged.shocks)
-    final = Shocks(last.shocks.variance, last.shocks.center / judged.deviation)
-    return Found(
+    standardized = last.standardized
+    own = standardized.scores.own
+    uncentered, rest = without_own(standardized.scores.score, own, *standardized.shocks)
+    final = Shocks(last.shocks.variance, last.shocks.center / standardized.deviation)
+    return PosteriorMode(
         shocks=last.shocks,
-        size=judged.size * judged.deviation,
-        uncertainty=judged.uncertainty,
+        size=standardized.size * standardized.deviation,
+        uncertainty=standardized.uncertainty,
         residual=ratio(uncentered, xp.sqrt(own * rest)),
-        contrast=judged.contrast,
+        contrast=standardized.contrast,
         log_prior=log_prior(prior.rescaled(last.size_factors), final),
     )
 
 
 @compiled_if_repeated
-def search(task: Task, shocks: Shocks) -> Found:
+def search(task: Task, shocks: Shocks) -> PosteriorMode:
     """Return the most probable shocks that moves reach from these, in each of the series."""
     task, shocks = driven.frozen((task, shocks))
 
-    def one(readings: Readings, layout: Layout, shocks: Shocks) -> Found:
+    def one(readings: Readings, layout: Layout, shocks: Shocks) -> PosteriorMode:
         return _search(task._replace(readings=readings, layout=layout), shocks)
 
     return over_series(one, task.readings, task.layout, shocks)
@@ -367,22 +373,22 @@ def _draw(task: Task, given: Prior, state: _Sampler) -> _Sampler:
         lambda: products,
     )
 
-    judged = _judged(*driven.frozen((task, state.shocks, passes.scores)))
-    size_factors = _size_factors(state.sweeps % 2 == 0, given, judged, state.size_factors)
+    standardized = _standardize(*driven.frozen((task, state.shocks, passes.scores)))
+    size_factors = _size_factors(state.sweeps % 2 == 0, given, standardized, state.size_factors)
     prior = given.rescaled(size_factors)
     place = (np.arange(blocks.block_count(len(unit))) * _STRIDES[0] % 1).astype(unit.dtype)
     sweeps = state.sweeps.astype(unit.dtype)
     draws = (place + sweeps * (0.5 * 5**0.5 - 0.5)) % 1
     offset = _offset(state.sweeps)
     moves = blocks.block_moves(
-        prior, judged.shocks, judged.scores, offset, state.sweeps // 2, draws
+        prior, standardized.shocks, standardized.scores, offset, state.sweeps // 2, draws
     )
     # Of two neighboring blocks that would change, only one does.
     order = xp.where(moves.changes, 1 + (place * 7 + sweeps * _STRIDES[1]) % 1, 0)
-    acts = blocks.leaders(order, xp.int32(0))
-    moved = _after_moves(moves, acts, offset, _refreshed(prior, judged)[0])
+    acts = blocks.local_maxima(order, xp.int32(0))
+    moved = _after_moves(moves, acts, offset, _refreshed(prior, standardized)[0])
     return _Sampler(
-        shocks=Shocks(moved.variance, moved.center * judged.deviation),
+        shocks=Shocks(moved.variance, moved.center * standardized.deviation),
         size_factors=size_factors,
         sweeps=state.sweeps + 1,
         first=first,
@@ -393,7 +399,7 @@ def _draw(task: Task, given: Prior, state: _Sampler) -> _Sampler:
     )
 
 
-def _average(task: Task, shocks: Shocks, keeps_draws: bool) -> Average:
+def _average(task: Task, shocks: Shocks, keeps_draws: bool) -> PosteriorMoments:
     xp = array_namespace(task.readings.y)
     steps, width = shocks.variance.shape
     size = task.model.state_dim
@@ -417,11 +423,11 @@ def _average(task: Task, shocks: Shocks, keeps_draws: bool) -> Average:
     # Rounding may leave a state that is known exactly with a variance just below 0.
     cov = xp.where(np.eye(size, dtype=bool)[None], xp.maximum(cov, 0), cov)
     probability = xp.clip(sums.probability / _DRAWS, 0, 1)
-    return Average(sums.first + away, cov, sums.identified, probability, drawn)
+    return PosteriorMoments(sums.first + away, cov, sums.identified, probability, drawn)
 
 
 @compiled_if_repeated
-def average(task: Task, shocks: Shocks) -> Average:
+def average(task: Task, shocks: Shocks) -> PosteriorMoments:
     """Sample from these shocks on, and average over the draws."""
     return _average(task, shocks, keeps_draws=False)
 

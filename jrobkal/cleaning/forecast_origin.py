@@ -18,7 +18,7 @@ from jrobkal.models.nonlinear import reads_step_number
 from jrobkal.numerics.gain import BAND
 
 
-class Outlook(NamedTuple):
+class ForecastOrigin(NamedTuple):
     """What a forecast starts from: the transformed data, its model, and the last smoothed state."""
 
     table: Table

@@ -1,4 +1,4 @@
-"""The contamination with which ``worst_case`` attacks a method."""
+"""The contamination that ``worst_case`` finds."""
 
 from typing import ClassVar
 
@@ -17,7 +17,7 @@ def predicted_readings(model: Model, y: Array, complete: bool = False) -> Array:
     return y - result.innovation
 
 
-class Decoy(Outlier):
+class OffsetPrediction(Outlier):
     """Readings replaced by their prediction from the uncontaminated past, plus an ``offset``.
 
     Such a reading is independent of the state's error, as the paper's neighborhood requires.
@@ -36,5 +36,5 @@ class Decoy(Outlier):
                 f"this worst case has an offset of shape {self.offset.shape}, but the model "
                 f"observes {y.shape[1]} coordinate(s)"
             )
-        decoys = predicted_readings(model, y, complete) + self.offset[None]
-        return jnp.where(falls(key, self.rate, (len(y),))[:, None], decoys, y)
+        substitutes = predicted_readings(model, y, complete) + self.offset[None]
+        return jnp.where(falls(key, self.rate, (len(y),))[:, None], substitutes, y)

@@ -24,7 +24,7 @@ from jrobkal.numerics.trees import cast, is_traced
 _find_scales = jax.jit(parameters.are_scales, static_argnums=2)
 
 
-class Posed(NamedTuple):
+class Specification(NamedTuple):
     """An estimation problem.
 
     ``final_model`` builds what the user gets back from the estimates, and ``with_data`` is as in
@@ -71,7 +71,9 @@ def _shared(
     return corners[-1], LinearInVariances.through(cast(corners, dtype), layout.free)
 
 
-def pose(build: Any, params: Any, table: Table, fixed: Any, for_clean: bool = False) -> Posed:
+def specify(
+    build: Any, params: Any, table: Table, fixed: Any, for_clean: bool = False
+) -> Specification:
     """Return the problem that these arguments of ``fit`` state."""
     guessed = params is None
     is_ready_made = ready_made.is_ready_made(build)
@@ -128,4 +130,6 @@ def pose(build: Any, params: Any, table: Table, fixed: Any, for_clean: bool = Fa
         return with_source(model, columns=columns, from_clean=for_clean)
 
     with_data = build.with_data if is_ready_made else lambda params, _: params
-    return Posed(Parameters(model_at, values, scales, free), layout, lineup, final_model, with_data)
+    return Specification(
+        Parameters(model_at, values, scales, free), layout, lineup, final_model, with_data
+    )

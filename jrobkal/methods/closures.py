@@ -19,7 +19,7 @@ import numpy as np
 
 from jrobkal.methods.parts import with_parts
 from jrobkal.methods.protocol import Method
-from jrobkal.numerics.nodes import STAMP
+from jrobkal.numerics.nodes import CLOSURE_KEY
 
 _ITEMS = "[]"
 _LIBRARIES = ("builtins", "chex", "jax", "jrobkal", "numpy", "optax", "scipy")
@@ -89,7 +89,7 @@ def _content(cell: Any) -> Any:
         return None
 
 
-def stamped(method: Method) -> Method:
+def with_closure_key(method: Method) -> Method:
     """Return the method, marked with the outside values that its code reads now."""
     sources: list[Any] = []
     for part in with_parts(method):
@@ -104,9 +104,9 @@ def stamped(method: Method) -> Method:
         sources += [x for name, x in attributes.items() if name not in written]
         static = [x.name for x in dataclasses.fields(part) if x.metadata.get("static")]
         sources += [getattr(part, name) for name in static]
-    stamp = tuple(_values(tuple(sources), frozenset(), set())) if sources else ()
-    if not stamp:
+    key = tuple(_values(tuple(sources), frozenset(), set())) if sources else ()
+    if not key:
         return method
     method = copy.copy(method)
-    method.__dict__[STAMP] = stamp
+    method.__dict__[CLOSURE_KEY] = key
     return method
