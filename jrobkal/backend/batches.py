@@ -159,8 +159,8 @@ def map_in_tiles(
     tile = _TILE
     if shared_covariances:
         # The series then carry only their means. A real matrix product wants still more of them.
-        tile *= 2 if 1 < states <= SMALL else 4
-    if len(batch) < 2 * tile or not uses("tiles"):
+        tile *= 8 if states > SMALL else max(4 // states, 2)
+    if len(batch) <= tile or not uses("tiles"):
         return function(batch)
     return loops.by_platform(
         batch, cpu=partial(map_in_groups, function, at_once=tile), default=function

@@ -252,7 +252,7 @@ def augmented_pass(
 
 
 def with_diffuse_part(
-    model: Model, run: Augmented, cov: Array, signal_cov: Array
+    model: Model, run: Augmented, covs: tuple[Array, Array]
 ) -> tuple[Array, Array]:
     """Add what the readings leave diffuse to the smoothed covariances of states and signal.
 
@@ -268,5 +268,7 @@ def with_diffuse_part(
         states = left.mapped(columns)
         return states.added_to(cov, kappa), states.mapped(observation).added_to(signal_cov, kappa)
 
-    observations = jnp.broadcast_to(all_matrices(model, len(cov))[1], filtered.observation.shape)
-    return jax.vmap(add)(filtered.mean, observations, cov, signal_cov)
+    observations = jnp.broadcast_to(
+        all_matrices(model, len(covs[0]))[1], filtered.observation.shape
+    )
+    return jax.vmap(add)(filtered.mean, observations, *covs)

@@ -115,7 +115,7 @@ def forward_pass(
         every = every._replace(magnitudes=magnitudes_of(model))
         schedule = progress = None
         if not carries_cov and table is None:
-            schedule = Schedule(method, model, constants, form, in_place=not has_gradient)
+            schedule = Schedule(method, model, constants, form, has_gradient)
             progress = schedule.start(every)
 
         def body(carry: tuple[Any, Any], now: _Inputs) -> tuple[tuple[Any, Any], Any]:

@@ -68,19 +68,18 @@ def has_schedule(method: Method, model: Model) -> bool:
 
 
 class Schedule:
-    """The covariance recursion, which stops computing once it has converged.
-
-    ``in_place`` is as in ``batches.unless``, and is allowed only if no gradient follows.
-    """
+    """The covariance recursion, which stops computing once it has converged."""
 
     def __init__(
-        self, method: Method, model: Model, constants: Constants, form: type, in_place: bool = False
+        self, method: Method, model: Model, constants: Constants, form: type, has_gradient: bool
     ) -> None:
         self.method = method
         self.model = model
         self.constants = constants
         self.form = form
-        self.in_place = in_place and form is not Factor
+        self.has_gradient = has_gradient
+        # Only large matrices are worth sparing a copy.
+        self.in_place = not has_gradient and form is not Factor
         self.converges = is_time_invariant(model) and not parts.varying_fields(method)
         # ``start`` needs the step's shapes, and jit lets it share that trace with the loop.
         self._step = jax.jit(self._compute, inline=True) if self.converges else self._compute
@@ -144,8 +143,10 @@ class Schedule:
         if latest.filtered.diffuse is not None:
             identified = latest.predicted.identified() & latest.filtered.identified()
             after_start = identified & ~latest.gain.identifying, partial(compute, False)
-        # A gradient recomputes the step, so that the reused ones need not store empty residuals.
-        in_full = jax.checkpoint(partial(compute, True))
+        in_full: Any = partial(compute, True)
+        if self.has_gradient:
+            # A gradient recomputes the step, so that reused steps store no empty residuals.
+            in_full = jax.checkpoint(in_full)
         return unless(carry.settled & same_gaps, in_full, carry, self.in_place, after_start)
 
 
@@ -193,7 +194,7 @@ def tabulate(
     """Return the whole schedule, for series that have their gaps in the same places."""
 
     def loop(method: Method, model: Model, constants: Constants, observed: Array) -> Any:
-        schedule = Schedule(method, model, constants, form)
+        schedule = Schedule(method, model, constants, form, has_gradient=True)
         steps = len(observed)
         inputs = systems(model, steps, form), parts.marked(method), PerStep(observed)
         start = schedule.start(inputs[0])

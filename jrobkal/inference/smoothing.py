@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jrobkal.backend.algebra import diagonal
-from jrobkal.backend.driven import first_or_else, is_staged
+from jrobkal.backend.batches import unless
+from jrobkal.backend.driven import is_staged
 from jrobkal.backend.lengths import first_steps
 from jrobkal.data.inputs import working_dtype
 from jrobkal.inference.arguments import labeled_like, read_series
@@ -106,8 +107,9 @@ def _smooth(given: Padded, form: type) -> tuple[SmoothResult, Array]:
         accurate &= ~lost.any() & stays_semidefinite(cov[0]) & is_valid(model, clearly=True)
     if len(run.start.estimate) > 1 and model.unknown is not None:
         identified = ~run.start.is_diffuse.any()
-        with_rest = partial(with_diffuse_part, model, run, cov, signal_cov)
-        cov, signal_cov = first_or_else((cov, signal_cov), identified, with_rest)
+        add = partial(with_diffuse_part, model, run)
+        has_gradient = given.length is None
+        cov, signal_cov = unless(identified, add, (cov, signal_cov), in_place=not has_gradient)
     result = SmoothResult(
         mean=mean, cov=cov, obs_mean=obs_mean, signal_cov=signal_cov, obs_weight=obs_weight
     )

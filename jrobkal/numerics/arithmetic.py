@@ -64,9 +64,10 @@ def length(vector: Array) -> Array:
     if vector.shape[-1] == 1:
         return jnp.abs(vector[..., 0])
     large = 2.0 ** (jnp.finfo(vector.dtype).maxexp // 2 - 8)
-    overflows = total(jnp.abs(vector)) > large
-    shrunk = jnp.where(overflows[..., None], vector * (2.0**-16 / large), vector)
-    norm = root(total(shrunk * shrunk))
+    square = total(vector * vector)
+    shrunk = vector * (2.0**-16 / large)
+    overflows = square > large**2
+    norm = root(jnp.where(overflows, total(shrunk * shrunk), square))
     return jnp.where(overflows, norm * (2.0**16 * large), norm)
 
 

@@ -10,10 +10,11 @@ That is weighted Gram-Schmidt orthogonalization. The prediction uses it to keep 
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jrobkal.backend import loops
@@ -231,22 +232,25 @@ def _pivoted_cholesky(cov: Array, strict: bool) -> Factor:
     size = len(cov)
     eps = jnp.finfo(cov.dtype).eps
     scale = jnp.abs(lax.stop_gradient(diagonal(cov)))
-    index = jnp.arange(size)
 
-    def peel(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Factor]:
+    def peel(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         rest, used = carry
         left = ratio(lax.stop_gradient(diagonal(rest)), scale)
         j = jnp.argmax(jnp.where(used, -jnp.inf, left))
+        is_pivot = np.arange(size) == j
         pivot = rest[j, j]
         floor = 4 * size * eps * scale[j]
-        column = jnp.where(index == j, 1, ratio(rest[j], pivot, floor))
+        column = jnp.where(is_pivot, 1, ratio(rest[j], pivot, floor))
         weight = zeroed(pivot, pivot <= floor)
         rest = rest - weight * jnp.outer(column, column)
-        return (rest, used | (index == j)), Factor(column, weight)
+        # One array for both results compiles sooner than two.
+        return (rest, used | is_pivot), jnp.append(column, weight)
 
-    (rest, _), (columns, weights) = loops.scan(peel, (symmetrize(cov), index < 0), length=size)
+    start: tuple[Array, Any] = symmetrize(cov), np.zeros(size, bool)
+    (rest, _), found = loops.scan(peel, start, length=size)
+    weights = found[:, size]
     if strict:
         spread = jnp.sqrt(scale + eps / INDEFINITE * scale.max())
         explained = jnp.all(jnp.abs(rest) <= INDEFINITE * jnp.outer(spread, spread))
         weights = jnp.where(explained, weights, jnp.nan)
-    return Factor(columns.T, weights)
+    return Factor(found[:, :size].T, weights)

@@ -252,4 +252,4 @@ def with_diffuse_rest(
 ) -> tuple[Array, Array]:
     """Apply ``with_diffuse_part`` to the covariances of the states and of the signal."""
     forward, _ = filter_with_shocks(model, readings, directions, shocks)
-    return with_diffuse_part(model, forward, *covs)
+    return with_diffuse_part(model, forward, covs)
