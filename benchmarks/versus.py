@@ -66,6 +66,16 @@ def _seasonal(verb: str, period: int, steps: int) -> Run:
     return partial(getattr(rk, verb), rk.kalman(), model, readings("scalar", steps))
 
 
+def _first_call() -> Run:
+    arguments = rk.rls_ao(1.5), dense_model("4x2"), jnp.asarray(readings("4x2", 100))
+
+    def run() -> Any:
+        jax.clear_caches()
+        return rk.filter(*arguments)
+
+    return run
+
+
 ROWS: dict[str, Callable[[], Run]] = {
     "batch-scalar": partial(_batch, "scalar", 10_000, 1000),
     "batch-4x2": partial(_batch, "4x2", 2000, 1000),
@@ -80,6 +90,7 @@ ROWS: dict[str, Callable[[], Run]] = {
         for period in (12, 52, 168, 365)
         for verb in ("filter", "smooth")
     },
+    "first-call": _first_call,
 }
 
 
