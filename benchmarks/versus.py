@@ -23,9 +23,9 @@ from benchmarks.timing import Run, dense_model, readings, seconds
 _FEWEST_ROUNDS = 5
 _SECONDS_FOR_A_ROW = 3.0
 # Left to itself, glibc hands freed memory back in some processes and not in others. That alone can
-# double a short call's time, so both processes are told to keep it.
-_SETTINGS = {
-    "JAX_ENABLE_X64": "True",
+# double a short call's time. Telling both processes to keep it gives steadier ratios, but hides
+# what a larger temporary array costs.
+_KEEP_MEMORY = {
     "MALLOC_ARENA_MAX": "1",
     "MALLOC_MMAP_THRESHOLD_": str(2**25),
     "MALLOC_TRIM_THRESHOLD_": str(2**32),
@@ -107,10 +107,10 @@ def serve() -> None:
         print(taken if taken > 0.1 else seconds(compiled[row]), flush=True)
 
 
-def _server(checkout: Path) -> subprocess.Popen[str]:
+def _server(checkout: Path, keep_memory: bool) -> subprocess.Popen[str]:
     # The working folder comes first on the path, so it supplies the library.
     code = f"import runpy; runpy.run_path({__file__!r})['serve']()"
-    environment = _SETTINGS | dict(os.environ)
+    environment = {"JAX_ENABLE_X64": "True"} | (_KEEP_MEMORY if keep_memory else {}) | os.environ
     pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     return subprocess.Popen(
         [sys.executable, "-c", code], cwd=checkout, env=environment, text=True, **pipes
@@ -129,13 +129,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.versus")
     parser.add_argument("checkout", type=Path, help="a folder with another commit of the project")
     parser.add_argument("rows", nargs="*", help=f"default: all of {', '.join(ROWS)}")
+    parser.add_argument("--keep-memory", action="store_true", help="let glibc keep freed memory")
     options = parser.parse_args()
     if not (options.checkout / "benchmarks" / "timing.py").is_file():
         parser.error(f"{options.checkout} is no checkout of this project")
     if strangers := set(options.rows) - set(ROWS):
         parser.error(f"no such row: {', '.join(sorted(strangers))}")
     print(f"JAX {jax.__version__}: ms here, ms there, ratio")
-    with _server(Path(__file__).parents[1]) as ours, _server(options.checkout) as theirs:
+    server = partial(_server, keep_memory=options.keep_memory)
+    with server(Path(__file__).parents[1]) as ours, server(options.checkout) as theirs:
         for row in options.rows or ROWS:
             rounds = [(_ask(ours, row), _ask(theirs, row))]
             end = time.monotonic() + _SECONDS_FOR_A_ROW

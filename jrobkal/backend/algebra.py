@@ -37,8 +37,6 @@ def total(x: Array, axis: int = -1) -> Array:
         return lax.squeeze(x, (axis,))
     if x.shape[axis] > _LONGEST_SUM or not uses("short_sums"):
         return lax.reduce_sum(x, (axis,))
-    if x.shape[axis] == 2:
-        return lax.squeeze(lax.add(*lax.split(x, (1, 1), axis)), (axis,))
     return _short_sum(x, axis)
 
 

@@ -7,11 +7,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jrobkal.backend import loops
+from jrobkal.backend.algebra import SMALL
 from jrobkal.backend.batches import for_whole_batch, map_in_tiles
 from jrobkal.backend.devices import Placement, map_over_shards, placement
+from jrobkal.backend.driven import is_staged
+from jrobkal.backend.host import is_on_host
 from jrobkal.data.inputs import choice
 from jrobkal.data.table import read_batch
 from jrobkal.inference.arguments import checked_arguments
@@ -19,7 +23,7 @@ from jrobkal.inference.forms import in_fastest_form, suits_matrices
 from jrobkal.inference.forward import filter_pass
 from jrobkal.inference.lineup import lined_up
 from jrobkal.inference.results import SERIES_FIELDS, FilterResult, with_provisional
-from jrobkal.inference.schedule import Table, has_schedule, tabulate
+from jrobkal.inference.schedule import has_schedule, tabulate
 from jrobkal.methods.parts import prepare
 from jrobkal.methods.protocol import Method
 from jrobkal.models.base import Model
@@ -38,25 +42,30 @@ def run_batch(
     where: Placement,
 ) -> FilterResult:
     """Do what ``filter_batch`` does on checked arguments. ``complete`` rules out gaps."""
-    run = partial(_filter_batch, method, model, ys, fields, complete, where)
+    # Given a length, the loop writes its results in place, but has no gradient. Only the tiles of a
+    # large model are too big to be transposed in the cache.
+    in_place = model.state_dim > SMALL and is_on_host(ys) and not is_staged((method, model, ys))
+    length = jax.device_put(np.int32(ys.shape[1])) if in_place else None
+    run = partial(_filter_batch, method, model, ys, length, fields, complete, where)
     return in_fastest_form(run, suits_matrices(method, model, ys.dtype))
 
 
-@partial(jax.jit, static_argnums=(3, 4, 5, 6))
+@partial(jax.jit, static_argnums=(4, 5, 6, 7))
 def _filter_batch(
     method: Method,
     model: Model,
     ys: Array,
+    length: Array | None,
     fields: tuple[str, ...],
     complete: bool,
     where: Placement,
     form: type,
 ) -> tuple[FilterResult, Array]:
     """Return the result, and whether it has kept its digits."""
-    given = cast((method, model), ys.dtype)
+    method, model = cast((method, model), ys.dtype)
     run = partial(_on_one_device, fields, complete, where.local, form)
-    result, accurate = map_over_shards(run, given, ys, where)
-    return result, accurate.all() & (form is Factor or is_valid(given[1], clearly=True))
+    result, accurate = map_over_shards(run, (method, model, length), ys, where)
+    return result, accurate.all() & (form is Factor or is_valid(model, clearly=True))
 
 
 def _on_one_device(
@@ -64,27 +73,25 @@ def _on_one_device(
     complete: bool,
     tiled: bool,
     form: type,
-    given: tuple[Method, Model],
+    given: tuple[Method, Model, Array | None],
     ys: Array,
 ) -> tuple[FilterResult, Array]:
     """Map the forward pass over the series. They share their covariances where they can."""
-    method, model = given
+    method, model, length = given
     constants = prepare(method, model)
 
-    def one_series(table: Table | None, y: Array) -> tuple[FilterResult, Array]:
-        result, accurate = filter_pass(
-            method, model, y, form=form, constants=constants, table=table
-        )
+    def one_series(options: dict[str, Any], y: Array) -> tuple[FilterResult, Array]:
+        result, accurate = filter_pass(method, model, y, form=form, constants=constants, **options)
         result = with_provisional(result)
         return FilterResult(**{name: getattr(result, name) for name in fields}), accurate
 
-    separately = jax.vmap(partial(one_series, None))
+    separately = jax.vmap(partial(one_series, {}))
     run: Callable[[Array], Any] = separately
     shares = has_schedule(method, model) and ys.size > 0
     if shares:
         observed = jnp.ones(ys.shape[1:], bool) if complete else jnp.isfinite(ys).any(0)
         table = tabulate(method, model, constants, form, observed)
-        together = jax.vmap(partial(one_series, table))
+        together = jax.vmap(partial(one_series, {"table": table, "length": length}))
 
         def either(tile: Array) -> tuple[FilterResult, Array]:
             same_gaps = for_whole_batch(jnp.all(jnp.isfinite(tile) == observed[None]))

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jrobkal.backend import loops
-from jrobkal.backend.algebra import LARGE, SMALL, diagonal, dot, inner_products, total
+from jrobkal.backend.algebra import LARGE, diagonal, dot, inner_products, total
 from jrobkal.backend.driven import frozen
 from jrobkal.backend.host import array_namespace, compiled_for_host
 from jrobkal.backend.shifts import Transition, transition_of
@@ -215,27 +215,19 @@ def system_at(model: Model, index: Array) -> System:
     return System(now, index, (factorize(now.state_cov), factorize(now.obs_cov)))
 
 
-def _factored(cov: Array) -> Any:
-    return factorize(cov) if cov.ndim == 2 else PerStep(jax.vmap(factorize)(cov))
-
-
-def _state_factors(model: Model) -> tuple[Any, Factor]:
-    """Factor ``Q`` and the prior covariance. If they are small, one loop compiles sooner."""
-    if model.state_cov.ndim > 2 or not 1 < model.state_dim <= SMALL:
-        return _factored(model.state_cov), factorize(model.initial_cov)
-    basis, weights = jax.vmap(factorize)(jnp.stack([model.state_cov, model.initial_cov]))
-    return Factor(basis[0], weights[0]), Factor(basis[1], weights[1])
-
-
 def systems(model: Model, steps: int, form: type = Factor, jumps: Jump | None = None) -> System:
     """Return all steps' systems, as a tree for ``scan_steps``.
 
     The time axes of ``jumps`` must be marked already.
     """
+
+    def factored(cov: Array) -> Any:
+        return factorize(cov) if cov.ndim == 2 else PerStep(jax.vmap(factorize)(cov))
+
     index: Any = PerStep(jnp.arange(steps, dtype=jnp.int32))
     factors = constant = None
     if form is Factor:
-        factors = _state_factors(model)[0], _factored(model.obs_cov)
+        factors = factored(model.state_cov), factored(model.obs_cov)
     elif isinstance(model, LinearModel) and model.transition.ndim == 2:
         constant = transition_of(model.transition)
     return System(_marked(model), index, factors, constant, jumps)
@@ -250,7 +242,7 @@ def magnitudes_of(model: Model) -> Array:
 def prior(model: Model, form: type = Factor) -> Covariance:
     """Return the prior covariance, in the shape of the filtered one that each step hands on."""
     cov = model.initial_cov
-    finite: Form = _state_factors(model)[1] if form is Factor else Matrix.of_prior(cov)
+    finite: Form = factorize(cov) if form is Factor else Matrix.of_prior(cov)
     diffuse = None
     if model.unknown is not None:
         # In float32 the updated square could become indefinite.

@@ -113,6 +113,13 @@ def test_a_long_series_gets_the_single_kernel(verb):
     )
 
 
+@pytest.mark.skipif(not kernel.requester(), reason="only JAX 0.10 needs it")
+def test_both_loops_of_a_gradient_get_the_single_kernel():
+    gradient = jax.grad(lambda model, y: rk.filter(rk.kalman(), model, y).log_likelihood)
+    text = jax.jit(gradient).lower(MODEL, np.zeros((10_000, 2))).as_text()
+    assert text.count("xla_cpu_small_call") == 2
+
+
 def test_an_exported_program_has_no_request_for_a_kernel():
     assert "xla_cpu" not in jax.export.export(jax.jit(single))(Y).mlir_module()
 
