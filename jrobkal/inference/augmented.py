@@ -43,14 +43,20 @@ class Start(NamedTuple):
     Attributes:
         estimate: The vector ``(1, δ)``.
         cov: Its covariance, without the infinite part.
-        is_diffuse: Which columns of that factor are directions that the readings do not identify.
+        diffuse: For each column of that factor that the readings do not identify, the variance to
+            show: that of its wide prior, or else the stand-in for an infinite one. The rest are 0.
         log_likelihood: The exact diffuse log-likelihood of the series.
     """
 
     estimate: Array
     cov: Factor
-    is_diffuse: Array
+    diffuse: Array
     log_likelihood: Array
+
+    @property
+    def is_diffuse(self) -> Array:
+        """Which columns of ``cov`` the readings do not identify."""
+        return self.diffuse > 0
 
     def moments(self, given_start: Smoothed) -> tuple[Array, Array]:
         """Return a state's mean and finite covariance, from those given ``δ``."""
@@ -201,6 +207,8 @@ def _estimate_start(
     sizes = lax.stop_gradient(jnp.roll(root(Factor(rows, weights).variances()), 1))
     negligible = jnp.abs(combinations[:count]) * sizes[None] < tolerance * sizes[1:, None]
     basis = zeroed(combinations[:count], negligible & ~known[:, None]).T
+    of_prior = lax.stop_gradient(dot(basis[1:].T ** 2, precision))
+    shown = jnp.where(of_prior > 0, ratio(1.0, of_prior), lax.stop_gradient(filtered.kappa[0]))
     estimate = combinations[count]
     if tilts is not None:
         # The tilts add a linear term to the log-likelihood of δ.
@@ -209,7 +217,7 @@ def _estimate_start(
     return Start(
         estimate=estimate,
         cov=Factor(basis, variances),
-        is_diffuse=~known & jnp.any(columns != 0, axis=0),
+        diffuse=jnp.where(~known & jnp.any(columns != 0, axis=0), shown, 0),
         log_likelihood=log_scale - 0.5 * (weights * residuals[count] ** 2).sum(),
     )
 
@@ -259,14 +267,14 @@ def with_diffuse_part(
     Its size must not reach a signal in which it cancels, as that of collinear regressors does.
     """
     filtered, start, _ = run
-    span = jnp.where(start.is_diffuse[None], start.cov.basis, 0)
+    span = Factor(start.cov.basis, start.diffuse).square_root()
     left = Diffuse(span, start.is_diffuse.sum(), jnp.array(False))
-    kappa = lax.stop_gradient(filtered.kappa[0])
+    one = jnp.ones((), span.dtype)
 
     def add(columns: Array, observation: Array, cov: Array, signal_cov: Array) -> tuple:
         # No reading depends on these directions, so smoothing leaves their columns as they are.
         states = left.mapped(columns)
-        return states.added_to(cov, kappa), states.mapped(observation).added_to(signal_cov, kappa)
+        return states.added_to(cov, one), states.mapped(observation).added_to(signal_cov, one)
 
     observations = jnp.broadcast_to(
         all_matrices(model, len(covs[0]))[1], filtered.observation.shape

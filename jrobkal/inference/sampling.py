@@ -36,7 +36,7 @@ def _draw_paths(
 ) -> Array:
     """Draw the start, and then each state given the one after it."""
     start_key, key = jax.random.split(key)
-    variances = jnp.where(start.is_diffuse, lax.stop_gradient(filtered.kappa[0]), start.cov.weights)
+    variances = start.cov.weights + start.diffuse
     away = normal_draws(Factor(start.cov.basis, variances), start_key, draws)
     starts = start.estimate[:, None] + away
 

@@ -65,7 +65,7 @@ def _as_filtered(
     kappa_at = jax.vmap(lambda now, seen: with_slices(every, now).kappa(seen))
     kappa = kappa_at(time_series(every), observed)
     one = jnp.ones((1, 1), y.dtype)
-    nothing_to_estimate = Start(one[0], Factor(one, 0 * one[0]), one[0] < 0, 0 * one[0, 0])
+    nothing_to_estimate = Start(one[0], Factor(one, 0 * one[0]), 0 * one[0], 0 * one[0, 0])
     filtered = Filtered(final.mean[..., None], covs, kappa)
     return Augmented(filtered, nothing_to_estimate, run.accurate), final.obs_weight
 
@@ -105,7 +105,7 @@ def _smooth(given: Padded, form: type) -> tuple[SmoothResult, Array]:
     accurate = run.accurate
     if form is Matrix:
         accurate &= ~lost.any() & stays_semidefinite(cov[0]) & is_valid(model, clearly=True)
-    if len(run.start.estimate) > 1 and model.unknown is not None:
+    if len(run.start.estimate) > 1:
         identified = ~run.start.is_diffuse.any()
         add = partial(with_diffuse_part, model, run)
         has_gradient = given.length is None

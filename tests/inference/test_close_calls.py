@@ -125,3 +125,15 @@ def test_collinear_regressors_leave_the_signals_variance_right(name, dtype):
         close(out.signal_cov, expected.signal_cov, tolerance)
         close(out.cov[:, 0, 0], expected.cov[:, 0, 0], tolerance)
         assert (np.diagonal(out.cov, 0, 1, 2)[:, 1:] > 1e11).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["kalman", "switching"])
+def test_levels_that_only_a_wide_prior_tells_apart_keep_its_variance(name):
+    y = np.random.default_rng(0).normal(size=60).astype(np.float32)
+    level = rk.local_level(0.1, 0.5, 0.0, 1e10)
+    model = rk.combine(level, level, rk.seasonal(9, 0.01, 0.0, 0.0, 1.0))
+    out = rk.smooth(getattr(rk, name)(), model, y)
+    # Their sum is known, and their difference keeps the prior's variance of 2e10.
+    close(out.cov[:, 0, 0], 0.5e10, 1e-2)
+    assert (out.signal_cov > 0).all() and (out.signal_cov < 1.5).all()

@@ -19,6 +19,7 @@ from jrobkal.inference.search.scores import with_diffuse_rest
 from jrobkal.inference.search.shocks import Readings, all_off, layouts, screened
 from jrobkal.methods.switching import Switching
 from jrobkal.models.base import Model, lengthened_model
+from jrobkal.models.linear import LinearModel
 from jrobkal.models.system import is_valid, signal
 from jrobkal.numerics.trees import cast
 
@@ -66,7 +67,7 @@ def _summary(
     jumps = probability[:, : len(layout.axes)]
     bad = xp.where(readings.absurd, 1, probability[:, len(layout.axes) :])
     obs_mean, signal_cov = signal(model, mean, cov)
-    if model.unknown is not None:
+    if isinstance(model, LinearModel):
         covs = cov, signal_cov
         with_rest = partial(with_diffuse_rest, model, readings, layout.directions, found.shocks)
         cov, signal_cov = first_or_else(covs, identified, partial(with_rest, covs))
