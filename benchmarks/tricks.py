@@ -19,7 +19,6 @@ from jrobkal.inference.batch import run_batch
 from jrobkal.inference.filtering import _filter
 from jrobkal.inference.padding import padded_arguments
 from jrobkal.numerics.factors import Factor
-from jrobkal.numerics.matrices import Matrix
 
 Work = tuple[str, Callable[..., Any], tuple[Any, ...]]
 
@@ -70,12 +69,6 @@ def _eager(name: str, size: str, steps: int) -> Work:
     return f"eager `filter` with `{name}`, {size}, {steps:,} steps", run, (given,)
 
 
-def _eager_season() -> Work:
-    model = rk.combine(rk.local_linear_trend(0.09, 1e-4, 1.0), rk.seasonal(52, 1e-2))
-    given = padded_arguments(rk.kalman(), model, readings("scalar", 1000))
-    return "eager `filter`, period 52", partial(_filter, in_batch=False, form=Matrix), (given,)
-
-
 WORK: dict[str, Callable[[], Work]] = {
     "one_kernel": partial(_single, "scalar", "rls_ao"),
     "short_sums": _own_models,
@@ -87,7 +80,6 @@ WORK: dict[str, Callable[[], Work]] = {
         rk.median_hybrid,
         (readings("scalar", 100_000),),
     ),
-    "in_place": _eager_season,
     "tiles": partial(_batch, "scalar", 20_000, False),
     "batch_branches": _own_models,
     "shifts": _seasonal,

@@ -75,34 +75,9 @@ def value_shortcut(
     return either(allowed, operands)
 
 
-def unless(
-    done: Array,
-    update: Callable[[Any], Any],
-    state: Any,
-    in_place: bool = False,
-    quick: tuple[Array, Callable[[Any], Any]] | None = None,
-) -> Any:
-    """Return ``update(state)``, or as a ``shortcut`` the state itself if that is the same.
-
-    A branch copies the state. ``in_place`` uses a loop of at most one round instead, which does not
-    copy but has no gradient. That loop also takes a ``quick`` pair of a condition and a function,
-    which gives the same as ``update`` where the condition holds.
-    """
-    if not (in_place and uses("in_place")):
-        return shortcut(done, lambda state: state, update, state)
-    update = jax.jit(update, inline=True)
-
-    def once(wanted: Array, function: Callable[[Any], Any], state: Any) -> Any:
-        start = wanted, state
-        return loops.while_loop(lambda x: x[0], lambda x: (~x[0], function(x[1])), start)[1]
-
-    def on_cpu(state: Any) -> Any:
-        if quick is None:
-            return once(~done, update, state)
-        allowed, function = quick
-        return once(~done & allowed, function, once(~done & ~allowed, update, state))
-
-    return loops.by_platform(state, cpu=on_cpu, default=update)
+def unless(done: Array, update: Callable[[Any], Any], state: Any) -> Any:
+    """Return ``update(state)``, or as a ``shortcut`` the state itself if that is the same."""
+    return shortcut(done, lambda state: state, update, state)
 
 
 def is_batched(x: Any) -> bool:

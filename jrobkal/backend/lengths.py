@@ -105,14 +105,15 @@ def scan_first(
     body: Body,
     carry: Any,
     xs: Any,
-    length: Array | None,
+    length: Array | int | None,
     *,
     reverse: bool = False,
     has_gradient: bool = False,
 ) -> tuple[Any, Any]:
     """Scan over the first ``length`` steps of a padded series, or over all steps if that is None.
 
-    The loop stops there, unless it ``has_gradient``, which JAX cannot give such a loop.
+    The loop stops there, unless it ``has_gradient``, which JAX gives only to a loop of a fixed
+    length. It writes each output in its place, so that ``vmap`` need not transpose them afterwards.
     The later steps' outputs are 0 where they are numbers, and mean nothing where they are matrices.
     """
     if length is None:
@@ -120,7 +121,7 @@ def scan_first(
     steps = len(jax.tree.leaves(xs)[0])
     # A GPU waits for the host in each round of a loop whose length it was not compiled for.
     if has_gradient or not (uses("early_stop") and jax.default_backend() == "cpu"):
-        real = jnp.arange(steps, dtype=length.dtype) < length
+        real = jnp.arange(steps, dtype=jnp.int32) < length
         return loops.scan(skipping_padding(body), carry, (real, xs), reverse=reverse)
 
     # The outputs' shapes are needed first, and jit lets the loop share that trace.
@@ -145,4 +146,4 @@ def scan_first(
         lax.full((steps, *x.shape), i if x.ndim > 1 else 0, x.dtype) for i, x in enumerate(shapes)
     ]
     start = carry, jax.tree.unflatten(structure, blanks)
-    return loops.fori_loop(jnp.zeros_like(length), length, advance, start)
+    return loops.fori_loop(np.int32(0), length, advance, start)

@@ -100,9 +100,7 @@ def scan(
     return lax.scan(typed, carry, xs, **options)
 
 
-def fori_loop(
-    start: Array | int, stop: Array | int, body: Callable[[Array, Carry], Carry], carry: Carry
-) -> Carry:
+def fori_loop(start: Any, stop: Any, body: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
     """Return ``lax.fori_loop``."""
     body = _traced_once(body)
     carry = _stable(lambda carry: body(jax.numpy.asarray(start), carry), carry)

@@ -17,7 +17,6 @@ TRICKS = (
     "unrolled_loops",
     "small_solvers",
     "sorting_network",
-    "in_place",
     "tiles",
     "batch_branches",
     "shifts",
@@ -25,7 +24,14 @@ TRICKS = (
     "early_stop",
 )
 # Earlier releases had these too, so a setting may still name them.
-_RETIRED = ("lanes", "padded_groups", "quick_compile", "direct_views", "background_compile")
+_RETIRED = (
+    "lanes",
+    "padded_groups",
+    "quick_compile",
+    "direct_views",
+    "background_compile",
+    "in_place",
+)
 
 
 def _read_environment() -> set[str]:

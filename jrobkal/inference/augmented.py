@@ -17,9 +17,10 @@ from jax import Array, lax
 from jrobkal.backend import loops
 from jrobkal.backend.algebra import diagonal, dot, ldl, matmul, total
 from jrobkal.backend.batches import value_shortcut
-from jrobkal.backend.host import array_namespace
+from jrobkal.backend.host import array_namespace, compiled_for_host
 from jrobkal.inference.backward import Filtered, Smoothed
 from jrobkal.inference.forward import forward_pass
+from jrobkal.inference.results import SmoothResult
 from jrobkal.methods.estimate import Belief, Estimate, record_of, with_record
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.step import Correction, Step, covariances_of, system_of
@@ -31,7 +32,8 @@ from jrobkal.numerics.diffuse import Diffuse
 from jrobkal.numerics.factors import Factor, regress_rows
 from jrobkal.numerics.matrices import Matrix
 
-# A prior with this many times the noise's variance would cost plain matrices four digits.
+# A prior with this many times the noise's variance would cost plain matrices four digits. Factors
+# bear a much wider one, since they lose only as many digits as its standard deviation has.
 _WIDE = 100.0
 # The backward pass subtracts a diffuse state's finite variance again, so smoothing keeps it small.
 _SLIGHT = 1e-4
@@ -162,17 +164,18 @@ def _given_start(
 ) -> tuple[Model, Array, Array]:
     """Return the model given ``δ``, the columns that ``δ`` starts in, and its prior precision.
 
-    On plain matrices, ``δ`` also takes the wide part of a linear model's prior.
+    ``δ`` also takes the wide part of a linear model's prior.
     """
     prior = model.initial_cov
-    splits = form is Matrix and isinstance(model, LinearModel)
+    splits = isinstance(model, LinearModel)
     if model.unknown is None and not splits:
         return model, prior[:, :0], prior[0, :0]
     identity = jnp.eye(len(prior), dtype=prior.dtype)
     basis, variances = _independent_sources(prior) if splits else (identity, diagonal(prior))
     diffuse = jnp.zeros(len(prior), bool) if model.unknown is None else model.unknown > 0.5
     typical = _typical_variances(lax.stop_gradient(model) if for_scores else model, steps)
-    wide = splits & (variances > _WIDE * typical) & (typical > 0)
+    widest = _WIDE if form is Matrix else float(jnp.finfo(prior.dtype).eps) ** -0.75
+    wide = splits & (variances > widest * typical) & (typical > 0)
     # A finite variance on top of a diffuse one changes nothing. It keeps Δ positive wherever an
     # innovation depends on δ, even without noise.
     small = typical * (1 if for_scores else _SLIGHT)
@@ -184,9 +187,7 @@ def _given_start(
     return dataclasses.replace(model, initial_cov=cov, unknown=None), columns, precision
 
 
-def _estimate_start(
-    filtered: Filtered, real: Array, columns: Array, precision: Array, tilts: Array | None
-) -> Start:
+def _estimate_start(filtered: Filtered, real: Array, columns: Array, precision: Array) -> Start:
     """Find ``δ`` by Gram-Schmidt on the whitened innovations of the ``real`` steps."""
     count = len(precision)
     dtype = precision.dtype
@@ -200,23 +201,20 @@ def _estimate_start(
     combinations = jnp.roll(combinations, 1, 1)
     known = information > 0
     information = jnp.where(known, information, 1)
-    log_scale = jnp.where(real, filtered.log_scale, 0).sum() - 0.5 * jnp.log(information).sum()
-    log_scale += 0.5 * jnp.log(jnp.where(precision > 0, precision, 1)).sum()
-    variances = jnp.where(known, 1 / information, 0)
+
     # A diffuse direction must not keep a rounding error in the states that are identified.
     sizes = lax.stop_gradient(jnp.roll(root(Factor(rows, weights).variances()), 1))
     negligible = jnp.abs(combinations[:count]) * sizes[None] < tolerance * sizes[1:, None]
     basis = zeroed(combinations[:count], negligible & ~known[:, None]).T
+
     of_prior = lax.stop_gradient(dot(basis[1:].T ** 2, precision))
     shown = jnp.where(of_prior > 0, ratio(1.0, of_prior), lax.stop_gradient(filtered.kappa[0]))
-    estimate = combinations[count]
-    if tilts is not None:
-        # The tilts add a linear term to the log-likelihood of δ.
-        slope = jnp.where(real[:, None], (filtered.mean * tilts[:, :, None]).sum(1), 0).sum(0)
-        estimate += dot(basis, variances * dot(basis.T, slope))
+
+    log_scale = jnp.where(real, filtered.log_scale, 0).sum() - 0.5 * jnp.log(information).sum()
+    log_scale += 0.5 * jnp.log(jnp.where(precision > 0, precision, 1)).sum()
     return Start(
-        estimate=estimate,
-        cov=Factor(basis, variances),
+        estimate=combinations[count],
+        cov=Factor(basis, jnp.where(known, 1 / information, 0)),
         diffuse=jnp.where(~known & jnp.any(columns != 0, axis=0), shown, 0),
         log_likelihood=log_scale - 0.5 * (weights * residuals[count] ** 2).sum(),
     )
@@ -255,18 +253,25 @@ def augmented_pass(
         jumps=jumps,
     )
     real = jnp.arange(len(y), dtype=jnp.int32) < (len(y) if length is None else length)
-    start = _estimate_start(run.kept, real, columns, precision, tilts)
+    start = _estimate_start(run.kept, real, columns, precision)
+    if tilts is not None:
+        # The tilts add a linear term to the log-likelihood of δ.
+        slope = jnp.where(real[:, None], (run.kept.mean * tilts[:, :, None]).sum(1), 0).sum(0)
+        basis, variances = start.cov
+        shift = dot(basis, variances * dot(basis.T, slope))
+        start = start._replace(estimate=start.estimate + shift)
     return Augmented(run.kept, start, run.accurate)
 
 
+@compiled_for_host
 def with_diffuse_part(
-    model: Model, run: Augmented, covs: tuple[Array, Array]
-) -> tuple[Array, Array]:
+    model: Model, means: Array, start: Start, result: SmoothResult
+) -> SmoothResult:
     """Add what the readings leave diffuse to the smoothed covariances of states and signal.
 
     Its size must not reach a signal in which it cancels, as that of collinear regressors does.
+    ``means`` are those of the augmented filter.
     """
-    filtered, start, _ = run
     span = Factor(start.cov.basis, start.diffuse).square_root()
     left = Diffuse(span, start.is_diffuse.sum(), jnp.array(False))
     one = jnp.ones((), span.dtype)
@@ -276,7 +281,7 @@ def with_diffuse_part(
         states = left.mapped(columns)
         return states.added_to(cov, one), states.mapped(observation).added_to(signal_cov, one)
 
-    observations = jnp.broadcast_to(
-        all_matrices(model, len(covs[0]))[1], filtered.observation.shape
-    )
-    return jax.vmap(add)(filtered.mean, observations, *covs)
+    observations = all_matrices(model, len(means))[1].astype(span.dtype)
+    observations = jnp.broadcast_to(observations, (len(means), *observations.shape[1:]))
+    cov, signal_cov = jax.vmap(add)(means, observations, result.cov, result.signal_cov)
+    return dataclasses.replace(result, cov=cov, signal_cov=signal_cov)

@@ -7,15 +7,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jrobkal.backend import loops
-from jrobkal.backend.algebra import SMALL
 from jrobkal.backend.batches import for_whole_batch, map_in_tiles
 from jrobkal.backend.devices import Placement, map_over_shards, placement
-from jrobkal.backend.driven import is_staged
-from jrobkal.backend.host import is_on_host
 from jrobkal.data.inputs import choice
 from jrobkal.data.table import read_batch
 from jrobkal.inference.arguments import checked_arguments
@@ -42,20 +38,15 @@ def run_batch(
     where: Placement,
 ) -> FilterResult:
     """Do what ``filter_batch`` does on checked arguments. ``complete`` rules out gaps."""
-    # Given a length, the loop writes its results in place, but has no gradient. Only the tiles of a
-    # large model are too big to be transposed in the cache.
-    in_place = model.state_dim > SMALL and is_on_host(ys) and not is_staged((method, model, ys))
-    length = jax.device_put(np.int32(ys.shape[1])) if in_place else None
-    run = partial(_filter_batch, method, model, ys, length, fields, complete, where)
+    run = partial(_filter_batch, method, model, ys, fields, complete, where)
     return in_fastest_form(run, suits_matrices(method, model, ys.dtype))
 
 
-@partial(jax.jit, static_argnums=(4, 5, 6, 7))
+@partial(jax.jit, static_argnums=(3, 4, 5, 6))
 def _filter_batch(
     method: Method,
     model: Model,
     ys: Array,
-    length: Array | None,
     fields: tuple[str, ...],
     complete: bool,
     where: Placement,
@@ -64,7 +55,7 @@ def _filter_batch(
     """Return the result, and whether it has kept its digits."""
     method, model = cast((method, model), ys.dtype)
     run = partial(_on_one_device, fields, complete, where.local, form)
-    result, accurate = map_over_shards(run, (method, model, length), ys, where)
+    result, accurate = map_over_shards(run, (method, model), ys, where)
     return result, accurate.all() & (form is Factor or is_valid(model, clearly=True))
 
 
@@ -73,11 +64,11 @@ def _on_one_device(
     complete: bool,
     tiled: bool,
     form: type,
-    given: tuple[Method, Model, Array | None],
+    given: tuple[Method, Model],
     ys: Array,
 ) -> tuple[FilterResult, Array]:
     """Map the forward pass over the series. They share their covariances where they can."""
-    method, model, length = given
+    method, model = given
     constants = prepare(method, model)
 
     def one_series(options: dict[str, Any], y: Array) -> tuple[FilterResult, Array]:
@@ -91,7 +82,7 @@ def _on_one_device(
     if shares:
         observed = jnp.ones(ys.shape[1:], bool) if complete else jnp.isfinite(ys).any(0)
         table = tabulate(method, model, constants, form, observed)
-        together = jax.vmap(partial(one_series, {"table": table, "length": length}))
+        together = jax.vmap(partial(one_series, {"table": table}))
 
         def either(tile: Array) -> tuple[FilterResult, Array]:
             same_gaps = for_whole_batch(jnp.all(jnp.isfinite(tile) == observed[None]))

@@ -70,10 +70,16 @@ class _Record(NamedTuple):
     offset: Array | None = None
 
 
+def _only_corrects(method: Method) -> bool:
+    """Tell whether the method remembers nothing but Kalman's belief."""
+    return type(method).advance_memory is Method.advance_memory
+
+
 def has_equivalent(method: Method, model: Model) -> bool:
     """Tell whether the method's covariances are known to be Kalman's for some variances."""
-    only_corrects = type(method).advance_memory is Method.advance_memory
-    return isinstance(model, LinearModel) and (only_corrects or has_schedule(method, model))
+    return isinstance(model, LinearModel) and (
+        _only_corrects(method) or has_schedule(method, model)
+    )
 
 
 def needs_tilts(method: Method) -> bool:
@@ -149,7 +155,7 @@ def equivalent_problem(
     observed = jnp.isfinite(y)
     if type(method) is Kalman:
         return Gaussian(model, y, None, observed.astype(y.dtype), jnp.array(True))
-    if type(method).advance_memory is not Method.advance_memory:
+    if not _only_corrects(method):
         result, _ = filter_pass(method, model, y, length=length)
         # The replay trusts the first readings, so it must not see one that the method doubted.
         estimated, _ = signal(model, result.mean, result.cov)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jrobkal.backend.algebra import SMALL
 from jrobkal.backend.kernel import one_kernel
 from jrobkal.inference.results import FilterResult
 from jrobkal.inference.schedule import Schedule, SharedStep, Table, has_schedule, last_filtered
@@ -16,8 +17,9 @@ from jrobkal.methods import parts
 from jrobkal.methods.estimate import ABSENT, Belief, Estimate, reported
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.step import Constants, Step
-from jrobkal.models.base import Model, varying
-from jrobkal.models.system import Jump, System, magnitudes_of, prior, systems
+from jrobkal.models.base import Model
+from jrobkal.models.system import Jump, System, prior, systems_and_prior
+from jrobkal.numerics.covariance import Covariance
 from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.matrices import is_accurate
 from jrobkal.numerics.time_axis import PerStep, scan_steps
@@ -79,7 +81,7 @@ def forward_pass(
     *,
     form: type = Factor,
     complete: bool = False,
-    length: Array | None = None,
+    length: Array | int | None = None,
     has_gradient: bool = False,
     checkpointed: bool = False,
     jumps: Jump | None = None,
@@ -96,27 +98,30 @@ def forward_pass(
         form: ``Factor`` or ``Matrix``.
         complete: There are no gaps. Series under ``vmap`` can then share their covariances.
         length: As in ``scan_steps``, like ``has_gradient`` and ``checkpointed``.
-        jumps: Shocks to add to the state. The model must then vary in time.
+        jumps: Shocks to add to the state. Their time axes must be marked.
         constants: The result of ``parts.prepare``, if several runs share it.
         table: The result of ``schedule.tabulate``, if several runs with the same gaps share it.
     """
     steps = len(y)
     if constants is None:
         constants = parts.prepare(method, model)
-    # Checkpoints serve a gradient, and a series that is not padded may be traced for one.
-    has_gradient |= checkpointed or length is None
-    options: dict[str, Any] = {"checkpointed": checkpointed, "has_gradient": has_gradient}
+    every, first = systems_and_prior(model, steps, form, jumps)
+    observed = jnp.ones(y.shape, bool) if complete else jnp.isfinite(y)
+    inputs = _Inputs(every, parts.marked(method), PerStep(y), PerStep(observed), None)
     carries_cov = not has_schedule(method, model)
+    if table is not None:
+        observed = table.steps.covariances.observed
+        inputs = inputs._replace(observed=PerStep(observed), shared=PerStep(table.steps))
+        if model.state_dim > SMALL:
+            # So large a batch cannot be transposed in the cache, which a length spares it.
+            length = steps
+    options = {"has_gradient": has_gradient or checkpointed, "checkpointed": checkpointed}
 
-    def loop(
-        method: Method, model: Model, constants: Constants, given: _Inputs, length: Array | None
-    ) -> Any:
-        every = systems(model, steps, form) if given.system is None else given.system
-        every = every._replace(magnitudes=magnitudes_of(model))
+    def loop(mean: Array, cov: Covariance, constants: Constants, inputs: _Inputs) -> Any:
         schedule = progress = None
         if not carries_cov and table is None:
-            schedule = Schedule(method, model, constants, form, has_gradient)
-            progress = schedule.start(every)
+            schedule = Schedule(method, model, constants, form)
+            progress = schedule.start(cov, inputs.system)
 
         def body(carry: tuple[Any, Any], now: _Inputs) -> tuple[tuple[Any, Any], Any]:
             memory, progress = carry
@@ -127,20 +132,10 @@ def forward_pass(
             recalled = method.recall_estimate(memory, method.delay)
             return (memory, progress), keep(estimate, recalled)
 
-        start = first_memory(method, model, form if carries_cov else None), progress
-        return scan_steps(
-            body, start, given._replace(system=every), steps, length=length, **options
-        )
+        memory = method.initial_memory(Belief(mean, cov if carries_cov else None))
+        return scan_steps(body, (memory, progress), inputs, steps, length=length, **options)
 
-    observed = jnp.ones(y.shape, bool) if complete else jnp.isfinite(y)
-    given = _Inputs(None, parts.marked(method), PerStep(y), PerStep(observed), None)
-    if table is not None:
-        observed = table.steps.covariances.observed
-        given = given._replace(observed=PerStep(observed), shared=PerStep(table.steps))
-    if varying(model):
-        # Work on a whole time axis stays outside the loop, or that would be too large for a kernel.
-        given = given._replace(system=systems(model, steps, form, jumps))
-    (memory, progress), kept = one_kernel(loop, method, model, constants, given, length)
+    (memory, progress), kept = one_kernel(loop, model.initial_mean, first, constants, inputs)
     if table is not None:
         return ForwardPass(memory, kept, table.accurate)
     return ForwardPass(
@@ -163,9 +158,9 @@ def recent_estimates(method: Method, memory: Any) -> Estimate:
 
 
 def final_estimates(
-    method: Method, last: Any, recalled: Estimate, length: Array | None = None
+    method: Method, last: Any, at_the_time: Estimate, recalled: Estimate, length: Array | None
 ) -> Estimate:
-    """Return each step's final fields, as recalled ``delay`` steps later or at the end."""
+    """Revise each step's fields by what was recalled ``delay`` steps later, or at the end."""
 
     def align(delayed: Array, tail: Array) -> Array:
         if length is None:
@@ -173,10 +168,10 @@ def final_estimates(
         longer = jnp.concatenate([delayed, tail[1:]])
         return lax.dynamic_update_slice_in_dim(longer, tail[1:], length, 0)[method.delay :]
 
-    if not method.delay:
-        return recalled
-    tail = Estimate(**reported(recent_estimates(method, last), reported(recalled)))
-    return jax.tree.map(align, recalled, tail)
+    if method.delay:
+        tail = Estimate(**reported(recent_estimates(method, last), reported(recalled)))
+        recalled = jax.tree.map(align, recalled, tail)
+    return at_the_time.updated(recalled)
 
 
 def as_result(estimate: Estimate, observed: Array) -> FilterResult:
@@ -224,9 +219,7 @@ def filter_pass(
 
     run = forward_pass(method, model, y, keep, **options)
     at_the_time, recalled = run.kept
-    final = at_the_time.updated(
-        final_estimates(method, run.memory, recalled, options.get("length"))
-    )
+    final = final_estimates(method, run.memory, at_the_time, recalled, options.get("length"))
     result = dataclasses.replace(
         as_result(final, jnp.isfinite(y)),
         provisional_mean=at_the_time.mean if method.delay else ABSENT,

@@ -24,7 +24,7 @@ from jrobkal.methods.protocol import Method
 from jrobkal.models.base import Model, varying
 from jrobkal.models.linear import LinearModel
 from jrobkal.models.nonlinear import captured, reads_step_number
-from jrobkal.models.system import magnitudes_of, system_at
+from jrobkal.models.system import system_at
 from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.nodes import exportable
 from jrobkal.numerics.time_axis import at_step
@@ -74,7 +74,7 @@ def take_reading(
     constants = parts.prepare_run(method, model, state.calibration)
     observed = jnp.isfinite(y)
     method = at_step(parts.marked(method), state.steps)
-    system = system_at(model, state.steps)._replace(magnitudes=magnitudes_of(model))
+    system = system_at(model, state.steps)
     memory, estimate = advance(method, state.carry, system, constants, None, y, observed)
     begun = jnp.arange(method.delay, -1, -1, dtype=state.steps.dtype) <= state.steps
 

@@ -1,13 +1,12 @@
 """Kalman's covariances and each step's constants, computed once for all who can share them."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jrobkal.backend.algebra import SMALL, dot, total
+from jrobkal.backend.algebra import LARGE, SMALL, dot, total
 from jrobkal.backend.batches import unless
 from jrobkal.backend.kernel import one_kernel
 from jrobkal.methods import parts
@@ -16,7 +15,7 @@ from jrobkal.methods.protocol import Method
 from jrobkal.methods.step import Constants
 from jrobkal.models.base import Model
 from jrobkal.models.linear import LinearModel, is_time_invariant
-from jrobkal.models.system import System, prior, systems
+from jrobkal.models.system import System, systems_and_prior
 from jrobkal.numerics.covariance import Covariance
 from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.kalman import CovarianceStep
@@ -70,17 +69,16 @@ def has_schedule(method: Method, model: Model) -> bool:
 class Schedule:
     """The covariance recursion, which stops computing once it has converged."""
 
-    def __init__(
-        self, method: Method, model: Model, constants: Constants, form: type, has_gradient: bool
-    ) -> None:
+    def __init__(self, method: Method, model: Model, constants: Constants, form: type) -> None:
         self.method = method
         self.model = model
         self.constants = constants
         self.form = form
-        self.has_gradient = has_gradient
-        # Only large matrices are worth sparing a copy.
-        self.in_place = not has_gradient and form is not Factor
-        self.converges = is_time_invariant(model) and not parts.varying_fields(method)
+        is_constant = is_time_invariant(model) and not parts.varying_fields(method)
+        # A large model with a diffuse start is as a rule a long season, which converges too slowly
+        # to repay the cost of watching for it.
+        is_slow = model.unknown is not None and model.state_dim > 2 * LARGE
+        self.converges = is_constant and not is_slow
         # ``start`` needs the step's shapes, and jit lets it share that trace with the loop.
         self._step = jax.jit(self._compute, inline=True) if self.converges else self._compute
 
@@ -92,9 +90,8 @@ class Schedule:
         fields = dense_covariances(step) if self.form is Factor else Estimate()
         return SharedStep(step, parts.prepare_step(method, self.constants, step), fields)
 
-    def start(self, all_systems: System) -> Progress:
-        """Return the carry before step 0."""
-        first = prior(self.model, self.form)
+    def start(self, first: Covariance, all_systems: System) -> Progress:
+        """Return the carry before step 0, given the prior covariance."""
         if not self.converges:
             return first
         observed = jnp.ones(self.model.obs_dim, bool)
@@ -123,31 +120,16 @@ class Schedule:
         self, carry: _Convergence, system: System, method: Method, observed: Array
     ) -> _Convergence:
         """Compute the next step, unless it would repeat the latest one."""
-        latest = carry.latest.covariances
-        same_gaps = jnp.all(observed == latest.observed)
+        same_gaps = jnp.all(observed == carry.latest.covariances.observed)
 
-        def compute(with_diffuse: bool, carry: _Convergence) -> _Convergence:
-            before = carry.latest.covariances
-            last = before.filtered if with_diffuse else Covariance(before.filtered.finite)
-            step = self._step(last, system, method, observed)
-            now = step.covariances
-            if not with_diffuse:
-                # The carry must keep its shape, so its empty diffuse parts stay where they are.
-                predicted = before.predicted._replace(finite=now.predicted.finite)
-                filtered = before.filtered._replace(finite=now.filtered.finite)
-                now = now._replace(predicted=predicted, filtered=filtered)
-            tracked = _track(carry, lax.stop_gradient(now), system, same_gaps, self.in_place)
-            return _Convergence(step._replace(covariances=now), *tracked)
+        # A gradient recomputes the step, so that reused steps store no empty residuals.
+        @jax.checkpoint
+        def compute(carry: _Convergence) -> _Convergence:
+            step = self._step(last_filtered(carry), system, method, observed)
+            tracked = _track(carry, lax.stop_gradient(step.covariances), system, same_gaps)
+            return _Convergence(step, *tracked)
 
-        after_start = None
-        if latest.filtered.diffuse is not None:
-            identified = latest.predicted.identified() & latest.filtered.identified()
-            after_start = identified & ~latest.gain.identifying, partial(compute, False)
-        in_full: Any = partial(compute, True)
-        if self.has_gradient:
-            # A gradient recomputes the step, so that reused steps store no empty residuals.
-            in_full = jax.checkpoint(in_full)
-        return unless(carry.settled & same_gaps, in_full, carry, self.in_place, after_start)
+        return unless(carry.settled & same_gaps, compute, carry)
 
 
 def last_filtered(progress: Progress) -> Covariance:
@@ -156,7 +138,7 @@ def last_filtered(progress: Progress) -> Covariance:
 
 
 def _track(
-    before: _Convergence, step: CovarianceStep, system: System, same_gaps: Array, in_place: bool
+    before: _Convergence, step: CovarianceStep, system: System, same_gaps: Array
 ) -> tuple[Array, Array, Array, Array]:
     """Decide whether later steps may reuse this one.
 
@@ -182,7 +164,7 @@ def _track(
 
     idle = before.contraction, jnp.array(False)
     if size > SMALL:
-        contraction, forgotten = unless(~steady, contracted, idle, in_place)
+        contraction, forgotten = unless(~steady, contracted, idle)
     else:
         contraction, forgotten = contracted(idle)
     return variances, contraction, steady_steps, forgotten & (steady_steps > size)
@@ -192,13 +174,13 @@ def tabulate(
     method: Method, model: Model, constants: Constants, form: type, observed: Array
 ) -> Table:
     """Return the whole schedule, for series that have their gaps in the same places."""
+    schedule = Schedule(method, model, constants, form)
 
-    def loop(method: Method, model: Model, constants: Constants, observed: Array) -> Any:
-        schedule = Schedule(method, model, constants, form, has_gradient=True)
-        steps = len(observed)
-        inputs = systems(model, steps, form), parts.marked(method), PerStep(observed)
-        start = schedule.start(inputs[0])
-        return scan_steps(lambda carry, now: schedule.advance(carry, *now), start, inputs, steps)
+    def loop(first: Covariance, every: System) -> Any:
+        inputs = every, parts.marked(method), PerStep(observed)
+        start = schedule.start(first, every)
+        return scan_steps(lambda x, now: schedule.advance(x, *now), start, inputs, len(observed))
 
-    progress, steps = one_kernel(loop, method, model, constants, observed)
+    every, first = systems_and_prior(model, len(observed), form)
+    progress, steps = one_kernel(loop, first, every)
     return Table(steps, is_accurate(last_filtered(progress)))

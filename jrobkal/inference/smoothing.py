@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jrobkal.backend.algebra import diagonal
-from jrobkal.backend.batches import unless
-from jrobkal.backend.driven import is_staged
+from jrobkal.backend.driven import first_or_else, is_staged
 from jrobkal.backend.lengths import first_steps
 from jrobkal.data.inputs import working_dtype
 from jrobkal.inference.arguments import labeled_like, read_series
@@ -58,9 +57,7 @@ def _as_filtered(
     observed = jnp.isfinite(y)
     run = forward_pass(method, model, y, keep, length=length)
     at_the_time, recalled, covs = run.kept
-    final = as_result(
-        at_the_time.updated(final_estimates(method, run.memory, recalled, length)), observed
-    )
+    final = as_result(final_estimates(method, run.memory, at_the_time, recalled, length), observed)
     every = systems(model, len(y), Matrix)
     kappa_at = jax.vmap(lambda now, seen: with_slices(every, now).kappa(seen))
     kappa = kappa_at(time_series(every), observed)
@@ -75,9 +72,10 @@ def run_forward(
 ) -> tuple[Augmented, Array]:
     """Run the forward pass for smoothing, and also return the readings' weights.
 
-    A diffuse start and plain matrices need the augmented filter of the equivalent problem.
+    That is the augmented filter of the equivalent problem, which loses no digits at the start. A
+    single state with a prior has none to lose.
     """
-    if has_equivalent(method, model) and (model.unknown is not None or form is Matrix):
+    if has_equivalent(method, model) and (model.unknown is not None or model.state_dim > 1):
         gaussian = equivalent_problem(method, model, y, length, form)
         run = augmented_pass(
             gaussian.model, gaussian.y, form=form, length=length, tilts=gaussian.tilts
@@ -87,8 +85,15 @@ def run_forward(
 
 
 @partial(jax.jit, static_argnames="form")
-def _smooth(given: Padded, form: type) -> tuple[SmoothResult, Array]:
-    """Return the result, and whether it has kept its digits."""
+def _finite_part(
+    given: Padded, form: type
+) -> tuple[SmoothResult, Array, Array, tuple[Array, Start]]:
+    """Run both passes.
+
+    Returns:
+        The result, whether it has kept its digits, whether the start is identified, and what
+        ``with_diffuse_part`` needs if it is not.
+    """
     method, model = cast((given.method, given.model), given.y.dtype)
     run, obs_weight = run_forward(method, model, given.y, given.length, form)
 
@@ -105,15 +110,19 @@ def _smooth(given: Padded, form: type) -> tuple[SmoothResult, Array]:
     accurate = run.accurate
     if form is Matrix:
         accurate &= ~lost.any() & stays_semidefinite(cov[0]) & is_valid(model, clearly=True)
-    if len(run.start.estimate) > 1:
-        identified = ~run.start.is_diffuse.any()
-        add = partial(with_diffuse_part, model, run)
-        has_gradient = given.length is None
-        cov, signal_cov = unless(identified, add, (cov, signal_cov), in_place=not has_gradient)
     result = SmoothResult(
         mean=mean, cov=cov, obs_mean=obs_mean, signal_cov=signal_cov, obs_weight=obs_weight
     )
-    return result, accurate
+    return result, accurate, ~run.start.is_diffuse.any(), (run.filtered.mean, run.start)
+
+
+def _smooth(given: Padded, form: type) -> tuple[SmoothResult, Array]:
+    """Return the result, and whether it has kept its digits."""
+    result, accurate, identified, (means, start) = _finite_part(given, form)
+    if len(start.estimate) == 1:
+        return result, accurate
+    in_full = partial(with_diffuse_part, given.model, means, start, result)
+    return first_or_else(result, identified, in_full), accurate
 
 
 _smooth_traced = jax.jit(lambda method, model, y: smooth_whole(method, model, y)[0])

@@ -13,6 +13,7 @@ from jrobkal.backend import loops
 from jrobkal.backend.algebra import LARGE, diagonal, dot, inner_products, total
 from jrobkal.backend.driven import frozen
 from jrobkal.backend.host import array_namespace, compiled_for_host
+from jrobkal.backend.kernel import one_kernel
 from jrobkal.backend.shifts import Transition, transition_of
 from jrobkal.models.base import Model, reading_difference, state_difference, varying
 from jrobkal.models.checks import is_semidefinite
@@ -23,7 +24,7 @@ from jrobkal.numerics import kalman
 from jrobkal.numerics.arithmetic import root, sandwich
 from jrobkal.numerics.covariance import KAPPA, Covariance, Form
 from jrobkal.numerics.diffuse import Diffuse
-from jrobkal.numerics.factors import INDEFINITE, Factor, factorize
+from jrobkal.numerics.factors import INDEFINITE, Factor, factorize, factorize_each
 from jrobkal.numerics.gain import magnitude_weights
 from jrobkal.numerics.kalman import CovarianceStep
 from jrobkal.numerics.matrices import Matrix
@@ -48,21 +49,21 @@ class System(NamedTuple):
         model: The model, with this step's matrices.
         index: The step's number.
         factors: ``Q`` and ``V`` as factors, or None if the run uses plain matrices.
+        magnitudes: The model's ``magnitude_weights``.
         constant: ``F``, if it is the same at every step.
         jump: A shock that the search for outliers has placed here.
         dynamics: The transition's line about a belief, where its tangent does not serve.
         reading: The same for the observation.
-        magnitudes: The model's ``magnitude_weights``, which only a filter needs.
     """
 
     model: Model
     index: Array  # type: ignore[assignment]
     factors: tuple[Factor, Factor] | None
+    magnitudes: Array
     constant: Transition | None = None
     jump: Jump | None = None
     dynamics: Line | None = None
     reading: Line | None = None
-    magnitudes: Array | None = None
 
     @property
     def state_noise(self) -> Form:
@@ -164,7 +165,6 @@ class System(NamedTuple):
 
     def magnitude(self, state: Array, observation: Array) -> Array:
         """Bound the numbers that have gone into each predicted reading, and so their rounding."""
-        assert self.magnitudes is not None
         weights = jnp.abs(observation) + self.magnitudes
         return lax.stop_gradient(inner_products(weights, jnp.abs(state)))
 
@@ -212,7 +212,8 @@ def model_at(model: Kind, index: Array | int) -> Kind:
 def system_at(model: Model, index: Array) -> System:
     """Return one step's system, with factors."""
     now = model_at(model, index)
-    return System(now, index, (factorize(now.state_cov), factorize(now.obs_cov)))
+    state_noise, obs_noise = factorize_each([now.state_cov, now.obs_cov])
+    return System(now, index, (state_noise, obs_noise), _magnitudes(model))
 
 
 def systems(model: Model, steps: int, form: type = Factor, jumps: Jump | None = None) -> System:
@@ -220,20 +221,25 @@ def systems(model: Model, steps: int, form: type = Factor, jumps: Jump | None = 
 
     The time axes of ``jumps`` must be marked already.
     """
-
-    def factored(cov: Array) -> Any:
-        return factorize(cov) if cov.ndim == 2 else PerStep(jax.vmap(factorize)(cov))
-
     index: Any = PerStep(jnp.arange(steps, dtype=jnp.int32))
     factors = constant = None
     if form is Factor:
-        factors = factored(model.state_cov), factored(model.obs_cov)
+        factors = _factors(model)[:2]
     elif isinstance(model, LinearModel) and model.transition.ndim == 2:
         constant = transition_of(model.transition)
-    return System(_marked(model), index, factors, constant, jumps)
+    return System(_marked(model), index, factors, _magnitudes(model), constant, jumps)
 
 
-def magnitudes_of(model: Model) -> Array:
+def _factors(model: Model) -> Any:
+    """Factor ``Q``, ``V`` and the prior. XLA merges repeated calls in one program."""
+    covs = model.state_cov, model.obs_cov, model.initial_cov
+    constant = iter(factorize_each([cov for cov in covs if cov.ndim == 2]))
+    return tuple(
+        next(constant) if cov.ndim == 2 else PerStep(jax.vmap(factorize)(cov)) for cov in covs
+    )
+
+
+def _magnitudes(model: Model) -> Array:
     """Return the model's ``magnitude_weights``. Its first steps tell them, however long it is."""
     first = (jnp.abs(x[:_FIRST_STEPS]).max(0) for x in all_matrices(frozen(model), 1)[:2])
     return magnitude_weights(*first)
@@ -242,13 +248,26 @@ def magnitudes_of(model: Model) -> Array:
 def prior(model: Model, form: type = Factor) -> Covariance:
     """Return the prior covariance, in the shape of the filtered one that each step hands on."""
     cov = model.initial_cov
-    finite: Form = factorize(cov) if form is Factor else Matrix.of_prior(cov)
+    finite: Form = _factors(model)[2] if form is Factor else Matrix.of_prior(cov)
     diffuse = None
     if model.unknown is not None:
         # In float32 the updated square could become indefinite.
         keep_square = form is Matrix and len(cov) > 2 * LARGE and jnp.finfo(cov.dtype).bits > 32
         diffuse = Diffuse.of((model.unknown > 0.5).astype(cov.dtype), keep_square)
     return Covariance(finite, diffuse).compressed(model.obs_dim)
+
+
+def systems_and_prior(
+    model: Model, steps: int, form: type, jumps: Jump | None = None
+) -> tuple[System, Covariance]:
+    """Return what a filter's loop starts from. XLA compiles this beside that loop."""
+
+    def both(model: Model) -> tuple[System, Covariance]:
+        return systems(model, steps, form), prior(model, form)
+
+    # Work on a whole time axis would be too large for a single kernel.
+    every, first = both(model) if varying(model) else one_kernel(both, model)
+    return every._replace(jump=jumps), first
 
 
 def matrices_at(model: Model, step: Array | int) -> tuple[Array, Array, Array, Array]:

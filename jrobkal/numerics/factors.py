@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from jrobkal.backend import loops
-from jrobkal.backend.algebra import LARGE, diagonal, dot, inner_products, total
+from jrobkal.backend.algebra import LARGE, SMALL, diagonal, dot, inner_products, stored, total
 from jrobkal.backend.batches import value_shortcut
 from jrobkal.backend.loops import repeat
 from jrobkal.backend.shifts import Transition
@@ -205,7 +205,7 @@ def regress_rows(
 
 @jax.jit
 def _square(factor: Factor) -> Factor:
-    return orthogonalize(factor.basis, factor.weights, len(factor.basis))[0]
+    return stored(orthogonalize(factor.basis, factor.weights, len(factor.basis))[0])
 
 
 @partial(jax.jit, static_argnames="strict")
@@ -217,7 +217,7 @@ def factorize(cov: Array, *, strict: bool = True) -> Factor:
     """
     if len(cov) == 1:
         return Factor(jnp.ones_like(cov), jnp.where(cov[0] < 0, jnp.nan if strict else 0, cov[0]))
-    in_general = partial(_pivoted_cholesky, strict=strict)
+    in_general = partial(_pivoted_cholesky, size=len(cov), strict=strict)
     if len(cov) <= LARGE:
         return in_general(cov)
 
@@ -228,29 +228,45 @@ def factorize(cov: Array, *, strict: bool = True) -> Factor:
     return value_shortcut(is_diagonal, of_diagonal, in_general, cov)
 
 
-def _pivoted_cholesky(cov: Array, strict: bool) -> Factor:
-    size = len(cov)
-    eps = jnp.finfo(cov.dtype).eps
+@jax.jit
+def factorize_each(covs: list[Array]) -> list[Factor]:
+    """Factor several matrices. The small ones share one loop, which compiles much sooner."""
+    small = [cov for cov in covs if 1 < len(cov) <= SMALL]
+    if len(small) < 2:
+        return [factorize(cov) for cov in covs]
+    sizes = [len(cov) for cov in small]
+    zero = np.zeros((), small[0].dtype)
+    stack = jnp.stack([lax.pad(cov, zero, [(0, max(sizes) - len(cov), 0)] * 2) for cov in small])
+    bases, weights = _pivoted_cholesky(stack, np.array(sizes)[:, None], strict=True)
+    found = (Factor(bases[i, :size, :size], weights[i, :size]) for i, size in enumerate(sizes))
+    return [next(found) if 1 < len(cov) <= SMALL else factorize(cov) for cov in covs]
+
+
+def _pivoted_cholesky(cov: Array, size: Any, strict: bool) -> Factor:
+    """Factor a matrix, or a stack of them. Rows and columns beyond ``size`` must be zero."""
+    index = np.broadcast_to(np.arange(cov.shape[-1], dtype=np.int32), cov.shape[:-1])
+    eps = float(jnp.finfo(cov.dtype).eps)
     scale = jnp.abs(lax.stop_gradient(diagonal(cov)))
+    floors = np.full(scale.shape, 4 * size * eps, cov.dtype) * scale
 
-    def peel(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+    def peel(
+        carry: tuple[Array, Array], _: None
+    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         rest, used = carry
-        left = ratio(lax.stop_gradient(diagonal(rest)), scale)
-        j = jnp.argmax(jnp.where(used, -jnp.inf, left))
-        is_pivot = np.arange(size) == j
-        pivot = rest[j, j]
-        floor = 4 * size * eps * scale[j]
-        column = jnp.where(is_pivot, 1, ratio(rest[j], pivot, floor))
+        left = jnp.where(used, -jnp.inf, ratio(lax.stop_gradient(diagonal(rest)), scale))
+        is_pivot = index == lax.argmax(left, left.ndim - 1, np.int32)[..., None]
+        row = total(jnp.where(is_pivot[..., None], rest, 0), -2)
+        pivot = total(jnp.where(is_pivot, row, 0))
+        floor = total(jnp.where(is_pivot, floors, 0))
+        column = jnp.where(is_pivot, 1, ratio(row, pivot[..., None], floor[..., None]))
         weight = zeroed(pivot, pivot <= floor)
-        rest = rest - weight * jnp.outer(column, column)
-        # One array for both results compiles sooner than two.
-        return (rest, used | is_pivot), jnp.append(column, weight)
+        rest -= weight[..., None, None] * (column[..., None] * column[..., None, :])
+        return (rest, used | is_pivot), (column, weight)
 
-    start: tuple[Array, Any] = symmetrize(cov), np.zeros(size, bool)
-    (rest, _), found = loops.scan(peel, start, length=size)
-    weights = found[:, size]
+    start: tuple[Array, Any] = symmetrize(cov), index >= size
+    (rest, _), (columns, weights) = loops.scan(peel, start, length=cov.shape[-1])
     if strict:
-        spread = jnp.sqrt(scale + eps / INDEFINITE * scale.max())
-        explained = jnp.all(jnp.abs(rest) <= INDEFINITE * jnp.outer(spread, spread))
-        weights = jnp.where(explained, weights, jnp.nan)
-    return Factor(found[:, :size].T, weights)
+        spread = jnp.sqrt(scale + eps / INDEFINITE * scale.max(-1, keepdims=True))
+        explained = jnp.abs(rest) <= INDEFINITE * spread[..., None] * spread[..., None, :]
+        weights = jnp.where(explained.all((-2, -1))[None], weights, jnp.nan)
+    return Factor(jnp.moveaxis(columns, 0, -1), weights.T)

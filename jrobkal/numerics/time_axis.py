@@ -56,7 +56,7 @@ def scan_steps(
     steps: int,
     *,
     checkpointed: bool = False,
-    length: Array | None = None,
+    length: Array | int | None = None,
     has_gradient: bool = False,
 ) -> tuple[Any, Any]:
     """Scan ``body(carry, now)``, where ``now`` is the tree at each step.

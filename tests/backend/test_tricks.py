@@ -9,8 +9,6 @@ from jrobkal.backend import kernel, lengths
 from jrobkal.backend.devices import Placement
 from jrobkal.backend.switch import TRICKS, plain
 from jrobkal.inference.batch import run_batch
-from jrobkal.inference.forward import filter_pass
-from jrobkal.numerics.matrices import Matrix
 from tests.support import close, dirty_data, output_of, python, random_model
 
 MODEL, METHOD, Y = random_model(0, 4, 2), rk.rls_ao(1.0), dirty_data()
@@ -25,10 +23,6 @@ def single(y):
 
 def batch(ys):
     return run_batch(METHOD, MODEL, ys, ("mean",), True, Placement()).mean
-
-
-def padded_season(y):
-    return filter_pass(METHOD, SEASONAL, y[:, None], form=Matrix, length=np.int32(35))[0].mean[:35]
 
 
 def first_rows(rows):
@@ -46,7 +40,6 @@ CASES = {
     "unrolled_loops": (single, Y, "stablehlo.while", False),
     "small_solvers": (lambda r: rk.height_for_radius(MODEL, r), 0.1, "lapack", False),
     "sorting_network": (rk.median_hybrid, Y, "stablehlo.sort", False),
-    "in_place": (padded_season, Y[:, 0], "stablehlo.while", True),
     "tiles": (batch, YS, "tensor<100x40x2xf64>", True),
     "batch_branches": (jax.vmap(single), YS[:3], "stablehlo.case", True),
     "shifts": (lambda y: rk.filter(METHOD, SEASONAL, y).mean, Y[:, 0], "stablehlo.scatter", True),
@@ -96,7 +89,7 @@ def test_the_switch_leaves_plain_jax():
     ("variable", "value", "count"),
     [
         ("JROBKAL_PLAIN", "1", 0),
-        ("JROBKAL_PLAIN", "lanes,tiles,quick_compile", len(TRICKS) - 1),
+        ("JROBKAL_PLAIN", "lanes,tiles,in_place,quick_compile", len(TRICKS) - 1),
         ("JROBKAL_ONE_KERNEL", "0", len(TRICKS) - 1),
     ],
 )
@@ -114,10 +107,11 @@ def test_a_long_series_gets_the_single_kernel(verb):
 
 
 @pytest.mark.skipif(not kernel.requester(), reason="only JAX 0.10 needs it")
-def test_both_loops_of_a_gradient_get_the_single_kernel():
+def test_all_loops_of_a_gradient_get_the_single_kernel():
     gradient = jax.grad(lambda model, y: rk.filter(rk.kalman(), model, y).log_likelihood)
     text = jax.jit(gradient).lower(MODEL, np.zeros((10_000, 2))).as_text()
-    assert text.count("xla_cpu_small_call") == 2
+    # The factoring of the model's covariances, the filter's loop, and the transpose of each.
+    assert text.count("xla_cpu_small_call") == 4
 
 
 def test_an_exported_program_has_no_request_for_a_kernel():

@@ -191,6 +191,18 @@ def test_a_slow_season_is_smoothed_by_least_squares(harmonics, dtype):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("dtype", "variance", "tolerance"), [(np.float32, 1e12, 2e-3), (np.float64, 1e20, 1e-8)]
+)
+def test_so_it_is_under_a_very_wide_prior(dtype, variance, tolerance):
+    season, y, fitted, variances = slow_season(3)
+    model = rk.linear_model(season.transition, season.observation, 0, 0.09, np.zeros(8), variance)
+    out = rk.smooth(rk.kalman(), model, y.astype(dtype))
+    close(out.obs_mean[:, 0], fitted, 0, atol=tolerance)
+    close(out.signal_cov[:, 0, 0], variances, tolerance)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["rls_io", "rls_ioao", "acm", "student"])
 def test_so_it_is_by_robust_methods_that_clip_nothing(name):
     ao, io = rk.rls_ao(np.inf), rk.rls_io(np.inf)

@@ -17,7 +17,6 @@ from jrobkal.inference.augmented import (
     Start,
     augmented_pass,
     fresh_noise,
-    with_diffuse_part,
 )
 from jrobkal.inference.backward import (
     Adjoint,
@@ -244,12 +243,3 @@ def smoothed_cov(passes: Passes, *arguments: Any) -> Array:
     If plain matrices have lost their digits, as over a long gap, both passes run again on factors.
     """
     return first_or_else(*_cov_from_adjoints(passes), partial(_cov_from_factors, *arguments))
-
-
-@compiled_for_host
-def with_diffuse_rest(
-    model: Model, readings: Readings, directions: Array, shocks: Shocks, covs: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    """Apply ``with_diffuse_part`` to the covariances of the states and of the signal."""
-    forward, _ = filter_with_shocks(model, readings, directions, shocks)
-    return with_diffuse_part(model, forward, covs)

@@ -1,7 +1,6 @@
 """The whole-series search from the data to the smoothed states."""
 
 import dataclasses
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,9 +12,10 @@ from jrobkal.backend.driven import first_or_else, is_staged
 from jrobkal.backend.host import array_namespace, compiled_unless_on_host, on_host
 from jrobkal.backend.lengths import indexed_on_host, lengthened, padded_length
 from jrobkal.data.inputs import working_dtype
+from jrobkal.inference.augmented import with_diffuse_part
 from jrobkal.inference.results import SmoothResult
 from jrobkal.inference.search import sweeps
-from jrobkal.inference.search.scores import with_diffuse_rest
+from jrobkal.inference.search.scores import both_passes
 from jrobkal.inference.search.shocks import Readings, all_off, layouts, screened
 from jrobkal.methods.switching import Switching
 from jrobkal.models.base import Model, lengthened_model
@@ -67,10 +67,6 @@ def _summary(
     jumps = probability[:, : len(layout.axes)]
     bad = xp.where(readings.absurd, 1, probability[:, len(layout.axes) :])
     obs_mean, signal_cov = signal(model, mean, cov)
-    if isinstance(model, LinearModel):
-        covs = cov, signal_cov
-        with_rest = partial(with_diffuse_rest, model, readings, layout.directions, found.shocks)
-        cov, signal_cov = first_or_else(covs, identified, partial(with_rest, covs))
     result = SmoothResult(
         mean=mean,
         cov=cov,
@@ -80,6 +76,13 @@ def _summary(
         ao_probability=bad.max(1),
         io_probability=jumps.max(1),
     )
+
+    def with_start() -> SmoothResult:
+        filtered, start, _ = both_passes(model, readings, layout.directions, found.shocks).forward
+        return with_diffuse_part(model, filtered.mean, start, result)
+
+    if isinstance(model, LinearModel):
+        result = first_or_else(result, identified, with_start)
     valid = is_valid(model) & ~xp.isnan(xp.stack(jax.tree.leaves(method))).any()
     shocks = ShockEstimates(
         on=found.shocks.on,
