@@ -116,11 +116,12 @@ def scan_first(
     length. It writes each output in its place, so that ``vmap`` need not transpose them afterwards.
     The later steps' outputs are 0 where they are numbers, and mean nothing where they are matrices.
     """
-    if length is None:
-        return loops.scan(body, carry, xs, reverse=reverse)
     steps = len(jax.tree.leaves(xs)[0])
     # A GPU waits for the host in each round of a loop whose length it was not compiled for.
-    if has_gradient or not (uses("early_stop") and jax.default_backend() == "cpu"):
+    stops = uses("early_stop") and jax.default_backend() == "cpu" and not has_gradient
+    if length is None or (not stops and isinstance(length, int) and length == steps):
+        return loops.scan(body, carry, xs, reverse=reverse)
+    if not stops:
         real = jnp.arange(steps, dtype=jnp.int32) < length
         return loops.scan(skipping_padding(body), carry, (real, xs), reverse=reverse)
 

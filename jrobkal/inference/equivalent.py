@@ -39,7 +39,8 @@ from jrobkal.numerics.arithmetic import ratio
 from jrobkal.numerics.factors import Factor, regress_rows
 from jrobkal.numerics.nodes import field
 
-# These methods shift the mean only along the columns of Kalman's gain, so they need no tilt.
+# These methods shift the mean only along the columns of Kalman's gain, so they need no tilt. A
+# subclass may do otherwise, so this cannot be an attribute that it would inherit.
 _ALONG_GAIN = (Kalman, RlsAo, RlsIo, Acm, Wolf, Student, Gate, Huber)
 
 

@@ -75,9 +75,9 @@ class Schedule:
         self.constants = constants
         self.form = form
         is_constant = is_time_invariant(model) and not parts.varying_fields(method)
-        # A large model with a diffuse start is as a rule a long season, which converges too slowly
-        # to repay the cost of watching for it.
-        is_slow = model.unknown is not None and model.state_dim > 2 * LARGE
+        # Many diffuse states for each sensor, as in a long season, converge too slowly to repay the
+        # cost of watching for it.
+        is_slow = model.unknown is not None and model.state_dim > 2 * LARGE * model.obs_dim
         self.converges = is_constant and not is_slow
         # ``start`` needs the step's shapes, and jit lets it share that trace with the loop.
         self._step = jax.jit(self._compute, inline=True) if self.converges else self._compute

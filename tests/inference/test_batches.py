@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jrobkal as rk
-from tests.support import close, dirty_data
+from tests.support import assert_gradient, close, dirty_data
 
 FIELDS = ("mean", "cov", "weight", "log_likelihood")
 METHOD = rk.rls_ao(1.0)
@@ -43,6 +43,14 @@ def test_series_with_gaps(series):
 )
 def test_a_wide_prior_falls_back_on_factors(run):
     assert_as_one_by_one(monthly(1e14), COMPLETE, run)
+
+
+@pytest.mark.slow
+def test_the_loop_that_writes_in_place_has_a_gradient():
+    def loss(point):
+        return rk.filter_batch(rk.rls_ao(point[0]), monthly(1.0), point[1] * COMPLETE).mean.var()
+
+    assert_gradient(loss, [1.0, 0.7])
 
 
 @pytest.mark.parametrize("shape", [(0, 5, 1), (3, 0, 1)])
