@@ -105,24 +105,29 @@ def scan_first(
     body: Body,
     carry: Any,
     xs: Any,
-    length: Array | int | None,
+    length: Array | None,
     *,
     reverse: bool = False,
     has_gradient: bool = False,
+    in_place: bool = False,
 ) -> tuple[Any, Any]:
     """Scan over the first ``length`` steps of a padded series, or over all steps if that is None.
 
     The loop stops there, unless it ``has_gradient``, which JAX gives only to a loop of a fixed
-    length. It writes each output in its place, so that ``vmap`` need not transpose them afterwards.
-    The later steps' outputs are 0 where they are numbers, and mean nothing where they are matrices.
+    length. The later steps' outputs are 0 where they are numbers, and mean nothing where they are
+    matrices.
+
+    The loop that stops writes each output in its place, so that ``vmap`` need not transpose them
+    afterwards. ``in_place`` asks for that loop even without padding.
     """
     steps = len(jax.tree.leaves(xs)[0])
     # A GPU waits for the host in each round of a loop whose length it was not compiled for.
     stops = uses("early_stop") and jax.default_backend() == "cpu" and not has_gradient
-    if length is None or (not stops and isinstance(length, int) and length == steps):
+    if length is None and not (stops and in_place):
         return loops.scan(body, carry, xs, reverse=reverse)
+    end = steps if length is None else length
     if not stops:
-        real = jnp.arange(steps, dtype=jnp.int32) < length
+        real = jnp.arange(steps, dtype=jnp.int32) < end
         return loops.scan(skipping_padding(body), carry, (real, xs), reverse=reverse)
 
     # The outputs' shapes are needed first, and jit lets the loop share that trace.
@@ -136,7 +141,7 @@ def scan_first(
 
     def advance(turn: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
         last, outputs = state
-        step = length - 1 - turn if reverse else turn
+        step = end - 1 - turn if reverse else turn
         following, output = once(last, at(step))
         store = partial(lax.dynamic_update_index_in_dim, index=step, axis=0, **options)
         return following, jax.tree.map(store, outputs, output)
@@ -147,4 +152,4 @@ def scan_first(
         lax.full((steps, *x.shape), i if x.ndim > 1 else 0, x.dtype) for i, x in enumerate(shapes)
     ]
     start = carry, jax.tree.unflatten(structure, blanks)
-    return loops.fori_loop(np.int32(0), length, advance, start)
+    return loops.fori_loop(np.int32(0), end, advance, start)

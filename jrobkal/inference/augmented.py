@@ -32,9 +32,6 @@ from jrobkal.numerics.diffuse import Diffuse
 from jrobkal.numerics.factors import Factor, regress_rows
 from jrobkal.numerics.matrices import Matrix
 
-# A prior with this many times the noise's variance would cost plain matrices four digits. Factors
-# bear a much wider one, since they lose only as many digits as its standard deviation has.
-_WIDE = 100.0
 # The backward pass subtracts a diffuse state's finite variance again, so smoothing keeps it small.
 _SLIGHT = 1e-4
 
@@ -159,6 +156,12 @@ def _independent_sources(cov: Array) -> Factor:
     return value_shortcut(Matrix(cov).is_diagonal(), of_diagonal, in_general, cov)
 
 
+def _widest_prior(form: type, dtype: Any) -> float:
+    """Return how many times the typical variance a prior may have, and stay in the filter."""
+    # Plain matrices then lose four digits. Factors lose only as many as its deviation has.
+    return 100.0 if form is Matrix else float(jnp.finfo(dtype).eps) ** -0.75
+
+
 def _given_start(
     model: Model, steps: int, form: type, for_scores: bool
 ) -> tuple[Model, Array, Array]:
@@ -174,8 +177,7 @@ def _given_start(
     basis, variances = _independent_sources(prior) if splits else (identity, diagonal(prior))
     diffuse = jnp.zeros(len(prior), bool) if model.unknown is None else model.unknown > 0.5
     typical = _typical_variances(lax.stop_gradient(model) if for_scores else model, steps)
-    widest = _WIDE if form is Matrix else float(jnp.finfo(prior.dtype).eps) ** -0.75
-    wide = splits & (variances > widest * typical) & (typical > 0)
+    wide = splits & (variances > _widest_prior(form, prior.dtype) * typical) & (typical > 0)
     # A finite variance on top of a diffuse one changes nothing. It keeps Δ positive wherever an
     # innovation depends on δ, even without noise.
     small = typical * (1 if for_scores else _SLIGHT)
@@ -187,23 +189,30 @@ def _given_start(
     return dataclasses.replace(model, initial_cov=cov, unknown=None), columns, precision
 
 
+def _least_squares_problem(filtered: Filtered, real: Array, precision: Array) -> Factor:
+    """Return the whitened innovations of the ``real`` steps, as the rows of a factor.
+
+    Each entry of ``δ`` has a row, and the data has the last one. A prior adds a reading for each.
+    """
+    count = len(precision)
+    white = jnp.where(real[:, None, None], matmul(filtered.whiten, filtered.innovation), 0)
+    rows = jnp.roll(white.reshape(-1, count + 1).T, -1, 0)
+    readings = Factor(rows, jnp.ones(rows.shape[1], precision.dtype))
+    return readings.plus(Factor(jnp.eye(count + 1, count, dtype=precision.dtype), precision))
+
+
 def _estimate_start(filtered: Filtered, real: Array, columns: Array, precision: Array) -> Start:
     """Find ``δ`` by Gram-Schmidt on the whitened innovations of the ``real`` steps."""
     count = len(precision)
-    dtype = precision.dtype
-    white = jnp.where(real[:, None, None], matmul(filtered.whiten, filtered.innovation), 0)
-    # Each entry of δ gets a row, and the data gets the last one. A prior adds a reading for each.
-    rows = jnp.roll(white.reshape(-1, count + 1).T, -1, 0)
-    rows = jnp.hstack([rows, jnp.eye(count + 1, count, dtype=dtype)])
-    weights = jnp.concatenate([jnp.ones(rows.shape[1] - count, dtype), precision])
-    tolerance = cancellation_limit(rows)
-    information, residuals, combinations = regress_rows(rows, weights, count, tolerance)
+    problem = _least_squares_problem(filtered, real, precision)
+    tolerance = cancellation_limit(problem.basis)
+    information, residuals, combinations = regress_rows(*problem, count, tolerance)
     combinations = jnp.roll(combinations, 1, 1)
     known = information > 0
     information = jnp.where(known, information, 1)
 
     # A diffuse direction must not keep a rounding error in the states that are identified.
-    sizes = lax.stop_gradient(jnp.roll(root(Factor(rows, weights).variances()), 1))
+    sizes = lax.stop_gradient(jnp.roll(root(problem.variances()), 1))
     negligible = jnp.abs(combinations[:count]) * sizes[None] < tolerance * sizes[1:, None]
     basis = zeroed(combinations[:count], negligible & ~known[:, None]).T
 
@@ -216,7 +225,7 @@ def _estimate_start(filtered: Filtered, real: Array, columns: Array, precision: 
         estimate=combinations[count],
         cov=Factor(basis, jnp.where(known, 1 / information, 0)),
         diffuse=jnp.where(~known & jnp.any(columns != 0, axis=0), shown, 0),
-        log_likelihood=log_scale - 0.5 * (weights * residuals[count] ** 2).sum(),
+        log_likelihood=log_scale - 0.5 * (problem.weights * residuals[count] ** 2).sum(),
     )
 
 

@@ -43,12 +43,6 @@ class _Inputs(NamedTuple):
     shared: Any
 
 
-def first_memory(method: Method, model: Model, form: type | None) -> Any:
-    """Return the memory before step 0. Without a ``form`` it carries no covariance."""
-    cov = None if form is None else prior(model, form)
-    return method.initial_memory(Belief(model.initial_mean, cov))
-
-
 def advance(
     method: Method,
     memory: Any,
@@ -81,7 +75,7 @@ def forward_pass(
     *,
     form: type = Factor,
     complete: bool = False,
-    length: Array | int | None = None,
+    length: Array | None = None,
     has_gradient: bool = False,
     checkpointed: bool = False,
     jumps: Jump | None = None,
@@ -112,10 +106,12 @@ def forward_pass(
     if table is not None:
         observed = table.steps.covariances.observed
         inputs = inputs._replace(observed=PerStep(observed), shared=PerStep(table.steps))
-        if model.state_dim > SMALL:
-            # So large a batch cannot be transposed in the cache, which a length spares it.
-            length = steps
-    options = {"has_gradient": has_gradient or checkpointed, "checkpointed": checkpointed}
+    options = {
+        "has_gradient": has_gradient or checkpointed,
+        "checkpointed": checkpointed,
+        # The batch of a large model is too large to be transposed in the cache.
+        "in_place": table is not None and model.state_dim > SMALL,
+    }
 
     def loop(mean: Array, cov: Covariance, constants: Constants, inputs: _Inputs) -> Any:
         schedule = progress = None
@@ -145,11 +141,13 @@ def forward_pass(
 
 def numbers_carried(method: Method, model: Model, shared: bool) -> int:
     """Return the size of one series' memory, with or without ``shared`` covariances."""
-    memory = _first_memory.eval_shape(method, model, None if shared else Factor)
-    return sum(x.size for x in jax.tree.leaves(memory))
+    return sum(x.size for x in jax.tree.leaves(first_memory.eval_shape(method, model, shared)))
 
 
-_first_memory = jax.jit(first_memory, static_argnums=2)
+@partial(jax.jit, static_argnames="shared", inline=True)
+def first_memory(method: Method, model: Model, shared: bool) -> Any:
+    """Return the memory before step 0. It carries no covariance if those are ``shared``."""
+    return method.initial_memory(Belief(model.initial_mean, None if shared else prior(model)))
 
 
 def recent_estimates(method: Method, memory: Any) -> Estimate:

@@ -25,7 +25,6 @@ from jrobkal.models.base import Model, varying
 from jrobkal.models.linear import LinearModel
 from jrobkal.models.nonlinear import captured, reads_step_number
 from jrobkal.models.system import system_at
-from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.nodes import exportable
 from jrobkal.numerics.time_axis import at_step
 from jrobkal.numerics.trees import Static, cast, filler, is_traced
@@ -51,7 +50,7 @@ class OnlineState(NamedTuple):
 def _init(method: Method, model: Model) -> OnlineState:
     method, model = cast((method, model), model.state_cov.dtype)
     once = one_kernel(parts.prepare_once, method, model)
-    return OnlineState(jnp.int32(0), once, first_memory(method, model, Factor))
+    return OnlineState(jnp.int32(0), once, first_memory(method, model, shared=False))
 
 
 def init(method: Method, model: Model) -> OnlineState:

@@ -1,7 +1,7 @@
 """``smooth``: a forward pass, and then the backward pass."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -84,16 +84,25 @@ def run_forward(
     return _as_filtered(method, model, y, length)
 
 
-@partial(jax.jit, static_argnames="form")
-def _finite_part(
-    given: Padded, form: type
-) -> tuple[SmoothResult, Array, Array, tuple[Array, Start]]:
-    """Run both passes.
+class _FinitePart(NamedTuple):
+    """The result without the infinite part of its covariances.
 
-    Returns:
-        The result, whether it has kept its digits, whether the start is identified, and what
-        ``with_diffuse_part`` needs if it is not.
+    Attributes:
+        result: That result.
+        accurate: Whether it has kept its digits.
+        identified: Whether the readings identify the start, so that nothing is to be added.
+        rest: What ``with_diffuse_part`` needs if they do not, or None if no start is estimated.
     """
+
+    result: SmoothResult
+    accurate: Array
+    identified: Array
+    rest: tuple[Array, Start] | None
+
+
+@partial(jax.jit, static_argnames="form")
+def _finite_part(given: Padded, form: type) -> _FinitePart:
+    """Run both passes."""
     method, model = cast((given.method, given.model), given.y.dtype)
     run, obs_weight = run_forward(method, model, given.y, given.length, form)
 
@@ -113,14 +122,16 @@ def _finite_part(
     result = SmoothResult(
         mean=mean, cov=cov, obs_mean=obs_mean, signal_cov=signal_cov, obs_weight=obs_weight
     )
-    return result, accurate, ~run.start.is_diffuse.any(), (run.filtered.mean, run.start)
+    rest = (run.filtered.mean, run.start) if len(run.start.estimate) > 1 else None
+    return _FinitePart(result, accurate, ~run.start.is_diffuse.any(), rest)
 
 
 def _smooth(given: Padded, form: type) -> tuple[SmoothResult, Array]:
     """Return the result, and whether it has kept its digits."""
-    result, accurate, identified, (means, start) = _finite_part(given, form)
-    if len(start.estimate) == 1:
+    result, accurate, identified, rest = _finite_part(given, form)
+    if rest is None:
         return result, accurate
+    means, start = rest
     in_full = partial(with_diffuse_part, given.model, means, start, result)
     return first_or_else(result, identified, in_full), accurate
 

@@ -212,8 +212,7 @@ def model_at(model: Kind, index: Array | int) -> Kind:
 def system_at(model: Model, index: Array) -> System:
     """Return one step's system, with factors."""
     now = model_at(model, index)
-    state_noise, obs_noise = factorize_each([now.state_cov, now.obs_cov])
-    return System(now, index, (state_noise, obs_noise), _magnitudes(model))
+    return System(now, index, _factored(now.state_cov, now.obs_cov), _magnitudes(model))
 
 
 def systems(model: Model, steps: int, form: type = Factor, jumps: Jump | None = None) -> System:
@@ -221,18 +220,20 @@ def systems(model: Model, steps: int, form: type = Factor, jumps: Jump | None = 
 
     The time axes of ``jumps`` must be marked already.
     """
+    factors = _factored(model.state_cov, model.obs_cov) if form is Factor else None
+    return _systems(model, steps, factors)._replace(jump=jumps)
+
+
+def _systems(model: Model, steps: int, factors: tuple[Factor, Factor] | None) -> System:
     index: Any = PerStep(jnp.arange(steps, dtype=jnp.int32))
-    factors = constant = None
-    if form is Factor:
-        factors = _factors(model)[:2]
-    elif isinstance(model, LinearModel) and model.transition.ndim == 2:
+    constant = None
+    if factors is None and isinstance(model, LinearModel) and model.transition.ndim == 2:
         constant = transition_of(model.transition)
-    return System(_marked(model), index, factors, _magnitudes(model), constant, jumps)
+    return System(_marked(model), index, factors, _magnitudes(model), constant)
 
 
-def _factors(model: Model) -> Any:
-    """Factor ``Q``, ``V`` and the prior. XLA merges repeated calls in one program."""
-    covs = model.state_cov, model.obs_cov, model.initial_cov
+def _factored(*covs: Array) -> Any:
+    """Factor each covariance, and mark those that have a time axis."""
     constant = iter(factorize_each([cov for cov in covs if cov.ndim == 2]))
     return tuple(
         next(constant) if cov.ndim == 2 else PerStep(jax.vmap(factorize)(cov)) for cov in covs
@@ -245,14 +246,19 @@ def _magnitudes(model: Model) -> Array:
     return magnitude_weights(*first)
 
 
-def prior(model: Model, form: type = Factor) -> Covariance:
-    """Return the prior covariance, in the shape of the filtered one that each step hands on."""
+def prior(model: Model, finite: Form | None = None) -> Covariance:
+    """Return the prior covariance, in the shape of the filtered one that each step hands on.
+
+    ``finite`` is ``initial_cov`` in the run's form. The default is its factor.
+    """
     cov = model.initial_cov
-    finite: Form = _factors(model)[2] if form is Factor else Matrix.of_prior(cov)
+    if finite is None:
+        finite = factorize(cov)
     diffuse = None
     if model.unknown is not None:
+        is_large = isinstance(finite, Matrix) and len(cov) > 2 * LARGE
         # In float32 the updated square could become indefinite.
-        keep_square = form is Matrix and len(cov) > 2 * LARGE and jnp.finfo(cov.dtype).bits > 32
+        keep_square = is_large and jnp.finfo(cov.dtype).bits > 32
         diffuse = Diffuse.of((model.unknown > 0.5).astype(cov.dtype), keep_square)
     return Covariance(finite, diffuse).compressed(model.obs_dim)
 
@@ -263,7 +269,10 @@ def systems_and_prior(
     """Return what a filter's loop starts from. XLA compiles this beside that loop."""
 
     def both(model: Model) -> tuple[System, Covariance]:
-        return systems(model, steps, form), prior(model, form)
+        if form is Matrix:
+            return _systems(model, steps, None), prior(model, Matrix.of_prior(model.initial_cov))
+        factors = _factored(model.state_cov, model.obs_cov, model.initial_cov)
+        return _systems(model, steps, factors[:2]), prior(model, factors[2])
 
     # Work on a whole time axis would be too large for a single kernel.
     every, first = both(model) if varying(model) else one_kernel(both, model)

@@ -231,15 +231,15 @@ def factorize(cov: Array, *, strict: bool = True) -> Factor:
 @jax.jit
 def factorize_each(covs: list[Array]) -> list[Factor]:
     """Factor several matrices. The small ones share one loop, which compiles much sooner."""
-    small = [cov for cov in covs if 1 < len(cov) <= SMALL]
+    small = {i: cov for i, cov in enumerate(covs) if 1 < len(cov) <= SMALL}
     if len(small) < 2:
         return [factorize(cov) for cov in covs]
-    sizes = [len(cov) for cov in small]
-    zero = np.zeros((), small[0].dtype)
-    stack = jnp.stack([lax.pad(cov, zero, [(0, max(sizes) - len(cov), 0)] * 2) for cov in small])
-    bases, weights = _pivoted_cholesky(stack, np.array(sizes)[:, None], strict=True)
+    sizes = [len(cov) for cov in small.values()]
+    zero = np.zeros((), covs[0].dtype)
+    padded = [lax.pad(cov, zero, [(0, max(sizes) - len(cov), 0)] * 2) for cov in small.values()]
+    bases, weights = _pivoted_cholesky(jnp.stack(padded), np.array(sizes)[:, None], strict=True)
     found = (Factor(bases[i, :size, :size], weights[i, :size]) for i, size in enumerate(sizes))
-    return [next(found) if 1 < len(cov) <= SMALL else factorize(cov) for cov in covs]
+    return [next(found) if i in small else factorize(cov) for i, cov in enumerate(covs)]
 
 
 def _pivoted_cholesky(cov: Array, size: Any, strict: bool) -> Factor:

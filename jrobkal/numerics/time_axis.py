@@ -56,20 +56,23 @@ def scan_steps(
     steps: int,
     *,
     checkpointed: bool = False,
-    length: Array | int | None = None,
+    length: Array | None = None,
     has_gradient: bool = False,
+    in_place: bool = False,
 ) -> tuple[Any, Any]:
     """Scan ``body(carry, now)``, where ``now`` is the tree at each step.
 
     With ``checkpointed``, the gradient of a long scan keeps only one carry for each block of steps,
-    and recomputes the rest. ``length`` and ``has_gradient`` are as in ``scan_first``.
+    and recomputes the rest. The other options are as in ``scan_first``.
     """
 
     def advance(state: Any, slices: list[Any]) -> tuple[Any, Any]:
         return body(state, with_slices(tree, slices))
 
     if not checkpointed or steps <= 4 * _BLOCK:
-        return scan_first(advance, carry, time_series(tree), length, has_gradient=has_gradient)
+        return scan_first(
+            advance, carry, time_series(tree), length, has_gradient=has_gradient, in_place=in_place
+        )
 
     def in_blocks(x: Array) -> Array:
         padding = jnp.broadcast_to(x[-1], (-steps % _BLOCK, *x.shape[1:]))

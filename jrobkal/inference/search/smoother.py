@@ -78,6 +78,7 @@ def _summary(
     )
 
     def with_start() -> SmoothResult:
+        # This program is compiled already, and under jit XLA drops its unused backward pass.
         filtered, start, _ = both_passes(model, readings, layout.directions, found.shocks).forward
         return with_diffuse_part(model, filtered.mean, start, result)
 
