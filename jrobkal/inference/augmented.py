@@ -117,11 +117,17 @@ def fresh_noise(transition: Array, observation: Array, state_cov: Array, obs_cov
 
     All matrices have a time axis, as ``all_matrices`` gives them.
     """
-    direct = obs_cov.diagonal(0, 1, 2) + (matmul(observation, state_cov) * observation).sum(2)
+    xp = array_namespace(transition, observation, state_cov, obs_cov)
+
+    def seen_through(rows: Array) -> Array:
+        variances = (matmul(rows, state_cov) * rows).sum(2)
+        # A constraint that the noise respects sees only its rounding error.
+        terms = (rows * rows * state_cov.diagonal(0, 1, 2)[:, None]).sum(2)
+        return xp.where(variances > 16 * float(jnp.finfo(terms.dtype).eps) * terms, variances, 0)
+
+    direct = obs_cov.diagonal(0, 1, 2) + seen_through(observation)
     # Noise that enters a hidden state shows only a step later.
-    later = matmul(observation, transition)
-    hidden = (matmul(later, state_cov) * later).sum(2)
-    return array_namespace(direct).where(direct > 0, direct, hidden)
+    return xp.where(direct > 0, direct, seen_through(matmul(observation, transition)))
 
 
 def _typical_variances(model: Model, steps: int) -> Array:

@@ -22,7 +22,7 @@ from jrobkal.backend.algebra import LARGE, SMALL, diagonal, dot, inner_products,
 from jrobkal.backend.batches import value_shortcut
 from jrobkal.backend.loops import repeat
 from jrobkal.backend.shifts import Transition
-from jrobkal.numerics.arithmetic import gram, ratio, root, symmetrize, zeroed
+from jrobkal.numerics.arithmetic import cancellation_limit, gram, ratio, root, symmetrize, zeroed
 from jrobkal.numerics.diffuse import Elimination
 from jrobkal.numerics.gain import Gain, inverse_deviations, log_scales
 from jrobkal.numerics.nodes import exportable
@@ -131,8 +131,13 @@ def joint_rows(
     readings = jnp.hstack([errors.basis, extra])
     states = jnp.pad(predicted.basis, ((0, 0), (0, readings.shape[1] - len(predicted.weights))))
     rows = jnp.vstack([elimination.of_readings(readings), elimination.of_states(states, readings)])
-    floor = elimination.of_sizes(root(rounding_floor(errors, tolerance))) ** 2
-    return rows, errors.weights, lax.stop_gradient(floor)
+    floor = rounding_floor(errors, tolerance)
+    if tolerance is None:
+        # A noiseless reading of what is already known, such as a repeated constraint, has no
+        # variance. Its row cancels, so the rounding must be judged by the terms of that sum.
+        terms = dot(observation * observation, seen.variances())
+        floor += jnp.where(noise.variances() == 0, cancellation_limit(terms) ** 2 * terms, 0)
+    return rows, errors.weights, lax.stop_gradient(elimination.of_sizes(root(floor)) ** 2)
 
 
 def rounding_floor(factor: Factor, tolerance: Array | float | None = None) -> Array:

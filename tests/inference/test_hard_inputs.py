@@ -141,6 +141,37 @@ def test_bad_data_is_named(model, y, message):
         rk.filter(rk.kalman(), model, y)
 
 
+@pytest.mark.parametrize("state_var", [0.0, 0.01])
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-9), (np.float32, 1e-3)])
+def test_a_repeated_constraint_equals_the_model_on_its_plane(state_var, dtype, tolerance):
+    rng = np.random.default_rng(0)
+    axes = np.linalg.qr(rng.normal(size=(3, 3)))[0]
+    normal, plane = axes[:, 0], axes[:, 1:]
+    sensors = rng.normal(size=(2, 3))
+    readings = rng.normal(size=(60, 2))
+    constrained = rk.linear_model(
+        np.eye(3),
+        np.vstack([normal, sensors]),
+        state_var * plane @ plane.T,
+        [0.0, 1.0, 1.0],
+        np.zeros(3),
+        1.0,
+    )
+    y = np.column_stack([np.zeros(60), readings]).astype(dtype)
+    reduced = rk.linear_model(np.eye(2), sensors @ plane, state_var, 1.0, np.zeros(2), 1.0)
+
+    filtered = rk.filter(rk.kalman(), constrained, y)
+    expected = rk.filter(rk.kalman(), reduced, readings)
+    np.testing.assert_allclose(filtered.mean, expected.mean @ plane.T, atol=tolerance)
+    # Only the constraint's first reading is uncertain, and it is standard normal.
+    likelihood = expected.log_likelihood - 0.5 * np.log(2 * np.pi)
+    np.testing.assert_allclose(filtered.log_likelihood, likelihood, atol=tolerance)
+
+    smoothed = rk.smooth(rk.kalman(), constrained, y)
+    expected = rk.smooth(rk.kalman(), reduced, readings)
+    np.testing.assert_allclose(smoothed.mean, expected.mean @ plane.T, atol=tolerance)
+
+
 def test_shapes_are_checked_under_jit_and_mixed_up_arguments_are_named():
     with pytest.raises(ValueError, match="y has shape"):
         jax.jit(rk.filter)(rk.kalman(), LEVEL, np.zeros((4, 2)))
