@@ -45,6 +45,8 @@ def pytest_configure(config):
         JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0",
         JAX_DISABLE_MOST_OPTIMIZATIONS="1",
         XLA_FLAGS=" ".join(flags).strip(),
+        # NumPy's idle threads would spin on the core that the other worker needs.
+        OPENBLAS_NUM_THREADS="1",
     )
 
 
