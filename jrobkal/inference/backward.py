@@ -135,7 +135,11 @@ def _regression_step(
     predicted, transition = following.propagate(now.mean[:, 0])
     anchor = jnp.hstack([predicted[:, None], transition.times(now.mean[:, 1:])])
     tolerance: Any = regression_tolerance(anchor)
-    if now.cov.diffuse is not None and jnp.finfo(anchor.dtype).bits > 32:
+    if jnp.finfo(anchor.dtype).bits <= 32:
+        # The direction that a noiseless reading has fixed collects the rounding of many steps.
+        constrained = jnp.any(following.obs_noise.variances() == 0)
+        tolerance = jnp.where(constrained, float(jnp.finfo(anchor.dtype).eps) ** 0.5, tolerance)
+    elif now.cov.diffuse is not None:
         # While a start settles, directions really differ by more than that.
         tolerance = jnp.where(now.cov.diffuse.settling, 1e-14, tolerance)
     informs = jnp.broadcast_to(has_next, predicted.shape)
