@@ -43,9 +43,9 @@ def _own_models(size: str) -> Run:
     return partial(jax.jit(means), models, jnp.asarray(readings(size, 1000, 1000)))
 
 
-def _long_series(size: str) -> Run:
-    y = jnp.asarray(readings(size, 100_000))
-    return partial(rk.filter, rk.rls_ao(), dense_model(size), y)
+def _long_series(size: str, method: str = "rls_ao", steps: int = 100_000) -> Run:
+    y = jnp.asarray(readings(size, steps))
+    return partial(rk.filter, getattr(rk, method)(), dense_model(size), y)
 
 
 def _gradient() -> Run:
@@ -82,6 +82,7 @@ ROWS: dict[str, Callable[[], Run]] = {
     "batch-16x8": partial(_batch, "16x8", 500, 500),
     **{f"models-{size}": partial(_own_models, size) for size in ("scalar", "4x2")},
     **{f"long-{size}": partial(_long_series, size) for size in ("scalar", "4x2")},
+    "switching": partial(_long_series, "4x2", "switching", 2000),
     "gradient": _gradient,
     "uneven": partial(_uneven, 1000),
     "uneven-long": partial(_uneven, 20_000),

@@ -210,7 +210,13 @@ def regress_rows(
 
 @jax.jit
 def _square(factor: Factor) -> Factor:
-    return stored(orthogonalize(factor.basis, factor.weights, len(factor.basis))[0])
+    (lower, variances), rest = orthogonalize(factor.basis, factor.weights, len(factor.basis))
+    # Under a very wide prior, the noise in a row may lie below that row's floor. It is no rounding
+    # error, as its entries have not cancelled. Without it the filter would stop learning.
+    before = jnp.abs(factor.basis)
+    is_real = (jnp.abs(rest) > cancellation_limit(rest) * before) & (before > 0)
+    noise = lax.stop_gradient(Factor(jnp.where(is_real, rest, 0), factor.weights).variances())
+    return stored(Factor(lower, variances + jnp.where(variances == 0, noise, 0)))
 
 
 @partial(jax.jit, static_argnames="strict")

@@ -203,6 +203,17 @@ def test_so_it_is_under_a_very_wide_prior(dtype, variance, tolerance):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("dtype", "variance"), [(np.float32, 1e20), (np.float64, 1e35)])
+def test_a_prior_too_wide_for_the_precision_costs_a_filter_less_than_its_own_error(dtype, variance):
+    season, y, fitted, variances = slow_season(3)
+    model = rk.linear_model(season.transition, season.observation, 0, 0.09, np.zeros(8), variance)
+    last = rk.filter(rk.kalman(), model, y.astype(dtype)).mean[-1]
+    close(
+        np.asarray(season.observation) @ np.asarray(last), fitted[-1], 0, atol=variances[-1] ** 0.5
+    )
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["rls_io", "rls_ioao", "acm", "student"])
 def test_so_it_is_by_robust_methods_that_clip_nothing(name):
     ao, io = rk.rls_ao(np.inf), rk.rls_io(np.inf)
