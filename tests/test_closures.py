@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 
 import jrobkal as rk
 from tests.support import close, dirty_data
@@ -180,9 +179,16 @@ def test_new_values_of_fields_are_not_traced_again():
     close(rk.filter(Damped(1.0), rk.local_level(2, jnp.array(3.0), 0, 1), [3]).mean, [[1.5]])
 
 
+def flax_layer():
+    # Only slow tests need flax, which reads private names and may not import on the newest JAX.
+    from flax import nnx
+
+    return nnx.Linear(2, 2, param_dtype=float, rngs=nnx.Rngs(0))
+
+
 NETWORKS = {
     "equinox": lambda: equinox.nn.MLP(2, 2, 3, 1, jnp.tanh, key=KEY),
-    "flax": lambda: nnx.Linear(2, 2, param_dtype=float, rngs=nnx.Rngs(0)),
+    "flax": flax_layer,
     "partial": lambda: jax.tree_util.Partial(jnp.matmul, 0.5 * jnp.eye(2) + 0.1),
 }
 
