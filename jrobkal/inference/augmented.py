@@ -34,6 +34,8 @@ from jrobkal.numerics.matrices import Matrix
 
 # The backward pass subtracts a diffuse state's finite variance again, so smoothing keeps it small.
 _SLIGHT = 1e-4
+# A prior counts as wide if it has this many times a state's typical variance.
+_WIDE = 100.0
 
 
 class Start(NamedTuple):
@@ -165,7 +167,7 @@ def _independent_sources(cov: Array) -> Factor:
 def _widest_prior(form: type, dtype: Any) -> float:
     """Return how many times the typical variance a prior may have, and stay in the filter."""
     # Plain matrices then lose four digits. Factors lose only as many as its deviation has.
-    return 100.0 if form is Matrix else float(jnp.finfo(dtype).eps) ** -0.75
+    return _WIDE if form is Matrix else float(jnp.finfo(dtype).eps) ** -0.75
 
 
 def _given_start(
@@ -183,7 +185,9 @@ def _given_start(
     basis, variances = _independent_sources(prior) if splits else (identity, diagonal(prior))
     diffuse = jnp.zeros(len(prior), bool) if model.unknown is None else model.unknown > 0.5
     typical = _typical_variances(lax.stop_gradient(model) if for_scores else model, steps)
-    wide = splits & (variances > _widest_prior(form, prior.dtype) * typical) & (typical > 0)
+    widths = ratio(variances, typical)
+    # Once one state's prior must go, the other wide ones go too. They would dwarf what is left.
+    wide = splits & jnp.any(widths > _widest_prior(form, prior.dtype)) & (widths > _WIDE)
     # A finite variance on top of a diffuse one changes nothing. It keeps Δ positive wherever an
     # innovation depends on δ, even without noise.
     small = typical * (1 if for_scores else _SLIGHT)

@@ -29,6 +29,7 @@ from jrobkal.backend.lengths import scan_first
 from jrobkal.backend.shifts import Transition
 from jrobkal.methods.estimate import ABSENT
 from jrobkal.models.base import Model, state_difference
+from jrobkal.models.linear import LinearModel
 from jrobkal.models.system import Jump, System, systems
 from jrobkal.numerics import kalman
 from jrobkal.numerics.arithmetic import gram, symmetrize
@@ -124,25 +125,37 @@ def regression_tolerance(like: Array) -> float:
     """Return the share of its deviation below which a state counts as fixed by the other states.
 
     Regressing on a direction whose variance has died out would amplify rounding at each step. The
-    root of the precision balances that against dropping it, but is too coarse in float32.
+    root of the precision balances that against dropping it. After a huge variance, such as that of
+    a wide prior or a jump, it is too coarse in float32.
     """
     return min(float(jnp.finfo(like.dtype).eps) ** 0.5, 2e-5)
 
 
+def _tolerance_at(now: Filtered, following: System, may_be_huge: bool) -> Array:
+    """Adapt ``regression_tolerance`` to a step. ``may_be_huge`` refers to the states' variances."""
+    usual = regression_tolerance(now.mean)
+    precision = jnp.finfo(now.mean.dtype)
+    if precision.bits <= 32:
+        # The direction that a noiseless reading has fixed collects the rounding of many steps.
+        constrained = jnp.any(following.obs_noise.variances() == 0)
+        return jnp.where(constrained | (not may_be_huge), float(precision.eps) ** 0.5, usual)
+    # While a start settles, directions really differ by more than that.
+    settling = now.cov.diffuse is not None and now.cov.diffuse.settling
+    return jnp.where(settling, 1e-14, usual)
+
+
 def _regression_step(
-    later: Smoothed, now: Filtered, following: System, has_next: Array, key: Array | None
+    later: Smoothed,
+    now: Filtered,
+    following: System,
+    has_next: Array,
+    key: Array | None,
+    may_be_huge: bool,
 ) -> tuple[Smoothed, Smoothed]:
     predicted, transition = following.propagate(now.mean[:, 0])
     anchor = jnp.hstack([predicted[:, None], transition.times(now.mean[:, 1:])])
-    tolerance: Any = regression_tolerance(anchor)
-    if jnp.finfo(anchor.dtype).bits <= 32:
-        # The direction that a noiseless reading has fixed collects the rounding of many steps.
-        constrained = jnp.any(following.obs_noise.variances() == 0)
-        tolerance = jnp.where(constrained, float(jnp.finfo(anchor.dtype).eps) ** 0.5, tolerance)
-    elif now.cov.diffuse is not None:
-        # While a start settles, directions really differ by more than that.
-        tolerance = jnp.where(now.cov.diffuse.settling, 1e-14, tolerance)
     informs = jnp.broadcast_to(has_next, predicted.shape)
+    tolerance = _tolerance_at(now, following, may_be_huge)
     gain, rest = kalman.update(
         now.cov, transition.dense(), following.added_noise(), informs, tolerance
     )
@@ -194,12 +207,15 @@ def backward_pass(
     if form is Factor:
         no_draws = None if key is None else jnp.zeros((size, draws), dtype)
         last = Smoothed(last.r, Factor(zeros, zeros[0]), no_draws)
+    # The augmented filter takes a wide prior out of a linear model. Only it keeps the innovations.
+    has_moderate_prior = isinstance(model, LinearModel) and filtered.innovation is not ABSENT
+    may_be_huge = not has_moderate_prior or jumps is not None or model.state_cov.ndim > 2
 
     def step(later: Any, inputs: tuple[Any, ...]) -> tuple[Any, Any]:
         now, slices, has_next, key = inputs
         system = with_slices(every, slices).moving_from(now.mean[:, 0], now.cov.finite)
         if form is Factor:
-            earlier, result = _regression_step(later, now, system, has_next, key)
+            earlier, result = _regression_step(later, now, system, has_next, key, may_be_huge)
             return earlier, keep(now, result)
         adjoint, disturbances = _adjoint_step(later, now, system, has_next)
         return adjoint, keep(now, disturbances)

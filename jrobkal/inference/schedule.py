@@ -137,6 +137,11 @@ def last_filtered(progress: Progress) -> Covariance:
     return progress.latest.covariances.filtered if isinstance(progress, _Convergence) else progress
 
 
+def _stands_still(before: Array, now: Array) -> Array:
+    eps = float(jnp.finfo(now.dtype).eps)
+    return jnp.all(jnp.abs(now - before) <= eps**_NEARLY_STEADY * now)
+
+
 def _track(
     before: _Convergence, step: CovarianceStep, system: System, same_gaps: Array
 ) -> tuple[Array, Array, Array, Array]:
@@ -150,7 +155,13 @@ def _track(
     variances = step.predicted.finite.variances()
     eps = float(jnp.finfo(variances.dtype).eps)
     size = len(variances)
-    is_still = jnp.all(jnp.abs(variances - before.variances) <= eps**_NEARLY_STEADY * variances)
+    is_still = _stands_still(before.variances, variances)
+    if isinstance(step.filtered.finite, Factor):
+        # A combination of the states may have a variance that dies out, as in an ARMA model. It
+        # must not be frozen on the way, since the smoother would amplify what is left of it.
+        earlier = last_filtered(before).finite
+        assert isinstance(earlier, Factor)
+        is_still &= _stands_still(earlier.weights, step.filtered.finite.weights)
     past_start = step.predicted.identified() & ~step.gain.identifying & (system.index > 0)
     steady = is_still & same_gaps & past_start
     transition = lax.stop_gradient(system.model.transition)
