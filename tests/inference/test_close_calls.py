@@ -137,3 +137,15 @@ def test_levels_that_only_a_wide_prior_tells_apart_keep_its_variance(name):
     # Their sum is known, and their difference keeps the prior's variance of 2e10.
     close(out.cov[:, 0, 0], 0.5e10, 1e-2)
     assert (out.signal_cov > 0).all() and (out.signal_cov < 1.5).all()
+
+
+@pytest.mark.slow
+def test_a_prior_that_is_very_wide_for_only_some_harmonics_is_smoothed_in_float32():
+    level = rk.local_level(0.0, 1.0, 0.0, 1e8)
+    model = rk.combine(level, rk.seasonal(365.25, 0.0, 0.0, np.zeros(6), 1e8, harmonics=3))
+    y = np.random.default_rng(0).normal(size=1000).astype(np.float32)
+    angles = 2 * np.pi / 365.25 * np.outer(np.arange(1000), [1, 2, 3])
+    basis = np.linalg.qr(np.column_stack([np.ones(1000), np.cos(angles), np.sin(angles)]))[0]
+    out = rk.smooth(rk.kalman(), model, y)
+    close(out.obs_mean[:, 0], basis @ (basis.T @ y), atol=1e-4)
+    close(out.signal_cov[:, 0, 0], (basis**2).sum(1), atol=1e-5)
