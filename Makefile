@@ -13,8 +13,8 @@ demo: .venv-demo/.ready
 test: .venv-test/.ready
 	$(call BIN,test)/python -m pytest -n 2 --dist loadfile -q -m "not slow" --compile-less
 
-# The same tests on the newest Python and JAX. Python comes from conda-forge, by way of micromamba,
-# unless NEWEST_PYTHON names one.
+# The same tests on the newest Python and JAX, even if that JAX is excluded for its speed. Python
+# comes from conda-forge, by way of micromamba, unless NEWEST_PYTHON names one.
 NEWEST_PYTHON ?= .venv-python/bin/python
 test-newest: .venv-newest/.ready
 	$(call BIN,newest)/python -m pytest -n 2 --dist loadfile -q -m "not slow" --compile-less
@@ -27,7 +27,8 @@ test-newest: .venv-newest/.ready
 
 .venv-newest/.ready: pyproject.toml $(filter .venv-python/%,$(NEWEST_PYTHON))
 	$(NEWEST_PYTHON) -m venv .venv-newest
-	$(call BIN,newest)/python -m pip install --quiet --no-compile --upgrade --editable ".[test]" jax jaxlib
+	$(call BIN,newest)/python -m pip install --quiet --no-compile --upgrade --editable ".[test]"
+	$(call BIN,newest)/python -m pip install --quiet --no-compile --upgrade --no-warn-conflicts jax jaxlib
 	touch $@
 
 test-slow: .venv-test/.ready

@@ -1,8 +1,8 @@
 """Asking XLA's CPU backend to compile a small loop as one kernel.
 
 Otherwise each operation of each iteration is dispatched by itself. For small matrices that costs
-several times the arithmetic. The request is undocumented, so it is made only on JAX 0.10, and JAX
-0.12 is as fast without it. ``kernel_request.py`` makes it, and is imported on first use.
+several times the arithmetic. The request is undocumented, so it is made only on JAX 0.10. JAX
+0.12.1 is as fast without it. ``kernel_request.py`` makes it, and is imported on first use.
 """
 
 import importlib
