@@ -28,7 +28,7 @@ from jrobkal.backend.kernel import one_kernel
 from jrobkal.backend.lengths import scan_first
 from jrobkal.backend.shifts import Transition
 from jrobkal.methods.estimate import ABSENT
-from jrobkal.models.base import Model, state_difference
+from jrobkal.models.base import Model, state_difference, varying
 from jrobkal.models.linear import LinearModel
 from jrobkal.models.system import Jump, System, systems
 from jrobkal.numerics import kalman
@@ -209,7 +209,7 @@ def backward_pass(
         last = Smoothed(last.r, Factor(zeros, zeros[0]), no_draws)
     # The augmented filter takes a wide prior out of a linear model. Only it keeps the innovations.
     has_moderate_prior = isinstance(model, LinearModel) and filtered.innovation is not ABSENT
-    may_be_huge = not has_moderate_prior or jumps is not None or model.state_cov.ndim > 2
+    may_be_huge = not has_moderate_prior or jumps is not None or "state_cov" in varying(model)
 
     def step(later: Any, inputs: tuple[Any, ...]) -> tuple[Any, Any]:
         now, slices, has_next, key = inputs
