@@ -107,7 +107,11 @@ class Factor(NamedTuple):
             identifying=jnp.array(False),
         )
         # What remains of the states' rows is Joseph's form of the filtered covariance.
-        return gain, Factor(on_sources[count:], weights)
+        filtered = Factor(on_sources[count:], weights)
+        if tolerance is None:
+            known = elimination.informs & (variances == 0)
+            filtered = onto_constraints(filtered, observation, noise, known)
+        return gain, filtered
 
 
 def joint_rows(
@@ -136,8 +140,29 @@ def joint_rows(
         # A noiseless reading of what is already known, such as a repeated constraint, has no
         # variance. Its row cancels, so the rounding must be judged by the terms of that sum.
         terms = dot(observation * observation, seen.variances())
-        floor += jnp.where(noise.variances() == 0, cancellation_limit(terms) ** 2 * terms, 0)
+        # A higher limit would hide real readings under a very wide prior.
+        limit = float(jnp.finfo(terms.dtype).eps) ** (3 / 4)
+        floor += jnp.where(noise.variances() == 0, limit**2 * terms, 0)
     return rows, errors.weights, lax.stop_gradient(elimination.of_sizes(root(floor)) ** 2)
+
+
+def onto_constraints(filtered: Factor, observation: Array, noise: Factor, known: Array) -> Factor:
+    """Project the states' errors onto the constraints that the ``known`` noiseless readings repeat.
+
+    Such a reading has no gain, so the rounding in its direction would pile up until it passed for
+    a variance. The projection measures each state in its own deviations. It averages over the
+    constraints (Cimmino's method).
+    """
+    size = observation.shape[1]
+    if size == 1:
+        return filtered
+    seen = Factor(filtered.basis[:size], filtered.weights)
+    repeated = (known & (noise.variances() == 0)).astype(observation.dtype)
+    directions = observation * seen.variances()[None]
+    shares = ratio(repeated, total(directions * observation) * total(repeated))
+    drift = dot(directions.T, shares[:, None] * dot(observation, seen.basis))
+    drift = jnp.pad(drift, ((0, len(filtered.basis) - size), (0, 0)))
+    return Factor(filtered.basis - lax.stop_gradient(drift), filtered.weights)
 
 
 def rounding_floor(factor: Factor, tolerance: Array | float | None = None) -> Array:

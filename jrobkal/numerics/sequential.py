@@ -21,7 +21,7 @@ from jrobkal.backend.loops import repeat
 from jrobkal.numerics.arithmetic import largest_deviation, root
 from jrobkal.numerics.covariance import Covariance, Form
 from jrobkal.numerics.diffuse import eliminate
-from jrobkal.numerics.factors import Factor, joint_rows, regress_on_row
+from jrobkal.numerics.factors import Factor, joint_rows, onto_constraints, regress_on_row
 from jrobkal.numerics.gain import inverse_deviations, log_scales
 
 
@@ -68,13 +68,9 @@ def update_sequentially(
     elimination, diffuse = eliminate(predicted.diffuse, observation, present)
     # The extra columns are the sources that the mixture adds, and then the residual.
     extra = jnp.pad(dot(picked, innovation)[:, None], ((0, 0), (count, 0)))
-    rows, weights, floor = joint_rows(
-        predicted.finite.factored(),
-        observation,
-        noise.factored().mapped(picked),
-        elimination,
-        extra,
-    )
+    errors = noise.factored().mapped(picked)
+    finite = predicted.finite.factored()
+    rows, weights, floor = joint_rows(finite, observation, errors, elimination, extra)
     first_added = len(weights)
 
     def weigh_one(j: Array | int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -95,13 +91,15 @@ def update_sequentially(
 
     start = rows, jnp.pad(weights, (0, count)), jnp.zeros((count, 3), dtype)
     rows, weights, found = repeat(count, weigh_one, start, longest=2)
+    known = elimination.informs & (found[:, 1] == 0)
+    filtered = onto_constraints(Factor(rows[count:, :-1], weights), observation, errors, known)
     z, variances, contradiction = dot(order.T, found).T
     log_scale = log_scales(variances)
     if elimination.log_scales is not None:
         log_scale += dot(order.T, elimination.log_scales)
     return SequentialUpdate(
         shift=-rows[count:, -1],
-        cov=Covariance(Factor(rows[count:, :-1], weights), diffuse),
+        cov=Covariance(filtered, diffuse),
         z=z,
         log_scale=log_scale,
         informs=variances > 0,

@@ -173,19 +173,34 @@ def test_a_repeated_constraint_equals_the_model_on_its_plane(state_var, dtype, t
 
 
 @pytest.mark.slow
-def test_states_with_a_fixed_sum_are_smoothed_in_float32():
-    for seed in range(10):
+@pytest.mark.parametrize("constraints", [1, 3])
+@pytest.mark.parametrize("run", [rk.filter, rk.smooth])
+def test_rounding_does_not_pile_up_along_repeated_constraints(run, constraints):
+    free = 6 - constraints
+    noise = np.repeat([0.0, 1.0], [constraints, free])
+    for seed in range(20):
         rng = np.random.default_rng(seed)
-        sensors = rng.normal(size=(12, 12))
-        sensors[0] = rng.uniform(0.5, 2, 12)
-        normal = sensors[0] / np.linalg.norm(sensors[0])
-        on_plane = np.eye(12) - np.outer(normal, normal)
-        noise = np.minimum(np.arange(12.0), 1)
-        model = rk.linear_model(np.eye(12), sensors, 0.01 * on_plane, noise, np.zeros(12), 1.0)
-        states = 0.1 * rng.normal(size=(1000, 12)).cumsum(0) @ on_plane + normal
-        y = states @ sensors.T + noise * rng.normal(size=(1000, 12))
-        single, double = (rk.smooth(rk.kalman(), model, x).mean for x in (np.float32(y), y))
-        close(single, double, atol=1e-3)
+        sensors = rng.normal(size=(6, 6))
+        # A small coefficient magnifies the rounding error of its state.
+        sensors[0, -1] = 0.01
+        plane = np.linalg.svd(sensors[:constraints])[2][constraints:].T
+        model = rk.linear_model(np.eye(6), sensors, 0.01 * plane @ plane.T, noise, np.zeros(6), 1.0)
+        seen = sensors[constraints:] @ plane
+        on_plane = rk.linear_model(np.eye(free), seen, 0.01, 1.0, np.zeros(free), 1.0)
+        states = 0.1 * rng.normal(size=(3000, free)).cumsum(0) @ plane.T
+        y = noise * (states @ sensors.T + rng.normal(size=(3000, 6)))
+        expected = run(rk.kalman(), on_plane, y[:, constraints:]).mean @ plane.T
+        close(run(rk.kalman(), model, y).mean, expected, atol=1e-9)
+        close(run(rk.kalman(), model, np.float32(y)).mean, expected, atol=1e-2)
+
+
+@pytest.mark.parametrize(("dtype", "prior"), [(np.float32, 1e10), (np.float64, 1e22)])
+def test_a_noiseless_reading_counts_under_a_wide_prior(dtype, prior):
+    # The readings never separate the two states, so their variances stay as wide as the prior.
+    sensor = np.array([1, 0.7])
+    model = rk.linear_model(np.eye(2), sensor[None], [1.0, 0], 0.0, np.zeros(2), prior)
+    y = np.random.default_rng(0).normal(size=100).cumsum().astype(dtype)
+    close(np.asarray(rk.filter(rk.kalman(), model, y).mean) @ sensor, y, atol=1e-4)
 
 
 def test_shapes_are_checked_under_jit_and_mixed_up_arguments_are_named():
