@@ -173,6 +173,22 @@ def test_a_repeated_constraint_equals_the_model_on_its_plane(state_var, dtype, t
 
 
 @pytest.mark.slow
+def test_states_with_a_fixed_sum_are_smoothed_in_float32():
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        sensors = rng.normal(size=(12, 12))
+        sensors[0] = rng.uniform(0.5, 2, 12)
+        normal = sensors[0] / np.linalg.norm(sensors[0])
+        on_plane = np.eye(12) - np.outer(normal, normal)
+        noise = np.minimum(np.arange(12.0), 1)
+        model = rk.linear_model(np.eye(12), sensors, 0.01 * on_plane, noise, np.zeros(12), 1.0)
+        states = 0.1 * rng.normal(size=(1000, 12)).cumsum(0) @ on_plane + normal
+        y = states @ sensors.T + noise * rng.normal(size=(1000, 12))
+        single, double = (rk.smooth(rk.kalman(), model, x).mean for x in (np.float32(y), y))
+        close(single, double, atol=1e-3)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("constraints", [1, 3])
 @pytest.mark.parametrize("run", [rk.filter, rk.smooth])
 def test_rounding_does_not_pile_up_along_repeated_constraints(run, constraints):
