@@ -154,7 +154,11 @@ class Update(Node):
             noise = step.obs_noise.like(jnp.where(pairs, self.obs_cov * factors, 0))
             present = total(step.observed.astype(weights.dtype))
             overall = 1 - total(jnp.where(step.observed, 1 - weights, 0)) / jnp.maximum(present, 1)
-        gain, filtered = kalman.update(step.predicted, step.observation, noise, used)
+        # More noise can only raise the variances that Kalman's update found.
+        real = step.gain.variances
+        gain, filtered = kalman.update(
+            step.predicted, step.observation, noise, used, disturbance=real
+        )
         return Correction(
             shift=dot(gain.matrix, self.innovation),
             weight=overall,

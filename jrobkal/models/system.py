@@ -25,7 +25,7 @@ from jrobkal.numerics.arithmetic import root, sandwich
 from jrobkal.numerics.covariance import KAPPA, Covariance, Form
 from jrobkal.numerics.diffuse import Diffuse
 from jrobkal.numerics.factors import INDEFINITE, Factor, factorize, factorize_each
-from jrobkal.numerics.gain import magnitude_weights
+from jrobkal.numerics.gain import loadings, magnitude_weights
 from jrobkal.numerics.kalman import CovarianceStep
 from jrobkal.numerics.matrices import Matrix
 from jrobkal.numerics.time_axis import PerStep, at_step
@@ -49,7 +49,8 @@ class System(NamedTuple):
         model: The model, with this step's matrices.
         index: The step's number.
         factors: ``Q`` and ``V`` as factors, or None if the run uses plain matrices.
-        magnitudes: The model's ``magnitude_weights``.
+        loadings: The model's ``loadings``.
+        magnitudes: Their ``magnitude_weights``.
         constant: ``F``, if it is the same at every step.
         jump: A shock that the search for outliers has placed here.
         dynamics: The transition's line about a belief, where its tangent does not serve.
@@ -59,6 +60,7 @@ class System(NamedTuple):
     model: Model
     index: Array  # type: ignore[assignment]
     factors: tuple[Factor, Factor] | None
+    loadings: Array
     magnitudes: Array
     constant: Transition | None = None
     jump: Jump | None = None
@@ -168,6 +170,12 @@ class System(NamedTuple):
         weights = jnp.abs(observation) + self.magnitudes
         return lax.stop_gradient(inner_products(weights, jnp.abs(state)))
 
+    def disturbance(self, observation: Array) -> Array:
+        """Return roughly the variance that the state noise gives each reading."""
+        weights = jnp.where(observation == 0, self.loadings, observation)
+        variances = diagonal(self.model.state_cov)
+        return lax.stop_gradient(inner_products(weights * weights, variances))
+
     def kappa(self, observed: Array) -> Array:
         """Return the variance that stands for an infinite one in the results."""
         noise = total(diagonal(self.model.state_cov))
@@ -178,7 +186,10 @@ class System(NamedTuple):
         self, predicted: Covariance, observation: Array, observed: Array
     ) -> CovarianceStep:
         """Update the predicted covariance."""
-        gain, filtered = kalman.update(predicted, observation, self.obs_noise, observed)
+        disturbance = self.disturbance(observation)
+        gain, filtered = kalman.update(
+            predicted, observation, self.obs_noise, observed, disturbance=disturbance
+        )
         step = CovarianceStep(
             predicted=predicted,
             observation=observation,
@@ -212,7 +223,7 @@ def model_at(model: Kind, index: Array | int) -> Kind:
 def system_at(model: Model, index: Array) -> System:
     """Return one step's system, with factors."""
     now = model_at(model, index)
-    return System(now, index, _factored(now.state_cov, now.obs_cov), _magnitudes(model))
+    return System(now, index, _factored(now.state_cov, now.obs_cov), *_weights(model))
 
 
 def systems(model: Model, steps: int, form: type = Factor, jumps: Jump | None = None) -> System:
@@ -229,7 +240,7 @@ def _systems(model: Model, steps: int, factors: tuple[Factor, Factor] | None) ->
     constant = None
     if factors is None and isinstance(model, LinearModel) and model.transition.ndim == 2:
         constant = transition_of(model.transition)
-    return System(_marked(model), index, factors, _magnitudes(model), constant)
+    return System(_marked(model), index, factors, *_weights(model), constant)
 
 
 def _factored(*covs: Array) -> Any:
@@ -240,10 +251,11 @@ def _factored(*covs: Array) -> Any:
     )
 
 
-def _magnitudes(model: Model) -> Array:
-    """Return the model's ``magnitude_weights``. Its first steps tell them, however long it is."""
+def _weights(model: Model) -> tuple[Array, Array]:
+    """Return the model's ``loadings`` and ``magnitude_weights``, as its first steps tell them."""
     first = (jnp.abs(x[:_FIRST_STEPS]).max(0) for x in all_matrices(frozen(model), 1)[:2])
-    return magnitude_weights(*first)
+    seen = loadings(*first)
+    return seen, magnitude_weights(seen)
 
 
 def prior(model: Model, finite: Form | None = None) -> Covariance:

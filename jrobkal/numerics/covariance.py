@@ -55,11 +55,15 @@ class Form(Protocol):
         noise: Any,
         elimination: Elimination,
         tolerance: Array | float | None = None,
+        disturbance: Array | None = None,
     ) -> tuple[Gain, Self]:
         """Return the gain, and the covariance given the readings ``observation @ x + noise``.
 
         A reading counts as redundant if the earlier ones leave less than the share ``tolerance``
         of its standard deviation. By default that share is a few roundings.
+
+        ``disturbance`` is roughly the variance that the state noise gives each reading. A variance
+        of that size is real, however wide the prior is.
         """
 
 

@@ -29,6 +29,9 @@ from jrobkal.numerics.nodes import exportable
 
 # Rounding may push a pivot of a correlation matrix this far below zero, float32 inputs included.
 INDEFINITE = 1e-4
+# A reading's variance counts as real from this share of its disturbance on. The margin allows for
+# state noise that partly cancels, and for what earlier readings explain.
+_REAL_SHARE = 1e-2
 
 
 @exportable
@@ -88,11 +91,12 @@ class Factor(NamedTuple):
         noise: "Factor",
         elimination: Elimination,
         tolerance: Array | float | None = None,
+        disturbance: Array | None = None,
     ) -> tuple[Gain, "Factor"]:
         count = len(observation)
         identity = jnp.eye(count, dtype=observation.dtype)
         rows, weights, floor = joint_rows(
-            self, observation, noise, elimination, identity, tolerance
+            self, observation, noise, elimination, identity, tolerance, disturbance
         )
         (lower, variances), rest = orthogonalize(rows, weights, count, floor)
         on_sources, on_readings = jnp.split(rest, [len(weights)], 1)
@@ -121,11 +125,13 @@ def joint_rows(
     elimination: Elimination,
     extra: Array,
     tolerance: Array | float | None = None,
+    disturbance: Array | None = None,
 ) -> tuple[Array, Array, Array]:
     """Stack the rows of the readings' errors above those of the states' errors.
 
     The columns of ``extra`` follow the sources' columns, and undergo the same row operations.
     States beyond the columns of ``observation`` are not observed.
+    ``tolerance`` and ``disturbance`` are as in ``Form.conditioned``.
 
     Returns:
         The rows, the sources' weights, and the ``rounding_floor`` of each reading.
@@ -140,9 +146,13 @@ def joint_rows(
         # A noiseless reading of what is already known, such as a repeated constraint, has no
         # variance. Its row cancels, so the rounding must be judged by the terms of that sum.
         terms = dot(observation * observation, seen.variances())
-        # A higher limit would hide real readings under a very wide prior.
         limit = float(jnp.finfo(terms.dtype).eps) ** (3 / 4)
-        floor += jnp.where(noise.variances() == 0, limit**2 * terms, 0)
+        cancelled = limit**2 * terms
+        if disturbance is not None:
+            # Under a very wide prior, a real variance is also small beside those terms.
+            real = jnp.where(disturbance > 0, _REAL_SHARE * disturbance, jnp.inf)
+            cancelled = jnp.minimum(cancelled, real)
+        floor += jnp.where(noise.variances() == 0, cancelled, 0)
     return rows, errors.weights, lax.stop_gradient(elimination.of_sizes(root(floor)) ** 2)
 
 

@@ -74,15 +74,23 @@ def log_scales(variances: Array) -> Array:
     return -0.5 * jnp.log(jnp.where(variances == 0, 1, 2 * jnp.pi * variances))
 
 
-def magnitude_weights(transition: Array, observation: Array) -> Array:
-    """Return ``W`` such that ``W |x|`` bounds the numbers behind each predicted reading.
+def loadings(transition: Array, observation: Array) -> Array:
+    """Return how much each state moves each reading, directly or else through the transition.
 
-    The arguments are ``|F|`` and ``|Z|``. A state that is zero may hold the rounding error of the
-    states that it was found from, so those count too. Each is converted to the reading's unit.
+    The arguments are ``|F|`` and ``|Z|``.
     """
     seen = observation
     for _ in range(_HIDDEN_LEVELS):
         seen = jnp.where(seen > 0, seen, dot(seen, transition))
+    return seen
+
+
+def magnitude_weights(seen: Array) -> Array:
+    """Return ``W`` such that ``W |x|`` bounds the numbers behind each predicted reading.
+
+    ``seen`` holds the ``loadings``. A state that is zero may hold the rounding error of the states
+    that it was found from, so those count too. Each is converted to the reading's unit.
+    """
     # This is the size in each state's unit that moves the readings as much as another state does.
     conversions = dot(ratio(1.0, seen).T, seen)
     return dot(seen, conversions)

@@ -55,13 +55,14 @@ def update(
     noise: Form,
     observed: Array,
     tolerance: Array | float | None = None,
+    disturbance: Array | None = None,
 ) -> tuple[Gain, Covariance]:
     """Return the gain and ``Σ``, given the observed coordinates of ``Z x + ε``.
 
-    ``tolerance`` is as in ``Form.conditioned``.
+    ``tolerance`` and ``disturbance`` are as in ``Form.conditioned``.
     """
     count, size = observation.shape
-    arguments = predicted, observation, noise, observed
+    arguments = predicted, observation, noise, observed, disturbance
     if count <= max(LARGE, 2 * size) or tolerance is not None:
         return _condition(*arguments, tolerance)
 
@@ -78,11 +79,14 @@ def _condition(
     observation: Array,
     noise: Form,
     observed: Array,
+    disturbance: Array | None = None,
     tolerance: Array | float | None = None,
 ) -> tuple[Gain, Covariance]:
     """Let the readings identify what they can of a diffuse start, then condition on the rest."""
     elimination, diffuse = eliminate(predicted.diffuse, observation, observed)
-    gain, finite = predicted.finite.conditioned(observation, noise, elimination, tolerance)
+    gain, finite = predicted.finite.conditioned(
+        observation, noise, elimination, tolerance, disturbance
+    )
     if elimination.log_scales is not None:
         gain = gain._replace(
             log_scale=gain.log_scale + total(elimination.log_scales),
@@ -92,7 +96,7 @@ def _condition(
 
 
 def _collapse(
-    predicted: Covariance, observation: Array, noise: Form, observed: Array
+    predicted: Covariance, observation: Array, noise: Form, observed: Array, _: Array | None
 ) -> tuple[Gain, Covariance]:
     """Reduce many independent sensors to ``p`` readings that say the same of the state.
 

@@ -75,6 +75,7 @@ class Matrix(NamedTuple):
         noise: "Matrix | Factor",
         elimination: Elimination,
         tolerance: Array | float | None = None,
+        disturbance: Array | None = None,
     ) -> tuple[Gain, "Matrix"]:
         cross = dot(observation, self.matrix)
         among = dot(cross, observation.T) + noise.dense()

@@ -56,8 +56,12 @@ def update_sequentially(
     order: Array,
     given: Array,
     weigh: Callable[[Array, Array], Array],
+    disturbance: Array | None = None,
 ) -> SequentialUpdate:
-    """Update with ``w = weigh(given[j], z[j])``, in the order of a permutation matrix's rows."""
+    """Update with ``w = weigh(given[j], z[j])``, in the order of a permutation matrix's rows.
+
+    ``disturbance`` is as in ``Form.conditioned``.
+    """
     count = len(observation)
     dtype = observation.dtype
     largest = largest_deviation(innovation)
@@ -65,12 +69,15 @@ def update_sequentially(
     present = jnp.any(picked != 0, axis=1)
     observation = dot(picked, observation)
     given = dot(order, given)
+    disturbance = None if disturbance is None else dot(order, disturbance)
     elimination, diffuse = eliminate(predicted.diffuse, observation, present)
     # The extra columns are the sources that the mixture adds, and then the residual.
     extra = jnp.pad(dot(picked, innovation)[:, None], ((0, 0), (count, 0)))
     errors = noise.factored().mapped(picked)
     finite = predicted.finite.factored()
-    rows, weights, floor = joint_rows(finite, observation, errors, elimination, extra)
+    rows, weights, floor = joint_rows(
+        finite, observation, errors, elimination, extra, disturbance=disturbance
+    )
     first_added = len(weights)
 
     def weigh_one(j: Array | int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -219,6 +219,28 @@ def test_a_noiseless_reading_counts_under_a_wide_prior(dtype, prior):
     close(np.asarray(rk.filter(rk.kalman(), model, y).mean) @ sensor, y, atol=1e-4)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("dtype", "prior"), [(np.float32, 1e11), (np.float64, 1e26)])
+@pytest.mark.parametrize("state_var", [[1.0, 0, 0], [0, 1.0, 0]], ids=["level", "slope"])
+def test_state_noise_tells_a_noiseless_reading_from_a_constraint(state_var, dtype, prior):
+    # Nothing separates the trend's level from the constant, so the reading's variance is as small
+    # beside theirs as a constraint's rounding error.
+    transition = np.array([[1, 1, 0], [0, 1, 0], [0, 0, 1.0]])
+    sensor = np.array([1, 0, 0.7])
+    model = rk.linear_model(transition, sensor[None], state_var, 0.0, np.zeros(3), prior)
+    merged = [prior * sensor @ sensor, prior]
+    trend = rk.linear_model(transition[:2, :2], [[1.0, 0]], state_var[:2], 0.0, np.zeros(2), merged)
+    y = np.random.default_rng(0).normal(size=60).cumsum()
+    if state_var[1]:
+        y = y.cumsum()
+    # Switching's means wander within the prior's width, where float32 cannot resolve their sum.
+    mixtures = [rk.switching()] if dtype == np.float64 else []
+    for method in rk.kalman(), rk.wolf(1e3), *mixtures:
+        result = rk.filter(method, model, y.astype(dtype))
+        expected = rk.filter(method, trend, y)
+        close(np.asarray(result.mean) @ sensor, expected.mean[:, 0], atol=1e-2)
+
+
 def test_shapes_are_checked_under_jit_and_mixed_up_arguments_are_named():
     with pytest.raises(ValueError, match="y has shape"):
         jax.jit(rk.filter)(rk.kalman(), LEVEL, np.zeros((4, 2)))

@@ -34,6 +34,7 @@ class Prediction(NamedTuple):
     signal_cov: Covariance
     added_noise: Form
     obs_noise: Form
+    disturbance: Array
 
 
 class Evidence(NamedTuple):
@@ -71,6 +72,7 @@ def predict(
         signal_cov=cov.mapped(observation),
         added_noise=system.added_noise(),
         obs_noise=system.obs_noise,
+        disturbance=system.disturbance(observation),
     )
 
 
@@ -100,6 +102,7 @@ def _with_sensors(
         row.order,
         suspicion,
         regimes.share_used,
+        seen.disturbance,
     )
 
     def summed(values: Array, where: Array) -> Array:
@@ -144,7 +147,9 @@ def weigh(
     ``suspicion`` is its prior probability that each sensor is bad, and ``previous`` is its last
     innovation.
     """
-    gain, _ = kalman.update(seen.cov, seen.observation, seen.obs_noise, row.leads)
+    gain, _ = kalman.update(
+        seen.cov, seen.observation, seen.obs_noise, row.leads, disturbance=seen.disturbance
+    )
     densities, distance, variance = regimes.log_densities(
         gain.whiten, seen.innovation, previous, in_burst
     )

@@ -249,7 +249,9 @@ def _update(
     def update(system: System) -> tuple[SequentialUpdate, Array, Array]:
         innovation, observation = system.innovate(window.mean[0], y, observed)
         given = predicted, observation, system.obs_noise, innovation, shares > 0, order, shares
-        return update_sequentially(*given, lambda share, _: share), innovation, observation
+        disturbance = system.disturbance(observation)
+        sequence = update_sequentially(*given, lambda share, _: share, disturbance)
+        return sequence, innovation, observation
 
     def correct(system: System) -> tuple[Array, Form]:
         sequence = update(system)[0]
