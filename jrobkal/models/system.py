@@ -173,7 +173,7 @@ class System(NamedTuple):
     def disturbance(self, observation: Array) -> Array:
         """Return roughly the variance that the state noise gives each reading."""
         weights = jnp.where(observation == 0, self.loadings, observation)
-        variances = diagonal(self.model.state_cov)
+        variances = self.state_noise.variances()
         return lax.stop_gradient(inner_products(weights * weights, variances))
 
     def kappa(self, observed: Array) -> Array:
