@@ -223,7 +223,8 @@ def model_at(model: Kind, index: Array | int) -> Kind:
 def system_at(model: Model, index: Array) -> System:
     """Return one step's system, with factors."""
     now = model_at(model, index)
-    return System(now, index, _factored(now.state_cov, now.obs_cov), *_weights(model))
+    factors = _factored(now.state_cov, now.obs_cov)
+    return System(now, index, factors, *_loadings_and_magnitudes(model))
 
 
 def systems(model: Model, steps: int, form: type = Factor, jumps: Jump | None = None) -> System:
@@ -240,7 +241,7 @@ def _systems(model: Model, steps: int, factors: tuple[Factor, Factor] | None) ->
     constant = None
     if factors is None and isinstance(model, LinearModel) and model.transition.ndim == 2:
         constant = transition_of(model.transition)
-    return System(_marked(model), index, factors, *_weights(model), constant)
+    return System(_marked(model), index, factors, *_loadings_and_magnitudes(model), constant)
 
 
 def _factored(*covs: Array) -> Any:
@@ -251,7 +252,7 @@ def _factored(*covs: Array) -> Any:
     )
 
 
-def _weights(model: Model) -> tuple[Array, Array]:
+def _loadings_and_magnitudes(model: Model) -> tuple[Array, Array]:
     """Return the model's ``loadings`` and ``magnitude_weights``, as its first steps tell them."""
     first = (jnp.abs(x[:_FIRST_STEPS]).max(0) for x in all_matrices(frozen(model), 1)[:2])
     seen = loadings(*first)

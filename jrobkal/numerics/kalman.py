@@ -62,9 +62,9 @@ def update(
     ``tolerance`` and ``disturbance`` are as in ``Form.conditioned``.
     """
     count, size = observation.shape
-    arguments = predicted, observation, noise, observed, disturbance
+    arguments = predicted, observation, noise, observed, tolerance, disturbance
     if count <= max(LARGE, 2 * size) or tolerance is not None:
-        return _condition(*arguments, tolerance)
+        return _condition(*arguments)
 
     def in_full(*arguments: Any) -> tuple[Gain, Covariance]:
         gain, filtered = _condition(*arguments)
@@ -79,8 +79,8 @@ def _condition(
     observation: Array,
     noise: Form,
     observed: Array,
-    disturbance: Array | None = None,
     tolerance: Array | float | None = None,
+    disturbance: Array | None = None,
 ) -> tuple[Gain, Covariance]:
     """Let the readings identify what they can of a diffuse start, then condition on the rest."""
     elimination, diffuse = eliminate(predicted.diffuse, observation, observed)
@@ -96,7 +96,7 @@ def _condition(
 
 
 def _collapse(
-    predicted: Covariance, observation: Array, noise: Form, observed: Array, _: Array | None
+    predicted: Covariance, observation: Array, noise: Form, observed: Array, *_: Any
 ) -> tuple[Gain, Covariance]:
     """Reduce many independent sensors to ``p`` readings that say the same of the state.
 
