@@ -23,6 +23,7 @@ from jrobkal.models.base import Model, varying
 from jrobkal.models.names import state_names
 from jrobkal.models.system import signal
 from jrobkal.numerics.types import NormLike, Series
+from jrobkal.simulation.picture import draw_grid, draw_scenarios
 from jrobkal.simulation.report import Study
 
 if TYPE_CHECKING:
@@ -217,27 +218,29 @@ def paper_figure(scenario: str, *, axes: "Sequence[Axes] | None" = None) -> "Seq
     return axes
 
 
-def comparison(study: Study, *, ax: "Axes | None" = None, metric: str = "mse") -> "Axes":
-    """Draw a study's MSEs or another ``metric`` by scenario, with two standard errors each way."""
+def comparison(
+    study: Study,
+    *,
+    ax: "Axes | Sequence[Axes] | None" = None,
+    metric: str = "mse",
+    x: str | None = None,
+    by: str | Sequence[str] | None = None,
+) -> "Axes | Sequence[Axes]":
+    """Draw a study's MSEs or another ``metric``, with two standard errors each way.
+
+    Args:
+        study: The result of ``study``.
+        ax: The axes to draw on; with ``by``, one for each panel.
+        metric: ``"mse"``, or one of the study's metrics.
+        x: The level of a grid along which to draw a curve for each method. Without it, each
+            scenario has its own place on the axis.
+        by: The level that gets a panel for each value, or two levels for rows and columns. The
+            result is then an array of axes. Any other level is told apart by the line's style.
+    """
     choice("metric", metric, ("mse", *study.metrics))
-    ax = new_axes() if ax is None else ax
-    offsets = np.linspace(-0.4, 0.4, len(study.methods) + 2)[1:-1]
-    for offset, method in zip(offsets, study.methods, strict=True):
-        mse, error = (
-            np.array([table[s][method] for s in study.scenarios])
-            for table in (study.metric(metric), study.metric_stderr(metric))
-        )
-        ax.errorbar(np.arange(len(mse)) + offset, mse, 2 * error, fmt="o", label=method)
-    for boundary in range(1, len(study.scenarios)):
-        ax.axvline(boundary - 0.5, color="0.85", linewidth=1)
-    ax.set_xticks(range(len(study.scenarios)), study.scenarios)
-    ax.set(
-        yscale="log" if metric == "mse" else "linear",
-        ylabel=metric.replace("mse", "MSE"),
-        xlim=(-0.5, len(study.scenarios) - 0.5),
-    )
-    ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
-    return ax
+    if x is not None or by is not None:
+        return draw_grid(study, metric, x, by, ax)
+    return draw_scenarios(study, metric, ax)
 
 
 def tradeoff(

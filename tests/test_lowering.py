@@ -75,6 +75,50 @@ def test_no_time_loop_waits_for_the_host_on_cuda(verb, model, shape):
     assert not branches_in_time_loops(cuda_module(verb, rk.rls_ao(1.0), model, np.zeros(shape)), 11)
 
 
+@pytest.mark.parametrize(
+    ("name", "p", "q"),
+    [
+        ("wolf", 3, 40),
+        *(
+            pytest.param(*x, marks=pytest.mark.slow)
+            for x in [("kalman", 40, 20), ("student", 20, 20), ("switching", 2, 18)]
+        ),
+    ],
+)
+def test_large_models_have_no_branch_in_the_time_loop_either(name, p, q):
+    lowered = cuda_module(rk.filter, default(name), random_model(0, p, q), np.zeros((11, q)))
+    assert not branches_in_time_loops(lowered, 11)
+
+
+class Multiplying(rk.Method):
+    def correct(self, update):
+        return rk.Correction(update.gain @ update.innovation)
+
+
+def own_functions():
+    f, z = MODEL.transition, MODEL.observation
+    return rk.nonlinear_model(lambda x: f @ x, lambda x: z @ x, 1.0, 1.0, np.zeros(4), 1.0)
+
+
+@pytest.mark.parametrize(
+    "run",
+    [
+        lambda ys: rk.filter_batch(rk.kalman(), own_functions(), ys),
+        lambda ys: rk.filter_batch(Multiplying(), MODEL, ys),
+        lambda ys: rk.simulate(own_functions(), jax.random.key(0), 11),
+    ],
+)
+def test_users_products_keep_full_precision_on_cuda(run):
+    assert "dot_general" in cuda_module(run, np.zeros((3, 11, 2))).as_text()
+
+
+def test_a_user_may_ask_for_less_precision():
+    with jax.default_matmul_precision("default"):
+        traced = jax.jit(partial(rk.filter_batch, Multiplying(), MODEL)).trace(np.zeros((3, 11, 2)))
+    products = re.findall("dot_general.*", traced.lower(lowering_platforms=("cuda",)).as_text())
+    assert any("HIGHEST" not in line for line in products)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("method", [rk.kalman(), None])
 def test_a_fit_keeps_full_precision_on_cuda(method):
@@ -110,7 +154,7 @@ def test_a_studys_chunk_lowers_for_cuda():
         np.ones(50, bool),
         999,
     )
-    assert_plain_on_cuda(partial(chunk, size=300), design, np.uint32(0))
+    assert_plain_on_cuda(partial(chunk, size=300), [design], None, np.uint32(0))
 
 
 @pytest.mark.optimized

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jrobkal.backend import loops
-from jrobkal.backend.host import array_namespace
+from jrobkal.backend.host import array_namespace, on_accelerator
 from jrobkal.backend.switch import uses
 
 Tree = TypeVar("Tree")
@@ -37,6 +37,9 @@ def total(x: Array, axis: int = -1) -> Array:
         return lax.squeeze(x, (axis,))
     if x.shape[axis] > _LONGEST_SUM or not uses("short_sums"):
         return lax.reduce_sum(x, (axis,))
+    if 0 < x.shape[axis] <= LARGE and on_accelerator():
+        # A GPU gives each reduction a kernel of its own, whereas additions fuse.
+        return reduce(lax.add, jnp.unstack(x, axis=axis))
     return _short_sum(x, axis)
 
 

@@ -59,7 +59,7 @@ def shortcut(
 def value_shortcut(
     allowed: Array, quick: Callable[..., Any], full: Callable[..., Any], *operands: Any
 ) -> Any:
-    """Return ``quick(*operands)`` where that is ``allowed``, and otherwise ``full(*operands)``.
+    """Take a ``shortcut`` that holds for the values alone.
 
     Derivatives always come from ``full``, since the zeros on which ``quick`` relies have
     derivatives too. Neither function may close over a traced value.
@@ -69,7 +69,7 @@ def value_shortcut(
 
     @jax.custom_jvp
     def either(allowed: Array, operands: Any) -> Any:
-        return loops.cond(for_whole_batch(allowed), quick, full, *operands)
+        return shortcut(allowed, quick, full, *operands)
 
     either.defjvp(lambda primals, tangents: jax.jvp(full, primals[1], tangents[1]))
     return either(allowed, operands)

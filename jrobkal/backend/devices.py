@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array, lax
+from jax.experimental import multihost_utils
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from jrobkal.backend.loops import is_manual
@@ -63,14 +64,37 @@ def without_mesh() -> AbstractContextManager[Any]:
     return jax.sharding.use_abstract_mesh(AbstractMesh((), ()))
 
 
+def memory_of(device: Any) -> int | None:
+    """Return the bytes that JAX may use on an accelerator, or None for a CPU."""
+    if device.platform == "cpu":
+        return None
+    return int((device.memory_stats() or {}).get("bytes_limit", 2**32))
+
+
+def least_memory(devices: Sequence[Any]) -> int | None:
+    """Return the smallest ``memory_of`` these devices. All their processes get the same answer."""
+    own = [memory_of(x) for x in devices if x.process_index == jax.process_index()]
+    if own[0] is None:
+        return None
+    # In MiB, which fit 32 bits.
+    least = np.int32(min(x or 0 for x in own) >> 20)
+    if len({x.process_index for x in devices}) == jax.process_count() > 1:
+        with jax.ensure_compile_time_eval():
+            least = multihost_utils.process_allgather(least).min()
+    return int(least) << 20
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    """Tell whether XLA raised this error because a device's memory was too small."""
+    return "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()
+
+
 def room_on(device: Any) -> int:
     """Return how many times a CPU's share of work a device takes at once.
 
     An accelerator takes 4 for each GiB of its memory, up to 64.
     """
-    if device.platform == "cpu":
-        return 1
-    return int(np.clip((device.memory_stats() or {}).get("bytes_limit", 2**32) >> 28, 1, 64))
+    return int(np.clip((memory_of(device) or 0) >> 28, 1, 64))
 
 
 def room_factor(array: Any) -> int:

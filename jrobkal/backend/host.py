@@ -2,11 +2,12 @@
 
 The search for outliers and the fit's optimizer consist of hundreds of small operations. XLA takes
 seconds to compile them, and NumPy runs them at once. So they are written against ``xp``, the
-namespace of their arguments. A verb hands them NumPy's arrays if it is called eagerly on a CPU.
+namespace of their arguments. A verb hands them NumPy's arrays if it is called eagerly on data
+that lies on the host.
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import wraps
 from typing import Any, TypeVar
@@ -22,6 +23,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # So many rows keep the intermediate results of ``only_where`` in the cache.
 _ROWS_AT_ONCE = 512
 _repeating = ContextVar("repeating", default=False)
+_fetching = ContextVar("fetching", default=False)
 
 
 def array_namespace(*arrays: Any) -> Any:
@@ -32,11 +34,35 @@ def array_namespace(*arrays: Any) -> Any:
     return np
 
 
+def _is_cpu(device: Any) -> bool:
+    return getattr(device, "platform", device) == "cpu"
+
+
+def on_accelerator() -> bool:
+    """Tell whether work goes to an accelerator by default. This is only a hint for speed."""
+    return not _is_cpu(jax.config.jax_default_device or jax.default_backend())  # type: ignore[attr-defined]
+
+
+@contextmanager
+def beside(data: Any) -> Iterator[None]:
+    """Work on the host if the data is NumPy's, even where an accelerator is the default.
+
+    This is for the search and the fit, whose many short steps an accelerator could only slow down.
+    """
+    # JAX_PLATFORMS may have left the CPU out.
+    has_cpu = "cpu" in (jax.config.jax_platforms or "cpu")  # type: ignore[attr-defined]
+    with ExitStack() as stack:
+        if isinstance(data, np.ndarray) and has_cpu and on_accelerator():
+            stack.enter_context(jax.default_device(jax.local_devices(backend="cpu")[0]))
+            stack.callback(_fetching.reset, _fetching.set(True))
+        yield
+
+
 def is_on_host(x: Any) -> bool:
-    """Tell whether NumPy can read an array without a transfer."""
+    """Tell whether NumPy may read an array. It needs no transfer, or the work is on the host."""
     if isinstance(x, jax.core.Tracer):
         return False
-    return not isinstance(x, Array) or [device.platform for device in x.devices()] == ["cpu"]
+    return not isinstance(x, Array) or _fetching.get() or [*map(_is_cpu, x.devices())] == [True]
 
 
 def on_host(tree: Tree) -> Tree:

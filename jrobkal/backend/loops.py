@@ -6,6 +6,7 @@ Everywhere else these are ``lax``'s own functions.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -18,6 +19,8 @@ Carry = TypeVar("Carry")
 
 # Longer loops stay rolled, to keep compilation short.
 _LONGEST_UNROLLED = 8
+# An accelerator takes this many steps of a light loop in one round.
+_STEPS_IN_A_ROUND = 4
 
 
 def is_manual() -> bool:
@@ -98,6 +101,12 @@ def scan(
         return _varying(carry, axes)[0], output
 
     return lax.scan(typed, carry, xs, **options)
+
+
+def light_scan(body: Callable[[Carry, Any], tuple[Carry, Any]], carry: Carry, xs: Any) -> Any:
+    """Scan a body of a few operations. An accelerator unrolls it, and so launches fewer kernels."""
+    run = partial(scan, jax.jit(body, inline=True))
+    return by_platform(carry, xs, cpu=run, default=partial(run, unroll=_STEPS_IN_A_ROUND))
 
 
 def fori_loop(start: Any, stop: Any, body: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:

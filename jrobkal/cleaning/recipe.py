@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextvars import copy_context
 from functools import partial
 from typing import Any, Literal, NamedTuple
 
@@ -11,7 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jrobkal.backend.host import repeating
+from jrobkal.backend.host import beside, repeating
+from jrobkal.backend.threads import with_current_settings
 from jrobkal.cleaning import choice
 from jrobkal.cleaning.explanation import Explanation, explained
 from jrobkal.cleaning.result import Cleaned
@@ -139,7 +139,7 @@ def _candidate(job: _Job, transform: str | None, uses_profiles: bool) -> choice.
 
 def _raw_fit(job: _Job) -> Fit:
     """Fit the data as it is, with neither a transformation nor a profile."""
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), beside(job.series.table.values):
         return in_dtype(_candidate(job, None, False).fitted.fit, job.dtype)
 
 
@@ -177,7 +177,7 @@ def _clean_all(jobs: list[_Job], transform: str | None, progress: bool | None) -
             bar.update()
             waiting = [partial(_clean_one, transform, job) for job in jobs[1:]]
             if many:
-                waiting = [partial(pool.submit(copy_context().run, x).result) for x in waiting]
+                waiting = [partial(pool.submit(with_current_settings(x)).result) for x in waiting]
             for result in waiting:
                 results.append(result())
                 bar.update()
@@ -235,12 +235,13 @@ def clean(
             )
         if transform not in ("auto", None):
             raise ValueError("a finished model is used as it is; transform the data yourself")
-    jobs = _jobs(table, model, period)
+    with beside(table.values):
+        jobs = _jobs(table, model, period)
+        results = _clean_all(jobs, transform, progress)
     arrays = np.empty((4, *table.values.shape), table.values.dtype)
     ranks = np.empty(len(table.values), int)
     groups = []
     fits = []
-    results = _clean_all(jobs, transform, progress)
     for job, ((group, *values), fit) in zip(jobs, results, strict=True):
         arrays[:, job.rows, job.columns] = values
         ranks[job.rows] = job.series.timeline.steps

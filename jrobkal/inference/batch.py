@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,14 +19,36 @@ from jrobkal.inference.forms import in_fastest_form, suits_matrices
 from jrobkal.inference.forward import filter_pass
 from jrobkal.inference.lineup import lined_up
 from jrobkal.inference.results import SERIES_FIELDS, FilterResult, with_provisional
-from jrobkal.inference.schedule import has_schedule, tabulate
+from jrobkal.inference.schedule import Table, has_schedule, tabulate
 from jrobkal.methods.parts import prepare
 from jrobkal.methods.protocol import Method
+from jrobkal.methods.step import Constants
 from jrobkal.models.base import Model
 from jrobkal.models.system import is_valid
 from jrobkal.numerics.factors import Factor
+from jrobkal.numerics.matrices import Matrix
 from jrobkal.numerics.trees import cast, is_traced
 from jrobkal.numerics.types import Batch
+
+
+class Prepared(NamedTuple):
+    """What the series of a batch share. ``table`` is None unless they share their covariances."""
+
+    constants: Constants
+    table: Table | None
+
+
+def prepare_batches(
+    method: Method, model: Model, steps: int, dtype: Any, with_table: bool
+) -> Prepared:
+    """Compute once what several batches without gaps share."""
+    method, model = cast((method, model), dtype)
+    constants = prepare(method, model)
+    if not (with_table and has_schedule(method, model)):
+        return Prepared(constants, None)
+    form = Matrix if suits_matrices(method, model, dtype) else Factor
+    observed = jnp.ones((steps, model.obs_dim), bool)
+    return Prepared(constants, tabulate(method, model, constants, form, observed))
 
 
 def run_batch(
@@ -36,16 +58,27 @@ def run_batch(
     fields: tuple[str, ...],
     complete: bool,
     where: Placement,
+    ready: Prepared | None = None,
 ) -> FilterResult:
-    """Do what ``filter_batch`` does on checked arguments. ``complete`` rules out gaps."""
-    run = partial(_filter_batch, method, model, ys, fields, complete, where)
-    return in_fastest_form(run, suits_matrices(method, model, ys.dtype))
+    """Do what ``filter_batch`` does on checked arguments.
+
+    ``complete`` rules out gaps, and ``ready`` is from ``prepare_batches``.
+    """
+    matrices = suits_matrices(method, model, ys.dtype)
+
+    def run(form: type) -> tuple[FilterResult, Array]:
+        fits = complete and matrices == (form is Matrix)
+        given = ready if ready is None or fits else ready._replace(table=None)
+        return _filter_batch(method, model, given, ys, fields, complete, where, form)
+
+    return in_fastest_form(run, matrices)
 
 
-@partial(jax.jit, static_argnums=(3, 4, 5, 6))
+@partial(jax.jit, static_argnums=(4, 5, 6, 7))
 def _filter_batch(
     method: Method,
     model: Model,
+    ready: Prepared | None,
     ys: Array,
     fields: tuple[str, ...],
     complete: bool,
@@ -55,7 +88,7 @@ def _filter_batch(
     """Return the result, and whether it has kept its digits."""
     method, model = cast((method, model), ys.dtype)
     run = partial(_on_one_device, fields, complete, where.local, form)
-    result, accurate = map_over_shards(run, (method, model), ys, where)
+    result, accurate = map_over_shards(run, (method, model, ready), ys, where)
     return result, accurate.all() & (form is Factor or is_valid(model, clearly=True))
 
 
@@ -64,12 +97,12 @@ def _on_one_device(
     complete: bool,
     tiled: bool,
     form: type,
-    given: tuple[Method, Model],
+    given: tuple[Method, Model, Prepared | None],
     ys: Array,
 ) -> tuple[FilterResult, Array]:
     """Map the forward pass over the series. They share their covariances where they can."""
-    method, model = given
-    constants = prepare(method, model)
+    method, model, ready = given
+    constants, table = ready or Prepared(prepare(method, model), None)
 
     def one_series(options: dict[str, Any], y: Array) -> tuple[FilterResult, Array]:
         result, accurate = filter_pass(method, model, y, form=form, constants=constants, **options)
@@ -81,7 +114,7 @@ def _on_one_device(
     shares = has_schedule(method, model) and ys.size > 0
     if shares:
         observed = jnp.ones(ys.shape[1:], bool) if complete else jnp.isfinite(ys).any(0)
-        table = tabulate(method, model, constants, form, observed)
+        table = table or tabulate(method, model, constants, form, observed)
         together = jax.vmap(partial(one_series, {"table": table}))
 
         def either(tile: Array) -> tuple[FilterResult, Array]:

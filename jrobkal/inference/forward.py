@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jrobkal.backend.algebra import SMALL
 from jrobkal.backend.kernel import one_kernel
+from jrobkal.backend.precision import full_precision
 from jrobkal.inference.results import FilterResult
 from jrobkal.inference.schedule import Schedule, SharedStep, Table, has_schedule, last_filtered
 from jrobkal.methods import parts
@@ -55,7 +56,8 @@ def advance(
     """Hand the method one step. With ``shared`` covariances, it computes none of its own."""
     prepared = None if shared is None else (shared.covariances, shared.constants)
     step = Step(y, observed, method, system, constants, prepared)
-    memory, estimate = method.advance_memory(memory, step)
+    with full_precision():
+        memory, estimate = method.advance_memory(memory, step)
     is_estimate = isinstance(estimate, Estimate)
     if not is_estimate or estimate.mean is None or estimate.log_likelihood is None:
         raise ValueError(
@@ -111,6 +113,7 @@ def forward_pass(
         "checkpointed": checkpointed,
         # The batch of a large model is too large to be transposed in the cache.
         "in_place": table is not None and model.state_dim > SMALL,
+        "light": table is not None,
     }
 
     def loop(mean: Array, cov: Covariance, constants: Constants, inputs: _Inputs) -> Any:
@@ -131,7 +134,8 @@ def forward_pass(
         memory = method.initial_memory(Belief(mean, cov if carries_cov else None))
         return scan_steps(body, (memory, progress), inputs, steps, length=length, **options)
 
-    (memory, progress), kept = one_kernel(loop, model.initial_mean, first, constants, inputs)
+    with full_precision():
+        (memory, progress), kept = one_kernel(loop, model.initial_mean, first, constants, inputs)
     if table is not None:
         return ForwardPass(memory, kept, table.accurate)
     return ForwardPass(
@@ -147,12 +151,14 @@ def numbers_carried(method: Method, model: Model, shared: bool) -> int:
 @partial(jax.jit, static_argnames="shared", inline=True)
 def first_memory(method: Method, model: Model, shared: bool) -> Any:
     """Return the memory before step 0. It carries no covariance if those are ``shared``."""
-    return method.initial_memory(Belief(model.initial_mean, None if shared else prior(model)))
+    with full_precision():
+        return method.initial_memory(Belief(model.initial_mean, None if shared else prior(model)))
 
 
 def recent_estimates(method: Method, memory: Any) -> Estimate:
     """Return the revised fields of the last ``delay + 1`` steps, oldest first."""
-    return jax.vmap(partial(method.recall_estimate, memory))(jnp.arange(method.delay, -1, -1))
+    with full_precision():
+        return jax.vmap(partial(method.recall_estimate, memory))(jnp.arange(method.delay, -1, -1))
 
 
 def final_estimates(

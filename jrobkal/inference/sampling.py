@@ -8,6 +8,7 @@ from jax import Array, lax
 from jaxtyping import Float, PRNGKeyArray
 
 from jrobkal.backend.algebra import dot
+from jrobkal.backend.host import beside
 from jrobkal.data.inputs import count, read_key, working_dtype
 from jrobkal.inference.arguments import read_series
 from jrobkal.inference.augmented import Start, augmented_pass
@@ -95,7 +96,9 @@ def sample(
     if not len(data.y) or not draws:
         paths = jnp.zeros((draws, len(data.y), model.state_dim), working_dtype(data.y))
     elif isinstance(method, Switching):
-        paths = _mixed_paths(model, *sampled_outliers(method, model, data.y), key, draws)
+        with beside(data.y):
+            outliers = sampled_outliers(method, model, data.y)
+        paths = _mixed_paths(model, *outliers, key, draws)
     else:
         paths = _paths(method, model, data.y, key, draws)
     return data.by_row(paths, 1)

@@ -1,5 +1,6 @@
 """Kalman's covariances and each step's constants, computed once for all who can share them."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ from jax import Array, lax
 from jrobkal.backend.algebra import LARGE, SMALL, dot, total
 from jrobkal.backend.batches import unless
 from jrobkal.backend.kernel import one_kernel
+from jrobkal.backend.precision import full_precision
 from jrobkal.methods import parts
 from jrobkal.methods.estimate import Estimate, dense_covariances
 from jrobkal.methods.protocol import Method
@@ -20,7 +22,7 @@ from jrobkal.numerics.covariance import Covariance
 from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.kalman import CovarianceStep
 from jrobkal.numerics.matrices import is_accurate
-from jrobkal.numerics.time_axis import PerStep, at_step, scan_steps
+from jrobkal.numerics.time_axis import PerStep, at_step, scan_steps, scan_until
 from jrobkal.numerics.trees import zeros_for
 
 # Once the variances move by under eps^0.4 a step, their distance from the limit shrinks with the
@@ -66,6 +68,13 @@ def has_schedule(method: Method, model: Model) -> bool:
     )
 
 
+def _converges(method: Method, model: Model) -> bool:
+    """Tell whether it pays to watch for the covariances to converge."""
+    # Many diffuse states for each sensor, as in a long season, converge too slowly.
+    is_slow = model.unknown is not None and model.state_dim > 2 * LARGE * model.obs_dim
+    return is_time_invariant(model) and not parts.varying_fields(method) and not is_slow
+
+
 class Schedule:
     """The covariance recursion, which stops computing once it has converged."""
 
@@ -74,11 +83,7 @@ class Schedule:
         self.model = model
         self.constants = constants
         self.form = form
-        is_constant = is_time_invariant(model) and not parts.varying_fields(method)
-        # Many diffuse states for each sensor, as in a long season, converge too slowly to repay the
-        # cost of watching for it.
-        is_slow = model.unknown is not None and model.state_dim > 2 * LARGE * model.obs_dim
-        self.converges = is_constant and not is_slow
+        self.converges = _converges(method, model)
         # ``start`` needs the step's shapes, and jit lets it share that trace with the loop.
         self._step = jax.jit(self._compute, inline=True) if self.converges else self._compute
 
@@ -185,13 +190,41 @@ def tabulate(
     method: Method, model: Model, constants: Constants, form: type, observed: Array
 ) -> Table:
     """Return the whole schedule, for series that have their gaps in the same places."""
-    schedule = Schedule(method, model, constants, form)
+    given = method, model, constants, observed
+    with full_precision():
+        if _converges(method, model):
+            return _until_settled(form, *given)
+        return _tabulate(False, form, *given)
 
-    def loop(first: Covariance, every: System) -> Any:
+
+def _tabulate(
+    stops: bool, form: type, method: Method, model: Model, constants: Constants, observed: Array
+) -> Table:
+    schedule = Schedule(method, model, constants, form)
+    steps = len(observed)
+    # From this step on the gaps no longer change.
+    changes = jnp.any(observed[1:] != observed[:-1], axis=1)
+    last_change = jnp.where(changes, jnp.arange(1, steps, dtype=jnp.int32), 0).max(initial=0)
+
+    def loop(first: Covariance, every: System, observed: Array, last_change: Array) -> Any:
         inputs = every, parts.marked(method), PerStep(observed)
         start = schedule.start(first, every)
-        return scan_steps(lambda x, now: schedule.advance(x, *now), start, inputs, len(observed))
 
-    every, first = systems_and_prior(model, len(observed), form)
-    progress, steps = one_kernel(loop, first, every)
-    return Table(steps, is_accurate(last_filtered(progress)))
+        def advance(carry: Progress, now: Any) -> tuple[Progress, SharedStep]:
+            return schedule.advance(carry, *now)
+
+        def is_final(carry: _Convergence, step: Array) -> Array:
+            return carry.settled & (step > last_change)
+
+        if stops:
+            return scan_until(is_final, advance, start, inputs, steps)
+        return scan_steps(advance, start, inputs, steps)
+
+    every, first = systems_and_prior(model, steps, form)
+    progress, rows = one_kernel(loop, first, every, observed, last_change)
+    return Table(rows, is_accurate(last_filtered(progress)))
+
+
+# A loop that stops early cannot be transposed, so derivatives come from the one that goes on.
+_until_settled = jax.custom_jvp(partial(_tabulate, True), nondiff_argnums=(0,))
+_until_settled.defjvp(lambda form, *both: jax.jvp(partial(_tabulate, False, form), *both))

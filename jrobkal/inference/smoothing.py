@@ -9,6 +9,7 @@ from jax import Array
 
 from jrobkal.backend.algebra import diagonal
 from jrobkal.backend.driven import first_or_else, is_staged
+from jrobkal.backend.host import beside
 from jrobkal.backend.lengths import first_steps
 from jrobkal.data.inputs import working_dtype
 from jrobkal.inference.arguments import labeled_like, read_series
@@ -146,7 +147,7 @@ def smooth_checked(method: Method, model: Model, y: Array) -> SmoothResult:
     if isinstance(method, Switching):
         if is_staged((method, model, y)):
             return _smooth_traced(method, model, y)
-        with showing_passes(None):
+        with showing_passes(None), beside(y):
             return jax.device_put(smooth_whole(method, model, y)[0])
     matrices = not needs_tilts(method) and suits_matrices(method, model, working_dtype(y))
     run = partial(_smooth, padded_arguments(method, model, y))

@@ -13,7 +13,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jrobkal.backend.driven import first_or_else, frozen, is_staged
-from jrobkal.backend.host import array_namespace, on_host
+from jrobkal.backend.host import array_namespace, beside, on_host
 from jrobkal.backend.lengths import padded_length
 from jrobkal.data.inputs import count, warn
 from jrobkal.data.table import Table, read_table
@@ -117,7 +117,9 @@ def fit(
         )
     table = read_table(y)
     iterations = count("iterations", iterations, 1)
-    fitted = fit_checked(build, params, table, method, optimizer, fixed, iterations, progress)
+    is_batch = table.values.ndim > 2 or table.series is not None
+    with beside(None if is_batch else table.values):
+        fitted = fit_checked(build, params, table, method, optimizer, fixed, iterations, progress)
     for message in fitted.warnings:
         warn(message, RuntimeWarning)
     return fitted.fit

@@ -15,6 +15,7 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from jrobkal.backend.algebra import diagonal
 from jrobkal.backend.host import array_namespace, on_host
+from jrobkal.backend.precision import full_precision
 from jrobkal.data.alignment import Axis, look_up
 from jrobkal.data.inputs import (
     as_floats,
@@ -92,7 +93,9 @@ class _Problem(Node):
 
     def moved(self, moves: Array) -> Method:
         """Return the method at this point of the search."""
-        return self.method.tuning_move(ravel_pytree(self.method)[1](moves * self.free), self.model)
+        by = ravel_pytree(self.method)[1](moves * self.free)
+        with full_precision():
+            return self.method.tuning_move(by, self.model)
 
     def average(self, method: Method, sample: Sample, loss: Loss | None = None) -> Array:
         """Return the mean loss over a sample's series. By default that is the MSE."""

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jrobkal.backend.kernel import one_kernel
+from jrobkal.backend.precision import full_precision
 from jrobkal.methods import step
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.step import Constants
@@ -43,7 +44,8 @@ def _each(hook: Callable[[Method, Any], Any], method: Method, given: Constants |
     inner = {
         name: _each(hook, part, given and given.parts[name]) for name, part in parts(method).items()
     }
-    return Constants(hook(method, given and given.own), inner)
+    with full_precision():
+        return Constants(hook(method, given and given.own), inner)
 
 
 def prepare_once(method: Method, model: Model) -> Constants:

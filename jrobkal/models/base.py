@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from jrobkal.backend.host import on_host
 from jrobkal.backend.lengths import indexed_on_host, lengthened
+from jrobkal.backend.precision import full_precision
 from jrobkal.data.alignment import Axis
 from jrobkal.models import names
 from jrobkal.numerics.nodes import LABEL, Node, exportable, field
@@ -134,7 +135,8 @@ def _difference(residual_fn: Any, vectors: Array, others: Array) -> Array:
         return vectors - others
 
     def of_pair(vector: Array, other: Array) -> Array:
-        residual = jnp.asarray(residual_fn(vector, other), vector.dtype)
+        with full_precision():
+            residual = jnp.asarray(residual_fn(vector, other), vector.dtype)
         return jnp.broadcast_to(residual.ravel(), vector.shape)
 
     return jnp.vectorize(of_pair, signature="(n),(n)->(n)")(*jnp.broadcast_arrays(vectors, others))

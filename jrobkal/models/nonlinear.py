@@ -14,6 +14,7 @@ from jax.typing import DTypeLike
 from jaxtyping import ArrayLike, PyTree, Real
 
 from jrobkal.backend.driven import is_staged
+from jrobkal.backend.precision import full_precision
 from jrobkal.data.inputs import choice, count, finite, owned, warn
 from jrobkal.models.base import Model, check_model, reading_difference, state_difference
 from jrobkal.models.checks import in_common_dtype, noise_and_prior
@@ -51,7 +52,9 @@ class NonlinearModel(Model):
         self, function: Callable[..., Any], state: Array, index: Array
     ) -> tuple[Array, Array]:
         linearized = jax.jacfwd(lambda x: (self._evaluate(function, x, index),) * 2, has_aux=True)
-        jacobian, value = linearized(state)
+        # A custom derivative's rule is traced only now.
+        with full_precision():
+            jacobian, value = linearized(state)
         return value, jacobian
 
     def _propagate(self, state: Array, index: Array) -> tuple[Array, Array]:
@@ -74,7 +77,8 @@ class NonlinearModel(Model):
 def _call(function: Callable[..., Any], state: Array, params: PyTree, step: Array) -> Array:
     """Give the function as many of the arguments as it takes."""
     extra = ((), (step if params is None else params,), (params, step))[_arity(function) - 1]
-    return jnp.atleast_1d(jnp.asarray(function(state, *extra), state.dtype))
+    with full_precision():
+        return jnp.atleast_1d(jnp.asarray(function(state, *extra), state.dtype))
 
 
 def _call_wrapped(function: Callable[..., Any], state: Array, params: PyTree, step: Array) -> Array:

@@ -17,6 +17,7 @@ from jax.extend.core import Literal
 
 from jrobkal.backend.devices import without_mesh
 from jrobkal.backend.loops import is_manual
+from jrobkal.backend.precision import full_precision
 
 # A verb linearizes a model's functions, and its gradient differentiates them once more.
 _DERIVATIVES = 2
@@ -52,13 +53,21 @@ def with_values(function: Callable[..., Any], values: Sequence[Any] = ()) -> Cap
     return Captured(tuple(values), _Program(function, function))
 
 
+def _called_in_place(function: Callable[..., Any]) -> Callable[..., Any]:
+    def run(_: Any, *arguments: Any) -> Any:
+        with full_precision():
+            return function(*arguments)
+
+    return run
+
+
 def keyed_on(twin: Captured, function: Callable[..., Any]) -> Captured:
     """Wrap a function that is traced where it is used.
 
     It is compiled anew when the code or the values of its twin change.
     """
     key = twin.program, _describe(twin.values)
-    return Captured((), _Program(key, lambda _, *arguments: function(*arguments)))
+    return Captured((), _Program(key, _called_in_place(function)))
 
 
 def capture(function: Callable[..., Any], *arguments: Any) -> Captured:
@@ -68,12 +77,12 @@ def capture(function: Callable[..., Any], *arguments: Any) -> Captured:
     """
     if is_manual():
         # Inside shard_map a trace would also fix over which devices the arguments vary.
-        return with_values(lambda _, *arguments: function(*arguments))
+        return with_values(_called_in_place(function))
     shapes = jax.tree.map(
         lambda x: jax.ShapeDtypeStruct(jnp.shape(x), jnp.result_type(x)), arguments
     )
     # Through a new function, or JAX would answer from its cache of traces.
-    with without_mesh():
+    with without_mesh(), full_precision():
         trace = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)
         closed, result = trace(*shapes)
     jaxpr, literals = _lift_literals(closed.jaxpr)

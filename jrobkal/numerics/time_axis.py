@@ -6,9 +6,10 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jrobkal.backend import loops
+from jrobkal.backend.batches import for_whole_batch
 from jrobkal.backend.lengths import scan_first, skipping_padding
 
 Tree = TypeVar("Tree")
@@ -59,16 +60,20 @@ def scan_steps(
     length: Array | None = None,
     has_gradient: bool = False,
     in_place: bool = False,
+    light: bool = False,
 ) -> tuple[Any, Any]:
     """Scan ``body(carry, now)``, where ``now`` is the tree at each step.
 
     With ``checkpointed``, the gradient of a long scan keeps only one carry for each block of steps,
-    and recomputes the rest. The other options are as in ``scan_first``.
+    and recomputes the rest. ``light`` asks for ``loops.light_scan``. The other options are as in
+    ``scan_first``.
     """
 
     def advance(state: Any, slices: list[Any]) -> tuple[Any, Any]:
         return body(state, with_slices(tree, slices))
 
+    if light and not in_place:
+        return loops.light_scan(advance, carry, time_series(tree))
     if not checkpointed or steps <= 4 * _BLOCK:
         return scan_first(
             advance, carry, time_series(tree), length, has_gradient=has_gradient, in_place=in_place
@@ -83,3 +88,42 @@ def scan_steps(
     block = jax.checkpoint(partial(loops.scan, skipping_padding(advance)), prevent_cse=False)
     carry, outputs = loops.scan(block, carry, (real, jax.tree.map(in_blocks, time_series(tree))))
     return carry, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:steps], outputs)
+
+
+def scan_until(
+    is_final: Callable[[Any, Array], Array],
+    body: Callable[..., tuple[Any, Any]],
+    carry: Any,
+    tree: Any,
+    steps: int,
+) -> tuple[Any, Any]:
+    """Do what ``scan_steps`` does, for a body whose output at some point starts to repeat.
+
+    ``is_final(carry, step)`` says that all steps from this one on would repeat the last one.
+    """
+    body = jax.jit(body, inline=True)
+
+    def advance(state: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
+        step, carry, outputs = state
+        now = jax.tree.map(partial(_row, step), time_series(tree))
+        carry, output = body(carry, with_slices(tree, now))
+        store = partial(lax.dynamic_update_index_in_dim, index=step, axis=0)
+        return step + 1, carry, jax.tree.map(store, outputs, output)
+
+    shapes = body.eval_shape(carry, at_step(tree, 0))[1]
+    blanks = jax.tree.map(lambda x: jnp.zeros((steps, *x.shape), x.dtype), shapes)
+    done, carry, outputs = loops.while_loop(
+        lambda state: (state[0] < steps) & ~for_whole_batch(is_final(state[1], state[0])),
+        advance,
+        (jnp.int32(0), carry, blanks),
+    )
+    computed = jnp.arange(steps, dtype=jnp.int32) < done
+
+    def filled(x: Array) -> Array:
+        return jnp.where(computed.reshape(-1, *[1] * (x.ndim - 1)), x, _row(done - 1, x)[None])
+
+    return carry, jax.tree.map(filled, outputs)
+
+
+def _row(index: Array, x: Array) -> Array:
+    return lax.dynamic_index_in_dim(x, index, keepdims=False, allow_negative_indices=False)

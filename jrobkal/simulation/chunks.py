@@ -1,35 +1,51 @@
 """One chunk of a study: draw, filter and reduce, on each device."""
 
+from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jrobkal.backend.algebra import total
 from jrobkal.backend.devices import Placement, on_each_device
-from jrobkal.inference.batch import run_batch
+from jrobkal.inference.batch import Prepared, prepare_batches, run_batch
 from jrobkal.inference.forward import numbers_carried
 from jrobkal.inference.results import FilterResult
 from jrobkal.inference.schedule import has_schedule
 from jrobkal.methods.protocol import Method
 from jrobkal.models.base import Model, reading_difference, state_difference
 from jrobkal.models.system import signal
+from jrobkal.numerics.stacks import alike, in_order, map_stacked, rows_of
 from jrobkal.numerics.trees import cast
 from jrobkal.simulation.metrics import Metrics, Run, measure
 from jrobkal.simulation.moments import Moments, mean_over, summarize
-from jrobkal.simulation.simulate import Scenario, Simulation, draw_replicates, leaves_gaps, realize
+from jrobkal.simulation.simulate import (
+    Scenario,
+    Simulation,
+    draw_replicates,
+    leaves_gaps,
+    realize_each,
+)
 
 # A CPU's cache holds about so many numbers. A step holds a method's memory before and after.
 _NUMBERS_AT_ONCE = 2**18
 _COPIES = 2
+# A chunk may take this share of an accelerator's memory. It holds its series about this many times:
+# as disturbances, as states and readings, and as estimates.
+_MEMORY_SHARE = 0.5
+_SERIES_COPIES = 3
+# Some of a GPU's kernels index an array with 32 bits.
+_LARGEST_ARRAY = 2**31 - 1
+# A table of covariances is kept between chunks if each of its matrices has at most so many numbers.
+_LARGEST_TABLE = 2**22
 _NO_METRICS = Metrics()
 
 
 class Design(NamedTuple):
-    """What a study compares.
+    """What a study compares on one model.
 
     ``methods`` pairs each method with its model, and each function of ``y`` with None.
     ``signals`` has the model behind each of them, if the errors are to be the signal's.
@@ -45,23 +61,54 @@ class Design(NamedTuple):
     signals: tuple[Model, ...] | None = None
 
 
-def chunk_that_fits(design: Design, room: int) -> int:
-    """Return how many replicates to take at once, on a device with this ``room_on``."""
-    model = design.model
-    gaps = any(map(leaves_gaps, design.scenarios))
-    methods = [pair for pair in design.methods if isinstance(pair[0], Method)]
-    carried = max(
-        (numbers_carried(*pair, has_schedule(*pair) and not gaps) for pair in methods), default=0
-    )
-    covariances = model.state_dim**2 if design.metrics.fields and model.state_dim > 1 else 0
-    series = len(design.kept) * (model.state_dim + model.obs_dim + covariances)
-    numbers = _NUMBERS_AT_ONCE * room // len(design.scenarios)
-    # Below 16 the batch no longer fills a register, which only a method's large memory is worth.
-    fewest = np.clip(16 * numbers // max(_COPIES * carried, 1), 1, 16)
-    return int(max(fewest, numbers // max(series, _COPIES * carried)))
+Shared: TypeAlias = list[list[Prepared | None]]
+"""For each group of designs that are ``alike``, what each method has prepared, stacked."""
 
 
-def _scored(design: Design, number: int, series: Simulation, complete: bool) -> tuple[Array, Array]:
+def chunk_that_fits(designs: Sequence[Design], memory: int | None) -> int:
+    """Return how many replicates to take at once, on a device with this ``memory_of``."""
+    series = carried = largest = 0
+    for group in alike(designs):
+        design = designs[group[0]]
+        model = design.model
+        cells = len(group) * len(design.scenarios)
+        gaps = any(map(leaves_gaps, design.scenarios))
+        methods = [pair for pair in design.methods if isinstance(pair[0], Method)]
+        each = (numbers_carried(*pair, has_schedule(*pair) and not gaps) for pair in methods)
+        carried += cells * _COPIES * max(each, default=0)
+        covariances = model.state_dim**2 if design.metrics.fields and model.state_dim > 1 else 0
+        series += cells * len(design.kept) * (model.state_dim + model.obs_dim + covariances)
+        widest = max(model.state_dim, model.obs_dim, covariances)
+        largest = max(largest, cells * len(design.kept) * widest)
+    if memory is None:
+        # Below 16 the batch no longer fills a register, which only a large memory is worth.
+        fewest = np.clip(16 * _NUMBERS_AT_ONCE // max(carried, 1), 1, 16)
+        return int(max(fewest, _NUMBERS_AT_ONCE // max(series, carried)))
+    numbers = int(_MEMORY_SHARE * memory) // max(x.model.state_cov.dtype.itemsize for x in designs)
+    return max(1, min(numbers // (_SERIES_COPIES * (series + carried)), _LARGEST_ARRAY // largest))
+
+
+@jax.jit
+def shared_by_chunks(designs: Sequence[Design]) -> Shared:
+    """Calibrate each method and compute its covariances, once for the whole study."""
+
+    def of_one(design: Design) -> list[Prepared | None]:
+        steps = len(design.kept)
+        dtype = design.model.state_cov.dtype
+        complete = not all(map(leaves_gaps, design.scenarios))
+
+        def prepared(method: Method, model: Model) -> Prepared:
+            is_small = steps * (model.state_dim + model.obs_dim) ** 2 <= _LARGEST_TABLE
+            return prepare_batches(method, model, steps, dtype, complete and is_small)
+
+        return [prepared(*x) if isinstance(x[0], Method) else None for x in design.methods]
+
+    return [map_stacked(of_one, [designs[i] for i in group]) for group in alike(designs)]
+
+
+def _scored(
+    design: Design, number: int, ready: Prepared | None, series: Simulation, complete: bool
+) -> tuple[Array, Array]:
     """Run one method on a batch.
 
     The results are each step's squared errors of the filter and of the prediction ``(N, 2, T)``,
@@ -69,11 +116,12 @@ def _scored(design: Design, number: int, series: Simulation, complete: bool) -> 
     """
     method, assumed = design.methods[number]
     model = cast(design.model, series.states.dtype)
+    ys = series.observations
     if isinstance(method, Method):
         fields = tuple(dict.fromkeys(("mean", "predicted_mean", *design.metrics.fields)))
-        results = run_batch(method, assumed, series.observations, fields, complete, Placement())
+        results = run_batch(method, assumed, ys, fields, complete, Placement(), ready)
     else:
-        results = jax.vmap(method)(series.observations)
+        results = jax.vmap(method)(ys)
 
     def errors(simulation: Simulation, mean: Array, cov: Array | None) -> tuple[Array, Any]:
         if design.signals is None:
@@ -98,46 +146,67 @@ def _scored(design: Design, number: int, series: Simulation, complete: bool) -> 
     return jax.vmap(one)(results, series)
 
 
-def chunk(design: Design, first: Array, size: int) -> Moments:
-    """Simulate and filter ``size`` replicates.
+def _moments(design: Design, ready: list[Prepared | None], indices: Array) -> Moments:
+    """Simulate and filter these replicates of one model.
 
     All scores begin with the axes scenario and method. ``errors`` goes on with filter or
     prediction, ``differences`` with the other method, and ``metrics`` as in ``metrics.measure``.
     """
     model = cast(design.model, design.model.state_cov.dtype)
-    indices = first + jnp.arange(size, dtype=first.dtype)
     counted = indices < design.replicates
     draws = draw_replicates(model, design.key, len(design.kept), indices)
-    order: list[int] = []
+    every = jax.vmap(partial(realize_each, model, design.scenarios), out_axes=1)(draws)
     groups = []
+    scores = []
     # Scenarios are filtered as one batch, so that a method compiles once. Gaps would slow the rest.
     for complete in (True, False):
         group = [i for i, x in enumerate(design.scenarios) if leaves_gaps(x) != complete]
         if not group:
             continue
-        each = [jax.vmap(partial(realize, model, design.scenarios[i]))(draws) for i in group]
-        series = jax.tree.map(lambda *x: jnp.concatenate(x), *each)
+        series = jax.tree.map(lambda x: lax.collapse(x, 0, 2), rows_of(every, group))
         methods = []
-        for number in range(len(design.methods)):
-            scores = _scored(design, number, series, complete)
-            squares, measured = (x.reshape(len(group), size, *x.shape[1:]) for x in scores)
+        for number, prepared in enumerate(ready):
+            flat = _scored(design, number, prepared, series, complete)
+            squares, measured = (x.reshape(len(group), len(indices), *x.shape[1:]) for x in flat)
             kept = jnp.where(design.kept[None, None, None], squares, 0).sum(-1)
             mse = kept / design.kept.sum().astype(kept.dtype)
             by_step = mean_over(squares, counted)
             methods.append((mse[:, :, None], measured[:, :, None], by_step[:, None, None]))
-        order += group
-        groups.append(jax.tree.map(lambda *x: jnp.concatenate(x, 2), *methods))
-    mse, measured, by_step = jax.tree.map(lambda *x: jnp.concatenate(x)[np.argsort(order)], *groups)
+        groups.append(group)
+        scores.append(jax.tree.map(lambda *x: jnp.concatenate(x, 2), *methods))
+    mse, measured, by_step = in_order(groups, scores)
     differences = mse[:, :, :, None, 0] - mse[:, :, None, :, 0]
     totals = {"errors": mse, "differences": differences, "metrics": measured}
     return summarize(totals, by_step[:, 0], counted)
 
 
+def chunk(designs: Sequence[Design], shared: Shared | None, first: Array, size: int) -> Moments:
+    """Run ``size`` replicates of each cell. The scores have a row for each model and scenario."""
+    indices = first + jnp.arange(size, dtype=first.dtype)
+    common: dict[str, Any] = {x: getattr(designs[0], x) for x in ("key", "kept", "replicates")}
+
+    def of_one(design: Design, ready: list[Prepared | None]) -> Moments:
+        # With one key for all models, their normals are drawn once.
+        return _moments(design._replace(**common), ready, indices)
+
+    groups = alike(designs)
+    shared = shared or [[None] * len(designs[0].methods)] * len(groups)
+    each = [
+        map_stacked(of_one, [designs[i] for i in group], ready)
+        for group, ready in zip(groups, shared, strict=True)
+    ]
+    dtype = np.result_type(*(x.count.dtype for x in each))
+    count, *rest = in_order(groups, cast(each, dtype))
+    return Moments(count[0], *jax.tree.map(lambda x: lax.collapse(x, 0, 2), rest))
+
+
 @partial(jax.jit, static_argnames=("size", "mesh"))
-def sharded_chunk(design: Design, first: Array, size: int, mesh: Any) -> Moments:
+def sharded_chunk(
+    designs: Sequence[Design], shared: Shared | None, first: Array, size: int, mesh: Any
+) -> Moments:
     """Run ``size`` replicates on each device, and give every process all devices' moments."""
 
-    def on_device(given: tuple[Design, Array], device: Array | int) -> Moments:
-        return chunk(given[0], given[1] + jnp.asarray(device, first.dtype) * size, size)
+    def on_device(given: tuple[Any, Any, Array], device: Array | int) -> Moments:
+        return chunk(*given[:2], given[2] + jnp.asarray(device, first.dtype) * size, size)
 
-    return on_each_device(on_device, (design, first), mesh)
+    return on_each_device(on_device, (designs, shared, first), mesh)

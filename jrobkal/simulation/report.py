@@ -1,5 +1,6 @@
 """The result of a study."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,10 +9,11 @@ import numpy as np
 from jrobkal.backend.host import array_namespace
 from jrobkal.data.containers import import_pandas
 from jrobkal.numerics.nodes import Node, field
+from jrobkal.simulation.grid import described, values_of
 from jrobkal.simulation.metrics import DETECTION
 from jrobkal.simulation.moments import Moments
 
-Table = dict[str, dict[str, Any]]
+Table = dict[Any, dict[str, Any]]
 
 
 def format_table(rows: Sequence[Sequence[str]]) -> str:
@@ -24,16 +26,18 @@ def format_table(rows: Sequence[Sequence[str]]) -> str:
 class Study(Node):
     """A study's errors and metrics, each indexed as ``[scenario][method]``.
 
-    Print it for a table. ``metrics`` lists the names that `metric` takes.
+    Print it for a table. ``metrics`` lists the names that `metric` takes. In a grid, ``scenarios``
+    holds the cells' keys, and ``levels`` names their values.
     """
 
     _moments: Moments
-    scenarios: tuple[str, ...] = field(static=True)
+    scenarios: tuple[Any, ...] = field(static=True)
     methods: tuple[str, ...] = field(static=True)
     replicates: int = field(static=True)
     # The differences and the metrics. A study that an earlier release stored has neither.
     _others: Moments | None = None
     metrics: tuple[str, ...] = field(static=True, default=())
+    levels: tuple[str, ...] = field(static=True, default=())
 
     def _table(self, values: Any, which: int) -> Table:
         return {
@@ -80,7 +84,7 @@ class Study(Node):
         """Return the Monte Carlo standard error of `metric`."""
         return self._metric(name, 1)
 
-    def difference(self, a: str, b: str) -> dict[str, tuple[Any, Any]]:
+    def difference(self, a: str, b: str) -> dict[Any, tuple[Any, Any]]:
         """Return the MSE of method ``a`` less that of ``b``, and its standard error, by scenario.
 
         Both saw the same draws, so this error is usually far below those of their MSEs.
@@ -122,35 +126,43 @@ class Study(Node):
         return self._table(self._moments.by_step, 0)
 
     def to_frame(self) -> Any:
-        """Return a pandas data frame with a row for each scenario and method."""
+        """Return a pandas data frame with a row for each scenario and method.
+
+        A grid has a column for each level and for the method. A plain study has its scenarios and
+        methods in the index.
+        """
         pandas = import_pandas()
-        index = pandas.MultiIndex.from_product(
-            [self.scenarios, self.methods], names=["scenario", "method"]
-        )
+        rows = list(itertools.product(self.scenarios, self.methods))
         tables = {
             name: getattr(self, name)
             for name in ("mse", "stderr", "prediction_mse", "prediction_stderr")
         }
         for name in self.metrics:
             tables |= {name: self.metric(name), f"{name}_stderr": self.metric_stderr(name)}
-        return pandas.DataFrame(
-            {name: [float(table[s][m]) for s, m in index] for name, table in tables.items()}, index
-        )
+        columns = {name: [float(table[s][m]) for s, m in rows] for name, table in tables.items()}
+        if not self.levels:
+            index = pandas.MultiIndex.from_tuples(rows, names=["scenario", "method"])
+            return pandas.DataFrame(columns, index)
+        keys = [(*values_of(s), m) for s, m in rows]
+        return pandas.DataFrame(keys, columns=[*self.levels, "method"]).assign(**columns)
 
     def __repr__(self) -> str:
         def cell(value: float, error: float) -> str:
             return "-" if value != value else f"{value:#.4g} ± {error:.2g}"
 
+        # A grid has many cells, so they run down the page.
+        down, across = (self.scenarios, self.methods)[:: 1 if self.levels else -1]
         blocks = []
         for title, values, errors in (
             ("filter MSE", self.mse, self.stderr),
             ("prediction MSE", self.prediction_mse, self.prediction_stderr),
             *((name, self.metric(name), self.metric_stderr(name)) for name in self.metrics),
         ):
-            rows = [
-                [str(m), *(cell(float(values[s][m]), float(errors[s][m])) for s in self.scenarios)]
-                for m in self.methods
-            ]
-            blocks += [[title, *map(str, self.scenarios)], *rows, [""] * (len(self.scenarios) + 1)]
+            blocks.append([title, *map(str, across)])
+            for row in down:
+                places = [(row, x) if self.levels else (x, row) for x in across]
+                texts = [cell(float(values[s][m]), float(errors[s][m])) for s, m in places]
+                blocks.append([described(self.levels, row) or str(row), *texts])
+            blocks.append([""] * (len(across) + 1))
         footer = f"{self.replicates:,} replicates; ± one Monte Carlo standard error"
         return f"{format_table(blocks)}\n{footer}"

@@ -2,7 +2,7 @@
 
 import zlib
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
@@ -19,6 +19,7 @@ from jrobkal.models.nonlinear import captured
 from jrobkal.models.system import System, systems
 from jrobkal.numerics.factors import factorize
 from jrobkal.numerics.nodes import exportable
+from jrobkal.numerics.stacks import map_alike
 from jrobkal.numerics.time_axis import PerStep, scan_steps
 from jrobkal.numerics.trees import cast, is_traced
 from jrobkal.simulation.contamination import Disturbance, Dropout, Outlier
@@ -101,25 +102,31 @@ def draw_replicates(model: Model, key: Array, steps: int, indices: Array) -> Dra
     return jax.vmap(lambda index: draw(model, jax.random.fold_in(key, index), steps))(indices)
 
 
-def realize(model: Model, scenario: Scenario, draws: Draws) -> Simulation:
-    """Return the series that these draws give in this scenario."""
-    size = model.state_dim
-    sides = {
-        "io": Disturbance.none(draws.steps[:, :size]),
-        "ao": Disturbance.none(draws.steps[:, size:]),
-    }
+def _keyed(scenario: Scenario, draws: Draws) -> Iterator[tuple[Outlier, Array]]:
+    """Pair each outlier with its key, in the order in which they act."""
     seen: Counter[str] = Counter()
-    keyed = []
     # Dropouts come last, so that a lost reading stays lost.
-    for outlier in sorted(
-        cast(scenario, draws.steps.dtype), key=lambda each: isinstance(each, Dropout)
-    ):
+    for outlier in sorted(scenario, key=lambda each: isinstance(each, Dropout)):
         # Keyed by kind, so that the same outlier falls on the same steps in every scenario.
         kind = outlier._LABEL + outlier.side
         seen[kind] += 1
-        key = jax.random.fold_in(draws.key, zlib.crc32(f"{kind}{seen[kind]}".encode()) >> 1)
+        label = zlib.crc32(f"{kind}{seen[kind]}".encode()) >> 1
+        yield outlier, jax.random.fold_in(draws.key, label)
+
+
+def _disturbances(model: Model, draws: Draws, scenario: Scenario) -> dict[str, Disturbance]:
+    """Return what the scenario does to each of the two equations."""
+    sides = {
+        "io": Disturbance.none(draws.steps[:, : model.state_dim]),
+        "ao": Disturbance.none(draws.steps[:, model.state_dim :]),
+    }
+    for outlier, key in _keyed(scenario, draws):
         sides[outlier.side] = outlier._apply(sides[outlier.side], key)
-        keyed.append((outlier, key))
+    return sides
+
+
+def _run_model(model: Model, draws: Draws, sides: dict[str, Disturbance]) -> Simulation:
+    size = model.state_dim
 
     def disturbed(mean: Array, noise: Array, by: Disturbance) -> Array:
         return jnp.where(by.forced, by.value, mean + by.scale * noise + by.push)
@@ -135,19 +142,33 @@ def realize(model: Model, scenario: Scenario, draws: Draws) -> Simulation:
 
     start = model.initial_mean + dot(factorize(model.initial_cov).square_root(), draws.initial)
     steps = len(draws.steps)
-    # NaN readings alone would pass for gaps, so an invalid outlier spoils the states too.
-    valid = jnp.array([True, *(outlier._is_valid(steps) for outlier in scenario)]).all()
     inputs = systems(model, steps), PerStep(draws.steps), PerStep(sides)
-    _, (states, y) = scan_steps(advance, start, inputs, steps)
-    for outlier, key in keyed:
+    _, (states, y) = scan_steps(advance, start, inputs, steps, light=True)
+    return Simulation(states, y, sides["ao"].hit, sides["io"].hit, start)
+
+
+def _finished(model: Model, draws: Draws, scenario: Scenario, series: Simulation) -> Simulation:
+    """Apply the outliers that act on the whole series of readings."""
+    states, y = series[:2]
+    for outlier, key in _keyed(scenario, draws):
         y = outlier._afterwards(model, y, key, not leaves_gaps(scenario))
-    return Simulation(
-        states=jnp.where(valid, states, jnp.nan),
-        observations=jnp.where(valid, y, jnp.nan),
-        ao=sides["ao"].hit,
-        io=sides["io"].hit,
-        initial_state=start,
-    )
+    # NaN readings alone would pass for gaps, so an invalid outlier spoils the states too.
+    valid = jnp.array([True, *(outlier._is_valid(len(y)) for outlier in scenario)]).all()
+    states, y = (jnp.where(valid, x, jnp.nan) for x in (states, y))
+    return series._replace(states=states, observations=y)
+
+
+def realize_each(model: Model, scenarios: Sequence[Scenario], draws: Draws) -> Simulation:
+    """Return the series that these draws give in each scenario. They share one loop over time."""
+    scenarios = cast(scenarios, draws.steps.dtype)
+    sides = map_alike(partial(_disturbances, model, draws), scenarios)
+    series = jax.vmap(partial(_run_model, model, draws))(sides)
+    return map_alike(partial(_finished, model, draws), scenarios, series)
+
+
+def realize(model: Model, scenario: Scenario, draws: Draws) -> Simulation:
+    """Return the series that these draws give in this scenario."""
+    return jax.tree.map(lambda x: x[0], realize_each(model, [scenario], draws))
 
 
 @partial(jax.jit, static_argnames="steps")

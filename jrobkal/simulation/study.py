@@ -1,20 +1,16 @@
 """Comparing methods over many replicates."""
 
-import operator
 import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
-from functools import partial, reduce
 from typing import Any, TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import PRNGKeyArray
 
-from jrobkal.backend import loops
-from jrobkal.backend.devices import first_devices, mesh_of, moved_to, room_on
+from jrobkal.backend.devices import first_devices, least_memory, mesh_of, moved_to
 from jrobkal.backend.driven import is_staged
 from jrobkal.data.inputs import checked, count, read_key
 from jrobkal.inference.arguments import checked_arguments
@@ -22,13 +18,14 @@ from jrobkal.inference.results import FilterResult, SmoothResult
 from jrobkal.methods.protocol import Method
 from jrobkal.models.base import Model, check_model
 from jrobkal.models.nonlinear import captured
-from jrobkal.numerics.progress import progress_bar
-from jrobkal.numerics.trees import Static, zeros_for
+from jrobkal.numerics.trees import Static
 from jrobkal.numerics.types import Series
 from jrobkal.simulation.checkpoint import Checkpoint
-from jrobkal.simulation.chunks import Design, chunk_that_fits, sharded_chunk
+from jrobkal.simulation.chunks import Design, chunk_that_fits
+from jrobkal.simulation.grid import read_grid
 from jrobkal.simulation.metrics import read_metrics
-from jrobkal.simulation.moments import Moments, pooled
+from jrobkal.simulation.moments import Moments
+from jrobkal.simulation.pooling import pool_in_trace, pool_on_host
 from jrobkal.simulation.report import Study
 from jrobkal.simulation.rivals import as_rival
 from jrobkal.simulation.simulate import Outliers, Simulation, read_scenarios, simulate
@@ -95,43 +92,10 @@ def _kept_steps(exclude: Any, steps: int) -> np.ndarray:
     return kept
 
 
-def _each_device(moments: Moments) -> list[Moments]:
-    return [jax.tree.map(operator.itemgetter(i), moments) for i in range(len(moments.count))]
-
-
-def _pool_on_host(
-    run: Any, firsts: range, progress: bool | None, file: Checkpoint | None
-) -> Moments:
-    """Pool in float64, while the next chunk is already running."""
-    earlier = None if file is None else file.read()
-    result = [] if earlier is None else [earlier]
-    firsts = range(0 if earlier is None else int(earlier.count), firsts.stop, firsts.step)
-    pending = run(np.uint32(firsts.start)) if firsts else None
-    with progress_bar(firsts.stop, " replicates", progress) as bar:
-        bar.update(firsts.start)
-        for first in firsts:
-            done = pending
-            pending = run(np.uint32(first + firsts.step)) if first != firsts[-1] else None
-            moments = jax.tree.map(partial(np.asarray, dtype=np.float64), done)
-            result = [reduce(pooled, result + _each_device(moments))]
-            if file is not None:
-                file.write(result[0], is_last=pending is None)
-            bar.update(int(moments.count.sum()))
-    return result[0]
-
-
-def _pool_in_trace(run: Any, firsts: range) -> Moments:
-    def add(moments: Moments, first: Array) -> tuple[Moments, None]:
-        return reduce(pooled, _each_device(jax.checkpoint(run)(first)), moments), None
-
-    nothing = _each_device(zeros_for(run, np.uint32(0)))[0]
-    return loops.scan(add, nothing, jnp.asarray(np.asarray(firsts), jnp.uint32))[0]
-
-
 def study(
     methods: Mapping[str, Method | Callable[[Model, Array], Series | FilterResult | SmoothResult]],
-    model: Model,
-    scenarios: Mapping[str, Outliers],
+    model: Model | Mapping[Any, Model],
+    scenarios: Mapping[Any, Outliers],
     key: PRNGKeyArray,
     *,
     steps: int,
@@ -143,6 +107,7 @@ def study(
     progress: bool | None = None,
     metrics: str | Sequence[str | Mapping[str, Metric]] | Mapping[str, Metric] = (),
     checkpoint: str | os.PathLike[str] | None = None,
+    levels: str | Sequence[str] | None = None,
 ) -> Study:
     """Run every method in every scenario on common random numbers.
 
@@ -153,15 +118,16 @@ def study(
     Args:
         methods: By name, each a method or a function ``(model, y)`` that returns the ``(T, p)``
             estimates or a result with a ``mean``.
-        model: The model to simulate.
-        scenarios: By name, each a tuple of ``outliers``.
+        model: The model to simulate; or for a grid, a dict of models.
+        scenarios: By key, each a tuple of ``outliers``.
         key: A JAX random key.
         steps: The length of each series.
         replicates: The number of series.
         filter_model: The model to filter with, if not ``model``; or such models by method name.
             If one has another number of states, all errors are those of the signal ``Z x + d``.
         exclude: Steps to leave out of the averages.
-        chunk_size: The replicates that a device holds at once.
+        chunk_size: The replicates that a device holds at once. By default they fill about half
+            of an accelerator's memory. The number is halved if the device runs out.
         devices: A list or a number of devices; by default all, on all hosts that
             ``jax.distributed`` has joined. Each process must then make the same call. Up to a
             process's own number of devices, each runs the whole study by itself.
@@ -170,6 +136,8 @@ def study(
             functions of ``(filter_result, simulation)``. Each returns a number, or one for each
             step. Read them with `Study.metric`.
         checkpoint: A file that keeps the progress, from which the same call resumes.
+        levels: The names of a grid's variables. A cell's key is its model's key followed by its
+            scenario's, and has a value for each name. Either key may be a tuple.
 
     Examples:
         >>> methods = {"kalman": rk.kalman(), "rls": rk.rls_ao()}
@@ -180,50 +148,61 @@ def study(
         >>> mse = result.mse["spikes"]
         >>> bool(mse["rls"] < mse["kalman"] / 5)
         True
+        >>> models = {snr: rk.local_level(snr, 1.0, 0.0, 1.0) for snr in (0.1, 1.0)}
+        >>> rates = {rate: rk.outliers.additive(rate, 20.0) for rate in (0.05, 0.1)}
+        >>> size = {"steps": 50, "replicates": 200}
+        >>> list(rk.study(methods, models, rates, key, **size, levels=("snr", "rate")).mse)
+        [(0.1, 0.05), (0.1, 0.1), (1.0, 0.05), (1.0, 0.1)]
     """
     steps = count("steps", steps, 1)
     replicates = count("replicates", replicates, 1)
     if replicates >= 2**31:
         raise ValueError("replicates must be below 2**31; pool several studies with different keys")
-    check_model(model, steps, "the study has")
     chosen = _read_devices(devices)
     kept = _kept_steps(exclude, steps)
     key = read_key(key)
-    named = read_scenarios(scenarios, model, key, steps)
-    pairs, signals = _read_methods(methods, model, filter_model, key, steps)
-    design = Design(
-        methods=pairs,
-        model=captured(model, model.state_cov.dtype),
-        scenarios=tuple(named.values()),
-        key=key,
-        kept=kept,
-        replicates=np.uint32(replicates),
-        metrics=read_metrics(metrics, model, steps),
-        signals=signals,
-    )
 
-    staged = is_staged(design)
+    def design_for(model: Model) -> Design:
+        check_model(model, steps, "the study has")
+        named = read_scenarios(scenarios, model, key, steps)
+        pairs, signals = _read_methods(methods, model, filter_model, key, steps)
+        return Design(
+            methods=pairs,
+            model=captured(model, model.state_cov.dtype),
+            scenarios=tuple(named.values()),
+            key=key,
+            kept=kept,
+            replicates=np.uint32(replicates),
+            metrics=read_metrics(metrics, model, steps),
+            signals=signals,
+        )
+
+    designs = [design_for(x) for x in (model.values() if isinstance(model, Mapping) else [model])]
+    if not designs:
+        raise ValueError("model is an empty dict; give a model, or one for each key")
+    columns = designs[0].metrics.columns
+    cells, levels = read_grid(model, scenarios, levels, columns)
+
+    staged = is_staged(designs)
     mesh = mesh_of(chosen, staged)
-    workers = 1 if mesh is None else mesh.size
+    each = -(-replicates // (1 if mesh is None else mesh.size))
     if chunk_size is None:
-        own_device = next(x for x in chosen if x.process_index == jax.process_index())
-        chunk_size = chunk_that_fits(design, room_on(own_device))
-    size = min(count("chunk_size", chunk_size, 1), -(-replicates // workers))
-    firsts = range(0, replicates, size * workers)
+        # Equal chunks leave the last one no idle places.
+        chunk_size = -(-each // -(-each // chunk_that_fits(designs, least_memory(chosen))))
+    size = min(count("chunk_size", chunk_size, 1), each)
     if staged and checkpoint is not None:
         raise ValueError("a study with a checkpoint cannot be traced; call it outside jit")
     if staged:
-        moments = _pool_in_trace(partial(sharded_chunk, design, size=size, mesh=mesh), firsts)
+        moments = pool_in_trace(designs, replicates, size, mesh)
     else:
         # What a method cannot give is NaN, which is no fault.
-        has_functions = any(assumed is None for _, assumed in design.methods)
-        quiet = jax.debug_nans(False) if design.metrics.names or has_functions else nullcontext()
-        names = Static((tuple(named), tuple(methods)))
-        file = None if checkpoint is None else Checkpoint(checkpoint, (design, names))
-        with moved_to(mesh, design) as design, quiet:
-            run = partial(sharded_chunk, design, size=size, mesh=mesh)
-            moments = _pool_on_host(run, firsts, progress, file)
+        has_functions = any(assumed is None for _, assumed in designs[0].methods)
+        quiet = jax.debug_nans(False) if columns or has_functions else nullcontext()
+        names = Static((cells, tuple(methods)))
+        file = None if checkpoint is None else Checkpoint(checkpoint, (*designs, names))
+        with moved_to(mesh, designs) as designs, quiet:
+            moments = pool_on_host(designs, replicates, size, mesh, progress, file)
     done, mean, scatter, by_step = moments
     errors = Moments(done, mean.pop("errors"), scatter.pop("errors"), by_step)
     others = Moments(done, mean, scatter, None)
-    return Study(errors, tuple(named), tuple(methods), replicates, others, design.metrics.columns)
+    return Study(errors, cells, tuple(methods), replicates, others, columns, levels)

@@ -1,5 +1,6 @@
 """What a CPU can show of the way that an accelerator takes."""
 
+from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 import jax
@@ -9,9 +10,12 @@ import pytest
 
 import jrobkal as rk
 from jrobkal.backend import devices, host, lengths
+from jrobkal.backend.threads import with_current_settings
 from jrobkal.data.table import Table
 from jrobkal.inference import lineup
+from jrobkal.simulation import pooling
 from jrobkal.simulation.chunks import Design, chunk_that_fits
+from tests.simulation import small_study
 from tests.support import close, dirty_data, random_model
 
 
@@ -90,15 +94,37 @@ def test_room_follows_the_devices_memory():
 
 
 def test_a_studys_chunk_counts_the_methods_memory():
-    def size(method, room=1):
+    def size(method, memory=None):
         model = random_model(0, 4, 2)
-        return chunk_that_fits(
-            Design(((method, model),), model, ((),), None, np.ones(50, bool), None), room
-        )
+        design = Design(((method, model),), model, ((),), None, np.ones(50, bool), None)
+        return chunk_that_fits([design], memory)
 
     assert size(rk.kalman()) == 2**18 // (50 * 6)
     assert size(rk.switching(12)) < size(rk.switching()) < size(rk.kalman()) / 10
-    assert size(rk.switching(), 64) >= 64 * size(rk.switching())
+    # The series alone, in float64, take a real share of the memory and leave room for their copies.
+    assert 0.1 < size(rk.kalman(), 2**34) * 50 * 6 * 8 / 2**34 < 0.25
+
+
+def test_a_study_halves_its_chunk_when_the_memory_runs_out(monkeypatch):
+    expected, real, sizes = small_study.run(), pooling.sharded_chunk, []
+
+    def limited(*given, size, mesh):
+        sizes.append(size)
+        if size > 30:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        return real(*given, size=size, mesh=mesh)
+
+    monkeypatch.setattr(pooling, "sharded_chunk", limited)
+    close(small_study.run(), expected)
+    assert sorted(set(sizes)) == [26, 51, 101]
+
+
+def test_a_thread_inherits_the_callers_settings():
+    def settings():
+        return jnp.zeros(1).dtype, jax.config.jax_default_matmul_precision
+
+    with jax.enable_x64(False), jax.default_matmul_precision("high"), ThreadPoolExecutor() as pool:
+        assert pool.submit(with_current_settings(settings)).result() == (np.float32, "high")
 
 
 @pytest.mark.parametrize(

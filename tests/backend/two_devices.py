@@ -3,12 +3,14 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jrobkal as rk
-from tests.support import close, dirty_data, random_model
+from jrobkal.backend import host
+from tests.support import close, compilations, dirty_data, random_model
 
 KEY, LEVEL, METHOD = jax.random.key(0), rk.local_level(1.0, 1.0), rk.rls_ao()
 YS = np.stack([dirty_data(seed, q=1, gaps=seed > 500) for seed in range(520)])
@@ -108,3 +110,21 @@ def test_a_study_under_a_mesh(kind):
 @pytest.mark.parametrize("devices", [None, 1])
 def test_a_study_of_a_model_committed_to_one_device(devices):
     close(mse(jax.device_put(LEVEL, jax.devices()[1]), devices=devices), mse(LEVEL, devices=1))
+
+
+def test_a_grid_on_two_devices():
+    def cells(devices):
+        models = {snr: rk.local_level(snr, 1.0) for snr in (0.1, 1.0)}
+        size = {"steps": 8, "replicates": 11, "devices": devices}
+        return rk.study({"": METHOD}, models, {"ideal": ()}, KEY, **size).to_frame()["mse"]
+
+    close(cells(2), cells(1))
+
+
+def test_host_data_stays_on_the_host_beside_an_accelerator(monkeypatch):
+    cpu, accelerator = jax.devices()
+    monkeypatch.setattr(host, "_is_cpu", lambda device: device in (cpu, "cpu"))
+    y = np.random.default_rng(0).normal(size=60).cumsum()
+    with jax.default_device(accelerator), compilations() as seen:
+        rk.clean(pd.Series(y))
+    assert len(seen) <= 5

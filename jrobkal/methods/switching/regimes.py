@@ -1,5 +1,6 @@
 """The classes of histories, and the law of each regime. The package's docstring has the model."""
 
+import math
 from functools import cache
 from typing import NamedTuple
 
@@ -7,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln
 
 from jrobkal.backend.algebra import dot, total
 from jrobkal.methods.switching import rates
@@ -136,10 +136,12 @@ def log_student(
 
     It has ``dim`` dimensions, and ``most`` is a static bound on them.
     """
-    dims = jnp.arange(most + 1, dtype=distance.dtype)
-    constants = gammaln((freedom + dims) / 2) - gammaln(freedom / 2)
-    constants -= dims / 2 * np.log(freedom / 2).item()
-    constant = total(jnp.where(dims == dim, constants, 0))
+    dims = np.arange(most + 1, dtype=distance.dtype)
+    constants = [
+        math.lgamma((freedom + k) / 2) - math.lgamma(freedom / 2) - k / 2 * math.log(freedom / 2)
+        for k in range(most + 1)
+    ]
+    constant = total(jnp.where(dims == dim, np.array(constants, dims.dtype), 0))
     spread = length(jnp.stack([jnp.ones_like(distance), distance / (scale * freedom**0.5)], -1))
     return constant - dim * jnp.log(scale) - (freedom + dim) * jnp.log(spread)
 
