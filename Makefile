@@ -4,7 +4,7 @@ BIN = .venv-$(1)/bin
 # The environments are installed without bytecode, and without it each start of Python takes seconds.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-newest test-slow lint docs notebooks bench
+.PHONY: demo test test-newest test-slow lint docs notebooks bench gpu launches
 
 demo: .venv-demo/.ready
 	$(call BIN,demo)/python examples/nile.py
@@ -13,7 +13,7 @@ demo: .venv-demo/.ready
 test: .venv-test/.ready
 	$(call BIN,test)/python -m pytest -n 2 --dist loadfile -q -m "not slow" --compile-less
 
-# The same tests on the newest Python and JAX, even if that JAX is excluded for its speed. Python
+# The same tests on the newest Python and JAX, even if the extra `cpu` excludes it. Python
 # comes from conda-forge, by way of micromamba, unless NEWEST_PYTHON names one.
 NEWEST_PYTHON ?= .venv-python/bin/python
 test-newest: .venv-newest/.ready
@@ -51,9 +51,18 @@ notebooks: .venv-notebooks/.ready
 bench: .venv-bench/.ready
 	$(call BIN,bench)/python -m benchmarks $(CASES)
 
+# Checks and times the library on whatever accelerator JAX finds. It installs nothing, so PYTHON
+# must have JAX and the other dependencies. Without an accelerator, or with SMALL=1, the work is small.
+gpu:
+	$(PYTHON) -m benchmarks.gpu $(if $(SMALL),--small)
+
+# Counts the kernels that an H100 would launch. That needs XLA's compiler for it, but no card.
+launches: .venv-launches/.ready
+	$(call BIN,launches)/python -m benchmarks.launches
+
 # Each target has an environment of its own, with the extra of the same name.
 .PRECIOUS: .venv-%/.ready
 .venv-%/.ready: pyproject.toml
 	$(PYTHON) -m venv .venv-$*
-	$(call BIN,$*)/python -m pip install --quiet --no-compile --editable ".[$*]"
+	$(call BIN,$*)/python -m pip install --quiet --no-compile --editable ".[cpu,$*]"
 	touch $@

@@ -22,19 +22,30 @@ def row(label: str, cells: Iterable[Any]) -> None:
     )
 
 
+_PLAIN = "kalman", "rls_ao", "rls_io", "rls_ioao", "acm", "wolf", "student", "gate", "huber"
+CONTENDERS: dict[str, Callable[[], Any]] = {name: getattr(rk, name) for name in _PLAIN} | {
+    "adaptive": lambda: rk.adaptive(rk.student()),
+    "switching(0)": lambda: rk.switching(0),
+    "switching": rk.switching,
+}
+
+
 def contenders() -> dict[str, Any]:
     """Every method with its defaults."""
-    names = "kalman", "rls_ao", "rls_io", "rls_ioao", "acm", "wolf", "student", "gate", "huber"
-    return {name: getattr(rk, name)() for name in names} | {
-        "adaptive": rk.adaptive(rk.student()),
-        "switching(0)": rk.switching(0),
-        "switching": rk.switching(),
-    }
+    return {name: build() for name, build in CONTENDERS.items()}
 
 
 def tracking() -> Any:
     """Four states and two readings."""
     return rk.constant_velocity(1.0, 0.1, 1.0, np.zeros(4), 1.0)
+
+
+def large_study() -> tuple[dict[str, Any], Any, dict[str, Any], dict[str, int]]:
+    """The methods, the model, the scenarios and the size of a study that wants a GPU."""
+    ao = outliers.additive(0.05, 10.0)
+    io = outliers.innovation(0.02, 10.0)
+    scenarios = {"ideal": (), "AO": (ao,), "IO": (io,), "both": (ao, io)}
+    return {"rls_ao": rk.rls_ao()}, tracking(), scenarios, {"steps": 1000, "replicates": 100_000}
 
 
 def problems() -> dict[str, tuple[Any, dict[str, Any], int]]:
