@@ -17,18 +17,14 @@ from jrobkal.calibration.heights import (
 )
 from jrobkal.cleaning.recipe import clean
 from jrobkal.cleaning.result import Cleaned
+from jrobkal.fitting.fit import fit
+from jrobkal.fitting.fitted import Fit
 from jrobkal.inference.batch import filter_batch
 from jrobkal.inference.filtering import filter
 from jrobkal.inference.forecasting import forecast
 from jrobkal.inference.online import OnlineState, init, step
 from jrobkal.inference.results import FilterResult, Forecast, SmoothResult
-from jrobkal.inference.sampling import sample
-from jrobkal.inference.smoothing import smooth
 from jrobkal.interop import from_dynamax, from_statsmodels
-from jrobkal.learning.fit import fit
-from jrobkal.learning.fitted import Fit
-from jrobkal.learning.tune import Tuning, tune
-from jrobkal.learning.worst_case import WorstCase, worst_case
 from jrobkal.methods.acm import acm
 from jrobkal.methods.adaptive import adaptive
 from jrobkal.methods.estimate import Belief, Estimate
@@ -63,7 +59,11 @@ from jrobkal.simulation.least_favorable import least_favorable_sample
 from jrobkal.simulation.report import Study
 from jrobkal.simulation.simulate import Simulation, simulate
 from jrobkal.simulation.study import study
+from jrobkal.smoothing.sample import sample
+from jrobkal.smoothing.smooth import smooth
 from jrobkal.storage.files import load, save
+from jrobkal.tuning.tune import Tuning, tune
+from jrobkal.tuning.worst_case import WorstCase, worst_case
 
 __version__ = "0.2.0"
 

@@ -13,10 +13,9 @@ from jrobkal.data.axes import label_times, new_axes, time_axis
 from jrobkal.data.containers import column_names, index_of
 from jrobkal.data.inputs import choice
 from jrobkal.data.table import column_order, coordinate_names, read_table
+from jrobkal.fitting.fitted import Fit
 from jrobkal.inference.filtering import filter
 from jrobkal.inference.results import FilterResult, Forecast, SmoothResult
-from jrobkal.learning.fitted import Fit
-from jrobkal.learning.tune import Tuning
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.rls_io import RlsIo
 from jrobkal.models.base import Model, varying
@@ -25,6 +24,7 @@ from jrobkal.models.system import signal
 from jrobkal.numerics.types import NormLike, Series
 from jrobkal.simulation.picture import draw_grid, draw_scenarios
 from jrobkal.simulation.report import Study
+from jrobkal.tuning.tune import Tuning
 
 if TYPE_CHECKING:
     import pandas

@@ -12,13 +12,13 @@ from jrobkal.cleaning.profiles import Profile
 from jrobkal.cleaning.scales import Scale
 from jrobkal.cleaning.seasons import CONVINCING, Season, seasons_of, suggested_periods, usual_period
 from jrobkal.cleaning.series import Series
-from jrobkal.inference.search.scores import Passes, both_passes
-from jrobkal.inference.search.shocks import layouts
-from jrobkal.learning import misfit
-from jrobkal.learning.fit import Fitted, Plan, fit_checked
-from jrobkal.learning.robust import RobustFit
+from jrobkal.fitting import misfit
+from jrobkal.fitting.fit import Fitted, Plan, fit_checked
+from jrobkal.fitting.robust import RobustFit
 from jrobkal.models.base import Model
 from jrobkal.models.structural import autoregressive, local_level, local_linear_trend
+from jrobkal.search.scores import Passes, both_passes
+from jrobkal.search.shocks import layouts
 
 _ITERATIONS = 300
 # Errors are noise if they fade within this many steps, and this share of the series. Slower ones

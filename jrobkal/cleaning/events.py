@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jrobkal.inference.search.smoother import ShockEstimates
+from jrobkal.search.smoother import ShockEstimates
 
 # A jump's probability is spread over the steps at which it may lie: up to this many to either side.
 _REACH = 5

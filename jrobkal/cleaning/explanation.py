@@ -13,17 +13,17 @@ from jrobkal.cleaning.forecast_origin import ForecastOrigin
 from jrobkal.cleaning.profiles import Profile
 from jrobkal.cleaning.result import ColumnGroup
 from jrobkal.data.table import column_order
+from jrobkal.fitting.fit import Plan
+from jrobkal.fitting.fitted import Fit
 from jrobkal.inference.arguments import checked_arguments
 from jrobkal.inference.lineup import lined_up
-from jrobkal.inference.search.smoother import ShockEstimates, smooth_whole
 from jrobkal.inference.tables import effects
-from jrobkal.learning.fit import Plan
-from jrobkal.learning.fitted import Fit
 from jrobkal.models.base import Model, parts_of
 from jrobkal.models.linear import LinearModel, with_idle_states
 from jrobkal.models.names import Part, state_names
 from jrobkal.models.system import signal as signal_of
 from jrobkal.numerics.gain import BAND
+from jrobkal.search.smoother import ShockEstimates, smooth_whole
 
 
 class Explanation(NamedTuple):

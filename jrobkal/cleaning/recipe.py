@@ -21,9 +21,9 @@ from jrobkal.data.inputs import checked, warn, working_dtype
 from jrobkal.data.inputs import choice as one_of
 from jrobkal.data.table import Table, coordinate_names, read_table
 from jrobkal.data.times import as_duration, is_duration
-from jrobkal.learning import ready_made
-from jrobkal.learning.fit import Plan
-from jrobkal.learning.fitted import Fit, in_dtype
+from jrobkal.fitting import ready_made
+from jrobkal.fitting.fit import Plan
+from jrobkal.fitting.fitted import Fit, in_dtype
 from jrobkal.methods.switching import switching
 from jrobkal.models.base import Model, parts_of, with_source
 from jrobkal.numerics import types

@@ -15,7 +15,7 @@ from jrobkal.data.axes import time_axis
 from jrobkal.data.containers import import_pandas
 from jrobkal.data.index import Times
 from jrobkal.data.inputs import count
-from jrobkal.learning.fitted import Fit
+from jrobkal.fitting.fitted import Fit
 
 if TYPE_CHECKING:
     import pandas

@@ -11,7 +11,7 @@ from jrobkal.data.calendar import Clock
 from jrobkal.data.index import gaps_by_row
 from jrobkal.data.table import Table
 from jrobkal.data.times import as_duration, as_steps, is_duration
-from jrobkal.learning.ready_made import arguments_of, constructor_of
+from jrobkal.fitting.ready_made import arguments_of, constructor_of
 from jrobkal.models import structural
 from jrobkal.models.base import Model, axis_length, reordered, source_of, timed_fields
 from jrobkal.models.labels import has_time_axis

@@ -117,6 +117,36 @@ def read_key(key: Any) -> Array:
     raise ValueError(f"key must be one JAX random key, such as jax.random.key(0); got {key!r}")
 
 
+def _names(path: tuple[Any, ...]) -> set[str]:
+    """Return the names that a leaf goes by: each key on its path, and each dotted prefix of it."""
+    keys = [jax.tree_util.keystr((key,), simple=True) for key in path]
+    return {*keys, *(".".join(keys[: i + 1]) for i in range(len(keys)))}
+
+
+def fixed_masks(tree: Any, fixed: Any) -> list[np.ndarray]:
+    """Mark the entries of each leaf that are held. ``fixed`` is names, or a tree of booleans."""
+    leaves = jax.tree.leaves_with_path(tree)
+    wanted = [fixed] if isinstance(fixed, str) else fixed
+    is_collection = isinstance(wanted, list | tuple | set | frozenset)
+    if is_collection and all(isinstance(name, str) for name in wanted):
+        known = set().union(*(_names(path) for path, _ in leaves))
+        if strangers := set(wanted) - known:
+            raise ValueError(f"fixed names {sorted(strangers)}, but there are only {sorted(known)}")
+        return [np.full(np.shape(leaf), bool(_names(path) & set(wanted))) for path, leaf in leaves]
+    try:
+        if isinstance(fixed, dict) and isinstance(tree, dict):
+            fixed = dict.fromkeys(tree, False) | fixed
+        flags = jax.tree.leaves(jax.tree.broadcast(fixed, tree))
+        return [
+            np.broadcast_to(np.asarray(flag, bool), np.shape(x))
+            for flag, (_, x) in zip(flags, leaves, strict=True)
+        ]
+    except ValueError as error:
+        raise ValueError(
+            "fixed must be a list of names, or booleans in the structure of the parameters"
+        ) from error
+
+
 def loses_digits(level: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """Return where float32's spacing at ``level`` exceeds a hundredth of the ``noise``."""
     return np.abs(level) * np.finfo(np.float32).eps > 0.01 * noise

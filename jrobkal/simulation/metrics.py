@@ -17,7 +17,6 @@ from jaxtyping import Bool
 from jrobkal.backend.algebra import diagonal, dot, ldl, total
 from jrobkal.data.inputs import choice
 from jrobkal.inference.results import SERIES_FIELDS, FilterResult
-from jrobkal.inference.search.windows import ahead, nearby_max
 from jrobkal.methods.adaptive import Adaptive
 from jrobkal.methods.kalman import Kalman
 from jrobkal.methods.rls_io import RlsIo
@@ -27,6 +26,7 @@ from jrobkal.numerics.arithmetic import length, ratio
 from jrobkal.numerics.functions import Captured, capture, keyed_on
 from jrobkal.numerics.gain import BAND
 from jrobkal.numerics.nodes import Node, field
+from jrobkal.search.windows import ahead, nearby_max
 from jrobkal.simulation.simulate import Simulation
 
 DETECTION = ("ao_precision", "ao_recall", "io_precision", "io_recall", "io_delay")

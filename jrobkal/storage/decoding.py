@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jrobkal.compatibility import FORMAT_2_TAGS, renamed_fields
-from jrobkal.learning.fitted import Fit, Statistics, with_statistics
+from jrobkal.fitting.fitted import Fit, Statistics, with_statistics
 from jrobkal.methods.protocol import Method
 from jrobkal.models.base import Model, check_shapes
 from jrobkal.models.nonlinear import NonlinearModel

@@ -16,8 +16,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jrobkal.fitting.fitted import Fit, statistics_of
 from jrobkal.inference.results import Result
-from jrobkal.learning.fitted import Fit, statistics_of
 from jrobkal.models.nonlinear import NonlinearModel
 from jrobkal.numerics.nodes import REGISTERED
 from jrobkal.numerics.trees import is_traced

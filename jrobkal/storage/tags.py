@@ -6,10 +6,8 @@ A tag stays the same when its class is moved or renamed. Never change or reuse o
 from jrobkal.calibration.clipping import Norm
 from jrobkal.calibration.rules import Anchor
 from jrobkal.data.alignment import Axis
+from jrobkal.fitting.fitted import Fit
 from jrobkal.inference.online import OnlineState
-from jrobkal.learning.fitted import Fit
-from jrobkal.learning.tune import Tuning
-from jrobkal.learning.worst_case import WorstCase
 from jrobkal.methods import adaptive, rls_ioao
 from jrobkal.methods.acm import Acm
 from jrobkal.methods.estimate import Belief, Estimate
@@ -36,6 +34,8 @@ from jrobkal.simulation.moments import Moments
 from jrobkal.simulation.offset_prediction import OffsetPrediction
 from jrobkal.simulation.report import Study
 from jrobkal.simulation.simulate import Simulation
+from jrobkal.tuning.tune import Tuning
+from jrobkal.tuning.worst_case import WorstCase
 
 CLASSES: dict[str, type] = {
     "linear_model": LinearModel,

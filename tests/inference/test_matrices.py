@@ -10,11 +10,11 @@ from statsmodels.tsa.api import UnobservedComponents
 
 import jrobkal as rk
 from jrobkal.backend.shifts import transition_of
-from jrobkal.inference import smoothing
 from jrobkal.inference.filtering import _filter
 from jrobkal.inference.padding import padded_arguments
 from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.matrices import Matrix
+from jrobkal.smoothing import smooth as smoothing
 from tests.support import assert_gradient, close, dirty_data, random_matrices, textbook_filter
 
 Y = dirty_data(q=1, steps=60)

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from jrobkal.backend.host import array_namespace, on_host
-from jrobkal.inference.search.noise_level import MOST_CONTRAST
-from jrobkal.learning.robust import RobustFit
+from jrobkal.fitting.robust import RobustFit
 from jrobkal.models.base import Model, noise_variances
+from jrobkal.search.noise_level import MOST_CONTRAST
 
 # Continuous noise repeats no value. Beyond this share, rounding or filling shapes the variances.
 _MOST_REPEATED = 0.3

@@ -13,11 +13,11 @@ from jax import Array
 
 from jrobkal.backend.algebra import matmul
 from jrobkal.backend.host import array_namespace, padded
-from jrobkal.inference.search.scores import Scores
-from jrobkal.inference.search.shocks import Layout, Shocks, cap, turned_on, without_own
-from jrobkal.inference.search.windows import column_sums
 from jrobkal.methods.switching import Switching, regimes
 from jrobkal.methods.switching.rates import HIGHEST_JUMP_RATE, HIGHEST_READING_RATE, capped_rate
+from jrobkal.search.scores import Scores
+from jrobkal.search.shocks import Layout, Shocks, cap, turned_on, without_own
+from jrobkal.search.windows import column_sums
 
 # A given persistence counts as this many outliers seen.
 _PRIOR_RUNS = 10.0

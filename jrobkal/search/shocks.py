@@ -13,10 +13,10 @@ from jrobkal.backend.algebra import matmul
 from jrobkal.backend.driven import frozen
 from jrobkal.backend.host import array_namespace, compiled_unless_on_host, padded
 from jrobkal.inference.augmented import fresh_noise
-from jrobkal.inference.search.windows import quantile_neighbors
 from jrobkal.models.base import Model
 from jrobkal.models.system import all_matrices
 from jrobkal.numerics.arithmetic import ratio
+from jrobkal.search.windows import quantile_neighbors
 
 # A velocity's smallest jump has this many times the variance that a filter leaves in it.
 _SHOWS = 12.0

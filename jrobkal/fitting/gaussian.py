@@ -17,15 +17,16 @@ from jrobkal.backend.devices import room_factor
 from jrobkal.backend.driven import is_staged
 from jrobkal.backend.host import compiled_unless_on_host
 from jrobkal.backend.lengths import lengthened, padded_length
+from jrobkal.fitting import parameters, scoring
+from jrobkal.fitting.parameters import Parameters
 from jrobkal.inference.forward import filter_pass
-from jrobkal.inference.search.shocks import all_off, layouts
-from jrobkal.learning import descent, parameters, scoring
-from jrobkal.learning.parameters import Parameters
 from jrobkal.methods.kalman import kalman
 from jrobkal.models.base import Model, lengthened_model
 from jrobkal.models.linear import LinearModel
 from jrobkal.models.system import is_valid
+from jrobkal.numerics import descent
 from jrobkal.numerics.progress import showing_passes
+from jrobkal.search.shocks import all_off, layouts
 
 # The numbers that a CPU holds at once: of the innovations' derivatives, and of the states'
 # covariances.

@@ -21,6 +21,7 @@ from jrobkal.data.inputs import (
     as_floats,
     choice,
     count,
+    fixed_masks,
     positive,
     probability,
     read_key,
@@ -32,15 +33,12 @@ from jrobkal.inference.filtering import run_filter
 from jrobkal.inference.forward import filter_pass
 from jrobkal.inference.lineup import lined_up
 from jrobkal.inference.results import FilterResult, with_provisional
-from jrobkal.learning import descent
-from jrobkal.learning.parameters import fixed_masks
-from jrobkal.learning.samples import Loss, Sample, losses, squared_error
-from jrobkal.learning.worst_case import OffsetFamily, far_offset, offset_family, with_settled_start
 from jrobkal.methods.closures import with_closure_key
 from jrobkal.methods.kalman import kalman
 from jrobkal.methods.protocol import Method
 from jrobkal.models.base import Model, check_model
 from jrobkal.models.nonlinear import captured
+from jrobkal.numerics import descent
 from jrobkal.numerics.arithmetic import length
 from jrobkal.numerics.functions import Captured, capture
 from jrobkal.numerics.gain import inverse_deviations
@@ -55,6 +53,8 @@ from jrobkal.simulation.simulate import (
     read_scenarios,
     realize,
 )
+from jrobkal.tuning.samples import Loss, Sample, losses, squared_error
+from jrobkal.tuning.worst_case import OffsetFamily, far_offset, offset_family, with_settled_start
 
 # A prediction's loss is quadratic up to about this many standard deviations, and then linear.
 _HUBER = 1.345

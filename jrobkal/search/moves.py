@@ -8,8 +8,8 @@ from jax import Array
 
 from jrobkal.backend.algebra import matmul
 from jrobkal.backend.host import array_namespace, padded, select
-from jrobkal.inference.search.prior import best_variance, fitted_shock, size_cost, uncapped_cost
-from jrobkal.inference.search.shocks import Shocks, cap, turned_on, without_own
+from jrobkal.search.prior import best_variance, fitted_shock, size_cost, uncapped_cost
+from jrobkal.search.shocks import Shocks, cap, turned_on, without_own
 
 
 class Blocks(NamedTuple):

@@ -10,8 +10,8 @@ import pytest
 import jrobkal as rk
 from benchmarks import series
 from jrobkal import outliers
-from jrobkal.inference.search import shocks
-from jrobkal.inference.search.scores import both_passes
+from jrobkal.search import shocks
+from jrobkal.search.scores import both_passes
 from tests.support import assert_gradient, close, dirty_data, random_model
 
 KEY, LEVEL = jax.random.key(0), rk.local_level(1.0, 1.0)

@@ -11,9 +11,9 @@ from statsmodels.tsa.api import UnobservedComponents
 
 import jrobkal as rk
 from jrobkal import outliers
-from jrobkal.inference.search import shocks
-from jrobkal.inference.search.scores import both_passes
-from jrobkal.learning.variances import LinearInVariances, score_and_information
+from jrobkal.fitting.variances import LinearInVariances, score_and_information
+from jrobkal.search import shocks
+from jrobkal.search.scores import both_passes
 from tests.support import close, dirty_data
 
 NILE, PUBLISHED = nile.load_pandas().data["volume"], [1469.2, 15098.5]

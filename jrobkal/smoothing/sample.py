@@ -13,11 +13,6 @@ from jrobkal.data.inputs import count, read_key, working_dtype
 from jrobkal.inference.arguments import read_series
 from jrobkal.inference.augmented import Start, augmented_pass
 from jrobkal.inference.backward import Filtered, Smoothed, backward_pass, normal_draws
-from jrobkal.inference.equivalent import with_learned_noise
-from jrobkal.inference.search.scores import with_shocks
-from jrobkal.inference.search.shocks import Shocks
-from jrobkal.inference.search.smoother import sampled_outliers
-from jrobkal.inference.smoothing import run_forward
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.switching import Switching
 from jrobkal.models.base import Model
@@ -25,6 +20,11 @@ from jrobkal.models.system import Jump
 from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.trees import cast
 from jrobkal.numerics.types import Series
+from jrobkal.search.scores import with_shocks
+from jrobkal.search.shocks import Shocks
+from jrobkal.search.smoother import sampled_outliers
+from jrobkal.smoothing.equivalent import with_learned_noise
+from jrobkal.smoothing.smooth import run_forward
 
 
 def _draw_paths(

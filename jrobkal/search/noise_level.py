@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jrobkal.backend.host import array_namespace, padded
-from jrobkal.inference.search.shocks import Readings
-from jrobkal.inference.search.windows import quantile_neighbors
+from jrobkal.search.shocks import Readings
+from jrobkal.search.windows import quantile_neighbors
 
 # The median of χ² with one degree of freedom.
 _MEDIAN = 0.4549364231195724

@@ -10,42 +10,12 @@ import numpy as np
 from jax import Array
 
 from jrobkal.backend.host import array_namespace, compiled_for_host, on_host
-from jrobkal.data.inputs import as_floats, finite
-from jrobkal.learning.variances import LinearInVariances
+from jrobkal.data.inputs import as_floats, finite, fixed_masks
+from jrobkal.fitting.variances import LinearInVariances
 from jrobkal.models.base import Model
 from jrobkal.models.system import prior, systems
 from jrobkal.numerics.functions import Captured
 from jrobkal.numerics.nodes import Node, field
-
-
-def _names(path: tuple[Any, ...]) -> set[str]:
-    """Return the names that a leaf goes by: each key on its path, and each dotted prefix of it."""
-    keys = [jax.tree_util.keystr((key,), simple=True) for key in path]
-    return {*keys, *(".".join(keys[: i + 1]) for i in range(len(keys)))}
-
-
-def fixed_masks(tree: Any, fixed: Any) -> list[np.ndarray]:
-    """Mark the entries of each leaf that are held. ``fixed`` is names, or a tree of booleans."""
-    leaves = jax.tree.leaves_with_path(tree)
-    wanted = [fixed] if isinstance(fixed, str) else fixed
-    is_collection = isinstance(wanted, list | tuple | set | frozenset)
-    if is_collection and all(isinstance(name, str) for name in wanted):
-        known = set().union(*(_names(path) for path, _ in leaves))
-        if strangers := set(wanted) - known:
-            raise ValueError(f"fixed names {sorted(strangers)}, but there are only {sorted(known)}")
-        return [np.full(np.shape(leaf), bool(_names(path) & set(wanted))) for path, leaf in leaves]
-    try:
-        if isinstance(fixed, dict) and isinstance(tree, dict):
-            fixed = dict.fromkeys(tree, False) | fixed
-        flags = jax.tree.leaves(jax.tree.broadcast(fixed, tree))
-        return [
-            np.broadcast_to(np.asarray(flag, bool), np.shape(x))
-            for flag, (_, x) in zip(flags, leaves, strict=True)
-        ]
-    except ValueError as error:
-        raise ValueError(
-            "fixed must be a list of names, or booleans in the structure of the parameters"
-        ) from error
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,12 +9,12 @@ from jax import Array
 
 from jrobkal.backend import driven
 from jrobkal.backend.host import array_namespace, only_where, padded
-from jrobkal.inference.search import moves
-from jrobkal.inference.search.moves import Blocks, Moves
-from jrobkal.inference.search.prior import Prior, log_odds, starts
-from jrobkal.inference.search.scores import BLOCK, Scores
-from jrobkal.inference.search.shocks import Shocks
-from jrobkal.inference.search.windows import ahead, any_in_row, column_sums
+from jrobkal.search import moves
+from jrobkal.search.moves import Blocks, Moves
+from jrobkal.search.prior import Prior, log_odds, starts
+from jrobkal.search.scores import BLOCK, Scores
+from jrobkal.search.shocks import Shocks
+from jrobkal.search.windows import ahead, any_in_row, column_sums
 
 # Pairs of shocks are tried only in a block that has a doubtful shock on, or in which single shocks
 # have at least these odds together. Most blocks have neither, and NumPy then skips them.

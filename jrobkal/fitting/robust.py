@@ -23,14 +23,15 @@ from jrobkal.backend.host import (
     on_host,
     select,
 )
-from jrobkal.inference.search import prior, sweeps
-from jrobkal.inference.search.shocks import Layout, Shocks, all_off, at_rest, layouts, repeats
-from jrobkal.learning import descent, parameters, scoring
-from jrobkal.learning.parameters import with_entries
-from jrobkal.learning.scoring import Iterate, Problem
+from jrobkal.fitting import parameters, scoring
+from jrobkal.fitting.parameters import with_entries
+from jrobkal.fitting.scoring import Iterate, Problem
 from jrobkal.methods.switching import Switching
 from jrobkal.methods.switching.rates import updated_rate
+from jrobkal.numerics import descent
 from jrobkal.numerics.progress import count_pass, showing_passes
+from jrobkal.search import prior, sweeps
+from jrobkal.search.shocks import Layout, Shocks, all_off, at_rest, layouts, repeats
 
 _GAUSSIAN, _SETTLING = 0, 1
 # Each trial is followed by a phase that checks it.

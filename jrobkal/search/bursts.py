@@ -9,11 +9,11 @@ from jax import Array
 
 from jrobkal.backend.host import array_namespace, only_where, padded, running_max, select
 from jrobkal.backend.loops import cond
-from jrobkal.inference.search.prior import Prior, fitted_shock, starts
-from jrobkal.inference.search.shocks import Layout, Shocks
-from jrobkal.inference.search.windows import ahead, any_in_row, nearby_max
 from jrobkal.methods.switching.regimes import ECHO_SHARE
 from jrobkal.numerics.arithmetic import ratio
+from jrobkal.search.prior import Prior, fitted_shock, starts
+from jrobkal.search.shocks import Layout, Shocks
+from jrobkal.search.windows import ahead, any_in_row, nearby_max
 
 # A level that stays away for longer was a level. Bursts whose readings disagree have no such limit.
 LONGEST = 48

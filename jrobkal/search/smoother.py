@@ -14,14 +14,14 @@ from jrobkal.backend.lengths import indexed_on_host, lengthened, padded_length
 from jrobkal.data.inputs import working_dtype
 from jrobkal.inference.augmented import with_diffuse_part
 from jrobkal.inference.results import SmoothResult
-from jrobkal.inference.search import sweeps
-from jrobkal.inference.search.scores import both_passes
-from jrobkal.inference.search.shocks import Readings, all_off, layouts, screened
 from jrobkal.methods.switching import Switching
 from jrobkal.models.base import Model, lengthened_model
 from jrobkal.models.linear import LinearModel
 from jrobkal.models.system import is_valid, signal
 from jrobkal.numerics.trees import cast
+from jrobkal.search import sweeps
+from jrobkal.search.scores import both_passes
+from jrobkal.search.shocks import Readings, all_off, layouts, screened
 
 
 class ShockEstimates(NamedTuple):

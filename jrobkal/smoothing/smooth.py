@@ -15,17 +15,10 @@ from jrobkal.data.inputs import working_dtype
 from jrobkal.inference.arguments import labeled_like, read_series
 from jrobkal.inference.augmented import Augmented, Start, augmented_pass, with_diffuse_part
 from jrobkal.inference.backward import Filtered, backward_pass, smoothing_keeps_digits
-from jrobkal.inference.equivalent import (
-    equivalent_problem,
-    has_equivalent,
-    needs_tilts,
-    with_learned_noise,
-)
 from jrobkal.inference.forms import in_fastest_form, suits_matrices
 from jrobkal.inference.forward import as_result, final_estimates, forward_pass, without_steps
 from jrobkal.inference.padding import Padded, padded_arguments
 from jrobkal.inference.results import SmoothResult
-from jrobkal.inference.search.smoother import smooth_whole
 from jrobkal.methods.estimate import Estimate, reported
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.switching import Switching
@@ -37,6 +30,13 @@ from jrobkal.numerics.progress import showing_passes
 from jrobkal.numerics.time_axis import time_series, with_slices
 from jrobkal.numerics.trees import cast
 from jrobkal.numerics.types import Series
+from jrobkal.search.smoother import smooth_whole
+from jrobkal.smoothing.equivalent import (
+    equivalent_problem,
+    has_equivalent,
+    needs_tilts,
+    with_learned_noise,
+)
 
 _NEEDED = ("mean", "weight", "obs_weight", "switched")
 

@@ -12,10 +12,10 @@ from jrobkal.backend.driven import is_staged
 from jrobkal.backend.host import on_host
 from jrobkal.data.inputs import working_dtype
 from jrobkal.data.table import Table
+from jrobkal.fitting import parameters, ready_made
+from jrobkal.fitting.parameters import ParameterLayout, Parameters
+from jrobkal.fitting.variances import LinearInVariances
 from jrobkal.inference.lineup import Lineup, lined_up
-from jrobkal.learning import parameters, ready_made
-from jrobkal.learning.parameters import ParameterLayout, Parameters
-from jrobkal.learning.variances import LinearInVariances
 from jrobkal.models.base import Model, labeled_as, source_of, with_source
 from jrobkal.models.nonlinear import captured
 from jrobkal.numerics.functions import capture

@@ -12,12 +12,12 @@ from jax import Array
 from jaxtyping import Bool, Float, PyTree
 
 from jrobkal.backend.algebra import diagonal, invert
-from jrobkal.inference.search.shocks import Shocks, layouts
-from jrobkal.learning.scoring import Problem
+from jrobkal.fitting.scoring import Problem
 from jrobkal.methods.protocol import Method
 from jrobkal.models.base import Model, labeled_as, parts_of
 from jrobkal.numerics.nodes import exportable
 from jrobkal.numerics.trees import cast, is_traced
+from jrobkal.search.shocks import Shocks, layouts
 
 # A variance that is within this many of its standard errors of 0, squared, lies on its bound.
 _ON_BOUND = 1e-3

@@ -10,17 +10,21 @@ from jrobkal.backend import driven
 from jrobkal.backend.batches import for_whole_batch
 from jrobkal.backend.host import array_namespace, compiled_if_repeated, only_where, select
 from jrobkal.backend.loops import cond
-from jrobkal.inference.search import blocks, bursts, noise_level
-from jrobkal.inference.search.moves import Moves
-from jrobkal.inference.search.prior import (
+from jrobkal.methods.switching import Switching
+from jrobkal.models.base import Model, state_difference
+from jrobkal.numerics.arithmetic import ratio
+from jrobkal.numerics.progress import count_pass
+from jrobkal.search import blocks, bursts, noise_level
+from jrobkal.search.moves import Moves
+from jrobkal.search.prior import (
     Prior,
     fitted_shock,
     learned_size_factors,
     log_prior,
     prior_of,
 )
-from jrobkal.inference.search.scores import BLOCK, Scores, both_passes, smoothed_cov
-from jrobkal.inference.search.shocks import (
+from jrobkal.search.scores import BLOCK, Scores, both_passes, smoothed_cov
+from jrobkal.search.shocks import (
     Layout,
     Readings,
     Shocks,
@@ -28,11 +32,7 @@ from jrobkal.inference.search.shocks import (
     over_series,
     without_own,
 )
-from jrobkal.inference.search.windows import any_in_row, nearby_max
-from jrobkal.methods.switching import Switching
-from jrobkal.models.base import Model, state_difference
-from jrobkal.numerics.arithmetic import ratio
-from jrobkal.numerics.progress import count_pass
+from jrobkal.search.windows import any_in_row, nearby_max
 
 _MOST_SWEEPS = 120
 # The smoother and its sampled paths rest on the same draws.

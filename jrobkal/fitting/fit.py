@@ -17,20 +17,21 @@ from jrobkal.backend.host import array_namespace, beside, on_host
 from jrobkal.backend.lengths import padded_length
 from jrobkal.data.inputs import count, warn
 from jrobkal.data.table import Table, read_table
+from jrobkal.fitting import gaussian, misfit, ready_made, robust, scoring
+from jrobkal.fitting.fitted import Fit, Statistics, standard_errors, with_statistics
+from jrobkal.fitting.parameters import Parameters
+from jrobkal.fitting.specification import specify
+from jrobkal.fitting.variances import LinearInVariances
 from jrobkal.inference.arguments import check_method
-from jrobkal.inference.search.shocks import all_off
-from jrobkal.inference.search.smoother import padded_readings, placed, rates_only
-from jrobkal.learning import descent, gaussian, misfit, ready_made, robust, scoring
-from jrobkal.learning.fitted import Fit, Statistics, standard_errors, with_statistics
-from jrobkal.learning.parameters import Parameters
-from jrobkal.learning.specification import specify
-from jrobkal.learning.variances import LinearInVariances
 from jrobkal.methods.kalman import Kalman
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.switching import Switching, switching
 from jrobkal.models.base import Model, labeled_as, shortened
+from jrobkal.numerics import descent
 from jrobkal.numerics.trees import cast, is_traced
 from jrobkal.numerics.types import Batch, Series
+from jrobkal.search.shocks import all_off
+from jrobkal.search.smoother import padded_readings, placed, rates_only
 
 
 class Plan(NamedTuple):

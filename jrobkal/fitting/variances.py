@@ -23,11 +23,11 @@ from jrobkal.backend.algebra import dot, matmul
 from jrobkal.backend.host import array_namespace, compiled_for_host, on_host, padded
 from jrobkal.backend.kernel import one_kernel
 from jrobkal.backend.lengths import lengthened
-from jrobkal.inference.search.scores import Passes
 from jrobkal.models.base import lengthened_model
 from jrobkal.models.linear import LinearModel, with_idle_states
 from jrobkal.numerics.arithmetic import ratio
 from jrobkal.numerics.nodes import Node, field
+from jrobkal.search.scores import Passes
 
 _COVARIANCES = ("state_cov", "obs_cov", "initial_cov")
 # The slopes are padded to a multiple of this number, so that similar models share compiled code.

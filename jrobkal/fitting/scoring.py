@@ -21,15 +21,15 @@ from jax import Array
 from jrobkal.backend import driven, loops
 from jrobkal.backend.algebra import matmul, solve
 from jrobkal.backend.host import array_namespace, compiled_for_host, compiled_if_repeated, select
-from jrobkal.inference.search.scores import both_passes, filter_with_shocks
-from jrobkal.inference.search.shocks import Layout, Readings, Shocks, over_series
-from jrobkal.learning import variances
-from jrobkal.learning.parameters import Parameters, with_entries
-from jrobkal.learning.variances import LinearInVariances
+from jrobkal.fitting import variances
+from jrobkal.fitting.parameters import Parameters, with_entries
+from jrobkal.fitting.variances import LinearInVariances
 from jrobkal.models.base import Model, lengthened_model
 from jrobkal.models.system import is_valid
 from jrobkal.numerics.arithmetic import gram, ratio
 from jrobkal.numerics.progress import count_pass
+from jrobkal.search.scores import both_passes, filter_with_shocks
+from jrobkal.search.shocks import Layout, Readings, Shocks, over_series
 
 # Forward mode costs a pass for each parameter, so with more than this L-BFGS is faster.
 MOST_SCORED = 32

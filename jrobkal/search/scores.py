@@ -25,8 +25,6 @@ from jrobkal.inference.backward import (
     backward_pass,
     smoothing_keeps_digits,
 )
-from jrobkal.inference.search.shocks import Readings, Shocks
-from jrobkal.inference.search.windows import ahead
 from jrobkal.methods.estimate import ABSENT
 from jrobkal.models.base import Model
 from jrobkal.models.linear import LinearModel
@@ -35,6 +33,8 @@ from jrobkal.numerics.arithmetic import ratio
 from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.matrices import Matrix, stays_semidefinite
 from jrobkal.numerics.time_axis import PerStep
+from jrobkal.search.shocks import Readings, Shocks
+from jrobkal.search.windows import ahead
 
 # Shocks are judged together in blocks of this many steps.
 BLOCK = 4

@@ -28,7 +28,6 @@ from jrobkal.backend.host import (
 )
 from jrobkal.data.inputs import count, probability, read_key, scalar
 from jrobkal.inference.arguments import checked_arguments
-from jrobkal.learning.samples import Sample, losses, squared_error
 from jrobkal.methods.protocol import Method
 from jrobkal.models.base import Model
 from jrobkal.models.linear import is_time_invariant
@@ -40,6 +39,7 @@ from jrobkal.numerics.trees import cast
 from jrobkal.numerics.types import Number
 from jrobkal.simulation.offset_prediction import OffsetPrediction, predicted_readings
 from jrobkal.simulation.simulate import Scenario, draw_replicates, realize
+from jrobkal.tuning.samples import Sample, losses, squared_error
 
 # The offsets' sizes, in standard deviations of the innovation.
 _SIZES = np.r_[np.geomspace(1, 16, 13), 32, 128, 1000]

@@ -1,1 +1,0 @@
-"""Tuning methods and fitting models by gradient."""

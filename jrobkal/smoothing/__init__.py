@@ -1,0 +1,1 @@
+"""Estimating or drawing the states given the whole series."""

@@ -1,0 +1,1 @@
+"""Choosing the constants of a method, and finding its worst case."""
