@@ -7,7 +7,7 @@ A model and a method are pytrees of arrays, and a few pure verbs take both:
     True
 """
 
-from jrobkal import compatibility, paper, plot
+from jrobkal import paper, plot
 from jrobkal.calibration.heights import (
     height_for_premium,
     height_for_radius,
@@ -62,10 +62,12 @@ from jrobkal.simulation.study import study
 from jrobkal.smoothing.sample import sample
 from jrobkal.smoothing.smooth import smooth
 from jrobkal.storage.files import load, save
+from jrobkal.storage.pickles import load_pickle
+from jrobkal.storage.states import upgrade
 from jrobkal.tuning.tune import Tuning, tune
 from jrobkal.tuning.worst_case import WorstCase, worst_case
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Belief",
@@ -109,6 +111,7 @@ __all__ = [
     "least_favorable_sample",
     "linear_model",
     "load",
+    "load_pickle",
     "local_level",
     "local_linear_trend",
     "median_hybrid",
@@ -133,8 +136,7 @@ __all__ = [
     "study",
     "switching",
     "tune",
+    "upgrade",
     "wolf",
     "worst_case",
 ]
-
-compatibility.provide_old_names()

@@ -16,7 +16,19 @@ from scipy.stats import chi2
 import jrobkal as rk
 
 ROOT = Path(__file__).parent.parent
-METHODS = ("kalman", "rls_ao", "rls_io", "rls_ioao", "acm", "wolf", "student", "switching")
+METHODS = (
+    "kalman",
+    "rls_ao",
+    "rls_io",
+    "rls_ioao",
+    "acm",
+    "wolf",
+    "student",
+    "switching",
+    "gate",
+    "huber",
+    "adaptive",
+)
 every_method = pytest.mark.parametrize("name", METHODS)
 
 
@@ -57,7 +69,7 @@ def same_results(actual, expected, rtol=1e-8):
 
 
 def default(name):
-    return getattr(rk, name)()
+    return rk.adaptive(rk.student()) if name == "adaptive" else getattr(rk, name)()
 
 
 def random_matrices(seed, p, q):

@@ -3,7 +3,6 @@
 import contextlib
 from types import SimpleNamespace
 
-import chex
 import equinox
 import jax
 import jax.monitoring
@@ -15,6 +14,7 @@ import pytest
 import jrobkal as rk
 from tests.support import close, dirty_data
 
+pytestmark = pytest.mark.core
 KEY, Y, LEVEL = jax.random.key(0), dirty_data(q=1), rk.paper.model()
 _compilations = []
 jax.monitoring.register_event_duration_secs_listener(
@@ -151,32 +151,48 @@ def test_tunes_objective_and_optimizer():
     assert first.method.b == 0.5 < second.method.b
 
 
-def test_a_value_that_a_method_reads_from_outside():
-    settings = {"share": 0.5}
+class Settings:
+    def __init__(self):
+        self.table, self.key, self.items = {"a": 0.5, "b": 1.0}, "a", [0.5]
+
+    def get(self):
+        return self.table[self.key]
+
+    share = property(get)
+
+
+@pytest.mark.parametrize(
+    ("read", "change"),
+    [
+        (lambda x: x.table[x.key], lambda x: x.table.update(a=1.0)),
+        (lambda x: x.share, lambda x: setattr(x, "key", "b")),
+        (lambda x: sum(x.items), lambda x: x.items.append(0.5)),
+    ],
+)
+def test_a_value_that_a_method_reads_from_outside(read, change):
+    settings = Settings()
 
     class Damped(rk.Method):
         def correct(self, update):
-            return rk.Correction(settings["share"] * update.shift)
+            return rk.Correction(read(settings) * update.shift)
 
     close(rk.filter(Damped(), LEVEL, [3.0]).mean, [[1.0]])
     with no_compiling():
         rk.filter(Damped(), LEVEL, [3.0])
-    settings["share"] = 1.0
+    change(settings)
     close(rk.filter(Damped(), LEVEL, [3.0]).mean, [[2.0]])
 
 
-def test_new_values_of_fields_are_not_traced_again():
-    chex.clear_trace_counter()
-
+def test_new_values_of_fields_compile_nothing():
     class Damped(rk.Method):
         share: float
 
-        @chex.assert_max_traces(n=1)
         def correct(self, update):
             return rk.Correction(self.share * update.shift)
 
     close(rk.filter(Damped(0.5), LEVEL, [3.0]).mean, [[1.0]])
-    close(rk.filter(Damped(1.0), rk.local_level(2, jnp.array(3.0), 0, 1), [3]).mean, [[1.5]])
+    with no_compiling():
+        close(rk.filter(Damped(1.0), LEVEL, [3.0]).mean, [[2.0]])
 
 
 def flax_layer():
@@ -309,3 +325,29 @@ def test_a_module_in_a_models_params(library):
         )
 
     assert_gradient_reaches(NETWORKS[library](), loss)
+
+
+@pytest.mark.parametrize("holder", ["model", "method"])
+def test_the_usual_equinox_training_loop(holder):
+    network = NETWORKS["equinox"]()
+    trained = nonlinear(network, 2) if holder == "model" else Learned(network)
+    whole = equinox.combine(*equinox.partition(trained, equinox.is_array))
+    assert equinox.tree_equal(jax.tree.leaves(whole), jax.tree.leaves(trained))
+
+    def loss(trained):
+        if holder == "model":
+            return -likelihood(trained)
+        return (rk.filter(trained, LEVEL, Y).mean ** 2).mean()
+
+    optimizer = optax.sgd(1e-5, momentum=0.9)
+
+    @equinox.filter_jit
+    def train(trained, state):
+        value, gradient = equinox.filter_value_and_grad(loss)(trained)
+        updates, state = optimizer.update(gradient, state, trained)
+        return equinox.apply_updates(trained, updates), state, value
+
+    state = optimizer.init(equinox.filter(trained, equinox.is_array))
+    trained, state, first = train(trained, state)
+    with no_compiling():
+        assert train(trained, state)[2] < first

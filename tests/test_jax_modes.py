@@ -7,6 +7,7 @@ import pytest
 import jrobkal as rk
 from tests.support import close, default, dirty_data, every_method
 
+pytestmark = pytest.mark.core
 KEY, LEVEL, Y = jax.random.key(0), rk.local_level(1.0, 1.0), dirty_data(q=1, gaps=False)
 RUN = {"steps": 10, "replicates": 4}
 

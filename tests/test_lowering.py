@@ -10,6 +10,7 @@ from jrobkal.simulation.chunks import Design, chunk
 from jrobkal.simulation.rivals import as_rival
 from tests.support import close, default, every_method, random_model
 
+pytestmark = pytest.mark.core
 MODEL, Y = random_model(0, 4, 2), np.zeros((11, 2))
 
 

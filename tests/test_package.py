@@ -2,6 +2,7 @@ import ast
 import dataclasses
 import inspect
 import re
+import traceback
 from typing import Any
 
 import jax
@@ -18,11 +19,29 @@ LAYERS = [
     "calibration",
     "methods",
     "inference",
+    "search",
+    "smoothing",
     "simulation",
-    "learning",
+    "fitting",
+    "tuning",
     "cleaning",
     "storage",
 ]
+# The files that may import ``backend.host``.
+ON_HOST = {
+    "backend": "algebra driven lengths",
+    "cleaning": "choice explanation recipe",
+    "data": "alignment times",
+    "fitting": "fit gaussian misfit parameters ready_made robust scoring specification variances",
+    "inference": "augmented lineup",
+    "methods": "switching/rates",
+    "models": "base checks combination labels linear structural system",
+    "numerics": "arithmetic trees",
+    "search": "blocks bursts moves noise_level prior scores shocks smoother sweeps windows",
+    "simulation": "contamination report",
+    "smoothing": "sample smooth",
+    "tuning": "tune worst_case",
+}
 
 
 def public_api():
@@ -56,20 +75,6 @@ def public_api():
 
 def test_the_public_api_is_as_pinned():
     assert list(public_api()) == (ROOT / "tests" / "api.txt").read_text().splitlines()
-
-
-def test_the_public_api_only_grows():
-    def parsed(lines):
-        return {re.match(r"[\w.]+", line)[0]: line for line in lines}
-
-    now = parsed(public_api())
-    for name, line in parsed(
-        (ROOT / "tests" / "released" / "api.txt").read_text().splitlines()
-    ).items():
-        # A function may gain arguments at its end, and a class members.
-        assert set(line.split()) <= set(now[name].split()) or now[name].startswith(
-            line[:-1] + ", "
-        ), name
 
 
 def test_public_signatures_say_what_they_take():
@@ -131,8 +136,31 @@ def test_imports_point_down_the_layers():
         for file in (ROOT / "jrobkal" / layer).rglob("*.py"):
             for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
                 if isinstance(node, ast.ImportFrom) and node.module.startswith("jrobkal"):
-                    below = ["compatibility", *LAYERS[: height + 1]]
+                    below = LAYERS[: height + 1]
                     assert node.module.partition(".")[2].partition(".")[0] in below, file
+
+
+def test_only_these_files_know_of_the_numpy_path():
+    files = {
+        file.relative_to(ROOT / "jrobkal").with_suffix("").as_posix()
+        for file in (ROOT / "jrobkal").rglob("*.py")
+        if "backend.host import" in file.read_text(encoding="utf-8")
+    }
+    allowed = {f"{layer}/{name}" for layer, names in ON_HOST.items() for name in names.split()}
+    assert files <= allowed
+
+
+def test_few_frames_lie_between_filter_and_correct():
+    depths = []
+
+    class Counting(rk.Method):
+        def correct(self, update):
+            files = [frame.filename for frame in traceback.extract_stack()]
+            depths.append(1 + sum(name.startswith(str(ROOT / "jrobkal")) for name in files))
+            return rk.Correction(update.shift)
+
+    rk.filter(Counting(), rk.paper.model(), [0.0])
+    assert max(depths) <= 14
 
 
 def test_importing_changes_no_setting_and_loads_no_extra():

@@ -1,8 +1,5 @@
 """What users stored, or drew from a seed, with earlier releases."""
 
-import pickle
-from functools import cache
-
 import jax
 import numpy as np
 import pytest
@@ -12,12 +9,12 @@ from jrobkal import outliers
 from tests.support import ROOT, close
 
 FOLDER = ROOT / "tests" / "released"
-OBJECTS = pickle.loads((FOLDER / "objects.pkl").read_bytes())
+OBJECTS = rk.load_pickle(FOLDER / "objects.pkl")
 STATES = np.load(FOLDER / "online_states.npz")
 
 
 def whole_states():
-    return pickle.loads((FOLDER / "whole_states.pkl").read_bytes())
+    return rk.load_pickle(FOLDER / "whole_states.pkl")
 
 
 def seeded():
@@ -58,9 +55,8 @@ def test_a_stored_online_state_goes_on(model_name, method_name):
     method, model = OBJECTS["methods"][method_name], OBJECTS["models"][model_name]
     prefix = f"{model_name}/{method_name}/"
     leaves = [STATES[name] for name in sorted(STATES) if name.startswith(prefix + "leaf")]
-    restored = jax.tree.unflatten(jax.tree.structure(rk.init(method, model)), leaves)
-    for state in (restored, whole_states()[model_name, method_name]):
-        means = []
+    for stored in (leaves, whole_states()[model_name, method_name]):
+        state, means = rk.upgrade(method, model, stored), []
         for reading in STATES[f"{model_name}/y"][30:]:
             state, out = rk.step(method, model, state, reading)
             means.append(out.mean)
@@ -90,23 +86,31 @@ def test_a_pickled_nonlinear_model_filters_as_it_did():
     close(rk.filter(rk.kalman(), model, STATES["level/y"]).mean, means)
 
 
-@cache
-def format_2(suffix):
-    path = FOLDER / f"5a36d42.{suffix}"
-    return pickle.loads(path.read_bytes()) if suffix == "pkl" else rk.load(path)
+def test_a_state_that_load_cannot_convert_names_the_remedy():
+    given = OBJECTS["methods"]["rls_ioao"], OBJECTS["models"]["level"]
+    with pytest.raises(ValueError, match="upgrade"):
+        rk.step(*given, whole_states()["level", "rls_ioao"], 0.0)
+    with pytest.raises(ValueError, match="2 leaves"):
+        rk.upgrade(*given, [0, 0.0])
+
+
+LATER = {
+    name: (rk.load_pickle if name.endswith("pkl") else rk.load)(FOLDER / name)
+    for name in ("5a36d42.jrobkal", "5a36d42.pkl", "819cbcb.jrobkal")
+}
 
 
 @pytest.mark.parametrize(
     "key",
     [
         pytest.param(key, marks=[] if key.startswith("track") else [pytest.mark.slow])
-        for key in format_2("jrobkal")["online"]
+        for key in LATER["819cbcb.jrobkal"]["online"]
     ],
 )
-def test_a_state_of_format_2_goes_on(key, tmp_path):
-    rk.save(tmp_path / "again", format_2("pkl")["online"][key])
-    copies = (format_2(suffix)["online"][key] for suffix in ("jrobkal", "pkl"))
-    for entry in (*copies, rk.load(tmp_path / "again")):
+def test_a_state_of_a_later_format_goes_on(key, tmp_path):
+    entries = [stored["online"][key] for stored in LATER.values() if key in stored["online"]]
+    rk.save(tmp_path / "again", entries[0])
+    for entry in (*entries, rk.load(tmp_path / "again")):
         state = entry["state"]
         for reading, mean in zip(entry["y"], entry["mean"], strict=True):
             state, out = rk.step(entry["method"], entry["model"], state, reading)
@@ -114,9 +118,9 @@ def test_a_state_of_format_2_goes_on(key, tmp_path):
         close(out.cov, entry["cov"])
 
 
-@pytest.mark.parametrize("suffix", ["jrobkal", "pkl"])
-def test_the_fits_of_format_2_open_whole(suffix):
-    fits = format_2(suffix)["fits"]
+@pytest.mark.parametrize("name", LATER)
+def test_the_fits_of_later_formats_open_whole(name):
+    fits = LATER[name]["fits"]
     assert fits["robust"]["fit"].method.checks_noise
     for entry in fits.values():
         close(entry["fit"].aic, entry["aic"])
@@ -140,6 +144,7 @@ def test_a_state_stored_before_its_start_was_identified_goes_on():
                 projector = span @ np.linalg.pinv(span, 1e-10) + noise * span.any(1)[:, None]
                 projector[5, :5] = projector[:5, 5] = 0
                 cov = cov._replace(diffuse=cov.diffuse._replace(span=projector))
-                state = state._replace(carry=state.carry._replace(factor=cov))
+                stored = state._replace(carry=state.carry._replace(factor=cov))
+                state = rk.upgrade(method, model, stored)
             state, out = rk.step(method, model, state, reading)
         close(out.mean, rk.filter(method, model, y).mean[-1])

@@ -14,7 +14,7 @@ from jax.scipy.linalg import solve_triangular
 
 from jrobkal.backend import loops
 from jrobkal.backend.host import array_namespace, on_accelerator
-from jrobkal.backend.switch import uses
+from jrobkal.backend.switch import PLAIN
 
 Tree = TypeVar("Tree")
 
@@ -35,7 +35,7 @@ def total(x: Array, axis: int = -1) -> Array:
     axis %= x.ndim
     if x.shape[axis] == 1:
         return lax.squeeze(x, (axis,))
-    if x.shape[axis] > _LONGEST_SUM or not uses("short_sums"):
+    if x.shape[axis] > _LONGEST_SUM or PLAIN:
         return lax.reduce_sum(x, (axis,))
     if 0 < x.shape[axis] <= LARGE and on_accelerator():
         # A GPU gives each reduction a kernel of its own, whereas additions fuse.
@@ -74,7 +74,7 @@ def diagonal(matrices: Array) -> Array:
 
 def dot(a: Array, b: Array) -> Array:
     """Multiply a matrix by a matrix or a vector, in the way that suits their sizes."""
-    if not uses("elementwise_products"):
+    if PLAIN:
         return matmul(a, b)
     columns = 1 if b.ndim == 1 else b.shape[1]
     products = a.size * columns
@@ -96,7 +96,7 @@ def stored(tree: Tree) -> Tree:
 
     It would otherwise repeat their arithmetic for each entry that they go into.
     """
-    return lax.optimization_barrier(tree) if uses("elementwise_products") else tree
+    return tree if PLAIN else lax.optimization_barrier(tree)
 
 
 def _in_registers(a: Array, b: Array) -> Array:
@@ -140,7 +140,7 @@ def inner_products(rows: Array, vector: Array) -> Array:
 
     A batch shares neither operand, so a matrix product pays only when they are large.
     """
-    small = rows.size <= 4 * SMALL**3 and uses("elementwise_products")
+    small = rows.size <= 4 * SMALL**3 and not PLAIN
     return total(rows * vector[None]) if small else matmul(rows, vector)
 
 
@@ -150,7 +150,7 @@ def solve(matrix: Array, right: Array) -> Array:
     if array_namespace(matrix, right) is np:
         usable = np.isfinite(matrix).all() and np.linalg.slogdet(matrix)[0] != 0
         return np.linalg.solve(matrix, right) if usable else right * np.nan  # type: ignore[return-value]
-    if size > SMALL or not uses("small_solvers"):
+    if size > SMALL or PLAIN:
         return jnp.linalg.solve(matrix, right)
     index = jnp.arange(size)
 
@@ -222,7 +222,7 @@ def eigenvectors(matrix: Array) -> Array:
     identity = jnp.eye(size, dtype=matrix.dtype)
     if size == 1:
         return identity
-    if size > SMALL or not uses("small_solvers"):
+    if size > SMALL or PLAIN:
         return jnp.linalg.eigh(matrix)[1]
     first, second = map(jnp.asarray, np.triu_indices(size, 1))
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jrobkal.backend import loops
 from jrobkal.backend.algebra import SMALL
-from jrobkal.backend.switch import uses
+from jrobkal.backend.switch import PLAIN
 
 # Series filtered at once on a CPU: as many as keep a step's arrays in the first cache.
 _TILE = 64
@@ -23,7 +23,7 @@ def for_whole_batch(condition: Array) -> Array:
     A ``cond`` on the result stays a branch, where one on a batched value runs both sides. So it
     suits a condition that merely allows a shortcut.
     """
-    batched = isinstance(condition, jax.core.Tracer) and uses("batch_branches")
+    batched = isinstance(condition, jax.core.Tracer) and not PLAIN
     return _for_all(condition) if batched else condition
 
 
@@ -64,7 +64,7 @@ def value_shortcut(
     Derivatives always come from ``full``, since the zeros on which ``quick`` relies have
     derivatives too. Neither function may close over a traced value.
     """
-    if not uses("structure"):
+    if PLAIN:
         return full(*operands)
 
     @jax.custom_jvp
@@ -85,7 +85,7 @@ def is_batched(x: Any) -> bool:
 
     This is only a hint for speed, since a ``jit`` in between hides it.
     """
-    if not (uses("batch_branches") and isinstance(x, jax.core.Tracer)):
+    if PLAIN or not isinstance(x, jax.core.Tracer):
         return False
     calls = []
     probe = jax.custom_batching.custom_vmap(lambda flags: flags)
@@ -135,7 +135,7 @@ def map_in_tiles(
     if shared_covariances:
         # The series then carry only their means. A real matrix product wants still more of them.
         tile *= 8 if states > SMALL else max(4 // states, 2)
-    if len(batch) <= tile or not uses("tiles"):
+    if len(batch) <= tile or PLAIN:
         return function(batch)
     return loops.by_platform(
         batch, cpu=partial(map_in_groups, function, at_once=tile), default=function

@@ -7,6 +7,7 @@ the loop really is, after any ``vmap`` and ``grad``.
 import importlib
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -33,18 +34,15 @@ _SUPPORTED = frozenset(
 )
 
 
-def as_one_kernel(loop: Callable[..., Any], *arguments: Any) -> Any:
-    """Call ``loop``, and mark it so that its lowering can make the request."""
+def _mark(tree: Any) -> Any:
+    return jax.tree.map(lambda x: _mark_p.bind(x) if isinstance(x, jax.core.Tracer) else x, tree)
 
-    def mark(tree: Any) -> Any:
-        return jax.tree.map(
-            lambda x: _mark_p.bind(x) if isinstance(x, jax.core.Tracer) else x, tree
-        )
 
-    def jrobkal_loop(*arguments: Any) -> Any:
-        return loop(*arguments)
-
-    return mark(jax.jit(jrobkal_loop)(*mark(arguments)))
+def as_one_kernel(loop: Callable[..., Any]) -> Callable[..., Any]:
+    """Name and mark ``loop``, so that its lowering can make the request."""
+    named: Any = partial(loop)
+    named.__name__ = "jrobkal_loop"
+    return lambda *arguments: _mark(jax.jit(named)(*_mark(arguments)))
 
 
 def _fits(operation: Any, functions: Any, visited: set[str]) -> bool:

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jrobkal.backend.switch import uses
+from jrobkal.backend.switch import PLAIN
 
 Carry = TypeVar("Carry")
 
@@ -171,7 +171,7 @@ def repeat(
 
     A short one is unrolled, so that its indices are constants and its rounds fuse.
     """
-    if count > longest or (count and not uses("unrolled_loops")):
+    if count > longest or (count and PLAIN):
         return fori_loop(0, count, body, carry)
     for i in range(count):
         carry = body(i, carry)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jrobkal.backend.switch import uses
+from jrobkal.backend.switch import PLAIN
 
 Pair = tuple[Array, Array]
 
@@ -48,7 +48,7 @@ def _sorted(rows: list[Array]) -> list[Array]:
 
 def median(samples: Array) -> Array:
     """Return the median over the first axis, skipping NaN. It is NaN if nothing is left."""
-    if len(samples) > _LONGEST_NETWORK or not uses("sorting_network"):
+    if len(samples) > _LONGEST_NETWORK or PLAIN:
         return jnp.nanmedian(samples, 0)
     missing = jnp.isnan(samples)
     present = reduce(jnp.add, [(~row).astype(jnp.int32) for row in missing])

@@ -15,7 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jrobkal.backend.algebra import dot, matmul, total
 from jrobkal.backend.batches import shortcut
-from jrobkal.backend.switch import uses
+from jrobkal.backend.switch import PLAIN
 
 # Below this size a real matrix product is as fast.
 _SMALLEST = 32
@@ -75,7 +75,7 @@ def transition_of(matrix: Array) -> Transition:
     """Return the matrix, taken apart if it is large."""
     size = len(matrix)
     frozen = lax.stop_gradient(matrix)
-    if size < _SMALLEST or not uses("shifts"):
+    if size < _SMALLEST or PLAIN:
         return Transition(matrix)
     shifts = (frozen == jnp.eye(size, k=-1, dtype=matrix.dtype)).all(1)
     parts = []

@@ -74,7 +74,7 @@ def _convert(step: Clipping, value: Array, task: str, rank_one: bool) -> Array:
 @partial(jax.jit, static_argnames="kind")
 def _steady_step(model: Model, norm: Norm, kind: str) -> tuple[Clipping, Array]:
     norm = cast(norm, model.state_cov.dtype)
-    step, exists = one_kernel(lambda model, norm: steady_clipping(model, kind, norm), model, norm)
+    step, exists = one_kernel(lambda model, norm: steady_clipping(model, kind, norm))(model, norm)
     # What a height depends on has the readings' shapes, so that more models share compiled code.
     return step._replace(source=step.color, metric=None, noiseless_gain=None), exists
 
@@ -96,7 +96,7 @@ def _at_steady_state(
         result = jnp.vectorize(partial(_convert, step, task=task, rank_one=rank_one))(value)
         return _where_valid(result, value, task, largest), largest
 
-    return one_kernel(convert, step, exists, value)
+    return one_kernel(convert)(step, exists, value)
 
 
 @partial(jax.jit, static_argnames=("task", "kind", "steps"))

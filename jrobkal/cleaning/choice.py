@@ -14,8 +14,9 @@ from jrobkal.cleaning.seasons import CONVINCING, Season, seasons_of, suggested_p
 from jrobkal.cleaning.series import Series
 from jrobkal.fitting import misfit
 from jrobkal.fitting.fit import Fitted, Plan, fit_checked
+from jrobkal.fitting.fitted import with_model
 from jrobkal.fitting.robust import RobustFit
-from jrobkal.models.base import Model
+from jrobkal.models.base import Model, with_source
 from jrobkal.models.structural import autoregressive, local_level, local_linear_trend
 from jrobkal.search.scores import Passes, both_passes
 from jrobkal.search.shocks import layouts
@@ -87,7 +88,8 @@ def fitted_parts(view: View, parts: list[Any], plan: Plan, fading: str | None = 
     timed = [view.series.timed(part) for part in parts]
     build = timed if len(timed) > 1 else timed[0]
     fitted = fit_checked(build, None, view.table, None, None, (), _ITERATIONS, False, plan)
-    return Candidate(view, parts, fitted, plan, fading)
+    fit = with_model(fitted.fit, with_source(fitted.fit.model, from_clean=True))
+    return Candidate(view, parts, fitted._replace(fit=fit), plan, fading)
 
 
 def _criterion(candidate: Candidate, given: int, price: float) -> float:

@@ -103,7 +103,6 @@ def _jobs(table: Table, model: Any, period: Any) -> list[_Job]:
     groups = [slice(i, i + 1) for i in range(len(names))] if chooses else [slice(None)]
     whole: dict[Any, Any] = {None: slice(None)}
     every = table.series or whole
-    plan = Plan(for_clean=True)
     jobs = []
     for name, rows in every.items():
         own = table
@@ -121,7 +120,7 @@ def _jobs(table: Table, model: Any, period: Any) -> list[_Job]:
         for columns in groups:
             values = own.values[:, columns].astype(float)
             series = Series(own._replace(values=values, columns=names[columns]), given)
-            jobs.append(_Job(name, rows, columns, series, chooses, period, plan, dtype))
+            jobs.append(_Job(name, rows, columns, series, chooses, period, Plan(), dtype))
     return jobs
 
 

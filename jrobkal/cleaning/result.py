@@ -83,10 +83,6 @@ class Cleaned:
     _fits: list[Fit | Callable[[], Fit]]
     _times: Times | None = None
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # Earlier releases pickled the groups under another name.
-        vars(self).update({name.replace("_pieces", "_groups"): x for name, x in state.items()})
-
     @cached_property
     def fit(self) -> Fit | dict[Any, Any]:
         """The `Fit` of the data as it is, whose ``method`` and ``model`` serve the other verbs.

@@ -56,6 +56,11 @@ class Times:
             return None
         return clock_of(self.in_order.values, lambda: self.in_order.local)
 
+    @property
+    def has_holes(self) -> bool:
+        """Whether the times lie on a grid, and skip some of its steps."""
+        return self.clock is not None and self.clock.is_on_grid and bool(self.clock.uneven.any())
+
     @cached_property
     def local(self) -> np.ndarray:
         """The stamps as the local clock shows them."""

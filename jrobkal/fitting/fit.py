@@ -5,7 +5,6 @@ from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -15,10 +14,10 @@ from jaxtyping import PyTree
 from jrobkal.backend.driven import first_or_else, frozen, is_staged
 from jrobkal.backend.host import array_namespace, beside, on_host
 from jrobkal.backend.lengths import padded_length
-from jrobkal.data.inputs import count, warn
+from jrobkal.data.inputs import count, warn, working_dtype
 from jrobkal.data.table import Table, read_table
 from jrobkal.fitting import gaussian, misfit, ready_made, robust, scoring
-from jrobkal.fitting.fitted import Fit, Statistics, standard_errors, with_statistics
+from jrobkal.fitting.fitted import Fit, Statistics, in_dtype, standard_errors, with_statistics
 from jrobkal.fitting.parameters import Parameters
 from jrobkal.fitting.specification import specify
 from jrobkal.fitting.variances import LinearInVariances
@@ -26,30 +25,28 @@ from jrobkal.inference.arguments import check_method
 from jrobkal.methods.kalman import Kalman
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.switching import Switching, switching
-from jrobkal.models.base import Model, labeled_as, shortened
+from jrobkal.models.base import Model, shortened
 from jrobkal.numerics import descent
-from jrobkal.numerics.trees import cast, is_traced
+from jrobkal.numerics.trees import is_traced
 from jrobkal.numerics.types import Batch, Series
 from jrobkal.search.shocks import all_off
 from jrobkal.search.smoother import padded_readings, placed, rates_only
 
 
 class Plan(NamedTuple):
-    """What ``clean`` asks of a fit.
+    """How one of several related fits is computed.
 
     Attributes:
         states: Pad the model to this many states, so that several fits share their compiled code.
         longest: As in ``padded_length``.
         earlier: The answer of a similar fit, to start from.
         searches: False keeps its outliers as they are.
-        for_clean: Fill the holes in the data's times, and mark the model as ``from_clean``.
     """
 
     states: int = 0
     longest: int | None = None
     earlier: robust.Answer | None = None
     searches: bool = True
-    for_clean: bool = False
 
 
 _ALONE = Plan()
@@ -123,7 +120,7 @@ def fit(
         fitted = fit_checked(build, params, table, method, optimizer, fixed, iterations, progress)
     for message in fitted.warnings:
         warn(message, RuntimeWarning)
-    return fitted.fit
+    return in_dtype(fitted.fit, working_dtype(table.values))
 
 
 def _problem(given: Parameters, ys: Any, staged: bool, plan: Plan) -> scoring.Problem:
@@ -158,14 +155,10 @@ def fit_checked(
     progress: bool | None,
     plan: Plan = _ALONE,
 ) -> Fitted:
-    """Do what ``fit`` does, but return its warnings and a robust fit's details too."""
-    given, layout, lineup, final_model, with_data = specify(
-        build, params, table, fixed, plan.for_clean
-    )
+    """Do what ``fit`` does, but leave the results where they are, and add the details."""
+    given, layout, lineup, final_model, with_data = specify(build, params, table, fixed)
     ys = lineup.y
     dtype = given.start.dtype
-    # ``clean`` puts only the fit that it keeps on a device.
-    xp = np if plan.for_clean else jnp
     chosen = switching() if method is None else method
     first = given.built(given.start)
     check_method(chosen, shortened(first, ys.shape[1]), ys.shape[1])
@@ -188,7 +181,7 @@ def fit_checked(
         losses = descent.losses_so_far(iterate.losses, iterate.iteration)
         log_likelihood = iterate.log_likelihood + robust_fit.answer.log_prior
         learned = dataclasses.replace(robust_fit.method, lag=chosen.lag, checks_noise=True)
-        chosen = cast(learned if method is None else chosen, dtype, xp)
+        chosen = learned if method is None else chosen
     else:
         by_gradient = partial(gaussian.by_gradient, given, ys, readings, rule, iterations, progress)
         if rule is None and gaussian.suits_scoring(given, first, ys):
@@ -210,11 +203,10 @@ def fit_checked(
         return with_data(dataclasses.replace(layout, slots=held).rebuild(errors), 0.0)
 
     model = final_model(values)
-    model = labeled_as(cast(model, dtype, xp), model)
     causes = []
     visible = not is_traced((values, model, ys))
     if visible and misfit.is_constant(ys):
-        converged = xp.array(False)
+        converged = np.array(False)
         causes = [
             "fit did not converge: the data is constant, so every variance is 0 and no "
             "likelihood is highest"
@@ -226,9 +218,6 @@ def fit_checked(
             if log_likelihood > -jnp.inf:
                 cause = "raise iterations, or check that the data can tell the parameters apart"
             causes.append(f"fit did not converge in {len(losses)} iterations: {cause}")
-    params = cast(with_data(layout.rebuild(on_host(values)), 1.0), dtype, xp)
-    course = (converged, losses) if plan.for_clean else jax.device_put((converged, losses))
-    fitted = Fit(params, model, chosen, *course)
-    estimated = states + len(given.free)
-    statistics = Statistics(*cast((log_likelihood, steps, estimated), dtype, xp), stderr)
+    fitted = Fit(with_data(layout.rebuild(on_host(values)), 1.0), model, chosen, converged, losses)
+    statistics = Statistics(log_likelihood, steps, states + len(given.free), stderr)
     return Fitted(with_statistics(fitted, statistics), causes, problem, robust_fit)

@@ -184,16 +184,28 @@ def with_statistics(fit: Fit, statistics: Statistics | None) -> Fit:
     return fit
 
 
-def _errors_in(dtype: Any, fit: Fit) -> PyTree:
-    with jax.enable_x64(True):
-        return cast(fit.stderr, dtype)
+def with_model(fit: Fit, model: Model) -> Fit:
+    """Return the fit with another model, and with its statistics."""
+    return with_statistics(fit._replace(model=model), fit._statistics)
+
+
+def _errors_in(dtype: Any, x64: bool, fit: Fit) -> PyTree:
+    with jax.enable_x64(x64):
+        errors = fit.stderr
+    return cast(errors, dtype)
 
 
 def in_dtype(fit: Fit, dtype: Any) -> Fit:
-    """Return a fit that was computed in float64, on the device and in this dtype."""
-    narrow = jax.device_put(cast(fit, dtype, np))
-    narrow = narrow._replace(model=labeled_as(narrow.model, fit.model))
+    """Return the fit on the device and in this dtype, under the settings it was computed with."""
+
+    def moved(tree: Any) -> Any:
+        tree = cast(tree, dtype)
+        return jax.tree.map(
+            lambda x: jnp.asarray(x) if isinstance(x, np.ndarray | np.generic) else x, tree
+        )
+
+    narrow = moved(fit)._replace(model=labeled_as(moved(fit.model), fit.model))
     if fit._statistics is None:
         return narrow
-    numbers = jax.device_put(cast(fit._statistics[:3], dtype, np))
-    return with_statistics(narrow, Statistics._make((*numbers, partial(_errors_in, dtype, fit))))
+    errors = partial(_errors_in, dtype, jax.enable_x64.value, fit)
+    return with_statistics(narrow, Statistics._make((*moved(fit._statistics[:3]), errors)))

@@ -71,9 +71,7 @@ def _shared(
     return corners[-1], LinearInVariances.through(cast(corners, dtype), layout.free)
 
 
-def specify(
-    build: Any, params: Any, table: Table, fixed: Any, for_clean: bool = False
-) -> Specification:
+def specify(build: Any, params: Any, table: Table, fixed: Any) -> Specification:
     """Return the problem that these arguments of ``fit`` state."""
     guessed = params is None
     is_ready_made = ready_made.is_ready_made(build)
@@ -100,7 +98,7 @@ def specify(
     if not isinstance(first, Model):
         raise ValueError("build must be a function that takes params and returns a model")
     table = _as_batch(table, first.obs_dim)
-    lineup = lined_up(table, with_source(first, from_clean=for_clean), ("N", "T"))
+    lineup = lined_up(table, first, ("N", "T"))
 
     model_at: Any
     is_linear = scales.all() and not isinstance(first.predict_first, tuple)
@@ -127,7 +125,7 @@ def specify(
             model = source_of(model).elapsed or model
         named = lineup.columns and len(lineup.columns) > 1
         columns = tuple(map(str, lineup.columns or ())) if named else source_of(model).columns
-        return with_source(model, columns=columns, from_clean=for_clean)
+        return with_source(model, columns=columns)
 
     with_data = build.with_data if is_ready_made else lambda params, _: params
     return Specification(

@@ -95,7 +95,7 @@ def _white_innovations(
 
     varying = transition if transition.ndim == 3 else None
     steps = varying, pushes, errors, filtered.observation, filtered.gain, filtered.whiten
-    white = one_kernel(lambda steps: loops.scan(step, jnp.zeros_like(pushes[0]), steps)[1], steps)
+    white = one_kernel(lambda steps: loops.scan(step, jnp.zeros_like(pushes[0]), steps)[1])(steps)
     white = white.reshape(-1, pushes.shape[-1])
     of_start = jax.vmap(dot)(filtered.whiten, filtered.innovation).reshape(len(white), -1)
     shares = matmul(matmul(white.T, of_start), start.cov.square_root())

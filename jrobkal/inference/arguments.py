@@ -8,9 +8,9 @@ import numpy as np
 from jrobkal.data.table import one_series, read_table
 from jrobkal.inference.lineup import Lineup, lined_up
 from jrobkal.inference.results import Kind, labeled
+from jrobkal.inference.stamps import stamped
 from jrobkal.inference.tables import labels_of
 from jrobkal.methods import parts
-from jrobkal.methods.closures import with_closure_key
 from jrobkal.methods.protocol import Method
 from jrobkal.models.base import Model, check_model, shortened
 from jrobkal.models.nonlinear import captured
@@ -44,8 +44,9 @@ def checked_arguments(
     """
     model = shortened(model, steps)
     check_method(method, model, steps, source)
-    dtype = model.state_cov.dtype if dtype is None else dtype
-    return with_closure_key(method), captured(model, jax.dtypes.canonicalize_dtype(dtype))
+    dtype = jax.dtypes.canonicalize_dtype(model.state_cov.dtype if dtype is None else dtype)
+    model = captured(model, dtype)
+    return stamped(method, model, dtype), model
 
 
 def read_one(y: Any, model: Any, ahead: int = 0) -> Lineup:

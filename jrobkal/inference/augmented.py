@@ -268,7 +268,6 @@ def augmented_pass(
         lambda estimate, _: record_of(estimate),
         form=form,
         length=length,
-        has_gradient=for_scores,
         jumps=jumps,
     )
     real = jnp.arange(len(y), dtype=jnp.int32) < (len(y) if length is None else length)

@@ -25,7 +25,6 @@ from jax import Array
 
 from jrobkal.backend.algebra import dot, total
 from jrobkal.backend.kernel import one_kernel
-from jrobkal.backend.lengths import scan_first
 from jrobkal.backend.shifts import Transition
 from jrobkal.methods.estimate import ABSENT
 from jrobkal.models.base import Model, state_difference, varying
@@ -36,7 +35,7 @@ from jrobkal.numerics.arithmetic import gram, symmetrize
 from jrobkal.numerics.covariance import Covariance, Form
 from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.matrices import Matrix, keeps_digits
-from jrobkal.numerics.time_axis import time_series, with_slices
+from jrobkal.numerics.time_axis import PerStep, scan_steps, time_series, with_slices
 
 
 class Filtered(NamedTuple):
@@ -182,7 +181,6 @@ def backward_pass(
     keep: Callable[[Filtered, Any], Any],
     *,
     length: Array | None = None,
-    has_gradient: bool = False,
     jumps: Jump | None = None,
     key: Array | None = None,
     draws: int = 0,
@@ -190,8 +188,7 @@ def backward_pass(
     """Go back over the steps of a forward pass, and stack ``keep(step, result)``.
 
     The result is a step's ``Disturbances`` on plain matrices, and its ``Smoothed`` on factors.
-    ``length``, ``has_gradient`` and ``jumps`` are as in ``forward_pass``. On factors, a ``key``
-    adds ``draws``.
+    ``length`` and ``jumps`` are as in ``forward_pass``. On factors, a ``key`` adds ``draws``.
     """
     steps, size, _ = filtered.mean.shape
     dtype = filtered.mean.dtype
@@ -221,7 +218,6 @@ def backward_pass(
         return adjoint, keep(now, disturbances)
 
     def loop(last: Any, inputs: tuple[Any, ...]) -> Any:
-        # ``has_next`` keeps the padding out of the results, so a gradient may go through all steps.
-        return scan_first(step, last, inputs, None if has_gradient else length, reverse=True)[1]
+        return scan_steps(step, last, PerStep(inputs), steps, length=length, reverse=True)[1]
 
-    return one_kernel(loop, last, (filtered, following, has_next, keys))
+    return one_kernel(loop)(last, (filtered, following, has_next, keys))

@@ -1,7 +1,6 @@
 """``filter``."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -37,17 +36,14 @@ def _filter(given: Padded, in_batch: bool, form: type) -> tuple[FilterResult, Ar
     # A padded series has no gradient.
     checkpointed = given.length is None and not has_schedule(method, model)
     checkpointed = checkpointed and numbers_carried(method, model, False) > _SMALL_MEMORY
-    options: dict[str, Any] = {"form": form, "length": given.length, "checkpointed": checkpointed}
-    options["constants"] = prepare(method, model)
-
-    def run(complete: bool) -> tuple[FilterResult, Array]:
-        result, accurate = filter_pass(method, model, given.y, complete=complete, **options)
-        return result, accurate & (form is Factor or is_valid(model, clearly=True))
-
-    if not (in_batch and has_schedule(method, model)):
-        return run(complete=False)
-    complete = for_whole_batch(jnp.isfinite(given.y).all())
-    return loops.cond(complete, partial(run, complete=True), partial(run, complete=False))
+    options = {"form": form, "length": given.length, "checkpointed": checkpointed}
+    run = partial(filter_pass, method, model, given.y, constants=prepare(method, model), **options)
+    if in_batch and has_schedule(method, model):
+        complete = for_whole_batch(jnp.isfinite(given.y).all())
+        result, accurate = loops.cond(complete, partial(run, complete=True), run)
+    else:
+        result, accurate = run()
+    return result, accurate & (form is Factor or is_valid(model, clearly=True))
 
 
 def run_filter(method: Method, model: Model, y: Array) -> FilterResult:

@@ -9,17 +9,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jrobkal.backend.algebra import SMALL
+from jrobkal.backend.derivatives import without_nan_derivatives
 from jrobkal.backend.kernel import one_kernel
 from jrobkal.backend.precision import full_precision
 from jrobkal.inference.results import FilterResult
-from jrobkal.inference.schedule import Schedule, SharedStep, Table, has_schedule, last_filtered
+from jrobkal.inference.schedule import Schedule, Table, has_schedule, last_filtered
 from jrobkal.methods import parts
 from jrobkal.methods.estimate import ABSENT, Belief, Estimate, reported
-from jrobkal.methods.protocol import Method
+from jrobkal.methods.protocol import Method, is_built_in
 from jrobkal.methods.step import Constants, Step
 from jrobkal.models.base import Model
-from jrobkal.models.system import Jump, System, prior, systems_and_prior
+from jrobkal.models.system import Jump, prior, systems_and_prior
 from jrobkal.numerics.covariance import Covariance
 from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.matrices import is_accurate
@@ -34,39 +34,52 @@ class ForwardPass(NamedTuple):
     accurate: Array
 
 
-class _Inputs(NamedTuple):
+class Carry(NamedTuple):
+    """What one step hands to the next: the method's memory, and the ``Schedule``'s own."""
+
+    memory: Any
+    progress: Any = None
+
+
+class Inputs(NamedTuple):
     """What the scan goes over. Those fields that have a time axis are marked with ``PerStep``."""
 
     system: Any
     method: Method
     y: Any
     observed: Any
-    shared: Any
+    shared: Any = None
 
 
 def advance(
-    method: Method,
-    memory: Any,
-    system: System,
     constants: Constants,
-    shared: SharedStep | None,
-    y: Array,
-    observed: Array,
-) -> tuple[Any, Estimate]:
-    """Hand the method one step. With ``shared`` covariances, it computes none of its own."""
+    schedule: Schedule | None,
+    keep: Callable[[Estimate, Estimate], Any],
+    carry: Carry,
+    now: Inputs,
+) -> tuple[Carry, Any]:
+    """Hand the method one step. With shared covariances, it computes none of its own."""
+    memory, progress = carry
+    system, method, y, observed, shared = now
+    if schedule is not None:
+        progress, shared = schedule.advance(progress, system, method, observed)
     prepared = None if shared is None else (shared.covariances, shared.constants)
-    step = Step(y, observed, method, system, constants, prepared)
+    is_users = not all(map(is_built_in, parts.with_parts(method)))
+    if is_users:
+        method, constants = without_nan_derivatives((method, constants), ~observed.all())
+    step = Step(y, observed, method, system, constants, prepared, is_users)
     with full_precision():
         memory, estimate = method.advance_memory(memory, step)
+        recalled = method.recall_estimate(memory, method.delay)
     is_estimate = isinstance(estimate, Estimate)
     if not is_estimate or estimate.mean is None or estimate.log_likelihood is None:
         raise ValueError(
             "advance_memory must return the memory and an Estimate such as Update.apply gives"
         )
-    if shared is None:
-        return memory, estimate
-    belief = Belief(estimate.mean, shared.covariances.filtered)
-    return memory, shared.dense.updated(dataclasses.replace(estimate, belief=belief))
+    if shared is not None:
+        belief = Belief(estimate.mean, shared.covariances.filtered)
+        estimate = shared.dense.updated(dataclasses.replace(estimate, belief=belief))
+    return Carry(memory, progress), keep(estimate, recalled)
 
 
 def forward_pass(
@@ -78,7 +91,6 @@ def forward_pass(
     form: type = Factor,
     complete: bool = False,
     length: Array | None = None,
-    has_gradient: bool = False,
     checkpointed: bool = False,
     jumps: Jump | None = None,
     constants: Constants | None = None,
@@ -93,7 +105,7 @@ def forward_pass(
         keep: What to keep of a step's estimate, and of the one that is recalled after the delay.
         form: ``Factor`` or ``Matrix``.
         complete: There are no gaps. Series under ``vmap`` can then share their covariances.
-        length: As in ``scan_steps``, like ``has_gradient`` and ``checkpointed``.
+        length: As in ``scan_steps``, like ``checkpointed``.
         jumps: Shocks to add to the state. Their time axes must be marked.
         constants: The result of ``parts.prepare``, if several runs share it.
         table: The result of ``schedule.tabulate``, if several runs with the same gaps share it.
@@ -103,39 +115,28 @@ def forward_pass(
         constants = parts.prepare(method, model)
     every, first = systems_and_prior(model, steps, form, jumps)
     observed = jnp.ones(y.shape, bool) if complete else jnp.isfinite(y)
-    inputs = _Inputs(every, parts.marked(method), PerStep(y), PerStep(observed), None)
+    inputs = Inputs(every, parts.marked(method), PerStep(y), PerStep(observed))
     carries_cov = not has_schedule(method, model)
     if table is not None:
         observed = table.steps.covariances.observed
         inputs = inputs._replace(observed=PerStep(observed), shared=PerStep(table.steps))
-    options = {
-        "has_gradient": has_gradient or checkpointed,
+    options: dict[str, Any] = {
+        "length": length,
         "checkpointed": checkpointed,
-        # The batch of a large model is too large to be transposed in the cache.
-        "in_place": table is not None and model.state_dim > SMALL,
         "light": table is not None,
     }
 
-    def loop(mean: Array, cov: Covariance, constants: Constants, inputs: _Inputs) -> Any:
+    def loop(mean: Array, cov: Covariance, constants: Constants, inputs: Inputs) -> Any:
         schedule = progress = None
         if not carries_cov and table is None:
             schedule = Schedule(method, model, constants, form)
             progress = schedule.start(cov, inputs.system)
-
-        def body(carry: tuple[Any, Any], now: _Inputs) -> tuple[tuple[Any, Any], Any]:
-            memory, progress = carry
-            system, current, y, observed, shared = now
-            if schedule is not None:
-                progress, shared = schedule.advance(progress, system, current, observed)
-            memory, estimate = advance(current, memory, system, constants, shared, y, observed)
-            recalled = method.recall_estimate(memory, method.delay)
-            return (memory, progress), keep(estimate, recalled)
-
-        memory = method.initial_memory(Belief(mean, cov if carries_cov else None))
-        return scan_steps(body, (memory, progress), inputs, steps, length=length, **options)
+        first = Carry(method.initial_memory(Belief(mean, cov if carries_cov else None)), progress)
+        body = partial(advance, constants, schedule, keep)
+        return scan_steps(body, first, inputs, steps, **options)
 
     with full_precision():
-        (memory, progress), kept = one_kernel(loop, model.initial_mean, first, constants, inputs)
+        (memory, progress), kept = one_kernel(loop)(model.initial_mean, first, constants, inputs)
     if table is not None:
         return ForwardPass(memory, kept, table.accurate)
     return ForwardPass(

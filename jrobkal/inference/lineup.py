@@ -125,8 +125,8 @@ def lined_up(
         model = source_of(model).elapsed or model
     source = source_of(model)
     timeline = None
-    if times is not None and (times.order is not None or source.axis or source.from_clean):
-        fill = source.from_clean and not timed_fields(model, inputs=True)
+    fill = times is not None and times.has_holes and not timed_fields(model, inputs=True)
+    if times is not None and (times.order is not None or source.axis or fill):
         timeline = line_up(times, len(times.values), source.axis, ahead, fill)
         y = timeline.by_step(y, len(axes) - 1)
     if len(axes) == 2 and times is not None and source.axis is None and len(y) > 1:

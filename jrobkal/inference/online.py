@@ -11,14 +11,19 @@ from jax import Array
 from jaxtyping import Int, PyTree
 
 from jrobkal.backend.kernel import one_kernel
-from jrobkal.compatibility import upgraded_state, with_current_spans
 from jrobkal.data.table import read_row
 from jrobkal.inference.arguments import check_method, checked_arguments
-from jrobkal.inference.forward import advance, as_result, first_memory, recent_estimates
+from jrobkal.inference.forward import (
+    Carry,
+    Inputs,
+    advance,
+    as_result,
+    first_memory,
+    recent_estimates,
+)
 from jrobkal.inference.lineup import lined_up
 from jrobkal.inference.results import FilterResult, with_provisional
 from jrobkal.methods import parts
-from jrobkal.methods.closures import with_closure_key
 from jrobkal.methods.estimate import Estimate, reported
 from jrobkal.methods.protocol import Method
 from jrobkal.models.base import Model, varying
@@ -49,7 +54,7 @@ class OnlineState(NamedTuple):
 @jax.jit
 def _init(method: Method, model: Model) -> OnlineState:
     method, model = cast((method, model), model.state_cov.dtype)
-    once = one_kernel(parts.prepare_once, method, model)
+    once = one_kernel(parts.prepare_once)(method, model)
     return OnlineState(jnp.int32(0), once, first_memory(method, model, shared=False))
 
 
@@ -73,8 +78,8 @@ def take_reading(
     constants = parts.prepare_run(method, model, state.calibration)
     observed = jnp.isfinite(y)
     method = at_step(parts.marked(method), state.steps)
-    system = system_at(model, state.steps)
-    memory, estimate = advance(method, state.carry, system, constants, None, y, observed)
+    now = Inputs(system_at(model, state.steps), method, y, observed)
+    (memory, _), estimate = advance(constants, None, lambda new, _: new, Carry(state.carry), now)
     begun = jnp.arange(method.delay, -1, -1, dtype=state.steps.dtype) <= state.steps
 
     def since_start(x: Array) -> Array:
@@ -91,24 +96,23 @@ def take_reading(
 def dtype_of(state: Any) -> Any:
     """Return the state's dtype. A step keeps it, so that the state can be a scan's carry."""
     if not isinstance(state, OnlineState):
-        raise TypeError(f"state must come from init or step; got {type(state).__name__}")
+        raise TypeError(f"state must come from init, step or upgrade; got {type(state).__name__}")
     dtypes = map(jnp.result_type, jax.tree.leaves(state.carry))
     return next(dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating))
 
 
 def in_step(method: Method, model: Model, state: OnlineState) -> tuple[Method, Model, OnlineState]:
-    """Return all three in the state's dtype and today's format, if they belong together."""
+    """Return all three in the state's dtype, if they belong together."""
     check_method(method, model, None)
     method, model, state = cast((method, model, state), dtype_of(state))
-    fresh = jax.eval_shape(_init, method, model)
-    state = upgraded_state(state, fresh)
     try:
-        chex.assert_trees_all_equal_shapes(state, fresh)
+        chex.assert_trees_all_equal_shapes(state, jax.eval_shape(_init, method, model))
     except (AssertionError, ValueError) as error:
         raise ValueError(
-            "state was made for another kind of method or model; start one with init"
+            "state was made for another kind of method or model; start one with init. If an "
+            "earlier release made it, convert it with upgrade(method, model, state)"
         ) from error
-    return method, model, with_current_spans(state)
+    return method, model, state
 
 
 @partial(jax.jit, static_argnames="unused")
@@ -116,7 +120,7 @@ def _step(
     method: Method, model: Model, state: OnlineState, y: Array, unused: str
 ) -> tuple[Any, Static]:
     arguments = *in_step(method, model, state), cast(y, dtype_of(state))
-    taken = one_kernel(partial(take_reading, float(unused)), *arguments)
+    taken = one_kernel(partial(take_reading, float(unused)))(*arguments)
     return taken, Static(horizon(method, model))
 
 
@@ -125,7 +129,8 @@ def step(
 ) -> tuple[OnlineState, FilterResult]:
     """Take one reading, in constant time and memory. The results equal ``filter``'s.
 
-    The model's values may change between calls, for instance with an irregular ``dt``.
+    The model's values may change between calls, for instance with an irregular ``dt``. A method
+    of your own keeps the outside values that its first call saw, as under ``jax.jit``.
 
     Args:
         method: The method given to ``init``.
@@ -151,7 +156,7 @@ def step(
         check_method(method, model, None)
     current = model if isinstance(model, LinearModel) else captured(model, dtype_of(state))
     # As text, because NaN is not equal to itself and would never be found in jit's cache.
-    following, end = _step(with_closure_key(method), current, state, reading, str(filler()))
+    following, end = _step(method, current, state, reading, str(filler()))
     last = end.value
     if last is None and reads_step_number(model):
         last = jnp.iinfo(jnp.int32).max

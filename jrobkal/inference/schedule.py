@@ -221,7 +221,7 @@ def _tabulate(
         return scan_steps(advance, start, inputs, steps)
 
     every, first = systems_and_prior(model, steps, form)
-    progress, rows = one_kernel(loop, first, every, observed, last_change)
+    progress, rows = one_kernel(loop)(first, every, observed, last_change)
     return Table(rows, is_accurate(last_filtered(progress)))
 
 

@@ -15,7 +15,7 @@ from jrobkal.methods.protocol import Method
 from jrobkal.methods.step import Constants
 from jrobkal.models.base import Model
 from jrobkal.numerics.kalman import CovarianceStep
-from jrobkal.numerics.nodes import CLOSURE_KEY, exportable
+from jrobkal.numerics.nodes import STAMP, exportable
 from jrobkal.numerics.time_axis import PerStep
 
 exportable(Constants)
@@ -64,7 +64,7 @@ def prepare(method: Method, model: Model) -> Constants:
     def both_stages(method: Method, model: Model) -> Constants:
         return prepare_run(method, model, prepare_once(method, model))
 
-    return one_kernel(both_stages, method, model)
+    return one_kernel(both_stages)(method, model)
 
 
 def prepare_step(method: Method, run: Constants, covariances: CovarianceStep) -> Constants:
@@ -91,8 +91,8 @@ def map_varying(function: Callable[[Array], Any], method: Method) -> Method:
     changes = {name: map_varying(function, part) for name, part in parts(method).items()}
     changes |= {name: function(x) for name, x in _own_varying(method).items()}
     mapped = dataclasses.replace(method, **changes)
-    if CLOSURE_KEY in vars(method):
-        vars(mapped)[CLOSURE_KEY] = vars(method)[CLOSURE_KEY]
+    if STAMP in vars(method):
+        vars(mapped)[STAMP] = vars(method)[STAMP]
     return mapped
 
 

@@ -138,10 +138,11 @@ def trusts_start(method: Method) -> bool:
     return method._trusts_start
 
 
+def is_built_in(method: Method) -> bool:
+    """Tell whether the method's class is one of the library's."""
+    return type(method).__module__.startswith("jrobkal.")
+
+
 def _is_tuned(declared: dataclasses.Field[PyTree]) -> bool:
-    # An undeclared field named ``norm`` says how things are measured, as the built-in ones do.
-    return (
-        declared.init
-        and not declared.metadata.get("static")
-        and declared.metadata.get("tuned", declared.name != "norm")
-    )
+    metadata = declared.metadata
+    return declared.init and not metadata.get("static") and metadata.get("tuned", True)

@@ -20,6 +20,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int, PyTree
 
 from jrobkal.backend.algebra import dot, total
+from jrobkal.backend.derivatives import without_nan_derivatives
 from jrobkal.methods.estimate import Belief, Estimate, dense_covariances
 from jrobkal.models.base import Model
 from jrobkal.models.system import System
@@ -78,6 +79,7 @@ class Update(Node):
     _covariances: CovarianceStep
     _magnitude: Array
     _shared: bool = field(static=True, default=False)
+    _is_users: bool = field(static=True, default=False)
 
     @property
     def predicted_cov(self) -> Float[Array, "p p"]:
@@ -218,6 +220,8 @@ class Update(Node):
     def _read(self, rule: str, value: Any, *shapes: tuple[int, ...]) -> Array:
         """Return a method's number or array in the working dtype, if it has one of these shapes."""
         array = jnp.asarray(value, self.innovation.dtype)
+        if self._is_users:
+            array = without_nan_derivatives(array, ~self.observed.all())
         if array.shape == (1,) and shapes[0] == () and (1,) not in shapes:
             array = array[0]
         try:
@@ -250,6 +254,7 @@ class Step:
     _constants: Constants
     # The step's covariances and constants, if the run has them ready.
     _shared: tuple[CovarianceStep, Constants] | None
+    _is_users: bool
 
     @property
     def index(self) -> Int[Array, ""]:
@@ -270,27 +275,14 @@ class Step:
         """Move the belief one step on, and compare it with the reading."""
         system = self._system
         if self._shared is not None:
-            covariances, prepared = self._shared
-            predicted, _ = system.propagate(belief.mean)
-            innovation, observation = system.innovate(predicted, self.y, self.observed)
-            size = system.magnitude(predicted, observation)
-            return Update(
-                predicted, innovation, self.run_constants, prepared.own, covariances, size, True
-            )
+            return self._compared(system.propagate(belief.mean)[0], None, system)
         assert belief.factor is not None
         system = system.moving_from(belief.mean, belief.factor.finite)
         predicted, transition = system.propagate(belief.mean)
         cov = kalman.predict(belief.factor, transition, system.added_noise())
 
-        def compare(system: System) -> Update:
-            innovation, observation = system.innovate(predicted, self.y, self.observed)
-            covariances = system.covariances(cov, observation, self.observed)
-            prepared = prepare_step(self._method.prepare_step, self.run_constants, covariances)
-            size = system.magnitude(predicted, observation)
-            return Update(predicted, innovation, self.run_constants, prepared, covariances, size)
-
         def correct(system: System) -> tuple[Array, Form]:
-            update = compare(system)
+            update = self._compared(predicted, cov, system)
             try:
                 correction = self._method.correct(update)
             except NotImplementedError:
@@ -299,7 +291,26 @@ class Step:
             assert corrected.factor is not None
             return corrected.mean, corrected.factor.finite
 
-        return compare(system.iterated(predicted, cov.finite, correct))
+        return self._compared(predicted, cov, system.iterated(predicted, cov.finite, correct))
+
+    def _compared(self, predicted: Array, cov: Covariance | None, system: System) -> Update:
+        innovation, observation = system.innovate(predicted, self.y, self.observed)
+        if cov is None:
+            assert self._shared is not None
+            covariances, (prepared, _) = self._shared
+        else:
+            covariances = system.covariances(cov, observation, self.observed)
+            prepared = prepare_step(self._method.prepare_step, self.run_constants, covariances)
+        if self._is_users:
+            # A gap's innovation is 0, where a norm or a quotient of the user's has no derivative.
+            given = innovation, covariances.gain, prepared
+            innovation, gain, prepared = without_nan_derivatives(given, ~self.observed.all())
+            covariances = covariances._replace(gain=gain)
+        size = system.magnitude(predicted, observation)
+        flags = cov is None, self._is_users
+        return Update(
+            predicted, innovation, self.run_constants, prepared, covariances, size, *flags
+        )
 
     def part(self, name: str) -> "Step":
         """Return this step for the method in the field ``name``, with that method's constants."""

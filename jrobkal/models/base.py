@@ -26,7 +26,7 @@ class Source(NamedTuple):
         columns: The names of its observed coordinates.
         elapsed: The model to use instead, should its ``dt`` turn out to be the data's index.
         step_days: The length that its step must have, because a period was given as a duration.
-        from_clean: It fills the holes in the data's times, and goes on at the usual step.
+        from_clean: Past its time axis it goes on at the usual step.
         coarse: The warning to give in float32, if that cannot resolve an argument.
     """
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jrobkal.backend import loops
-from jrobkal.backend.algebra import LARGE, diagonal, dot, inner_products, total
+from jrobkal.backend.algebra import diagonal, dot, inner_products, total
 from jrobkal.backend.driven import frozen
 from jrobkal.backend.host import array_namespace, compiled_for_host
 from jrobkal.backend.kernel import one_kernel
@@ -267,12 +267,7 @@ def prior(model: Model, finite: Form | None = None) -> Covariance:
     cov = model.initial_cov
     if finite is None:
         finite = factorize(cov)
-    diffuse = None
-    if model.unknown is not None:
-        is_large = isinstance(finite, Matrix) and len(cov) > 2 * LARGE
-        # In float32 the updated square could become indefinite.
-        keep_square = is_large and jnp.finfo(cov.dtype).bits > 32
-        diffuse = Diffuse.of((model.unknown > 0.5).astype(cov.dtype), keep_square)
+    diffuse = None if model.unknown is None else Diffuse.of((model.unknown > 0.5).astype(cov.dtype))
     return Covariance(finite, diffuse).compressed(model.obs_dim)
 
 
@@ -288,7 +283,7 @@ def systems_and_prior(
         return _systems(model, steps, factors[:2]), prior(model, factors[2])
 
     # Work on a whole time axis would be too large for a single kernel.
-    every, first = both(model) if varying(model) else one_kernel(both, model)
+    every, first = both(model) if varying(model) else one_kernel(both)(model)
     return every._replace(jump=jumps), first
 
 

@@ -41,7 +41,8 @@ class Optimizer(NamedTuple):
 class Search(NamedTuple):
     """The best point so far, the losses on the way, and the loop's own state.
 
-    The losses of iterations that have not run yet are inf.
+    The losses of iterations that have not run yet are inf. ``undefined`` says that an optimizer
+    has met a finite loss without a finite gradient.
     """
 
     iteration: Array
@@ -51,6 +52,7 @@ class Search(NamedTuple):
     loss: Array
     losses: Array
     inner: Any
+    undefined: Array
 
 
 def _continue(search: Search, until: Array, iterate: Callable[[Search], Search]) -> Search:
@@ -133,29 +135,66 @@ def as_argument(optimizer: Any, start: Array) -> Optimizer:
     return Optimizer(traced, keyed_on(traced, update) if used else None, state)
 
 
-def descend(objective: Objective, optimizer: Optimizer, search: Search, until: Array) -> Search:
-    """Follow an optax optimizer, and remember the best allowed point."""
+def _best_jump(loss: Callable[[Array], Array], point: Array) -> tuple[Array, Array, Array]:
+    """Try each coordinate far away. Return the best point, its loss, and whether it has moved.
 
-    def iterate(search: Search) -> Search:
-        point, state = search.inner
+    A variance that is orders of magnitude too small sits on a plateau, where the gradient says
+    that all is well.
+    """
+    axes = jnp.vstack([jnp.eye(len(point), dtype=point.dtype), jnp.ones_like(point)])
+    jumps = jnp.vstack([jnp.zeros_like(point), *(length * axes for length in _PROBES)])
+    values = lax.map(lambda jump: loss(point + jump), jumps)
+    values = jnp.where(jnp.isnan(values), jnp.inf, values)
+    winner = jnp.argmin(values)
+    # Leaving a plateau gains little at first, while sinking further into it gains nothing worth a
+    # step.
+    rounding = 32 * jnp.finfo(point.dtype).eps * (1 + jnp.abs(values[winner]))
+    least = jnp.where(jumps[winner].sum() > 0, rounding, 10 * tolerance(values))
+    gains = values[winner] + least < values[0]
+    winner = jnp.where(gains, winner, 0)
+    return point + jumps[winner], values[winner], gains
+
+
+def descend(
+    objective: Objective, optimizer: Optimizer, search: Search, until: Array, jumps: bool = False
+) -> Search:
+    """Follow an optax optimizer, and remember the best allowed point.
+
+    With ``jumps``, it starts anew from a ``_best_jump`` where it has come to rest.
+    """
+
+    def value_at(point: Array) -> Array:
+        return objective(point.astype(search.best.dtype))[0]
+
+    def jump(search: Search) -> Search:
+        point, loss, gains = _best_jump(value_at, search.best)
+        no = jnp.array(False)
+        anew = search._replace(done=no, converged=no, best=point, loss=loss)
+        return optax.tree.where(gains, anew._replace(inner=(point, optimizer.state)), search)
+
+    def iterate(before: Search) -> Search:
+        point, state = before.inner
         (value, (loss, allowed)), gradient = jax.value_and_grad(objective, has_aux=True)(point)
         if optimizer.searching is None:
             updates, following = optimizer.update(gradient, state, point, value)
         else:
-            updates, following = optimizer.searching(
-                gradient, state, point, value, lambda x: objective(x.astype(point.dtype))[0]
-            )
-        healthy = jnp.isfinite(value) & jnp.isfinite(gradient).all()
-        better = allowed & (loss <= search.loss)
+            updates, following = optimizer.searching(gradient, state, point, value, value_at)
+        better = allowed & (loss <= before.loss)
         steepness = jnp.abs(gradient).max(initial=0)
-        return search._replace(
-            done=~healthy | (steepness < tolerance(point) / 100),
-            converged=jnp.where(better, steepness < 1e-3, search.converged),
-            best=jnp.where(better, point, search.best),
-            loss=jnp.where(better, loss, search.loss),
-            losses=search.losses.at[search.iteration].set(loss),
+        search = before._replace(
+            done=~jnp.isfinite(value + steepness) | (steepness < tolerance(point) / 100),
+            converged=jnp.where(better, steepness < 1e-3, before.converged),
+            best=jnp.where(better, point, before.best),
+            loss=jnp.where(better, loss, before.loss),
+            losses=before.losses.at[before.iteration].set(loss),
             inner=(optax.apply_updates(point, updates), following),
+            undefined=jnp.isfinite(value) & ~jnp.isfinite(gradient).all(),
         )
+        if not jumps:
+            return search
+        ends = search.done | (search.iteration == len(search.losses) - 1)
+        rests = search.converged & (ends | ~before.converged)
+        return loops.cond(rests, jump, lambda same: same, search)
 
     return _continue(search, until, iterate)
 
@@ -169,35 +208,19 @@ class _QuasiNewton(NamedTuple):
 
 
 def minimize(loss: Callable[[Array], Array], search: Search, until: Array) -> Search:
-    """Minimize by L-BFGS with bounded steps, until no long jump improves the point either.
-
-    A variance that is orders of magnitude too small sits on a plateau, where the gradient says
-    that all is well. So the coordinates are also tried far away, before the
-    descent and again before it may end.
-    """
-    size = len(search.best)
-    dtype = search.best.dtype
-    noise = 8 * jnp.finfo(dtype).eps
+    """Minimize by L-BFGS with bounded steps, with a ``_best_jump`` first and before the end."""
+    noise = 8 * jnp.finfo(search.best.dtype).eps
     fresh = _LBFGS.init(search.best)
-    axes = jnp.vstack([jnp.eye(size, dtype=dtype), jnp.ones(size, dtype)])
-    jumps = jnp.vstack([jnp.zeros(size, dtype), *(length * axes for length in _PROBES)])
 
     def probe(search: Search) -> Search:
-        values = lax.map(lambda jump: loss(search.best + jump), jumps)
-        values = jnp.where(jnp.isnan(values), jnp.inf, values)
-        winner = jnp.argmin(values)
-        # Leaving a plateau gains little at first, while sinking further into it gains nothing worth
-        # a step.
-        rounding = 4 * noise * (1 + jnp.abs(values[winner]))
-        least = jnp.where(jumps[winner].sum() > 0, rounding, 10 * tolerance(values))
-        gains = values[winner] + least < values[0]
-        ends = ~gains & (search.inner.stationary | jnp.isinf(values[0]))
+        point, value, gains = _best_jump(loss, search.best)
+        ends = ~gains & (search.inner.stationary | jnp.isinf(value))
         zero = jnp.zeros_like(search.best)
         return search._replace(
             done=ends,
             converged=ends & search.converged,
-            best=search.best + jnp.where(gains, jumps[winner], 0),
-            loss=jnp.where(gains, values[winner], values[0]),
+            best=point,
+            loss=value,
             inner=_QuasiNewton(zero, zero, fresh, gains, jnp.array(False)),
         )
 
@@ -255,7 +278,7 @@ def begin(optimizer: Optimizer | None, start: Array, iterations: int) -> Search:
     else:
         inner = start, optimizer.state
     losses = jnp.full(iterations, jnp.inf, start.dtype)
-    return Search(jnp.int32(0), no, no, start, jnp.array(jnp.inf, start.dtype), losses, inner)
+    return Search(jnp.int32(0), no, no, start, jnp.array(jnp.inf, start.dtype), losses, inner, no)
 
 
 def optimize(
@@ -269,4 +292,4 @@ def optimize(
         value = loss(moves)
         return value, (value, jnp.array(True))
 
-    return descend(objective, optimizer, search, until)
+    return descend(objective, optimizer, search, until, jumps=True)

@@ -16,6 +16,7 @@ over several states, since their units differ.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
@@ -25,7 +26,7 @@ from jrobkal.backend.algebra import SMALL, dot, stored, total
 from jrobkal.backend.batches import shortcut
 from jrobkal.backend.loops import repeat
 from jrobkal.backend.shifts import Transition
-from jrobkal.numerics.arithmetic import cancellation_limit, gram, root, symmetrize, zeroed
+from jrobkal.numerics.arithmetic import cancellation_limit, gram, zeroed
 from jrobkal.numerics.gain import log_scales
 from jrobkal.numerics.nodes import exportable
 
@@ -40,20 +41,16 @@ class Diffuse(NamedTuple):
         span: ``A``. Nothing is known yet in the directions of its columns.
         rank: A bound on the number of those directions.
         settling: Whether readings are still taken on trust, as ``models/settling.py`` decides.
-        square: ``A A'``, which only the reported covariances need. A large model keeps it up to
-            date in p² operations, where the product would take p³. Otherwise it is None.
     """
 
     span: Array
     rank: Array
     settling: Array
-    square: Array | None = None
 
     @staticmethod
-    def of(states: Array, keep_square: bool = False) -> "Diffuse":
+    def of(states: Array) -> "Diffuse":
         """Make those states diffuse for which ``states`` is 1."""
-        span = jnp.diag(states)
-        return Diffuse(span, states.sum(), jnp.array(False), span if keep_square else None)
+        return Diffuse(jnp.diag(states), states.sum(), jnp.array(False))
 
     def identified(self) -> Array:
         """Tell whether no direction is diffuse any more."""
@@ -72,19 +69,11 @@ class Diffuse(NamedTuple):
     def moved(self, transition: Transition) -> "Diffuse":
         """Return the diffuse part of ``F x``."""
 
-        def move() -> Diffuse:
-            span = transition.rows_times(self.span, _exact_product)
-            if self.square is None:
-                return self.with_span(span)
-            square = _with_variances(transition.sandwich(self.square), total(span * span))
-            return self._replace(span=span, square=square)
-
-        return self.unless_identified(move, self)
+        move = partial(transition.rows_times, self.span, _exact_product)
+        return self.with_span(self.unless_identified(move, self.span))
 
     def added_to(self, finite: Array, kappa: Array) -> Array:
         """Return ``finite + kappa A A'``."""
-        if self.square is not None:
-            return finite + kappa * self.square
         return self.unless_identified(lambda: finite + kappa * gram(self.span), finite)
 
     def unless_identified(self, work: Callable[[], Result], same: Result) -> Result:
@@ -102,13 +91,6 @@ def _exact_product(a: Array, b: Array) -> Array:
 
 def _unless_cancelled(result: Array, terms: Array) -> Array:
     return zeroed(result, jnp.abs(result) <= cancellation_limit(result) * terms)
-
-
-def _with_variances(cov: Array, variances: Array) -> Array:
-    """Give a covariance its exact diagonal, and keep its rounding within the bounds that follow."""
-    deviations = stored(root(variances))
-    bound = jnp.outer(deviations, deviations)
-    return jnp.where(jnp.eye(len(cov), dtype=bool), bound, jnp.clip(cov, -bound, bound))
 
 
 class Elimination(NamedTuple):
@@ -214,13 +196,6 @@ def eliminate(
         rank = diffuse.rank - total((observed & ~done.informs).astype(dtype))
         # A singular transition also ends a direction.
         rank = lax.stop_gradient(jnp.where(jnp.any(span != 0), rank, 0))
-        span = jnp.where(rank > 0, span, 0)
-        square = None
-        if diffuse.square is not None:
-            # Terms that come from the span keep the square's rounding from being amplified.
-            cross = dot(diffuse.span, seen.T).T
-            square = done.of_covariance(diffuse.square, cross, gram(seen))[0]
-            square = _with_variances(symmetrize(square), total(span * span))
-        return done, Diffuse(span, rank, diffuse.settling, square)
+        return done, Diffuse(jnp.where(rank > 0, span, 0), rank, diffuse.settling)
 
     return diffuse.unless_identified(identify_all, (nothing, diffuse))

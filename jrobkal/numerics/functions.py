@@ -61,13 +61,17 @@ def _called_in_place(function: Callable[..., Any]) -> Callable[..., Any]:
     return run
 
 
+def identity_of(function: Captured) -> Hashable:
+    """Return a key that changes with the function's code and with its values."""
+    return function.program, _describe(function.values)
+
+
 def keyed_on(twin: Captured, function: Callable[..., Any]) -> Captured:
     """Wrap a function that is traced where it is used.
 
     It is compiled anew when the code or the values of its twin change.
     """
-    key = twin.program, _describe(twin.values)
-    return Captured((), _Program(key, _called_in_place(function)))
+    return Captured((), _Program(identity_of(twin), _called_in_place(function)))
 
 
 def capture(function: Callable[..., Any], *arguments: Any) -> Captured:

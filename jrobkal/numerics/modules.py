@@ -4,6 +4,7 @@
 each module inside it is wrapped in a node that has only the numbers as leaves.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NoReturn
 
@@ -12,33 +13,28 @@ import jax
 from jrobkal.numerics.functions import Captured
 
 
-@jax.tree_util.register_pytree_node_class
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
 class _Wrapped:
     """A callable's numbers, and all the rest. A plain function has no numbers."""
 
-    def __init__(self, numbers: tuple[Any, ...], rest: Any) -> None:
-        self.numbers = numbers
-        self.rest = rest
+    numbers: tuple[Any, ...]
+    rest: Any = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, module: Any) -> "_Wrapped":
-        leaves, structure = jax.tree.flatten(module)
-        # Activations and flags are settings, and no numbers.
-        settings = tuple(x if callable(x) or isinstance(x, str | int) else None for x in leaves)
-        numbers = (x for x, setting in zip(leaves, settings, strict=True) if setting is None)
-        return cls(tuple(numbers), (structure, settings))
+    def of(cls, module: Any, rest: Any) -> "_Wrapped":
+        if rest is None:
+            leaves, structure = jax.tree.flatten(module)
+            # Activations and flags are settings, and no numbers.
+            settings = (x if callable(x) or isinstance(x, str | int) else None for x in leaves)
+            rest = structure, tuple(settings)
+        pairs = zip(rest[0].flatten_up_to(module), rest[1], strict=True)
+        return cls(tuple(x for x, setting in pairs if setting is None), rest)
 
     def module(self) -> Any:
         structure, settings = self.rest
         numbers = iter(self.numbers)
         return jax.tree.unflatten(structure, [next(numbers) if x is None else x for x in settings])
-
-    def tree_flatten(self) -> tuple[tuple[Any, ...], Any]:
-        return self.numbers, self.rest
-
-    @classmethod
-    def tree_unflatten(cls, rest: Any, numbers: Any) -> "_Wrapped":
-        return cls(tuple(numbers), rest)
 
 
 def _refuse_serialization(_: Any) -> NoReturn:
@@ -61,12 +57,32 @@ def is_module(value: Any) -> bool:
     return callable(value) and not isinstance(value, Captured)
 
 
-def wrapped(value: Any, is_opaque: Callable[[Any], bool] = lambda _: False) -> Any:
+def _nodes(value: Any, is_opaque: Callable[[Any], bool]) -> Any:
+    def stops(x: Any) -> bool:
+        return callable(x) or isinstance(x, _Wrapped) or is_opaque(x)
+
+    return jax.tree.flatten_with_path(value, stops)
+
+
+def layout_of(value: Any, is_opaque: Callable[[Any], bool]) -> dict[str, Any]:
+    """Return which leaves of each wrapped module are numbers, by the module's place.
+
+    A tree operation may put None or booleans there, as equinox's filters do. The module alone
+    would then no longer tell its numbers from its settings.
+    """
+    nodes, _ = _nodes(value, is_opaque)
+    return {str(path): x.rest for path, x in nodes if isinstance(x, _Wrapped) and x.numbers}
+
+
+def wrapped(
+    value: Any, is_opaque: Callable[[Any], bool] = lambda _: False, layout: Any = None
+) -> Any:
     """Wrap each module in the value. Nodes for which ``is_opaque`` holds are not entered."""
-    return jax.tree.map(
-        lambda x: _Wrapped.of(x) if is_module(x) and not is_opaque(x) else x,
-        value,
-        is_leaf=lambda x: callable(x) or is_opaque(x),
+    nodes, structure = _nodes(value, is_opaque)
+    known = layout or {}
+    return structure.unflatten(
+        _Wrapped.of(x, known.get(str(path))) if is_module(x) and not is_opaque(x) else x
+        for path, x in nodes
     )
 
 

@@ -11,12 +11,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from jrobkal.numerics.modules import unwrapped, wrapped
+from jrobkal.numerics.modules import layout_of, unwrapped, wrapped
 
 Kind = TypeVar("Kind", bound=type)
 
 # The attribute for a hashable value that, like a static field, tells compilations apart.
-CLOSURE_KEY = "_stamp"
+STAMP = "_stamp"
+# The attribute for the ``layout_of`` the modules in a node that a tree operation has built.
+_LAYOUT = "_layout"
 # The metadata of a field that is no part of the pytree, so that it cannot tell compilations apart.
 # JAX's transformations reset it to None.
 LABEL = {"label": True}
@@ -98,19 +100,20 @@ def register(cls: Kind) -> Kind:
     is_plain = all_given and not hasattr(cls, "__post_init__")
 
     def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
-        values = node.__dict__
-        # A pickle from before a field existed lacks it, and such a field's default is None.
-        children = [values.get(name) for name in data]
-        children = [x if _is_opaque(x) else wrapped(x, _is_opaque) for x in children]
+        children = [getattr(node, name) for name in data]
+        if not all(map(_is_opaque, children)):
+            children = wrapped(children, _is_opaque, vars(node).get(_LAYOUT))
         statics = [getattr(node, name) for name in fixed]
-        return children, (cls, values.get(CLOSURE_KEY), *statics)
+        return children, (cls, vars(node).get(STAMP), *statics)
 
     def flatten_with_keys(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
         children, structure = flatten(node)
         return list(zip(map(jax.tree_util.GetAttrKey, data), children, strict=True)), structure
 
     def unflatten(structure: tuple[Any, ...], children: Any) -> Any:
-        children = [x if _is_opaque(x) else unwrapped(x, _is_opaque) for x in children]
+        children, layout = list(children), None
+        if not all(map(_is_opaque, children)):
+            children, layout = unwrapped(children, _is_opaque), layout_of(children, _is_opaque)
         values = dict(zip(data + fixed, (*children, *structure[2:]), strict=True))
         if is_plain:
             # A frozen dataclass's ``__init__`` would cost as much as the rest of an online step's
@@ -120,7 +123,9 @@ def register(cls: Kind) -> Kind:
         else:
             node = cls(**values)
         if structure[1] is not None:
-            node.__dict__[CLOSURE_KEY] = structure[1]
+            vars(node)[STAMP] = structure[1]
+        if layout:
+            vars(node)[_LAYOUT] = layout
         return node
 
     def serialize(structure: tuple[Any, ...]) -> bytes:
@@ -152,14 +157,9 @@ def exportable(cls: Kind) -> Kind:
 REGISTERED: dict[str, type] = {}
 
 
-# A function that ``jax.export`` has serialized knows a class by the name that it had then.
-_FIRST_NAMES = {"jrobkal.numerics.diffuse.Diffuse": "jrobkal.numerics.covariance.Unknown"}
-
-
 def _under_a_free_name(registration: Callable[..., Any], cls: type, **options: Any) -> None:
     """Register under an unused name, since a notebook may define a class again."""
     base = f"{cls.__module__}.{cls.__qualname__}"
-    base = _FIRST_NAMES.get(base, base)
     numbered = (f"{base}#{i}" if i else base for i in itertools.count())
     name = next(name for name in numbered if name not in REGISTERED)
     REGISTERED[name] = cls

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
 
 from jrobkal.backend import loops
 from jrobkal.backend.batches import for_whole_batch
-from jrobkal.backend.lengths import scan_first, skipping_padding
 
 Tree = TypeVar("Tree")
 
@@ -56,36 +56,36 @@ def scan_steps(
     tree: Any,
     steps: int,
     *,
-    checkpointed: bool = False,
     length: Array | None = None,
-    has_gradient: bool = False,
-    in_place: bool = False,
+    reverse: bool = False,
+    checkpointed: bool = False,
     light: bool = False,
 ) -> tuple[Any, Any]:
     """Scan ``body(carry, now)``, where ``now`` is the tree at each step.
 
-    With ``checkpointed``, the gradient of a long scan keeps only one carry for each block of steps,
-    and recomputes the rest. ``light`` asks for ``loops.light_scan``. The other options are as in
-    ``scan_first``.
+    Steps from ``length`` on are padding, which keeps the carry and puts out zeros. With
+    ``checkpointed``, the gradient of a long scan keeps only one carry for each block of steps, and
+    recomputes the rest. ``light`` asks for ``loops.light_scan``.
     """
 
-    def advance(state: Any, slices: list[Any]) -> tuple[Any, Any]:
-        return body(state, with_slices(tree, slices))
-
-    if light and not in_place:
-        return loops.light_scan(advance, carry, time_series(tree))
-    if not checkpointed or steps <= 4 * _BLOCK:
-        return scan_first(
-            advance, carry, time_series(tree), length, has_gradient=has_gradient, in_place=in_place
-        )
+    def at_each(carry: Any, inputs: tuple[Array | None, list[Any]]) -> tuple[Any, Any]:
+        is_real, slices = inputs
+        result = body(carry, with_slices(tree, slices))
+        if is_real is None:
+            return result
+        return optax.tree.where(is_real, result, (carry, optax.tree.zeros_like(result[1])))
 
     def in_blocks(x: Array) -> Array:
         padding = jnp.broadcast_to(x[-1], (-steps % _BLOCK, *x.shape[1:]))
         return jnp.concatenate([x, padding]).reshape(-1, _BLOCK, *x.shape[1:])
 
+    if not checkpointed or steps <= 4 * _BLOCK:
+        real = None if length is None else jnp.arange(steps, dtype=jnp.int32) < length
+        scan = loops.light_scan if light else partial(loops.scan, reverse=reverse)
+        return scan(at_each, carry, (real, time_series(tree)))
     index = jnp.arange(steps + -steps % _BLOCK, dtype=jnp.int32).reshape(-1, _BLOCK)
     real = index < (steps if length is None else length)
-    block = jax.checkpoint(partial(loops.scan, skipping_padding(advance)), prevent_cse=False)
+    block = jax.checkpoint(partial(loops.scan, at_each), prevent_cse=False)
     carry, outputs = loops.scan(block, carry, (real, jax.tree.map(in_blocks, time_series(tree))))
     return carry, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:steps], outputs)
 

@@ -128,7 +128,7 @@ def filter_with_shocks(
     real = jnp.arange(len(y), dtype=jnp.int32) < readings.length
     mean = forward.filtered.mean
     filtered = forward.filtered._replace(mean=jnp.where(real[:, None, None], mean, mean[:1]))
-    return forward, partial(backward_pass, model, filtered, has_gradient=True, **options)
+    return forward, partial(backward_pass, model, filtered, **options)
 
 
 @compiled_for_host

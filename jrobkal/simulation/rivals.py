@@ -36,23 +36,12 @@ def _estimates(output: Any, shape: tuple[int, int]) -> tuple[Any, Any]:
     return mean.reshape(shape), np.full(shape, np.nan) if predicted is None else predicted
 
 
+@dataclasses.dataclass(frozen=True, repr=False)
 class _OnHost:
-    """A function of NumPy's arrays.
+    """A function of NumPy's arrays, which reads the current outside values at each call."""
 
-    It is known by its identity, since each call reads the current values.
-    """
-
-    def __init__(self, function: Callable[..., Any], structure: Any) -> None:
-        self.function = function
-        self.structure = structure
-
-    def __hash__(self) -> int:
-        return id(self.function)
-
-    def __eq__(self, other: object) -> bool:
-        if not isinstance(other, _OnHost):
-            return False
-        return other.function is self.function and other.structure == self.structure
+    function: Callable[..., Any] = dataclasses.field(hash=False)
+    structure: Any
 
     def evaluate(self, leaves: Any, y: Any) -> tuple[np.ndarray, ...]:
         """Return the estimates. The function gets copies, into which it may write."""

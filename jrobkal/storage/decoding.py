@@ -6,21 +6,25 @@ from typing import Any
 import jax
 import numpy as np
 
-from jrobkal.compatibility import FORMAT_2_TAGS, renamed_fields
 from jrobkal.fitting.fitted import Fit, Statistics, with_statistics
+from jrobkal.inference.online import OnlineState
 from jrobkal.methods.protocol import Method
 from jrobkal.models.base import Model, check_shapes
 from jrobkal.models.nonlinear import NonlinearModel
 from jrobkal.numerics.nodes import REGISTERED
 from jrobkal.storage.encoding import MOST_LEVELS, fields_of, stored_name
-from jrobkal.storage.fingerprints import same_function, same_values, sample_values
+from jrobkal.storage.fingerprints import same_values, sample_values
+from jrobkal.storage.renames import current_fields, current_name
+from jrobkal.storage.states import converted
 from jrobkal.storage.tags import CLASSES, TAGS
 
 NO_TEMPLATE = object()
+# Format 2 named a class by its module.
+_BY_MODULE = {f"{cls.__module__}.{cls.__qualname__}": cls for cls in TAGS}
 
 
 def _class_named(name: str, like: Any) -> type:
-    cls = CLASSES.get(FORMAT_2_TAGS.get(name, name))
+    cls = CLASSES.get(name) or _BY_MODULE.get(current_name(name))
     if like is not NO_TEMPLATE:
         stored = name.rpartition(".")[2] if cls is None else cls.__name__
         if type(like).__name__ != stored:
@@ -102,8 +106,6 @@ class Decoder:
                 leaves, structure = jax.tree.flatten(like)
                 return jax.tree.unflatten(structure, self._items(content, leaves))
             case "code", str() | dict():
-                if isinstance(content, dict) and not same_function(content, like):
-                    self.other_functions.append(str(content["name"]))
                 return like
         raise ValueError(f"it holds something unknown, of the kind {kind!r}")
 
@@ -126,7 +128,7 @@ class Decoder:
         templates.pop("_source", None)
         fields = {
             key: self.decode(item, templates.get(key, NO_TEMPLATE))
-            for key, item in renamed_fields(cls, described).items()
+            for key, item in current_fields(cls, described).items()
         }
         statistics = fields.pop("statistics", None) if cls is Fit else None
         samples = fields.pop("sample_values", None) if cls is NonlinearModel else None
@@ -137,6 +139,8 @@ class Decoder:
                 f"its {cls.__name__} has the fields {list(fields)}, which that class does not take"
             ) from error
         _check_contents(value)
+        if cls is OnlineState:
+            return converted(value)
         if samples is not None:
             self._compare_functions(samples, value, like)
         return value if statistics is None else with_statistics(value, Statistics(**statistics))

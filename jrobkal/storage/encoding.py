@@ -7,7 +7,7 @@ Each node of the description is ``{kind: content}``:
     list, tuple, dict      their items, and a dict's as pairs
     object     a class's tag, or the full name of a user's class, and its fields by name
     foreign    the leaves of any other pytree, whose structure must come from ``like``
-    code       a function, which must come from ``like``: its fingerprint, or just its name
+    code       a function, which must come from ``like``: its name
 """
 
 import dataclasses
@@ -21,7 +21,7 @@ from jrobkal.inference.results import Result
 from jrobkal.models.nonlinear import NonlinearModel
 from jrobkal.numerics.nodes import REGISTERED
 from jrobkal.numerics.trees import is_traced
-from jrobkal.storage.fingerprints import fingerprint, sample_values
+from jrobkal.storage.fingerprints import sample_values
 from jrobkal.storage.tags import TAGS
 
 # Containers and objects may be nested this deeply.
@@ -47,20 +47,15 @@ def _encode_array(value: Any, arrays: list[np.ndarray]) -> dict[str, int]:
     return {"array" if isinstance(value, jax.Array) else "numpy": len(arrays) - 1}
 
 
-def encode(
-    value: Any, arrays: list[np.ndarray], level: int = 0, sampled: bool = False
-) -> dict[str, Any]:
-    """Describe the value, and append its arrays to the list.
-
-    ``sampled`` says that the value's functions are recognized by their sample values.
-    """
+def encode(value: Any, arrays: list[np.ndarray], level: int = 0) -> dict[str, Any]:
+    """Describe the value, and append its arrays to the list."""
     if level > MOST_LEVELS:
         raise ValueError(f"save cannot store a value that is nested over {MOST_LEVELS} levels deep")
     if isinstance(value, jax.Array | NonlinearModel) and is_traced(value):
         raise ValueError("save cannot be traced; call it outside jit, vmap and grad")
 
     def inner(item: Any) -> dict[str, Any]:
-        return encode(item, arrays, level + 1, sampled or isinstance(value, NonlinearModel))
+        return encode(item, arrays, level + 1)
 
     if isinstance(value, jax.Array | np.ndarray | np.generic):
         return _encode_array(value, arrays)
@@ -84,7 +79,7 @@ def encode(
     if not isinstance(value, Result) and not (leaves and leaves[0] is value):
         return {"foreign": [inner(leaf) for leaf in leaves]}
     if callable(value):
-        return {"code": fingerprint(value)["name"] if sampled else fingerprint(value)}
+        return {"code": getattr(value, "__name__", type(value).__name__)}
     raise ValueError(
         "save takes models, methods, fits, online states, arrays and containers of them; "
         f"got {type(value).__name__}"

@@ -11,9 +11,8 @@ from jrobkal.data.archive import MALFORMED, read_archive, write_archive
 from jrobkal.storage.decoding import NO_TEMPLATE, Decoder
 from jrobkal.storage.encoding import encode
 
-# Format 2 named classes by their modules, and had no fingerprints of functions. Format 1 was
-# pickles and bare leaves. ``compatibility.py`` serves both.
-FORMAT = 3
+# ``renames.py`` and ``states.py`` say how the earlier formats differ.
+FORMAT = 4
 
 
 def save(path: str | os.PathLike[str], value: PyTree) -> None:
@@ -34,7 +33,7 @@ def save(path: str | os.PathLike[str], value: PyTree) -> None:
 
 
 def load(path: str | os.PathLike[str], like: PyTree = None) -> PyTree:
-    """Read what `save` stored.
+    """Read what `save` stored, with this or an earlier release.
 
     A file that is truncated, damaged or foreign raises a ``ValueError``. So does one that unpacks
     to more than 1 MiB plus ten times its own size, or is nested more than 100 levels deep.
@@ -43,7 +42,7 @@ def load(path: str | os.PathLike[str], like: PyTree = None) -> PyTree:
         path: The file.
         like: A value built in the same way. It is needed only for what a file cannot hold: a
             nonlinear model's functions, and classes of your own other than methods that are
-            already imported. All numbers come from the file. If a function of ``like`` differs
+            already imported. All numbers come from the file. If a model's function differs
             from the one that was saved, there is a warning.
     """
     content = Path(path).read_bytes()

@@ -1,9 +1,5 @@
-"""Recognizing a function again, which a file cannot hold."""
+"""Recognizing the functions of a model again, which a file cannot hold."""
 
-import hashlib
-import sys
-from functools import partial
-from types import CodeType, FunctionType
 from typing import Any
 
 import jax
@@ -60,38 +56,3 @@ def same_values(stored: np.ndarray, now: np.ndarray) -> bool:
     tolerance = max(np.finfo(x.dtype).eps for x in (stored, now)) ** 0.5
     typical = np.median(np.abs(np.nan_to_num(stored)), axis=0)
     return bool(np.isclose(now, stored, tolerance, tolerance * typical, equal_nan=True).all())
-
-
-def _name(function: Any) -> str:
-    return getattr(function, "__name__", type(function).__name__)
-
-
-def _description(thing: Any, depth: int = 0) -> Any:
-    """Describe a function by its code, its defaults and the numbers that it closes over."""
-    if isinstance(thing, CodeType):
-        return thing.co_code, thing.co_names, _description(thing.co_consts, depth)
-    if isinstance(thing, tuple | list):
-        return [_description(each, depth) for each in thing]
-    if isinstance(thing, partial):
-        return _description((thing.func, thing.args, sorted(thing.keywords.items())), depth)
-    # Another library's code changes with its releases, while its functions stay the same.
-    own = isinstance(thing, FunctionType) and not (thing.__module__ or "").startswith("jax")
-    if own and depth < 3:
-        cells = [cell.cell_contents for cell in thing.__closure__ or ()]
-        return _description((thing.__code__, thing.__defaults__, cells), depth + 1)
-    if isinstance(thing, np.ndarray | jax.Array) and isinstance(thing.dtype, np.dtype):
-        return np.asarray(thing).tolist()
-    return thing if thing is None or isinstance(thing, int | float | str) else _name(thing)
-
-
-def fingerprint(function: Any) -> dict[str, str]:
-    """Describe a function that cannot be evaluated, since its arguments are not known."""
-    digest = hashlib.sha256(repr(_description(function)).encode()).hexdigest()
-    return {"name": _name(function), "python": sys.implementation.cache_tag, "digest": digest}
-
-
-def same_function(stored: dict[str, str], function: Any) -> bool:
-    """Compare a fingerprint with a function. Across versions of Python only the names compare."""
-    now = fingerprint(function)
-    key = "digest" if stored["python"] == now["python"] else "name"
-    return stored[key] == now[key]

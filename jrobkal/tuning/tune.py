@@ -33,7 +33,7 @@ from jrobkal.inference.filtering import run_filter
 from jrobkal.inference.forward import filter_pass
 from jrobkal.inference.lineup import lined_up
 from jrobkal.inference.results import FilterResult, with_provisional
-from jrobkal.methods.closures import with_closure_key
+from jrobkal.inference.stamps import stamped
 from jrobkal.methods.kalman import kalman
 from jrobkal.methods.protocol import Method
 from jrobkal.models.base import Model, check_model
@@ -324,11 +324,12 @@ def tune(
 
     method = cast(jax.tree.map(partial(as_floats, "the method's constants"), method), dtype)
     method = method.tuning_move(optax.tree.zeros_like(method), model)
+    method = stamped(method, model, dtype, lambda x, on: x.tuning_move(x, on).tuning_surrogate())
     masks = fixed_masks(method, fixed)
     if all(mask.all() for mask in masks):
         raise ValueError(f"{type(method).__name__} has no constant left to tune")
     if family is not None:
-        bounded = far_offset(with_closure_key(method), model, family)[1]
+        bounded = far_offset(method, model, family)[1]
         if not is_traced(bounded) and not bounded:
             raise ValueError(
                 f"{type(method).__name__} has an unbounded worst case, which no constants can lower"
@@ -343,7 +344,7 @@ def tune(
     else:
         choice("objective", objective, ("mean", "worst"))
     problem = _Problem(
-        method=with_closure_key(method),
+        method=method,
         model=model,
         free=free,
         samples=tuple(samples),
@@ -366,6 +367,12 @@ def tune(
     rule = descent.as_argument(optimizer, start)
     search = descent.begin(rule, start, iterations)
     search = descent.drive(partial(_segment, rule, problem), search, problem, progress)
+    if not is_traced(search) and search.undefined:
+        raise ValueError(
+            f"tune failed: the gradient is NaN or infinite at iteration {len(search.losses) - 1}. "
+            "The method, the model or the objective may divide by 0, or take a norm or a root "
+            "of 0, even in the unused side of a jnp.where"
+        )
     if not is_traced(search) and not jnp.isfinite(search.loss):
         cause = "the objective is not finite"
         if ideal is not None:
@@ -377,6 +384,8 @@ def tune(
             RuntimeWarning,
             stacklevel=2,
         )
-    tuned = problem.moved(jnp.where(jnp.isfinite(search.loss), search.best, jnp.nan))
+    tuned = problem.moved(
+        jnp.where(jnp.isfinite(search.loss) & ~search.undefined, search.best, jnp.nan)
+    )
     premium = None if ideal is None else jax.jit(_Problem.premium)(problem, tuned)
     return Tuning(tuned, jnp.concatenate([*before, search.losses]), premium)

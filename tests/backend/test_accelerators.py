@@ -71,7 +71,7 @@ def test_the_checks_still_see_data_on_a_device(copied):
 
 
 @pytest.mark.slow
-def test_the_loop_of_fixed_length_gives_the_same(monkeypatch):
+def test_an_accelerators_arithmetic_gives_the_same(monkeypatch):
     model, y = rk.local_level(1.0, 1.0), dirty_data(q=1)
     expected = rk.smooth(rk.rls_ao(1.0), model, y).mean
     jax.clear_caches()

@@ -191,3 +191,11 @@ def test_a_wide_prior_keeps_its_likelihood_and_can_be_estimated():
     fitted = gaussian_fit(build, np.array([2.0, 1e8]), y)
     close(fitted.params, np.exp(best.x), 1e-3)
     close(fitted.log_likelihood, -best.fun)
+
+
+def test_a_users_optimizer_leaves_a_plateau():
+    start = {"state_var": 1e-6, "obs_var": 1e4}
+    flow = nile.load_pandas().data["volume"].to_numpy()
+    fitted = rk.fit(rk.local_level, start, flow, method=rk.kalman(), optimizer=optax.lbfgs())
+    assert fitted.converged
+    close(fitted.log_likelihood, -633.46, 1e-5)

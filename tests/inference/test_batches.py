@@ -46,7 +46,7 @@ def test_a_wide_prior_falls_back_on_factors(run):
 
 
 @pytest.mark.slow
-def test_the_loop_that_writes_in_place_has_a_gradient():
+def test_a_large_models_batch_has_a_gradient():
     def loss(point):
         return rk.filter_batch(rk.rls_ao(point[0]), monthly(1.0), point[1] * COMPLETE).mean.var()
 

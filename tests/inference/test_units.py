@@ -117,7 +117,7 @@ def test_smoothers_rescale(name, kind, dtype):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "dtype"),
-    [("kalman", np.float32), *zip(METHODS, [np.float64, np.float32] * 4, strict=True)],
+    [("kalman", np.float32), *zip(METHODS[:8], [np.float64, np.float32] * 4, strict=True)],
 )
 def test_time_rescales_and_every_way_of_calling_agrees(name, dtype):
     # Each way compiles anew, and the tests above have the default radius and lag.

@@ -58,17 +58,15 @@ def test_stepping_online_equals_filter_even_if_saved_and_restored(name):
     assert np.isnan(online.revised.mean[0, :-1]).all()
 
 
-@pytest.mark.parametrize("name", [name for name in METHODS if name != "student"])
+@pytest.mark.parametrize("name", [name for name in METHODS[:8] if name != "student"])
 def test_a_state_stored_by_the_first_release_continues(name):
     stored, method, y = (
         np.load(ROOT / "tests/reference/online_state.npz"),
         default(name),
         dirty_data(q=1),
     )
-    structure = jax.tree.structure(rk.init(method, TREND))
-    state = jax.tree.unflatten(
-        structure, [stored[f"{name}_{i}"] for i in range(structure.num_leaves)]
-    )
+    count = sum(key.rpartition("_")[0] == name for key in stored)
+    state = rk.upgrade(method, TREND, [stored[f"{name}_{i}"] for i in range(count)])
     out, unbroken = (
         rk.step(method, TREND, state, y[23])[1],
         rk.filter(method, TREND, y).provisional_mean[23],

@@ -68,15 +68,18 @@ def test_the_gradient_in_dt():
     "index",
     [STAMPS, STAMPS.to_period("D"), STAMPS.date, [0.5, 1, 1.5, 9], [1990, 1991, 1992, 1999]],
 )
-def test_an_uneven_index_warns(index):
-    for verb in (
-        kalman,
-        partial(rk.smooth, rk.kalman()),
-        partial(rk.forecast, rk.kalman(), steps=1),
-    ):
-        with pytest.warns(UserWarning, match="uneven.*dt=") as caught:
-            verb(LEVEL, Y.set_axis(index))
-        assert caught[0].filename == __file__
+def test_the_holes_of_a_grid_are_missing_readings(index):
+    times = pd.Index(index)
+    is_number = times.dtype.kind in "if"
+    places = (
+        ((times - times[0]) / (times[1] - times[0])).astype(int) if is_number else [0, 1, 2, 364]
+    )
+    filled = np.full(places[-1] + 1, np.nan)
+    filled[places] = Y.values
+    y = Y.set_axis(index)
+    for verb in (kalman, partial(rk.smooth, rk.kalman())):
+        close(verb(LEVEL, y).mean, verb(LEVEL, filled).mean[np.array(places)])
+    close(rk.forecast(rk.kalman(), LEVEL, y, 1).cov, rk.forecast(rk.kalman(), LEVEL, filled, 1).cov)
 
 
 @pytest.mark.parametrize("frequency", ["B", "MS", "ME", "QS", "YE", "W", "D", "h"])
@@ -87,10 +90,7 @@ def test_calendar_steps_are_even_and_are_continued_over_a_hole(frequency, zone):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         kalman(LEVEL, y)
-    with pytest.warns(UserWarning, match="uneven"):
-        assert list(rk.forecast(rk.kalman(), LEVEL, y.drop(whole[3]), 3).to_frame().index) == list(
-            whole[12:]
-        )
+    assert list(rk.forecast(rk.kalman(), LEVEL, y.drop(whole[3]), 3).index) == list(whole[12:])
 
 
 def test_a_forecast_is_dated_only_where_the_models_steps_are_the_usual_ones():

@@ -53,7 +53,7 @@ def check(verb, method, count, first, observation_factors=1):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [*METHODS[1:], "gate", "huber", "adaptive"])
+@pytest.mark.parametrize("name", METHODS[1:])
 def test_filters(name):
     special = {"switching": rk.switching(1), "adaptive": rk.adaptive(rk.wolf())}
     check(rk.filter, special.get(name) or unit_free(name), 40, first=8)

@@ -5,6 +5,7 @@ import pytest
 import jrobkal as rk
 from tests.support import close, compilations
 
+pytestmark = pytest.mark.core
 KEY = jax.random.key(0)
 METHODS = {"kalman": rk.kalman(), "rls_ao": rk.rls_ao()}
 MODELS = {snr: rk.local_level(snr, 1.0, 0.0, 1.0) for snr in (0.1, 1.0)}

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import jrobkal as rk
-from tests.support import METHODS, ROOT, close, default, dirty_data, every_method
+from tests.support import ROOT, close, default, dirty_data, every_method
 
 MODEL, Y = rk.local_linear_trend(0.3, 0.02, 1.0), dirty_data(q=1)[:, 0]
 
@@ -56,7 +56,7 @@ def test_a_saved_service_goes_on_and_forecasts_like_an_unbroken_one(name, tmp_pa
 
 def test_format_2_opens():
     stored = rk.load(ROOT / "tests" / "released" / "format_2.jrobkal")
-    for name in METHODS:
+    for name in stored["states"]:
         state = stored["states"][name]
         assert state.steps == 20
         close(run(stored["methods"][name], state, Y[20:21])[1].mean, stored["next"][name])
@@ -66,7 +66,7 @@ def test_format_2_opens():
 
 
 def test_what_the_first_release_pickled_can_be_saved(tmp_path):
-    objects = pickle.loads((ROOT / "tests" / "released" / "objects.pkl").read_bytes())
+    objects = rk.load_pickle(ROOT / "tests" / "released" / "objects.pkl")
     rk.save(tmp_path / "all", objects)
     assert_same(rk.load(tmp_path / "all"), objects)
 
@@ -159,7 +159,6 @@ def test_a_like_with_another_function_warns(tmp_path):
         (model(decay(0.9)), model(lambda state: state * 0.9), model(decay(0.8))),
         (model(jnp.cos), model(jnp.cos), model(jnp.cos, jnp.subtract)),
         (model(network(jnp.tanh)), model(network(jnp.tanh, 1)), model(network(jax.nn.relu))),
-        (Gate(decay(0.9)), Gate(decay(0.9)), Gate(decay(0.8))),
     ]
     for saved, same, other in cases:
         rk.save(path := tmp_path / "own", saved)

@@ -8,7 +8,7 @@ import pytest
 
 import jrobkal as rk
 from jrobkal import outliers
-from tests.support import close
+from tests.support import close, dirty_data
 
 KEY, LEVEL, AO = jax.random.key(0), rk.paper.model(), outliers.additive(0.1, 10.0)
 tune = partial(rk.tune, key=KEY, steps=50, replicates=500)
@@ -126,3 +126,34 @@ def test_bad_arguments_are_named():
         tune(rk.rls_ao(1.0), LEVEL, AO, fixed="height")
     with pytest.raises(ValueError, match="states has shape"):
         rk.tune(rk.rls_ao(1.0), LEVEL, data=(np.zeros(4), np.zeros(5)))
+
+
+class Clipped(rk.Method):
+    b: float
+
+    def correct(self, update):
+        weight = jnp.minimum(1, self.b / jnp.linalg.norm(update.shift))
+        return rk.Correction(weight * update.shift, weight)
+
+
+def test_a_gap_does_not_poison_a_users_gradient():
+    y = dirty_data(q=1)
+
+    def loss(kind, point):
+        return (rk.filter(kind(point[0]), rk.local_level(point[1], 1, 0, 1), y).mean ** 2).mean()
+
+    point = jnp.array([1.0, 0.5])
+    expected = jax.grad(partial(loss, rk.rls_ao))(point)
+    for derivative in (jax.grad, jax.jacfwd):
+        close(derivative(partial(loss, Clipped))(point), expected)
+
+
+def test_any_other_nan_gradient_is_an_error():
+    class Rooted(rk.Method):
+        b: float
+
+        def correct(self, update):
+            return rk.Correction(update.shift + jnp.sqrt(self.b - self.b))
+
+    with pytest.raises(ValueError, match="gradient is NaN"):
+        rk.tune(Rooted(1.0), rk.paper.model(), {"": ()}, jax.random.key(0), steps=5, replicates=3)

@@ -19,8 +19,6 @@ from jrobkal.numerics.nodes import exportable
 class Memory(NamedTuple):
     """One hypothesis for each class of ``regimes``, stacked; the rest is shared.
 
-    Stored states are restored by their number of leaves, so small things share an array.
-
     Attributes:
         outliers: For each step of the window, the probabilities of an AO, of an IO, and that each
             sensor was good.
@@ -49,10 +47,9 @@ def start(prior: Belief, lag: int) -> Memory:
     dtype = prior.mean.dtype
     count = len(regimes.classes(lag).regime)
     readings = len(finite.weights) - size
-    blocks = jnp.zeros((slots, size, size), dtype)
     basis = jnp.pad(finite.basis, ((0, lag * size), (0, readings)))
     factor = Factor(basis, jnp.pad(finite.weights, (0, readings)))
-    window = Window(jnp.tile(prior.mean, (slots, 1)), factor, blocks, blocks[1:])
+    window = Window(jnp.tile(prior.mean, (slots, 1)), factor, jnp.zeros((slots, size, size), dtype))
     if diffuse is not None:
         diffuse = diffuse.with_span(jnp.pad(diffuse.span, ((0, lag * size), (0, 0))))
     is_quiet = jnp.arange(count) == regimes.QUIET

@@ -21,14 +21,12 @@ class Window(NamedTuple):
 
     ``factor`` has ``n p`` rows but only the columns that the newest state needs. What is
     independent of that state, and so of all later readings, is kept only for each state by itself,
-    in ``own`` ``(n, p, p)``. ``cross`` is not used, but stored states are restored by their number
-    of leaves, so a memory keeps it.
+    in ``own`` ``(n, p, p)``.
     """
 
     mean: Array
     factor: Factor
     own: Array
-    cross: Array | None = None
 
     def newest(self, diffuse: Diffuse | None) -> Covariance:
         """Return the newest state's covariance, given the diffuse part of the whole window."""

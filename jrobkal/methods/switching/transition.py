@@ -145,7 +145,7 @@ def advance(
     kappa = system.kappa(observed)
     following = Memory(
         log_weights=jax.nn.log_softmax(log_weights),
-        windows=windows._replace(cross=memory.windows.cross),
+        windows=windows,
         outliers=jnp.concatenate([outliers[:, None], merged.outliers[:, :-1]], 1),
         history=merged.history,
         diffuse=jax.tree.map(lambda x: x[QUIET], diffuse),
@@ -202,7 +202,7 @@ def _merge_classes(
             outliers=memory.outliers[parents],
             history=jnp.concatenate([seen.innovation[parents], counted], 2),
         )
-        windows = jax.tree.map(lambda x: x[parents], memory.windows._replace(cross=None))
+        windows = jax.tree.map(lambda x: x[parents], memory.windows)
         merged = jax.vmap(partial(_merge, system, memory.diffuse))(log_shares, handed, windows)
         return jnp.maximum(jax.nn.logsumexp(branches, 1), regimes.IMPOSSIBLE), *merged
 
