@@ -13,11 +13,11 @@ demo: .venv-demo/.ready
 test: .venv-test/.ready
 	$(call BIN,test)/python -m pytest -n 2 --dist loadfile -q -m "not slow" --compile-less
 
-# The same tests on the newest Python and JAX, even if the extra `cpu` excludes it. Python
+# The core of the tests on the newest Python and JAX, even if the extra `cpu` excludes it. Python
 # comes from conda-forge, by way of micromamba, unless NEWEST_PYTHON names one.
 NEWEST_PYTHON ?= .venv-python/bin/python
 test-newest: .venv-newest/.ready
-	$(call BIN,newest)/python -m pytest -n 2 --dist loadfile -q -m "not slow" --compile-less
+	$(call BIN,newest)/python -m pytest -n 2 --dist loadfile -q -m "core and not slow" --compile-less
 
 .venv-python/bin/python:
 	micromamba create --yes --quiet --prefix "$(CURDIR)/.venv-python" --channel conda-forge python

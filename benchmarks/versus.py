@@ -66,6 +66,11 @@ def _seasonal(verb: str, period: int, steps: int) -> Run:
     return partial(getattr(rk, verb), rk.kalman(), model, readings("scalar", steps))
 
 
+def _study() -> Run:
+    given = rk.paper.methods(), rk.paper.model(), rk.paper.scenarios(), jax.random.key(0)
+    return partial(rk.study, *given, steps=50, replicates=10_000, progress=False)
+
+
 def _first_call() -> Run:
     arguments = rk.rls_ao(1.5), dense_model("4x2"), jnp.asarray(readings("4x2", 100))
 
@@ -91,6 +96,7 @@ ROWS: dict[str, Callable[[], Run]] = {
         for period in (12, 52, 168, 365)
         for verb in ("filter", "smooth")
     },
+    "study": _study,
     "first-call": _first_call,
 }
 

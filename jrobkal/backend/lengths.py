@@ -1,10 +1,8 @@
 """Padding series to a few lengths, so that eager calls share their compiled code."""
 
-import math
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -13,7 +11,6 @@ from jrobkal.backend.host import array_namespace, is_on_host, on_host
 Tree = TypeVar("Tree")
 
 _SHORTEST = 64
-_ALIGNMENT = 64
 
 
 def padded_length(steps: int, longest: int | None = None) -> int:
@@ -41,12 +38,6 @@ def moved_explicitly(tree: Tree) -> Tree:
     return jax.tree.unflatten(structure, [moved.get(i, x) for i, x in enumerate(leaves)])
 
 
-def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """Return an empty array that JAX can take without a copy."""
-    spare = np.empty(math.prod(shape) * dtype.itemsize + _ALIGNMENT, np.uint8)
-    return np.ndarray(shape, dtype, spare, -spare.__array_interface__["data"][0] % _ALIGNMENT)
-
-
 def lengthened(x: Any, steps: int, axis: int = 0, fill: float | None = None) -> Any:
     """Extend an axis to ``steps`` entries, with ``fill`` or with copies of its last entry."""
     if x.shape[axis] == steps:
@@ -57,10 +48,7 @@ def lengthened(x: Any, steps: int, axis: int = 0, fill: float | None = None) -> 
     shape = (*x.shape[:axis], steps - x.shape[axis], *x.shape[axis + 1 :])
     last = values[(*before, slice(-1, None))]
     more = xp.full(shape, last if fill is None else fill, values.dtype)
-    if xp is jnp:
-        return jnp.concatenate([values, more], axis)
-    longer = _aligned((*shape[:axis], steps, *shape[axis + 1 :]), values.dtype)
-    np.concatenate([values, more], axis, out=longer)
+    longer = xp.concatenate([values, more], axis)
     return _placed_like(x, longer) if isinstance(x, jax.Array) and x.committed else longer
 
 

@@ -5,21 +5,27 @@ is, and carries a description of that trace among its static fields.
 """
 
 import copy
-from collections.abc import Callable, Hashable
+import re
+from collections.abc import Hashable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jrobkal.inference.forward import Carry, Inputs, advance
 from jrobkal.methods import parts
 from jrobkal.methods.estimate import Belief
 from jrobkal.methods.protocol import Method, is_built_in
+from jrobkal.methods.step import Constants, Step, Update
 from jrobkal.models.base import Model
 from jrobkal.models.system import prior, system_at
 from jrobkal.numerics.functions import capture, identity_of
 from jrobkal.numerics.nodes import STAMP
 from jrobkal.numerics.time_axis import at_step
 from jrobkal.numerics.trees import cast
+
+_OTHER_HOOKS = [name for name in vars(Method) if re.search("prepare|memory|recall", name)]
 
 
 def _with_stamp(method: Method, stamp: Hashable) -> Method:
@@ -29,26 +35,39 @@ def _with_stamp(method: Method, stamp: Hashable) -> Method:
     return method
 
 
-def stamped(
-    method: Method,
-    model: Model,
-    dtype: Any,
-    variant: Callable[[Method, Model], Method] | None = None,
-) -> Method:
-    """Mark the method with what its hooks compute now, and those of its ``variant``."""
+@jax.jit
+def _plain_update(model: Model, y: Array) -> Update:
+    system = system_at(model, jnp.int32(0))
+    step = Step(y, y == 0, Method(), system, Constants(None, {}), None, False)
+    return step.predict(Belief(model.initial_mean, prior(model)))
+
+
+def _first_step(method: Method, model: Model, y: Array) -> Any:
+    constants = parts.prepare(method, model)
+    memory = method.initial_memory(Belief(model.initial_mean, prior(model)))
+    now = Inputs(system_at(model, jnp.int32(0)), at_step(parts.marked(method), 0), y, y == 0)
+    return advance(constants, None, lambda *both: both, Carry(memory), now)
+
+
+def stamped(method: Method, model: Model, dtype: Any, is_tuned: bool = False) -> Method:
+    """Mark the method with what its hooks compute now."""
     if all(map(is_built_in, parts.with_parts(method))):
         return method
+    y = jax.ShapeDtypeStruct((model.obs_dim,), dtype)
+    model = cast(model, dtype)
 
-    def first_step(method: Method, model: Model) -> Any:
-        constants = parts.prepare(method, model)
-        memory = method.initial_memory(Belief(model.initial_mean, prior(model)))
-        index = jnp.int32(0)
-        y = jnp.zeros(model.obs_dim, dtype)
-        now = Inputs(system_at(model, index), at_step(parts.marked(method), index), y, y == 0)
-        return advance(constants, None, lambda *both: both, Carry(memory), now)
+    def all_hooks(method: Method, model: Model, y: Array) -> Any:
+        method = cast(method, dtype)
+        variants = [method.tuning_move(method, model).tuning_surrogate()] if is_tuned else []
+        return [_first_step(each, model, y) for each in (method, *variants)]
 
-    def hooks(*given: Any) -> Any:
-        given = cast(given, dtype)
-        return first_step(*given), variant and first_step(variant(*given), given[1])
+    def correction(method: Method, update: Update) -> Any:
+        return jax.tree.leaves(at_step(parts.marked(cast(method, dtype)), 0).correct(update))
 
-    return _with_stamp(method, (identity_of(capture(hooks, method, model)), method.delay))
+    # Tracing a whole step takes some tenths of a second, and ``correct`` alone some thousandths.
+    has_other_hooks = any(getattr(type(method), x) is not getattr(Method, x) for x in _OTHER_HOOKS)
+    if is_tuned or has_other_hooks or parts.parts(method):
+        trace = capture(all_hooks, method, model, y)
+    else:
+        trace = capture(correction, method, _plain_update.eval_shape(model, y))
+    return _with_stamp(method, (identity_of(trace), method.delay, method.changes_cov))

@@ -324,7 +324,7 @@ def tune(
 
     method = cast(jax.tree.map(partial(as_floats, "the method's constants"), method), dtype)
     method = method.tuning_move(optax.tree.zeros_like(method), model)
-    method = stamped(method, model, dtype, lambda x, on: x.tuning_move(x, on).tuning_surrogate())
+    method = stamped(method, model, dtype, is_tuned=True)
     masks = fixed_masks(method, fixed)
     if all(mask.all() for mask in masks):
         raise ValueError(f"{type(method).__name__} has no constant left to tune")

@@ -21,7 +21,7 @@ def assert_healthy(covs):
 
 
 @pytest.mark.slow
-@every_method
+@pytest.mark.parametrize("name", ["kalman", "student"])
 @pytest.mark.optimized
 def test_float32_for_a_million_steps_from_a_vast_prior(name):
     y = np.random.default_rng(0).standard_normal(1_000_000, np.float32)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jrobkal as rk
-from tests.support import METHODS, close
+from tests.support import METHODS, close, default
 
 pytestmark = pytest.mark.optimized
 precisions = pytest.mark.parametrize("dtype", [np.float64, np.float32])
@@ -18,7 +18,7 @@ TOLERANCE = {np.float64: 1e-6, np.float32: 5e-3}
 def unit_free(name):
     ao, io = rk.rls_ao(norm="mahalanobis"), rk.rls_io(norm="mahalanobis")
     special = {"rls_ao": ao, "rls_io": io, "rls_ioao": rk.rls_ioao(ao, io)}
-    return special.get(name) or getattr(rk, name)()
+    return special.get(name) or default(name)
 
 
 def problem(kind, seed):

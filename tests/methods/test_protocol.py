@@ -21,6 +21,7 @@ from tests.support import (
     textbook_hybrid,
 )
 
+pytestmark = pytest.mark.core
 KEY, MODEL, Y = jax.random.key(0), random_model(), dirty_data()
 
 
