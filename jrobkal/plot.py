@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from jrobkal import paper
+from jrobkal.backend.host import on_host
 from jrobkal.calibration.heights import height_for_radius, premium_for_height
 from jrobkal.cleaning.result import Cleaned
 from jrobkal.data.axes import label_times, new_axes, time_axis
@@ -16,6 +17,7 @@ from jrobkal.data.table import column_order, coordinate_names, read_table
 from jrobkal.fitting.fitted import Fit
 from jrobkal.inference.filtering import filter
 from jrobkal.inference.results import FilterResult, Forecast, SmoothResult
+from jrobkal.inference.tables import cov_for_signals
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.rls_io import RlsIo
 from jrobkal.models.base import Model, varying
@@ -102,7 +104,7 @@ def estimates(
             mean = result.obs_mean
             cov = result.obs_cov
         else:
-            mean, cov = signal(model, mean, cov)
+            mean, cov = signal(on_host(model), np.asarray(mean), cov_for_signals(result))
         state = coordinate
         names = columns or []
     index = next((x for x in (index, result.index, index_of(y)) if x is not None), None)

@@ -37,6 +37,15 @@ def limits(level: Array, most: int) -> Array:
     return jax.vmap(limit)(jnp.arange(1, most + 1, dtype=level.dtype))
 
 
+def same_quantile(distance: Array, freedom: Array) -> Array:
+    """Return the distance that is as rare in so many dimensions as this one is in one.
+
+    That uses the cube roots of Wilson and Hilferty, and is within 3% up to five deviations.
+    """
+    spread = jnp.sqrt(freedom) * (1 - 2 / (9 * freedom)) + distance ** (2 / 3) - 7 / 9
+    return jnp.where(freedom > 1, spread**1.5 / freedom**0.25, distance)
+
+
 def read_level(quantile: Any) -> Array:
     """Read the level of a test."""
     return scalar(

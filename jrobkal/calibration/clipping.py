@@ -58,10 +58,10 @@ class Norm(Node):
         return inverse_deviations(variances)[:, None] * combinations
 
 
-def read_norm(norm: Any) -> Norm:
+def read_norm(norm: Any, *other_names: str) -> Norm:
     """Return the ``norm`` argument of a method or a calibration function."""
     if isinstance(norm, str):
-        return Norm(None, choice("norm", norm, ("euclidean", "mahalanobis")))
+        return Norm(None, choice("norm", norm, ("euclidean", "mahalanobis", *other_names)))
     matrix = jnp.atleast_1d(as_floats("norm", norm))
     return Norm(jnp.asarray(covariance("norm", matrix, matrix.shape[-1], varying=False)), "matrix")
 

@@ -35,7 +35,7 @@ def bad_readings(
 
 def jumps(names: list[str], shocks: ShockEstimates) -> list[tuple[Event, int]]:
     """List the jumps that are more likely there than not, each with its state's number."""
-    on, size, variance, _, probability, axes = map(np.asarray, shocks)
+    on, size, variance, _, probability, _, axes = map(np.asarray, shocks)
     events = []
     for column, axis in enumerate(axes):
         steps = np.flatnonzero(on[:, column])

@@ -102,6 +102,7 @@ def explained(
 
     moments = out.obs_mean, out.signal_cov
     noise = np.broadcast_to(np.diagonal(model.obs_cov, axis1=-2, axis2=-1), z.shape)
+    noise = noise + shocks.extra_noise
     if fading is not None:
         parts[-1] = parts[-1]._replace(label=fading)
     if fading == "correlated noise" and isinstance(model, LinearModel):

@@ -1,7 +1,8 @@
 """Estimating a model's parameters from contaminated data."""
 
 import dataclasses
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,11 +18,19 @@ from jrobkal.backend.lengths import padded_length
 from jrobkal.data.inputs import count, warn, working_dtype
 from jrobkal.data.table import Table, read_table
 from jrobkal.fitting import gaussian, misfit, ready_made, robust, scoring
-from jrobkal.fitting.fitted import Fit, Statistics, in_dtype, standard_errors, with_statistics
+from jrobkal.fitting.fitted import (
+    Fit,
+    Statistics,
+    converted_fit,
+    in_dtype,
+    standard_errors,
+    with_statistics,
+)
 from jrobkal.fitting.parameters import Parameters
 from jrobkal.fitting.specification import specify
 from jrobkal.fitting.variances import LinearInVariances
 from jrobkal.inference.arguments import check_method
+from jrobkal.inference.digits import enough_digits, widened
 from jrobkal.methods.kalman import Kalman
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.switching import Switching, switching
@@ -116,11 +125,28 @@ def fit(
     table = read_table(y)
     iterations = count("iterations", iterations, 1)
     is_batch = table.values.ndim > 2 or table.series is not None
-    with beside(None if is_batch else table.values):
+    with beside(None if is_batch else table.values), _digits(build, params, table, fixed) as given:
+        table, finish = given
         fitted = fit_checked(build, params, table, method, optimizer, fixed, iterations, progress)
+        result = converted_fit(fitted.fit, finish) if finish else None
     for message in fitted.warnings:
         warn(message, RuntimeWarning)
-    return in_dtype(fitted.fit, working_dtype(table.values))
+    return result or in_dtype(fitted.fit, working_dtype(table.values))
+
+
+@contextmanager
+def _digits(build: Any, params: Any, table: Table, fixed: Any) -> Iterator[tuple[Table, Any]]:
+    """Enter ``enough_digits`` for the model at the starting values."""
+    if working_dtype(table.values) != np.float32:
+        yield table, None
+        return
+    stated = specify(build, params, table, fixed)
+    ys = stated.lineup.y
+    # The starting values may be far off, and a likelihood needs more digits than a filter.
+    noise = np.inf if is_traced(ys) else 0.1 * np.sqrt(ready_made.noise_level(ys))
+    with enough_digits(stated.lineup, stated.first, params, noise) as (data, finish):
+        is_wider = data is not stated.lineup
+        yield (table._replace(values=widened(table.values)), finish) if is_wider else (table, None)
 
 
 def _problem(given: Parameters, ys: Any, staged: bool, plan: Plan) -> scoring.Problem:
@@ -156,7 +182,7 @@ def fit_checked(
     plan: Plan = _ALONE,
 ) -> Fitted:
     """Do what ``fit`` does, but leave the results where they are, and add the details."""
-    given, layout, lineup, final_model, with_data = specify(build, params, table, fixed)
+    given, layout, lineup, final_model, with_data, _ = specify(build, params, table, fixed)
     ys = lineup.y
     dtype = given.start.dtype
     chosen = switching() if method is None else method

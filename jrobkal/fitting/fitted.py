@@ -189,23 +189,24 @@ def with_model(fit: Fit, model: Model) -> Fit:
     return with_statistics(fit._replace(model=model), fit._statistics)
 
 
-def _errors_in(dtype: Any, x64: bool, fit: Fit) -> PyTree:
+def _errors(convert: Callable[[Any], Any], x64: bool, fit: Fit) -> PyTree:
     with jax.enable_x64(x64):
-        errors = fit.stderr
-    return cast(errors, dtype)
+        return convert(fit.stderr)
+
+
+def converted_fit(fit: Fit, convert: Callable[[Any], Any]) -> Fit:
+    """Convert all numbers of a fit, under the settings that it was computed with."""
+    result = convert(fit)._replace(model=labeled_as(convert(fit.model), fit.model))
+    if fit._statistics is None:
+        return result
+    errors = partial(_errors, convert, jax.enable_x64.value, fit)
+    return with_statistics(result, Statistics._make((*convert(fit._statistics[:3]), errors)))
 
 
 def in_dtype(fit: Fit, dtype: Any) -> Fit:
-    """Return the fit on the device and in this dtype, under the settings it was computed with."""
+    """Return the fit on the device and in this dtype."""
 
-    def moved(tree: Any) -> Any:
-        tree = cast(tree, dtype)
-        return jax.tree.map(
-            lambda x: jnp.asarray(x) if isinstance(x, np.ndarray | np.generic) else x, tree
-        )
+    def on_device(x: Any) -> Any:
+        return jax.device_put(x) if isinstance(x, np.ndarray | np.generic) else x
 
-    narrow = moved(fit)._replace(model=labeled_as(moved(fit.model), fit.model))
-    if fit._statistics is None:
-        return narrow
-    errors = partial(_errors_in, dtype, jax.enable_x64.value, fit)
-    return with_statistics(narrow, Statistics._make((*moved(fit._statistics[:3]), errors)))
+    return converted_fit(fit, lambda tree: jax.tree.map(on_device, cast(tree, dtype)))

@@ -58,7 +58,7 @@ def is_ready_made(build: Any) -> bool:
     return bool(known) and all(known)
 
 
-def _noise_level(ys: Any) -> Any:
+def noise_level(ys: Any) -> Any:
     """Guess robustly the variance that each step adds to each coordinate."""
     ys = on_host(ys)
     xp = array_namespace(ys)
@@ -169,7 +169,7 @@ def prepare(build: Any, params: Any, ys: Any, clock: Clock | None) -> tuple[Buil
             "constructor"
         )
     count = ys.shape[-1]
-    level = _noise_level(ys) if count > 1 else _noise_level(ys)[0]
+    level = noise_level(ys) if count > 1 else noise_level(ys)[0]
     first = next(i for i, part in enumerate(parts) if not isinstance(part, Model))
     estimated = []
     settings = []

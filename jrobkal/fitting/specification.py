@@ -28,7 +28,7 @@ class Specification(NamedTuple):
     """An estimation problem.
 
     ``final_model`` builds what the user gets back from the estimates, and ``with_data`` is as in
-    ``ready_made.Builder``.
+    ``ready_made.Builder``. ``first`` is the model at the starting values.
     """
 
     given: Parameters
@@ -36,6 +36,7 @@ class Specification(NamedTuple):
     lineup: Lineup
     final_model: Callable[[Array], Model]
     with_data: Callable[[Any, float], Any]
+    first: Model
 
 
 def _as_batch(table: Table, obs_dim: int | None) -> Table:
@@ -93,6 +94,7 @@ def specify(build: Any, params: Any, table: Table, fixed: Any) -> Specification:
     shared = None
     if is_plain and not is_staged(values):
         first, shared = _shared(build, layout, dtype)
+        first = labeled_as(shared(on_host(values)), first)
     else:
         first = build(params)
     if not isinstance(first, Model):
@@ -129,5 +131,5 @@ def specify(build: Any, params: Any, table: Table, fixed: Any) -> Specification:
 
     with_data = build.with_data if is_ready_made else lambda params, _: params
     return Specification(
-        Parameters(model_at, values, scales, free), layout, lineup, final_model, with_data
+        Parameters(model_at, values, scales, free), layout, lineup, final_model, with_data, first
     )

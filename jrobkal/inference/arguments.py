@@ -1,11 +1,15 @@
 """Checking a verb's arguments, outside ``jit`` where their values can be seen."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
-from jrobkal.data.table import one_series, read_table
+from jrobkal.backend.driven import is_staged
+from jrobkal.data.table import Table, one_series, read_table
+from jrobkal.inference.digits import widened
 from jrobkal.inference.lineup import Lineup, lined_up
 from jrobkal.inference.results import Kind, labeled
 from jrobkal.inference.stamps import stamped
@@ -55,14 +59,27 @@ def read_one(y: Any, model: Any, ahead: int = 0) -> Lineup:
     return lined_up(one_series(table), model, ahead=ahead)
 
 
-def read_series(method: Any, model: Any, y: Any) -> tuple[Method, Model, Lineup]:
-    """Return the checked arguments of a verb on one series, by step."""
-    data = read_one(y, model)
-    by_step = data.method_by_step(method), data.model_by_step(model)
-    return *checked_arguments(*by_step, data.y.dtype, len(data.y)), data
+def by_step(method: Any, model: Any, data: Lineup) -> tuple[Method, Model]:
+    """Return the checked method and model of a verb on one series, by step."""
+    given = data.method_by_step(method), data.model_by_step(model)
+    return checked_arguments(*given, data.y.dtype, len(data.y))
 
 
-def labeled_like(result: Kind, data: Lineup, model: Model) -> Kind:
-    """Put a result on the data's rows, with its index and the names of columns and states."""
+def _in_float64(run: Callable[..., Any], method: Method, model: Model, data: Lineup) -> Any:
+    with jax.enable_x64(True):
+        data = data._replace(y=widened(data.y))
+        return np.asarray(data.by_row(run(*by_step(method, model, data), data.y).cov))
+
+
+def labeled_like(result: Kind, data: Lineup, method: Method, model: Model, run: Any) -> Kind:
+    """Put a result of ``run`` on the data's rows, with its index and all names."""
     steps = slice(None) if data.timeline is None else data.timeline.steps
-    return labeled(data.by_row(result), data.table.index, labels_of(model, data.columns, steps))
+    labels = labels_of(shortened(data.model_by_step(model), len(data.y)), data.columns, steps)
+    may_cancel = result.cov.dtype == np.float32 and labels.observation is not None  # type: ignore[attr-defined]
+    if may_cancel and model.state_dim > 1 and not is_staged((method, model, data.y)):
+        # The caller may write into its own array later.
+        kept = Lineup(
+            Table(None), data.y.copy() if isinstance(data.y, np.ndarray) else data.y, *data[2:]
+        )
+        labels = labels._replace(precise_cov=partial(_in_float64, run, method, model, kept))
+    return labeled(data.by_row(result), data.table.index, labels)

@@ -15,6 +15,7 @@ from jrobkal.backend.devices import Placement, map_over_shards, placement
 from jrobkal.data.inputs import choice
 from jrobkal.data.table import read_batch
 from jrobkal.inference.arguments import checked_arguments
+from jrobkal.inference.digits import enough_digits
 from jrobkal.inference.forms import in_fastest_form, suits_matrices
 from jrobkal.inference.forward import filter_pass
 from jrobkal.inference.lineup import lined_up
@@ -109,7 +110,7 @@ def _on_one_device(
         result = with_provisional(result)
         return FilterResult(**{name: getattr(result, name) for name in fields}), accurate
 
-    separately = jax.vmap(partial(one_series, {}))
+    separately = jax.vmap(partial(one_series, {"complete": complete}))
     run: Callable[[Array], Any] = separately
     shares = has_schedule(method, model) and ys.size > 0
     if shares:
@@ -154,14 +155,14 @@ def filter_batch(
     fields = [fields] if isinstance(fields, str) else fields
     names = tuple(choice("fields", name, SERIES_FIELDS) for name in fields)
     table = read_batch(ys, "ys", getattr(model, "obs_dim", None))
-    lineup = lined_up(table, model, ("N", "T"), "ys")
-    data = jnp.asarray(lineup.y)
-    method = lineup.method_by_step(method)
-    model = lineup.model_by_step(model)
-    method, model = checked_arguments(method, model, data.dtype, data.shape[1], "ys has")
-    complete = data if is_traced(data) else _is_complete(data)
-    known = not is_traced(complete)
-    result = run_batch(method, model, data, names, known and bool(complete), placement(data))
+    with enough_digits(lined_up(table, model, ("N", "T"), "ys"), model, method) as given:
+        lineup, in_dtype = given
+        data = jnp.asarray(lineup.y)
+        by_step = lineup.method_by_step(method), lineup.model_by_step(model)
+        method, model = checked_arguments(*by_step, data.dtype, data.shape[1], "ys has")
+        complete = data if is_traced(data) else _is_complete(data)
+        known = not is_traced(complete) and bool(complete)
+        result = in_dtype(run_batch(method, model, data, names, known, placement(data)))
     if lacking := [name for name in names if getattr(result, name) is None]:
         raise ValueError(f"fields asks for {lacking[0]!r}, which this method does not report")
     return dataclasses.replace(lineup.by_row(result, 1), index=lineup.table.index)

@@ -10,7 +10,8 @@ from jrobkal.backend import loops
 from jrobkal.backend.batches import for_whole_batch, is_batched
 from jrobkal.backend.lengths import first_steps
 from jrobkal.data.inputs import working_dtype
-from jrobkal.inference.arguments import labeled_like, read_series
+from jrobkal.inference.arguments import by_step, labeled_like, read_one
+from jrobkal.inference.digits import enough_digits
 from jrobkal.inference.forms import in_fastest_form, suits_matrices
 from jrobkal.inference.forward import filter_pass, numbers_carried, without_steps
 from jrobkal.inference.padding import Padded, padded_arguments
@@ -62,12 +63,14 @@ def filter(method: Method, model: Model, y: Series) -> FilterResult:
         method: Such as ``rls_ao()``.
         model: Such as ``local_level(1.0, 1.0)``.
         y: ``(T, q)``, or ``(T,)`` if ``q`` is 1. NaN, ±inf, a masked entry and pandas' NA mean
-            missing, coordinate by coordinate. The work is done in the dtype of ``y``.
+            missing, coordinate by coordinate. The work is done in the dtype of ``y``, or in
+            float64 where float32 would lose the answer.
 
     Examples:
         >>> out = rk.filter(rk.rls_ao(), rk.local_level(1.0, 1.0), [1.0, 1.2, 40.0, None, 1.1])
         >>> (out.weight < 1).tolist()
         [False, False, True, False, False]
     """
-    method, model, data = read_series(method, model, y)
-    return with_provisional(labeled_like(run_filter(method, model, data.y), data, model))
+    with enough_digits(read_one(y, model), model, method) as (data, in_dtype):
+        result = in_dtype(run_filter(*by_step(method, model, data), data.y))
+    return with_provisional(labeled_like(result, data, method, model, run_filter))

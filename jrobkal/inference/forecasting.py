@@ -13,6 +13,7 @@ from jrobkal.data.index import continued
 from jrobkal.data.inputs import count
 from jrobkal.inference import online
 from jrobkal.inference.arguments import checked_arguments, read_one
+from jrobkal.inference.digits import enough_digits
 from jrobkal.inference.filtering import run_filter
 from jrobkal.inference.lineup import Lineup
 from jrobkal.inference.online import OnlineState
@@ -22,6 +23,7 @@ from jrobkal.methods import parts
 from jrobkal.methods.protocol import Method
 from jrobkal.models.base import Model, source_of, timed_fields
 from jrobkal.models.system import system_at
+from jrobkal.numerics.arithmetic import sandwich
 from jrobkal.numerics.matrices import Matrix
 from jrobkal.numerics.trees import cast, is_traced
 from jrobkal.numerics.types import Series
@@ -35,10 +37,14 @@ def _predictions(model: Model, out: FilterResult, first: Array | int, steps: int
     model = cast(model, mean.dtype)
     future = online.later_step(jnp.asarray(first, jnp.int32), jnp.arange(steps, dtype=jnp.int32))
 
-    def expected(index: Array, mean: Array, cov: Array) -> Array:
-        return system_at(model, index).reading_at(mean, Matrix(cov)).observe(mean)[0]
+    def expected(index: Array, mean: Array, cov: Array) -> tuple[Array, Array]:
+        return system_at(model, index).reading_at(mean, Matrix(cov)).observe(mean)
 
-    obs_mean = jax.vmap(expected)(future, mean, cov)
+    obs_mean, observation = jax.vmap(expected)(future, mean, cov)
+    if out.ideal_cov is not None:
+        excess = (out.cov - out.ideal_cov)[len(out.cov) - steps :]
+        cov += excess
+        obs_cov += jax.vmap(sandwich)(observation, excess)
     return Forecast(mean=mean, cov=cov, obs_mean=obs_mean, obs_cov=obs_cov)
 
 
@@ -104,7 +110,12 @@ def forecast(method: Method, model: Model, y: Series | OnlineState, steps: int) 
     steps = count("steps", steps)
     if isinstance(y, OnlineState):
         return _from_state(method, model, y, steps)
-    lineup = read_one(y, model, steps)
+    with enough_digits(read_one(y, model, steps), model, method) as (lineup, in_dtype):
+        result = _from_data(method, model, lineup, steps)
+        return labeled(in_dtype(result), result.index, result.labels)
+
+
+def _from_data(method: Method, model: Model, lineup: Lineup, steps: int) -> Forecast:
     data = lineup.y
     method = lineup.method_by_step(method)
 

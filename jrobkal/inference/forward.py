@@ -7,38 +7,53 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
 
 from jrobkal.backend.derivatives import without_nan_derivatives
 from jrobkal.backend.kernel import one_kernel
 from jrobkal.backend.precision import full_precision
+from jrobkal.inference.first_readings import Restart, checks_start, restart_for
 from jrobkal.inference.results import FilterResult
 from jrobkal.inference.schedule import Schedule, Table, has_schedule, last_filtered
 from jrobkal.methods import parts
-from jrobkal.methods.estimate import ABSENT, Belief, Estimate, reported
-from jrobkal.methods.protocol import Method, is_built_in
+from jrobkal.methods.estimate import ABSENT, Belief, Estimate, reported, with_own_error
+from jrobkal.methods.protocol import Method, has_excess, is_built_in
 from jrobkal.methods.step import Constants, Step
 from jrobkal.models.base import Model
 from jrobkal.models.system import Jump, prior, systems_and_prior
-from jrobkal.numerics.covariance import Covariance
 from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.matrices import is_accurate
 from jrobkal.numerics.time_axis import PerStep, scan_steps
 
 
 class ForwardPass(NamedTuple):
-    """The method's last memory, what was kept of each step, and whether no digits were lost."""
+    """The method's last memory, what was kept of each step, and whether no digits were lost.
+
+    ``restart`` is None unless the method checks its start.
+    """
 
     memory: Any
     kept: Any
     accurate: Array
+    restart: Restart | None
 
 
 class Carry(NamedTuple):
-    """What one step hands to the next: the method's memory, and the ``Schedule``'s own."""
+    """What one step hands to the next. None stands for what a run does not need.
+
+    Attributes:
+        memory: The method's.
+        progress: The ``Schedule``'s.
+        excess: ``E`` of ``methods/excess.py``.
+        has_doubted: Whether the method has discounted any reading. Until then it is Kalman's
+            filter, and does not start again.
+    """
 
     memory: Any
     progress: Any = None
+    excess: Any = None
+    has_doubted: Any = None
 
 
 class Inputs(NamedTuple):
@@ -54,12 +69,13 @@ class Inputs(NamedTuple):
 def advance(
     constants: Constants,
     schedule: Schedule | None,
+    restart: Restart | None,
     keep: Callable[[Estimate, Estimate], Any],
     carry: Carry,
     now: Inputs,
 ) -> tuple[Carry, Any]:
     """Hand the method one step. With shared covariances, it computes none of its own."""
-    memory, progress = carry
+    memory, progress, excess, has_doubted = carry
     system, method, y, observed, shared = now
     if schedule is not None:
         progress, shared = schedule.advance(progress, system, method, observed)
@@ -67,8 +83,14 @@ def advance(
     is_users = not all(map(is_built_in, parts.with_parts(method)))
     if is_users:
         method, constants = without_nan_derivatives((method, constants), ~observed.all())
-    step = Step(y, observed, method, system, constants, prepared, is_users)
     with full_precision():
+        if restart is not None:
+            belief = restart.belief if shared is None else Belief(restart.belief.mean, None)
+            anew = method.restart_memory(memory, belief), optax.tree.zeros_like(excess)
+            is_due = restart.needed & has_doubted & (system.index == restart.step)
+            memory, excess = optax.tree.where(is_due, anew, (memory, excess))
+        followed = excess if has_excess(method) else None
+        step = Step(y, observed, method, system, constants, prepared, is_users, followed)
         memory, estimate = method.advance_memory(memory, step)
         recalled = method.recall_estimate(memory, method.delay)
     is_estimate = isinstance(estimate, Estimate)
@@ -79,7 +101,20 @@ def advance(
     if shared is not None:
         belief = Belief(estimate.mean, shared.covariances.filtered)
         estimate = shared.dense.updated(dataclasses.replace(estimate, belief=belief))
-    return Carry(memory, progress), keep(estimate, recalled)
+    if followed is not None:
+        estimate, excess = with_own_error(estimate)
+    if restart is not None:
+        is_early = (restart.step < 0) | (system.index < restart.step)
+        has_doubted |= is_early & jnp.any(estimate.weight < 1)
+    return Carry(memory, progress, excess, has_doubted), keep(estimate, recalled)
+
+
+def first_carry(method: Method, model: Model, prior: Belief) -> Carry:
+    """Return the carry before step 0."""
+    with full_precision():
+        memory = method.initial_memory(prior)
+    excess = jnp.diag(jnp.zeros_like(prior.mean)) if has_excess(method) else None
+    return Carry(memory, None, excess, jnp.array(False) if checks_start(method, model) else None)
 
 
 def forward_pass(
@@ -126,34 +161,36 @@ def forward_pass(
         "light": table is not None,
     }
 
-    def loop(mean: Array, cov: Covariance, constants: Constants, inputs: Inputs) -> Any:
-        schedule = progress = None
+    restart = None
+    if checks_start(method, model):
+        restart = restart_for(model, first, every, y, observed)
+
+    def loop(prior: Belief, constants: Constants, restart: Restart | None, inputs: Inputs) -> Any:
+        carry = first_carry(method, model, prior if carries_cov else Belief(prior.mean, None))
+        schedule = None
         if not carries_cov and table is None:
             schedule = Schedule(method, model, constants, form)
-            progress = schedule.start(cov, inputs.system)
-        first = Carry(method.initial_memory(Belief(mean, cov if carries_cov else None)), progress)
-        body = partial(advance, constants, schedule, keep)
-        return scan_steps(body, first, inputs, steps, **options)
+            carry = carry._replace(progress=schedule.start(prior.factor, inputs.system))
+        body = partial(advance, constants, schedule, restart, keep)
+        return scan_steps(body, carry, inputs, steps, **options)
 
-    with full_precision():
-        (memory, progress), kept = one_kernel(loop)(model.initial_mean, first, constants, inputs)
+    last, kept = one_kernel(loop)(Belief(model.initial_mean, first), constants, restart, inputs)
     if table is not None:
-        return ForwardPass(memory, kept, table.accurate)
-    return ForwardPass(
-        memory, kept, is_accurate(memory if carries_cov else last_filtered(progress))
-    )
+        accurate = table.accurate
+    else:
+        accurate = is_accurate(last.memory if carries_cov else last_filtered(last.progress))
+    restart = restart and restart._replace(needed=restart.needed & last.has_doubted)
+    return ForwardPass(last.memory, kept, accurate, restart)
 
 
 def numbers_carried(method: Method, model: Model, shared: bool) -> int:
     """Return the size of one series' memory, with or without ``shared`` covariances."""
-    return sum(x.size for x in jax.tree.leaves(first_memory.eval_shape(method, model, shared)))
+    return sum(x.size for x in jax.tree.leaves(_first_memory.eval_shape(method, model, shared)))
 
 
-@partial(jax.jit, static_argnames="shared", inline=True)
-def first_memory(method: Method, model: Model, shared: bool) -> Any:
-    """Return the memory before step 0. It carries no covariance if those are ``shared``."""
-    with full_precision():
-        return method.initial_memory(Belief(model.initial_mean, None if shared else prior(model)))
+@partial(jax.jit, static_argnames="shared")
+def _first_memory(method: Method, model: Model, shared: bool) -> Any:
+    return method.initial_memory(Belief(model.initial_mean, None if shared else prior(model)))
 
 
 def recent_estimates(method: Method, memory: Any) -> Estimate:

@@ -1,17 +1,15 @@
 """Lining users' data up with a model. Every verb, ``fit`` and ``clean`` do that here, once."""
 
-import math
-from contextlib import nullcontext
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
-from jrobkal.backend.host import array_namespace, is_on_host, on_host
+from jrobkal.backend.host import array_namespace, on_host
 from jrobkal.backend.lengths import indexed_on_host
 from jrobkal.data.alignment import Timeline, line_up
 from jrobkal.data.index import Times
-from jrobkal.data.inputs import loses_digits, lost_digits, warn, working_dtype
+from jrobkal.data.inputs import warn
 from jrobkal.data.table import Table, column_order
 from jrobkal.methods import parts
 from jrobkal.methods.protocol import Method
@@ -19,7 +17,6 @@ from jrobkal.models.base import (
     Model,
     axis_length,
     check_model,
-    noise_variances,
     reordered,
     source_of,
     timed_fields,
@@ -140,11 +137,6 @@ def lined_up(
     lineup = Lineup(table, y, columns, timeline, elapsed)
     if axes and unstated(model) is not None and not is_traced((y, unstated(model))):
         _check_accuracies(name, y, unstated(lineup.model_by_step(model)))
-    if working_dtype(y) == np.float32:
-        if source.coarse is not None:
-            warn(source.coarse)
-        if y.size and not is_traced((y, model.obs_cov, model.state_cov)):
-            _check_resolution(name, y, model)
     return lineup
 
 
@@ -188,31 +180,3 @@ def _check_accuracies(name: str, readings: Any, lacking: Any) -> None:
             f"obs_var (obs_cov) is NaN at step {first}, where {name} has a reading; give that "
             "reading a variance, or make it NaN too"
         )
-
-
-def _some_rows(array: Any) -> np.ndarray:
-    """Return a few hundred rows from all over the data. No more than those leave a device."""
-    count = math.prod(array.shape[:-1])
-    stride = max(1, count // 256)
-    if is_on_host(array) or stride == 1:
-        return np.asarray(array).reshape(count, -1)[::stride]
-    return np.asarray(array[np.unravel_index(np.arange(0, count, stride), array.shape[:-1])])
-
-
-def _check_resolution(name: str, array: Any, model: Model) -> None:
-    readable = all(map(is_on_host, (array, model.obs_cov, model.state_cov)))
-    with nullcontext() if readable else jax.ensure_compile_time_eval():
-        sample = np.abs(_some_rows(array))
-        variances = np.asarray(noise_variances(model).min(0))
-        # The usual case, at a fraction of the cost, which an online step would notice.
-        if not loses_digits(sample, np.sqrt(variances)).any() and variances.all():
-            return
-        noise = np.where(variances > 0, variances, float(on_host(model.state_cov).max()))
-    # A low quantile, so that outliers do not count as an offset.
-    ordered = np.sort(np.where(np.isfinite(sample), sample, np.inf), axis=0)
-    present = np.isfinite(sample).sum(0)
-    level = np.where(present > 0, ordered[present // 4, np.arange(model.obs_dim)], 0)
-    # One online reading may be a wild outlier; an offset that leaves no noise at all is not meant.
-    plausible = len(sample) > 1 or (level * np.finfo(np.float32).eps < 1e3 * np.sqrt(noise))
-    if message := lost_digits(name, np.where(plausible, level, 0), np.sqrt(noise)):
-        warn(message)

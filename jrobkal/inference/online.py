@@ -13,23 +13,25 @@ from jaxtyping import Int, PyTree
 from jrobkal.backend.kernel import one_kernel
 from jrobkal.data.table import read_row
 from jrobkal.inference.arguments import check_method, checked_arguments
+from jrobkal.inference.digits import check_step
+from jrobkal.inference.first_readings import checks_start, judged_so_far, no_readings
 from jrobkal.inference.forward import (
     Carry,
     Inputs,
     advance,
     as_result,
-    first_memory,
+    first_carry,
     recent_estimates,
 )
 from jrobkal.inference.lineup import lined_up
 from jrobkal.inference.results import FilterResult, with_provisional
 from jrobkal.methods import parts
-from jrobkal.methods.estimate import Estimate, reported
+from jrobkal.methods.estimate import Belief, Estimate, reported
 from jrobkal.methods.protocol import Method
 from jrobkal.models.base import Model, varying
 from jrobkal.models.linear import LinearModel
 from jrobkal.models.nonlinear import captured, reads_step_number
-from jrobkal.models.system import system_at
+from jrobkal.models.system import prior, system_at
 from jrobkal.numerics.nodes import exportable
 from jrobkal.numerics.time_axis import at_step
 from jrobkal.numerics.trees import Static, cast, filler, is_traced
@@ -44,18 +46,25 @@ class OnlineState(NamedTuple):
         steps: The number of readings taken. It stops at 2³¹ − 1, while the filter runs on.
         calibration: What `Method.prepare_once` found, in a private form.
         carry: The method's memory.
+        excess: What a clipping filter's error has beyond the ideal covariance, or None.
+        start: The first readings in a private form, or None if they are not judged.
     """
 
     steps: Int[Array, ""]
     calibration: PyTree
     carry: PyTree
+    excess: PyTree = None
+    start: PyTree = None
 
 
 @jax.jit
 def _init(method: Method, model: Model) -> OnlineState:
     method, model = cast((method, model), model.state_cov.dtype)
     once = one_kernel(parts.prepare_once)(method, model)
-    return OnlineState(jnp.int32(0), once, first_memory(method, model, shared=False))
+    cov = prior(model)
+    memory, _, excess, has_doubted = first_carry(method, model, Belief(model.initial_mean, cov))
+    start = (no_readings(model, cov), has_doubted) if checks_start(method, model) else None
+    return OnlineState(jnp.int32(0), once, memory, excess, start)
 
 
 def init(method: Method, model: Model) -> OnlineState:
@@ -79,7 +88,13 @@ def take_reading(
     observed = jnp.isfinite(y)
     method = at_step(parts.marked(method), state.steps)
     now = Inputs(system_at(model, state.steps), method, y, observed)
-    (memory, _), estimate = advance(constants, None, lambda new, _: new, Carry(state.carry), now)
+    first, has_doubted = state.start or (None, None)
+    restart = None
+    if first is not None:
+        first, restart = judged_so_far(first, now.system, y, observed)
+    carry = Carry(state.carry, None, state.excess, has_doubted)
+    carry, estimate = advance(constants, None, restart, lambda new, _: new, carry, now)
+    memory = carry.memory
     begun = jnp.arange(method.delay, -1, -1, dtype=state.steps.dtype) <= state.steps
 
     def since_start(x: Array) -> Array:
@@ -89,7 +104,13 @@ def take_reading(
     recent = Estimate(mean=estimate.mean[None]).updated(recent_estimates(method, memory))
     revised = FilterResult(**reported(jax.tree.map(since_start, recent)))
     result = dataclasses.replace(as_result(estimate, observed), revised=revised)
-    following = OnlineState(later_step(state.steps, 1), state.calibration, memory)
+    following = OnlineState(
+        later_step(state.steps, 1),
+        state.calibration,
+        memory,
+        carry.excess,
+        first and (first, carry.has_doubted),
+    )
     return following, with_provisional(result)
 
 
@@ -105,8 +126,10 @@ def in_step(method: Method, model: Model, state: OnlineState) -> tuple[Method, M
     """Return all three in the state's dtype, if they belong together."""
     check_method(method, model, None)
     method, model, state = cast((method, model, state), dtype_of(state))
+    fresh = jax.eval_shape(_init, method, model)
     try:
-        chex.assert_trees_all_equal_shapes(state, jax.eval_shape(_init, method, model))
+        chex.assert_trees_all_equal_shapes(state[:3], fresh[:3])
+        assert fresh.excess is None or state.excess is not None
     except (AssertionError, ValueError) as error:
         raise ValueError(
             "state was made for another kind of method or model; start one with init. If an "
@@ -165,6 +188,8 @@ def step(
             f"the time axis of the model or of the method ends after {last} steps; extend it to "
             "take more readings"
         )
+    if following[1].mean.dtype == jnp.float32:
+        check_step(reading, model, following[1])
     return following
 
 

@@ -115,8 +115,9 @@ class FilterResult(Result):
 
     Attributes:
         mean: The final estimates.
-        cov: Their covariances. For the rLS filters they are the ideal model's, not the real
-            errors'.
+        cov: The covariances of their errors.
+        ideal_cov: For the rLS filters and `huber`, the ideal model's covariances, which
+            ``predicted_cov`` and ``innovation_cov`` belong to. For the others it is ``cov``.
         provisional_mean: The estimates as known at the time; ``mean`` if there is no delay.
         predicted_mean: From the previous final estimate; for `switching`, from the readings before
             the step.
@@ -125,8 +126,8 @@ class FilterResult(Result):
         innovation_cov: Its covariance.
         weight: The share of the clipped vector or of the reading that was kept; 1 means untouched.
         identified: False while part of an unknown start is still unknown.
-        log_likelihood: The model's for `kalman`, and the mixture's for `switching`. Otherwise it is
-            the normal density of the method's own innovations, which is not robust.
+        log_likelihood: The model's for `kalman`, and the mixture's for `switching`. The other
+            built-in methods give a normal density with a Cauchy tail to each sensor's innovation.
         switched: The steps whose estimate `rls_ioao` took from rLS.IO.
         ao_probability: From `switching`.
         io_probability: From `switching`.
@@ -151,6 +152,7 @@ class FilterResult(Result):
     revised: "FilterResult" = ABSENT
     obs_weight: Float[Array, "T q"] = ABSENT
     noise_scale: Float[Array, "T q"] = ABSENT
+    ideal_cov: Float[Array, "T p p"] = ABSENT
 
     @property
     def standardized_innovation(self) -> Float[Array, "T q"]:
@@ -188,13 +190,13 @@ SERIES_FIELDS = tuple(
 
 
 def with_provisional(result: FilterResult) -> FilterResult:
-    """Fill in the provisional estimates of a method without delay, which are the final ones.
+    """Fill in the fields that are the same as others for this method.
 
     Outside ``jit`` that costs no copy.
     """
-    if result.provisional_mean is not None:
-        return result
-    return dataclasses.replace(result, provisional_mean=result.mean)
+    same = {"provisional_mean": result.mean, "ideal_cov": result.cov}
+    lacking: dict[str, Any] = {name: x for name, x in same.items() if getattr(result, name) is None}
+    return dataclasses.replace(result, **lacking)
 
 
 @_result

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jrobkal.inference.forward import Carry, Inputs, advance
+from jrobkal.inference.forward import Inputs, advance, first_carry
 from jrobkal.methods import parts
 from jrobkal.methods.estimate import Belief
 from jrobkal.methods.protocol import Method, is_built_in
@@ -44,9 +44,12 @@ def _plain_update(model: Model, y: Array) -> Update:
 
 def _first_step(method: Method, model: Model, y: Array) -> Any:
     constants = parts.prepare(method, model)
-    memory = method.initial_memory(Belief(model.initial_mean, prior(model)))
+    belief = Belief(model.initial_mean, prior(model))
+    carry = first_carry(method, model, belief)
     now = Inputs(system_at(model, jnp.int32(0)), at_step(parts.marked(method), 0), y, y == 0)
-    return advance(constants, None, lambda *both: both, Carry(memory), now)
+    return advance(constants, None, None, lambda *both: both, carry, now), method.restart_memory(
+        carry.memory, belief
+    )
 
 
 def stamped(method: Method, model: Model, dtype: Any, is_tuned: bool = False) -> Method:
@@ -70,4 +73,6 @@ def stamped(method: Method, model: Model, dtype: Any, is_tuned: bool = False) ->
         trace = capture(all_hooks, method, model, y)
     else:
         trace = capture(correction, method, _plain_update.eval_shape(model, y))
-    return _with_stamp(method, (identity_of(trace), method.delay, method.changes_cov))
+    return _with_stamp(
+        method, (identity_of(trace), method.delay, method.changes_cov, method.checks_start(model))
+    )

@@ -16,13 +16,15 @@ from jrobkal.models.names import Part, distinct, state_names, unnamed
 class Labels(NamedTuple):
     """What an eager verb knows of a result's states and readings.
 
-    A nonlinear model has no ``Z`` and ``d``.
+    A nonlinear model has no ``Z`` and ``d``. ``precise_cov`` computes the result's ``cov`` again
+    in float64.
     """
 
     parts: tuple[Part, ...]
     columns: list[Any] | None
     observation: Any
     obs_offset: Any
+    precise_cov: Any = None
 
 
 def labels_of(model: Model, columns: list[Any] | None, steps: Any = slice(None)) -> Labels:
@@ -53,12 +55,23 @@ def effects(
     return found
 
 
+def cov_for_signals(result: Any) -> np.ndarray:
+    """Return the result's ``cov``, in float64 if its terms cancel in the signal's variance."""
+    cov = np.asarray(result.cov)
+    labels = result.labels
+    if labels is None or labels.precise_cov is None:
+        return cov
+    z = np.asarray(labels.observation)
+    terms, variances = (((a @ b) * a).sum(-1) for a, b in ((np.abs(z), np.abs(cov)), (z, cov)))
+    return labels.precise_cov() if (terms > 1e4 * variances).any() else cov
+
+
 def long_table(result: Any, index: Any) -> Any:
     """Return ``Result.tidy``."""
     mean = np.asarray(result.mean)
     labels = result.labels or Labels(unnamed(result.mean.shape[1]), None, None, None)
     size = mean.shape[1]
-    cov = np.full((*mean.shape, size), np.nan) if result.cov is None else np.asarray(result.cov)
+    cov = np.full((*mean.shape, size), np.nan) if result.cov is None else cov_for_signals(result)
     series: list[tuple[Any, ...]] = []
 
     def add(kind: str, names: Sequence[Any], means: Any, variances: Any) -> None:

@@ -7,31 +7,47 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jrobkal.calibration.chi_square import same_quantile
 from jrobkal.data.inputs import positive
-from jrobkal.methods.protocol import Method
-from jrobkal.methods.step import Correction, Update
+from jrobkal.methods.protocol import Resistant
+from jrobkal.methods.step import Correction, Update, sensors_present
 from jrobkal.models.base import Model
+from jrobkal.numerics.nodes import field
 from jrobkal.numerics.trees import is_traced
 from jrobkal.numerics.types import Number
 
+_DEFAULTS = 2.5, 2.5, 5.0
 
-class Acm(Method):
+
+class Acm(Resistant):
     """What ``acm`` returns."""
 
     a: Array
     b: Array
     c: Array
+    follows_sensors: tuple[bool, ...] = field(static=True, default=(False,) * 3)
 
     changes_cov: ClassVar[bool] = True
 
+    def _constants(self, update: Update) -> list[Array]:
+        """Return Hampel's constants for the coordinates that were observed."""
+        a, b, c = (
+            same_quantile(x, sensors_present(update)) if follows else x
+            for x, follows in zip((self.a, self.b, self.c), self.follows_sensors, strict=True)
+        )
+        # A constant that was given holds the others on their sides of it.
+        b = jnp.minimum(b, c) if self.follows_sensors[1] else b
+        return [jnp.minimum(a, b) if self.follows_sensors[0] else a, b, c]
+
     def correct(self, update: Update) -> Correction:
         """Take the share ``ψ(d) / d`` of Kalman's update."""
+        a, b, c = self._constants(update)
         distance = update.distance
-        inside = distance <= self.a
-        falling = (distance > self.b) & (distance < self.c) & jnp.isfinite(self.c)
-        descent = jnp.where(falling, self.c - distance, 0) / jnp.where(falling, self.c - self.b, 1)
-        level = ((distance <= self.b) | jnp.isinf(self.c)).astype(distance.dtype)
-        psi = jnp.where(inside, 1, self.a) * jnp.where(falling, descent, level)
+        inside = distance <= a
+        falling = (distance > b) & (distance < c) & jnp.isfinite(c)
+        descent = jnp.where(falling, c - distance, 0) / jnp.where(falling, c - b, 1)
+        level = ((distance <= b) | jnp.isinf(c)).astype(distance.dtype)
+        psi = jnp.where(inside, 1, a) * jnp.where(falling, descent, level)
         weight = jnp.where(inside, 1, psi / jnp.where(inside, 1, distance))
         # The margin admits a finite difference at the default, where a equals b.
         ordered = (self.a > 0) & (self.a <= 1.001 * self.b) & (self.b <= self.c)
@@ -50,12 +66,16 @@ class Acm(Method):
         return dataclasses.replace(self, a=a, b=b, c=beyond(b, self.c, moves.c))
 
 
-def acm(a: Number = 2.5, b: Number = 2.5, c: Number = 5.0) -> Acm:
+def acm(a: Number | None = None, b: Number | None = None, c: Number | None = None) -> Acm:
     """Build the ACM filter, which takes a share ``ψ(d)/d`` of Kalman's update.
 
     ``d`` is the innovation in standard deviations. Hampel's ψ is ``d`` up to ``a``, ``a`` up to
     ``b``, and falls to 0 at ``c``. A far reading is ignored entirely, and so is a real jump,
-    until the growing covariance reaches it. The defaults are those of the R package robKalman.
+    until the growing covariance reaches it.
+
+    For one sensor the defaults are 2.5, 2.5 and 5, as in the R package robKalman. For more they
+    stay at the same quantiles of χ². There robKalman shrinks the covariance by ψ's Jacobian, and
+    this filter by ``ψ(d)/d``.
 
     Examples:
         >>> rk.filter(rk.acm(), rk.local_level(1.0, 1.0), [0.0, 100.0]).mean.ravel().tolist()
@@ -64,8 +84,10 @@ def acm(a: Number = 2.5, b: Number = 2.5, c: Number = 5.0) -> Acm:
     Reference:
         Masreliez and Martin (1977) and Martin (1979), as used in Ruckdeschel (2010), section 5.
     """
+    follows = tuple(x is None for x in (a, b, c))
+    a, b, c = (usual if x is None else x for x, usual in zip((a, b, c), _DEFAULTS, strict=True))
     if not is_traced((a, b, c)):
         middle = np.asarray(b)
         if not np.all(a <= 1.001 * middle) or not np.all(middle <= c):
             raise ValueError(f"Hampel's constants need a <= b <= c; got a={a}, b={b}, c={c}")
-    return Acm(positive("a", a), positive("b", b), positive("c", c))
+    return Acm(positive("a", a), positive("b", b), positive("c", c), follows)

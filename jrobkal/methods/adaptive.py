@@ -21,6 +21,7 @@ from jrobkal.data.inputs import checked, scalar
 from jrobkal.methods.estimate import Belief, Estimate
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.step import Step, with_noise_scale
+from jrobkal.models.base import Model
 from jrobkal.numerics.arithmetic import ratio
 from jrobkal.numerics.gain import inverse_deviations
 from jrobkal.numerics.nodes import exportable, field
@@ -60,9 +61,21 @@ class Adaptive(Method):
         """Start at the model's noise."""
         assert prior.factor is not None
         # A prior's factor has room for one more source for each sensor.
-        sensors = len(prior.factor.finite.factored().weights) - len(prior.mean)
-        ones = jnp.ones(sensors, prior.mean.dtype)
+        ones = jnp.ones(prior.factor.finite.spare, prior.mean.dtype)
         return Memory(self.method.initial_memory(prior), ones, 0 * ones)
+
+    def checks_start(self, model: Model) -> bool:
+        """Return the inner method's answer."""
+        return self.method.checks_start(model)
+
+    def restart_memory(self, memory: Memory, belief: Belief) -> Memory:
+        """Start the inner method again, at the model's noise."""
+        inner = self.method.restart_memory(memory.inner, belief)
+        return self.initial_memory(belief)._replace(inner=inner)
+
+    @property
+    def _has_excess(self) -> bool:
+        return self.method._has_excess
 
     def advance_memory(self, memory: Memory, step: Step) -> tuple[Memory, Estimate]:
         """Step the inner method with the scaled noise, and then learn from its innovation."""

@@ -55,6 +55,9 @@ class Estimate(Node):
     # What the backward pass needs of a step of the augmented filter.
     _record: Any = dataclasses.field(default=None, repr=False)
     noise_scale: Float[Array, " q"] = ABSENT
+    ideal_cov: Float[Array, "p p"] = ABSENT
+    # ``E`` of ``excess.py``.
+    _excess: Any = dataclasses.field(default=None, repr=False)
 
     def updated(self, newer: "Estimate") -> "Estimate":
         """Return this estimate, with the fields that the newer one has in place of its own."""
@@ -69,6 +72,12 @@ def with_record(estimate: Estimate, record: Any) -> Estimate:
 def record_of(estimate: Estimate) -> Any:
     """Return what ``with_record`` has attached."""
     return estimate._record
+
+
+def with_own_error(estimate: Estimate) -> tuple[Estimate, Array]:
+    """Add the excess to the estimate's covariance, and return it for the next step."""
+    cov, excess = estimate.cov, estimate._excess
+    return dataclasses.replace(estimate, cov=cov + excess, ideal_cov=cov, _excess=None), excess
 
 
 def reported(estimate: Estimate, names: Collection[str] | None = None) -> dict[str, Any]:

@@ -3,23 +3,31 @@
 import dataclasses
 from typing import ClassVar, Self
 
+import jax.numpy as jnp
 from jax import Array
 
+from jrobkal.backend.algebra import diagonal
 from jrobkal.calibration.chi_square import exceeds, limits, read_level
-from jrobkal.methods.protocol import Method
-from jrobkal.methods.step import Correction, Update
+from jrobkal.methods.protocol import Resistant
+from jrobkal.methods.step import Correction, Update, widened
 from jrobkal.models.base import Model
+from jrobkal.numerics.arithmetic import largest_deviation
 from jrobkal.numerics.nodes import field
 from jrobkal.numerics.types import Number
 
 
-class Gate(Method):
+class Gate(Resistant):
     """What ``gate`` returns."""
 
     quantile: Array = field(bounds=(0, 1))
     soft: bool = field(static=True, default=False)
+    reopen: bool = field(static=True, default=False)
 
     changes_cov: ClassVar[bool] = True
+
+    def checks_start(self, model: Model) -> bool:
+        """Leave the textbook's gate as it is."""
+        return self.reopen and model.unknown is not None
 
     def prepare_run(self, model: Model, once: None) -> Array:
         """Return the largest distance that passes, for each number of observed coordinates."""
@@ -28,22 +36,32 @@ class Gate(Method):
     def correct(self, update: Update) -> Correction:
         """Take all of Kalman's update, or none of it."""
         rejected = exceeds(update.distance, update.observed, update.run_constants, self.soft)
-        return update.partial(1 - rejected)
+        correction = update.partial(1 - rejected)
+        if not self.reopen:
+            return correction
+        # Once the prediction reaches each reading, more doubt cannot help: the sensors disagree.
+        reach = jnp.minimum(jnp.abs(update.innovation), largest_deviation(rejected))
+        widens = jnp.any(reach**2 > diagonal(update.innovation_cov))
+        return widened(correction, jnp.where(widens, rejected, 0))
 
     def tuning_surrogate(self) -> Self:
         """Return the method with a soft edge, since a hard one has no gradient."""
         return dataclasses.replace(self, soft=True)
 
 
-def gate(quantile: Number = 0.999) -> Gate:
+def gate(quantile: Number = 0.999, *, reopen: bool = True) -> Gate:
     """Build the filter that treats a reading as missing if it fails a χ² test.
 
     The test compares ``e' Δ⁻¹ e`` with this quantile of the χ² law, whose degrees of freedom are
-    the coordinates that were observed. After a real jump it rejects every reading, until the
-    growing covariance reaches them. It can lock out for good.
+    the coordinates that were observed.
+
+    Args:
+        quantile: The level of the test.
+        reopen: Double the covariance after each rejection, so that a lost track comes back within
+            a few steps. False gives the textbook's gate, which can lock out for good.
 
     Examples:
         >>> rk.filter(rk.gate(), rk.local_level(1.0, 1.0), [0.0, 100.0, 1.0]).weight.tolist()
         [1.0, 0.0, 1.0]
     """
-    return Gate(read_level(quantile))
+    return Gate(read_level(quantile), reopen=bool(reopen))

@@ -14,15 +14,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jrobkal.backend.algebra import dot, ldl
+from jrobkal.backend.algebra import dot, total
 from jrobkal.backend.loops import repeat
 from jrobkal.data.inputs import count, positive
-from jrobkal.methods.protocol import Method
-from jrobkal.methods.step import Correction, Update, covariances_of
+from jrobkal.methods.protocol import Resistant
+from jrobkal.methods.step import Correction, Update, covariances_of, noise_whitener, sensors_present
 from jrobkal.numerics.arithmetic import clipped_share, gram, length, root
-from jrobkal.numerics.gain import inverse_deviations
 from jrobkal.numerics.nodes import field
 from jrobkal.numerics.types import Number
+
+# The default limit also grows with the innovation's variance, beyond so many times the noise's.
+_ROOM = 3.0
 
 
 class _Norms(NamedTuple):
@@ -33,21 +35,29 @@ class _Norms(NamedTuple):
     of_state: Array
 
 
-class Huber(Method):
+class Huber(Resistant):
     """What ``huber`` returns."""
 
     obs_limit: Array
     state_limit: Array
     iterations: int = field(static=True)
+    follows_sensors: bool = field(static=True, default=False)
+
+    _has_excess = True
 
     def prepare_step(self, update: Update) -> _Norms:
         """Compute the matrices that the readings' values do not affect."""
         pairs = update.observed[:, None] & update.observed[None]
         explained = jnp.where(pairs, dot(update.observation, update.gain), 0)
-        _, decorrelate, variances = ldl(jnp.where(pairs, update.obs_cov, 0))
+        of_reading = noise_whitener(update)
+        if self.follows_sensors:
+            expected = total(total(dot(of_reading, covariances_of(update).gain.color) ** 2))
+            of_reading /= jnp.sqrt(
+                jnp.maximum(sensors_present(update), expected - _ROOM * sensors_present(update))
+            )
         return _Norms(
             explained=explained,
-            of_reading=inverse_deviations(variances)[:, None] * decorrelate,
+            of_reading=of_reading,
             of_state=dot(gram(covariances_of(update).gain.whiten.T), explained),
         )
 
@@ -70,13 +80,17 @@ class Huber(Method):
         return Correction(dot(update.gain, taken), weight)
 
 
-def huber(obs_limit: Number = 2.5, *, state_limit: Number = 1.0, iterations: int = 2) -> Huber:
+def huber(
+    obs_limit: Number | None = None, *, state_limit: Number = 1.0, iterations: int = 2
+) -> Huber:
     """Build the filter that takes a few steps toward the minimum of Huber's loss on both noises.
 
-    It keeps Kalman's covariances, so a batch shares them, and its ``cov`` is the ideal model's.
+    It keeps Kalman's covariances, so a batch shares them. They are its ``ideal_cov``.
 
     Args:
-        obs_limit: Where the reading's loss turns linear, in standard deviations of its noise.
+        obs_limit: Where the reading's loss turns linear, in standard deviations of its noise. By
+            default that is 2.5 times the root of the number of observed coordinates, and more
+            where the prediction is far less certain than the reading.
         state_limit: The same for the state, in standard deviations of the prediction.
         iterations: The number of steps. With more, a lasting change is followed sooner.
 
@@ -89,7 +103,8 @@ def huber(obs_limit: Number = 2.5, *, state_limit: Number = 1.0, iterations: int
         A. Yang and S. Boyd (2025), Iteratively Saturated Kalman Filtering, arXiv 2507.00272.
     """
     return Huber(
-        obs_limit=positive("obs_limit", obs_limit),
+        obs_limit=positive("obs_limit", 2.5 if obs_limit is None else obs_limit),
         state_limit=positive("state_limit", state_limit),
         iterations=count("iterations", iterations, 1),
+        follows_sensors=obs_limit is None,
     )

@@ -45,6 +45,7 @@ class Method(Node):
 
     changes_cov: ClassVar[bool] = False
     _trusts_start: ClassVar[bool] = True
+    _has_heavy_tails: ClassVar[bool] = False
 
     def correct(self, update: Update) -> Correction:
         """Decide what to make of one reading."""
@@ -90,6 +91,22 @@ class Method(Node):
         update = step.predict(memory)
         return update.apply(self.correct(update), trust_start=self._trusts_start)
 
+    def checks_start(self, model: Model) -> bool:
+        """Tell whether the readings that identify the start are to be judged by later ones.
+
+        If one of them is bad, the verb calls `restart_memory`. That needs a linear model.
+        """
+        return False
+
+    def restart_memory(self, memory: PyTree, belief: Belief) -> PyTree:
+        """Return the memory with a better belief in the latest state."""
+        return self.initial_memory(belief)
+
+    @property
+    def _has_excess(self) -> bool:
+        """Whether the method keeps the ideal model's covariances, and errs by more."""
+        return False
+
     @property
     def delay(self) -> int:
         """The number of later readings that can still revise an estimate."""
@@ -131,6 +148,21 @@ class Method(Node):
     def tuning_surrogate(self) -> Self:
         """Return the method, or a variant with soft decisions whose gradient `tune` can follow."""
         return self
+
+
+class Resistant(Method):
+    """The base of the built-in methods that resist bad readings."""
+
+    _has_heavy_tails: ClassVar[bool] = True
+
+    def checks_start(self, model: Model) -> bool:
+        """Judge the first readings if the start is diffuse."""
+        return model.unknown is not None
+
+
+def has_excess(method: Method) -> bool:
+    """Tell whether the method's error is followed beside its covariances, as in ``excess.py``."""
+    return method._has_excess
 
 
 def trusts_start(method: Method) -> bool:

@@ -54,6 +54,8 @@ class Rls(Method):
     norm: Norm = field(tuned=False)
 
     _KIND: ClassVar[str]
+    _has_heavy_tails: ClassVar[bool] = True
+    _has_excess = True
 
     def check_model(self, model: Model) -> None:
         """Check the norm's shape, and that a premium or a range of radii suits the model."""

@@ -2,12 +2,13 @@
 
 from typing import ClassVar
 
+from jrobkal.methods.protocol import Resistant
 from jrobkal.methods.rls import Radius, Rls, read_arguments
 from jrobkal.methods.step import Correction, Update
 from jrobkal.numerics.types import NormLike, Number, NumberPerStep
 
 
-class RlsAo(Rls):
+class RlsAo(Rls, Resistant):
     """What ``rls_ao`` returns."""
 
     _KIND: ClassVar[str] = "ao"
@@ -28,10 +29,10 @@ def rls_ao(
 ) -> RlsAo:
     """Build the filter for bad readings: Kalman's correction ``M e``, shortened to at most ``b``.
 
-    It follows a real jump by only ``b`` in each step. Its ``cov`` is the ideal model's, not its
-    real error. Give at most one of ``b``, ``premium`` and ``radius``; the default is
-    ``radius=0.05``. A height given by a criterion follows each step's covariance; for a
-    radius in several dimensions it is interpolated until that has converged.
+    It follows a real jump by only ``b`` in each step. Its ``cov`` grows with each clipping, and its
+    ``ideal_cov`` is the paper's. Give at most one of ``b``, ``premium`` and ``radius``; the default
+    is ``radius=0.05``. A height given by a criterion follows each step's covariance; for a radius
+    in several dimensions it is interpolated until that has converged.
 
     Args:
         b: The height in the state's units: a number, or ``(T,)``.

@@ -19,7 +19,8 @@ class RlsIo(Rls):
         noise = dot(huber.source, update.innovation)
         weight = huber.weight(noise)
         excess = dot(huber.noiseless_gain, (1 - weight) * noise)
-        return Correction(update.shift + excess, weight, obs_weight=1.0)
+        if_jump = huber.noiseless_gain, dot(huber.noiseless_gain, weight * noise)
+        return Correction(update.shift + excess, weight, obs_weight=1.0, _if_jump=if_jump)
 
 
 def rls_io(

@@ -12,10 +12,10 @@ from jrobkal.backend.algebra import total
 from jrobkal.calibration.chi_square import exceeds, limits, read_level
 from jrobkal.data.inputs import checked, count, scalar
 from jrobkal.methods.estimate import Belief, Estimate
-from jrobkal.methods.protocol import Method
+from jrobkal.methods.protocol import Resistant
 from jrobkal.methods.rls_ao import RlsAo, rls_ao
 from jrobkal.methods.rls_io import RlsIo, rls_io
-from jrobkal.methods.step import Step
+from jrobkal.methods.step import Step, without_excess
 from jrobkal.models.base import Model
 from jrobkal.numerics.nodes import exportable, field
 from jrobkal.numerics.types import Number
@@ -41,7 +41,7 @@ class Memory(NamedTuple):
     fallback: tuple[Row, ...]
 
 
-class RlsIoao(Method):
+class RlsIoao(Resistant):
     """What ``rls_ioao`` returns."""
 
     ao: RlsAo
@@ -50,6 +50,8 @@ class RlsIoao(Method):
     quantile: Array = field(bounds=(0, 1))
     window: int = field(static=True)
     soft: bool = field(static=True, default=False)
+
+    _has_excess = True
 
     @property
     def delay(self) -> int:
@@ -72,11 +74,16 @@ class RlsIoao(Method):
             fallback=(row,) * self.delay,
         )
 
+    def restart_memory(self, memory: Memory, belief: Belief) -> Memory:
+        """Start both filters again, and keep the rows that are not final yet."""
+        fresh = self.initial_memory(belief)
+        return fresh._replace(issued=memory.issued, fallback=memory.issued[:-1])
+
     def advance_memory(self, memory: Memory, step: Step) -> tuple[Memory, Estimate]:
         """Step both filters, flag rLS.AO's innovation, and switch if enough flags are up."""
         update = step.part("ao").predict(memory.ao)
         ao, by_ao = update.apply(self.ao.correct(update))
-        io, by_io = self.io.advance_memory(memory.io, step.part("io"))
+        io, by_io = self.io.advance_memory(memory.io, without_excess(step.part("io")))
 
         flag = exceeds(update.distance, update.observed, step.run_constants, self.soft)
         flags = (flag, *memory.flags[:-1])
@@ -95,7 +102,9 @@ class RlsIoao(Method):
         issued = (issued[0]._replace(mean=mean), *issued[1:])
         flags = tuple(flag * (1 - switch) for flag in flags)
         following = Memory(ao, io, flags, issued, fallback[:-1])
-        return following, by_ao.updated(Estimate(mean=mean, switched=issued[0].switched, belief=ao))
+        excess = optax.tree.where(switch > 0.5, by_io._excess, by_ao._excess)
+        newer = Estimate(mean=mean, switched=issued[0].switched, belief=ao, _excess=excess)
+        return following, by_ao.updated(newer)
 
     def recall_estimate(self, memory: Memory, age: Array | int) -> Estimate:
         """Return the row as it now stands."""

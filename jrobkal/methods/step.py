@@ -19,13 +19,16 @@ import optax
 from jax import Array
 from jaxtyping import Bool, Float, Int, PyTree
 
-from jrobkal.backend.algebra import dot, total
+from jrobkal.backend.algebra import dot, ldl, total
 from jrobkal.backend.derivatives import without_nan_derivatives
+from jrobkal.backend.shifts import Transition
 from jrobkal.methods.estimate import Belief, Estimate, dense_covariances
+from jrobkal.methods.excess import filtered_excess
 from jrobkal.models.base import Model
 from jrobkal.models.system import System
 from jrobkal.numerics import kalman
 from jrobkal.numerics.covariance import Covariance, Form
+from jrobkal.numerics.gain import inverse_deviations
 from jrobkal.numerics.kalman import CovarianceStep
 from jrobkal.numerics.nodes import Node, field
 from jrobkal.numerics.types import Number
@@ -53,6 +56,10 @@ class Correction(Node):
     # None stands for Kalman's covariance.
     _filtered: Covariance | None = None
     _noise: EffectiveNoise | None = None
+    # ``K`` and ``h`` of ``excess.py``, if an outlier is a jump.
+    _if_jump: tuple[Array, Array] | None = None
+    # What has been added to the covariance that Kalman's update gives with that noise.
+    _widening: Form | None = None
 
 
 def _is_negligible(weight: Array) -> Array:
@@ -80,6 +87,8 @@ class Update(Node):
     _magnitude: Array
     _shared: bool = field(static=True, default=False)
     _is_users: bool = field(static=True, default=False)
+    _has_heavy_tails: bool = field(static=True, default=False)
+    _excess: Array | None = None
 
     @property
     def predicted_cov(self) -> Float[Array, "p p"]:
@@ -154,8 +163,7 @@ class Update(Node):
             pairs = used[:, None] & used[None]
             factors = 2 / (kept[:, None] + kept[None])
             noise = step.obs_noise.like(jnp.where(pairs, self.obs_cov * factors, 0))
-            present = total(step.observed.astype(weights.dtype))
-            overall = 1 - total(jnp.where(step.observed, 1 - weights, 0)) / jnp.maximum(present, 1)
+            overall = 1 - total(jnp.where(step.observed, 1 - weights, 0)) / sensors_present(self)
         # More noise can only raise the variances that Kalman's update found.
         real = step.gain.variances
         gain, filtered = kalman.update(
@@ -210,9 +218,15 @@ class Update(Node):
             innovation=jnp.where(self.observed, self.innovation, jnp.nan),
             weight=weight,
             obs_weight=None if obs_weight is None else jnp.broadcast_to(obs_weight, size),
-            log_likelihood=step.gain.log_density(self.innovation, self._magnitude),
+            log_likelihood=step.gain.log_density(
+                self.innovation, self._magnitude, self._has_heavy_tails
+            ),
             belief=belief,
         )
+        if self._excess is not None:
+            if_outlier = correction._if_jump or (None, shift)
+            excess = filtered_excess(self._excess, step, weight, *if_outlier)
+            estimate = dataclasses.replace(estimate, _excess=excess)
         if self._shared:
             return belief, estimate
         return belief, estimate.updated(dense_covariances(step._replace(filtered=filtered)))
@@ -255,6 +269,7 @@ class Step:
     # The step's covariances and constants, if the run has them ready.
     _shared: tuple[CovarianceStep, Constants] | None
     _is_users: bool
+    _excess: Array | None = None
 
     @property
     def index(self) -> Int[Array, ""]:
@@ -275,14 +290,14 @@ class Step:
         """Move the belief one step on, and compare it with the reading."""
         system = self._system
         if self._shared is not None:
-            return self._compared(system.propagate(belief.mean)[0], None, system)
+            return self._compared(*system.propagate(belief.mean), None, system)
         assert belief.factor is not None
         system = system.moving_from(belief.mean, belief.factor.finite)
         predicted, transition = system.propagate(belief.mean)
         cov = kalman.predict(belief.factor, transition, system.added_noise())
 
         def correct(system: System) -> tuple[Array, Form]:
-            update = self._compared(predicted, cov, system)
+            update = self._compared(predicted, transition, cov, system)
             try:
                 correction = self._method.correct(update)
             except NotImplementedError:
@@ -291,9 +306,13 @@ class Step:
             assert corrected.factor is not None
             return corrected.mean, corrected.factor.finite
 
-        return self._compared(predicted, cov, system.iterated(predicted, cov.finite, correct))
+        return self._compared(
+            predicted, transition, cov, system.iterated(predicted, cov.finite, correct)
+        )
 
-    def _compared(self, predicted: Array, cov: Covariance | None, system: System) -> Update:
+    def _compared(
+        self, predicted: Array, transition: Transition, cov: Covariance | None, system: System
+    ) -> Update:
         innovation, observation = system.innovate(predicted, self.y, self.observed)
         if cov is None:
             assert self._shared is not None
@@ -306,10 +325,17 @@ class Step:
             given = innovation, covariances.gain, prepared
             innovation, gain, prepared = without_nan_derivatives(given, ~self.observed.all())
             covariances = covariances._replace(gain=gain)
-        size = system.magnitude(predicted, observation)
-        flags = cov is None, self._is_users
         return Update(
-            predicted, innovation, self.run_constants, prepared, covariances, size, *flags
+            predicted_mean=predicted,
+            innovation=innovation,
+            run_constants=self.run_constants,
+            step_constants=prepared,
+            _covariances=covariances,
+            _magnitude=system.magnitude(predicted, observation),
+            _shared=cov is None,
+            _is_users=self._is_users,
+            _has_heavy_tails=self._method._has_heavy_tails,
+            _excess=None if self._excess is None else transition.sandwich(self._excess),
         )
 
     def part(self, name: str) -> "Step":
@@ -353,3 +379,33 @@ def system_of(step: Step) -> System:
 def with_noise_scale(step: Step, scale: Array) -> Step:
     """Return the step with each sensor's variance multiplied by a factor."""
     return dataclasses.replace(step, _system=step._system.with_noise_scale(scale))
+
+
+def without_excess(step: Step) -> Step:
+    """Return the step for a filter whose error so far is the ideal model's."""
+    return dataclasses.replace(step, _excess=optax.tree.zeros_like(step._excess))
+
+
+def widened(correction: Correction, share: Array) -> Correction:
+    """Let the covariance that a correction leaves grow by this share."""
+    assert correction._filtered is not None
+    finite, diffuse = correction._filtered
+    filtered = Covariance(finite.scaled(1 + share), diffuse)
+    return dataclasses.replace(correction, _filtered=filtered, _widening=finite.scaled(share))
+
+
+def widening_of(correction: Correction) -> Form | None:
+    """Return what a correction adds to the covariance beyond its ``noise_of``."""
+    return correction._widening
+
+
+def noise_whitener(update: Update) -> Array:
+    """Return the matrix that measures the observed coordinates in the deviations of their noise."""
+    pairs = update.observed[:, None] & update.observed[None]
+    _, decorrelate, variances = ldl(jnp.where(pairs, update.obs_cov, 0))
+    return inverse_deviations(variances)[:, None] * decorrelate
+
+
+def sensors_present(update: Update) -> Array:
+    """Count the observed coordinates, but at least 1."""
+    return jnp.maximum(total(update.observed.astype(update.obs_cov.dtype)), 1)

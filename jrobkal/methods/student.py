@@ -8,8 +8,9 @@ from jax import Array
 from jrobkal.backend.algebra import diagonal, dot, total
 from jrobkal.backend.loops import fori_loop
 from jrobkal.data.inputs import positive
-from jrobkal.methods.protocol import Method
+from jrobkal.methods.protocol import Resistant
 from jrobkal.methods.step import Correction, Update, covariances_of
+from jrobkal.models.base import Model
 from jrobkal.numerics.arithmetic import ratio
 from jrobkal.numerics.gain import inverse_deviations
 from jrobkal.numerics.types import Number
@@ -27,7 +28,7 @@ def _innovation_variances(update: Update) -> Array:
     return jnp.where(predicted.is_infinite(), 0, variances)
 
 
-class Student(Method):
+class Student(Resistant):
     """What ``student`` returns."""
 
     df: Array
@@ -35,6 +36,10 @@ class Student(Method):
     changes_cov: ClassVar[bool] = True
     # Sensors can contradict each other even while they identify the start.
     _trusts_start: ClassVar[bool] = False
+
+    def checks_start(self, model: Model) -> bool:
+        """Judge the first readings under any prior, since a wide one lets a bad one in."""
+        return True
 
     def _weights(self, residuals: Array, variances: Array, observed: Array) -> Array:
         """Return ``(ν + 1) / (ν + z²)``, the expected Student precision, but at most 1."""

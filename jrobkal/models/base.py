@@ -27,7 +27,7 @@ class Source(NamedTuple):
         elapsed: The model to use instead, should its ``dt`` turn out to be the data's index.
         step_days: The length that its step must have, because a period was given as a duration.
         from_clean: Past its time axis it goes on at the usual step.
-        coarse: The warning to give in float32, if that cannot resolve an argument.
+        coarse: Why float32 cannot resolve one of its arguments, if that is so.
     """
 
     axis: Axis | None = None

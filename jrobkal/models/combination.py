@@ -23,6 +23,7 @@ from jrobkal.models.base import (
     with_source,
 )
 from jrobkal.models.checks import in_common_dtype
+from jrobkal.models.labels import in_float64
 from jrobkal.models.linear import LinearModel
 from jrobkal.models.system import all_matrices
 
@@ -111,6 +112,12 @@ def combine(*models: LinearModel) -> LinearModel:
             f"models observe {[model.obs_dim for model in models]} coordinates; give them all the "
             "same number"
         )
+    if any(source_of(model).coarse for model in models):
+        return in_float64(_combined, models)
+    return _combined(models)
+
+
+def _combined(models: tuple[LinearModel, ...]) -> LinearModel:
     models, source = _lined_up(models)
     lengths = [len(values) for model in models for values in varying(model).values()]
     for model in models:

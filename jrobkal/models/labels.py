@@ -5,16 +5,18 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any, TypeVar
 
+import jax
 import numpy as np
 
+from jrobkal.backend.driven import is_staged
 from jrobkal.backend.host import is_on_host
 from jrobkal.data.alignment import axis_of, common_axis, taken
 from jrobkal.data.containers import named_columns
 from jrobkal.data.index import as_elapsed
 from jrobkal.data.inputs import as_floats, lost_digits
 from jrobkal.data.times import as_duration, is_duration
-from jrobkal.models.base import Model, axis_length, with_source
-from jrobkal.numerics.trees import is_traced
+from jrobkal.models.base import Model, axis_length, labeled_as, with_source
+from jrobkal.numerics.trees import cast, is_traced
 
 Constructor = TypeVar("Constructor", bound=Callable[..., Model])
 
@@ -59,6 +61,15 @@ def _too_coarse(given: dict[str, Any], model: Model) -> str | None:
     return None
 
 
+def in_float64(constructor: Callable[..., Model], *given: Any, **keywords: Any) -> Model:
+    """Build a model with all its digits. Where JAX would round them, it has NumPy's arrays."""
+    if jax.enable_x64.value or is_staged((given, keywords)):
+        return constructor(*given, **keywords)
+    with jax.enable_x64(True):
+        model = constructor(*given, **keywords)
+        return labeled_as(jax.tree.map(np.asarray, cast(model, np.float64)), model)
+
+
 def keeps_labels(constructor: Constructor) -> Constructor:
     """Make a constructor line up its dated arguments, and record its model's ``Source``."""
     signature = inspect.signature(constructor)
@@ -74,6 +85,8 @@ def keeps_labels(constructor: Constructor) -> Constructor:
             pairs = zip(axes, rows, strict=True)
             lined_up |= {x: taken(given[x], each) for x, each in pairs if each is not None}
         model = constructor(**lined_up)
+        if coarse := _too_coarse(given, model):
+            model = in_float64(constructor, **lined_up)
 
         steps = axis_length(model)
         if axis is not None and len(axis.keys) == steps:
@@ -93,7 +106,7 @@ def keeps_labels(constructor: Constructor) -> Constructor:
             columns=table and tuple(str(name) for name, _ in table),
             elapsed=None if gaps is None else build(**given | {"dt": gaps}),
             step_days=float(as_duration(dt)) if in_days else None,
-            coarse=_too_coarse(given, model),
+            coarse=coarse,
         )
 
     return build  # type: ignore[return-value]

@@ -19,6 +19,10 @@ KAPPA = 1e12
 class Form(Protocol):
     """What the recursions ask of a finite covariance. ``Factor`` and ``Matrix`` provide it."""
 
+    @property
+    def spare(self) -> int:
+        """The argument with which ``compressed`` gives this shape."""
+
     def dense(self) -> Array:
         """Return the covariance as an array."""
 

@@ -44,6 +44,10 @@ class Factor(NamedTuple):
     basis: Array
     weights: Array
 
+    @property
+    def spare(self) -> int:
+        return len(self.weights) - len(self.basis)
+
     def dense(self) -> Array:
         return gram(self.basis, self.weights)
 

@@ -1,15 +1,20 @@
-"""The Kalman gain, and the normal density of an innovation."""
+"""The Kalman gain, and the density of an innovation."""
 
+import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jrobkal.backend.algebra import dot, total
+from jrobkal.backend.algebra import diagonal, dot, total
 from jrobkal.numerics.arithmetic import length, ratio, root
 
 # The normal law's 97.5% quantile, which makes a 95% band.
 BAND = 1.959963984540054
+# In the robust density, this share of each standardized residual's law is Cauchy with this scale.
+_BAD_SHARE = 0.05
+_BAD_SCALE = 10.0
 # A reading's rounding is traced back through this many states, such as a slope and its own slope.
 _HIDDEN_LEVELS = 2
 
@@ -52,16 +57,41 @@ class Gain(NamedTuple):
         """Return the Mahalanobis length of an innovation."""
         return length(self.scales * dot(self.decorrelate, innovation))
 
-    def log_density(self, innovation: Array, size: Array) -> Array:
-        """Return the normal log-density. ``size`` is as in ``System.magnitude``."""
+    def log_density(self, innovation: Array, size: Array, heavy_tails: bool = False) -> Array:
+        """Return the normal or the robust log-density. ``size`` is as in ``System.magnitude``."""
         residuals = dot(self.decorrelate, innovation)
-        # Absurd readings saturate, so that a sum of 10⁸ densities does not overflow.
-        largest = float(jnp.finfo(innovation.dtype).max) ** 0.5 * 1e-4
-        white = jnp.clip(self.scales * residuals, -largest, largest)
         size = dot(jnp.abs(self.decorrelate), size + jnp.abs(innovation))
         noiseless = jnp.where(self.variances == 0, residuals, 0)
         impossible = is_impossible(noiseless, size, self.rounding)
-        return jnp.where(impossible, -jnp.inf, self.log_scale - 0.5 * total(white * white))
+        if heavy_tails:
+            terms = jnp.logaddexp(*_good_and_bad(self.scales * self._robust_residuals(innovation)))
+        else:
+            terms = -0.5 * _squared(self.scales * residuals)
+        terms = jnp.where(self.variances == 0, 0, terms)
+        return jnp.where(impossible, -jnp.inf, self.log_scale + total(terms))
+
+    def _robust_residuals(self, innovation: Array) -> Array:
+        """Let each reading inform the later ones' residuals only as far as it looks good."""
+        if len(innovation) == 1:
+            return self.decorrelate[0] * innovation
+        variances = dot(self.correlate * self.correlate, self.variances)
+        good, bad = _good_and_bad(innovation * inverse_deviations(variances))
+        share = jnp.where(self.identifying, 1, jax.nn.sigmoid(good - bad))
+        own = diagonal(self.decorrelate) * (1 - share) * innovation
+        return dot(self.decorrelate, share * innovation) + own
+
+
+def _squared(z: Array) -> Array:
+    # Absurd readings saturate, so that a sum of 10⁸ densities does not overflow.
+    largest = float(jnp.finfo(z.dtype).max) ** 0.5 * 1e-4
+    return jnp.clip(z, -largest, largest) ** 2
+
+
+def _good_and_bad(z: Array) -> tuple[Array, Array]:
+    """Return the logs of the robust density's two terms, less the normal law's constant."""
+    cauchy = math.log(_BAD_SHARE * math.sqrt(2 / math.pi) / _BAD_SCALE)
+    squares = _squared(z)
+    return math.log1p(-_BAD_SHARE) - 0.5 * squares, cauchy - jnp.log1p(squares / _BAD_SCALE**2)
 
 
 def inverse_deviations(variances: Array) -> Array:

@@ -39,6 +39,10 @@ class Matrix(NamedTuple):
         """Start a state's covariance."""
         return Matrix(matrix, lax.stop_gradient(diagonal(matrix)), jnp.array(True))
 
+    @property
+    def spare(self) -> int:
+        return 0
+
     def dense(self) -> Array:
         return self.matrix
 

@@ -8,12 +8,16 @@ shrink the variances until everything is an outlier.
 import numpy as np
 from jax import Array
 
-from jrobkal.backend.host import array_namespace, padded
+from jrobkal.backend.host import array_namespace, padded, running_max
 from jrobkal.search.shocks import Readings
 from jrobkal.search.windows import quantile_neighbors
 
 # The median of χ² with one degree of freedom.
 _MEDIAN = 0.4549364231195724
+# That of the lesser of a residual's square and half the square of its change.
+_MEDIAN_OF_LESSER = 0.167
+# A sensor has become noisier where all stretches that overlap have this many times its variance.
+_NOISIER = 3.0
 # A stretch has this many steps, so bursts of up to half as many do not move its median.
 _STRETCH = 48
 _STRIDE = 12
@@ -51,6 +55,10 @@ def _noise_levels(readings: Readings, squares: Array) -> tuple[Array, Array]:
     return overall, local
 
 
+def _overlapping(x: Array) -> Array:
+    return array_namespace(x).stack([x[i : len(x) - _OVERLAP + 1 + i] for i in range(_OVERLAP)])
+
+
 def noise_factors(readings: Readings, squares: Array) -> tuple[Array, Array]:
     """Return each step's noise factor, and the ratio of the noisiest stretch to the quietest."""
     y = readings.y
@@ -59,13 +67,38 @@ def noise_factors(readings: Readings, squares: Array) -> tuple[Array, Array]:
     known = xp.nan_to_num(local)
     quietest = xp.where(local > 0, local, np.inf).min(0)
 
-    def overlapping(x: Array) -> Array:
-        return xp.stack([x[i : len(x) - _OVERLAP + 1 + i] for i in range(_OVERLAP)])
-
     # One excursion also fills a stretch or two, but not all that overlap.
-    lasting = overlapping(known > MOST_CONTRAST * quietest[None]).all(0)
-    beyond_doubt = overlapping(padded(lasting, _OVERLAP - 1, _OVERLAP - 1)).any(0)
-    covering = overlapping(xp.where(beyond_doubt, known, known / _CHANCE)).max((0, 2))
+    lasting = _overlapping(known > MOST_CONTRAST * quietest[None]).all(0)
+    beyond_doubt = _overlapping(padded(lasting, _OVERLAP - 1, _OVERLAP - 1)).any(0)
+    covering = _overlapping(xp.where(beyond_doubt, known, known / _CHANCE)).max((0, 2))
     factor = xp.maximum(xp.repeat(covering, _STRIDE)[: len(y)], overall.max())
     contrast = (known.max(0) / quietest).max()
     return xp.maximum(factor, float(np.finfo(y.dtype).eps)), contrast
+
+
+def extra_noise(readings: Readings, residuals: Array, noise: Array) -> Array:
+    """Return the variance that each reading has beyond the model's ``noise``, where that lasts.
+
+    The ``residuals`` are from a robust signal. A sensor that is off by a constant is not noisy, so
+    the changes between them count.
+    """
+    xp = array_namespace(residuals)
+    seen = xp.isfinite(readings.y) & (noise > 0)
+    z = xp.where(seen, residuals, 0) / xp.sqrt(xp.where(seen, noise, 1))
+    z = xp.clip(z, -1e6, 1e6)
+    before = xp.take_along_axis(z, _last_seen(seen), 0)
+    squares = xp.where(seen, xp.minimum(z**2, 0.5 * (z - before) ** 2), np.nan)
+    local = xp.nan_to_num(_noise_levels(readings, squares)[1]) * (_MEDIAN / _MEDIAN_OF_LESSER)
+    lasting = _overlapping(local > _NOISIER).all(0)
+    covered = _overlapping(padded(lasting, _OVERLAP - 1, _OVERLAP - 1)).any(0)
+    # A stretch that lies across a change has a lower median, so the second largest counts.
+    factors = xp.sort(_overlapping(xp.where(covered, local, 0)), 0)[-2]
+    factors = xp.repeat(xp.maximum(factors, 1), _STRIDE, 0)[: len(z)]
+    return (factors - 1) * noise
+
+
+def _last_seen(seen: Array) -> Array:
+    """Return for each step the latest earlier one that has a reading."""
+    xp = array_namespace(seen)
+    steps = xp.where(seen, xp.arange(len(seen), dtype=np.int32)[:, None], 0)
+    return padded(running_max(steps), 1, 0)[:-1]

@@ -119,6 +119,7 @@ def filter_with_shocks(
     noise = fresh_noise(*all_matrices(lax.stop_gradient(model), len(readings.y)))
     noise += readings.resolution[None]
     floor = 16 * eps * jnp.where(noise == 0, 1, noise) + readings.resolution[None]
+    floor += readings.extra_noise
     shocks = shocks._replace(variance=shocks.variance + padded(floor, count, 0, 1))
     model, y, jumps = with_shocks(model, readings.y, directions, shocks)
     options: dict[str, Any] = {"length": readings.length, "jumps": jumps}

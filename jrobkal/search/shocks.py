@@ -28,7 +28,8 @@ class Readings(NamedTuple):
     Gaps are inf, since ``jax_debug_nans`` would stop on the padding's NaN.
 
     ``resolution`` is the variance of each coordinate's rounding. ``varies`` marks the readings
-    that neither repeat the previous one nor are at rest.
+    that neither repeat the previous one nor are at rest. ``extra_noise`` is the variance that each
+    reading has beyond the model's.
     """
 
     y: Array
@@ -36,6 +37,7 @@ class Readings(NamedTuple):
     absurd: Array
     resolution: Array
     varies: Array
+    extra_noise: Array
 
 
 class Layout(NamedTuple):
@@ -146,6 +148,7 @@ def screened(y: Array, length: Array) -> Readings:
         absurd=absurd,
         resolution=(4 * info.eps * xp.nan_to_num(xp.minimum(low, high))) ** 2,
         varies=xp.isfinite(y) & ~repeats(y) & ~at_rest(frozen(y)),
+        extra_noise=xp.zeros_like(y),
     )
 
 
@@ -155,7 +158,7 @@ def _layout_of(model: Model, readings: Readings) -> Layout:
     live = (xp.arange(len(readings.y), dtype=np.int32) < readings.length)[:, None]
     transition, observations, state_covs, obs_cov = all_matrices(model, len(live))
     noise = fresh_noise(transition, observations, state_covs, obs_cov) + readings.resolution[None]
-    noise = xp.where(noise == 0, 1, noise)
+    noise = xp.where(noise == 0, 1, noise) + readings.extra_noise
     count = xp.maximum(readings.length, 1).astype(noise.dtype)
 
     def mean(x: Array) -> Array:

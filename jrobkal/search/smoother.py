@@ -8,18 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jrobkal.backend.driven import first_or_else, is_staged
-from jrobkal.backend.host import array_namespace, compiled_unless_on_host, on_host
+from jrobkal.backend.driven import first_or_else, frozen, is_staged, until_done
+from jrobkal.backend.host import array_namespace, compiled_unless_on_host, on_host, padded, select
 from jrobkal.backend.lengths import indexed_on_host, lengthened, padded_length
 from jrobkal.data.inputs import working_dtype
 from jrobkal.inference.augmented import with_diffuse_part
 from jrobkal.inference.results import SmoothResult
 from jrobkal.methods.switching import Switching
-from jrobkal.models.base import Model, lengthened_model
+from jrobkal.models.base import Model, lengthened_model, reading_difference
 from jrobkal.models.linear import LinearModel
 from jrobkal.models.system import is_valid, signal
 from jrobkal.numerics.trees import cast
-from jrobkal.search import sweeps
+from jrobkal.search import noise_level, sweeps
 from jrobkal.search.scores import both_passes
 from jrobkal.search.shocks import Readings, all_off, layouts, screened
 
@@ -27,7 +27,7 @@ from jrobkal.search.shocks import Readings, all_off, layouts, screened
 class ShockEstimates(NamedTuple):
     """What the search has found of each shock, in arrays of shape ``(T, k + q)``.
 
-    ``axes`` ``(k,)`` are the states that the jumps belong to.
+    ``extra_noise`` is as in ``Readings``. ``axes`` ``(k,)`` are the states that jump.
     """
 
     on: Array
@@ -35,6 +35,7 @@ class ShockEstimates(NamedTuple):
     variance: Array
     residual: Array
     probability: Array
+    extra_noise: Array
     axes: Array
 
 
@@ -91,9 +92,29 @@ def _summary(
         variance=found.uncertainty,
         residual=xp.where(layout.unit > 0, found.residual, np.inf),
         probability=xp.hstack([jumps, bad]),
+        extra_noise=readings.extra_noise,
         axes=layout.axes,
     )
     return jax.tree.map(lambda x: xp.where(valid, x, np.nan), result), shocks
+
+
+class _Turn(NamedTuple):
+    found: sweeps.PosteriorMode
+    extra_noise: Array
+    count: Any  # type: ignore[assignment]
+    goes_on: Any
+
+
+def _extra_noise(task: sweeps.Task, found: sweeps.PosteriorMode) -> Array:
+    method, model, readings, layout, _ = task
+    xp = array_namespace(readings.y)
+    mean = both_passes(model, readings, layout.directions, found.shocks).mean
+    expected, _ = signal(model, mean, xp.zeros((*mean.shape, mean.shape[1]), mean.dtype))
+    y = xp.where(xp.isfinite(readings.y), readings.y, expected)
+    # Without outliers to look for, this is Kalman's smoother.
+    noise = xp.where(method.ao_rate + method.io_rate > 0, model.obs_cov.diagonal(0, -2, -1), 0)
+    noise = xp.broadcast_to(noise, y.shape)
+    return noise_level.extra_noise(readings, reading_difference(model, y, expected), noise)
 
 
 def _searched(
@@ -106,7 +127,25 @@ def _searched(
     given = rates_only(method), lengthened_model(model, steps), readings
     method, model, readings = placed(given, readings.y.dtype, staged)
     task = sweeps.Task(method, model, readings, layouts(model, readings), options)
-    return task, sweeps.search(task, all_off(model, readings.y))
+    off = all_off(model, readings.y)
+    by_shock = off.variance
+    nothing: Any = np.zeros((), by_shock.dtype)
+    unsearched = sweeps.PosteriorMode(off, by_shock, by_shock, by_shock, nothing, nothing)
+
+    def with_noise(extra: Array) -> sweeps.Task:
+        noisier = readings._replace(extra_noise=extra)
+        return task._replace(readings=noisier, layout=layouts(model, noisier))
+
+    def search(turn: _Turn) -> _Turn:
+        """Search, and ask for one more turn if a sensor has been noisier than the model says."""
+        given = frozen(with_noise(turn.extra_noise))
+        found = sweeps.search(given, off)
+        extra = select(turn.count == 0, _extra_noise(given, found), turn.extra_noise)
+        return _Turn(found, extra, turn.count + 1, (turn.count == 0) & (extra > 0).any())
+
+    start = _Turn(unsearched, readings.extra_noise, np.int32(0), np.True_)
+    found, extra, *_ = until_done(lambda turn: turn.goes_on, search, start, task)
+    return with_noise(extra), found
 
 
 def sampled_outliers(method: Switching, model: Model, y: Any) -> tuple[Array, Array, Array]:
@@ -114,7 +153,10 @@ def sampled_outliers(method: Switching, model: Model, y: Any) -> tuple[Array, Ar
     task, found = _searched(method, model, y)
     variance, center = sweeps.drawn(task, found.shocks)
     # Factored covariances need no cap on a shock's variance.
-    return task.readings.y[: len(y)], task.layout.directions, (variance + center**2)[:, : len(y)]
+    variance = (
+        variance + center**2 + padded(task.readings.extra_noise, len(task.layout.axes), 0, 1)[None]
+    )
+    return task.readings.y[: len(y)], task.layout.directions, variance[:, : len(y)]
 
 
 def smooth_whole(

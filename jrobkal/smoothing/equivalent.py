@@ -9,39 +9,55 @@ of the mean is an exponential tilt: multiplying the state's density by ``exp(g' 
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jrobkal.backend.algebra import dot
+from jrobkal.inference import first_readings
 from jrobkal.inference.backward import regression_tolerance
 from jrobkal.inference.filtering import run_filter
-from jrobkal.inference.forward import as_result, filter_pass, forward_pass
+from jrobkal.inference.forward import (
+    ForwardPass,
+    as_result,
+    final_estimates,
+    forward_pass,
+)
 from jrobkal.inference.schedule import has_schedule
 from jrobkal.methods.acm import Acm
 from jrobkal.methods.adaptive import Adaptive
-from jrobkal.methods.estimate import Belief, Estimate, record_of, with_record
+from jrobkal.methods.estimate import Belief, Estimate, record_of, reported, with_record
 from jrobkal.methods.gate import Gate
 from jrobkal.methods.huber import Huber
 from jrobkal.methods.kalman import Kalman
 from jrobkal.methods.protocol import Method, trusts_start
 from jrobkal.methods.rls_ao import RlsAo
 from jrobkal.methods.rls_io import RlsIo
-from jrobkal.methods.step import Correction, Step, Update, covariances_of, noise_of, system_of
+from jrobkal.methods.step import (
+    Correction,
+    Step,
+    Update,
+    covariances_of,
+    noise_of,
+    system_of,
+    widening_of,
+)
 from jrobkal.methods.student import Student
 from jrobkal.methods.wolf import Wolf
 from jrobkal.models.base import Model
 from jrobkal.models.linear import LinearModel
 from jrobkal.models.system import signal
 from jrobkal.numerics import kalman
-from jrobkal.numerics.arithmetic import ratio
+from jrobkal.numerics.arithmetic import ratio, sandwich
 from jrobkal.numerics.factors import Factor, regress_rows
 from jrobkal.numerics.nodes import field
 
 # These methods shift the mean only along the columns of Kalman's gain, so they need no tilt. A
 # subclass may do otherwise, so this cannot be an attribute that it would inherit.
 _ALONG_GAIN = (Kalman, RlsAo, RlsIo, Acm, Wolf, Student, Gate, Huber)
+SMOOTHED_FIELDS = ("mean", "weight", "obs_weight", "switched")
 
 
 class Gaussian(NamedTuple):
@@ -69,6 +85,7 @@ class _Record(NamedTuple):
     obs_cov: Array | None = None
     tilt: Array | None = None
     offset: Array | None = None
+    widening: Array | None = None
 
 
 def _only_corrects(method: Method) -> bool:
@@ -115,6 +132,9 @@ class _Recording(Method):
 
     inner: Method
 
+    def checks_start(self, model: Model) -> bool:
+        return self.inner.checks_start(model)
+
     def advance_memory(self, memory: Belief, step: Step) -> tuple[Belief, Estimate]:
         update = step.part("inner").predict(memory)
         correction = self.inner.correct(update)
@@ -136,6 +156,8 @@ class _Recording(Method):
         if noise is not None:
             y = jnp.where(trusted | noise.used, y, jnp.inf)
             record = record._replace(obs_cov=jnp.where(trusted, update.obs_cov, noise.cov))
+        if (widening := widening_of(correction)) is not None:
+            record = record._replace(widening=jnp.where(trusted, 0, widening.dense()))
         return belief, with_record(estimate, record._replace(y=y))
 
 
@@ -143,9 +165,39 @@ class _Replay(Method):
     """A method whose ``correct`` repeats the final estimates of one with a memory of its own."""
 
     mean: Array = field(per_step=True)
+    is_kalman: Array = field(per_step=True)
 
     def correct(self, update: Update) -> Correction:
-        return Correction(self.mean - update.predicted_mean)
+        shift = self.mean - update.predicted_mean
+        return Correction(jnp.where(self.is_kalman, update.shift, shift))
+
+
+def _mended(run: ForwardPass, y: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """Return the readings, their weights, and the steps that a new start has left to Kalman."""
+    if run.restart is None:
+        return y, weights, jnp.zeros(len(y), bool)
+    y, bad, earlier = first_readings.by_step(run.restart, y)
+    return (
+        y,
+        jnp.where(earlier[:, None], (jnp.isfinite(y) & ~bad).astype(y.dtype), weights),
+        earlier,
+    )
+
+
+def _replayed(method: Method, model: Model, y: Array, length: Array | None, form: type) -> Gaussian:
+    def keep(*both: Estimate) -> tuple[Estimate, ...]:
+        return tuple(Estimate(**reported(each, SMOOTHED_FIELDS)) for each in both)
+
+    run = forward_pass(method, model, y, keep, length=length)
+    result = as_result(final_estimates(method, run.memory, *run.kept, length), jnp.isfinite(y))
+    y, weights, earlier = _mended(run, y, result.obs_weight)
+    # The replay trusts the first readings, so it must not see one that the method doubted.
+    estimated, _ = signal(
+        model, result.mean, jnp.zeros((len(y), model.state_dim, model.state_dim), y.dtype)
+    )
+    y = jnp.where(jnp.isfinite(y) & (weights < 1) & ~earlier[:, None], estimated, y)
+    replay = _Replay(jnp.where(earlier[:, None], 0, result.mean), earlier)
+    return equivalent_problem(replay, model, y, length, form)._replace(obs_weight=weights)
 
 
 def equivalent_problem(
@@ -157,28 +209,35 @@ def equivalent_problem(
     if type(method) is Kalman:
         return Gaussian(model, y, None, observed.astype(y.dtype), jnp.array(True))
     if not _only_corrects(method):
-        result, _ = filter_pass(method, model, y, length=length)
-        # The replay trusts the first readings, so it must not see one that the method doubted.
-        estimated, _ = signal(model, result.mean, result.cov)
-        y = jnp.where(observed & (result.obs_weight < 1), estimated, y)
-        replayed = equivalent_problem(_Replay(result.mean), model, y, length, form)
-        return replayed._replace(obs_weight=result.obs_weight)
+        return _replayed(method, model, y, length, form)
 
     def keep(estimate: Estimate, _: Estimate) -> tuple[_Record, Estimate]:
         return record_of(estimate), Estimate(weight=estimate.weight, obs_weight=estimate.obs_weight)
 
     run = forward_pass(_Recording(method), model, y, keep, form=form, length=length)
-    (y, obs_cov, tilts, offsets), weights = run.kept
-    if obs_cov is not None:
+    record, weights = run.kept
+    y, weights, earlier = _mended(run, y, as_result(weights, observed).obs_weight)
+
+    def unless_earlier(x: Array, otherwise: Any = 0) -> Array:
+        return jnp.where(earlier.reshape(-1, *[1] * (x.ndim - 1)), otherwise, x)
+
+    y = jnp.where(observed, unless_earlier(record.y, y), jnp.inf)
+    _, _, tilts, offsets, widening = jax.tree.map(unless_earlier, record)
+    if record.obs_cov is not None:
         # The padding must hold a valid covariance too.
-        used = (observed & jnp.isfinite(y)).any(1)[:, None, None]
-        obs_cov = jnp.where(used, obs_cov, jnp.broadcast_to(model.obs_cov, obs_cov.shape))
-        model = dataclasses.replace(model, obs_cov=obs_cov)
+        used = (jnp.isfinite(y).any(1) & ~earlier)[:, None, None]
+        given = jnp.broadcast_to(model.obs_cov, record.obs_cov.shape)
+        model = dataclasses.replace(model, obs_cov=jnp.where(used, record.obs_cov, given))
     if offsets is not None:
         offsets += jnp.broadcast_to(model.state_offset, offsets.shape)
         model = dataclasses.replace(model, state_offset=offsets)
-    y = jnp.where(observed, y, jnp.inf)
-    return Gaussian(model, y, tilts, as_result(weights, observed).obs_weight, run.accurate)
+    if widening is not None:
+        # It reaches the next state as more noise would.
+        transitions = jnp.broadcast_to(model.transition, widening.shape)
+        noise = jax.vmap(sandwich)(transitions, jnp.pad(widening[:-1], ((1, 0), (0, 0), (0, 0))))
+        noise += jnp.broadcast_to(model.state_cov, noise.shape)
+        model = dataclasses.replace(model, state_cov=noise)
+    return Gaussian(model, y, tilts, weights, run.accurate)
 
 
 def with_learned_noise(method: Method, model: Model, y: Array) -> tuple[Method, Model]:

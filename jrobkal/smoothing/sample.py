@@ -10,9 +10,10 @@ from jaxtyping import Float, PRNGKeyArray
 from jrobkal.backend.algebra import dot
 from jrobkal.backend.host import beside
 from jrobkal.data.inputs import count, read_key, working_dtype
-from jrobkal.inference.arguments import read_series
+from jrobkal.inference.arguments import by_step, read_one
 from jrobkal.inference.augmented import Start, augmented_pass
 from jrobkal.inference.backward import Filtered, Smoothed, backward_pass, normal_draws
+from jrobkal.inference.digits import enough_digits
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.switching import Switching
 from jrobkal.models.base import Model
@@ -89,16 +90,16 @@ def sample(
         >>> round(float((paths[:, 15] - paths[:, 14]).std()), 2)
         0.1
     """
-    method, model, data = read_series(method, model, y)
-    method, model = with_learned_noise(method, model, data.y)
     key = read_key(key)
     draws = count("draws", draws)
-    if not len(data.y) or not draws:
-        paths = jnp.zeros((draws, len(data.y), model.state_dim), working_dtype(data.y))
-    elif isinstance(method, Switching):
-        with beside(data.y):
-            outliers = sampled_outliers(method, model, data.y)
-        paths = _mixed_paths(model, *outliers, key, draws)
-    else:
-        paths = _paths(method, model, data.y, key, draws)
-    return data.by_row(paths, 1)
+    with enough_digits(read_one(y, model), model, (method, key)) as (data, in_dtype):
+        method, model = with_learned_noise(*by_step(method, model, data), data.y)
+        if not len(data.y) or not draws:
+            paths = jnp.zeros((draws, len(data.y), model.state_dim), working_dtype(data.y))
+        elif isinstance(method, Switching):
+            with beside(data.y):
+                outliers = sampled_outliers(method, model, data.y)
+            paths = _mixed_paths(model, *outliers, key, draws)
+        else:
+            paths = _paths(method, model, data.y, key, draws)
+        return data.by_row(in_dtype(paths), 1)

@@ -12,9 +12,10 @@ from jrobkal.backend.driven import first_or_else, is_staged
 from jrobkal.backend.host import beside
 from jrobkal.backend.lengths import first_steps
 from jrobkal.data.inputs import working_dtype
-from jrobkal.inference.arguments import labeled_like, read_series
+from jrobkal.inference.arguments import by_step, labeled_like, read_one
 from jrobkal.inference.augmented import Augmented, Start, augmented_pass, with_diffuse_part
 from jrobkal.inference.backward import Filtered, backward_pass, smoothing_keeps_digits
+from jrobkal.inference.digits import enough_digits
 from jrobkal.inference.forms import in_fastest_form, suits_matrices
 from jrobkal.inference.forward import as_result, final_estimates, forward_pass, without_steps
 from jrobkal.inference.padding import Padded, padded_arguments
@@ -32,13 +33,12 @@ from jrobkal.numerics.trees import cast
 from jrobkal.numerics.types import Series
 from jrobkal.search.smoother import smooth_whole
 from jrobkal.smoothing.equivalent import (
+    SMOOTHED_FIELDS,
     equivalent_problem,
     has_equivalent,
     needs_tilts,
     with_learned_noise,
 )
-
-_NEEDED = ("mean", "weight", "obs_weight", "switched")
 
 
 def _as_filtered(
@@ -52,7 +52,7 @@ def _as_filtered(
                 f"{type(method).__name__} reports no belief in its Estimate, so it cannot be "
                 "smoothed"
             )
-        needed = (Estimate(**reported(each, _NEEDED)) for each in (estimate, recalled))
+        needed = (Estimate(**reported(each, SMOOTHED_FIELDS)) for each in (estimate, recalled))
         return *needed, estimate.belief.factor
 
     observed = jnp.isfinite(y)
@@ -144,6 +144,7 @@ def smooth_checked(method: Method, model: Model, y: Array) -> SmoothResult:
     """Do what ``smooth`` does, on arguments that have been checked."""
     if len(y) == 0:
         return without_steps(smooth_checked, method, model, y)
+    method, model = with_learned_noise(method, model, y)
     if isinstance(method, Switching):
         if is_staged((method, model, y)):
             return _smooth_traced(method, model, y)
@@ -167,6 +168,6 @@ def smooth(method: Method, model: Model, y: Series) -> SmoothResult:
         >>> out.mean.ravel().round(12).tolist()
         [2.0, 2.0]
     """
-    method, model, data = read_series(method, model, y)
-    result = smooth_checked(*with_learned_noise(method, model, data.y), data.y)
-    return labeled_like(result, data, model)
+    with enough_digits(read_one(y, model), model, method) as (data, in_dtype):
+        result = in_dtype(smooth_checked(*by_step(method, model, data), data.y))
+    return labeled_like(result, data, method, model, smooth_checked)

@@ -139,7 +139,7 @@ class Decoder:
                 f"its {cls.__name__} has the fields {list(fields)}, which that class does not take"
             ) from error
         _check_contents(value)
-        if cls is OnlineState:
+        if cls is OnlineState and "excess" not in fields:
             return converted(value)
         if samples is not None:
             self._compare_functions(samples, value, like)

@@ -29,7 +29,7 @@ class _Unpickler(pickle.Unpickler):
                 self.objects.append(object.__new__(cls))
                 return self.objects[-1]
             value = cls(*values[: len(cls._fields)])
-            return converted(value) if cls is OnlineState else value
+            return converted(value) if cls is OnlineState and len(values) == 3 else value
 
         return type(name, (), {"__new__": build})
 

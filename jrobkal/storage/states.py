@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
+from jrobkal.inference.first_readings import closed
 from jrobkal.inference.online import OnlineState, in_step, init
+from jrobkal.methods.estimate import Belief
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.step import Constants
 from jrobkal.methods.switching import noise, sensors
@@ -70,16 +72,24 @@ def converted(state: OnlineState) -> OnlineState:
     calibration = state.calibration
     if not isinstance(calibration, Constants):
         calibration = Constants(calibration, {})
-    return state._replace(calibration=calibration, carry=carry)
+    excess = state.excess
+    # Only the method could tell whether it needs an excess. The others pass it on as it is.
+    nodes = jax.tree.leaves(carry, is_leaf=lambda node: isinstance(node, Belief))
+    if excess is None and (means := [x.mean for x in nodes if isinstance(x, Belief)]):
+        excess = np.zeros((*means[0].shape, means[0].shape[-1]), means[0].dtype)
+    return state._replace(calibration=calibration, carry=carry, excess=excess)
 
 
 def _from_leaves(fresh: OnlineState, leaves: Sequence[Any]) -> OnlineState:
-    # Before format 4, each window of ``switching`` ended with a leaf that was not used.
-    older = _each(Window, lambda window: window._replace(own=(window.own, 0)), fresh)
-    for template in (fresh, older):
+    # Before format 4 a state ended with its carry, and each window of ``switching`` with a leaf
+    # that was not used.
+    older = _each(
+        Window, lambda window: window._replace(own=(window.own, 0)), OnlineState(*fresh[:3])
+    )
+    for template in (fresh, fresh._replace(start=None), older):
         if len(jax.tree.leaves(template)) == len(leaves):
             state = jax.tree.unflatten(jax.tree.structure(template), leaves)
-            if template is fresh:
+            if template is not older:
                 return state
             return _each(Window, lambda window: window._replace(own=window.own[0]), state)
     raise ValueError(f"a state of this method and model does not have {len(leaves)} leaves")
@@ -94,5 +104,14 @@ def upgrade(method: Method, model: Model, state: OnlineState | Sequence[ArrayLik
         >>> int(rk.upgrade(method, model, leaves).steps)
         0
     """
-    state = converted(_from_leaves(init(method, model), jax.tree.leaves(state)))
-    return in_step(method, model, state)[2]
+    fresh = init(method, model)
+    if isinstance(state, OnlineState):
+        # Format 1 nested some of the same leaves otherwise.
+        nested = _from_leaves(OnlineState(*fresh[:3]), jax.tree.leaves(state[:3]))
+        found = converted(nested._replace(excess=state.excess, start=state.start))
+    else:
+        found = converted(_from_leaves(fresh, state))
+    # The first readings were not kept, so there are none to judge.
+    full = fresh.start and (closed(fresh.start[0]), fresh.start[1])
+    excess = None if fresh.excess is None else found.excess
+    return in_step(method, model, found._replace(excess=excess, start=found.start or full))[2]

@@ -26,6 +26,7 @@ _NAMES = {
     "adaptive_memory": "methods.adaptive:Memory",
     "norm": "calibration.clipping:Norm",
     "online_state": "inference.online:OnlineState",
+    "first_readings": "inference.first_readings:FirstReadings",
     "constants": "methods.step:Constants",
     "radius_anchor": "calibration.rules:Anchor",
     "belief": "methods.estimate:Belief",

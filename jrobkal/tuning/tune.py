@@ -26,9 +26,11 @@ from jrobkal.data.inputs import (
     probability,
     read_key,
     scalar,
+    warn,
 )
 from jrobkal.data.table import Table, one_series, read_table
 from jrobkal.inference.arguments import check_method, checked_arguments
+from jrobkal.inference.digits import demands
 from jrobkal.inference.filtering import run_filter
 from jrobkal.inference.forward import filter_pass
 from jrobkal.inference.lineup import lined_up
@@ -207,6 +209,8 @@ def _recorded(data: Any, model: Model) -> tuple[Sample, Model]:
     batch = y.ndim == 3 or (y.ndim == 2 and model.obs_dim == 1 and y.shape[1] != 1)
     table = Table(y) if batch else table._replace(values=y[None])
     lineup = lined_up(table, model, ("N", "T"), "observations")
+    if message := demands(lineup, model)[2]:
+        warn(message)
     ys = jnp.asarray(lineup.y)
     given = on_host(lineup.y)
     all_finite = array_namespace(given).isfinite(given).all()

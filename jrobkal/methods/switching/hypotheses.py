@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jrobkal.methods.estimate import Belief, Estimate
 from jrobkal.methods.switching import noise, regimes, sensors
-from jrobkal.methods.switching.mixture import Window, average, merge
+from jrobkal.methods.switching.mixture import Window, average, diagonal_blocks, merge
 from jrobkal.numerics.diffuse import Diffuse
 from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.nodes import exportable
@@ -46,7 +47,7 @@ def start(prior: Belief, lag: int) -> Memory:
     slots = lag + 1
     dtype = prior.mean.dtype
     count = len(regimes.classes(lag).regime)
-    readings = len(finite.weights) - size
+    readings = finite.spare
     basis = jnp.pad(finite.basis, ((0, lag * size), (0, readings)))
     factor = Factor(basis, jnp.pad(finite.weights, (0, readings)))
     window = Window(jnp.tile(prior.mean, (slots, 1)), factor, jnp.zeros((slots, size, size), dtype))
@@ -61,6 +62,27 @@ def start(prior: Belief, lag: int) -> Memory:
         diffuse=diffuse,
         shared=jnp.array([0, 1, 0], dtype),
         sensors=jnp.zeros((sensors.ROWS + noise.ROWS, readings), dtype),
+    )
+
+
+def restarted(memory: Memory, belief: Belief, lag: int) -> Memory:
+    """Start from a belief that has been tested, with the likeliest hypothesis' earlier states."""
+    fresh = start(belief, lag)
+    likeliest = jnp.argmax(memory.log_weights)
+    old, outliers = jax.tree.map(lambda x: x[likeliest], (memory.windows, memory.outliers))
+
+    def with_earlier(new: Array, earlier: Array) -> Array:
+        earlier = jnp.broadcast_to(earlier, new.shape)
+        return jnp.concatenate([new[:, :1], earlier[:, 1:]], 1)
+
+    own = old.own + diagonal_blocks(old.factor, len(belief.mean))
+    windows = fresh.windows
+    return fresh._replace(
+        windows=Window(
+            with_earlier(windows.mean, old.mean), windows.factor, with_earlier(windows.own, own)
+        ),
+        outliers=jnp.broadcast_to(outliers, fresh.outliers.shape),
+        shared=memory.shared * np.array([1, 0, 1], memory.shared.dtype),
     )
 
 

@@ -6,7 +6,7 @@ from jax import Array
 
 from jrobkal.data.inputs import checked, count, scalar
 from jrobkal.methods.estimate import Belief, Estimate
-from jrobkal.methods.protocol import Method
+from jrobkal.methods.protocol import Resistant
 from jrobkal.methods.step import Step, system_of
 from jrobkal.methods.switching import hypotheses, regimes
 from jrobkal.methods.switching.hypotheses import Memory
@@ -15,7 +15,7 @@ from jrobkal.numerics.nodes import field
 from jrobkal.numerics.types import Number
 
 
-class Switching(Method):
+class Switching(Resistant):
     """What ``switching`` returns.
 
     ``fit`` sets ``checks_noise``, since its variances are an average over the series. ``smooth``
@@ -40,6 +40,10 @@ class Switching(Method):
     def initial_memory(self, prior: Belief) -> Memory:
         """Start with all the weight on the quiet hypothesis."""
         return hypotheses.start(prior, self.lag)
+
+    def restart_memory(self, memory: Memory, belief: Belief) -> Memory:
+        """Start again, and keep the estimates that are not final yet."""
+        return hypotheses.restarted(memory, belief, self.lag)
 
     def advance_memory(self, memory: Memory, step: Step) -> tuple[Memory, Estimate]:
         """Branch each hypothesis into the three regimes, and merge those that end alike."""

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jrobkal.numerics.arithmetic import ratio
+from jrobkal.numerics.arithmetic import largest_deviation, ratio
 
 _LEVELS = 3.0 ** np.array([0, 2, 3, 4, 5, 6, 8, 10])
 # The rows that are kept for each sensor: the last innovation, the length of its run of one sign,
@@ -22,11 +22,17 @@ _FIRST_CHANGE = -12.0
 _LATER_CHANGE = -5.0
 # One reading may be an outlier, so it counts at most this much against a level.
 _MOST_EVIDENCE = 2.5
+# Levels within these log-odds of the best are blended, and so are signs within this share of the
+# variance. That keeps the likelihood continuous.
+_CLOSE_CALL = 1.0
+_NEAR_ZERO = 0.1
 
 
 def scale(record: Array) -> Array:
     """Return each sensor's factor."""
-    return jnp.asarray(_LEVELS, record.dtype)[jnp.argmax(_log_odds(record), 0)]
+    odds = _log_odds(record)
+    shares = jnp.maximum(1 + (odds - odds.max(0, keepdims=True)) / _CLOSE_CALL, 0)
+    return (shares * _LEVELS.astype(record.dtype)[:, None]).sum(0) / shares.sum(0)
 
 
 def _log_odds(record: Array) -> Array:
@@ -37,6 +43,8 @@ def _log_odds(record: Array) -> Array:
 def updated(record: Array, innovation: Array, signal: Array, noise: Array, counts: Array) -> Array:
     """Take in the innovations where ``counts``, given the signal's variance and the noise's."""
     innovation, signal, noise = lax.stop_gradient((innovation, signal, noise))
+    largest = largest_deviation(innovation)
+    innovation = jnp.clip(innovation, -largest, largest)
     before = _log_odds(record)
     squares = jnp.minimum(innovation**2, 0.5 * (innovation - record[0]) ** 2)
     variances = signal[None] + _LEVELS.astype(record.dtype)[:, None] * noise[None]
@@ -47,7 +55,8 @@ def updated(record: Array, innovation: Array, signal: Array, noise: Array, count
     from_model = after[:1] + _FIRST_CHANGE
     from_others = after[1:].max(0, keepdims=True) + _LATER_CHANGE
     changed = jnp.maximum(from_model, from_others)
-    run = jnp.where(innovation * record[0] > 0, record[1] + 1, 1)
-    evidence = jnp.where((run <= _LONGEST_RUN)[None], jnp.maximum(after, changed) - before, 0)
+    same_sign = jnp.clip(0.5 + ratio(innovation * record[0], _NEAR_ZERO * variances[0]), 0, 1)
+    run = 1 + same_sign * jnp.minimum(record[1], _LONGEST_RUN)
+    evidence = jnp.clip(_LONGEST_RUN + 1 - run, 0, 1)[None] * (jnp.maximum(after, changed) - before)
     following = jnp.vstack([innovation, run, record[2:] + evidence])
     return jnp.where((counts & (noise > 0))[None], following, record)

@@ -1,0 +1,256 @@
+"""Finding bad readings among those that identify the start.
+
+Nothing can contradict the first readings when they arrive, but later ones can. So Kalman's filter
+runs beside the method for ``max(6, 3p)`` readings, with its mean and its whitened innovations
+``L y`` kept as linear functions of them. With ``A = L' L`` and ``u = A y``, reading ``j`` lies
+``u_j / sqrt(A_jj)`` standard deviations from what all the others say of it.
+
+Bad readings are replaced by that, the worst first. If one of those that the method had to trust is
+suspect, the method starts again from Kalman's belief on the mended readings.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jrobkal.backend import loops
+from jrobkal.backend.algebra import diagonal, dot, invert, total
+from jrobkal.backend.batches import shortcut
+from jrobkal.methods.estimate import Belief
+from jrobkal.methods.protocol import Method
+from jrobkal.models.base import Model
+from jrobkal.models.linear import LinearModel
+from jrobkal.models.system import System
+from jrobkal.numerics.arithmetic import gram, length, root
+from jrobkal.numerics.covariance import Covariance
+from jrobkal.numerics.gain import inverse_deviations
+from jrobkal.numerics.nodes import exportable
+from jrobkal.numerics.time_axis import PerStep, at_step
+from jrobkal.numerics.trees import zeros_for
+
+# A reading is bad beyond so many standard deviations. One that was trusted does more harm, so its
+# limit is lower: the root of the first number, plus the second times the log of how many there are.
+_BAD = 3.5
+_SUSPECT = 3.0, 1.5
+# Where the rest fit worse than this, as across a jump, both limits rise in proportion.
+_MISFIT = 1.5
+# Of two readings that only contradict each other, the later one is taken to be bad.
+_BENEFIT_OF_DOUBT = 0.98
+_MOST_BAD = 12
+# Many sensors get fewer steps, since ``L`` grows with the square of the readings.
+_MOST_READINGS = 2048
+# A prior is as good as diffuse for a reading whose variance it multiplies by this.
+_WIDE = 1e3
+# A derivative follows the first readings through at most so many times their number of steps.
+_MOST_STRETCH = 4
+
+
+@exportable
+class FirstReadings(NamedTuple):
+    """Kalman's filter as a linear function of the ``readings``, whose first entry is 1.
+
+    Attributes:
+        readings: With 0 where they are missing or still to come.
+        trusted: 1 for those that nothing could contradict.
+        mean: ``mean @ readings`` is the filtered mean before the last step.
+        cov: Its covariance.
+        white: ``L``.
+        count: The places that are taken.
+        last: The step that took the last place, or -1 until then.
+    """
+
+    readings: Array
+    trusted: Array
+    mean: Array
+    cov: Covariance
+    white: Array
+    count: Array
+    last: Array
+
+
+class Restart(NamedTuple):
+    """Whether a new start is ``needed`` before the ``step``, and from which ``belief``.
+
+    ``mended`` are the first readings, of which those that are ``bad`` have been replaced.
+    """
+
+    needed: Array
+    step: Array
+    belief: Belief
+    mended: Array
+    bad: Array
+
+
+def checks_start(method: Method, model: Model) -> bool:
+    """Tell whether the first readings are to be kept."""
+    return isinstance(model, LinearModel) and method.checks_start(model)
+
+
+def no_readings(model: Model, cov: Covariance) -> FirstReadings:
+    """Return the state before step 0, given the prior covariance."""
+    steps = min(max(6, 3 * model.state_dim), max(3, _MOST_READINGS // model.obs_dim))
+    size = 1 + steps * model.obs_dim
+    constant = jnp.eye(1, size, dtype=model.initial_mean.dtype)[0]
+    mean = jnp.outer(model.initial_mean, constant)
+    white = jnp.zeros((size, size), mean.dtype)
+    return FirstReadings(constant, 0 * constant, mean, cov, white, jnp.int32(1), jnp.int32(-1))
+
+
+def closed(first: FirstReadings) -> FirstReadings:
+    """Return the state with all its places taken."""
+    return first._replace(count=jnp.int32(len(first.readings)), last=jnp.int32(0))
+
+
+def with_reading(first: FirstReadings, system: System, y: Array, observed: Array) -> FirstReadings:
+    """Take one step, unless all places are taken."""
+    size = len(first.readings)
+    places = first.count + jnp.arange(len(y), dtype=jnp.int32)
+    observed &= places < size
+    index = jnp.arange(size, dtype=jnp.int32)
+    picks = ((places[:, None] == index[None]) & observed[:, None]).astype(y.dtype)
+
+    step = system.linear_covariances(first.cov, observed)
+    constant, transition = system.propagate(first.mean[:, 0])
+    slopes = transition.times(first.mean[:, 1:])
+    expected = jnp.column_stack([system.observe(constant)[0], dot(step.observation, slopes)])
+    innovations = picks - jnp.where(observed[:, None], expected, 0)
+    mean = jnp.column_stack([constant, slopes]) + dot(step.gain.matrix, innovations)
+
+    fresh = diagonal(step.obs_cov) + system.disturbance(step.observation)
+    is_wide = step.predicted.finite.mapped(step.observation).variances() > _WIDE * fresh
+    trusted = (step.gain.identifying | jnp.any(observed & is_wide)).astype(y.dtype)
+    count = first.count + jnp.where(observed.any(), jnp.int32(len(y)), 0)
+    is_full = count >= size
+    following = mean, step.filtered.compressed(first.cov.finite.spare)
+    mean, cov = optax.tree.where(is_full, (first.mean, first.cov), following)
+    return FirstReadings(
+        readings=first.readings + dot(picks.T, jnp.where(observed, y, 0)),
+        trusted=first.trusted + trusted * picks.sum(0),
+        mean=mean,
+        cov=cov,
+        white=first.white + dot(picks.T, dot(step.gain.whiten, innovations)),
+        count=count,
+        last=jnp.where(is_full & (first.last < 0), system.index, first.last),
+    )
+
+
+def _take_step(first: FirstReadings, series: tuple, step: Array) -> FirstReadings:
+    return with_reading(first, *at_step(series, step))
+
+
+@jax.custom_jvp
+def _until_full(first: FirstReadings, series: tuple) -> FirstReadings:
+    def goes_on(carry: tuple[Array, FirstReadings]) -> Array:
+        return (carry[0] < len(series[1].values)) & (carry[1].last < 0)
+
+    def advance(carry: tuple[Array, FirstReadings]) -> tuple[Array, FirstReadings]:
+        return carry[0] + 1, _take_step(carry[1], series, carry[0])
+
+    return loops.while_loop(goes_on, advance, (jnp.int32(0), first))[1]
+
+
+@_until_full.defjvp
+def _until_full_jvp(primals: tuple, tangents: tuple) -> tuple[FirstReadings, FirstReadings]:
+    # A loop that stops early cannot be transposed.
+    def for_some_steps(first: FirstReadings, series: tuple) -> FirstReadings:
+        steps, sensors = series[1].values.shape
+        steps = min(steps, _MOST_STRETCH * len(first.readings) // sensors)
+        index = jnp.arange(steps, dtype=jnp.int32)
+        return loops.scan(lambda x, step: (_take_step(x, series, step), None), first, index)[0]
+
+    return _until_full(*primals), jax.jvp(for_some_steps, primals, tangents)[1]
+
+
+def _search(first: FirstReadings, rounds: int) -> tuple[Array, Array]:
+    """Return a row that picks each bad reading, and whether a trusted one is suspect."""
+    white = first.white
+    own = total(white * white, 0)
+    index = jnp.arange(len(own))
+    suspect = root(_SUSPECT[0] + _SUSPECT[1] * jnp.log(jnp.maximum(first.trusted.sum(), 1)))
+    limit = jnp.where(first.trusted > 0, jnp.minimum(suspect, _BAD), _BAD)
+
+    def leave_out_worst(carry: tuple[Array, ...], turn: Array) -> tuple[tuple[Array, ...], tuple]:
+        readings, basis, information = carry
+        # Readings that were left out count as 0, so that their size costs the others no digits.
+        unit = jnp.abs(readings).max()
+        errors = dot(white, readings / unit)
+        errors -= dot(basis.T, dot(basis, errors))
+        scale = jnp.where(
+            (information > 1e-4 * own) & (index > 0), inverse_deviations(information), 0
+        )
+        z = jnp.abs(dot(white.T, errors)) * scale
+        is_worst = index == jnp.argmax(jnp.where(first.trusted > 0, _BENEFIT_OF_DOUBT * z, z))
+        pick = jnp.where(is_worst & (index > 0), jnp.ones_like(z), 0)
+        column = dot(white, pick * scale)
+        column -= dot(basis.T, dot(basis, column))
+        basis = jnp.where((jnp.arange(rounds + 1) == turn)[:, None], column[None], basis)
+        following = readings * (1 - pick), basis, information - dot(white.T, column) ** 2
+        sizes = jnp.stack([total(z * pick / limit), (z * first.trusted).max(), length(errors)])
+        return following, (pick, unit * sizes)
+
+    start = first.readings, jnp.zeros((rounds + 1, len(own)), own.dtype), own
+    picks, sizes = loops.scan(leave_out_worst, start, jnp.arange(rounds + 1))[1]
+    worst, among_trusted, rest = sizes.T
+
+    def number_beyond(limit: Array | float) -> Array:
+        # Bad readings can mask each other, so the last one beyond the limit decides.
+        return jnp.where(worst[:-1] > limit, jnp.arange(1, rounds + 1), 0).max()
+
+    number = number_beyond(1.0)
+    freedom = jnp.maximum(jnp.any(white != 0, axis=1).sum() - number, 1).astype(own.dtype)
+    misfit = jnp.maximum(rest[number] / (_MISFIT * root(freedom)), 1)
+    number = number_beyond(misfit)
+    picks = jnp.where((jnp.arange(rounds) < number)[:, None], picks[:-1], 0)
+    was_trusted = jnp.any(dot(picks, first.trusted) > 0)
+    return picks, was_trusted | (among_trusted[number] > suspect * misfit)
+
+
+@jax.jit
+def judged(first: FirstReadings) -> Restart:
+    """Find the bad readings, and replace them by least squares."""
+    rounds = min(max((len(first.readings) - len(first.mean)) // 3, 2), _MOST_BAD)
+    picks, needed = _search(lax.stop_gradient(first), rounds)
+    bad = picks.sum(0) > 0
+    others = jnp.where(bad, 0, first.readings)
+    columns = dot(picks, first.white.T)
+    information = gram(columns) + jnp.diag(1 - picks.sum(1))
+    values = -dot(invert(information), dot(columns, dot(first.white, others)))
+    mended = others + dot(picks.T, values)
+    belief = Belief(dot(first.mean, mended), first.cov)
+    return Restart(needed, first.last, belief, mended[1:], bad[1:])
+
+
+@jax.jit
+def restart_for(model: Model, cov: Covariance, every: System, y: Array, observed: Array) -> Restart:
+    """Judge the first readings of a whole series."""
+    return judged(_until_full(no_readings(model, cov), (every, PerStep(y), PerStep(observed))))
+
+
+def judged_so_far(
+    first: FirstReadings, system: System, y: Array, observed: Array
+) -> tuple[FirstReadings, Restart]:
+    """Take one online step. Once all places are taken, a CPU skips the work."""
+
+    def idle(first: FirstReadings) -> tuple[FirstReadings, Restart]:
+        return first, zeros_for(judged, first)._replace(step=first.last)
+
+    def busy(first: FirstReadings) -> tuple[FirstReadings, Restart]:
+        first = with_reading(first, system, y, observed)
+        return first, judged(first)
+
+    return shortcut(first.last >= 0, idle, busy, first)
+
+
+def by_step(restart: Restart, y: Array) -> tuple[Array, Array, Array]:
+    """Return the series as it was mended, its bad readings, and the steps before the restart."""
+    observed = jnp.isfinite(y)
+    mended, bad = (x.reshape(-1, y.shape[1]) for x in (restart.mended, restart.bad))
+    place = jnp.clip(jnp.cumsum(observed.any(1)) - 1, 0, len(bad) - 1)
+    # A series may end before all places are taken.
+    earlier = (jnp.arange(len(y), dtype=jnp.int32) < restart.step) | (restart.step < 0)
+    earlier &= restart.needed
+    bad = bad[place] & observed & earlier[:, None]
+    return jnp.where(bad, mended[place], y), bad, earlier
