@@ -103,6 +103,14 @@ def from_dynamax(
         raise ValueError(
             "params must be dynamax's ParamsLGSSM, with initial, dynamics and emissions"
         )
+    for part in ("dynamics", "emissions"):
+        if functions := [
+            name for name, x in getattr(params, part)._asdict().items() if callable(x)
+        ]:
+            raise ValueError(
+                f"params.{part}.{functions[0]} is a function of the step; give its values for all "
+                "steps instead, as in jax.vmap(function)(jnp.arange(T))"
+            )
     controls = None if inputs is None else jnp.asarray(as_floats("inputs", inputs))
 
     def offset(part: Any) -> Any:

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, Literal
 
+import jax
 import numpy as np
 
 from jrobkal import paper
-from jrobkal.backend.host import on_host
 from jrobkal.calibration.heights import height_for_radius, premium_for_height
 from jrobkal.cleaning.result import Cleaned
 from jrobkal.data.axes import label_times, new_axes, time_axis
@@ -104,7 +104,7 @@ def estimates(
             mean = result.obs_mean
             cov = result.obs_cov
         else:
-            mean, cov = signal(on_host(model), np.asarray(mean), cov_for_signals(result))
+            mean, cov = signal(jax.device_get(model), np.asarray(mean), cov_for_signals(result))
         state = coordinate
         names = columns or []
     index = next((x for x in (index, result.index, index_of(y)) if x is not None), None)

@@ -98,6 +98,13 @@ def test_a_scale_that_statsmodels_concentrated_out_is_kept():
     close(rk.filter(rk.kalman(), rk.from_statsmodels(results), Y).log_likelihood, results.llf)
 
 
+def test_weights_that_are_functions_are_named():
+    params, _ = dynamax().LinearGaussianSSM(2, 1).initialize(jax.random.key(0))
+    dynamics = params.dynamics._replace(weights=lambda t: np.eye(2))
+    with pytest.raises(ValueError, match=r"dynamics\.weights is a function"):
+        rk.from_dynamax(params._replace(dynamics=dynamics))
+
+
 def test_forgotten_inputs_are_noticed():
     params, _ = dynamax().LinearGaussianSSM(2, 1, input_dim=1).initialize(jax.random.key(0))
     assert rk.from_dynamax(params).state_dim == 2

@@ -30,10 +30,10 @@ LAYERS = [
 # The files that may import ``backend.host``.
 ON_HOST = {
     "backend": "algebra driven lengths",
-    "cleaning": "choice explanation recipe",
+    "cleaning": "forecast_origin choice explanation recipe",
     "data": "alignment times",
     "fitting": "fit gaussian misfit parameters ready_made robust scoring specification variances",
-    "inference": "augmented lineup",
+    "inference": "digits augmented lineup",
     "methods": "switching/rates",
     "models": "base checks combination labels linear structural system",
     "numerics": "arithmetic trees",

@@ -115,7 +115,7 @@ def test_a_state_of_a_later_format_goes_on(key, tmp_path):
         for reading, mean in zip(entry["y"], entry["mean"], strict=True):
             state, out = rk.step(entry["method"], entry["model"], state, reading)
             close(out.mean, mean)
-        close(out.cov, entry["cov"])
+        close(out.ideal_cov, entry["cov"])
 
 
 @pytest.mark.parametrize("name", LATER)

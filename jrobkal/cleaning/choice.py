@@ -18,6 +18,7 @@ from jrobkal.fitting.fitted import with_model
 from jrobkal.fitting.robust import RobustFit
 from jrobkal.models.base import Model, with_source
 from jrobkal.models.structural import autoregressive, local_level, local_linear_trend
+from jrobkal.search import noise_level
 from jrobkal.search.scores import Passes, both_passes
 from jrobkal.search.shocks import layouts
 
@@ -35,6 +36,8 @@ _IDLE = 0.005
 _CLEARLY = 0.01
 _FEWEST_CYCLES = 8
 _JUMPS_APART = 1000
+# The quiet noise is this quantile of the stretches' variances, times a factor against its bias.
+_QUIET = 0.1, 1.5
 # Beyond this many steps, running a model takes much longer than compiling it.
 _LONG = 50_000
 
@@ -173,6 +176,35 @@ def _with_correlated_noise(best: Candidate) -> Candidate:
     return other if is_noise and _criterion_gain(other, best, 0) >= -_CLEARLY * steps else best
 
 
+def with_changing_noise(best: Candidate) -> Candidate:
+    """Fit again if some stretches are much noisier than others, whose noise is then the model's.
+
+    One variance for all would let the noisy ones drown what the quiet ones show of the signal.
+    """
+    robust_fit = best.robust_fit
+    if robust_fit.too_many or robust_fit.answer.contrast < noise_level.MOST_CONTRAST:
+        return best
+    assert best.fitted.problem is not None
+    readings = on_host(best.fitted.problem.readings)
+    passes = best.passes()
+    residuals = readings.y - (passes.forward.filtered.observation * passes.mean[:, None]).sum(2)
+    variances = np.diagonal(best.fitted.fit.model.obs_cov, 0, -2, -1)
+    noise: Any = np.broadcast_to(
+        variances.reshape(-1, readings.y.shape[1]).mean(0), residuals.shape
+    )
+    local = noise_level.local_factors(readings, residuals, noise)
+    if not (local > 0).any(0).all():
+        return best
+    quiet = np.minimum(
+        _QUIET[1] * np.nanquantile(np.where(local > 0, local, np.nan), _QUIET[0], 0), 1
+    )
+    extra = noise_level.extra_noise(local / quiet, noise * quiet)
+    if not extra.any():
+        return best
+    again = fitted_parts(best.view, best.parts, best.plan._replace(extra_noise=extra), best.fading)
+    return again._replace(fitted=again.fitted._replace(warnings=best.fitted.warnings))
+
+
 def _has_broken(season: Season, fitted: Candidate) -> bool:
     """Tell whether most readings at some point of the season are flagged.
 
@@ -187,9 +219,10 @@ def _has_broken(season: Season, fitted: Candidate) -> bool:
 
 def _promising_scales(best: Candidate, others: list[Scale]) -> list[Scale]:
     """Return the other scales that the innovations speak for."""
-    if not others:
-        return []
     series = best.view.series
+    # Readings that a regressor moves far are few, and on the wrong scale they pass for outliers.
+    if not others or series.parts:
+        return others
     y = series.timeline.by_step(series.table.values[:, 0])
     passes = best.passes()
     signal = (passes.forward.filtered.observation[:, 0] * passes.mean).sum(1)[: len(y)]

@@ -20,6 +20,7 @@ class Event(NamedTuple):
     size: float
     stderr: float
     probability: float
+    length: int = 1
 
 
 def bad_readings(
@@ -31,6 +32,12 @@ def bad_readings(
         numbers = (float(x[t, i]) for x in (residuals, stderr, probability))
         events.append(Event(int(t), "reading", names[i], *numbers))
     return events
+
+
+def fault(name: Any, steps: np.ndarray, residuals: np.ndarray, stderr: np.ndarray) -> Event:
+    """List a stretch of gross faults in one column once, with its median size."""
+    size, spread = (float(np.median(x[steps])) for x in (residuals, stderr))
+    return Event(int(steps[0]), "reading", name, size, spread, 1.0, len(steps))
 
 
 def jumps(names: list[str], shocks: ShockEstimates) -> list[tuple[Event, int]]:

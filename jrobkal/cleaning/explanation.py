@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jrobkal.backend.host import on_host
-from jrobkal.cleaning import events, tails
+from jrobkal.cleaning import events, faults, tails
 from jrobkal.cleaning.choice import View
 from jrobkal.cleaning.events import Event
 from jrobkal.cleaning.forecast_origin import ForecastOrigin
@@ -130,13 +130,20 @@ def explained(
     closed = np.zeros(len(y), bool)
     if chosen:
         closed = tails.closures(y[:, 0], suspicion[:, 0] > 0.5)
-        suspicion[:, 0] *= unusual[:, -1] & ~closed
+        suspicion[:, 0] *= unusual[:, -1] & ~closed & ~tails.usual_sales(y[:, 0])
     expected = scale.back(signal, noise)
     spread = np.sqrt(variances + noise)
     stderr = spread
     if scale.name is not None:
         stderr = 0.5 * (scale.back(signal + spread) - scale.back(signal - spread))
     found = events.bad_readings(names, y - expected, stderr, suspicion)
+    if series.faults is not None:
+        raw = y.copy()
+        raw[steps] = np.fmax(series.faults, series.table.values)[:, order]
+        for i, name in enumerate(names):
+            away = (raw - expected)[:, i]
+            runs = faults.stretches(np.isnan(y[:, i]), away)
+            found += [events.fault(name, x, away, stderr[:, i]) for x in runs]
     temporary = size - 1 if fading == "temporary change" else None
     states = state_names(parts, names) + [""] * (padded_model.state_dim - size)
     if profile is not None:
@@ -160,7 +167,9 @@ def explained(
     added = np.diff(totals, axis=0, prepend=0)[:, steps][..., back]
     components = dict(zip(terms or ["signal"], added, strict=True))
 
-    origin = ForecastOrigin(table, fit.model, mean[-1], cov[-1], scale, profile)
+    origin = ForecastOrigin(
+        table, fit.model, mean[-1], cov[-1], scale, profile, shocks.extra_noise[-1]
+    )
     title = " + ".join(titles) + scale.title
     group = ColumnGroup(list(table.columns or ()), title, components, found, causes, origin)
     band = [scale.back(signal + side * BAND * np.sqrt(variances), noise) for side in (-1, 1)]

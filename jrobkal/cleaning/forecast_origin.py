@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jrobkal.backend.host import beside
 from jrobkal.cleaning.profiles import Profile
 from jrobkal.cleaning.scales import Scale
 from jrobkal.data.index import times_of
@@ -27,10 +28,11 @@ class ForecastOrigin(NamedTuple):
     cov: np.ndarray
     scale: Scale
     profile: Profile | None
+    extra_noise: Any = 0.0
 
     def ahead(self, steps: int) -> tuple[Any, list[np.ndarray]]:
         """Return the coming labels, and the expected readings with the ends of their band."""
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), beside(self.mean):
             lineup = lined_up(self.table, self.model, ahead=steps)
             length = len(lineup.y)
             model = shortened(lineup.model_by_step(self.model), length + steps)
@@ -44,10 +46,10 @@ class ForecastOrigin(NamedTuple):
             later = dataclasses.replace(later, **start, predict_first=True)
             out = forecast(kalman(), later, np.zeros((0, model.obs_dim)), steps)
         signal = np.asarray(out.obs_mean)
-        noise = np.diagonal(later.obs_cov, 0, -2, -1)
+        noise = np.diagonal(later.obs_cov, 0, -2, -1) + self.extra_noise
         if self.profile is not None and (times := times_of(index)) is not None:
             signal = signal + self.profile.at(times.local)[:, None]
-        width = BAND * np.sqrt(np.diagonal(out.obs_cov, 0, 1, 2))
+        width = BAND * np.sqrt(np.diagonal(out.obs_cov, 0, 1, 2) + self.extra_noise)
         arrays = (
             self.scale.back(signal, noise),
             *(self.scale.back(signal + x) for x in (-width, width)),

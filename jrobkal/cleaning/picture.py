@@ -45,7 +45,8 @@ def draw(
         ax.plot(time[order], line[order], linewidth=1.2, label="signal")
         band = result.lower[order, column], result.upper[order, column]
         ax.fill_between(time[order], *band, alpha=0.25, linewidth=0)
-        bad = [x.step for x in group.events if (x.kind, x.name) == ("reading", group.columns[i])]
+        bad = np.flatnonzero(np.isfinite(y) & (y != result.cleaned[:, column]))
+        bad = np.intersect1d(bad, order).tolist()
         jumps = [event.step for event in group.events if event.kind != "reading"]
         for steps, values, marker, color, label in (
             (bad, y, "x", "tab:red", "bad reading"),

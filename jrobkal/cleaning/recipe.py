@@ -16,6 +16,7 @@ from jrobkal.cleaning import choice
 from jrobkal.cleaning.explanation import Explanation, explained
 from jrobkal.cleaning.result import Cleaned
 from jrobkal.cleaning.scales import Scale, scales_for
+from jrobkal.cleaning.seasons import USUAL, suggested_periods
 from jrobkal.cleaning.series import Series, for_rows
 from jrobkal.data.inputs import checked, warn, working_dtype
 from jrobkal.data.inputs import choice as one_of
@@ -124,6 +125,25 @@ def _jobs(table: Table, model: Any, period: Any) -> list[_Job]:
     return jobs
 
 
+def _possible_periods(job: _Job) -> list[float]:
+    """Return the periods of all seasons that the model may come to have."""
+    clock = job.series.clock
+    dated = clock is not None and clock.days is not None
+    usual = suggested_periods(clock) if clock and dated else list(USUAL)
+    parts = job.series.parts
+    own = [ready_made.arguments_of(x).get("period") for x in parts if not isinstance(x, Model)]
+    # A finished season with an effect for each step has one state fewer than its period.
+    own += [
+        len(x.states) + 1
+        for part in parts
+        if isinstance(part, Model)
+        for x in parts_of(part)
+        if x.label.startswith("season")
+    ]
+    numbers = [float(x) for x in own if isinstance(x, int | float)]
+    return [*usual, *numbers, *(_periods(job.period, job.series) or ())]
+
+
 def _candidate(job: _Job, transform: str | None, uses_profiles: bool) -> choice.Candidate:
     """Fit the parts that the user gave, or choose them."""
     series = job.series
@@ -144,10 +164,13 @@ def _raw_fit(job: _Job) -> Fit:
 
 def _clean_one(transform: str | None, job: _Job) -> tuple[Explanation, Fit | Callable[[], Fit]]:
     """Clean one group of columns, and return its fit or the way to get one for the raw data."""
-    series = job.series
     with jax.enable_x64(True):
+        series = job.series.without_faults(_possible_periods(job))
+        job = job._replace(series=series)
         if job.chooses or not all(isinstance(part, Model) for part in series.parts):
-            view, _, fitted, plan, fading = _candidate(job, transform, True)
+            view, _, fitted, plan, fading = choice.with_changing_noise(
+                _candidate(job, transform, True)
+            )
             fit = fitted.fit
             explanation = explained(view, fit, fitted.warnings, plan, fading, job.chooses)
         else:

@@ -128,7 +128,8 @@ class Cleaned:
         """List the bad readings and jumps that are more likely than not, in the order of time.
 
         The columns are ``step`` (the row of ``y``), ``time``, ``kind``, ``name`` (the reading's
-        column or the state that jumped), ``size``, its ``stderr``, and ``probability``. A long
+        column or the state that jumped), ``size``, its ``stderr``, ``probability``, and the
+        ``length`` in readings, which is above 1 for a gross fault that lasts. A long
         table adds the ``id``. The kinds are ``"reading"``, ``"jump"``, and in data with a daily
         profile ``"temporary"``. A jump's probability is that of one within five steps.
         """
@@ -141,7 +142,9 @@ class Cleaned:
         found = [(named(group, x), group.id) for group in self._groups for x in group.events]
         found.sort(key=lambda pair: self._rank(pair[0]))
         table = import_pandas().DataFrame([event for event, _ in found], columns=Event._fields)
-        table = table.astype({"step": int, "size": float, "stderr": float, "probability": float})
+        table = table.astype(
+            {"step": int, "size": float, "stderr": float, "probability": float, "length": int}
+        )
         table.insert(1, "time", list(self._labels[table["step"].to_numpy()]))
         if self._is_long:
             table.insert(0, "id", [name for _, name in found])
@@ -202,7 +205,7 @@ class Cleaned:
             by_size = sorted(group.events, key=lambda event: -abs(event.size))
             kinds = {kind: [x for x in by_size if x.kind == kind] for kind in _NOUNS}
             counts = [
-                _counted(len(x), _NOUNS[kind])
+                _counted(sum(event.length for event in x), _NOUNS[kind])
                 for kind, x in kinds.items()
                 if x or kind != "temporary"
             ]
@@ -212,6 +215,7 @@ class Cleaned:
             shown = [*bad[:1], *kinds["jump"], *bad[1:], *kinds["temporary"]]
             for event in sorted(shown[:_EVENTS_SHOWN], key=self._rank):
                 what = f"jump in {event.name}" if event.kind == "jump" else _NOUNS[event.kind]
+                what = _counted(event.length, what) if event.length > 1 else what
                 time = str(labels[event.step]).removesuffix(" 00:00:00")
                 lines.append(f"  {time}  {what}  {with_error(event.size, event.stderr)}")
             if len(shown) > _EVENTS_SHOWN:

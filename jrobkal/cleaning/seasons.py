@@ -14,7 +14,7 @@ _LONGEST_FREE = 24
 _MOST_HARMONICS = 10
 _CYCLES = (1 / 24, 1.0, 7.0, 365.25)
 # Without dates, the steps may still be quarters, days, months, hours or weeks.
-_USUAL = (4.0, 7.0, 12.0, 24.0, 52.0)
+USUAL = (4.0, 7.0, 12.0, 24.0, 52.0)
 # A log-likelihood ratio that chance gives about once in a million series.
 CONVINCING = 12.0
 # A spike lies this many times as far from its neighbors as three quarters of the readings do.
@@ -92,12 +92,19 @@ def harmonics_shown(
 
 def usual_period(y: np.ndarray, times: np.ndarray) -> list[float]:
     """Find the usual period that a series without dates shows best, if it is beyond doubt."""
-    evidence = {
-        period: harmonics_shown(y, times, period, min(_MOST_HARMONICS, int(period / 2)))[1]
-        for period in _USUAL
-    }
-    best = max(evidence, key=evidence.__getitem__)
-    return [best] if evidence[best] > CONVINCING else []
+
+    def evidence(y: np.ndarray, period: float) -> float:
+        return harmonics_shown(y, times[: len(y)], period, min(_MOST_HARMONICS, int(period / 2)))[1]
+
+    shown = {period: x for period in USUAL if (x := evidence(y, period)) > CONVINCING}
+    if not shown:
+        return []
+    best = max(shown, key=shown.__getitem__)
+    # A multiple of the period has its harmonics too, but leaves nothing in the seasonal changes.
+    for lag in (int(period) for period in shown if period < best and best % period == 0):
+        if evidence(y[lag:] - y[:-lag], best) < CONVINCING / 2:
+            return [float(lag)]
+    return [best]
 
 
 def seasons_of(

@@ -6,28 +6,27 @@ from typing import Any
 
 import numpy as np
 
+from jrobkal.cleaning.faults import gross_faults
 from jrobkal.data.alignment import Timeline, axis_of, in_time_order, taken
 from jrobkal.data.calendar import Clock
 from jrobkal.data.index import gaps_by_row
 from jrobkal.data.table import Table
 from jrobkal.data.times import as_duration, as_steps, is_duration
 from jrobkal.fitting.ready_made import arguments_of, constructor_of
+from jrobkal.inference.lineup import lined_up
 from jrobkal.models import structural
-from jrobkal.models.base import Model, axis_length, reordered, source_of, timed_fields
+from jrobkal.models.base import Model, axis_length, reordered, source_of, timed_fields, varying
 from jrobkal.models.labels import has_time_axis
+from jrobkal.models.linear import is_still
+
+# A regressor may explain a departure where it changes by this many times its median change.
+_UNUSUAL = 3.0
 
 
 def _keeps_its_own_time(part: Any) -> bool:
     if isinstance(part, Model):
         return bool(timed_fields(part, inputs=True))
     return np.ndim(arguments_of(part).get("dt", 1.0)) > 0
-
-
-def _is_still(model: Any) -> bool:
-    """Tell whether time means nothing to the model, as to fixed coefficients."""
-    if not hasattr(model, "transition"):
-        return False
-    return np.array_equal(model.transition, np.eye(model.state_dim)) and not np.any(model.state_cov)
 
 
 def for_rows(part: Any, rows: np.ndarray, length: int) -> Any:
@@ -44,10 +43,42 @@ def for_rows(part: Any, rows: np.ndarray, length: int) -> Any:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Series:
-    """The columns of a table that one model explains, with the parts that the user gave."""
+    """The columns of a table that one model explains, with the parts that the user gave.
+
+    ``faults`` has the readings that were set aside, and NaN elsewhere. The table lacks them.
+    """
 
     table: Table
     parts: list[Any]
+    faults: np.ndarray | None = None
+
+    def without_faults(self, periods: list[float]) -> "Series":
+        """Set the gross faults aside. Seasons of these periods may explain a departure."""
+        values = self.table.values
+        explained = self._regressors_change()
+        columns = self.timeline.by_step(values).T
+        faults = [gross_faults(y, self.step_times, periods, explained) for y in columns]
+        bad = np.column_stack(faults)[self.timeline.steps]
+        table = self.table._replace(values=np.where(bad, np.nan, values))
+        return Series(table, self.parts, np.where(bad, values, np.nan))
+
+    def _regressors_change(self) -> np.ndarray:
+        """Mark the steps at which an argument of the user's parts changes more than usual."""
+        changes = np.zeros(len(self.step_times), bool)
+        for part in self.parts:
+            if constructor_of(part) is structural.regression and "x" in arguments_of(part):
+                part = structural.regression(
+                    arguments_of(part)["x"], dim=self.table.values.shape[1]
+                )
+            if not isinstance(part, Model) or not varying(part):
+                continue
+            lineup = lined_up(self.table, self.timed(part))
+            steps = np.arange(len(lineup.y)) if lineup.timeline is None else lineup.timeline.steps
+            for x in map(np.asarray, varying(lineup.model_by_step(part)).values()):
+                sizes = np.abs(np.diff(x[: len(lineup.y)], axis=0, prepend=x[:1]))
+                unusual = (sizes > _UNUSUAL * np.median(sizes, 0)).reshape(len(sizes), -1).any(1)
+                changes[self.timeline.steps] |= np.take(unusual, steps, mode="clip")
+        return changes
 
     @cached_property
     def clock(self) -> Clock | None:
@@ -78,7 +109,7 @@ class Series:
         if self.clock is None or not self.is_irregular:
             return part
         if isinstance(part, Model):
-            if not _is_still(part):
+            if not is_still(part):
                 raise ValueError(
                     "the times are irregular, so a finished model needs dt=; or pass its "
                     "constructor"

@@ -17,6 +17,27 @@ _NORMAL_GROWTH = 1.68
 # In a short series that ratio is mostly chance. It counts half in a series of this length.
 _HALF_TRUSTED = 300
 _FEWEST = 30
+# Outliers that make up between these shares would reach the quantiles. They are known by a gap of
+# this factor between their sizes and the others'.
+_FEWEST_BAD = 0.02
+_MOST_BAD = 0.3
+_GAP = 1.8
+# Counts vary about as Poisson's law says. Whole numbers with under this share of that are rounded.
+_LEAST_DISPERSION = 0.1
+# The bad readings among counts need not be whole numbers.
+_FEWEST_WHOLE = 0.75
+# Intermittent data has this share of zeros. A usual sale is up to so many times the median one.
+_FEWEST_ZEROS = 0.3
+_LARGEST_SALE = 3.0
+
+
+def _without_far_cluster(residuals: np.ndarray) -> np.ndarray:
+    """Drop the upper residuals that are many and lie beyond a gap. A tail has no such gap."""
+    ordered = np.sort(residuals - np.median(residuals))
+    first = int((1 - _MOST_BAD) * len(ordered))
+    inside = ordered[first : len(ordered) - max(int(_FEWEST_BAD * len(ordered)), 3) + 1]
+    gaps = (inside[1:] > _GAP * inside[:-1]) & (inside[:-1] > 0)
+    return np.sort(residuals)[: first + 1 + int(gaps.argmax())] if gaps.any() else residuals
 
 
 def _upper_fence(residuals: np.ndarray) -> float:
@@ -33,6 +54,7 @@ def beyond_the_tail(residuals: np.ndarray) -> np.ndarray:
     known = residuals[np.isfinite(residuals)]
     if len(known) < _FEWEST:
         return np.ones(len(residuals), bool)
+    known = -_without_far_cluster(-_without_far_cluster(known))
     return (residuals > _upper_fence(known)) | (-residuals > _upper_fence(-known))
 
 
@@ -50,6 +72,28 @@ def by_time_of_day(residuals: np.ndarray, slots: np.ndarray) -> np.ndarray:
     return measured
 
 
+def typical_change(y: np.ndarray) -> float:
+    """Return the deviation of the noise that the smaller changes between readings imply, or 0."""
+    changes = np.abs(np.diff(y[np.isfinite(y)]))
+    return float(np.quantile(changes[changes > 0], 0.35)) / 0.64 if changes.any() else 0.0
+
+
+def are_counts(y: np.ndarray) -> bool:
+    """Tell whether the readings count something."""
+    known = y[np.isfinite(y)]
+    varies = typical_change(y) ** 2 > _LEAST_DISPERSION * np.median(known)
+    return bool(varies and np.mean((known >= 0) & (known % 1 == 0)) >= _FEWEST_WHOLE)
+
+
+def usual_sales(y: np.ndarray) -> np.ndarray:
+    """In intermittent data, mark the zeros and the sales of a usual size. None of them is bad."""
+    known = y[np.isfinite(y)]
+    if known.min() != 0 or not _FEWEST_ZEROS <= np.mean(known == 0) < 1:
+        return np.zeros(len(y), bool)
+    sale = np.median(known[known > 0])
+    return (y <= _LARGEST_SALE * sale) & (typical_change(y) > sale / _LARGEST_SALE)
+
+
 def closures(y: np.ndarray, suspect: np.ndarray) -> np.ndarray:
     """Mark the stretches in which a count stops, as when a shop closes. They belong to the data.
 
@@ -59,4 +103,4 @@ def closures(y: np.ndarray, suspect: np.ndarray) -> np.ndarray:
     odd = suspect | np.isnan(y) | (y == 0)
     runs = np.cumsum(~odd)
     zeros, suspects = (np.bincount(runs, x)[runs] for x in (y == 0, suspect & (y == 0)))
-    return odd & (zeros >= 2) & (suspects >= 1)
+    return odd & (zeros >= 2) & (suspects >= 1) & are_counts(y)

@@ -9,6 +9,7 @@ import shutil
 import tokenize
 import zipfile
 import zlib
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -52,7 +53,8 @@ def write_archive(
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot save {path}: there is no folder {target.parent}")
-    draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
+    prefix = f".{zlib.crc32(os.fsencode(target.name)):08x}"
+    draft = target.with_name(f"{prefix}.{secrets.token_hex(8)}.tmp")
     try:
         with draft.open("xb") as file:
             if target.is_file():
@@ -64,8 +66,14 @@ def write_archive(
                         np.save(member, array, allow_pickle=False)
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(target)
+        # If the draft is gone, a write at the same time has ended first, and its file stands.
+        with suppress(FileNotFoundError) if target.exists() else nullcontext():
+            draft.replace(target)
         _sync_folder(target.parent)
+        # A write that was killed has left its draft.
+        for left in target.parent.glob(f"{prefix}.*.tmp"):
+            with suppress(OSError):
+                left.unlink()
     finally:
         draft.unlink(missing_ok=True)
 

@@ -7,6 +7,29 @@ import jax
 import numpy as np
 
 
+def from_xarray(value: Any) -> Any:
+    """Return xarray's data as pandas', with its times first. Anything else is left as it is."""
+    if not type(value).__module__.startswith("xarray"):
+        return value
+    if hasattr(value, "data_vars"):
+        return value.to_dataframe()[list(value.data_vars)]
+    if not value.indexes:
+        return value.values
+    timed = [name for name in value.indexes if value[name].dtype.kind in "mM" or name == "time"]
+    if value.ndim > 2 and timed:
+        # The first other dimension names the series, and the last one their coordinates.
+        series, *rest = (name for name in value.dims if name != timed[0])
+        return value.transpose(series, timed[0], *rest).to_series().unstack()
+    return value.transpose(*timed[:1], ...).to_pandas() if value.ndim <= 2 else value.values
+
+
+def is_categorical(value: Any) -> bool:
+    """Tell whether this is a column of categories, or a table that has one."""
+    columns = [column for _, column in named_columns(value) or [(None, value)]]
+    kinds = (str(getattr(x, "dtype", getattr(x, "type", ""))).lower() for x in columns)
+    return any(kind.startswith(("categor", "dictionary", "enum")) for kind in kinds)
+
+
 def index_of(y: Any) -> Any:
     """Return the pandas index of the data, if it has one."""
     return y.index if hasattr(y, "iloc") and not isinstance(y, jax.Array) else None
@@ -52,7 +75,9 @@ def _is_column(value: Any) -> bool:
 
 def _from_column(name: str, column: Any) -> np.ndarray:
     if not _is_column(column):
-        return _from_array(name, column)
+        # polars turns its small integers into float32 if one is null.
+        is_whole = str(getattr(column, "dtype", "")).startswith(("Int", "UInt"))
+        return _from_array(name, np.asarray(column, float) if is_whole else column)
     if column.dtype.kind in "mM":
         raise ValueError(
             f"{name} holds dates or times; make it the index, or convert it to numbers"

@@ -10,7 +10,7 @@ import numpy as np
 
 from jrobkal.data.calendar import Clock, clock_of
 from jrobkal.data.containers import import_pandas, index_of
-from jrobkal.data.spellings import are_years, dates_in_digits, dates_in_text
+from jrobkal.data.parsing import are_years, dates_in_digits, dates_in_text
 from jrobkal.data.times import as_times, in_days, usual_gap
 from jrobkal.numerics.trees import is_traced
 
@@ -31,11 +31,13 @@ class Times:
         kind: "stamps", "zoned" stamps, "durations", "numbers" that are times, or "rows". The last
             are mere row numbers, which say nothing of the order of time.
         labels: The same as a pandas index.
+        wall: The local clock, where the stamps have offsets of their own and no one zone.
     """
 
     values: np.ndarray
     kind: str
     labels: Any = None
+    wall: np.ndarray | None = None
 
     @cached_property
     def order(self) -> np.ndarray | None:
@@ -54,7 +56,8 @@ class Times:
         """The rhythm of the sorted times."""
         if self.kind == "rows" or len(self.values) < 2:
             return None
-        return clock_of(self.in_order.values, lambda: self.in_order.local)
+        weekmask = getattr(getattr(self.labels, "freq", None), "weekmask", None)
+        return clock_of(self.in_order.values, lambda: self.in_order.local, weekmask)
 
     @property
     def has_holes(self) -> bool:
@@ -64,6 +67,8 @@ class Times:
     @cached_property
     def local(self) -> np.ndarray:
         """The stamps as the local clock shows them."""
+        if self.wall is not None:
+            return self.wall
         return np.asarray(self.labels.tz_localize(None)) if self.kind == "zoned" else self.values
 
     @cached_property
@@ -74,7 +79,8 @@ class Times:
         return self.values.astype(f"{self.values.dtype.kind}8[us]").view(np.int64)
 
     def __getitem__(self, rows: Any) -> "Times":
-        return Times(self.values[rows], self.kind, self.labels[rows])
+        wall = None if self.wall is None else self.wall[rows]
+        return Times(self.values[rows], self.kind, self.labels[rows], wall)
 
     def labels_for(self, keys: np.ndarray) -> Any:
         """Return a pandas index like this one, for other ``keys``."""
@@ -136,9 +142,11 @@ def times_of(index: Any, name: str = "the index") -> Times | None:
     zone = getattr(index[0], "tzinfo", None)
     if zone is None:
         return Times(values, "stamps", index)
-    if not isinstance(index, pandas.DatetimeIndex):
-        index = pandas.DatetimeIndex(values, tz="UTC").tz_convert(zone)
-    return Times(values, "zoned", index)
+    if isinstance(index, pandas.DatetimeIndex):
+        return Times(values, "zoned", index)
+    zone = index[int(values.argmax())].tzinfo
+    labels = pandas.DatetimeIndex(values, tz="UTC", name=index.name).tz_convert(zone)
+    return Times(values, "zoned", labels, as_times([x.replace(tzinfo=None) for x in index]))
 
 
 def is_dated(value: Any) -> bool:
@@ -154,40 +162,75 @@ def _frequency(index: Any) -> Any:
         return None
 
 
+def _later_dates(local: Any, clock: Clock | None, frequency: Any, steps: int) -> Any:
+    """Continue stamps that have no time zone, by their frequency or else by their clock."""
+    pandas = import_pandas()
+    last = local[-1]
+    if frequency:
+        return pandas.date_range(last, periods=steps + 1, freq=frequency)[1:]
+    if clock is None:
+        return None
+    if clock.unit == "month":
+        ends = local.is_month_end.all()
+        offset = pandas.offsets.MonthEnd if ends else lambda count: pandas.DateOffset(months=count)
+        return pandas.DatetimeIndex(
+            [last + offset(i * int(clock.size)) for i in range(1, steps + 1)]
+        )
+    if clock.unit == "workday":
+        step = pandas.offsets.CustomBusinessDay(weekmask=clock.weekmask)
+    else:
+        step = pandas.Timedelta(days=clock.size).round("us")
+    return pandas.date_range(last, periods=steps + 1, freq=step)[1:]
+
+
+def _later_stamps(times: Times, steps: int) -> Any:
+    pandas = import_pandas()
+    index, clock = times.labels, times.clock
+    # A frequency that skips steps of the clock, such as holidays, would label the wrong ones.
+    is_even = isinstance(index, pandas.DatetimeIndex) and not times.has_holes
+    frequency = is_even and (index.freq or _frequency(index))
+    days = clock.days if clock else 1.0 * isinstance(frequency, pandas.offsets.Day)
+    if times.kind == "zoned" and days and days > 0.9:
+        # Days go by the local clock, which skips midnight where summer time begins then.
+        local = pandas.DatetimeIndex(times.local)
+        if (local.hour == 0).mean() >= 0.5 and local[-1].hour == 1:
+            local = local - pandas.to_timedelta(np.where(local.hour == 1, 1, 0), "h")
+        naive = Times(np.asarray(local), "stamps", local)
+        later = _later_dates(local, naive.clock, frequency, steps)
+        first = np.ones(steps, bool)
+        return later.tz_localize(index.tz, ambiguous=first, nonexistent="shift_forward")
+    stamps = (
+        index if isinstance(index, pandas.DatetimeIndex) else pandas.DatetimeIndex(times.values)
+    )
+    later = _later_dates(stamps, clock, frequency, steps)
+    return later if later is None or hasattr(index[-1], "hour") else pandas.Index(later.date)
+
+
 def continued(times: Times | None, steps: int) -> Any:
     """Return the labels that follow the latest time at its usual step, or None without one."""
     if times is None:
         return None
     pandas = import_pandas()
-    index = times.in_order.labels
-    ahead = range(1, steps + 1)
+    times = times.in_order
+    index = times.labels
+    ahead = np.arange(1, steps + 1)
     if isinstance(index, pandas.PeriodIndex):
-        return pandas.period_range(index[-1] + 1, periods=steps, freq=index.freq, name=index.name)
-    frequency = isinstance(index, pandas.DatetimeIndex) and (index.freq or _frequency(index))
-    if frequency:
-        return pandas.date_range(index[-1], periods=steps + 1, freq=frequency, name=index.name)[1:]
-    if times.kind in ("numbers", "rows"):
-        gaps = np.diff(times.in_order.values)
-        gaps = gaps[gaps != 0]
-        if not len(gaps) or gaps.min() * gaps.max() < 0:
-            return None
-        gap = gaps[np.argsort(np.abs(gaps))[(len(gaps) - 1) // 2]]
-        return pandas.Index(index[-1] + gap * np.array(ahead), name=index.name)
-    if (clock := times.clock) is None:
-        return None
-    plain_dates = not hasattr(index[-1], "hour") and hasattr(index[-1], "year")
-    last = pandas.Timestamp(index[-1]) if hasattr(index[-1], "year") else index[-1]
-    if clock.unit == "month":
-        ends = pandas.DatetimeIndex(times.local).is_month_end.all()
-        offset = pandas.offsets.MonthEnd if ends else lambda count: pandas.DateOffset(months=count)
-        labels = [last + offset(i * int(clock.size)) for i in ahead]
-    elif clock.unit == "workday":
-        labels = [last + pandas.offsets.BDay(i) for i in ahead]
-    elif clock.size % 1 == 0 and hasattr(last, "year"):
-        labels = [last + pandas.DateOffset(days=i * int(clock.size)) for i in ahead]
+        gap = int(usual_gap(np.diff(index.asi8))) if len(index) > 1 else index.freq.n
+        later = pandas.PeriodIndex.from_ordinals(index.asi8[-1] + gap * ahead, freq=index.freq)
+        if times.clock is not None and times.clock.unit == "workday":
+            stamps = _later_dates(index.to_timestamp(), times.clock, None, steps)
+            later = stamps.to_period(index.freq)
+    elif times.kind in ("stamps", "zoned"):
+        later = _later_stamps(times, steps)
     else:
-        labels = [last + i * pandas.Timedelta(days=clock.size).round("us") for i in ahead]
-    return pandas.Index([x.date() for x in labels] if plain_dates else labels, name=index.name)
+        gaps = np.diff(times.values)
+        gaps = gaps[gaps.astype(bool)]
+        if not len(gaps) or (times.kind == "rows" and gaps.min() * gaps.max() < 0):
+            return None
+        later = pandas.Index(
+            times.values[-1] + gaps[np.argsort(abs(gaps))[(len(gaps) - 1) // 2]] * ahead
+        )
+    return None if later is None else later.rename(index.name)
 
 
 def as_elapsed(dt: Any) -> Any:

@@ -29,7 +29,8 @@ def as_floats(name: str, value: Any) -> Any:
         )
     if array.dtype in (np.float32, np.float64):
         return array
-    return array.astype(np.float32 if jnp.issubdtype(array.dtype, jnp.floating) else float)
+    is_narrow = jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.itemsize < 4
+    return array.astype(np.float32 if is_narrow else float)
 
 
 def working_dtype(array: Any) -> np.dtype:

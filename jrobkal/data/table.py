@@ -5,10 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jrobkal.data.containers import column_names, import_pandas, index_of, named_columns
+from jrobkal.data.containers import (
+    column_names,
+    from_xarray,
+    import_pandas,
+    index_of,
+    named_columns,
+)
 from jrobkal.data.index import Times, has_time_name, is_dated, times_of
 from jrobkal.data.inputs import as_floats
-from jrobkal.data.spellings import dates_in_text
+from jrobkal.data.parsing import dates_in_text
 from jrobkal.data.times import as_times
 
 
@@ -63,7 +69,7 @@ def _as_index(label: Any, column: Any) -> Any:
     first = next((x for x in _as_list(column[:100]) if x is not None and x == x), None)
     if isinstance(first, str):
         dates = dates_in_text(f"column {label!r}", _as_list(column))
-        return None if dates is None or dates.dtype.kind != "M" else dates.rename(label)
+        return None if dates is None or dates.dtype.kind not in "MO" else dates.rename(label)
     if first is None or as_times([first]) is None:
         return None
     if hasattr(column, "iloc"):
@@ -130,6 +136,7 @@ def read_table(y: Any, name: str = "y", coordinates: int | None = None) -> Table
 
     A table's one column of times is its index, unless all columns are among the ``coordinates``.
     """
+    y = from_xarray(y)
     index = index_of(y)
     columns = named_columns(y)
     found = {}
@@ -153,6 +160,9 @@ def read_table(y: Any, name: str = "y", coordinates: int | None = None) -> Table
 
 def read_batch(ys: Any, name: str = "ys", coordinates: int | None = None) -> Table:
     """Read several series: an array, a long table, or a list of series with their own times."""
+    if getattr(ys, "ndim", 0) == 2 and is_dated(frame := from_xarray(ys)) and frame is not ys:
+        ys = [frame[label] for label in frame]
+    ys = from_xarray(ys) if getattr(ys, "ndim", 0) > 2 else ys
     listed = ys if isinstance(ys, list | tuple) else []
     if len(listed) > 1 and all(is_dated(y) for y in listed):
         series = (y.rename(None) if y.ndim == 1 else y for y in listed)
@@ -164,9 +174,16 @@ def read_batch(ys: Any, name: str = "ys", coordinates: int | None = None) -> Tab
 
 
 def read_row(reading: Any, name: str = "y_t") -> Table:
-    """Read one step's reading. The index of a pandas series names its coordinates."""
+    """Read one step's reading: numbers, a frame's row, or a series or frame of one row."""
     index = index_of(reading)
-    return Table(as_floats(name, reading), columns=None if index is None else list(index))
+    if index is None:
+        return Table(as_floats(name, reading))
+    values = as_floats(name, reading)
+    if len(index) == 1 and (reading.ndim == 2 or is_dated(reading)):
+        return Table(values.ravel(), None, column_names(reading), times_of(index))
+    return Table(
+        values, None, list(index), times_of(import_pandas().Index([reading.name]).dropna())
+    )
 
 
 def one_series(table: Table, name: str = "y") -> Table:

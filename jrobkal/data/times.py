@@ -8,7 +8,7 @@ from jax import Array
 
 from jrobkal.backend.host import on_host
 from jrobkal.data.inputs import nonnegative
-from jrobkal.data.spellings import days_in_text
+from jrobkal.data.parsing import days_in_text
 from jrobkal.numerics.trees import is_traced
 
 _DAY = np.timedelta64(1, "D")
@@ -92,7 +92,10 @@ def as_steps(dt: Any) -> Any:
     if not times.ndim:
         return float(in_days(times))
     if times.dtype.kind == "M":
-        times = np.diff(times, prepend=np.array("NaT", times.dtype))
+        # pandas' stamps are also the labels by which the verbs sort the rows.
+        order = np.argsort(times, kind="stable") if hasattr(dt, "isna") else np.arange(len(times))
+        gaps = as_steps(np.diff(times[order], prepend=np.array("NaT", times.dtype)))
+        return gaps[np.argsort(order)]
     gaps = in_days(times)
     if (gaps < 0).any():
         raise ValueError(

@@ -50,12 +50,14 @@ class Plan(NamedTuple):
         longest: As in ``padded_length``.
         earlier: The answer of a similar fit, to start from.
         searches: False keeps its outliers as they are.
+        extra_noise: As in ``Readings``, for the padded series.
     """
 
     states: int = 0
     longest: int | None = None
     earlier: robust.Answer | None = None
     searches: bool = True
+    extra_noise: Any = None
 
 
 _ALONE = Plan()
@@ -154,6 +156,8 @@ def _problem(given: Parameters, ys: Any, staged: bool, plan: Plan) -> scoring.Pr
     steps = ys.shape[1] if staged else padded_length(ys.shape[1], plan.longest)
     compiled = staged or len(ys) > 1
     readings = padded_readings(ys if len(ys) > 1 else on_host(ys)[0], steps, compiled)
+    if np.ndim(plan.extra_noise):
+        readings = readings._replace(extra_noise=plan.extra_noise)
     model_at = given.model_at
     if isinstance(model_at, LinearInVariances):
         model_at = model_at.resized(steps, plan.states)

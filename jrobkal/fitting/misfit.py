@@ -52,8 +52,8 @@ def causes(robust_fit: RobustFit, start: Model, model: Model) -> list[str]:
     elif contrast > MOST_CONTRAST:
         found.append(
             f"the noise changes: it is about {contrast**0.5:.0f} times as large in one stretch as "
-            "in another, so the bands are too narrow there and too wide elsewhere. Take "
-            "logarithms, or fit the parts apart"
+            "in another. The bands of smooth and clean follow that, but one fitted variance "
+            "cannot. Take logarithms, or filter with adaptive"
         )
     if (is_noiseless(model) & ~is_noiseless(start)).any():
         found.append(NOISELESS)

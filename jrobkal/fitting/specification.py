@@ -16,7 +16,7 @@ from jrobkal.fitting import parameters, ready_made
 from jrobkal.fitting.parameters import ParameterLayout, Parameters
 from jrobkal.fitting.variances import LinearInVariances
 from jrobkal.inference.lineup import Lineup, lined_up
-from jrobkal.models.base import Model, labeled_as, source_of, with_source
+from jrobkal.models.base import Model, elapsed_model, labeled_as, source_of, unlabeled, with_source
 from jrobkal.models.nonlinear import captured
 from jrobkal.numerics.functions import capture
 from jrobkal.numerics.trees import cast, is_traced
@@ -107,7 +107,9 @@ def specify(build: Any, params: Any, table: Table, fixed: Any) -> Specification:
     if is_linear and shared:
         model_at = shared
     elif is_linear:
-        corners = [lineup.model_by_step(model) for model in _corners(build, layout, values)]
+        corners = [
+            unlabeled(lineup.model_by_step(model)) for model in _corners(build, layout, values)
+        ]
         model_at = LinearInVariances.through(cast(corners, dtype), free)
     else:
 
@@ -124,7 +126,7 @@ def specify(build: Any, params: Any, table: Table, fixed: Any) -> Specification:
         else:
             model = build(cast(layout.rebuild(on_host(values)), dtype))
         if lineup.elapsed:
-            model = source_of(model).elapsed or model
+            model = elapsed_model(model)
         named = lineup.columns and len(lineup.columns) > 1
         columns = tuple(map(str, lineup.columns or ())) if named else source_of(model).columns
         return with_source(model, columns=columns)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jrobkal.backend import loops
+from jrobkal.backend.lengths import indexed_on_host, lengthened, padded_length
 from jrobkal.data.index import continued
 from jrobkal.data.inputs import count
 from jrobkal.inference import online
@@ -21,7 +22,7 @@ from jrobkal.inference.results import FilterResult, Forecast, labeled
 from jrobkal.inference.tables import labels_of
 from jrobkal.methods import parts
 from jrobkal.methods.protocol import Method
-from jrobkal.models.base import Model, source_of, timed_fields
+from jrobkal.models.base import Model, lengthened_model, source_of, timed_fields
 from jrobkal.models.system import system_at
 from jrobkal.numerics.arithmetic import sandwich
 from jrobkal.numerics.matrices import Matrix
@@ -29,11 +30,11 @@ from jrobkal.numerics.trees import cast, is_traced
 from jrobkal.numerics.types import Series
 
 
-def _predictions(model: Model, out: FilterResult, first: Array | int, steps: int) -> Forecast:
-    """Read a forecast from the filter's predictions for its last ``steps`` missing readings."""
-    mean, cov, obs_cov = (
-        x[len(x) - steps :] for x in (out.predicted_mean, out.predicted_cov, out.innovation_cov)
-    )
+@jax.jit
+def _predictions(model: Model, out: FilterResult, first: Any) -> Forecast:
+    """Read a forecast from the results for missing readings, which begin at the step ``first``."""
+    mean, cov, obs_cov = out.predicted_mean, out.predicted_cov, out.innovation_cov
+    steps = len(mean)
     model = cast(model, mean.dtype)
     future = online.later_step(jnp.asarray(first, jnp.int32), jnp.arange(steps, dtype=jnp.int32))
 
@@ -42,16 +43,18 @@ def _predictions(model: Model, out: FilterResult, first: Array | int, steps: int
 
     obs_mean, observation = jax.vmap(expected)(future, mean, cov)
     if out.ideal_cov is not None:
-        excess = (out.cov - out.ideal_cov)[len(out.cov) - steps :]
+        excess = out.cov - out.ideal_cov
         cov += excess
         obs_cov += jax.vmap(sandwich)(observation, excess)
     return Forecast(mean=mean, cov=cov, obs_mean=obs_mean, obs_cov=obs_cov)
 
 
-@partial(jax.jit, static_argnames="steps")
 def _after_data(method: Method, model: Model, y: Array, steps: int) -> Forecast:
-    out = run_filter(method, model, jnp.pad(y, ((0, steps), (0, 0)), constant_values=jnp.nan))
-    return _predictions(model, out, len(y), steps)
+    total = len(y) + steps
+    out = run_filter(method, model, lengthened(y, total, fill=np.inf))
+    last = jax.tree.map(lambda x: indexed_on_host(x, slice(len(y), None)) if x.ndim else x, out)
+    model = lengthened_model(model, padded_length(total)) if total else model
+    return _predictions(model, last, np.int32(len(y)))
 
 
 @partial(jax.jit, static_argnames="steps")
@@ -59,7 +62,7 @@ def _after_state(method: Method, model: Model, state: OnlineState, steps: int) -
     method, model, state = online.in_step(method, model, state)
     nothing = jnp.full((steps, model.obs_dim), jnp.inf, model.state_cov.dtype)
     out = loops.scan(partial(online.take_reading, 0.0, method, model), state, nothing)[1]
-    return _predictions(model, out, state.steps, steps)
+    return _predictions(model, out, state.steps)
 
 
 def _from_state(method: Method, model: Model, state: OnlineState, steps: int) -> Forecast:
@@ -123,7 +126,7 @@ def _from_data(method: Method, model: Model, lineup: Lineup, steps: int) -> Fore
         """Repeat a constant for the steps without readings, where it hardly matters."""
         if np.shape(x) != (len(data),):
             return x
-        return jnp.pad(x, (0, steps), "edge" if len(x) else "constant")
+        return lengthened(x, len(x) + steps, fill=None if len(x) else 0)
 
     if isinstance(method, Method):
         method = parts.map_varying(extended, method)

@@ -7,9 +7,8 @@ import numpy as np
 
 from jrobkal.backend.host import array_namespace, on_host
 from jrobkal.backend.lengths import indexed_on_host
-from jrobkal.data.alignment import Timeline, line_up
+from jrobkal.data.alignment import Axis, Timeline, line_up, look_up
 from jrobkal.data.index import Times
-from jrobkal.data.inputs import warn
 from jrobkal.data.table import Table, column_order
 from jrobkal.methods import parts
 from jrobkal.methods.protocol import Method
@@ -17,12 +16,15 @@ from jrobkal.models.base import (
     Model,
     axis_length,
     check_model,
+    elapsed_axis,
+    elapsed_model,
     reordered,
     source_of,
     timed_fields,
     unstated,
     varying,
 )
+from jrobkal.models.linear import is_still
 from jrobkal.numerics.trees import is_traced
 
 Tree = TypeVar("Tree")
@@ -49,7 +51,7 @@ class Lineup(NamedTuple):
         """Return the model with an entry for each step, in the order of time."""
         source = source_of(model)
         if self.elapsed and source.elapsed is not None:
-            return self.model_by_step(source.elapsed)
+            return self.model_by_step(elapsed_model(model))
         length = axis_length(model)
         if self.timeline is None or length is None:
             return model
@@ -76,9 +78,8 @@ class Lineup(NamedTuple):
         return jax.tree.map(lambda x: indexed_on_host(x, index) if x.ndim > axis else x, results)
 
 
-def _is_own_index(times: Times | None, elapsed: Model | None) -> bool:
+def _is_own_index(times: Times | None, axis: Axis | None) -> bool:
     """Tell whether the data's times are among those that a model was given as its ``dt``."""
-    axis = None if elapsed is None else source_of(elapsed).axis
     if times is None or axis is None:
         return False
     numbered = times.kind == "rows" and not np.array_equal(times.keys, np.arange(len(times.keys)))
@@ -98,12 +99,11 @@ def _check_step(times: Times | None, model: Model, timeline: Timeline | None) ->
             f"has {clock.in_steps(7):.4g}; or give harmonics and dt=y.index"
         )
     filled = timeline is not None and len(timeline.rows) > len(timeline.steps)
-    if not filled and clock.uneven.any():
+    if not filled and clock.uneven.any() and not is_still(model):
         first = times.in_order.labels[int(np.argmax(clock.uneven)) + 1]
-        warn(
+        raise ValueError(
             f"the time index is uneven, first at {first}, but the model takes equal steps. Build "
-            "the model with dt=y.index, or put NaN in the gaps with y.asfreq(...); clean does "
-            "this by itself"
+            "the model with dt=y.index; or if each row is one step, pass y.to_numpy()"
         )
 
 
@@ -116,16 +116,22 @@ def lined_up(
     if (order := column_order(columns, source_of(model).columns)) is not None:
         y = y[..., np.array(order)]
         columns = columns and [columns[i] for i in order]
-    times = table.times
-    elapsed = _is_own_index(times, source_of(model).elapsed)
+    times = table.times if axes else None
+    elapsed = _is_own_index(times, elapsed_axis(source_of(model)))
     if elapsed:
-        model = source_of(model).elapsed or model
+        model = elapsed_model(model)
     source = source_of(model)
     timeline = None
     fill = times is not None and times.has_holes and not timed_fields(model, inputs=True)
     if times is not None and (times.order is not None or source.axis or fill):
         timeline = line_up(times, len(times.values), source.axis, ahead, fill)
         y = timeline.by_step(y, len(axes) - 1)
+    if source.axis is not None and source.axis.are_steps and axes:
+        steps = source.axis.keys
+        if timeline is not None:
+            steps = steps[timeline.entries[timeline.entries < len(steps)]]
+        if (np.diff(steps) < 0).any():
+            raise ValueError("dt goes back in time, and the data has no such times to be sorted by")
     if len(axes) == 2 and times is not None and source.axis is None and len(y) > 1:
         long_rows = len(y) * y.shape[1]
         if 0 < long_rows <= (axis_length(model) or 0):
@@ -138,6 +144,31 @@ def lined_up(
     if axes and unstated(model) is not None and not is_traced((y, unstated(model))):
         _check_accuracies(name, y, unstated(lineup.model_by_step(model)))
     return lineup
+
+
+def check_time_of_reading(times: Times | None, model: Model, step: Any) -> None:
+    """Raise unless an online reading is known to belong to the model's next row."""
+    axis = source_of(model).axis
+    if axis is None or axis.kind == "rows":
+        return
+    dated = times is not None and (times.kind == axis.kind or times.kind == "rows")
+    if axis.are_steps and not dated and (np.diff(axis.keys) >= 0).all():
+        return
+    if times is None or not dated:
+        raise ValueError(
+            f"{axis.name} goes by its labels, but y_t has no such time. Pass a dated row, such as "
+            f"y.iloc[[t]]; or give {axis.name} as a bare array that begins at the first reading"
+        )
+    if (
+        not is_traced(step)
+        and step < len(axis.keys)
+        and (entry := look_up(axis, times.keys)[0]) != int(step)
+    ):
+        raise ValueError(
+            f"y_t is at {axis.shown(axis.keys[entry])}, but the next row of {axis.name} is at "
+            f"{axis.shown(axis.keys[int(step)])}. step takes these rows in turn, so sort them, let "
+            "them begin at the first reading, and pass NaN for a time without one"
+        )
 
 
 def _shaped(array: Any, model: Model, axes: tuple[str, ...], name: str) -> Any:

@@ -23,12 +23,12 @@ from jrobkal.inference.forward import (
     first_carry,
     recent_estimates,
 )
-from jrobkal.inference.lineup import lined_up
+from jrobkal.inference.lineup import check_time_of_reading, lined_up
 from jrobkal.inference.results import FilterResult, with_provisional
 from jrobkal.methods import parts
 from jrobkal.methods.estimate import Belief, Estimate, reported
 from jrobkal.methods.protocol import Method
-from jrobkal.models.base import Model, varying
+from jrobkal.models.base import Model, unlabeled, varying
 from jrobkal.models.linear import LinearModel
 from jrobkal.models.nonlinear import captured, reads_step_number
 from jrobkal.models.system import prior, system_at
@@ -159,7 +159,8 @@ def step(
         method: The method given to ``init``.
         model: The model given to ``init``, or one of the same shapes.
         state: From ``init`` or the previous ``step``.
-        y_t: ``(q,)``, or a number if ``q`` is 1.
+        y_t: ``(q,)``, or a number if ``q`` is 1. A model with dated regressors needs a dated row,
+            such as ``y.iloc[[t]]``.
 
     Returns:
         The new state, and ``filter``'s fields for this step as known now. ``revised.mean`` holds
@@ -174,10 +175,14 @@ def step(
         >>> out.mean.round(3).tolist()
         [6.0]
     """
-    reading = lined_up(read_row(y_t), model, (), "y_t").y
+    row = read_row(y_t)
+    reading = lined_up(row, model, (), "y_t").y
+    check_time_of_reading(row.times, model, getattr(state, "steps", 0))
     if not isinstance(method, Method):
         check_method(method, model, None)
-    current = model if isinstance(model, LinearModel) else captured(model, dtype_of(state))
+    current = (
+        unlabeled(model) if isinstance(model, LinearModel) else captured(model, dtype_of(state))
+    )
     # As text, because NaN is not equal to itself and would never be found in jit's cache.
     following, end = _step(method, current, state, reading, str(filler()))
     last = end.value

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
@@ -19,7 +20,10 @@ Kind = TypeVar("Kind", bound="Model")
 
 @exportable
 class Source(NamedTuple):
-    """What a model knows of the data that it is for. Like names, this is no part of the pytree.
+    """What a model knows of the data that it is for.
+
+    The first four fields decide a result, so they pass through JAX's transformations as static
+    data. Of ``elapsed`` only the labels do, since its numbers would not follow the model's.
 
     Attributes:
         axis: The labels of its time axis.
@@ -32,13 +36,27 @@ class Source(NamedTuple):
 
     axis: Axis | None = None
     columns: tuple[str, ...] | None = None
-    elapsed: "Model | None" = None
+    elapsed: "Model | Axis | None" = None
     step_days: float | None = None
     from_clean: bool = False
     coarse: str | None = None
 
 
 _NO_SOURCE = Source()
+
+
+def _packed(axis: Axis | None) -> Any:
+    return axis and (*axis._replace(keys=axis.keys.tobytes().hex()), axis.keys.dtype.str)  # type: ignore[arg-type]
+
+
+def _unpacked(packed: Any) -> Axis | None:
+    axis = packed and Axis(*packed[:-1])
+    return axis and axis._replace(keys=np.frombuffer(bytes.fromhex(axis.keys), packed[-1]))
+
+
+def elapsed_axis(source: Source) -> Axis | None:
+    """Return the times that the model's ``dt`` would be, if it were the data's index."""
+    return source_of(source.elapsed).axis if isinstance(source.elapsed, Model) else source.elapsed
 
 
 class Model(Node):
@@ -89,6 +107,19 @@ class Model(Node):
         A model that has passed through ``jit`` or ``vmap`` only numbers them.
         """
         return tuple(names.state_names(parts_of(self)))
+
+    @property
+    def _stamp(self) -> Any:
+        """The ``Source`` as a hashable part of the pytree's structure."""
+        source = self._source
+        if source is None or all(x is None for x in source[:4]):
+            return None
+        return _packed(source.axis), source.columns, _packed(elapsed_axis(source)), source.step_days
+
+    @_stamp.setter
+    def _stamp(self, stamp: Any) -> None:
+        axis, columns, elapsed, days = stamp
+        vars(self)["_source"] = Source(_unpacked(axis), columns, _unpacked(elapsed), days)
 
     def _propagate(self, state: Array, index: Array) -> tuple[Array, Array]:
         """Return the next state's mean, and its Jacobian."""
@@ -169,6 +200,24 @@ def with_source(model: Kind, **known: Any) -> Kind:
     source = source_of(model)._replace(**known)
     is_empty = all(x is None or x is False for x in source)
     return dataclasses.replace(model, _source=None if is_empty else source)
+
+
+def unlabeled(model: Kind) -> Kind:
+    """Drop the labels that the data has been lined up with, so that they compile nothing anew."""
+    if model._stamp is None:
+        return model
+    return with_source(model, axis=None, columns=None, elapsed=None, step_days=None)
+
+
+def elapsed_model(model: Model) -> Model:
+    """Return the model for data whose index is its ``dt``."""
+    elapsed = source_of(model).elapsed
+    if isinstance(elapsed, Axis):
+        raise ValueError(
+            "the model's dt is the data's index, but a JAX transformation has fixed it as the gaps "
+            "between the readings. Give dt those gaps, or build the model inside the function"
+        )
+    return elapsed or model
 
 
 def labeled_as(model: Kind, like: Model) -> Kind:

@@ -12,10 +12,11 @@ from jax import Array
 
 from jrobkal.backend.algebra import matmul
 from jrobkal.backend.host import array_namespace, on_host, padded
-from jrobkal.data.alignment import common_axis
+from jrobkal.data.alignment import Axis, common_axis
 from jrobkal.models.base import (
     Source,
     check_model,
+    elapsed_model,
     parts_of,
     reordered,
     source_of,
@@ -85,8 +86,8 @@ def _lined_up(models: tuple[LinearModel, ...]) -> tuple[tuple[LinearModel, ...],
     merged = Source._make(
         next((x for x in each if x is not None), None) for each in zip(*sources, strict=True)
     )
-    if merged.elapsed is not None:
-        others: Any = [each.elapsed or model for each, model in zip(sources, models, strict=True)]
+    if merged.elapsed is not None and not any(isinstance(x.elapsed, Axis) for x in sources):
+        others: Any = [elapsed_model(model) for model in models]
         merged = merged._replace(elapsed=combine(*others))
     dated = {i: each.axis for i, each in enumerate(sources) if each.axis is not None}
     if not dated:

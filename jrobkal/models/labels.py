@@ -11,7 +11,7 @@ import numpy as np
 from jrobkal.backend.driven import is_staged
 from jrobkal.backend.host import is_on_host
 from jrobkal.data.alignment import axis_of, common_axis, taken
-from jrobkal.data.containers import named_columns
+from jrobkal.data.containers import from_xarray, named_columns
 from jrobkal.data.index import as_elapsed
 from jrobkal.data.inputs import as_floats, lost_digits
 from jrobkal.data.times import as_duration, is_duration
@@ -76,7 +76,10 @@ def keeps_labels(constructor: Constructor) -> Constructor:
 
     @wraps(constructor)
     def build(*arguments: Any, **keywords: Any) -> Model:
-        given = dict(signature.bind(*arguments, **keywords).arguments)
+        given = {
+            name: from_xarray(x)
+            for name, x in signature.bind(*arguments, **keywords).arguments.items()
+        }
         axes = {x: axis for x in BY_STEP if (axis := axis_of(x, given.get(x))) is not None}
         axis = None
         lined_up = dict(given)

@@ -49,6 +49,13 @@ def is_time_invariant(model: Model) -> bool:
     return isinstance(model, LinearModel) and set(varying(model)) <= {"state_offset", "obs_offset"}
 
 
+def is_still(model: Model) -> bool:
+    """Tell whether time is known to mean nothing to the model, as to fixed coefficients."""
+    if not isinstance(model, LinearModel) or is_traced((model.transition, model.state_cov)):
+        return False
+    return np.array_equal(model.transition, np.eye(model.state_dim)) and not np.any(model.state_cov)
+
+
 def with_idle_states(model: LinearModel, states: int) -> LinearModel:
     """Append states that stay at zero, until there are at least this many.
 

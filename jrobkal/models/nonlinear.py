@@ -16,7 +16,7 @@ from jaxtyping import ArrayLike, PyTree, Real
 from jrobkal.backend.driven import is_staged
 from jrobkal.backend.precision import full_precision
 from jrobkal.data.inputs import choice, count, finite, owned, warn
-from jrobkal.models.base import Model, check_model, reading_difference, state_difference
+from jrobkal.models.base import Model, check_model, reading_difference, state_difference, unlabeled
 from jrobkal.models.checks import in_common_dtype, noise_and_prior
 from jrobkal.models.labels import keeps_labels
 from jrobkal.models.linearization import Line, regression_line
@@ -95,6 +95,7 @@ def reads_step_number(model: Model) -> bool:
 
 def captured(model: Model, dtype: DTypeLike) -> Model:
     """Capture what the model's functions read now, for work in this dtype."""
+    model = unlabeled(model)
     if not isinstance(model, NonlinearModel) or isinstance(model.transition_fn, Captured):
         return model
     state = jax.ShapeDtypeStruct((model.state_dim,), dtype)

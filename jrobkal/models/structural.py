@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jrobkal.backend.host import array_namespace, on_host
-from jrobkal.data.containers import column_names
+from jrobkal.data.containers import column_names, is_categorical
 from jrobkal.data.inputs import as_floats, checked, count, finite, scalar
 from jrobkal.data.times import as_duration, is_one, is_unit_step, read_dt
 from jrobkal.models.base import with_names
@@ -29,6 +29,9 @@ from jrobkal.models.names import Part, one_part
 from jrobkal.models.steady import explodes, stationary_cov
 from jrobkal.numerics.trees import is_traced
 from jrobkal.numerics.types import Duration, Matrix, Regressors, TimeSteps, VaryingMatrix, Vector
+
+# Each covariance of such a season takes 72 MB, and a filter returns two for each step.
+_LONGEST_SEASON = 3000
 
 
 def _sizes(*variances: Any, dt: Any = 1.0) -> list[int]:
@@ -268,9 +271,9 @@ def seasonal(
 ) -> LinearModel:
     """Build a slowly changing pattern that repeats after ``period``, and sums to zero over it.
 
-    Without ``harmonics`` the states are the last ``period - 1`` effects, newest first. With it
-    they are that many pairs of sinusoids, which is much faster for a long period, and allows one
-    that is not whole and a ``dt`` as in `local_level`.
+    Without ``harmonics`` the states are the last ``period - 1`` effects, newest first, and the
+    period is at most 3,000. With it they are that many pairs of sinusoids, which is much faster for
+    a long period, and allows one that is not whole and a ``dt`` as in `local_level`.
 
     Examples:
         >>> rk.seasonal(52.18, state_var=1e-4, harmonics=3).state_dim
@@ -284,12 +287,19 @@ def seasonal(
                 "a season with an effect for each step needs equal steps; give harmonics to use dt"
             )
         size = count("period (unless harmonics is given)", period, 2) - 1
+        if size >= _LONGEST_SEASON:
+            raise ValueError(
+                f"period is {size + 1:,}, but a season with an effect for each step may have at "
+                f"most {_LONGEST_SEASON:,}; give harmonics, such as harmonics=10"
+            )
         transition: Any = np.eye(size, k=-1) - np.eye(size, 1)
         observation = np.eye(size)[0]
         noisy = np.eye(size)[0]
         states = _lagged("season", size)
     else:
         pairs = count("harmonics", harmonics, 1)
+        if 2 * pairs > _LONGEST_SEASON:
+            raise ValueError(f"harmonics is {pairs:,}; give at most {_LONGEST_SEASON // 2:,}")
         transition = _sinusoids(period, pairs, dt)
         size = transition.shape[-1]
         label = f"{label} ({pairs} harmonic{'s' * (pairs > 1)})"
@@ -353,6 +363,11 @@ def autoregressive(
 
 def checked_regressors(x: Any) -> Array:
     """Return ``(T, k)``."""
+    if is_categorical(x):
+        raise ValueError(
+            "x is categorical, so its codes are no amounts. Give each category an effect with "
+            "pandas.get_dummies(x, drop_first=True), or take one slope with x.astype(float)"
+        )
     requirement = "finite (fill its gaps, with 0 where the reading is missing)"
     values = checked("x", x, lambda x: abs(x) < np.inf, requirement)
     if values.ndim not in (1, 2) or 0 in values.shape[1:]:

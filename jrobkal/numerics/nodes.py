@@ -104,7 +104,7 @@ def register(cls: Kind) -> Kind:
         if not all(map(_is_opaque, children)):
             children = wrapped(children, _is_opaque, vars(node).get(_LAYOUT))
         statics = [getattr(node, name) for name in fixed]
-        return children, (cls, vars(node).get(STAMP), *statics)
+        return children, (cls, getattr(node, STAMP, None), *statics)
 
     def flatten_with_keys(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
         children, structure = flatten(node)
@@ -123,14 +123,14 @@ def register(cls: Kind) -> Kind:
         else:
             node = cls(**values)
         if structure[1] is not None:
-            vars(node)[STAMP] = structure[1]
+            object.__setattr__(node, STAMP, structure[1])
         if layout:
             vars(node)[_LAYOUT] = layout
         return node
 
     def serialize(structure: tuple[Any, ...]) -> bytes:
         try:
-            return json.dumps(structure[2:]).encode()
+            return json.dumps(structure[1:]).encode()
         except TypeError as error:
             raise TypeError(
                 f"{cls.__name__} holds a Python object, so it cannot be an "
@@ -142,7 +142,7 @@ def register(cls: Kind) -> Kind:
         jax.export.register_pytree_node_serialization,
         cls,
         serialize_auxdata=serialize,
-        deserialize_auxdata=lambda text: (cls, None, *_as_tuples(json.loads(text))),
+        deserialize_auxdata=lambda text: (cls, *_as_tuples(json.loads(text))),
     )
     return cls
 

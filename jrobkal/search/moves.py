@@ -155,7 +155,11 @@ def choose(blocks: Blocks, turn: Array, draws: Array | None) -> Moves:
     gains = xp.where(stays, 0, gains - (xp.where(stays, gains, 0).sum(1) + margin)[:, None])
 
     # One move is chosen among those pairs and the single flips.
-    allowed = xp.hstack([free[:, i] & free[:, j], flippable & ~redone & (active >= 2)])
+    # Two shocks that the data cannot tell apart, such as a first reading and the jump after it,
+    # could cancel at any size. Their gain would then be rounding.
+    least = float(np.finfo(dtype).eps) ** 0.5
+    distinct = stays | (d[:, i, j] ** 2 <= (1 - least) * own[:, i] * own[:, j])
+    allowed = xp.hstack([free[:, i] & free[:, j] & distinct, flippable & ~redone & (active >= 2)])
     gains = xp.hstack([gains, flips])
     gains = xp.where(allowed & ~xp.isnan(gains), gains, -np.inf)
     weights = xp.exp(gains - gains.max(1, keepdims=True))

@@ -76,8 +76,8 @@ def noise_factors(readings: Readings, squares: Array) -> tuple[Array, Array]:
     return xp.maximum(factor, float(np.finfo(y.dtype).eps)), contrast
 
 
-def extra_noise(readings: Readings, residuals: Array, noise: Array) -> Array:
-    """Return the variance that each reading has beyond the model's ``noise``, where that lasts.
+def local_factors(readings: Readings, residuals: Array, noise: Array) -> Array:
+    """Return each stretch's variance over the ``noise``, or 0 if it has too few readings.
 
     The ``residuals`` are from a robust signal. A sensor that is off by a constant is not noisy, so
     the changes between them count.
@@ -88,12 +88,17 @@ def extra_noise(readings: Readings, residuals: Array, noise: Array) -> Array:
     z = xp.clip(z, -1e6, 1e6)
     before = xp.take_along_axis(z, _last_seen(seen), 0)
     squares = xp.where(seen, xp.minimum(z**2, 0.5 * (z - before) ** 2), np.nan)
-    local = xp.nan_to_num(_noise_levels(readings, squares)[1]) * (_MEDIAN / _MEDIAN_OF_LESSER)
+    return xp.nan_to_num(_noise_levels(readings, squares)[1]) * (_MEDIAN / _MEDIAN_OF_LESSER)
+
+
+def extra_noise(local: Array, noise: Array) -> Array:
+    """Return the variance that each reading has beyond the ``noise``, where that lasts."""
+    xp = array_namespace(local)
     lasting = _overlapping(local > _NOISIER).all(0)
     covered = _overlapping(padded(lasting, _OVERLAP - 1, _OVERLAP - 1)).any(0)
     # A stretch that lies across a change has a lower median, so the second largest counts.
     factors = xp.sort(_overlapping(xp.where(covered, local, 0)), 0)[-2]
-    factors = xp.repeat(xp.maximum(factors, 1), _STRIDE, 0)[: len(z)]
+    factors = xp.repeat(xp.maximum(factors, 1), _STRIDE, 0)[: len(noise)]
     return (factors - 1) * noise
 
 

@@ -114,7 +114,8 @@ def _extra_noise(task: sweeps.Task, found: sweeps.PosteriorMode) -> Array:
     # Without outliers to look for, this is Kalman's smoother.
     noise = xp.where(method.ao_rate + method.io_rate > 0, model.obs_cov.diagonal(0, -2, -1), 0)
     noise = xp.broadcast_to(noise, y.shape)
-    return noise_level.extra_noise(readings, reading_difference(model, y, expected), noise)
+    local = noise_level.local_factors(readings, reading_difference(model, y, expected), noise)
+    return noise_level.extra_noise(local, noise)
 
 
 def _searched(
@@ -148,15 +149,15 @@ def _searched(
     return with_noise(extra), found
 
 
-def sampled_outliers(method: Switching, model: Model, y: Any) -> tuple[Array, Array, Array]:
-    """Return the screened readings, the jumps' directions, and draws of the shocks' variances."""
+def sampled_outliers(method: Switching, model: Model, y: Any) -> tuple[Any, ...]:
+    """Return the padded model and readings, the jumps' directions, and draws of the variances."""
     task, found = _searched(method, model, y)
     variance, center = sweeps.drawn(task, found.shocks)
     # Factored covariances need no cap on a shock's variance.
     variance = (
         variance + center**2 + padded(task.readings.extra_noise, len(task.layout.axes), 0, 1)[None]
     )
-    return task.readings.y[: len(y)], task.layout.directions, variance[:, : len(y)]
+    return task.model, task.readings, task.layout.directions, variance
 
 
 def smooth_whole(

@@ -4,16 +4,19 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, PRNGKeyArray
 
 from jrobkal.backend.algebra import dot
 from jrobkal.backend.host import beside
+from jrobkal.backend.lengths import indexed_on_host
 from jrobkal.data.inputs import count, read_key, working_dtype
 from jrobkal.inference.arguments import by_step, read_one
 from jrobkal.inference.augmented import Start, augmented_pass
 from jrobkal.inference.backward import Filtered, Smoothed, backward_pass, normal_draws
 from jrobkal.inference.digits import enough_digits
+from jrobkal.inference.padding import Padded, padded_arguments
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.switching import Switching
 from jrobkal.models.base import Model
@@ -22,7 +25,7 @@ from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.trees import cast
 from jrobkal.numerics.types import Series
 from jrobkal.search.scores import with_shocks
-from jrobkal.search.shocks import Shocks
+from jrobkal.search.shocks import Readings, Shocks
 from jrobkal.search.smoother import sampled_outliers
 from jrobkal.smoothing.equivalent import with_learned_noise
 from jrobkal.smoothing.smooth import run_forward
@@ -34,6 +37,7 @@ def _draw_paths(
     start: Start,
     key: Array,
     draws: int,
+    length: Array | None,
     jumps: Jump | None = None,
 ) -> Array:
     """Draw the start, and then each state given the one after it."""
@@ -46,31 +50,31 @@ def _draw_paths(
         assert smoothed.draws is not None
         return dot(smoothed.mean, starts) + smoothed.draws
 
-    paths = backward_pass(model, filtered, states, jumps=jumps, key=key, draws=draws)
+    paths = backward_pass(model, filtered, states, length=length, jumps=jumps, key=key, draws=draws)
     return jnp.moveaxis(paths, 2, 0)
 
 
 @partial(jax.jit, static_argnames="draws")
-def _paths(method: Method, model: Model, y: Array, key: Array, draws: int) -> Array:
-    method, model = cast((method, model), y.dtype)
-    run, _ = run_forward(method, model, y, None, Factor)
-    return _draw_paths(model, run.filtered, run.start, key, draws)
+def _paths(given: Padded, key: Array, draws: int) -> Array:
+    method, model = cast((given.method, given.model), given.y.dtype)
+    run, _ = run_forward(method, model, given.y, given.length, Factor)
+    return _draw_paths(model, run.filtered, run.start, key, draws, given.length)
 
 
 @partial(jax.jit, static_argnames="draws")
 def _mixed_paths(
-    model: Model, y: Array, directions: Array, variances: Array, key: Array, draws: int
+    model: Model, readings: Readings, directions: Array, variances: Array, key: Array, draws: int
 ) -> Array:
     """Draw Gaussian paths for each set of the shocks' variances, and shuffle them."""
-    model = cast(model, y.dtype)
+    y, length, *_ = readings
     key, shuffle = jax.random.split(key)
     each = -(-draws // len(variances))
 
     def given(inputs: tuple[Array, Array]) -> Array:
         variance, key = inputs
         shocked, _, jumps = with_shocks(model, y, directions, Shocks(variance, 0 * variance))
-        run = augmented_pass(shocked, y, form=Factor, length=None, jumps=jumps)
-        return _draw_paths(shocked, run.filtered, run.start, key, each, jumps)
+        run = augmented_pass(shocked, y, form=Factor, length=length, jumps=jumps)
+        return _draw_paths(shocked, run.filtered, run.start, key, each, length, jumps)
 
     paths = lax.map(given, (variances, jax.random.split(key, len(variances))))
     return jax.random.permutation(shuffle, paths.reshape(-1, *paths.shape[2:]))[:draws]
@@ -99,7 +103,8 @@ def sample(
         elif isinstance(method, Switching):
             with beside(data.y):
                 outliers = sampled_outliers(method, model, data.y)
-            paths = _mixed_paths(model, *outliers, key, draws)
+            paths = _mixed_paths(*outliers, key, draws)
         else:
-            paths = _paths(method, model, data.y, key, draws)
+            paths = _paths(padded_arguments(method, model, data.y), key, draws)
+        paths = indexed_on_host(paths, np.s_[:, : len(data.y)])
         return data.by_row(in_dtype(paths), 1)

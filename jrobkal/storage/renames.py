@@ -3,7 +3,6 @@
 from typing import Any
 
 from jrobkal.cleaning.result import Cleaned
-from jrobkal.fitting.fit import Plan
 from jrobkal.methods.switching.hypotheses import Memory
 from jrobkal.methods.switching.method import Switching
 from jrobkal.methods.switching.mixture import Window
@@ -30,7 +29,6 @@ CHANGED_FIELDS: dict[type, dict[str, str | None]] = {
     Covariance: {"unknown": "diffuse"},
     Diffuse: {"square": None},
     Memory: {"unknown": "diffuse"},
-    Plan: {"for_clean": None},
     Switching: {"wary": "checks_noise"},
     Window: {"cross": None},
 }

@@ -12,7 +12,7 @@ import jrobkal as rk
 from jrobkal.backend import devices, host, lengths
 from jrobkal.backend.threads import with_current_settings
 from jrobkal.data.table import Table
-from jrobkal.inference import lineup
+from jrobkal.inference import digits, lineup
 from jrobkal.simulation import pooling
 from jrobkal.simulation.chunks import Design, chunk_that_fits
 from tests.simulation import small_study
@@ -23,7 +23,7 @@ from tests.support import close, dirty_data, random_model
 def copied(monkeypatch):
     """Takes JAX's arrays for an accelerator's, and lists the sizes of those that NumPy is given."""
     sizes = [0]
-    for module in (host, lengths, lineup):
+    for module in (host, lengths, digits):
         monkeypatch.setattr(module, "is_on_host", lambda x: not isinstance(x, jax.Array))
 
     def spying(function):
@@ -64,9 +64,9 @@ def test_the_data_stays_on_its_device(call, copied):
 
 
 def test_the_checks_still_see_data_on_a_device(copied):
-    with pytest.warns(UserWarning, match="float32 resolves"):
-        table = Table(jnp.full((4, 900), 1e7, np.float32))
-        lineup.lined_up(table, rk.local_level(1.0, 1.0), ("N", "T"))
+    model = rk.local_level(1.0, 1.0)
+    data = lineup.lined_up(Table(jnp.full((4, 900), 1e7, np.float32)), model, ("N", "T"))
+    assert "float32 resolves" in digits.demands(data, model)[2]
     assert 0 < max(copied) <= 512
 
 

@@ -23,7 +23,16 @@ def test_a_dated_monthly_series_from_start_to_end():
     assert np.mean((result.lower[:, 0] < truth) & (truth < result.upper[:, 0])) > 0.85
 
     events = result.events()
-    assert list(events) == ["step", "time", "kind", "name", "size", "stderr", "probability"]
+    assert list(events) == [
+        "step",
+        "time",
+        "kind",
+        "name",
+        "size",
+        "stderr",
+        "probability",
+        "length",
+    ]
     (jump,) = events[events.kind == "jump"].itertuples()
     assert (jump.step, jump.time, jump.name) == (80, pd.Timestamp("2016-09-01"), "level")
     assert abs(jump.size - 10) < 3 * jump.stderr < 4

@@ -106,7 +106,8 @@ def test_large_spikes_do_not_hide_a_season(seed):
     y[spikes] += 60 * random.choice([-1, 1], 6)
     result = rk.clean(y)
     assert "season of 12" in repr(result)
-    assert result.events().step.tolist() == spikes.tolist()
+    listed = [x.step + i for x in result.events().itertuples() for i in range(x.length)]
+    assert listed == spikes.tolist()
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")

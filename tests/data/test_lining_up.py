@@ -218,12 +218,12 @@ def test_unnamed_columns_have_the_same_names_everywhere():
         ),
     ],
 )
-def test_float32_warns_of_any_argument_that_it_cannot_resolve(name, model):
+def test_float32_under_jit_warns_of_any_argument_that_it_cannot_resolve(name, model):
     with pytest.warns(UserWarning, match=f"^{name} lies near"):
-        kalman(model, NOISE.astype(np.float32))
+        jax.eval_shape(partial(kalman, model), NOISE.astype(np.float32))
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        kalman(model, NOISE)
+        close(kalman(model, NOISE.astype(np.float32)).mean[-1], kalman(model, NOISE).mean[-1], 1e-4)
 
 
 WITH_X = rk.combine(LEVEL, rk.regression(X))

@@ -250,9 +250,9 @@ def test_shapes_are_checked_under_jit_and_mixed_up_arguments_are_named():
         rk.filter_batch(rk.kalman(), LEVEL, np.zeros((2, 3)), fields="switched")
 
 
-def test_a_large_offset_in_float32_warns():
+def test_a_large_offset_in_float32_warns_under_jit():
     with pytest.warns(UserWarning, match="Subtract an offset"):
-        rk.filter(rk.rls_ao(), LEVEL, np.float32([5e6, 5e6, 5e6, 5e6]))
+        jax.eval_shape(lambda: rk.filter(rk.rls_ao(), LEVEL, np.float32([5e6, 5e6, 5e6, 5e6])))
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         rk.filter(rk.rls_ao(), LEVEL, np.float32([1, 1e30, 2, 3]))

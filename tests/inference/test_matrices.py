@@ -232,7 +232,7 @@ def test_many_sensors_against_the_textbook(size):
     for noise in (np.diag(np.diag(v)), v):
         model = rk.linear_model(f, z, q, noise, *start)
         expected = textbook_filter(model, y, "wolf", 3.0, "mahalanobis")
-        close(rk.filter(rk.wolf(), model, y).mean, expected)
+        close(rk.filter(rk.wolf(3.0), model, y).mean, expected)
 
 
 @pytest.mark.slow

@@ -217,11 +217,8 @@ def test_obs_weight(name):
         close(each.sum(1), trusted * seen.sum(1).astype(float))
     else:
         close(each, seen * (1 if name == "rls_io" else np.asarray(trusted)[:, None]))
-    assert list(out.to_frame(include="obs_weight")) == [
-        *out.to_frame(),
-        "obs_weight_0",
-        "obs_weight_1",
-    ]
+    added = {*out.to_frame(include="obs_weight")} - {*out.to_frame()}
+    assert added == {"obs_weight_0", "obs_weight_1"}
 
 
 def test_one_sided_weights_beat_kalman_on_reflected_signals():

@@ -13,7 +13,7 @@ def test_reference(case):
         "kalman": rk.kalman(),
         "rls_ao": rk.rls_ao(case["b_ao"]),
         "rls_io": rk.rls_io(case["b_io"]),
-        "acm": rk.acm(),
+        "acm": rk.acm(2.5, 2.5, 5.0),
     }
     for name, method in methods.items():
         close(rk.filter(method, model, case["y"]).mean, case["expected"][name])

@@ -25,7 +25,10 @@ def test_the_gate_drops_what_fails_its_test():
             reading[:] = np.nan
         mean, cov, _ = textbook_step(model, mean, cov, reading, "kalman")
     for verb in (rk.filter, rk.smooth):
-        ours, expected = verb(rk.gate(0.9), model, y), verb(rk.kalman(), model, passed)
+        ours, expected = (
+            verb(rk.gate(0.9, reopen=False), model, y),
+            verb(rk.kalman(), model, passed),
+        )
         close(ours.mean, expected.mean)
         close(ours.cov, expected.cov)
 

@@ -136,7 +136,9 @@ def test_one_accuracy_serves_all_coordinates():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: rk.local_level(1.0, 1.0, dt=STAMPS[::-1]), "sort"),
+        (lambda: rk.local_level(1.0, 1.0, dt=STAMPS.values[::-1]), "sort"),
+        (lambda: kalman(rk.local_level(1.0, 1.0, dt=STAMPS[::-1]), Y.values), "sorted"),
+        (lambda: kalman(LEVEL, Y.set_axis([0.0, 1.0, 2.4, 3.0])), "uneven.*dt="),
         (lambda: rk.local_level(1.0, 1.0, dt=-1), "dt must be"),
         (lambda: rk.seasonal(7, 1.0, dt=STAMPS), "harmonics"),
         (lambda: rk.local_level(np.ones((3, 1, 1)), 1.0, dt=STAMPS), "make them agree"),

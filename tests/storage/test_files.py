@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import jrobkal as rk
-from tests.support import ROOT, close, default, dirty_data, every_method
+from tests.support import ROOT, close, default, dirty_data, every_method, output_of, python
 
 MODEL, Y = rk.local_linear_trend(0.3, 0.02, 1.0), dirty_data(q=1)[:, 0]
 
@@ -217,3 +217,12 @@ def test_a_malformed_description_raises_nothing_but_a_value_error(tmp_path):
             refused.append(str(error))
     assert len(refused) > 400
     assert all(message.startswith("cannot load") for message in refused)
+
+
+def test_the_next_write_removes_what_a_killed_one_left(tmp_path):
+    path = tmp_path / "state"
+    script = f"import os, jrobkal; os.fsync = lambda _: os._exit(0); jrobkal.save({str(path)!r}, 1)"
+    output_of(python("-c", script))
+    assert len(os.listdir(tmp_path)) == 1
+    rk.save(path, 2)
+    assert os.listdir(tmp_path) == ["state"]
