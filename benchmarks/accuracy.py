@@ -13,6 +13,7 @@ from benchmarks import series
 from benchmarks.problems import contenders, problems, row, simulated, squared_error, told, tracking
 from benchmarks.smoothing import cleaning, smoothing
 from benchmarks.tracking import linear, nonlinear
+from benchmarks.turning import turning
 from jrobkal import outliers
 
 KEY = 0
@@ -193,6 +194,7 @@ SECTIONS: dict[str, Callable[[], None]] = {
         fitting,
         nonlinear,
         linear,
+        turning,
     )
 }
 

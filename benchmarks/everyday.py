@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jrobkal as rk
-from benchmarks import peers, tracking
+from benchmarks import peers, tracking, turning
 from benchmarks import series as simulated
 from benchmarks.timing import dense_model, dtype, race, readings, seconds
 
@@ -141,6 +141,62 @@ def online(size: str = "4x2", steps: int = 1000) -> None:
     for name in ("rls_ao", "rls_ioao", "switching"):
         runs[name] = partial(run, each := getattr(rk, name)(), partial(rk.step, each, model))
     race(f"online step, {size}", steps, runs)
+
+
+def own_times(steps: int = 1000) -> None:
+    """Time ``step`` with a model that is built for each reading, beside a fixed one."""
+    gaps = np.random.default_rng(0).uniform(0.1, 0.3, steps).tolist()
+    data = readings("4x2", steps)
+    fixed = rk.constant_velocity(0.2, 1.0, 1.0)
+
+    def run(method: Any, model_for: Any) -> None:
+        state = rk.init(method, fixed)
+        for dt, y in zip(gaps, data, strict=True):
+            state, out = rk.step(method, model_for(dt), state, y)
+            out.mean.block_until_ready()
+
+    for name in ("kalman", "student"):
+        models = {"fixed": lambda _: fixed, "built": lambda dt: rk.constant_velocity(dt, 1.0, 1.0)}
+        runs = {how: partial(run, getattr(rk, name)(), x) for how, x in models.items()}
+        race(f"online step, {name}", steps, runs)
+
+
+def network(steps: int = 200) -> None:
+    """Time the extended filter over a network's 301 weights, beside dynamax's."""
+    from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM, extended_kalman_filter
+
+    def output(w: Any, u: Any) -> Any:
+        return jnp.tanh(w[:100] * u + w[100:200]) @ w[200:300] + w[300:]
+
+    random = np.random.default_rng(0)
+    x = random.uniform(-3, 3, (steps, 1)).astype(dtype())
+    y = np.sin(x) + 0.1 * random.standard_normal(x.shape, dtype())
+    prior = 0.3 * random.normal(size=301), 0.1
+    model = rk.nonlinear_model(
+        lambda w: w, output, 1e-4, 0.01, *prior, inputs=x, predict_first=False
+    )
+    params = ParamsNLGSSM(
+        model.initial_mean,
+        model.initial_cov,
+        lambda w, _: w,
+        model.state_cov,
+        output,
+        model.obs_cov,
+    )
+    theirs = jax.jit(lambda y: extended_kalman_filter(params, y, x))
+    runs = {
+        "jrobkal": partial(_mean, "filter", rk.kalman(), model, y),
+        "dynamax": lambda: theirs(y).filtered_means,
+    }
+    race("extended filter, 301 weights", steps, runs, runs["jrobkal"], rounds=5)
+
+
+def imm() -> None:
+    """Time ``imm`` around ``student`` on three regimes, beside filterpy's around Kalman's."""
+    run = turning.flight(0)
+    with jax.enable_x64(True):
+        trackers = {"jrobkal": turning.imm_tracker(), "filterpy": turning.filterpy_imm}
+        race("imm, 4x4", len(run.y), {name: partial(x, run) for name, x in trackers.items()})
 
 
 def dated() -> None:

@@ -30,6 +30,7 @@ from jrobkal.methods.adaptive import adaptive
 from jrobkal.methods.estimate import Belief, Estimate
 from jrobkal.methods.gate import gate
 from jrobkal.methods.huber import huber
+from jrobkal.methods.imm import imm
 from jrobkal.methods.kalman import kalman
 from jrobkal.methods.median_hybrid import median_hybrid
 from jrobkal.methods.protocol import Method
@@ -42,12 +43,12 @@ from jrobkal.methods.switching import switching
 from jrobkal.methods.wolf import wolf
 from jrobkal.models.base import Model
 from jrobkal.models.combination import combine
+from jrobkal.models.kinematics import constant_velocity, coordinated_turn
 from jrobkal.models.linear import linear_model
 from jrobkal.models.nonlinear import nonlinear_model
 from jrobkal.models.steady import SteadyState, steady_state
 from jrobkal.models.structural import (
     autoregressive,
-    constant_velocity,
     local_level,
     local_linear_trend,
     regression,
@@ -94,6 +95,7 @@ __all__ = [
     "clean",
     "combine",
     "constant_velocity",
+    "coordinated_turn",
     "field",
     "filter",
     "filter_batch",
@@ -105,6 +107,7 @@ __all__ = [
     "height_for_premium",
     "height_for_radius",
     "huber",
+    "imm",
     "init",
     "kalman",
     "least_favorable_radius",

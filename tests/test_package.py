@@ -35,7 +35,7 @@ ON_HOST = {
     "fitting": "fit gaussian misfit parameters ready_made robust scoring specification variances",
     "inference": "digits augmented lineup",
     "methods": "switching/rates",
-    "models": "base checks combination labels linear structural system",
+    "models": "base checks combination kinematics labels linear structural system",
     "numerics": "arithmetic trees",
     "search": "blocks bursts moves noise_level prior scores shocks smoother sweeps windows",
     "simulation": "contamination report",

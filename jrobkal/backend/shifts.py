@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jrobkal.backend.algebra import dot, matmul, total
-from jrobkal.backend.batches import shortcut
+from jrobkal.backend.batches import shortcut, value_shortcut
 from jrobkal.backend.switch import PLAIN
 
 # Below this size a real matrix product is as fast.
@@ -93,7 +93,15 @@ def _times(transposed: bool, matrix: Array, x: Array) -> Array:
 
 def _sandwich(transposed: bool, matrix: Array, cov: Array) -> Array:
     matrix = matrix.T if transposed else matrix
-    return dot(dot(matrix, cov), matrix.T)
+
+    def in_full(matrix: Array, cov: Array) -> Array:
+        return dot(dot(matrix, cov), matrix.T)
+
+    if len(matrix) < _SMALLEST:
+        return in_full(matrix, cov)
+    # Many states are mostly random walks, such as a network's weights.
+    is_identity = (matrix == jnp.eye(len(matrix), dtype=matrix.dtype)).all()
+    return value_shortcut(is_identity, lambda _, cov: cov, in_full, matrix, cov)
 
 
 def _shifted(x: Array, by: int, *axes: int) -> Array:

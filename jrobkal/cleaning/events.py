@@ -29,8 +29,8 @@ def bad_readings(
     """List the readings that are more likely bad than good. All arrays are ``(T, q)``."""
     events = []
     for t, i in zip(*np.nonzero(probability > 0.5), strict=True):
-        numbers = (float(x[t, i]) for x in (residuals, stderr, probability))
-        events.append(Event(int(t), "reading", names[i], *numbers))
+        size, spread, chance = (float(x[t, i]) for x in (residuals, stderr, probability))
+        events.append(Event(int(t), "reading", names[i], size, spread, chance))
     return events
 
 

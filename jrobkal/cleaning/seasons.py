@@ -92,19 +92,16 @@ def harmonics_shown(
 
 def usual_period(y: np.ndarray, times: np.ndarray) -> list[float]:
     """Find the usual period that a series without dates shows best, if it is beyond doubt."""
-
-    def evidence(y: np.ndarray, period: float) -> float:
-        return harmonics_shown(y, times[: len(y)], period, min(_MOST_HARMONICS, int(period / 2)))[1]
-
-    shown = {period: x for period in USUAL if (x := evidence(y, period)) > CONVINCING}
-    if not shown:
-        return []
-    best = max(shown, key=shown.__getitem__)
-    # A multiple of the period has its harmonics too, but leaves nothing in the seasonal changes.
-    for lag in (int(period) for period in shown if period < best and best % period == 0):
-        if evidence(y[lag:] - y[:-lag], best) < CONVINCING / 2:
-            return [float(lag)]
-    return [best]
+    # Spikes blur the periods unequally, so a multiple of the true one could win.
+    both = y, np.where(_are_spikes(y), np.nan, y) if np.isfinite(y).sum() > 3 else y
+    evidence = {
+        period: max(
+            _harmonics(x, times, period, min(_MOST_HARMONICS, int(period / 2)))[1] for x in both
+        )
+        for period in USUAL
+    }
+    best = max(evidence, key=evidence.__getitem__)
+    return [best] if evidence[best] > CONVINCING else []
 
 
 def seasons_of(

@@ -236,7 +236,7 @@ def fit_checked(
     causes = []
     visible = not is_traced((values, model, ys))
     if visible and misfit.is_constant(ys):
-        converged = np.array(False)
+        converged = converged & False
         causes = [
             "fit did not converge: the data is constant, so every variance is 0 and no "
             "likelihood is highest"

@@ -13,7 +13,7 @@ from jrobkal.backend.host import array_namespace, on_host
 from jrobkal.data.calendar import Clock
 from jrobkal.data.inputs import as_floats
 from jrobkal.data.times import as_duration, as_steps, is_duration
-from jrobkal.models import structural
+from jrobkal.models import kinematics, structural
 from jrobkal.models.base import Model
 from jrobkal.models.checks import is_per_reading
 from jrobkal.models.combination import combine
@@ -24,7 +24,8 @@ from jrobkal.numerics.trees import is_traced
 _CONSTRUCTORS = (
     structural.local_level,
     structural.local_linear_trend,
-    structural.constant_velocity,
+    kinematics.constant_velocity,
+    kinematics.coordinated_turn,
     structural.seasonal,
     structural.autoregressive,
     structural.regression,
@@ -92,9 +93,10 @@ def _settings(part: Any, start: dict[str, Any], ys: Any, clock: Clock | None) ->
         raise ValueError(
             "regression needs its regressors, as in functools.partial(rk.regression, x)"
         )
-    if constructor in (structural.constant_velocity, structural.regression):
+    is_kinematic = constructor in (kinematics.constant_velocity, kinematics.coordinated_turn)
+    if is_kinematic or constructor is structural.regression:
         given.setdefault("dim", ys.shape[-1])
-    if constructor is structural.constant_velocity:
+    if is_kinematic:
         given.setdefault("dt", 1.0)
     if is_duration(given.get("period")) and "dt" not in given and clock and clock.days:
         given["period"] = clock.in_steps(as_duration(given["period"]))

@@ -15,9 +15,10 @@ from jrobkal.inference.results import Kind, labeled
 from jrobkal.inference.stamps import stamped
 from jrobkal.inference.tables import labels_of
 from jrobkal.methods import parts
-from jrobkal.methods.protocol import Method
-from jrobkal.models.base import Model, check_model, shortened
+from jrobkal.methods.protocol import Method, is_built_in
+from jrobkal.models.base import Model, check_alternative, check_model, shortened
 from jrobkal.models.nonlinear import captured
+from jrobkal.numerics.trees import is_traced
 
 
 def check_method(method: Any, model: Any, steps: int | None, source: str = "y has") -> None:
@@ -37,6 +38,26 @@ def check_method(method: Any, model: Any, steps: int | None, source: str = "y ha
             )
     for part in parts.with_parts(method):
         part.check_model(model)
+    for other in parts.models(method):
+        check_alternative(other, model)
+        check_model(shortened(other, steps), steps, source)
+
+
+def with_ready_models(method: Method, dtype: Any, steps: int | None) -> Method:
+    """Cut the method's own models to ``steps``, and capture what their code reads."""
+    return parts.map_models(lambda model: captured(shortened(model, steps), dtype), method)
+
+
+def check_own_covariances(method: Method, result: Any) -> None:
+    """Raise if a user's covariance has made NaN of an eager call's results."""
+    if not any(x.changes_cov and not is_built_in(x) for x in parts.with_parts(method)):
+        return
+    values = [x for x in (result.mean, result.cov) if x is not None]
+    if not is_traced(values) and any(np.isnan(np.asarray(x)).any() for x in values):
+        raise ValueError(
+            f"{type(method).__name__} gave NaN: a covariance that it set is not symmetric and "
+            "positive semidefinite, or it computed a NaN itself"
+        )
 
 
 def checked_arguments(
@@ -50,7 +71,7 @@ def checked_arguments(
     check_method(method, model, steps, source)
     dtype = jax.dtypes.canonicalize_dtype(model.state_cov.dtype if dtype is None else dtype)
     model = captured(model, dtype)
-    return stamped(method, model, dtype), model
+    return stamped(with_ready_models(method, dtype, steps), model, dtype), model
 
 
 def read_one(y: Any, model: Any, ahead: int = 0) -> Lineup:
@@ -73,6 +94,7 @@ def _in_float64(run: Callable[..., Any], method: Method, model: Model, data: Lin
 
 def labeled_like(result: Kind, data: Lineup, method: Method, model: Model, run: Any) -> Kind:
     """Put a result of ``run`` on the data's rows, with its index and all names."""
+    check_own_covariances(method, result)
     steps = slice(None) if data.timeline is None else data.timeline.steps
     labels = labels_of(shortened(data.model_by_step(model), len(data.y)), data.columns, steps)
     may_cancel = result.cov.dtype == np.float32 and labels.observation is not None  # type: ignore[attr-defined]

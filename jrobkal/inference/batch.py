@@ -14,7 +14,7 @@ from jrobkal.backend.batches import for_whole_batch, map_in_tiles
 from jrobkal.backend.devices import Placement, map_over_shards, placement
 from jrobkal.data.inputs import choice
 from jrobkal.data.table import read_batch
-from jrobkal.inference.arguments import checked_arguments
+from jrobkal.inference.arguments import check_own_covariances, checked_arguments
 from jrobkal.inference.digits import enough_digits
 from jrobkal.inference.forms import in_fastest_form, suits_matrices
 from jrobkal.inference.forward import filter_pass
@@ -163,6 +163,7 @@ def filter_batch(
         complete = data if is_traced(data) else _is_complete(data)
         known = not is_traced(complete) and bool(complete)
         result = in_dtype(run_batch(method, model, data, names, known, placement(data)))
+    check_own_covariances(method, result)
     if lacking := [name for name in names if getattr(result, name) is None]:
         raise ValueError(f"fields asks for {lacking[0]!r}, which this method does not report")
     return dataclasses.replace(lineup.by_row(result, 1), index=lineup.table.index)

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jrobkal.backend.algebra import LARGE
 from jrobkal.backend.driven import is_staged
 from jrobkal.backend.host import is_on_host, on_host
 from jrobkal.data.inputs import loses_digits, lost_digits, warn, working_dtype
@@ -67,6 +68,9 @@ def _demands(y: Any, model: Model, noise: Any) -> tuple[bool, bool, str | None]:
     result = bool(message or (_EPS * level > _OF_ESTIMATE * np.sqrt(gain) * deviation).any())
     is_wide = (squares @ prior > _WIDEST_PRIOR * deviation**2).any()
     is_wide |= ((of_state > 0) & (prior > _WIDEST_PRIOR * of_state)).any()
+    if not isinstance(model, LinearModel) and model.state_dim > LARGE:
+        # Plain matrices would fail their check, and factors cost ten times as much.
+        is_wide |= (_EPS**0.5 * (squares @ prior) > 0.3 * deviation**2).any()
     is_fine = (_EPS * level > _OF_CORRECTION * gain * deviation).any()
     # Without noise the covariances are singular, and nearly parallel readings cancel.
     return bool(result or is_wide or is_fine or (of_reading == 0).any()), result, message

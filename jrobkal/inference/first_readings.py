@@ -58,7 +58,7 @@ class FirstReadings(NamedTuple):
         mean: ``mean @ readings`` is the filtered mean before the last step.
         cov: Its covariance.
         white: ``L``.
-        count: The places that are taken.
+        taken: The number of places that are taken.
         last: The step that took the last place, or -1 until then.
     """
 
@@ -67,7 +67,7 @@ class FirstReadings(NamedTuple):
     mean: Array
     cov: Covariance
     white: Array
-    count: Array
+    taken: Array
     last: Array
 
 
@@ -101,13 +101,13 @@ def no_readings(model: Model, cov: Covariance) -> FirstReadings:
 
 def closed(first: FirstReadings) -> FirstReadings:
     """Return the state with all its places taken."""
-    return first._replace(count=jnp.int32(len(first.readings)), last=jnp.int32(0))
+    return first._replace(taken=jnp.int32(len(first.readings)), last=jnp.int32(0))
 
 
 def with_reading(first: FirstReadings, system: System, y: Array, observed: Array) -> FirstReadings:
     """Take one step, unless all places are taken."""
     size = len(first.readings)
-    places = first.count + jnp.arange(len(y), dtype=jnp.int32)
+    places = first.taken + jnp.arange(len(y), dtype=jnp.int32)
     observed &= places < size
     index = jnp.arange(size, dtype=jnp.int32)
     picks = ((places[:, None] == index[None]) & observed[:, None]).astype(y.dtype)
@@ -122,7 +122,7 @@ def with_reading(first: FirstReadings, system: System, y: Array, observed: Array
     fresh = diagonal(step.obs_cov) + system.disturbance(step.observation)
     is_wide = step.predicted.finite.mapped(step.observation).variances() > _WIDE * fresh
     trusted = (step.gain.identifying | jnp.any(observed & is_wide)).astype(y.dtype)
-    count = first.count + jnp.where(observed.any(), jnp.int32(len(y)), 0)
+    count = first.taken + jnp.where(observed.any(), jnp.int32(len(y)), 0)
     is_full = count >= size
     following = mean, step.filtered.compressed(first.cov.finite.spare)
     mean, cov = optax.tree.where(is_full, (first.mean, first.cov), following)
@@ -132,7 +132,7 @@ def with_reading(first: FirstReadings, system: System, y: Array, observed: Array
         mean=mean,
         cov=cov,
         white=first.white + dot(picks.T, dot(step.gain.whiten, innovations)),
-        count=count,
+        taken=count,
         last=jnp.where(is_full & (first.last < 0), system.index, first.last),
     )
 
@@ -191,7 +191,7 @@ def _search(first: FirstReadings, rounds: int) -> tuple[Array, Array]:
         sizes = jnp.stack([total(z * pick / limit), (z * first.trusted).max(), length(errors)])
         return following, (pick, unit * sizes)
 
-    start = first.readings, jnp.zeros((rounds + 1, len(own)), own.dtype), own
+    start: Any = first.readings, jnp.zeros((rounds + 1, len(own)), own.dtype), own
     picks, sizes = loops.scan(leave_out_worst, start, jnp.arange(rounds + 1))[1]
     worst, among_trusted, rest = sizes.T
 

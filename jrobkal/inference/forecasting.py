@@ -13,7 +13,7 @@ from jrobkal.backend.lengths import indexed_on_host, lengthened, padded_length
 from jrobkal.data.index import continued
 from jrobkal.data.inputs import count
 from jrobkal.inference import online
-from jrobkal.inference.arguments import checked_arguments, read_one
+from jrobkal.inference.arguments import check_own_covariances, checked_arguments, read_one
 from jrobkal.inference.digits import enough_digits
 from jrobkal.inference.filtering import run_filter
 from jrobkal.inference.lineup import Lineup
@@ -42,6 +42,8 @@ def _predictions(model: Model, out: FilterResult, first: Any) -> Forecast:
         return system_at(model, index).reading_at(mean, Matrix(cov)).observe(mean)
 
     obs_mean, observation = jax.vmap(expected)(future, mean, cov)
+    if out.predicted_obs_mean is not None:
+        obs_mean = out.predicted_obs_mean
     if out.ideal_cov is not None:
         excess = out.cov - out.ideal_cov
         cov += excess
@@ -115,12 +117,13 @@ def forecast(method: Method, model: Model, y: Series | OnlineState, steps: int) 
         return _from_state(method, model, y, steps)
     with enough_digits(read_one(y, model, steps), model, method) as (lineup, in_dtype):
         result = _from_data(method, model, lineup, steps)
+        check_own_covariances(method, result)
         return labeled(in_dtype(result), result.index, result.labels)
 
 
 def _from_data(method: Method, model: Model, lineup: Lineup, steps: int) -> Forecast:
     data = lineup.y
-    method = lineup.method_by_step(method)
+    method = lineup.method_by_step(method, steps)
 
     def extended(x: Array) -> Array:
         """Repeat a constant for the steps without readings, where it hardly matters."""

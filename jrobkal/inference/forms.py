@@ -13,7 +13,8 @@ from jrobkal.methods.adaptive import Adaptive
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.switching import Switching
 from jrobkal.models.base import Model
-from jrobkal.models.linear import LinearModel, is_time_invariant
+from jrobkal.models.linear import is_time_invariant
+from jrobkal.models.nonlinear import NonlinearModel
 from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.matrices import Matrix
 
@@ -24,8 +25,11 @@ def suits_matrices(method: Method, model: Model, dtype: Any) -> bool:
     """Tell whether plain matrices are worth a try."""
     # ``switching`` merges its hypotheses as factors, and ``adaptive`` counts the sensors by one.
     mixes = any(isinstance(part, Switching | Adaptive) for part in parts.with_parts(method))
-    if mixes or not isinstance(model, LinearModel):
+    if mixes or parts.models(method):
         return False
+    if isinstance(model, NonlinearModel):
+        # Sigma points need a factor at each step.
+        return model.linearization == "extended" and model.state_dim > SMALL
     # A small model gains only if its covariances never converge, and if it has digits to spare.
     small_gains = not is_time_invariant(model) and jnp.finfo(dtype).bits > 32
     return model.state_dim > (2 if small_gains else SMALL)

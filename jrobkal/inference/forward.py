@@ -17,7 +17,7 @@ from jrobkal.inference.first_readings import Restart, checks_start, restart_for
 from jrobkal.inference.results import FilterResult
 from jrobkal.inference.schedule import Schedule, Table, has_schedule, last_filtered
 from jrobkal.methods import parts
-from jrobkal.methods.estimate import ABSENT, Belief, Estimate, reported, with_own_error
+from jrobkal.methods.estimate import ABSENT, Belief, Estimate, reported, shaped_like, with_own_error
 from jrobkal.methods.protocol import Method, has_excess, is_built_in
 from jrobkal.methods.step import Constants, Step
 from jrobkal.models.base import Model
@@ -86,12 +86,14 @@ def advance(
     with full_precision():
         if restart is not None:
             belief = restart.belief if shared is None else Belief(restart.belief.mean, None)
-            anew = method.restart_memory(memory, belief), optax.tree.zeros_like(excess)
+            restarted = shaped_like(method.restart_memory(memory, belief), memory)
+            anew = restarted, optax.tree.zeros_like(excess)
             is_due = restart.needed & has_doubted & (system.index == restart.step)
             memory, excess = optax.tree.where(is_due, anew, (memory, excess))
         followed = excess if has_excess(method) else None
         step = Step(y, observed, method, system, constants, prepared, is_users, followed)
         memory, estimate = method.advance_memory(memory, step)
+        memory = shaped_like(memory, carry.memory)
         recalled = method.recall_estimate(memory, method.delay)
     is_estimate = isinstance(estimate, Estimate)
     if not is_estimate or estimate.mean is None or estimate.log_likelihood is None:
@@ -169,6 +171,7 @@ def forward_pass(
         carry = first_carry(method, model, prior if carries_cov else Belief(prior.mean, None))
         schedule = None
         if not carries_cov and table is None:
+            assert prior.factor is not None
             schedule = Schedule(method, model, constants, form)
             carry = carry._replace(progress=schedule.start(prior.factor, inputs.system))
         body = partial(advance, constants, schedule, restart, keep)

@@ -63,8 +63,20 @@ class Lineup(NamedTuple):
             check_model(model, int(entries.max()) + 1, "y and any forecast together have")
         return reordered(model, entries)
 
-    def method_by_step(self, method: Any) -> Any:
-        """Do the same for a method's constants that were given for each row."""
+    def models_by_step(self, method: Any, ahead: int = 0) -> Any:
+        """Do the same for a method's own models."""
+
+        def own_by_step(model: Model) -> Model:
+            if self.table.times is None or not varying(model):
+                return model
+            axes = ("N", "T")[3 - self.y.ndim :]
+            return lined_up(self.table, model, axes, ahead=ahead).model_by_step(model)
+
+        return parts.map_models(own_by_step, method) if isinstance(method, Method) else method
+
+    def method_by_step(self, method: Any, ahead: int = 0) -> Any:
+        """Do the same for those, and for a method's constants that were given for each row."""
+        method = self.models_by_step(method, ahead)
         if self.timeline is None or not isinstance(method, Method):
             return method
         rows, steps, *_ = self.timeline

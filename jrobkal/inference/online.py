@@ -11,10 +11,11 @@ from jax import Array
 from jaxtyping import Int, PyTree
 
 from jrobkal.backend.kernel import one_kernel
+from jrobkal.calibration.rules import Anchor
 from jrobkal.data.table import read_row
-from jrobkal.inference.arguments import check_method, checked_arguments
+from jrobkal.inference.arguments import check_method, check_own_covariances, checked_arguments
 from jrobkal.inference.digits import check_step
-from jrobkal.inference.first_readings import checks_start, judged_so_far, no_readings
+from jrobkal.inference.first_readings import checks_start, closed, judged_so_far, no_readings
 from jrobkal.inference.forward import (
     Carry,
     Inputs,
@@ -32,6 +33,7 @@ from jrobkal.models.base import Model, unlabeled, varying
 from jrobkal.models.linear import LinearModel
 from jrobkal.models.nonlinear import captured, reads_step_number
 from jrobkal.models.system import prior, system_at
+from jrobkal.numerics.covariance import Covariance
 from jrobkal.numerics.nodes import exportable
 from jrobkal.numerics.time_axis import at_step
 from jrobkal.numerics.trees import Static, cast, filler, is_traced
@@ -90,7 +92,9 @@ def take_reading(
     now = Inputs(system_at(model, state.steps), method, y, observed)
     first, has_doubted = state.start or (None, None)
     restart = None
-    if first is not None:
+    if first is not None and not isinstance(model, LinearModel):
+        first = closed(first)
+    elif first is not None:
         first, restart = judged_so_far(first, now.system, y, observed)
     carry = Carry(state.carry, None, state.excess, has_doubted)
     carry, estimate = advance(constants, None, restart, lambda new, _: new, carry, now)
@@ -122,18 +126,28 @@ def dtype_of(state: Any) -> Any:
     return next(dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating))
 
 
+def _for_any_sensors(tree: Any) -> Any:
+    """Drop the parts of a state that are shaped by the number of readings, but serve any."""
+
+    def is_free(node: Any) -> bool:
+        return isinstance(node, Covariance | Anchor)
+
+    return jax.tree.map(lambda x: None if is_free(x) else x, tree, is_leaf=is_free)
+
+
 def in_step(method: Method, model: Model, state: OnlineState) -> tuple[Method, Model, OnlineState]:
     """Return all three in the state's dtype, if they belong together."""
     check_method(method, model, None)
     method, model, state = cast((method, model, state), dtype_of(state))
     fresh = jax.eval_shape(_init, method, model)
     try:
-        chex.assert_trees_all_equal_shapes(state[:3], fresh[:3])
+        chex.assert_trees_all_equal_shapes(*_for_any_sensors((state[:3], fresh[:3])))
         assert fresh.excess is None or state.excess is not None
     except (AssertionError, ValueError) as error:
         raise ValueError(
-            "state was made for another kind of method or model; start one with init. If an "
-            "earlier release made it, convert it with upgrade(method, model, state)"
+            "state was made for another kind of method or model; start one with init. The number "
+            "of readings may change only if the method keeps nothing for each sensor. If an "
+            "earlier release made the state, convert it with upgrade(method, model, state)"
         ) from error
     return method, model, state
 
@@ -152,12 +166,13 @@ def step(
 ) -> tuple[OnlineState, FilterResult]:
     """Take one reading, in constant time and memory. The results equal ``filter``'s.
 
-    The model's values may change between calls, for instance with an irregular ``dt``. A method
+    The model's values may change between calls, for instance with an irregular ``dt``. So may its
+    number of readings, unless the method keeps something for each sensor. A method
     of your own keeps the outside values that its first call saw, as under ``jax.jit``.
 
     Args:
         method: The method given to ``init``.
-        model: The model given to ``init``, or one of the same shapes.
+        model: The model given to ``init``, or one of the same states.
         state: From ``init`` or the previous ``step``.
         y_t: ``(q,)``, or a number if ``q`` is 1. A model with dated regressors needs a dated row,
             such as ``y.iloc[[t]]``.
@@ -180,11 +195,14 @@ def step(
     check_time_of_reading(row.times, model, getattr(state, "steps", 0))
     if not isinstance(method, Method):
         check_method(method, model, None)
-    current = (
-        unlabeled(model) if isinstance(model, LinearModel) else captured(model, dtype_of(state))
-    )
+
+    def current(model: Model) -> Model:
+        is_linear = isinstance(model, LinearModel)
+        return unlabeled(model) if is_linear else captured(model, dtype_of(state))
+
+    given = parts.map_models(current, method), current(model)
     # As text, because NaN is not equal to itself and would never be found in jit's cache.
-    following, end = _step(method, current, state, reading, str(filler()))
+    following, end = _step(*given, state, reading, str(filler()))
     last = end.value
     if last is None and reads_step_number(model):
         last = jnp.iinfo(jnp.int32).max
@@ -193,6 +211,7 @@ def step(
             f"the time axis of the model or of the method ends after {last} steps; extend it to "
             "take more readings"
         )
+    check_own_covariances(method, following[1])
     if following[1].mean.dtype == jnp.float32:
         check_step(reading, model, following[1])
     return following
@@ -200,5 +219,6 @@ def step(
 
 def horizon(method: Method, model: Model) -> int | None:
     """Return the number of steps that the time-varying arrays cover."""
-    fields = *varying(model).items(), *parts.varying_fields(method)
+    fields = [item for each in (model, *parts.models(method)) for item in varying(each).items()]
+    fields += parts.varying_fields(method)
     return min((len(x) for _, x in fields), default=None)

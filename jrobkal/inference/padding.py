@@ -45,8 +45,9 @@ def padded_arguments(method: Method, model: Model, y: Any) -> Padded:
     if varying(model) and any(map(_prepares_from_all_steps, parts.with_parts(method))):
         return Padded(method, model, y, None)
     steps = padded_length(len(y))
+    method = parts.map_varying(partial(lengthened, steps=steps), method)
     given = Padded(
-        parts.map_varying(partial(lengthened, steps=steps), method),
+        parts.map_models(partial(lengthened_model, steps=steps), method),
         lengthened_model(model, steps),
         lengthened(y, steps, fill=np.inf),
         np.int32(len(y)),

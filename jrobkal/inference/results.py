@@ -134,6 +134,8 @@ class FilterResult(Result):
         revised: From `step` only: the last ``delay + 1`` steps as they now stand, oldest first.
         obs_weight: How far each single reading was trusted: 1 in full, 0 if ignored or missing.
         noise_scale: From `adaptive`: the factor on each sensor's variance.
+        regime_probability: From `imm`: that of each regime, the verb's model first.
+        predicted_obs_mean: The predicted reading, from a method that uses other models.
     """
 
     mean: Float[Array, "T p"] = ABSENT
@@ -153,6 +155,8 @@ class FilterResult(Result):
     obs_weight: Float[Array, "T q"] = ABSENT
     noise_scale: Float[Array, "T q"] = ABSENT
     ideal_cov: Float[Array, "T p p"] = ABSENT
+    regime_probability: Float[Array, "T K"] = ABSENT
+    predicted_obs_mean: Float[Array, "T q"] = ABSENT
 
     @property
     def standardized_innovation(self) -> Float[Array, "T q"]:

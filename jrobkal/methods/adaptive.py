@@ -18,6 +18,7 @@ from jaxtyping import PyTree
 
 from jrobkal.backend.algebra import diagonal
 from jrobkal.data.inputs import checked, scalar
+from jrobkal.methods import parts
 from jrobkal.methods.estimate import Belief, Estimate
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.step import Step, with_noise_scale
@@ -119,5 +120,7 @@ def adaptive(method: Method, memory: Number = 50.0) -> Adaptive:
     """
     if not isinstance(method, Method):
         raise ValueError(f"method must be a method such as student(); got {type(method).__name__}")
+    if parts.models(method):
+        raise ValueError("adaptive goes inside, as in imm(alternatives, adaptive(student()))")
     steps = checked("memory", memory, lambda x: (x >= 1) & (x < math.inf), "finite and at least 1")
     return Adaptive(method, scalar("memory", steps))

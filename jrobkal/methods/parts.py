@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -14,6 +15,7 @@ from jrobkal.methods import step
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.step import Constants
 from jrobkal.models.base import Model
+from jrobkal.models.system import marked_model
 from jrobkal.numerics.kalman import CovarianceStep
 from jrobkal.numerics.nodes import STAMP, exportable
 from jrobkal.numerics.time_axis import PerStep
@@ -84,18 +86,53 @@ def varying_fields(method: Method) -> list[tuple[str, Array]]:
     return [item for part in with_parts(method) for item in _own_varying(part).items()]
 
 
+def _holds_models(value: Any) -> bool:
+    items = value if type(value) in (list, tuple) else [value]
+    return bool(items) and all(isinstance(item, Model) for item in items)
+
+
+def _own_models(method: Any) -> dict[str, Any]:
+    values = {name: getattr(method, name) for name in _names(method.__class__)[0]}
+    return {name: x for name, x in values.items() if _holds_models(x)}
+
+
+def _is_model(node: Any) -> bool:
+    return isinstance(node, Model)
+
+
+def models(method: Method) -> list[Model]:
+    """Return the models in the fields of the method and of its parts."""
+    fields = [x for part in with_parts(method) for x in _own_models(part).values()]
+    return jax.tree.leaves(fields, _is_model) if fields else []
+
+
+def _changed(method: Method, changes_of: Callable[[Method], dict[str, Any]]) -> Method:
+    inner = {name: (part, _changed(part, changes_of)) for name, part in parts(method).items()}
+    changes = {name: new for name, (old, new) in inner.items() if new is not old}
+    changes |= changes_of(method)
+    if not changes:
+        return method
+    changed = dataclasses.replace(method, **changes)
+    if STAMP in vars(method):
+        vars(changed)[STAMP] = vars(method)[STAMP]
+    return changed
+
+
 def map_varying(function: Callable[[Array], Any], method: Method) -> Method:
     """Return the method with the function applied to each field that has a time axis."""
-    if not varying_fields(method):
-        return method
-    changes = {name: map_varying(function, part) for name, part in parts(method).items()}
-    changes |= {name: function(x) for name, x in _own_varying(method).items()}
-    mapped = dataclasses.replace(method, **changes)
-    if STAMP in vars(method):
-        vars(mapped)[STAMP] = vars(method)[STAMP]
-    return mapped
+    return _changed(method, lambda part: {k: function(x) for k, x in _own_varying(part).items()})
+
+
+def map_models(function: Callable[[Model], Model], method: Method) -> Method:
+    """Return the method with the function applied to each of its ``models``."""
+
+    def changes_of(part: Method) -> dict[str, Any]:
+        own = _own_models(part)
+        return own and jax.tree.map(function, own, is_leaf=_is_model)
+
+    return _changed(method, changes_of)
 
 
 def marked(method: Method) -> Method:
     """Return the method with its time axes marked for ``scan_steps`` and ``at_step``."""
-    return map_varying(PerStep, method)
+    return map_models(marked_model, map_varying(PerStep, method))

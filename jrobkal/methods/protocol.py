@@ -26,10 +26,12 @@ class Method(Node):
     A subclass is a frozen dataclass and a pytree, so its annotated fields can be mapped over,
     differentiated and tuned; `field` declares more about them. Gaps, the unknown start and
     nonlinear models are handled for it. A field may hold another method, which is then checked,
-    prepared and tuned too.
+    prepared and tuned too. A field may also hold models, in a list or alone. They are lined up with
+    the data as the verb's is, and `advance_memory` sees them with its step's matrices.
 
     Attributes:
-        changes_cov: Set it to True if the method uses `Update.partial` or `Update.downweighted`.
+        changes_cov: Set it to True if the method reads a belief's covariance or sets one, uses
+            `Update.partial` or `Update.downweighted`, or predicts under another model.
             Otherwise a batch shares Kalman's covariances.
 
     Examples:

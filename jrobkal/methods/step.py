@@ -22,15 +22,24 @@ from jaxtyping import Bool, Float, Int, PyTree
 from jrobkal.backend.algebra import dot, ldl, total
 from jrobkal.backend.derivatives import without_nan_derivatives
 from jrobkal.backend.shifts import Transition
-from jrobkal.methods.estimate import Belief, Estimate, dense_covariances
+from jrobkal.methods.estimate import (
+    ABSENT,
+    NEEDS_OWN_COV,
+    Belief,
+    Estimate,
+    dense_covariances,
+    factor_of,
+)
 from jrobkal.methods.excess import filtered_excess
-from jrobkal.models.base import Model
-from jrobkal.models.system import System
+from jrobkal.models.base import Model, check_alternative
+from jrobkal.models.system import System, system_at
 from jrobkal.numerics import kalman
 from jrobkal.numerics.covariance import Covariance, Form
+from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.gain import inverse_deviations
 from jrobkal.numerics.kalman import CovarianceStep
 from jrobkal.numerics.nodes import Node, field
+from jrobkal.numerics.trees import cast
 from jrobkal.numerics.types import Number
 
 
@@ -48,11 +57,16 @@ class Correction(Node):
         shift: Added to the predicted mean.
         weight: The share of the reading that was trusted, for the result's ``weight``.
         obs_weight: The same for each coordinate; by default ``weight`` for all.
+        cov: The filtered covariance, in place of Kalman's. The method must set ``changes_cov``.
+            While part of the start is unknown, Kalman's is kept.
+        log_likelihood: The reading's log-density, in place of the normal one.
     """
 
     shift: Float[Array, " p"]
     weight: Number = 1.0
     obs_weight: Number | Float[Array, " q"] | None = None
+    cov: Float[Array, "p p"] | None = None
+    log_likelihood: Number | None = None
     # None stands for Kalman's covariance.
     _filtered: Covariance | None = None
     _noise: EffectiveNoise | None = None
@@ -89,6 +103,8 @@ class Update(Node):
     _is_users: bool = field(static=True, default=False)
     _has_heavy_tails: bool = field(static=True, default=False)
     _excess: Array | None = None
+    # The predicted reading, if it is not the verb's model that predicts it.
+    _expected: Array | None = None
 
     @property
     def predicted_cov(self) -> Float[Array, "p p"]:
@@ -195,21 +211,17 @@ class Update(Node):
         if obs_weight is not None:
             rule = "obs_weight is a number, or one for each coordinate"
             obs_weight = self._read(rule, obs_weight, (), size)
-        filtered = step.filtered
-        if correction._filtered is not None:
-            if self._shared:
-                raise ValueError(
-                    "this method changes the covariance, so it must set changes_cov = True"
-                )
-            diffuse = filtered.diffuse if trust_start else correction._filtered.diffuse
-            filtered = Covariance(correction._filtered.finite, diffuse)
-            filtered = filtered.compressed(len(self.observed))
+        filtered = self._filtered(correction, trust_start)
+        normal = step.gain.log_density(self.innovation, self._magnitude, self._has_heavy_tails)
+        density = correction.log_likelihood
+        if density is not None:
+            density = self._read("log_likelihood is one number", density, ())
         if trust_start and step.predicted.diffuse is not None:
             trusted = optax.tree.ones_like((weight, obs_weight))
-            shift, (weight, obs_weight), filtered = optax.tree.where(
+            shift, (weight, obs_weight), filtered, density = optax.tree.where(
                 step.gain.identifying,
-                (self.shift, trusted, step.filtered),
-                (shift, (weight, obs_weight), filtered),
+                (self.shift, trusted, step.filtered, None if density is None else normal),
+                (shift, (weight, obs_weight), filtered, density),
             )
         belief = Belief(self.predicted_mean + shift, None if self._shared else filtered)
         estimate = Estimate(
@@ -218,10 +230,9 @@ class Update(Node):
             innovation=jnp.where(self.observed, self.innovation, jnp.nan),
             weight=weight,
             obs_weight=None if obs_weight is None else jnp.broadcast_to(obs_weight, size),
-            log_likelihood=step.gain.log_density(
-                self.innovation, self._magnitude, self._has_heavy_tails
-            ),
+            log_likelihood=normal if density is None else density,
             belief=belief,
+            predicted_obs_mean=ABSENT if self._expected is None else self._expected,
         )
         if self._excess is not None:
             if_outlier = correction._if_jump or (None, shift)
@@ -230,6 +241,28 @@ class Update(Node):
         if self._shared:
             return belief, estimate
         return belief, estimate.updated(dense_covariances(step._replace(filtered=filtered)))
+
+    def _filtered(self, correction: Correction, trust_start: bool) -> Covariance:
+        """Return the covariance that a correction leaves, in the shape of Kalman's."""
+        step = self._covariances
+        kalmans = step.filtered
+        if correction.cov is None and correction._filtered is None:
+            return kalmans
+        if self._shared:
+            raise ValueError(NEEDS_OWN_COV)
+        if correction.cov is None:
+            assert correction._filtered is not None
+            diffuse = kalmans.diffuse if trust_start else correction._filtered.diffuse
+            return Covariance(correction._filtered.finite, diffuse).compressed(len(self.observed))
+        size = len(self.predicted_mean)
+        cov = self._read("a Correction's cov is a matrix", correction.cov, (size, size))
+        # The stand-in for an infinite variance has left the user's arithmetic no digits.
+        is_known = step.predicted.identified()
+        own = factor_of(
+            "a Correction's cov", jnp.where(is_known, cov, jnp.eye(size, dtype=cov.dtype)), size
+        )
+        finite = optax.tree.where(is_known, kalmans.finite.holding(own), kalmans.finite)
+        return Covariance(finite, kalmans.diffuse)
 
     def _read(self, rule: str, value: Any, *shapes: tuple[int, ...]) -> Array:
         """Return a method's number or array in the working dtype, if it has one of these shapes."""
@@ -270,6 +303,7 @@ class Step:
     _shared: tuple[CovarianceStep, Constants] | None
     _is_users: bool
     _excess: Array | None = None
+    _has_other_model: bool = False
 
     @property
     def index(self) -> Int[Array, ""]:
@@ -286,12 +320,32 @@ class Step:
         """From `Method.prepare_run`."""
         return self._constants.own
 
-    def predict(self, belief: Belief) -> Update:
-        """Move the belief one step on, and compare it with the reading."""
+    def _under(self, model: Model) -> "Step":
+        """Return this step under another model. The verb's prior still describes the start."""
+        if self._shared is not None:
+            raise ValueError(NEEDS_OWN_COV)
+        check_alternative(model, self.model)
+        model = cast(model, self.y.dtype)
+        model = dataclasses.replace(model, predict_first=self.model.predict_first)
+        return dataclasses.replace(
+            self, _system=system_at(model, self.index), _has_other_model=True
+        )
+
+    def predict(self, belief: Belief, model: Model | None = None) -> Update:
+        """Move the belief one step on, and compare it with the reading.
+
+        Another ``model`` must have the same sizes, and the method must then set ``changes_cov``.
+        """
+        if model is not None:
+            return self._under(model).predict(belief)
         system = self._system
         if self._shared is not None:
+            if belief.factor is not None:
+                raise ValueError(NEEDS_OWN_COV)
             return self._compared(*system.propagate(belief.mean), None, system)
         assert belief.factor is not None
+        if system.factors is None and isinstance(belief.factor.finite, Factor):
+            system = system_at(system.model, system.index)
         system = system.moving_from(belief.mean, belief.factor.finite)
         predicted, transition = system.propagate(belief.mean)
         cov = kalman.predict(belief.factor, transition, system.added_noise())
@@ -336,10 +390,16 @@ class Step:
             _is_users=self._is_users,
             _has_heavy_tails=self._method._has_heavy_tails,
             _excess=None if self._excess is None else transition.sandwich(self._excess),
+            _expected=system.observe(predicted)[0] if self._has_other_model else None,
         )
 
-    def part(self, name: str) -> "Step":
-        """Return this step for the method in the field ``name``, with that method's constants."""
+    def part(self, name: str, model: Model | None = None) -> "Step":
+        """Return this step for the method in the field ``name``, with that method's constants.
+
+        ``model`` is as in `predict`.
+        """
+        if model is not None:
+            return self._under(model).part(name)
         if name not in self._constants.parts:
             raise ValueError(
                 f"{type(self._method).__name__} has no method in a field named {name!r}"
@@ -374,6 +434,11 @@ def noise_of(correction: Correction) -> EffectiveNoise | None:
 def system_of(step: Step) -> System:
     """Return the step's model with its noises factored."""
     return step._system
+
+
+def is_under_other_model(step: Step) -> bool:
+    """Tell whether a method has put a model of its own in place of the verb's."""
+    return step._has_other_model
 
 
 def with_noise_scale(step: Step, scale: Array) -> Step:

@@ -50,7 +50,7 @@ def _packed(axis: Axis | None) -> Any:
 
 
 def _unpacked(packed: Any) -> Axis | None:
-    axis = packed and Axis(*packed[:-1])
+    axis: Any = packed and Axis(*packed[:-1])
     return axis and axis._replace(keys=np.frombuffer(bytes.fromhex(axis.keys), packed[-1]))
 
 
@@ -282,6 +282,16 @@ def check_shapes(model: Model) -> None:
     for name, shape in expected.items():
         if hasattr(model, name) and getattr(model, name).shape[-len(shape) :] != shape:
             raise ValueError(f"the model's {name} does not fit {p} states and {q} readings")
+
+
+def check_alternative(other: Any, model: Model) -> None:
+    """Raise unless a method's own model can stand in for the verb's."""
+    check_model(other)
+    if (other.state_dim, other.obs_dim) != (model.state_dim, model.obs_dim):
+        raise ValueError(
+            f"the method has a model of {other.state_dim} states and {other.obs_dim} readings, but "
+            f"the verb's has {model.state_dim} and {model.obs_dim}; give them the same sizes"
+        )
 
 
 def check_model(model: Any, steps: int | None = None, source: str = "y has") -> None:

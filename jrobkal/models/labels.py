@@ -15,7 +15,7 @@ from jrobkal.data.containers import from_xarray, named_columns
 from jrobkal.data.index import as_elapsed
 from jrobkal.data.inputs import as_floats, lost_digits
 from jrobkal.data.times import as_duration, is_duration
-from jrobkal.models.base import Model, axis_length, labeled_as, with_source
+from jrobkal.models.base import Kind, Model, axis_length, labeled_as, with_source
 from jrobkal.numerics.trees import cast, is_traced
 
 Constructor = TypeVar("Constructor", bound=Callable[..., Model])
@@ -61,7 +61,7 @@ def _too_coarse(given: dict[str, Any], model: Model) -> str | None:
     return None
 
 
-def in_float64(constructor: Callable[..., Model], *given: Any, **keywords: Any) -> Model:
+def in_float64(constructor: Callable[..., Kind], *given: Any, **keywords: Any) -> Kind:
     """Build a model with all its digits. Where JAX would round them, it has NumPy's arrays."""
     if jax.enable_x64.value or is_staged((given, keywords)):
         return constructor(*given, **keywords)

@@ -34,7 +34,7 @@ from jrobkal.numerics.types import Duration, Matrix, Regressors, TimeSteps, Vary
 _LONGEST_SEASON = 3000
 
 
-def _sizes(*variances: Any, dt: Any = 1.0) -> list[int]:
+def series_counts(*variances: Any, dt: Any = 1.0) -> list[int]:
     """Return the numbers of series that the variances describe.
 
     The last is the readings', and may be by step.
@@ -53,22 +53,22 @@ def _dimension(*variances: Any, dt: Any = 1.0) -> int:
 
     If the states' variances tell it, a longer vector for the readings is taken to be by step.
     """
-    sizes = _sizes(*variances, dt=dt)
+    sizes = series_counts(*variances, dt=dt)
     return next((size for size in sizes if size > 1), 1)
 
 
-def _noise(obs_var: Any, dim: int) -> Any:
+def noise_by_step(obs_var: Any, dim: int) -> Any:
     """Return the readings' covariance, checked under its name here."""
     reading_noise("obs_var", obs_var, dim)
     return by_step("obs_var", obs_var, dim)
 
 
-def _finished(model: LinearModel, names: tuple[Part], *arguments: Any) -> LinearModel:
+def finished(model: LinearModel, names: tuple[Part], *arguments: Any) -> LinearModel:
     """Give the model its names, and the dtype of the user's arguments."""
     return with_names(in_common_dtype({"model": model}, *arguments)["model"], names)
 
 
-def _kron(outer: Any, block: Any) -> Array:
+def kron(outer: Any, block: Any) -> Array:
     """Return the Kronecker product of the last two axes."""
     outer, block = on_one_time_axis([outer, block], 2)
     products = outer[..., :, None, :, None] * block[..., None, :, None, :]
@@ -78,7 +78,7 @@ def _kron(outer: Any, block: Any) -> Array:
 
 def _over(dt: Any, cov: Array) -> Array:
     """Return what a covariance per unit of time adds up to in each step."""
-    return cov if is_unit_step(dt) else _kron(cov, read_dt(dt)[..., None, None])
+    return cov if is_unit_step(dt) else kron(cov, read_dt(dt)[..., None, None])
 
 
 def _two_by_two(*entries: Array) -> Array:
@@ -86,7 +86,7 @@ def _two_by_two(*entries: Array) -> Array:
     return array_namespace(*entries).stack(entries, -1).reshape(*entries[0].shape, 2, 2)
 
 
-def _integrated(step: Array) -> tuple[Array, Array]:
+def integrated(step: Array) -> tuple[Array, Array]:
     """Return ``F`` and ``Q`` of the state (integral of a unit Brownian motion, that motion)."""
     one = array_namespace(step).ones_like(step)
     transition = _two_by_two(one, step, 0 * one, one)
@@ -120,12 +120,12 @@ def local_level(
         ('level_0', 'level_1')
     """
     dim = _dimension(state_var, obs_var, dt=dt)
-    noises = _over(dt, covariance("state_var", state_var, dim)), _noise(obs_var, dim)
+    noises = _over(dt, covariance("state_var", state_var, dim)), noise_by_step(obs_var, dim)
     model = linear_model(
         np.eye(dim), np.eye(dim), *noises, initial_mean, initial_cov, predict_first=predict_first
     )
     names = one_part("level", ["level"], dim)
-    return _finished(model, names, state_var, obs_var, initial_mean, initial_cov)
+    return finished(model, names, state_var, obs_var, initial_mean, initial_cov)
 
 
 @keeps_labels
@@ -153,66 +153,20 @@ def local_linear_trend(
     level = covariance("level_var", level_var, dim)
     slope = covariance("slope_var", slope_var, dim)
     discrete = np.array([[1.0, 1.0], [0.0, 1.0]]), np.diag([0.0, 1.0])
-    transition, gained = discrete if is_unit_step(dt) else _integrated(read_dt(dt))
+    transition, gained = discrete if is_unit_step(dt) else integrated(read_dt(dt))
     if is_traced(dt):
         gained = jnp.where(is_one(dt), discrete[1].astype(gained.dtype), gained)
     model = linear_model(
-        _kron(np.eye(dim, dtype=np.float32), transition),
+        kron(np.eye(dim, dtype=np.float32), transition),
         np.kron(np.eye(dim), [[1, 0]]),
-        added([_kron(_over(dt, level), np.diag([1.0, 0.0])), _kron(slope, gained)], 2),
-        _noise(obs_var, dim),
+        added([kron(_over(dt, level), np.diag([1.0, 0.0])), kron(slope, gained)], 2),
+        noise_by_step(obs_var, dim),
         initial_mean,
         initial_cov,
         predict_first=predict_first,
     )
     names = one_part("trend", ["level", "slope"], dim)
-    return _finished(model, names, level_var, slope_var, obs_var, initial_mean, initial_cov)
-
-
-@keeps_labels
-def constant_velocity(
-    dt: TimeSteps,
-    accel_var: VaryingMatrix,
-    obs_var: VaryingMatrix,
-    initial_mean: Vector | None = None,
-    initial_cov: Matrix | None = None,
-    *,
-    dim: int | None = None,
-    predict_first: bool = True,
-) -> LinearModel:
-    """Build a model of observed positions and hidden velocities, with white-noise acceleration.
-
-    The states are ``(x, vx, y, vy, ...)``.
-
-    Args:
-        dt: The time between readings, as in `local_level`; ``dt[t]`` leads to ``y[t]``.
-        accel_var: The variance that a velocity gains in one unit of time.
-        obs_var: The variance of a position reading, as in `local_level`.
-        initial_mean: As in ``linear_model``.
-        initial_cov: As in ``linear_model``.
-        dim: The number of axes: by default the size of the variances, or 2 if they are numbers.
-        predict_first: As in ``linear_model``.
-
-    Examples:
-        >>> rk.constant_velocity(0.5, accel_var=1.0, obs_var=4.0, dim=3).state_dim
-        6
-    """
-    if dim is None:
-        sizes = _sizes(accel_var, obs_var, dt=dt)
-        dim = sizes[0] if sizes else 2
-    dim = count("dim", dim, 1)
-    transition, gained = _integrated(read_dt(dt))
-    model = linear_model(
-        _kron(np.eye(dim, dtype=np.float32), transition),
-        np.kron(np.eye(dim), [[1, 0]]),
-        _kron(covariance("accel_var", accel_var, dim), gained),
-        _noise(obs_var, dim),
-        initial_mean,
-        initial_cov,
-        predict_first=predict_first,
-    )
-    names = one_part("position", ["position", "velocity"], dim)
-    return _finished(model, names, dt, accel_var, obs_var, initial_mean, initial_cov)
+    return finished(model, names, level_var, slope_var, obs_var, initial_mean, initial_cov)
 
 
 def _replicated(
@@ -226,8 +180,13 @@ def _replicated(
     """Return the matrices of a component that each series has a copy of."""
     dim = _dimension(state_var, obs_var, dt=dt)
     axes = np.eye(dim, dtype=np.float32)
-    state_cov = _kron(_over(dt, covariance("state_var", state_var, dim)), np.diag(noisy))
-    return _kron(axes, transition), _kron(axes, observation[None]), state_cov, _noise(obs_var, dim)
+    state_cov = kron(_over(dt, covariance("state_var", state_var, dim)), np.diag(noisy))
+    return (
+        kron(axes, transition),
+        kron(axes, observation[None]),
+        state_cov,
+        noise_by_step(obs_var, dim),
+    )
 
 
 def _lagged(name: str, size: int) -> list[str]:
@@ -309,7 +268,7 @@ def seasonal(
     matrices = _replicated(transition, observation, noisy, state_var, obs_var, dt)
     model = linear_model(*matrices, initial_mean, initial_cov, predict_first=predict_first)
     names = one_part(label, states, model.obs_dim)
-    return _finished(model, names, state_var, obs_var, initial_mean, initial_cov)
+    return finished(model, names, state_var, obs_var, initial_mean, initial_cov)
 
 
 @jax.jit
@@ -358,7 +317,7 @@ def autoregressive(
             unknown = None
         model = dataclasses.replace(model, initial_cov=cov, unknown=unknown)
     names = one_part("autoregression", _lagged("autoregression", len(weights)), model.obs_dim)
-    return _finished(model, names, coefficients, state_var, obs_var, initial_mean, initial_cov)
+    return finished(model, names, coefficients, state_var, obs_var, initial_mean, initial_cov)
 
 
 def checked_regressors(x: Any) -> Array:
@@ -420,9 +379,12 @@ def regression(
         raise ValueError(
             f"names must be a list with a name for each of the {size} regressors; got {names!r}"
         )
-    noises = _kron(axes, _over(dt, covariance("state_var", state_var, size))), _noise(obs_var, dim)
+    noises = (
+        kron(axes, _over(dt, covariance("state_var", state_var, size))),
+        noise_by_step(obs_var, dim),
+    )
     model = linear_model(
-        np.eye(dim * size), _kron(axes, values[:, None]), *noises, initial_mean, initial_cov
+        np.eye(dim * size), kron(axes, values[:, None]), *noises, initial_mean, initial_cov
     )
     part = one_part("regression", [str(label) for label in labels], dim)
-    return _finished(model, part, x, state_var, obs_var, initial_mean, initial_cov)
+    return finished(model, part, x, state_var, obs_var, initial_mean, initial_cov)

@@ -210,14 +210,15 @@ class System(NamedTuple):
         return self.covariances(predicted, self.model.observation, observed)
 
 
-def _marked(model: Kind) -> Kind:
+def marked_model(model: Kind) -> Kind:
+    """Return the model with its time axes marked for ``scan_steps`` and ``at_step``."""
     marks: dict[str, Any] = {name: PerStep(x) for name, x in varying(model).items()}
     return dataclasses.replace(model, **marks)
 
 
 def model_at(model: Kind, index: Array | int) -> Kind:
     """Return the model with one step's matrices."""
-    return at_step(_marked(model), index)
+    return at_step(marked_model(model), index)
 
 
 def system_at(model: Model, index: Array) -> System:
@@ -241,7 +242,7 @@ def _systems(model: Model, steps: int, factors: tuple[Factor, Factor] | None) ->
     constant = None
     if factors is None and isinstance(model, LinearModel) and model.transition.ndim == 2:
         constant = transition_of(model.transition)
-    return System(_marked(model), index, factors, *_loadings_and_magnitudes(model), constant)
+    return System(marked_model(model), index, factors, *_loadings_and_magnitudes(model), constant)
 
 
 def _factored(*covs: Array) -> Any:
@@ -309,7 +310,7 @@ def is_valid(model: Model, clearly: bool = False) -> Array:
     return valid
 
 
-def signal(model: Model, means: Array, covs: Array) -> tuple[Array, Array]:
+def signal(model: Model, means: Any, covs: Any) -> tuple[Array, Array]:
     """Return ``Z x + d`` and its covariance, for each step's state."""
     if isinstance(model, LinearModel):
         xp = array_namespace(means, model.observation)

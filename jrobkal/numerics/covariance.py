@@ -32,6 +32,9 @@ class Form(Protocol):
     def like(self, matrix: Array) -> Self:
         """Return another covariance in the same form."""
 
+    def holding(self, other: Any) -> Self:
+        """Return another state's covariance, of either form, in this one's form and shape."""
+
     def variances(self) -> Array:
         """Return the diagonal."""
 

@@ -61,6 +61,9 @@ class Factor(NamedTuple):
     def like(self, matrix: Array) -> "Factor":
         return factorize(matrix)
 
+    def holding(self, other: Any) -> "Factor":
+        return other.factored().compressed(self.spare)
+
     def variances(self) -> Array:
         return total(self.basis * (self.basis * self.weights[None]))
 

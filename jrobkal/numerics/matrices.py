@@ -52,6 +52,9 @@ class Matrix(NamedTuple):
     def like(self, matrix: Array) -> "Matrix":
         return Matrix(matrix)
 
+    def holding(self, other: "Matrix | Factor") -> "Matrix":
+        return other if isinstance(other, Matrix) else self._replace(matrix=other.dense())
+
     def variances(self) -> Array:
         return diagonal(self.matrix)
 

@@ -101,7 +101,7 @@ def _summary(
 class _Turn(NamedTuple):
     found: sweeps.PosteriorMode
     extra_noise: Array
-    count: Any  # type: ignore[assignment]
+    count: Any
     goes_on: Any
 
 

@@ -5,7 +5,7 @@ means. The denominator is 1, except for the shares and the delay of ``detection`
 """
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -17,8 +17,10 @@ from jaxtyping import Bool
 from jrobkal.backend.algebra import diagonal, dot, ldl, total
 from jrobkal.data.inputs import choice
 from jrobkal.inference.results import SERIES_FIELDS, FilterResult
+from jrobkal.methods import parts
 from jrobkal.methods.adaptive import Adaptive
 from jrobkal.methods.kalman import Kalman
+from jrobkal.methods.protocol import Method
 from jrobkal.methods.rls_io import RlsIo
 from jrobkal.models.base import Model, state_difference
 from jrobkal.models.system import system_at
@@ -100,9 +102,9 @@ def _own_values(function: Callable[..., Any], result: FilterResult, simulation: 
         raise
 
 
-def _shaped(kind: type, model: Model, steps: int) -> Any:
+def _shaped(kind: type, model: Model, steps: int, regimes: int) -> Any:
     """Return a result with all its arrays, in the shapes that their annotations state."""
-    sizes = {"T": steps, "p": model.state_dim, "q": model.obs_dim}
+    sizes = {"T": steps, "p": model.state_dim, "q": model.obs_dim, "K": regimes}
     arrays = {
         name: jax.ShapeDtypeStruct(
             [sizes[axis] for axis in annotation.dim_str.split()],
@@ -114,7 +116,7 @@ def _shaped(kind: type, model: Model, steps: int) -> Any:
     return kind(**arrays)
 
 
-def read_metrics(metrics: Any, model: Model, steps: int) -> Metrics:
+def read_metrics(metrics: Any, model: Model, steps: int, methods: Iterable[Any]) -> Metrics:
     """Read names, a dict of functions by name, or a sequence of both."""
     if not isinstance(metrics, list | tuple):
         metrics = [] if metrics is None else [metrics]
@@ -128,7 +130,10 @@ def read_metrics(metrics: Any, model: Model, steps: int) -> Metrics:
     if clashes := taken & set(named):
         raise ValueError(f"metrics may not be named {sorted(clashes)}, as the study's own are")
 
-    result, simulation = (_shaped(kind, model, steps) for kind in (FilterResult, Simulation))
+    regimes = 1 + max((len(parts.models(x)) for x in methods if isinstance(x, Method)), default=0)
+    result, simulation = (
+        _shaped(kind, model, steps, regimes) for kind in (FilterResult, Simulation)
+    )
 
     def captured(name: str, function: Any) -> Captured | None:
         if function is None and name in _FIELDS:

@@ -140,6 +140,8 @@ class _Recording(Method):
         correction = self.inner.correct(update)
         trusts = trusts_start(self.inner)
         belief, estimate = update.apply(correction, trust_start=trusts)
+        if correction.cov is not None:
+            return belief, estimate
         trusted = trusts & covariances_of(update).gain.identifying
         noise = noise_of(correction)
         if needs_tilts(self.inner):
@@ -189,7 +191,9 @@ def _replayed(method: Method, model: Model, y: Array, length: Array | None, form
         return tuple(Estimate(**reported(each, SMOOTHED_FIELDS)) for each in both)
 
     run = forward_pass(method, model, y, keep, length=length)
-    result = as_result(final_estimates(method, run.memory, *run.kept, length), jnp.isfinite(y))
+    at_the_time, recalled = run.kept
+    final = final_estimates(method, run.memory, at_the_time, recalled, length)
+    result = as_result(final, jnp.isfinite(y))
     y, weights, earlier = _mended(run, y, result.obs_weight)
     # The replay trusts the first readings, so it must not see one that the method doubted.
     estimated, _ = signal(
@@ -197,13 +201,18 @@ def _replayed(method: Method, model: Model, y: Array, length: Array | None, form
     )
     y = jnp.where(jnp.isfinite(y) & (weights < 1) & ~earlier[:, None], estimated, y)
     replay = _Replay(jnp.where(earlier[:, None], 0, result.mean), earlier)
-    return equivalent_problem(replay, model, y, length, form)._replace(obs_weight=weights)
+    gaussian = equivalent_problem(replay, model, y, length, form)
+    assert gaussian is not None
+    return gaussian._replace(obs_weight=weights)
 
 
 def equivalent_problem(
     method: Method, model: Model, y: Array, length: Array | None, form: type
-) -> Gaussian:
-    """Run a method that ``has_equivalent``. ``length`` and ``form`` are as in ``forward_pass``."""
+) -> Gaussian | None:
+    """Run a method that ``has_equivalent``. Return None if it sets covariances of its own.
+
+    ``length`` and ``form`` are as in ``forward_pass``.
+    """
     assert isinstance(model, LinearModel)
     observed = jnp.isfinite(y)
     if type(method) is Kalman:
@@ -216,6 +225,8 @@ def equivalent_problem(
 
     run = forward_pass(_Recording(method), model, y, keep, form=form, length=length)
     record, weights = run.kept
+    if record is None:
+        return None
     y, weights, earlier = _mended(run, y, as_result(weights, observed).obs_weight)
 
     def unless_earlier(x: Array, otherwise: Any = 0) -> Array:

@@ -47,6 +47,11 @@ def _as_filtered(
     """Run the method's own filter, on factors, and keep its estimates as they are."""
 
     def keep(estimate: Estimate, recalled: Estimate) -> tuple[Any, ...]:
+        if estimate.predicted_obs_mean is not None:
+            raise ValueError(
+                f"{type(method).__name__} predicts under other models than the verb's, so the "
+                "backward pass would be wrong for it; use filter, or smooth with switching()"
+            )
         if estimate.belief is None:
             raise ValueError(
                 f"{type(method).__name__} reports no belief in its Estimate, so it cannot be "
@@ -76,13 +81,13 @@ def run_forward(
     That is the augmented filter of the equivalent problem, which loses no digits at the start. A
     single state with a prior has none to lose.
     """
+    gaussian = None
     if has_equivalent(method, model) and (model.unknown is not None or model.state_dim > 1):
         gaussian = equivalent_problem(method, model, y, length, form)
-        run = augmented_pass(
-            gaussian.model, gaussian.y, form=form, length=length, tilts=gaussian.tilts
-        )
-        return run._replace(accurate=gaussian.accurate & run.accurate), gaussian.obs_weight
-    return _as_filtered(method, model, y, length)
+    if gaussian is None:
+        return _as_filtered(method, model, y, length)
+    run = augmented_pass(gaussian.model, gaussian.y, form=form, length=length, tilts=gaussian.tilts)
+    return run._replace(accurate=gaussian.accurate & run.accurate), gaussian.obs_weight
 
 
 class _FinitePart(NamedTuple):
@@ -150,7 +155,8 @@ def smooth_checked(method: Method, model: Model, y: Array) -> SmoothResult:
             return _smooth_traced(method, model, y)
         with showing_passes(None), beside(y):
             return jax.device_put(smooth_whole(method, model, y)[0])
-    matrices = not needs_tilts(method) and suits_matrices(method, model, working_dtype(y))
+    matrices = has_equivalent(method, model) and not needs_tilts(method)
+    matrices = matrices and suits_matrices(method, model, working_dtype(y))
     run = partial(_smooth, padded_arguments(method, model, y))
     return first_steps(in_fastest_form(run, matrices), len(y))
 

@@ -28,7 +28,7 @@ class _Unpickler(pickle.Unpickler):
             if not issubclass(cls, tuple):
                 self.objects.append(object.__new__(cls))
                 return self.objects[-1]
-            value = cls(*values[: len(cls._fields)])
+            value: Any = cls(*values[: len(cls._fields)])  # type: ignore[attr-defined]
             return converted(value) if cls is OnlineState and len(values) == 3 else value
 
         return type(name, (), {"__new__": build})

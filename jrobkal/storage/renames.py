@@ -18,6 +18,7 @@ _MOVED = {
     "methods.rls_ioao.Carry": "methods.rls_ioao.Memory",
     "methods.switching.Carry": "methods.switching.hypotheses.Memory",
     "cleaning.result.Piece": "cleaning.result.ColumnGroup",
+    "models.structural.constant_velocity": "models.kinematics.constant_velocity",
     "learning.tune.": "tuning.tune.",
     "learning.worst_case.": "tuning.worst_case.",
     "learning.": "fitting.",

@@ -30,11 +30,11 @@ def _each(kind: type, change: Callable[[Any], Any], tree: Any) -> Any:
     return jax.tree.map(lambda x: change(x) if is_kind(x) else x, tree, is_leaf=is_kind)
 
 
-def _widened(x: Any, by: int, axis: int = -1) -> np.ndarray:
+def _widened(x: Any, by: int, axis: int = -1) -> Any:
     return np.insert(np.asarray(x), [np.shape(x)[axis]] * by, 0, axis)
 
 
-def _current_memory(memory: Memory) -> Memory:
+def _current_memory(memory: Any) -> Memory:
     """Give ``switching`` the records that it lacks. They start afresh."""
     log_weights, windows, outliers, history, diffuse, shared, records = memory
     if np.ndim(records) < np.ndim(log_weights):
@@ -51,7 +51,7 @@ def _current_memory(memory: Memory) -> Memory:
     return Memory(log_weights, windows, outliers, history, diffuse, shared, records)
 
 
-def _with_independent_columns(diffuse: Diffuse) -> Diffuse:
+def _with_independent_columns(diffuse: Any) -> Diffuse:
     """Reduce a span that has kept all its columns to ``rank`` of them.
 
     Elimination would mistake the rounding in the other columns for further directions.

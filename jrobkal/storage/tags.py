@@ -24,6 +24,7 @@ _NAMES = {
     "huber": "methods.huber:Huber",
     "adaptive": "methods.adaptive:Adaptive",
     "adaptive_memory": "methods.adaptive:Memory",
+    "imm": "methods.imm:Imm",
     "norm": "calibration.clipping:Norm",
     "online_state": "inference.online:OnlineState",
     "first_readings": "inference.first_readings:FirstReadings",

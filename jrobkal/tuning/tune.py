@@ -29,13 +29,14 @@ from jrobkal.data.inputs import (
     warn,
 )
 from jrobkal.data.table import Table, one_series, read_table
-from jrobkal.inference.arguments import check_method, checked_arguments
+from jrobkal.inference.arguments import check_method, checked_arguments, with_ready_models
 from jrobkal.inference.digits import demands
 from jrobkal.inference.filtering import run_filter
 from jrobkal.inference.forward import filter_pass
 from jrobkal.inference.lineup import lined_up
 from jrobkal.inference.results import FilterResult, with_provisional
 from jrobkal.inference.stamps import stamped
+from jrobkal.methods import parts
 from jrobkal.methods.kalman import kalman
 from jrobkal.methods.protocol import Method
 from jrobkal.models.base import Model, check_model
@@ -172,13 +173,19 @@ def _segment(
 
 
 @jax.jit
+def _as_constant(value: Any) -> Any:
+    return value if isinstance(value, Model) else as_floats("the method's constants", value)
+
+
 def _grid_search(problem: _Problem) -> tuple[Array, Array]:
     """Return the best of a few long moves of each constant and of all, and the loss without any.
 
     A hybrid has local minima, such as always switching, that no gradient leads out of.
     """
-    sizes = [leaf.size for leaf in jax.tree.leaves(problem.method)]
-    each = np.repeat(np.eye(len(sizes)), sizes, axis=1)
+    leaves = jax.tree.leaves(problem.method)
+    of_models = set(map(id, jax.tree.leaves(parts.models(problem.method))))
+    each = np.repeat(np.eye(len(leaves)), [leaf.size for leaf in leaves], axis=1)
+    each = each[[id(leaf) not in of_models for leaf in leaves]]
     directions = np.unique(np.vstack([each, each.sum(0)]), axis=0)
     tried = np.vstack([0 * each[0], *(far * directions for far in _GRID)])
     moves = jnp.asarray(tried, problem.free.dtype)
@@ -200,7 +207,7 @@ def _simulate(model: Model, scenario: Scenario, key: Array, steps: int, replicat
     return Sample(series.states, series.observations, not leaves_gaps(scenario))
 
 
-def _recorded(data: Any, model: Model) -> tuple[Sample, Model]:
+def _recorded(data: Any, method: Method, model: Model) -> tuple[Sample, Method, Model]:
     """Read recorded states and readings, and return them with the model by step."""
     if not isinstance(data, tuple | list) or len(data) < 2:
         raise ValueError("data must be (states, observations), or a result of simulate")
@@ -216,9 +223,10 @@ def _recorded(data: Any, model: Model) -> tuple[Sample, Model]:
     all_finite = array_namespace(given).isfinite(given).all()
     complete = not is_traced(all_finite) and bool(all_finite)
     by_step = lineup.model_by_step(model)
+    method = lineup.models_by_step(method)
     if data[0] is None:
         ready_model = checked_arguments(kalman(), by_step, ys.dtype, ys.shape[1], "data has")[1]
-        return Sample(_innovation_scales(ready_model, ys), ys, complete), by_step
+        return Sample(_innovation_scales(ready_model, ys), ys, complete), method, by_step
     known = read_table(data[0], "states", model.state_dim)
     states = known.values
     if known.times and table.times and "rows" not in (known.times.kind, table.times.kind):
@@ -233,7 +241,7 @@ def _recorded(data: Any, model: Model) -> tuple[Sample, Model]:
     states = states.reshape(shape)
     if lineup.timeline is not None:
         states = lineup.timeline.by_step(states, 1)
-    return Sample(jnp.asarray(states, ys.dtype), ys, complete), by_step
+    return Sample(jnp.asarray(states, ys.dtype), ys, complete), method, by_step
 
 
 def tune(
@@ -292,6 +300,7 @@ def tune(
             "data=(states, observations)"
         )
     family = None
+    by_step = method
     if data is None:
         steps = count("steps", steps, 1)
         replicates = count("replicates", replicates, 1)
@@ -308,10 +317,10 @@ def tune(
             samples = [family.ideal]
     else:
         check_model(model)
-        recorded, model = _recorded(data, model)
+        recorded, by_step, model = _recorded(data, method, model)
         samples = [recorded]
         steps = recorded.states.shape[1]
-        check_method(method, model, steps, "data has")
+        check_method(by_step, model, steps, "data has")
     predicts = data is not None and data[0] is None
     dtype = samples[0].states.dtype
     ideal = None
@@ -326,7 +335,9 @@ def tune(
             )
         ideal = _simulate(model, (), read_key(key), steps, count("replicates", replicates, 1))
 
-    method = cast(jax.tree.map(partial(as_floats, "the method's constants"), method), dtype)
+    given = iter(parts.models(method))
+    constants = jax.tree.map(_as_constant, by_step, is_leaf=lambda x: isinstance(x, Model))
+    method = cast(with_ready_models(constants, dtype, steps), dtype)
     method = method.tuning_move(optax.tree.zeros_like(method), model)
     method = stamped(method, model, dtype, is_tuned=True)
     masks = fixed_masks(method, fixed)
@@ -392,4 +403,5 @@ def tune(
         jnp.where(jnp.isfinite(search.loss) & ~search.undefined, search.best, jnp.nan)
     )
     premium = None if ideal is None else jax.jit(_Problem.premium)(problem, tuned)
+    tuned = parts.map_models(lambda _: next(given), tuned)
     return Tuning(tuned, jnp.concatenate([*before, search.losses]), premium)

@@ -10,9 +10,10 @@ from jax import Array, lax
 
 from jrobkal.methods.estimate import Belief, Estimate
 from jrobkal.methods.switching import noise, regimes, sensors
-from jrobkal.methods.switching.mixture import Window, average, diagonal_blocks, merge
+from jrobkal.methods.switching.mixture import Window, diagonal_blocks, merge
 from jrobkal.numerics.diffuse import Diffuse
 from jrobkal.numerics.factors import Factor
+from jrobkal.numerics.mixtures import average
 from jrobkal.numerics.nodes import exportable
 
 
@@ -84,6 +85,12 @@ def restarted(memory: Memory, belief: Belief, lag: int) -> Memory:
         outliers=jnp.broadcast_to(outliers, fresh.outliers.shape),
         shared=memory.shared * np.array([1, 0, 1], memory.shared.dtype),
     )
+
+
+def belief(memory: Memory) -> Belief:
+    """Return the mixture's moments as one belief, if the window has one state."""
+    state = merge(memory.log_weights, memory.windows)
+    return Belief(state.mean[0], state.newest(memory.diffuse).compressed(memory.sensors.shape[1]))
 
 
 def estimate(memory: Memory, age: Array | int) -> Estimate:

@@ -7,7 +7,7 @@ from jax import Array
 from jrobkal.data.inputs import checked, count, scalar
 from jrobkal.methods.estimate import Belief, Estimate
 from jrobkal.methods.protocol import Resistant
-from jrobkal.methods.step import Step, system_of
+from jrobkal.methods.step import Step, is_under_other_model, system_of
 from jrobkal.methods.switching import hypotheses, regimes
 from jrobkal.methods.switching.hypotheses import Memory
 from jrobkal.methods.switching.transition import advance
@@ -49,6 +49,10 @@ class Switching(Resistant):
         """Branch each hypothesis into the three regimes, and merge those that end alike."""
         rates = regimes.Rates(self.ao_rate, self.io_rate, self.ao_persistence, self.io_persistence)
         following, estimate = advance(memory, rates, system_of(step), step.y, step.observed)
+        if is_under_other_model(step) and not self.lag:
+            expected = system_of(step).observe(estimate.predicted_mean)[0]
+            more = Estimate(belief=hypotheses.belief(following), predicted_obs_mean=expected)
+            estimate = estimate.updated(more)
         return following, estimate.updated(self.recall_estimate(following, 0))
 
     def recall_estimate(self, memory: Memory, age: Array | int) -> Estimate:

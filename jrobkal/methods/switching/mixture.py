@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jrobkal.backend.algebra import dot, inner_products, total
+from jrobkal.backend.algebra import dot, inner_products
 from jrobkal.backend.loops import repeat
 from jrobkal.numerics.arithmetic import gram, largest_deviation, ratio
 from jrobkal.numerics.covariance import Covariance
 from jrobkal.numerics.diffuse import Diffuse
 from jrobkal.numerics.factors import Factor, orthogonalize
+from jrobkal.numerics.mixtures import average, pool
 from jrobkal.numerics.nodes import exportable
 
 
@@ -70,25 +71,6 @@ def diagonal_blocks(factor: Factor, size: int) -> Array:
     """Return the covariance of each state by itself."""
     blocks = factor.basis.reshape(len(factor.basis) // size, size, factor.basis.shape[1])
     return jax.vmap(gram, (0, None))(blocks, factor.weights)
-
-
-def average(weights: Array, stack: Array) -> Array:
-    """Return the weighted sum over the leading axis."""
-    return total(weights.reshape(-1, *[1] * (stack.ndim - 1)) * stack, 0)
-
-
-def pool(log_weights: Array, means: Array, factors: Factor) -> tuple[Array, Factor]:
-    """Return the mean and the covariance of a mixture, whose weights sum to 1."""
-    weights = jnp.exp(log_weights)
-    limit = largest_deviation(means)
-    mean = average(weights, means)
-    deviations = (means - mean[None]).reshape(len(means), -1)
-    deviations = jnp.clip(jnp.exp(0.5 * log_weights)[:, None] * deviations, -limit, limit)
-    within = Factor(
-        factors.basis.swapaxes(0, 1).reshape(factors.basis.shape[1], -1),
-        (weights[:, None] * factors.weights).ravel(),
-    )
-    return mean, within.plus(Factor(deviations.T, jnp.ones_like(weights)))
 
 
 def merge(log_weights: Array, windows: Window) -> Window:

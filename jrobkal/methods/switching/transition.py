@@ -13,7 +13,7 @@ from jrobkal.methods.estimate import Estimate
 from jrobkal.methods.switching import evidence, noise, rates, regimes, sensors
 from jrobkal.methods.switching.evidence import Prediction
 from jrobkal.methods.switching.hypotheses import Memory
-from jrobkal.methods.switching.mixture import Window, average, merge, pool
+from jrobkal.methods.switching.mixture import Window, merge
 from jrobkal.methods.switching.regimes import CONFIRMED, QUIET, Rates
 from jrobkal.models.base import reading_difference, unwrapped_near
 from jrobkal.models.system import System
@@ -22,6 +22,7 @@ from jrobkal.numerics.covariance import Covariance, Form
 from jrobkal.numerics.diffuse import Diffuse
 from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.gain import is_impossible
+from jrobkal.numerics.mixtures import average, pool
 from jrobkal.numerics.sequential import SequentialUpdate, update_sequentially
 
 # A jump is kept, not forgotten, from about these odds on; below them its share falls with this
