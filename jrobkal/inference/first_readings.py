@@ -9,7 +9,7 @@ Bad readings are replaced by that, the worst first. If one of those that the met
 suspect, the method starts again from Kalman's belief on the mended readings.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp

@@ -90,7 +90,8 @@ def _kinematic(dt: Any, *others: Any) -> LinearModel:
     """Build the model. If only a number ``dt`` is new, the other arguments are not read again."""
     try:
         step: Any = np.asarray(dt, jax.dtypes.canonicalize_dtype(np.result_type(dt)))
-        known = _remembered((type(dt), step.dtype, _key(others), jax.enable_x64.value))
+        key: Any = type(dt), step.dtype, _key(others), jax.enable_x64.value
+        known = _remembered(key)
     except (TypeError, ValueError):
         return _in_full(dt, *others)[0]
     if known and step.dtype.kind == "f" and not step.ndim and 0 <= step < 1e9:
