@@ -49,7 +49,7 @@ def lengthened(x: Any, steps: int, axis: int = 0, fill: float | None = None) -> 
     last = values[(*before, slice(-1, None))]
     more = xp.full(shape, last if fill is None else fill, values.dtype)
     longer = xp.concatenate([values, more], axis)
-    return _placed_like(x, longer) if isinstance(x, jax.Array) and x.committed else longer
+    return _placed_like(x, longer) if xp is np and getattr(x, "committed", False) else longer
 
 
 def indexed_on_host(x: Any, index: Any) -> Any:

@@ -123,7 +123,7 @@ def while_loop(
     body = _traced_once(body)
     # How long the loop runs may differ between devices, and then so does all of its carry.
     carry = _stable(lambda carry: cond(goes_on(carry), body, lambda carry: carry, carry), carry)
-    return lax.while_loop(goes_on, _like(body, lambda: _axes_of(carry)), carry)
+    return lax.while_loop(goes_on, _like(body, lambda: _axes_of(carry)), _on_mesh(carry))
 
 
 def switch(index: Array, branches: list[Callable[..., Carry]], *operands: Any) -> Carry:

@@ -50,7 +50,7 @@ def _level(y: Any) -> np.ndarray:
     return np.where(present.any(0), ordered[present.sum(0) // 4, np.arange(sizes.shape[1])], 0)
 
 
-def _demands(y: Any, model: Model, noise: Any) -> tuple[bool, bool, str | None]:
+def _demands(y: Any, model: Model, noise: Any, smooths: bool) -> tuple[bool, bool, str | None]:
     """Tell whether the work and whether the result need float64, and what to warn of without it."""
     of_reading, of_state, prior = map(
         _variances, (model.obs_cov, model.state_cov, model.initial_cov)
@@ -72,18 +72,21 @@ def _demands(y: Any, model: Model, noise: Any) -> tuple[bool, bool, str | None]:
         # Plain matrices would fail their check, and factors cost ten times as much.
         is_wide |= (_EPS**0.5 * (squares @ prior) > 0.3 * deviation**2).any()
     is_fine = (_EPS * level > _OF_CORRECTION * gain * deviation).any()
-    # Without noise the covariances are singular, and nearly parallel readings cancel.
-    return bool(result or is_wide or is_fine or (of_reading == 0).any()), result, message
+    # Without noise the covariances are singular, and a backward pass regresses on their rounding.
+    is_singular = smooths and (of_reading == 0).any()
+    return bool(result or is_wide or is_fine or is_singular), result, message
 
 
-def demands(lineup: Lineup, model: Model, noise: Any = np.inf) -> tuple[bool, bool, str | None]:
+def demands(
+    lineup: Lineup, model: Model, noise: Any = np.inf, smooths: bool = False
+) -> tuple[bool, bool, str | None]:
     """Return ``_demands``, as far as the values can be seen. ``noise`` bounds its deviation."""
     y = lineup.y
     if working_dtype(y) != np.float32 or not y.size or not model.state_cov.size:
         return False, False, None
     if is_traced((y, model)) or not model.obs_cov.size:
         return False, False, source_of(model).coarse
-    return _demands(y, model, noise)
+    return _demands(y, model, noise, smooths)
 
 
 def _converted(dtype: Any, as_jax: bool, tree: Any) -> Any:
@@ -102,7 +105,7 @@ def widened(y: Any) -> Any:
 
 @contextmanager
 def enough_digits(
-    lineup: Lineup, model: Model, others: Any, noise: Any = np.inf
+    lineup: Lineup, model: Model, others: Any, noise: Any = np.inf, smooths: bool = False
 ) -> Iterator[tuple[Lineup, Callable[[Any], Any]]]:
     """Enter the precision that an eager call needs. ``others`` are its other arguments.
 
@@ -110,7 +113,7 @@ def enough_digits(
         The data in that precision, and the function that gives a result its dtype. A result that
         float32 cannot hold stays in float64, as NumPy's arrays unless JAX is set to 64 bits.
     """
-    for_work, for_result, message = demands(lineup, model, noise)
+    for_work, for_result, message = demands(lineup, model, noise, smooths)
     if not for_work or is_staged(others):
         if message:
             warn(message)

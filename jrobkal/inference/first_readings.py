@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from jrobkal.backend import loops
 from jrobkal.backend.algebra import diagonal, dot, invert, total
-from jrobkal.backend.batches import shortcut
+from jrobkal.backend.batches import for_whole_batch, shortcut
 from jrobkal.methods.estimate import Belief
 from jrobkal.methods.protocol import Method
 from jrobkal.models.base import Model
@@ -144,7 +144,7 @@ def _take_step(first: FirstReadings, series: tuple, step: Array) -> FirstReading
 @jax.custom_jvp
 def _until_full(first: FirstReadings, series: tuple) -> FirstReadings:
     def goes_on(carry: tuple[Array, FirstReadings]) -> Array:
-        return (carry[0] < len(series[1].values)) & (carry[1].last < 0)
+        return (carry[0] < len(series[1].values)) & ~for_whole_batch(carry[1].last >= 0)
 
     def advance(carry: tuple[Array, FirstReadings]) -> tuple[Array, FirstReadings]:
         return carry[0] + 1, _take_step(carry[1], series, carry[0])

@@ -53,8 +53,10 @@ def _predictions(model: Model, out: FilterResult, first: Any) -> Forecast:
 
 def _after_data(method: Method, model: Model, y: Array, steps: int) -> Forecast:
     total = len(y) + steps
-    out = run_filter(method, model, lengthened(y, total, fill=np.inf))
-    last = jax.tree.map(lambda x: indexed_on_host(x, slice(len(y), None)) if x.ndim else x, out)
+    # The coming steps' innovations are NaN.
+    with jax.debug_nans(False):
+        out = run_filter(method, model, lengthened(y, total, fill=np.inf))
+        last = jax.tree.map(lambda x: indexed_on_host(x, slice(len(y), None)) if x.ndim else x, out)
     model = lengthened_model(model, padded_length(total)) if total else model
     return _predictions(model, last, np.int32(len(y)))
 

@@ -96,7 +96,8 @@ def sample(
     """
     key = read_key(key)
     draws = count("draws", draws)
-    with enough_digits(read_one(y, model), model, (method, key)) as (data, in_dtype):
+    with enough_digits(read_one(y, model), model, (method, key), smooths=True) as given:
+        data, in_dtype = given
         method, model = with_learned_noise(*by_step(method, model, data), data.y)
         if not len(data.y) or not draws:
             paths = jnp.zeros((draws, len(data.y), model.state_dim), working_dtype(data.y))

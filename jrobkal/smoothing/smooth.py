@@ -174,6 +174,6 @@ def smooth(method: Method, model: Model, y: Series) -> SmoothResult:
         >>> out.mean.ravel().round(12).tolist()
         [2.0, 2.0]
     """
-    with enough_digits(read_one(y, model), model, method) as (data, in_dtype):
+    with enough_digits(read_one(y, model), model, method, smooths=True) as (data, in_dtype):
         result = in_dtype(smooth_checked(*by_step(method, model, data), data.y))
     return labeled_like(result, data, method, model, smooth_checked)

@@ -41,7 +41,7 @@ class BendsAWeightedShift(rk.Method):
 
 
 def textbook_smoother(model, filtered):
-    model, (means, covs) = jax.tree.map(np.array, (model, (filtered.mean, filtered.cov)))
+    model, (means, covs) = jax.tree.map(np.array, (model, (filtered.mean, filtered.ideal_cov)))
     transition = model.transition
     for t in reversed(range(len(means) - 1)):
         predicted_cov = transition @ covs[t] @ transition.T + model.state_cov

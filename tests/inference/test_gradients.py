@@ -38,7 +38,9 @@ def test_across_gaps_at_a_zero_innovation_and_with_repeated_eigenvalues(name):
 @pytest.mark.slow
 def test_at_an_infinite_height_it_is_kalmans():
     def loss(variance, b, method):
-        return summary(rk.filter(method(b), rk.local_level(variance, 1.0), dirty_data(q=1)))
+        out = rk.filter(method(b), rk.local_level(variance, 1.0), dirty_data(q=1))
+        # The likelihood is left out, since only Kalman's is normal.
+        return (out.mean**2).mean() + out.cov.mean()
 
     slope = jax.jit(jax.grad(loss, (0, 1)), static_argnums=2)
     expected = slope(0.5, 0.0, lambda _: rk.kalman())

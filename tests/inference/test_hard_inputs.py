@@ -238,7 +238,9 @@ def test_state_noise_tells_a_noiseless_reading_from_a_constraint(state_var, dtyp
     for method in rk.kalman(), rk.wolf(1e3), *mixtures:
         result = rk.filter(method, model, y.astype(dtype))
         expected = rk.filter(method, trend, y)
-        close(np.asarray(result.mean) @ sensor, expected.mean[:, 0], atol=1e-2)
+        # Even float64 resolves that sum only to the spacing of its terms.
+        spacing = np.spacing(np.abs(result.mean).max()) if method in mixtures else 0
+        close(np.asarray(result.mean) @ sensor, expected.mean[:, 0], atol=1e-2 + 4 * spacing)
 
 
 def test_shapes_are_checked_under_jit_and_mixed_up_arguments_are_named():

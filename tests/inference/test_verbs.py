@@ -201,7 +201,7 @@ def test_smoothing_and_forecasting_a_noiseless_arma_equal_statsmodels():
 def test_smoothing_is_the_textbook_pass_over_the_forward_results(name):
     model, y = random_model(0, 2, 1), dirty_data(q=1)
     out = jax.tree.map(np.array, rk.filter(default(name), model, y))
-    mean, cov = out.mean, out.cov
+    mean, cov = out.mean, out.ideal_cov
     for t in range(len(y) - 2, -1, -1):
         slope = cov[t] @ model.transition.T @ np.linalg.inv(out.predicted_cov[t + 1])
         mean[t] += slope @ (mean[t + 1] - out.predicted_mean[t + 1])

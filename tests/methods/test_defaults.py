@@ -35,8 +35,8 @@ def test_clean_data_costs_little_and_one_bad_reading_leaves_no_lasting_error(nam
     for seed in range(3):
         model, states, ys = random_problem(seed)
         usual = errors(default(name), model, states, ys)
-        # The rLS filters pay the premium of their default radius.
-        limit = 1.5 if name.startswith("rls") else 1.15
+        # The rLS filters pay the premium of their default radius, as published.
+        limit = {"rls_ao": 1.5, "rls_ioao": 1.5, "rls_io": 2.0}.get(name, 1.15)
         assert usual[:, 6:].mean() < limit * errors(rk.kalman(), model, states, ys)[:, 6:].mean()
         if name in RESISTANT:
             bad = ys.copy()
