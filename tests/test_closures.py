@@ -350,4 +350,4 @@ def test_the_usual_equinox_training_loop(holder):
     state = optimizer.init(equinox.filter(trained, equinox.is_array))
     trained, state, first = train(trained, state)
     with no_compiling():
-        assert train(trained, state)[2] < first
+        assert float(train(trained, state)[2]) < float(first)
