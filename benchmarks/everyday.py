@@ -183,7 +183,7 @@ def network(steps: int = 200) -> None:
         output,
         model.obs_cov,
     )
-    theirs = jax.jit(lambda y: extended_kalman_filter(params, y, x))
+    theirs = jax.jit(lambda y: extended_kalman_filter(params, y, jnp.asarray(x)))
     runs = {
         "jrobkal": partial(_mean, "filter", rk.kalman(), model, y),
         "dynamax": lambda: theirs(y).filtered_means,
