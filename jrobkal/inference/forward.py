@@ -22,7 +22,6 @@ from jrobkal.methods.protocol import Method, has_excess, is_built_in
 from jrobkal.methods.step import Constants, Step
 from jrobkal.models.base import Model
 from jrobkal.models.system import Jump, prior, systems_and_prior
-from jrobkal.numerics.arithmetic import symmetrize
 from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.matrices import is_accurate
 from jrobkal.numerics.time_axis import PerStep, scan_steps
@@ -271,7 +270,4 @@ def filter_pass(
         provisional_mean=at_the_time.mean if method.delay else ABSENT,
         log_likelihood=at_the_time.log_likelihood.sum(),
     )
-    if result.ideal_cov is not None and model.state_dim > 1:
-        # Within the loop, XLA may round an entry and its mirror image differently.
-        result = dataclasses.replace(result, cov=symmetrize(result.cov))
     return result, run.accurate

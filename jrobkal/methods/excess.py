@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jrobkal.backend.algebra import dot
-from jrobkal.numerics.arithmetic import gram, symmetrize
+from jrobkal.numerics.arithmetic import symmetrize
 from jrobkal.numerics.kalman import CovarianceStep
 
 
@@ -24,14 +24,17 @@ def filtered_excess(
     """Return ``E``, given ``E⁻``, ``w``, ``K`` and ``h``. None stands for a gain of 0."""
     seen = dot(step.observation, predicted)
     among = dot(seen, step.observation.T)
+    gain, color = step.gain.matrix, step.gain.color
 
     def carried(gain: Array) -> Array:
-        return predicted + dot(gain, dot(among, gain.T) - 2 * seen)
+        """Return ``X`` such that ``S(gain)`` is the symmetric part of ``E⁻ + gain X``."""
+        return dot(among, gain.T) - 2 * seen
 
-    gain = step.gain.matrix
-    if right_gain is None:
-        otherwise = predicted + gram(dot(gain, step.gain.color))
-    else:
-        otherwise = carried(right_gain) + gram(dot(right_gain - gain, step.gain.color))
-    mixed = weight * carried(gain) + (1 - weight) * otherwise
-    return symmetrize(mixed + jnp.outer((1 - weight) * miss, miss))
+    apart = -gain if right_gain is None else right_gain - gain
+    spread = (1 - weight) * dot(color, dot(apart, color).T)
+    terms = [(gain, weight * carried(gain) - spread), (miss[:, None], (1 - weight) * miss[None])]
+    if right_gain is not None:
+        terms.append((right_gain, (1 - weight) * carried(right_gain) + spread))
+    # XLA computes one product once. It would repeat separate terms for each entry of E.
+    left, right = zip(*terms, strict=True)
+    return symmetrize(predicted + dot(jnp.hstack(left), jnp.vstack(right)))
