@@ -173,10 +173,6 @@ def _segment(
 
 
 @jax.jit
-def _as_constant(value: Any) -> Any:
-    return value if isinstance(value, Model) else as_floats("the method's constants", value)
-
-
 def _grid_search(problem: _Problem) -> tuple[Array, Array]:
     """Return the best of a few long moves of each constant and of all, and the loss without any.
 
@@ -191,12 +187,6 @@ def _grid_search(problem: _Problem) -> tuple[Array, Array]:
     moves = jnp.asarray(tried, problem.free.dtype)
     losses = jax.lax.map(lambda move: problem.loss(problem.moved(move)), moves)
     return moves[jnp.nanargmin(losses)], losses[0]
-
-
-def _default_optimizer(iterations: int) -> Any:
-    # A short memory for the gradient's size lets it speed up again after a steep start.
-    rate = optax.cosine_decay_schedule(0.2, iterations, 0.005)
-    return optax.adam(rate, b1=0.7, b2=0.9, eps=1e-12)
 
 
 @partial(jax.jit, static_argnums=(3, 4))
@@ -336,7 +326,11 @@ def tune(
         ideal = _simulate(model, (), read_key(key), steps, count("replicates", replicates, 1))
 
     given = iter(parts.models(method))
-    constants = jax.tree.map(_as_constant, by_step, is_leaf=lambda x: isinstance(x, Model))
+    constants = jax.tree.map(
+        lambda x: x if parts.is_model(x) else as_floats("the method's constants", x),
+        by_step,
+        is_leaf=parts.is_model,
+    )
     method = cast(with_ready_models(constants, dtype, steps), dtype)
     method = method.tuning_move(optax.tree.zeros_like(method), model)
     method = stamped(method, model, dtype, is_tuned=True)
@@ -375,7 +369,9 @@ def tune(
     start = jnp.zeros_like(free)
     before = []
     if optimizer is None:
-        optimizer = _default_optimizer(iterations)
+        # A short memory for the gradient's size lets it speed up again after a steep start.
+        rate = optax.cosine_decay_schedule(0.2, iterations, 0.005)
+        optimizer = optax.adam(rate, b1=0.7, b2=0.9, eps=1e-12)
         if method.tuning_surrogate() is not method:
             start, first_loss = _grid_search(problem)
             before = [first_loss[None]]
