@@ -19,11 +19,11 @@ from jrobkal.inference.filtering import filter
 from jrobkal.inference.results import FilterResult, Forecast, SmoothResult
 from jrobkal.inference.tables import cov_for_signals
 from jrobkal.methods.protocol import Method
-from jrobkal.methods.rls_io import RlsIo
 from jrobkal.models.base import Model, varying
 from jrobkal.models.names import state_names
 from jrobkal.models.system import signal
 from jrobkal.numerics.types import NormLike, Series
+from jrobkal.simulation.metrics import flags
 from jrobkal.simulation.picture import draw_grid, draw_scenarios
 from jrobkal.simulation.report import Study
 from jrobkal.tuning.tune import Tuning
@@ -47,23 +47,6 @@ def _position(argument: str, which: int | str, names: Sequence[Any]) -> int:
     if isinstance(which, str) and which not in names:
         raise ValueError(f"{argument} must be a number or one of {list(names)}; got {which!r}")
     return list(names).index(which) if isinstance(which, str) else which
-
-
-def _flags(result: Any, method: Method | None) -> dict[str, np.ndarray]:
-    """Return the steps to mark, by label. Mild clipping is routine, so only halving counts."""
-    if getattr(result, "ao_probability", None) is not None:
-        return {
-            "AO": np.asarray(result.ao_probability) > 0.5,
-            "IO": np.asarray(result.io_probability) > 0.5,
-        }
-    if getattr(result, "weight", None) is None:
-        return {}
-    halved = np.asarray(result.weight) < 0.5
-    if result.switched is not None:
-        return {"AO": halved & ~np.asarray(result.switched), "IO": np.asarray(result.switched)}
-    if method is None:
-        return {"clipped": halved}
-    return {"IO" if isinstance(method, RlsIo) else "AO": halved}
 
 
 def estimates(
@@ -134,8 +117,10 @@ def estimates(
     width = 2 * np.sqrt(np.maximum(variance, 0))
     band = (line - width)[rank], (line + width)[rank]
     ax.fill_between(time[rank], *band, color=drawn.get_color(), alpha=0.25, linewidth=0)
-    for label, where in _flags(result, method).items():
-        if where.any():
+    bad, jumped = jax.device_get(flags(method, result))
+    is_unknown = method is None and jumped is None
+    for label, where in (("clipped" if is_unknown else "AO", bad), ("IO", jumped)):
+        if where is not None and where.any():
             heights = line if label == "IO" else marked
             marker, color = ("^", "tab:green") if label == "IO" else ("x", "tab:red")
             ax.plot(time[where], heights[where], marker, color=color, markersize=5, label=label)

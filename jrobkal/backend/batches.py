@@ -13,9 +13,6 @@ from jrobkal.backend import loops
 from jrobkal.backend.algebra import SMALL
 from jrobkal.backend.switch import PLAIN
 
-# Series filtered at once on a CPU: as many as keep a step's arrays in the first cache.
-_TILE = 64
-
 
 def for_whole_batch(condition: Array) -> Array:
     """Tell whether the condition holds for every member of a batch under ``vmap``.
@@ -124,17 +121,13 @@ def map_in_groups(function: Callable[[Any], Any], rows: Any, at_once: int) -> An
     return loops.scan(fill, zeros, starts)[0]
 
 
-def map_in_tiles(
-    function: Callable[[Array], Any], batch: Array, states: int, shared_covariances: bool
-) -> Any:
+def map_in_tiles(function: Callable[[Array], Any], batch: Array, states: int) -> Any:
     """Apply a filter of a batch. A CPU takes as many series at a time as its cache holds.
 
     The batch must lie on one device, since the tiles would gather it there.
     """
-    tile = _TILE
-    if shared_covariances:
-        # The series then carry only their means. A real matrix product wants still more of them.
-        tile *= 8 if states > SMALL else max(4 // states, 2)
+    # A real matrix product wants more series than elementwise code does.
+    tile = 512 if states > SMALL else 256 if states == 1 else 128
     if len(batch) <= tile or PLAIN:
         return function(batch)
     return loops.by_platform(

@@ -1,5 +1,6 @@
 """Dropping the derivatives that are NaN, in forward and in reverse mode."""
 
+from collections.abc import Callable
 from typing import TypeVar
 
 import jax
@@ -11,17 +12,18 @@ from jax.interpreters import ad, batching, mlir
 Tree = TypeVar("Tree")
 
 
-def _finite(x: Array) -> Array:
-    return jnp.where(jnp.isfinite(x), x, 0)
+def like_identity(name: str, function: Callable[[Array], Array]) -> Primitive:
+    """Return an elementwise primitive that passes for linear, and is its own transpose."""
+    primitive = Primitive(name)
+    primitive.def_impl(function)
+    primitive.def_abstract_eval(lambda x: x)
+    ad.deflinear2(primitive, lambda cotangent, _: [primitive.bind(cotangent)])
+    batching.defvectorized(primitive)
+    mlir.register_lowering(primitive, mlir.lower_fun(function, multiple_results=False))
+    return primitive
 
 
-# On finite numbers this is the identity, so it may pass for linear and be its own transpose.
-_finite_p = Primitive("jrobkal_finite")
-_finite_p.def_impl(_finite)
-_finite_p.def_abstract_eval(lambda x: x)
-ad.deflinear2(_finite_p, lambda cotangent, _: [_finite_p.bind(cotangent)])
-batching.defvectorized(_finite_p)
-mlir.register_lowering(_finite_p, mlir.lower_fun(_finite, multiple_results=False))
+_finite_p = like_identity("jrobkal_finite", lambda x: jnp.where(jnp.isfinite(x), x, 0))
 
 
 @jax.custom_jvp

@@ -89,19 +89,14 @@ def is_out_of_memory(error: Exception) -> bool:
     return "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()
 
 
-def room_on(device: Any) -> int:
-    """Return how many times a CPU's share of work a device takes at once.
+def room_factor(array: Any) -> int:
+    """Return how many times a CPU's share of work the array's device takes at once.
 
     An accelerator takes 4 for each GiB of its memory, up to 64.
     """
-    return int(np.clip((memory_of(device) or 0) >> 28, 1, 64))
-
-
-def room_factor(array: Any) -> int:
-    """Return ``room_on`` the device that holds the array, or on the default device."""
     placed = isinstance(array, jax.Array) and not isinstance(array, jax.core.Tracer)
     devices = array.sharding.addressable_devices if placed else jax.local_devices()
-    return room_on(next(iter(devices)))
+    return int(np.clip((memory_of(next(iter(devices))) or 0) >> 28, 1, 64))
 
 
 def first_devices(count: int) -> list[Any]:

@@ -11,10 +11,10 @@ from functools import partial
 from typing import Any
 
 import jax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import mlir
 
 from jrobkal.backend.algebra import FUSIBLE_ELEMENTS
+from jrobkal.backend.derivatives import like_identity
 
 # These modules' type stubs do not describe them.
 func = importlib.import_module("jax.extend.mlir.dialects.func")
@@ -140,9 +140,5 @@ def _lower_mark(context: Any, value: Any) -> list[Any]:
 
 # An identity whose lowering finds the loop that produced its operand. The loop's inputs carry it
 # too, since they are the outputs of its transpose.
-_mark_p = Primitive("jrobkal_mark")
-_mark_p.def_impl(lambda x: x)
-_mark_p.def_abstract_eval(lambda x: x)
-ad.deflinear2(_mark_p, lambda cotangent, _: [_mark_p.bind(cotangent)])
-batching.defvectorized(_mark_p)
+_mark_p = like_identity("jrobkal_mark", lambda x: x)
 mlir.register_lowering(_mark_p, _lower_mark, cacheable=False)

@@ -126,11 +126,6 @@ def while_loop(
     return lax.while_loop(goes_on, _like(body, lambda: _axes_of(carry)), _on_mesh(carry))
 
 
-def switch(index: Array, branches: list[Callable[..., Carry]], *operands: Any) -> Carry:
-    """Return ``lax.switch``."""
-    return lax.switch(index, _alike(branches, operands, index), *operands)
-
-
 def cond(
     condition: Array, if_true: Callable[..., Carry], if_false: Callable[..., Carry], *operands: Any
 ) -> Carry:

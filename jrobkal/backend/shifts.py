@@ -34,14 +34,13 @@ class _Parts(NamedTuple):
 
 
 class Transition(NamedTuple):
-    """The matrix ``F``, and ways to take it apart. Build it outside the loop that applies it.
+    """The matrix ``F``, and its ``parts``. Build it outside the loop that applies it.
 
-    The first of the ``parts`` that is exact is used.
     ``held`` marks the states that this step leaves as they are: all of them, or each by itself.
     """
 
     matrix: Array
-    parts: tuple[_Parts, ...] = ()
+    parts: _Parts | None = None
     held: Array | None = None
 
     def dense(self) -> Array:
@@ -78,13 +77,11 @@ def transition_of(matrix: Array) -> Transition:
     if size < _SMALLEST or PLAIN:
         return Transition(matrix)
     shifts = (frozen == jnp.eye(size, k=-1, dtype=matrix.dtype)).all(1)
-    parts = []
     # Four rows hold a trend and two seasons. A larger model gets room for regressors too.
-    for room in sorted({4, max(4, size // 24)}):
-        chosen = jnp.argsort(shifts, stable=True)[:room]
-        columns = jnp.roll(shifts.at[chosen].set(False).at[0].set(False), -1)
-        parts.append(_Parts(chosen, columns, frozen[chosen], (~shifts).sum() <= room))
-    return Transition(matrix, tuple(parts))
+    room = max(4, size // 24)
+    chosen = jnp.argsort(shifts, stable=True)[:room]
+    columns = jnp.roll(shifts.at[chosen].set(False).at[0].set(False), -1)
+    return Transition(matrix, _Parts(chosen, columns, frozen[chosen], (~shifts).sum() <= room))
 
 
 def _times(transposed: bool, matrix: Array, x: Array) -> Array:
@@ -148,7 +145,7 @@ Product = Callable[[bool, Any, Array], Array]
 def _applied(
     plain: Product, in_parts: Product, transposed: bool, transition: Transition, x: Array
 ) -> Array:
-    if not transition.parts:
+    if transition.parts is None:
         return plain(transposed, transition.dense(), x)
     return _either(plain, in_parts, transposed, transition, x)
 
@@ -156,16 +153,11 @@ def _applied(
 def _choose(
     plain: Product, in_parts: Product, transposed: bool, transition: Transition, x: Array
 ) -> Array:
-    def product(x: Array, untried: tuple[_Parts, ...]) -> Array:
-        if not untried:
-            return plain(transposed, transition.dense(), x)
-        exact = untried[0].exact
-        if transition.held is not None:
-            exact &= ~transition.held.any()
-        quick = partial(in_parts, transposed, untried[0])
-        return shortcut(exact, quick, lambda x: product(x, untried[1:]), x)
-
-    return product(x, transition.parts)
+    parts, held = transition[1:]
+    assert parts is not None
+    exact = parts.exact if held is None else parts.exact & ~held.any()
+    quick = partial(in_parts, transposed, parts)
+    return shortcut(exact, quick, lambda x: plain(transposed, transition.dense(), x), x)
 
 
 _either = jax.custom_jvp(_choose, nondiff_argnums=(0, 1, 2))

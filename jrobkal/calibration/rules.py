@@ -1,7 +1,9 @@
 """Heights inside a running filter, which follow each step's covariance."""
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -87,6 +89,7 @@ def find_anchor(model: Model, radius: Array, kind: str, norm: Norm) -> Anchor | 
     return Anchor(concentration, jnp.where(usable, exact / interpolated - 1, 0))
 
 
+@partial(jax.jit, static_argnames="kind")
 def radius_for_range(model: Model, ends: Array, kind: str, norm: Norm) -> Array:
     """Return the least favorable radius of the model's typical step, or NaN if it has none."""
     step, exists = typical_clipping(model, kind, norm, unit_free=norm.name == "mahalanobis")
@@ -94,6 +97,7 @@ def radius_for_range(model: Model, ends: Array, kind: str, norm: Norm) -> Array:
     return jnp.where(exists & (ends[0] >= 0), radius, jnp.nan)
 
 
+@partial(jax.jit, static_argnames="kind")
 def largest_premium(model: Model, kind: str, norm: Norm) -> Array:
     """Return what a height of 0 costs at the model's typical step, or NaN if it has none."""
     step, exists = typical_clipping(model, kind, norm)

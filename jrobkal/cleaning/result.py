@@ -47,15 +47,6 @@ class ColumnGroup(NamedTuple):
         return self._replace(events=events, id=name, rows=rows)
 
 
-class _ByColumn(dict[Any, Any]):
-    """Fits by the column's name. A column that had no name can also be asked for by its number."""
-
-    def __missing__(self, key: Any) -> Any:
-        if isinstance(key, int | np.integer) and f"y_{key}" in self:
-            return self[f"y_{key}"]
-        raise KeyError(key)
-
-
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Cleaned:
     """The result of `clean`, in NumPy's arrays.
@@ -90,10 +81,9 @@ class Cleaned:
         Where `clean` used a transformation or a daily profile, it is fitted at first use. Columns
         that were cleaned each by itself give a dict by column, and a long table a dict by id.
         """
-        fits: dict[Any, _ByColumn] = {}
+        fits: dict[Any, dict[Any, Any]] = {}
         for group, fit in zip(self._groups, self._fits, strict=True):
-            by_column = fits.setdefault(group.id, _ByColumn())
-            by_column[group.columns[0]] = fit() if callable(fit) else fit
+            fits.setdefault(group.id, {})[group.columns[0]] = fit() if callable(fit) else fit
         each = {name: x if len(x) > 1 else next(iter(x.values())) for name, x in fits.items()}
         return each if self._is_long else each[None]
 

@@ -186,7 +186,7 @@ def fit_checked(
     plan: Plan = _ALONE,
 ) -> Fitted:
     """Do what ``fit`` does, but leave the results where they are, and add the details."""
-    given, layout, lineup, final_model, with_data, _ = specify(build, params, table, fixed)
+    given, layout, lineup, final_model, _ = specify(build, params, table, fixed)
     ys = lineup.y
     dtype = given.start.dtype
     chosen = switching() if method is None else method
@@ -230,7 +230,7 @@ def fit_checked(
             shocks = robust_fit.answer.shocks
         held = tuple(slot if isinstance(slot, tuple | str) else 0 for slot in layout.slots)
         errors = standard_errors(padded_problem, values, shocks)
-        return with_data(dataclasses.replace(layout, slots=held).rebuild(errors), 0.0)
+        return dataclasses.replace(layout, slots=held).rebuild(errors)
 
     model = final_model(values)
     causes = []
@@ -248,6 +248,6 @@ def fit_checked(
             if log_likelihood > -jnp.inf:
                 cause = "raise iterations, or check that the data can tell the parameters apart"
             causes.append(f"fit did not converge in {len(losses)} iterations: {cause}")
-    fitted = Fit(with_data(layout.rebuild(on_host(values)), 1.0), model, chosen, converged, losses)
+    fitted = Fit(layout.rebuild(on_host(values)), model, chosen, converged, losses)
     statistics = Statistics(log_likelihood, steps, states + len(given.free), stderr)
     return Fitted(with_statistics(fitted, statistics), causes, problem, robust_fit)

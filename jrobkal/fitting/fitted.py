@@ -18,6 +18,7 @@ from jrobkal.models.base import Model, labeled_as, parts_of
 from jrobkal.numerics.nodes import exportable
 from jrobkal.numerics.trees import cast, is_traced
 from jrobkal.search.shocks import Shocks, layouts
+from jrobkal.simulation.report import format_table
 
 # A variance that is within this many of its standard errors of 0, squared, lies on its bound.
 _ON_BOUND = 1e-3
@@ -156,15 +157,11 @@ class Fit(_Fields):
                 shown = "held" if spread == 0 else shown
                 estimate = float(np.asarray(value)[place])
                 rows.append((f"{name}{list(place) or ''}", f"{estimate:.6g}", shown))
-        width = max(len(name) for name, _, _ in rows)
         lines = [
             f"{type(self.method).__name__} fit to {int(self._known().steps):,} steps, "
             f"{'converged' if self.converged else 'NOT converged'}",
             f"log-likelihood {self.log_likelihood:.2f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}",
-            *(
-                f"{name:<{width}}  {value:>12}  {error:>10}"
-                for name, value, error in [("", "estimate", "stderr"), *rows]
-            ),
+            format_table([("", "estimate", "stderr"), *rows]),
         ]
         return _Text("\n".join(lines))
 

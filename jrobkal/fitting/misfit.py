@@ -6,7 +6,7 @@ import numpy as np
 
 from jrobkal.backend.host import array_namespace, on_host
 from jrobkal.fitting.robust import RobustFit
-from jrobkal.models.base import Model, noise_variances
+from jrobkal.models.base import Model
 from jrobkal.search.noise_level import MOST_CONTRAST
 
 # Continuous noise repeats no value. Beyond this share, rounding or filling shapes the variances.
@@ -23,7 +23,7 @@ def is_constant(ys: Any) -> bool:
 
 def is_noiseless(model: Model) -> np.ndarray:
     """Tell for each coordinate whether the model takes its readings as exact."""
-    return np.asarray((noise_variances(model) == 0).all(0))
+    return (np.asarray(model.obs_cov).diagonal(0, -2, -1).reshape(-1, model.obs_dim) == 0).all(0)
 
 
 NOISELESS = (

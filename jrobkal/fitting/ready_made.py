@@ -32,8 +32,6 @@ _CONSTRUCTORS = (
 )
 # Arguments that describe the setting and are never estimated.
 _SETTINGS = ("dt", "period", "harmonics", "dim", "predict_first", "x", "names")
-# A fit's ``params`` list an argument that is held if it has more entries than this.
-_MANY_STEPS = 64
 
 
 def constructor_of(part: Any) -> Any:
@@ -138,17 +136,6 @@ class Builder:
             for part, given, estimated in each
         ]
         return combine(*models) if self.combined else models[0]
-
-    def with_data(self, params: Any, factor: float) -> Any:
-        """Add the given arguments that have a value for many steps, times a factor."""
-        each = []
-        for given, estimated in zip(self.given, params if self.combined else [params], strict=True):
-            listed = dict(estimated)
-            for name, x in given:
-                if name not in ("x", "names") and np.size(x) > _MANY_STEPS and not is_traced(x):
-                    listed[name] = factor * np.asarray(as_floats(name, as_steps(x)))
-            each.append(listed)
-        return each if self.combined else each[0]
 
     @property
     def holds_no_data(self) -> bool:

@@ -27,15 +27,14 @@ _find_scales = jax.jit(parameters.are_scales, static_argnums=2)
 class Specification(NamedTuple):
     """An estimation problem.
 
-    ``final_model`` builds what the user gets back from the estimates, and ``with_data`` is as in
-    ``ready_made.Builder``. ``first`` is the model at the starting values.
+    ``final_model`` builds what the user gets back from the estimates.
+    ``first`` is the model at the starting values.
     """
 
     given: Parameters
     layout: ParameterLayout
     lineup: Lineup
     final_model: Callable[[Array], Model]
-    with_data: Callable[[Any, float], Any]
     first: Model
 
 
@@ -131,7 +130,6 @@ def specify(build: Any, params: Any, table: Table, fixed: Any) -> Specification:
         columns = tuple(map(str, lineup.columns or ())) if named else source_of(model).columns
         return with_source(model, columns=columns)
 
-    with_data = build.with_data if is_ready_made else lambda params, _: params
     return Specification(
-        Parameters(model_at, values, scales, free), layout, lineup, final_model, with_data, first
+        Parameters(model_at, values, scales, free), layout, lineup, final_model, first
     )

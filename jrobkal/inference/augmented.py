@@ -16,7 +16,6 @@ from jax import Array, lax
 
 from jrobkal.backend import loops
 from jrobkal.backend.algebra import diagonal, dot, ldl, matmul, total
-from jrobkal.backend.batches import value_shortcut
 from jrobkal.backend.host import array_namespace, compiled_for_host
 from jrobkal.inference.backward import Filtered, Smoothed
 from jrobkal.inference.forward import forward_pass
@@ -151,25 +150,6 @@ def _typical_variances(model: Model, steps: int) -> Array:
     return ratio(1.0, seen)
 
 
-def _independent_sources(cov: Array) -> Factor:
-    """Factor a prior such that each state has its own column. Most priors are diagonal."""
-
-    def of_diagonal(cov: Array) -> Factor:
-        return Factor(jnp.eye(len(cov), dtype=cov.dtype), diagonal(cov))
-
-    def in_general(cov: Array) -> Factor:
-        lower, _, pivots = ldl(cov)
-        return Factor(lower, pivots)
-
-    return value_shortcut(Matrix(cov).is_diagonal(), of_diagonal, in_general, cov)
-
-
-def _widest_prior(form: type, dtype: Any) -> float:
-    """Return how many times the typical variance a prior may have, and stay in the filter."""
-    # Plain matrices then lose four digits. Factors lose only as many as its deviation has.
-    return _WIDE if form is Matrix else float(jnp.finfo(dtype).eps) ** -0.75
-
-
 def _given_start(
     model: Model, steps: int, form: type, for_scores: bool
 ) -> tuple[Model, Array, Array]:
@@ -182,12 +162,15 @@ def _given_start(
     if model.unknown is None and not splits:
         return model, prior[:, :0], prior[0, :0]
     identity = jnp.eye(len(prior), dtype=prior.dtype)
-    basis, variances = _independent_sources(prior) if splits else (identity, diagonal(prior))
+    # Unlike a pivoted factor, this one gives each state its own column.
+    basis, _, variances = ldl(prior) if splits else (identity, None, diagonal(prior))
     diffuse = jnp.zeros(len(prior), bool) if model.unknown is None else model.unknown > 0.5
     typical = _typical_variances(lax.stop_gradient(model) if for_scores else model, steps)
     widths = ratio(variances, typical)
+    # Under the widest prior, plain matrices lose four digits, and factors those of its deviation.
+    widest = _WIDE if form is Matrix else float(jnp.finfo(prior.dtype).eps) ** -0.75
     # Once one state's prior must go, the other wide ones go too. They would dwarf what is left.
-    wide = splits & jnp.any(widths > _widest_prior(form, prior.dtype)) & (widths > _WIDE)
+    wide = splits & jnp.any(widths > widest) & (widths > _WIDE)
     # A finite variance on top of a diffuse one changes nothing. It keeps Δ positive wherever an
     # innovation depends on δ, even without noise.
     small = typical * (1 if for_scores else _SLIGHT)

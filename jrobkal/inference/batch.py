@@ -112,8 +112,7 @@ def _on_one_device(
 
     separately = jax.vmap(partial(one_series, {"complete": complete}))
     run: Callable[[Array], Any] = separately
-    shares = has_schedule(method, model) and ys.size > 0
-    if shares:
+    if has_schedule(method, model) and ys.size > 0:
         observed = jnp.ones(ys.shape[1:], bool) if complete else jnp.isfinite(ys).any(0)
         table = table or tabulate(method, model, constants, form, observed)
         together = jax.vmap(partial(one_series, {"table": table}))
@@ -123,9 +122,7 @@ def _on_one_device(
             return loops.cond(same_gaps, together, separately, tile)
 
         run = together if complete else either
-    if not tiled:
-        return run(ys)
-    return map_in_tiles(run, ys, model.state_dim, shares and complete)
+    return map_in_tiles(run, ys, model.state_dim) if tiled else run(ys)
 
 
 @jax.jit

@@ -21,7 +21,7 @@ from jrobkal.methods.estimate import ABSENT, Belief, Estimate, reported, shaped_
 from jrobkal.methods.protocol import Method, has_excess, is_built_in
 from jrobkal.methods.step import Constants, Step
 from jrobkal.models.base import Model
-from jrobkal.models.system import Jump, prior, systems_and_prior
+from jrobkal.models.system import Jump, prior, systems
 from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.matrices import is_accurate
 from jrobkal.numerics.time_axis import PerStep, scan_steps
@@ -150,7 +150,7 @@ def forward_pass(
     steps = len(y)
     if constants is None:
         constants = parts.prepare(method, model)
-    every, first = systems_and_prior(model, steps, form, jumps)
+    every, first = systems(model, steps, form, jumps), prior(model, form)
     observed = jnp.ones(y.shape, bool) if complete else jnp.isfinite(y)
     inputs = Inputs(every, parts.marked(method), PerStep(y), PerStep(observed))
     carries_cov = not has_schedule(method, model)

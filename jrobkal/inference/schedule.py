@@ -17,7 +17,7 @@ from jrobkal.methods.protocol import Method
 from jrobkal.methods.step import Constants
 from jrobkal.models.base import Model
 from jrobkal.models.linear import LinearModel, is_time_invariant
-from jrobkal.models.system import System, systems_and_prior
+from jrobkal.models.system import System, prior, systems
 from jrobkal.numerics.covariance import Covariance
 from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.kalman import CovarianceStep
@@ -220,7 +220,7 @@ def _tabulate(
             return scan_until(is_final, advance, start, inputs, steps)
         return scan_steps(advance, start, inputs, steps)
 
-    every, first = systems_and_prior(model, steps, form)
+    every, first = systems(model, steps, form), prior(model, form)
     progress, rows = one_kernel(loop)(first, every, observed, last_change)
     return Table(rows, is_accurate(last_filtered(progress)))
 

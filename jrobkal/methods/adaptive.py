@@ -8,9 +8,8 @@ variance ``Δ``:
 The clip keeps single outliers out, and lets a lasting rise in.
 """
 
-import dataclasses
 import math
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -96,11 +95,6 @@ class Adaptive(Method):
     def recall_estimate(self, memory: Memory, age: Array | int) -> Estimate:
         """Return the inner method's."""
         return self.method.recall_estimate(memory.inner, age)
-
-    def tuning_surrogate(self) -> Self:
-        """Return the method around the inner one's surrogate."""
-        inner = self.method.tuning_surrogate()
-        return self if inner is self.method else dataclasses.replace(self, method=inner)
 
 
 def adaptive(method: Method, memory: Number = 50.0) -> Adaptive:

@@ -138,11 +138,6 @@ class Imm(Method):
         moved = super().tuning_move(moves, model)
         return dataclasses.replace(moved, stay=moved._transitions()) if self.stay.ndim else moved
 
-    def tuning_surrogate(self) -> Self:
-        """Return the method around the inner one's surrogate."""
-        inner = self.method.tuning_surrogate()
-        return self if inner is self.method else dataclasses.replace(self, method=inner)
-
 
 def imm(
     alternatives: Model | Sequence[Model], method: Method | None = None, *, stay: Matrix = 0.95

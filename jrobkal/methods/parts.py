@@ -96,14 +96,15 @@ def _own_models(method: Any) -> dict[str, Any]:
     return {name: x for name, x in values.items() if _holds_models(x)}
 
 
-def _is_model(node: Any) -> bool:
+def is_model(node: Any) -> bool:
+    """Tell whether a node of a method is a model."""
     return isinstance(node, Model)
 
 
 def models(method: Method) -> list[Model]:
     """Return the models in the fields of the method and of its parts."""
     fields = [x for part in with_parts(method) for x in _own_models(part).values()]
-    return jax.tree.leaves(fields, _is_model) if fields else []
+    return jax.tree.leaves(fields, is_model) if fields else []
 
 
 def _changed(method: Method, changes_of: Callable[[Method], dict[str, Any]]) -> Method:
@@ -128,7 +129,7 @@ def map_models(function: Callable[[Model], Model], method: Method) -> Method:
 
     def changes_of(part: Method) -> dict[str, Any]:
         own = _own_models(part)
-        return own and jax.tree.map(function, own, is_leaf=_is_model)
+        return own and jax.tree.map(function, own, is_leaf=is_model)
 
     return _changed(method, changes_of)
 

@@ -148,8 +148,14 @@ class Method(Node):
         return dataclasses.replace(self, **{each.name: move(each) for each in tuned})
 
     def tuning_surrogate(self) -> Self:
-        """Return the method, or a variant with soft decisions whose gradient `tune` can follow."""
-        return self
+        """Return a variant with soft decisions, whose gradient `tune` can follow.
+
+        By default that is the method itself, around the variants of the methods in its fields.
+        """
+        fields = {x.name: getattr(self, x.name) for x in dataclasses.fields(self) if _is_tuned(x)}
+        soft = {name: x.tuning_surrogate() for name, x in fields.items() if isinstance(x, Method)}
+        is_same = all(x is fields[name] for name, x in soft.items())
+        return self if is_same else dataclasses.replace(self, **soft)
 
 
 class Resistant(Method):

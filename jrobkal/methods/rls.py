@@ -121,7 +121,7 @@ class Rls(Method):
             )
             return Method.tuning_move(dataclasses.replace(self, b=b), moves, model)
         if self.radius.ndim:
-            least_favorable = _radius_for_range(model, self.radius, self._KIND, self.norm)
+            least_favorable = rules.radius_for_range(model, self.radius, self._KIND, self.norm)
             return dataclasses.replace(self, radius=least_favorable)
         radius = checked(f"radius, {start}", self.radius, lambda r: (r > 0) & (r < 1), "in (0, 1)")
         return Method.tuning_move(dataclasses.replace(self, radius=radius), moves, model)
@@ -129,11 +129,7 @@ class Rls(Method):
     def _largest_premium(self, model: Model) -> Array:
         dtype = model.state_cov.dtype
         model, norm = cast((captured(model, dtype), self.norm), dtype)
-        return _largest_premium(model, self._KIND, norm)
-
-
-_radius_for_range = jax.jit(rules.radius_for_range, static_argnames="kind")
-_largest_premium = jax.jit(rules.largest_premium, static_argnames="kind")
+        return rules.largest_premium(model, self._KIND, norm)
 
 
 def read_arguments(

@@ -13,7 +13,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import chex
 import jax.numpy as jnp
 import optax
 from jax import Array
@@ -271,10 +270,8 @@ class Update(Node):
             array = without_nan_derivatives(array, ~self.observed.all())
         if array.shape == (1,) and shapes[0] == () and (1,) not in shapes:
             array = array[0]
-        try:
-            chex.assert_shape(array, shapes[-1] if array.ndim else shapes[0])
-        except AssertionError as error:
-            raise ValueError(f"{rule}, of shape {shapes[-1]}; got shape {array.shape}") from error
+        if array.shape not in shapes:
+            raise ValueError(f"{rule}, of shape {shapes[-1]}; got shape {array.shape}")
         return array
 
 

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jrobkal.backend.host import on_host
 from jrobkal.backend.lengths import indexed_on_host, lengthened
 from jrobkal.backend.precision import full_precision
 from jrobkal.data.alignment import Axis
@@ -156,11 +155,6 @@ def parts_of(model: Model) -> tuple[names.Part, ...]:
     return given if fits else names.unnamed(model.state_dim)
 
 
-def with_names(model: Kind, parts: tuple[names.Part, ...] | None) -> Kind:
-    """Return the model with these names."""
-    return dataclasses.replace(model, _names=parts)
-
-
 def _difference(residual_fn: Any, vectors: Array, others: Array) -> Array:
     if residual_fn is None:
         return vectors - others
@@ -233,14 +227,6 @@ def axis_length(model: Model) -> int | None:
 def unstated(model: Model) -> Array | None:
     """Mark the readings that were given no variance, and so must be missing."""
     return model._unstated
-
-
-def noise_variances(model: Model) -> Any:
-    """Return each reading's noise variance, with one row or a row for each step.
-
-    The result stays on the model's device.
-    """
-    return on_host(model.obs_cov).diagonal(0, -2, -1).reshape(-1, model.obs_dim)
 
 
 def shortened(model: Any, steps: int | None) -> Any:

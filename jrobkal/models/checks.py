@@ -179,7 +179,7 @@ def noise_and_prior(
     }
 
 
-def in_common_dtype(fields: dict[str, Any], *arguments: Any) -> dict[str, Any]:
+def in_common_dtype(fields: Any, *arguments: Any) -> Any:
     """Return the fields in the widest dtype of the arguments. Python's numbers count for none."""
     typed = [
         x.dtype

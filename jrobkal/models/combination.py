@@ -148,5 +148,5 @@ def _combined(models: tuple[LinearModel, ...]) -> LinearModel:
         _unstated=added(each("_unstated"), 1) if each("_unstated") else None,
     )
     names = tuple(part for model in models for part in parts_of(model))
-    combined = in_common_dtype({"model": combined}, models)["model"]
+    combined = in_common_dtype(combined, models)
     return with_source(dataclasses.replace(combined, _names=names), **source._asdict())

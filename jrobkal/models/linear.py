@@ -12,7 +12,7 @@ from jax import Array
 from jrobkal.backend.algebra import dot
 from jrobkal.backend.host import on_host, padded
 from jrobkal.data.inputs import finite
-from jrobkal.models.base import Model, check_model, varying, with_names
+from jrobkal.models.base import Model, check_model, varying
 from jrobkal.models.checks import in_common_dtype, noise_and_prior, vector
 from jrobkal.models.labels import keeps_labels
 from jrobkal.models.names import one_part
@@ -175,4 +175,4 @@ def linear_model(
             f"state_names must be a list with a name for each of the {p} states; got "
             f"{state_names!r}"
         )
-    return with_names(model, one_part("states", [str(name) for name in state_names]))
+    return dataclasses.replace(model, _names=one_part("states", [*map(str, state_names)]))

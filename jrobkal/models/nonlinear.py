@@ -216,25 +216,14 @@ def nonlinear_model(
     mean = jnp.atleast_1d(finite("initial_mean", initial_mean))
     params = unwrapped(jax.tree.map(owned, wrapped(params)))
 
-    def build(fields: dict[str, Any]) -> NonlinearModel:
-        return NonlinearModel(
-            **fields,
-            params=params,
-            inputs=controls,
-            transition_fn=transition_fn,
-            observation_fn=observation_fn,
-            residual_fn=residual_fn,
-            predict_first=bool(predict_first),
-            state_residual_fn=state_residual_fn,
-            linearization=choice("linearization", linearization, ("extended", "unscented")),
-            iterations=count("iterations", iterations, 1),
-        )
+    step = (
+        jnp.int32(0)
+        if controls is None
+        else jax.ShapeDtypeStruct(controls.shape[1:], controls.dtype)
+    )
 
     def result_shape(name: str, function: Callable[..., Any]) -> tuple[int, ...]:
-        unread = ("state_cov", "obs_cov", "initial_mean", "initial_cov", "unknown")
-        probe = build(dict.fromkeys(unread))
-        value = jax.eval_shape(lambda: model_at(probe, 0)._evaluate(function, mean, jnp.int32(0)))
-        shape = value.shape
+        shape = jax.eval_shape(partial(_call, function, mean, params), step).shape
         if len(shape) != 1 or (name == "transition_fn" and shape != mean.shape):
             raise ValueError(
                 f"{name} returned shape {shape} for a state of shape {mean.shape}; return one "
@@ -249,7 +238,18 @@ def nonlinear_model(
         raise ValueError(
             "initial_cov must be finite in a nonlinear model; give a wide prior instead"
         )
-    model = build(in_common_dtype(fields, state_cov, obs_cov, initial_mean, initial_cov))
+    model = NonlinearModel(
+        **in_common_dtype(fields, state_cov, obs_cov, initial_mean, initial_cov),
+        params=params,
+        inputs=controls,
+        transition_fn=transition_fn,
+        observation_fn=observation_fn,
+        residual_fn=residual_fn,
+        predict_first=bool(predict_first),
+        state_residual_fn=state_residual_fn,
+        linearization=choice("linearization", linearization, ("extended", "unscented")),
+        iterations=count("iterations", iterations, 1),
+    )
     check_model(model)
     if state_residual_fn is None:
         _warn_if_it_wraps(model)

@@ -127,8 +127,9 @@ def _search(transition: Array, observation: Array, state_cov: Array, obs_cov: Ar
             wide = (jnp.trace(state_cov) + jnp.trace(obs_cov)) * jnp.eye(size, dtype=cov.dtype)
             return jnp.where(found, following, wide), found
 
-        phase = jnp.maximum(turn % (warm_up + 2) - warm_up + 1, 0)
-        cov, found = loops.switch(phase, [lambda: (following, jnp.array(False)), leap, check])
+        phase = turn % (warm_up + 2)
+        later = partial(loops.cond, phase == warm_up, leap, check)
+        cov, found = loops.cond(phase < warm_up, lambda: (following, jnp.array(False)), later)
         return turn + 1, cov, found
 
     start = jnp.int32(0), state_cov, jnp.array(False)

@@ -14,7 +14,6 @@ from jrobkal.backend.host import array_namespace, on_host
 from jrobkal.data.containers import column_names, is_categorical
 from jrobkal.data.inputs import as_floats, checked, count, finite, scalar
 from jrobkal.data.times import as_duration, is_one, is_unit_step, read_dt
-from jrobkal.models.base import with_names
 from jrobkal.models.checks import (
     by_step,
     covariance,
@@ -65,7 +64,7 @@ def noise_by_step(obs_var: Any, dim: int) -> Any:
 
 def finished(model: LinearModel, names: tuple[Part], *arguments: Any) -> LinearModel:
     """Give the model its names, and the dtype of the user's arguments."""
-    return with_names(in_common_dtype({"model": model}, *arguments)["model"], names)
+    return dataclasses.replace(in_common_dtype(model, *arguments), _names=names)
 
 
 def kron(outer: Any, block: Any) -> Array:
@@ -119,12 +118,9 @@ def local_level(
         >>> rk.local_level(state_var=[1.0, 2.0], obs_var=4.0).state_names
         ('level_0', 'level_1')
     """
-    dim = _dimension(state_var, obs_var, dt=dt)
-    noises = _over(dt, covariance("state_var", state_var, dim)), noise_by_step(obs_var, dim)
-    model = linear_model(
-        np.eye(dim), np.eye(dim), *noises, initial_mean, initial_cov, predict_first=predict_first
-    )
-    names = one_part("level", ["level"], dim)
+    matrices = _replicated(np.eye(1), np.ones(1), np.ones(1), state_var, obs_var, dt)
+    model = linear_model(*matrices, initial_mean, initial_cov, predict_first=predict_first)
+    names = one_part("level", ["level"], model.obs_dim)
     return finished(model, names, state_var, obs_var, initial_mean, initial_cov)
 
 

@@ -24,7 +24,7 @@ from jrobkal.numerics import kalman
 from jrobkal.numerics.arithmetic import root, sandwich
 from jrobkal.numerics.covariance import KAPPA, Covariance, Form
 from jrobkal.numerics.diffuse import Diffuse
-from jrobkal.numerics.factors import INDEFINITE, Factor, factorize, factorize_each
+from jrobkal.numerics.factors import INDEFINITE, Factor, factorize
 from jrobkal.numerics.gain import loadings, magnitude_weights
 from jrobkal.numerics.kalman import CovarianceStep
 from jrobkal.numerics.matrices import Matrix
@@ -233,24 +233,18 @@ def systems(model: Model, steps: int, form: type = Factor, jumps: Jump | None = 
 
     The time axes of ``jumps`` must be marked already.
     """
-    factors = _factored(model.state_cov, model.obs_cov) if form is Factor else None
-    return _systems(model, steps, factors)._replace(jump=jumps)
-
-
-def _systems(model: Model, steps: int, factors: tuple[Factor, Factor] | None) -> System:
+    factors = one_kernel(_factored)(model.state_cov, model.obs_cov) if form is Factor else None
     index: Any = PerStep(jnp.arange(steps, dtype=jnp.int32))
     constant = None
     if factors is None and isinstance(model, LinearModel) and model.transition.ndim == 2:
         constant = transition_of(model.transition)
-    return System(marked_model(model), index, factors, *_loadings_and_magnitudes(model), constant)
+    sizes = _loadings_and_magnitudes(model)
+    return System(marked_model(model), index, factors, *sizes, constant, jumps)
 
 
 def _factored(*covs: Array) -> Any:
     """Factor each covariance, and mark those that have a time axis."""
-    constant = iter(factorize_each([cov for cov in covs if cov.ndim == 2]))
-    return tuple(
-        next(constant) if cov.ndim == 2 else PerStep(jax.vmap(factorize)(cov)) for cov in covs
-    )
+    return tuple(factorize(x) if x.ndim == 2 else PerStep(jax.vmap(factorize)(x)) for x in covs)
 
 
 def _loadings_and_magnitudes(model: Model) -> tuple[Array, Array]:
@@ -260,32 +254,12 @@ def _loadings_and_magnitudes(model: Model) -> tuple[Array, Array]:
     return seen, magnitude_weights(seen)
 
 
-def prior(model: Model, finite: Form | None = None) -> Covariance:
-    """Return the prior covariance, in the shape of the filtered one that each step hands on.
-
-    ``finite`` is ``initial_cov`` in the run's form. The default is its factor.
-    """
+def prior(model: Model, form: type = Factor) -> Covariance:
+    """Return the prior covariance, in the shape of the filtered one that each step hands on."""
     cov = model.initial_cov
-    if finite is None:
-        finite = factorize(cov)
+    finite = one_kernel(factorize)(cov) if form is Factor else Matrix.of_prior(cov)
     diffuse = None if model.unknown is None else Diffuse.of((model.unknown > 0.5).astype(cov.dtype))
     return Covariance(finite, diffuse).compressed(model.obs_dim)
-
-
-def systems_and_prior(
-    model: Model, steps: int, form: type, jumps: Jump | None = None
-) -> tuple[System, Covariance]:
-    """Return what a filter's loop starts from. XLA compiles this beside that loop."""
-
-    def both(model: Model) -> tuple[System, Covariance]:
-        if form is Matrix:
-            return _systems(model, steps, None), prior(model, Matrix.of_prior(model.initial_cov))
-        factors = _factored(model.state_cov, model.obs_cov, model.initial_cov)
-        return _systems(model, steps, factors[:2]), prior(model, factors[2])
-
-    # Work on a whole time axis would be too large for a single kernel.
-    every, first = both(model) if varying(model) else one_kernel(both)(model)
-    return every._replace(jump=jumps), first
 
 
 def matrices_at(model: Model, step: Array | int) -> tuple[Array, Array, Array, Array]:
@@ -310,8 +284,8 @@ def is_valid(model: Model, clearly: bool = False) -> Array:
     return valid
 
 
-def signal(model: Model, means: Any, covs: Any) -> tuple[Array, Array]:
-    """Return ``Z x + d`` and its covariance, for each step's state."""
+def signal(model: Model, means: Any, covs: Any = None) -> tuple[Array, Any]:
+    """Return ``Z x + d`` for each step's state, and its covariance if ``covs`` are given."""
     if isinstance(model, LinearModel):
         xp = array_namespace(means, model.observation)
         z = model.observation[: len(means)] if model.observation.ndim == 3 else model.observation
@@ -320,6 +294,8 @@ def signal(model: Model, means: Any, covs: Any) -> tuple[Array, Array]:
         expected = (observation * means[:, None]).sum(2) + d
     else:
         expected, observation = _observed(model, np.arange(len(means), dtype=np.int32), means)
+    if covs is None:
+        return expected, None
     if array_namespace(covs, observation) is np:
         cov = observation @ covs @ observation.mT
         return expected, 0.5 * (cov + cov.mT)

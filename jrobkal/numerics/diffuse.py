@@ -56,21 +56,17 @@ class Diffuse(NamedTuple):
         """Tell whether no direction is diffuse any more."""
         return self.rank <= 0
 
-    def with_span(self, span: Array) -> "Diffuse":
-        """Return the same directions in other coordinates."""
-        return Diffuse(span, self.rank, self.settling)
-
     def mapped(self, matrix: Array) -> "Diffuse":
         """Return the diffuse part of ``matrix @ x``."""
         zeros = jnp.zeros((len(matrix), self.span.shape[1]), matrix.dtype)
         span = self.unless_identified(lambda: _exact_product(matrix, self.span), zeros)
-        return self.with_span(span)
+        return self._replace(span=span)
 
     def moved(self, transition: Transition) -> "Diffuse":
         """Return the diffuse part of ``F x``."""
 
         move = partial(transition.rows_times, self.span, _exact_product)
-        return self.with_span(self.unless_identified(move, self.span))
+        return self._replace(span=self.unless_identified(move, self.span))
 
     def added_to(self, finite: Array, kappa: Array) -> Array:
         """Return ``finite + kappa A A'``."""

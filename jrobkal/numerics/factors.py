@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from jrobkal.backend import loops
-from jrobkal.backend.algebra import LARGE, SMALL, diagonal, dot, inner_products, stored, total
+from jrobkal.backend.algebra import LARGE, diagonal, dot, inner_products, stored, total
 from jrobkal.backend.batches import value_shortcut
 from jrobkal.backend.loops import repeat
 from jrobkal.backend.shifts import Transition
@@ -270,7 +270,7 @@ def factorize(cov: Array, *, strict: bool = True) -> Factor:
     """
     if len(cov) == 1:
         return Factor(jnp.ones_like(cov), jnp.where(cov[0] < 0, jnp.nan if strict else 0, cov[0]))
-    in_general = partial(_pivoted_cholesky, size=len(cov), strict=strict)
+    in_general = partial(_pivoted_cholesky, strict=strict)
     if len(cov) <= LARGE:
         return in_general(cov)
 
@@ -281,45 +281,26 @@ def factorize(cov: Array, *, strict: bool = True) -> Factor:
     return value_shortcut(is_diagonal, of_diagonal, in_general, cov)
 
 
-@jax.jit
-def factorize_each(covs: list[Array]) -> list[Factor]:
-    """Factor several matrices. The small ones share one loop, which compiles much sooner."""
-    small = {i: cov for i, cov in enumerate(covs) if 1 < len(cov) <= SMALL}
-    if len(small) < 2:
-        return [factorize(cov) for cov in covs]
-    sizes = [len(cov) for cov in small.values()]
-    zero = np.zeros((), covs[0].dtype)
-    padded = [lax.pad(cov, zero, [(0, max(sizes) - len(cov), 0)] * 2) for cov in small.values()]
-    bases, weights = _pivoted_cholesky(jnp.stack(padded), np.array(sizes)[:, None], strict=True)
-    found = (Factor(bases[i, :size, :size], weights[i, :size]) for i, size in enumerate(sizes))
-    return [next(found) if i in small else factorize(cov) for i, cov in enumerate(covs)]
-
-
-def _pivoted_cholesky(cov: Array, size: Any, strict: bool) -> Factor:
-    """Factor a matrix, or a stack of them. Rows and columns beyond ``size`` must be zero."""
-    index = np.broadcast_to(np.arange(cov.shape[-1], dtype=np.int32), cov.shape[:-1])
+def _pivoted_cholesky(cov: Array, strict: bool) -> Factor:
+    size = len(cov)
     eps = float(jnp.finfo(cov.dtype).eps)
     scale = jnp.abs(lax.stop_gradient(diagonal(cov)))
-    floors = np.full(scale.shape, 4 * size * eps, cov.dtype) * scale
 
-    def peel(
-        carry: tuple[Array, Array], _: None
-    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    def peel(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Factor]:
         rest, used = carry
         left = jnp.where(used, -jnp.inf, ratio(lax.stop_gradient(diagonal(rest)), scale))
-        is_pivot = index == lax.argmax(left, left.ndim - 1, np.int32)[..., None]
-        row = total(jnp.where(is_pivot[..., None], rest, 0), -2)
+        is_pivot = jnp.arange(size, dtype=np.int32) == lax.argmax(left, 0, np.int32)
+        row = total(jnp.where(is_pivot[:, None], rest, 0), 0)
         pivot = total(jnp.where(is_pivot, row, 0))
-        floor = total(jnp.where(is_pivot, floors, 0))
-        column = jnp.where(is_pivot, 1, ratio(row, pivot[..., None], floor[..., None]))
+        floor = total(jnp.where(is_pivot, 4 * size * eps * scale, 0))
+        column = jnp.where(is_pivot, 1, ratio(row, pivot, floor))
         weight = zeroed(pivot, pivot <= floor)
-        rest -= weight[..., None, None] * (column[..., None] * column[..., None, :])
-        return (rest, used | is_pivot), (column, weight)
+        return (rest - weight * jnp.outer(column, column), used | is_pivot), Factor(column, weight)
 
-    start: tuple[Array, Any] = symmetrize(cov), index >= size
-    (rest, _), (columns, weights) = loops.scan(peel, start, length=cov.shape[-1])
+    start = symmetrize(cov), jnp.zeros(size, bool)
+    (rest, _), (columns, weights) = loops.scan(peel, start, length=size)
     if strict:
-        spread = jnp.sqrt(scale + eps / INDEFINITE * scale.max(-1, keepdims=True))
-        explained = jnp.abs(rest) <= INDEFINITE * spread[..., None] * spread[..., None, :]
-        weights = jnp.where(explained.all((-2, -1))[None], weights, jnp.nan)
-    return Factor(jnp.moveaxis(columns, 0, -1), weights.T)
+        spread = jnp.sqrt(scale + eps / INDEFINITE * scale.max())
+        explained = jnp.abs(rest) <= INDEFINITE * jnp.outer(spread, spread)
+        weights = jnp.where(explained.all(), weights, jnp.nan)
+    return Factor(columns.T, weights)

@@ -69,13 +69,10 @@ class Node:
         register(dataclasses.dataclass(frozen=True, eq=False)(cls))
 
 
-_CLASSES: set[type] = set()
-
-
 @cache
 def _holds_no_module(kind: type) -> bool:
     # A node wraps the modules in its own fields.
-    return kind in _CLASSES or issubclass(
+    return kind in REGISTERED.values() or issubclass(
         kind, Array | jax.core.Tracer | np.ndarray | float | int | None
     )
 
@@ -100,7 +97,6 @@ def register(cls: Kind) -> Kind:
     fixed = [each.name for each in fields if each.metadata.get("static")]
     data = [each.name for each in fields if each.name not in fixed]
 
-    _CLASSES.add(cls)
     defaults = dict.fromkeys(dropped)
     all_given = len(fields) + len(dropped) == len(dataclasses.fields(cls))
     is_plain = all_given and not hasattr(cls, "__post_init__")

@@ -109,7 +109,7 @@ def _extra_noise(task: sweeps.Task, found: sweeps.PosteriorMode) -> Array:
     method, model, readings, layout, _ = task
     xp = array_namespace(readings.y)
     mean = both_passes(model, readings, layout.directions, found.shocks).mean
-    expected, _ = signal(model, mean, xp.zeros((*mean.shape, mean.shape[1]), mean.dtype))
+    expected, _ = signal(model, mean)
     y = xp.where(xp.isfinite(readings.y), readings.y, expected)
     # Without outliers to look for, this is Kalman's smoother.
     noise = xp.where(method.ao_rate + method.io_rate > 0, model.obs_cov.diagonal(0, -2, -1), 0)

@@ -126,12 +126,8 @@ def _scored(
     def errors(simulation: Simulation, mean: Array, cov: Array | None) -> tuple[Array, Any]:
         if design.signals is None:
             return state_difference(model, mean, simulation.states), cov
-        exact = jnp.zeros((*mean.shape, mean.shape[1]), mean.dtype)
-        assumed = cast(design.signals[number], mean.dtype)
-        ours, spread = signal(assumed, mean, exact if cov is None else cov)
-        states = simulation.states
-        true, _ = signal(model, states, jnp.zeros((*states.shape, states.shape[1]), mean.dtype))
-        return reading_difference(model, ours, true), None if cov is None else spread
+        ours, spread = signal(cast(design.signals[number], mean.dtype), mean, cov)
+        return reading_difference(model, ours, signal(model, simulation.states)[0]), spread
 
     def one(result: FilterResult, simulation: Simulation) -> tuple[Array, Array]:
         run = Run(result, simulation, *errors(simulation, result.mean, result.cov))

@@ -72,34 +72,14 @@ class Run(NamedTuple):
     cov: Array | None
 
 
-class _Watched:
-    """A filter's result that remembers whether a field was asked for that it does not have."""
-
-    _result: FilterResult
-
-    def __init__(self, result: FilterResult) -> None:
-        self._result = result
-        self.lacked = False
-
-    def __getattr__(self, name: str) -> Any:
-        # A property that lacks its fields raises an error instead.
-        before = self.lacked
-        self.lacked = hasattr(FilterResult, name)
-        value = getattr(self._result, name)
-        self.lacked = before or value is None
-        return value
-
-
 def _own_values(function: Callable[..., Any], result: FilterResult, simulation: Simulation) -> Any:
     """Call a user's metric. It is NaN if it fails on a field that the method does not report."""
-    watched = _Watched(result)
     try:
-        values = function(watched, simulation)
-        return jnp.asarray(np.nan if values is None else values, simulation.states.dtype)
+        values = function(result, simulation)
     except (TypeError, ValueError, AttributeError):
-        if watched.lacked:
-            return jnp.full((), np.nan, simulation.states.dtype)
-        raise
+        # Any other fault has shown in ``read_metrics``, on a result with all fields.
+        values = None
+    return jnp.asarray(np.nan if values is None else values, simulation.states.dtype)
 
 
 def _shaped(kind: type, model: Model, steps: int, regimes: int) -> Any:
@@ -116,8 +96,8 @@ def _shaped(kind: type, model: Model, steps: int, regimes: int) -> Any:
     return kind(**arrays)
 
 
-def read_metrics(metrics: Any, model: Model, steps: int, methods: Iterable[Any]) -> Metrics:
-    """Read names, a dict of functions by name, or a sequence of both."""
+def read_metrics(metrics: Any, models: list[Model], steps: int, methods: Iterable[Any]) -> Metrics:
+    """Read names, a dict of functions by name, or both. The first model is the simulated one."""
     if not isinstance(metrics, list | tuple):
         metrics = [] if metrics is None else [metrics]
     named: dict[str, Any] = {}
@@ -131,9 +111,8 @@ def read_metrics(metrics: Any, model: Model, steps: int, methods: Iterable[Any])
         raise ValueError(f"metrics may not be named {sorted(clashes)}, as the study's own are")
 
     regimes = 1 + max((len(parts.models(x)) for x in methods if isinstance(x, Method)), default=0)
-    result, simulation = (
-        _shaped(kind, model, steps, regimes) for kind in (FilterResult, Simulation)
-    )
+    simulation = _shaped(Simulation, models[0], steps, regimes)
+    results = [_shaped(FilterResult, each, steps, regimes) for each in models[1:] or models]
 
     def captured(name: str, function: Any) -> Captured | None:
         if function is None and name in _FIELDS:
@@ -143,7 +122,9 @@ def read_metrics(metrics: Any, model: Model, steps: int, methods: Iterable[Any])
                 f"the metric {name!r} must be a function of (filter_result, simulation)"
             )
         # The trace on a result with all fields shows what the function reads now.
-        return keyed_on(capture(function, result, simulation), function)
+        return keyed_on(
+            capture(lambda xs, run: [function(x, run) for x in xs], results, simulation), function
+        )
 
     return Metrics(tuple(captured(*pair) for pair in named.items()), tuple(map(str, named)))
 
@@ -153,18 +134,18 @@ def _nees(errors: Array, cov: Array) -> Array:
     return total(ratio(dot(decorrelate, errors) ** 2, variances)) / len(errors)
 
 
-def _flags(method: Any, result: FilterResult) -> tuple[Array | None, Array | None]:
+def flags(method: Any, result: Any) -> tuple[Any, Any]:
     """Return the steps that a method takes for bad readings, and those that it takes for jumps."""
     if isinstance(method, Adaptive):
-        return _flags(method.method, result)
-    if result.ao_probability is not None and result.io_probability is not None:
+        return flags(method.method, result)
+    if getattr(result, "ao_probability", None) is not None and result.io_probability is not None:
         return result.ao_probability > 0.5, result.io_probability > 0.5
-    if result.weight is None or isinstance(method, Kalman):
+    if getattr(result, "weight", None) is None or isinstance(method, Kalman):
         return None, None
     # Mild clipping is routine, so only a weight below a half counts.
     halved = (result.weight < 0.5).reshape(len(result.weight), -1).any(1)
     if result.switched is not None:
-        return halved & ~result.switched, result.switched & ~ahead(result.switched, -1)
+        return halved & ~result.switched, result.switched
     return (None, halved) if isinstance(method, RlsIo) else (halved, None)
 
 
@@ -195,7 +176,9 @@ def _behind(model: Model, run: Run) -> Array:
 
 def _detection(method: Any, model: Model, run: Run, of_signal: bool) -> list[Any]:
     """Return the steps that count for the numerator and for the denominator of each column."""
-    bad, jumped = _flags(method, run.result)
+    bad, jumped = flags(method, run.result)
+    if jumped is not None and run.result.switched is not None:
+        jumped &= ~ahead(jumped, -1)
     _, y, ao, io, _ = run.simulation
     ao &= jnp.isfinite(y).any(1)
 

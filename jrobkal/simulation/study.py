@@ -173,7 +173,7 @@ def study(
             key=key,
             kept=kept,
             replicates=np.uint32(replicates),
-            metrics=read_metrics(metrics, model, steps, methods.values()),
+            metrics=read_metrics(metrics, [model, *(signals or ())], steps, methods.values()),
             signals=signals,
         )
 

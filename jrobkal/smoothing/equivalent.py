@@ -196,9 +196,7 @@ def _replayed(method: Method, model: Model, y: Array, length: Array | None, form
     result = as_result(final, jnp.isfinite(y))
     y, weights, earlier = _mended(run, y, result.obs_weight)
     # The replay trusts the first readings, so it must not see one that the method doubted.
-    estimated, _ = signal(
-        model, result.mean, jnp.zeros((len(y), model.state_dim, model.state_dim), y.dtype)
-    )
+    estimated, _ = signal(model, result.mean)
     y = jnp.where(jnp.isfinite(y) & (weights < 1) & ~earlier[:, None], estimated, y)
     replay = _Replay(jnp.where(earlier[:, None], 0, result.mean), earlier)
     gaussian = equivalent_problem(replay, model, y, length, form)

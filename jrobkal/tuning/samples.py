@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jrobkal.backend.batches import map_in_groups
-from jrobkal.backend.devices import room_on
+from jrobkal.backend.devices import room_factor
 from jrobkal.inference.forward import filter_pass, numbers_carried
 from jrobkal.inference.results import FilterResult, with_provisional
 from jrobkal.inference.schedule import has_schedule
@@ -59,6 +59,6 @@ def losses(
     shared = has_schedule(method, model) and sample.complete
     # A gradient keeps several intermediate results for each number that a step hands on.
     carried = numbers_carried(method, model, shared) * (1 if shared else _INTERMEDIATES)
-    at_once = _NUMBERS_AT_ONCE * room_on(jax.local_devices()[0]) // (steps * max(carried, 1))
+    at_once = _NUMBERS_AT_ONCE * room_factor(sample.states) // (steps * max(carried, 1))
     at_once = at_once if has_gradient else max(at_once, _FEWEST_AT_ONCE)
     return map_in_groups(each, rows, at_once)

@@ -80,17 +80,15 @@ def test_an_accelerators_arithmetic_gives_the_same(monkeypatch):
     jax.clear_caches()
 
 
-def test_room_follows_the_devices_memory():
-    def gpu(stats):
-        return SimpleNamespace(platform="gpu", memory_stats=lambda: stats)
+def test_room_follows_the_devices_memory(monkeypatch):
+    def room(stats):
+        gpu = SimpleNamespace(platform="gpu", memory_stats=lambda: stats)
+        monkeypatch.setattr(jax, "local_devices", lambda: [gpu])
+        return devices.room_factor(np.zeros(1))
 
-    assert devices.room_on(jax.devices()[0]) == 1
-    assert [devices.room_on(gpu({"bytes_limit": size * 2**30})) for size in (2, 8, 80)] == [
-        8,
-        32,
-        64,
-    ]
-    assert devices.room_on(gpu(None)) == 16
+    assert devices.room_factor(jnp.zeros(1)) == 1
+    assert [room({"bytes_limit": size * 2**30}) for size in (2, 8, 80)] == [8, 32, 64]
+    assert room(None) == 16
 
 
 def test_a_studys_chunk_counts_the_methods_memory():

@@ -201,7 +201,7 @@ def test_unnamed_columns_have_the_same_names_everywhere():
     result = rk.clean(y)
     table = kalman(rk.local_level([1.0, 1.0], 1.0), y).tidy()
     assert list(result.to_frame()["y"]) == list(table[table.kind == "signal"].name.unique())
-    assert result.fit[1] is result.fit["y_1"]
+    assert list(result.fit) == ["y_0", "y_1"]
 
 
 @pytest.mark.parametrize(

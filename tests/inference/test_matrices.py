@@ -3,7 +3,6 @@
 import dataclasses
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from statsmodels.tsa.api import UnobservedComponents
@@ -189,7 +188,7 @@ def test_a_transition_in_parts_is_the_matrix(transposed):
         lambda f, x: (
             (parts := transition_of(f)).times(x, transposed=transposed),
             parts.sandwich(x, transposed=transposed),
-            jnp.array([each.exact for each in parts.parts]).any(),
+            parts.parts.exact,
         )
     )
     dense = random_matrices(0, 40, 1)[0]

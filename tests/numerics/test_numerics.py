@@ -7,7 +7,7 @@ from jrobkal.backend.algebra import eigenvectors, solve, total
 from jrobkal.backend.batches import map_in_groups
 from jrobkal.backend.medians import median
 from jrobkal.numerics.arithmetic import length
-from jrobkal.numerics.factors import factorize, factorize_each
+from jrobkal.numerics.factors import factorize
 from jrobkal.numerics.time_axis import PerStep, scan_steps
 from tests.support import close
 
@@ -65,11 +65,11 @@ def test_checkpointed_loops_change_neither_value_nor_gradient():
     close(*(jax.value_and_grad(run)(0.9, checkpointed) for checkpointed in (True, False)))
 
 
-def test_matrices_that_are_factored_together_do_not_affect_each_other():
+def test_singular_matrices_are_factored_and_indefinite_ones_refused():
     rows = np.random.default_rng(0).normal(size=(4, 2))
     singular, indefinite = rows @ rows.T, np.array([[1.0, 2.0], [2.0, 1.0]])
     valid = [1e-20 * singular[:3, :3], np.diag([0.0, 1e20]), singular, np.ones((1, 1))]
-    *factors, refused = factorize_each([*valid, indefinite])
+    *factors, refused = map(factorize, [*valid, indefinite])
     for factor, cov in zip(factors, valid, strict=True):
         assert factor.basis.shape == cov.shape
         close(factor.dense(), cov, 1e-12, atol=0)

@@ -184,3 +184,14 @@ def test_a_foreign_or_damaged_checkpoint_is_refused_and_kept(tmp_path):
 def test_bad_metrics_are_named(metrics, message):
     with pytest.raises(ValueError, match=message):
         rk.study({"": rk.kalman()}, LEVEL, {"": ()}, KEY, steps=3, replicates=2, metrics=metrics)
+
+
+def test_a_metrics_own_fault_is_not_taken_for_a_lacking_field():
+    def run(metric):
+        size = {"steps": 3, "replicates": 2, "filter_model": rk.local_linear_trend(1.0, 1.0, 1.0)}
+        result = rk.study({"": rk.kalman()}, LEVEL, {"": ()}, KEY, **size, metrics={"a": metric})
+        return result.metric("a")[""][""]
+
+    assert np.isnan(run(lambda out, _: out.mean @ np.ones(2) * out.ao_probability))
+    with pytest.raises(TypeError):
+        run(lambda out, _: out.mean @ np.ones(1))

@@ -53,7 +53,7 @@ def start(prior: Belief, lag: int) -> Memory:
     factor = Factor(basis, jnp.pad(finite.weights, (0, readings)))
     window = Window(jnp.tile(prior.mean, (slots, 1)), factor, jnp.zeros((slots, size, size), dtype))
     if diffuse is not None:
-        diffuse = diffuse.with_span(jnp.pad(diffuse.span, ((0, lag * size), (0, 0))))
+        diffuse = diffuse._replace(span=jnp.pad(diffuse.span, ((0, lag * size), (0, 0))))
     is_quiet = jnp.arange(count) == regimes.QUIET
     return Memory(
         log_weights=jnp.where(is_quiet, 0, regimes.IMPOSSIBLE).astype(dtype),
@@ -103,7 +103,7 @@ def estimate(memory: Memory, age: Array | int) -> Estimate:
     cov = state.own + state.factor.dense()
     identified = jnp.array(True)
     if memory.diffuse is not None:
-        diffuse = memory.diffuse.with_span(rows(memory.diffuse.span))
+        diffuse = memory.diffuse._replace(span=rows(memory.diffuse.span))
         cov = diffuse.added_to(cov, kappa=memory.shared[0])
         identified = jnp.all(diffuse.span == 0)
     shares = jnp.minimum(average(jnp.exp(memory.log_weights), memory.outliers[:, age]), 1)

@@ -33,7 +33,7 @@ class Window(NamedTuple):
         """Return the newest state's covariance, given the diffuse part of the whole window."""
         size = self.mean.shape[1]
         finite = Factor(self.factor.basis[:size], self.factor.weights)
-        return Covariance(finite, diffuse and diffuse.with_span(diffuse.span[:size]))
+        return Covariance(finite, diffuse and diffuse._replace(span=diffuse.span[:size]))
 
     def widened(self, by: Array) -> "Window":
         """Multiply the covariance by ``1 + by``, as far as later readings can see it."""

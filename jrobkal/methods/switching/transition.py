@@ -230,7 +230,7 @@ def _merge(
     sources = newest.finite.factored().plus(added).plus(own_jumps)
     if diffuse is not None and newest.diffuse is not None:
         older = diffuse.span[: (slots - 1) * size]
-        diffuse = diffuse.with_span(jnp.vstack([newest.diffuse.span, older]))
+        diffuse = diffuse._replace(span=jnp.vstack([newest.diffuse.span, older]))
     return branch, merged.advanced(predicted, sources), diffuse
 
 
