@@ -279,7 +279,6 @@ CASES: dict[str, Callable[[], None]] = {
     "season-12": partial(everyday.seasonal, 12, 1000),
     "season-52": partial(everyday.seasonal, 52, 1000),
     "season-168": partial(everyday.seasonal, 168, 1000),
-    "season-365": partial(everyday.seasonal, 365, 500),
     "precisions": everyday.precisions,
     "many-states": partial(everyday.wide, 120, 8),
     "many-sensors": partial(everyday.wide, 6, 300),
