@@ -68,12 +68,8 @@ def test_a_fit_with_time_axes_of_a_similar_length_compiles_nothing(method):
     with compilations() as seen:
         fitted = rk.fit(parts, y[:82], method=method)
     assert not seen
-    assert (
-        len(fitted.model.observation)
-        == len(fitted.params[0]["dt"])
-        == len(fitted.stderr[0]["obs_var"])
-        == 85
-    )
+    assert len(fitted.model.observation) == len(fitted.model.obs_cov) == 85
+    assert set(fitted.params[0]) == set(fitted.stderr[0]) == {"state_var"}
 
 
 @pytest.mark.slow
