@@ -292,7 +292,6 @@ CASES: dict[str, Callable[[], None]] = {
     "imm": everyday.imm,
     "dated": everyday.dated,
     "unscented": everyday.unscented,
-    "baselines": everyday.baselines,
     "clean-first": cleaning.first_call,
     "clean-half-hourly": cleaning.half_hourly,
     "clean-table": cleaning.table,

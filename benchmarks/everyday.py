@@ -235,12 +235,3 @@ def unscented(steps: int = 1000) -> None:
     ours = jax.jit(partial(_mean, "filter", rk.kalman(), model))
     runs = {"jrobkal": partial(ours, y), "dynamax": partial(theirs, y)}
     race("unscented filter, Lorenz-63", steps, runs, runs["jrobkal"], rounds=15)
-
-
-def baselines(size: str = "4x2") -> None:
-    """Time ``gate`` beside ``acm``, and ``huber`` beside ``rls_ao``."""
-    model = dense_model(size)
-    for verb, y in (("filter", readings(size, 10_000)), ("filter_batch", readings(size, 500, 500))):
-        for names in (("acm", "gate"), ("rls_ao", "huber")):
-            runs = {x: partial(_mean, verb, getattr(rk, x)(), model, jnp.asarray(y)) for x in names}
-            race(f"{verb}, {size}", y.size // y.shape[-1], runs, rounds=15)

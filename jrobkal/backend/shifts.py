@@ -153,7 +153,7 @@ def _applied(
 def _choose(
     plain: Product, in_parts: Product, transposed: bool, transition: Transition, x: Array
 ) -> Array:
-    parts, held = transition[1:]
+    parts, held = transition.parts, transition.held
     assert parts is not None
     exact = parts.exact if held is None else parts.exact & ~held.any()
     quick = partial(in_parts, transposed, parts)
