@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jrobkal.backend.algebra import total
 from jrobkal.backend.devices import Placement, on_each_device
+from jrobkal.backend.footprint import Footprint, footprint
 from jrobkal.inference.batch import Prepared, prepare_batches, run_batch
 from jrobkal.inference.forward import numbers_carried
 from jrobkal.inference.results import FilterResult
@@ -33,8 +34,8 @@ from jrobkal.simulation.simulate import (
 # A CPU's cache holds about so many numbers. A step holds a method's memory before and after.
 _NUMBERS_AT_ONCE = 2**18
 _COPIES = 2
-# A chunk may take this share of an accelerator's memory. It holds its series about this many times:
-# as disturbances, as states and readings, and as estimates.
+# A chunk may take this share of an accelerator's memory. While its series are drawn, it holds them
+# about this many times: as normals, as disturbances, and as states and readings.
 _MEMORY_SHARE = 0.5
 _SERIES_COPIES = 3
 # Some of a GPU's kernels index an array with 32 bits.
@@ -65,9 +66,8 @@ Shared: TypeAlias = list[list[Prepared | None]]
 """For each group of designs that are ``alike``, what each method has prepared, stacked."""
 
 
-def chunk_that_fits(designs: Sequence[Design], memory: int | None) -> int:
-    """Return how many replicates to take at once, on a device with this ``memory_of``."""
-    series = carried = largest = 0
+def _fitting_cache(designs: Sequence[Design]) -> int:
+    series = carried = 0
     for group in alike(designs):
         design = designs[group[0]]
         model = design.model
@@ -78,14 +78,44 @@ def chunk_that_fits(designs: Sequence[Design], memory: int | None) -> int:
         carried += cells * _COPIES * max(each, default=0)
         covariances = model.state_dim**2 if design.metrics.fields and model.state_dim > 1 else 0
         series += cells * len(design.kept) * (model.state_dim + model.obs_dim + covariances)
-        widest = max(model.state_dim, model.obs_dim, covariances)
-        largest = max(largest, cells * len(design.kept) * widest)
+    # Below 16 the batch no longer fills a register, which only a large memory is worth.
+    fewest = np.clip(16 * _NUMBERS_AT_ONCE // max(carried, 1), 1, 16)
+    return int(max(fewest, _NUMBERS_AT_ONCE // max(series, carried)))
+
+
+def _footprint(design: Design) -> Footprint:
+    """Return what one series takes in one scenario, with the method that needs most."""
+    steps = len(design.kept)
+    dtype = design.model.state_cov.dtype
+    p, q = design.model.state_dim, design.model.obs_dim
+    states, readings, start = (
+        jax.ShapeDtypeStruct(x, dtype) for x in ((steps, p), (steps, q), (p,))
+    )
+    hits = jax.ShapeDtypeStruct((steps,), bool)
+    series: Any = Simulation._make((states, readings, hits, hits, start))
+    complete = not any(map(leaves_gaps, design.scenarios))
+    each = [
+        footprint(partial(_scored, design, number, None, complete=complete), series)
+        for number in range(len(design.methods))
+    ]
+    held = steps * (p + q) * dtype.itemsize
+    peak = max(_SERIES_COPIES * held, held + max(x.peak for x in each))
+    return Footprint(max(steps * max(p, q), *(x.largest for x in each)), peak)
+
+
+def chunk_that_fits(designs: Sequence[Design], memory: int | None) -> int:
+    """Return how many replicates to take at once, on a device with this ``memory_of``."""
     if memory is None:
-        # Below 16 the batch no longer fills a register, which only a large memory is worth.
-        fewest = np.clip(16 * _NUMBERS_AT_ONCE // max(carried, 1), 1, 16)
-        return int(max(fewest, _NUMBERS_AT_ONCE // max(series, carried)))
-    numbers = int(_MEMORY_SHARE * memory) // max(x.model.state_cov.dtype.itemsize for x in designs)
-    return max(1, min(numbers // (_SERIES_COPIES * (series + carried)), _LARGEST_ARRAY // largest))
+        return _fitting_cache(designs)
+    largest = peak = 0
+    for group in alike(designs):
+        design = designs[group[0]]
+        cells = len(group) * len(design.scenarios)
+        needs = _footprint(design)
+        normals = len(design.kept) * (design.model.state_dim + design.model.obs_dim)
+        largest = max(largest, normals, cells * needs.largest)
+        peak += cells * needs.peak
+    return max(1, min(int(_MEMORY_SHARE * memory) // peak, _LARGEST_ARRAY // largest))
 
 
 @jax.jit

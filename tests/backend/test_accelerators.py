@@ -1,6 +1,9 @@
 """What a CPU can show of the way that an accelerator takes."""
 
+import math
+import re
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from types import SimpleNamespace
 
 import jax
@@ -14,7 +17,8 @@ from jrobkal.backend.threads import with_current_settings
 from jrobkal.data.table import Table
 from jrobkal.inference import digits, lineup
 from jrobkal.simulation import pooling
-from jrobkal.simulation.chunks import Design, chunk_that_fits
+from jrobkal.simulation.chunks import Design, chunk, chunk_that_fits
+from jrobkal.simulation.rivals import as_rival
 from tests.simulation import small_study
 from tests.support import close, dirty_data, random_model
 
@@ -101,6 +105,20 @@ def test_a_studys_chunk_counts_the_methods_memory():
     assert size(rk.switching(12)) < size(rk.switching()) < size(rk.kalman()) / 10
     # The series alone, in float64, take a real share of the memory and leave room for their copies.
     assert 0.1 < size(rk.kalman(), 2**34) * 50 * 6 * 8 / 2**34 < 0.25
+
+
+@pytest.mark.parametrize("memory", [2**32, 2**40])
+def test_a_studys_chunk_counts_a_functions_arrays(memory):
+    model = rk.paper.model()
+    rival = as_rival(lambda model, y: rk.median_hybrid(y), model, np.zeros((50, 1)), None)
+    design = Design(((rival, None),), model, ((),), jax.random.key(0), np.ones(50, bool), 2**30)
+    size = chunk_that_fits([design], memory)
+    program = jax.jit(partial(chunk, size=size)).lower([design], None, np.uint32(0))
+    shapes = re.findall(r"tensor<((?:\d+x)+)", program.as_text())
+    assert max(math.prod(map(int, x.split("x")[:-1])) for x in shapes) < 2**31
+    assert size > 10_000
+    # The rule aims at half of the memory on a GPU, whose compiler fuses more than this one.
+    assert program.compile().memory_analysis().temp_size_in_bytes < 0.75 * memory
 
 
 def test_a_study_halves_its_chunk_when_the_memory_runs_out(monkeypatch):
