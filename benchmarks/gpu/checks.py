@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jrobkal as rk
+from benchmarks.gpu.attempts import RAISED, attempt
 from benchmarks.problems import CONTENDERS
 
 # TF32 would be off by 1e-3 in a single product.
@@ -98,33 +99,35 @@ def _study_by_hand(small: bool) -> Any:
     return errors
 
 
-# Those that compile longest come first.
+# The study matters most, so it comes first. Those that compile longest follow.
 _METHODS = [name for name in reversed(CONTENDERS) if name != "switching(0)"]
 CHECKS: dict[str, Callable[[bool], Any]] = {
+    "study": _study,
     **{f"filter_batch, {name}": partial(_batch, name) for name in _METHODS},
     "filter_batch, a function of one's own": _own_function,
     "smooth": _smoother,
     "gradient": _gradient,
     "calibration": _calibration,
     "tune": _tune,
-    "study": _study,
 }
 
 
+def _verdict(name: str, precision: str, small: bool) -> str:
+    by_hand = (name, precision) == ("study", "float32")
+    with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
+        expected = np.asarray((_study_by_hand if by_hand else CHECKS[name])(small))
+    with jax.enable_x64(precision == "float64"):
+        actual = np.asarray(CHECKS[name](small))
+    errors = np.abs(actual - expected) / np.sqrt(np.mean(expected**2))
+    error = np.quantile(errors, _SHARE[precision])
+    return f"{error:7.1e} {'ok' if error < _TOLERANCE[precision] else 'WRONG'}"
+
+
 def run(names: list[str], small: bool) -> None:
-    """Print each check's errors, and exit with a failure if any is too large."""
+    """Print each check's errors, and exit with a failure if any is too large or has raised."""
     failed = False
     for name in names:
-        verdicts = []
-        for precision, tolerance in _TOLERANCE.items():
-            by_hand = (name, precision) == ("study", "float32")
-            with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
-                expected = np.asarray((_study_by_hand if by_hand else CHECKS[name])(small))
-            with jax.enable_x64(precision == "float64"):
-                actual = np.asarray(CHECKS[name](small))
-            errors = np.abs(actual - expected) / np.sqrt(np.mean(expected**2))
-            error = np.quantile(errors, _SHARE[precision])
-            failed |= not error < tolerance
-            verdicts.append(f"{precision} {error:7.1e} {'ok' if error < tolerance else 'WRONG'}")
-        print(f"  {name:<40}{'   '.join(verdicts)}", flush=True)
+        verdicts = {x: attempt(partial(_verdict, name, x, small)) for x in _TOLERANCE}
+        failed |= not all(x.endswith(" ok") and RAISED not in x for x in verdicts.values())
+        print(f"  {name:<40}{'   '.join(map(' '.join, verdicts.items()))}", flush=True)
     sys.exit(failed)

@@ -1,6 +1,7 @@
 """Each kind of work's time on the default device, beside the host's CPU, a peer and a limit."""
 
 import importlib.util
+import sys
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jrobkal as rk
+from benchmarks.gpu.attempts import RAISED, attempt
 from benchmarks.peers import dynamax_means
 from benchmarks.problems import large_study
 from benchmarks.timing import SIZES, Run, dense_model, seconds
@@ -63,17 +65,26 @@ def _tune(divisor: int) -> dict[str, Run]:
     return {"jrobkal": partial(rk.tune, *given, **size, progress=False)}
 
 
+def _rival(run: Run, ours: float, factor: int = 1) -> str:
+    taken = factor * min(seconds(run), seconds(run))
+    return f"{taken:.3g} s ({taken / ours:.2f} x)"
+
+
+def _on_cpu(work: Work, small: bool, ours: float) -> str:
+    with jax.default_device(jax.devices("cpu")[0]):
+        run = work(_SMALL_DIVISOR if small else _CPU_DIVISOR)["jrobkal"]
+        return _rival(run, ours, 1 if small else _CPU_DIVISOR)
+
+
 def _side_by_side(work: Work, small: bool) -> str:
-    """Time the work once it is compiled, and its rivals."""
+    """Time the work once it is compiled, and its rivals, of which any may raise."""
     (_, ours), *rivals = work(_SMALL_DIVISOR if small else 1).items()
     first, taken = seconds(ours), seconds(ours)
-    times = {name: min(seconds(run), seconds(run)) for name, run in rivals}
+    times = {name: attempt(partial(_rival, run, taken)) for name, run in rivals}
     if jax.default_backend() != "cpu":
-        with jax.default_device(jax.devices("cpu")[0]):
-            run = work(_SMALL_DIVISOR if small else _CPU_DIVISOR)["jrobkal"]
-            label = "the CPU" if small else f"the CPU, from 1/{_CPU_DIVISOR} of the work"
-            times[label] = min(seconds(run), seconds(run)) * (1 if small else _CPU_DIVISOR)
-    others = "".join(f"; {name} {x:.3g} s ({x / taken:.2f} x)" for name, x in times.items())
+        label = "the CPU" if small else f"the CPU, from 1/{_CPU_DIVISOR} of the work"
+        times[label] = attempt(partial(_on_cpu, work, small, taken))
+    others = "".join(f"; {name} {x}" for name, x in times.items())
     return f"{taken:.3g} s, first call {first:.3g} s{others}"
 
 
@@ -85,7 +96,6 @@ def _first_clean(small: bool) -> str:
 
 
 TIMINGS: dict[str, Callable[[bool], str]] = {
-    "a first clean": _first_clean,
     "rls_ao's study, 4x2, 100,000 x 1,000": partial(_side_by_side, _large),
     "the paper's study, 1,000,000 x 50": partial(_side_by_side, _paper),
     **{
@@ -95,12 +105,19 @@ TIMINGS: dict[str, Callable[[bool], str]] = {
         for size, series in (("scalar", 200_000), ("4x2", 100_000), ("16x8", 20_000))
     },
     "tune, 20,000 x 100": partial(_side_by_side, _tune),
+    "a first clean": _first_clean,
 }
 
 
 def run(small: bool) -> None:
-    """Print each timing as it ends."""
+    """Print each timing as it ends, and exit with a failure if any has raised."""
     if small:
         print(f"  The small mode takes 1/{_SMALL_DIVISOR} of the series.")
+    if not importlib.util.find_spec("dynamax"):
+        print("  dynamax is not installed, so the batches have no peer.")
+    failed = False
     for name, timing in TIMINGS.items():
-        print(f"  {name}: {timing(small)}", flush=True)
+        report = attempt(partial(timing, small))
+        failed |= RAISED in report
+        print(f"  {name}: {report}", flush=True)
+    sys.exit(failed)
