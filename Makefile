@@ -13,8 +13,8 @@ demo: .venv-demo/.ready
 test: .venv-test/.ready
 	$(call BIN,test)/python -m pytest -n 2 --dist loadfile -q -m "not slow" --compile-less
 
-# The core of the tests on the newest Python and JAX, even if the extra `cpu` excludes it. Python
-# comes from conda-forge, by way of micromamba, unless NEWEST_PYTHON names one.
+# The core of the tests on the newest Python and JAX. Python comes from conda-forge, by way of
+# micromamba, unless NEWEST_PYTHON names one.
 NEWEST_PYTHON ?= .venv-python/bin/python
 test-newest: .venv-newest/.ready
 	$(call BIN,newest)/python -m pytest -n 2 --dist loadfile -q -m "core and not slow" --compile-less
@@ -64,5 +64,5 @@ launches: .venv-launches/.ready
 .PRECIOUS: .venv-%/.ready
 .venv-%/.ready: pyproject.toml
 	$(PYTHON) -m venv .venv-$*
-	$(call BIN,$*)/python -m pip install --quiet --no-compile --editable ".[cpu,$*]"
+	$(call BIN,$*)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	touch $@

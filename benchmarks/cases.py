@@ -12,7 +12,7 @@ import numpy as np
 import jrobkal as rk
 from benchmarks import cleaning, everyday, peers, studies
 from benchmarks import series as simulated
-from benchmarks.problems import contenders
+from benchmarks.problems import contenders, tracking
 from benchmarks.timing import dense_model, dtype, peak_mebibytes, race, readings, seconds
 
 HEIGHT = 1.5
@@ -48,6 +48,19 @@ def batch(size: str, series: int, steps: int) -> None:
         "vmap of filter": _mapped(_means, (None, None, 0), fixed, model, ys),
     }
     race(f"{title}, other ways", series * steps, variants)
+
+
+def short_batch(series: int = 5000, steps: int = 50) -> None:
+    """Short series, where the second look at a diffuse start's first readings counts most."""
+    ys = jnp.asarray(readings("4x2", series, steps))
+    diffuse, finite = rk.constant_velocity(1.0, 0.1, 1.0), tracking()
+    method = rk.rls_ao()
+    runs = {
+        "diffuse start": lambda: rk.filter_batch(method, diffuse, ys).mean,
+        "finite prior": lambda: rk.filter_batch(method, finite, ys).mean,
+        "dynamax": _mapped(peers.dynamax_means, (None, 0), finite, ys),
+    }
+    race(f"filter_batch, constant_velocity, {series} x {steps}", series * steps, runs)
 
 
 def own_models(size: str, series: int = 1000, steps: int = 1000) -> None:
@@ -186,6 +199,16 @@ def first_call(size: str, default: bool) -> None:
     )
 
 
+def first_default_call(name: str) -> None:
+    """The first call with all defaults, which include a diffuse start. dynamax needs a prior."""
+    y = jnp.asarray(readings("4x2", 100))
+    jax.jit(peers.dynamax_filter)(dense_model("scalar"), readings("scalar", 3))
+    model, finite = rk.constant_velocity(1.0, 0.1, 1.0), tracking()
+    ours = seconds(lambda: rk.filter(getattr(rk, name)(), model, y))
+    theirs = seconds(lambda: jax.jit(peers.dynamax_filter)(finite, y))
+    print(f"first call, diffuse, {name}: jrobkal {ours:.2f} s, dynamax {theirs:.2f} s [{dtype()}]")
+
+
 def methods(size: str, series: int = 500, steps: int = 200) -> None:
     """Time every method and verb, on one series and on a batch with gaps of its own."""
     model = dense_model(size)
@@ -261,6 +284,7 @@ CASES: dict[str, Callable[[], None]] = {
     "batch-scalar": partial(batch, "scalar", 10_000, 1000),
     "batch-4x2": partial(batch, "4x2", 2000, 1000),
     "batch-16x8": partial(batch, "16x8", 500, 500),
+    "batch-short": short_batch,
     "models-scalar": partial(own_models, "scalar"),
     "models-4x2": partial(own_models, "4x2"),
     "long-scalar": partial(long_series, "scalar"),
@@ -271,6 +295,8 @@ CASES: dict[str, Callable[[], None]] = {
     "study": paper_study,
     "first-b": partial(first_call, "4x2", False),
     "first-radius": partial(first_call, "4x2", True),
+    "first-rls_ao": partial(first_default_call, "rls_ao"),
+    "first-student": partial(first_default_call, "student"),
     "first-64": partial(first_call, "64x8", True),
     "methods-scalar": partial(methods, "scalar"),
     "methods-4x2": partial(methods, "4x2"),

@@ -68,7 +68,7 @@ from jrobkal.storage.states import upgrade
 from jrobkal.tuning.tune import Tuning, tune
 from jrobkal.tuning.worst_case import WorstCase, worst_case
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Belief",

@@ -1,12 +1,14 @@
 """The steps on which a model is calibrated."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jrobkal.backend.kernel import one_kernel
 from jrobkal.calibration.clipping import Clipping, Norm, clipping
 from jrobkal.models.base import Model, varying
 from jrobkal.models.linear import LinearModel, is_time_invariant
@@ -32,7 +34,8 @@ def for_each_step(model: Model, steps: int, measure: Callable[[CovarianceStep], 
         covariances = system.linear_covariances(last, jnp.ones(model.obs_dim, bool))
         return covariances.filtered, measure(covariances)
 
-    return scan_steps(advance, prior(model), systems(model, steps), steps)[1]
+    loop = partial(scan_steps, advance, steps=steps)
+    return one_kernel(loop)(prior(model), systems(model, steps))[1]
 
 
 def typical_clipping(

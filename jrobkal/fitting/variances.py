@@ -11,6 +11,7 @@ standardized innovations of the series that the disturbances ``∂ᵢQ r`` and `
 """
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 import jax
@@ -18,7 +19,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jrobkal.backend import loops
 from jrobkal.backend.algebra import dot, matmul
 from jrobkal.backend.host import array_namespace, compiled_for_host, on_host, padded
 from jrobkal.backend.kernel import one_kernel
@@ -27,6 +27,7 @@ from jrobkal.models.base import lengthened_model
 from jrobkal.models.linear import LinearModel, with_idle_states
 from jrobkal.numerics.arithmetic import ratio
 from jrobkal.numerics.nodes import Node, field
+from jrobkal.numerics.time_axis import PerStep, scan_steps
 from jrobkal.search.scores import Passes
 
 _COVARIANCES = ("state_cov", "obs_cov", "initial_cov")
@@ -95,7 +96,8 @@ def _white_innovations(
 
     varying = transition if transition.ndim == 3 else None
     steps = varying, pushes, errors, filtered.observation, filtered.gain, filtered.whiten
-    white = one_kernel(lambda steps: loops.scan(step, jnp.zeros_like(pushes[0]), steps)[1])(steps)
+    loop = partial(scan_steps, step, steps=len(pushes))
+    _, white = one_kernel(loop)(jnp.zeros_like(pushes[0]), PerStep(steps))
     white = white.reshape(-1, pushes.shape[-1])
     of_start = jax.vmap(dot)(filtered.whiten, filtered.innovation).reshape(len(white), -1)
     shares = matmul(matmul(white.T, of_start), start.cov.square_root())

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jrobkal.backend import loops
+from jrobkal.backend.kernel import one_kernel
 from jrobkal.backend.lengths import indexed_on_host, lengthened, padded_length
 from jrobkal.data.index import continued
 from jrobkal.data.inputs import count
@@ -26,6 +26,7 @@ from jrobkal.models.base import Model, lengthened_model, source_of, timed_fields
 from jrobkal.models.system import system_at
 from jrobkal.numerics.arithmetic import sandwich
 from jrobkal.numerics.matrices import Matrix
+from jrobkal.numerics.time_axis import PerStep, scan_steps
 from jrobkal.numerics.trees import cast, is_traced
 from jrobkal.numerics.types import Series
 
@@ -65,7 +66,8 @@ def _after_data(method: Method, model: Model, y: Array, steps: int) -> Forecast:
 def _after_state(method: Method, model: Model, state: OnlineState, steps: int) -> Forecast:
     method, model, state = online.in_step(method, model, state)
     nothing = jnp.full((steps, model.obs_dim), jnp.inf, model.state_cov.dtype)
-    out = loops.scan(partial(online.take_reading, 0.0, method, model), state, nothing)[1]
+    advance = partial(online.take_reading, 0.0, method, model)
+    out = one_kernel(partial(scan_steps, advance, steps=steps))(state, PerStep(nothing))[1]
     return _predictions(model, out, state.steps)
 
 

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jrobkal.backend import loops
 from jrobkal.backend.batches import for_whole_batch
+from jrobkal.backend.kernel import steps_in_one_kernel
 
 Tree = TypeVar("Tree")
 
@@ -68,26 +69,58 @@ def scan_steps(
     recomputes the rest. ``light`` asks for ``loops.light_scan``.
     """
 
+    @partial(jax.jit, inline=True)
+    def take_step(carry: Any, slices: list[Any]) -> tuple[Any, Any]:
+        return body(carry, with_slices(tree, slices))
+
     def at_each(carry: Any, inputs: tuple[Array | None, list[Any]]) -> tuple[Any, Any]:
         is_real, slices = inputs
-        result = body(carry, with_slices(tree, slices))
+        result = take_step(carry, slices)
         if is_real is None:
             return result
         return optax.tree.where(is_real, result, (carry, optax.tree.zeros_like(result[1])))
 
-    def in_blocks(x: Array) -> Array:
-        padding = jnp.broadcast_to(x[-1], (-steps % _BLOCK, *x.shape[1:]))
-        return jnp.concatenate([x, padding]).reshape(-1, _BLOCK, *x.shape[1:])
+    series = time_series(tree)
+    checkpointed &= steps > 4 * _BLOCK
+    size = _steps_at_once(take_step, carry, series, steps)
+    size = min(size, _BLOCK) if checkpointed else size
+    scan = loops.light_scan if light else partial(loops.scan, reverse=reverse)
+    real = None
+    if length is not None or (size and steps % size):
+        index = jnp.arange(steps + -steps % max(size, 1), dtype=jnp.int32)
+        real = index < (steps if length is None else length)
+    if size == steps:
+        return scan(at_each, carry, (real, series))
+    block: Callable[..., Any] = partial(scan, at_each)
+    if checkpointed:
+        block = jax.checkpoint(block, prevent_cse=False)
+    carry, outputs = loops.scan(block, carry, _in_blocks((real, series), size), reverse=reverse)
+    return carry, _joined(outputs, steps)
 
-    if not checkpointed or steps <= 4 * _BLOCK:
-        real = None if length is None else jnp.arange(steps, dtype=jnp.int32) < length
-        scan = loops.light_scan if light else partial(loops.scan, reverse=reverse)
-        return scan(at_each, carry, (real, time_series(tree)))
-    index = jnp.arange(steps + -steps % _BLOCK, dtype=jnp.int32).reshape(-1, _BLOCK)
-    real = index < (steps if length is None else length)
-    block = jax.checkpoint(partial(loops.scan, at_each), prevent_cse=False)
-    carry, outputs = loops.scan(block, carry, (real, jax.tree.map(in_blocks, time_series(tree))))
-    return carry, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:steps], outputs)
+
+def _steps_at_once(step: Any, carry: Any, series: list[Any], steps: int) -> int:
+    """Return the length of the blocks in which a CPU takes the jitted ``step`` fastest."""
+
+    def rows() -> Any:
+        now = jax.tree.map(lambda x: x[0], series)
+        return now, step.eval_shape(carry, now)
+
+    return steps_in_one_kernel(steps, rows)
+
+
+def _in_blocks(series: Tree, size: int) -> Tree:
+    """Cut each time axis into blocks. Copies of the last step fill the last block."""
+
+    def cut(x: Array) -> Array:
+        if missing := -len(x) % size:
+            x = jnp.concatenate([x, jnp.broadcast_to(x[-1], (missing, *x.shape[1:]))])
+        return x.reshape(len(x) // size, size, *x.shape[1:])
+
+    return jax.tree.map(cut, series)
+
+
+def _joined(blocks: Tree, steps: int) -> Tree:
+    return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:steps], blocks)
 
 
 def scan_until(
@@ -101,28 +134,41 @@ def scan_until(
 
     ``is_final(carry, step)`` says that all steps from this one on would repeat the last one.
     """
-    body = jax.jit(body, inline=True)
 
-    def advance(state: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
-        step, carry, outputs = state
-        now = jax.tree.map(partial(_row, step), time_series(tree))
-        carry, output = body(carry, with_slices(tree, now))
-        store = partial(lax.dynamic_update_index_in_dim, index=step, axis=0)
-        return step + 1, carry, jax.tree.map(store, outputs, output)
+    @partial(jax.jit, inline=True)
+    def take_step(carry: Any, slices: list[Any]) -> tuple[Any, Any]:
+        return body(carry, with_slices(tree, slices))
 
-    shapes = body.eval_shape(carry, at_step(tree, 0))[1]
-    blanks = jax.tree.map(lambda x: jnp.zeros((steps, *x.shape), x.dtype), shapes)
-    done, carry, outputs = loops.while_loop(
-        lambda state: (state[0] < steps) & ~for_whole_batch(is_final(state[1], state[0])),
-        advance,
-        (jnp.int32(0), carry, blanks),
-    )
+    series = time_series(tree)
+    size = _steps_at_once(take_step, carry, series, steps)
+    shapes = take_step.eval_shape(carry, jax.tree.map(lambda x: x[0], series))[1]
+
+    def block(start: tuple[Array, Any], series: list[Any]) -> tuple[tuple[Array, Any], Any]:
+        first = start[0]
+
+        def goes_on(state: tuple[Array, Any, Any]) -> Array:
+            step, carry, _ = state
+            return (step < jnp.minimum(first + size, steps)) & ~for_whole_batch(
+                is_final(carry, step)
+            )
+
+        def advance(state: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
+            step, carry, outputs = state
+            carry, output = take_step(carry, jax.tree.map(partial(_row, step - first), series))
+            store = partial(lax.dynamic_update_index_in_dim, index=step - first, axis=0)
+            return step + 1, carry, jax.tree.map(store, outputs, output)
+
+        blanks = jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), shapes)
+        step, carry, outputs = loops.while_loop(goes_on, advance, (*start, blanks))
+        return (step, carry), outputs
+
+    (done, carry), blocks = loops.scan(block, (jnp.int32(0), carry), _in_blocks(series, size))
     computed = jnp.arange(steps, dtype=jnp.int32) < done
 
     def filled(x: Array) -> Array:
         return jnp.where(computed.reshape(-1, *[1] * (x.ndim - 1)), x, _row(done - 1, x)[None])
 
-    return carry, jax.tree.map(filled, outputs)
+    return carry, jax.tree.map(filled, _joined(blocks, steps))
 
 
 def _row(index: Array, x: Array) -> Array:

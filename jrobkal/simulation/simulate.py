@@ -13,6 +13,7 @@ from jax import Array
 from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jrobkal.backend.algebra import dot
+from jrobkal.backend.kernel import one_kernel
 from jrobkal.data.inputs import count, read_key
 from jrobkal.models.base import Model, check_model, shortened
 from jrobkal.models.nonlinear import captured
@@ -143,7 +144,9 @@ def _run_model(model: Model, draws: Draws, sides: dict[str, Disturbance]) -> Sim
     start = model.initial_mean + dot(factorize(model.initial_cov).square_root(), draws.initial)
     steps = len(draws.steps)
     inputs = systems(model, steps), PerStep(draws.steps), PerStep(sides)
-    _, (states, y) = scan_steps(advance, start, inputs, steps, light=True)
+    _, (states, y) = one_kernel(partial(scan_steps, advance, steps=steps, light=True))(
+        start, inputs
+    )
     return Simulation(states, y, sides["ao"].hit, sides["io"].hit, start)
 
 
