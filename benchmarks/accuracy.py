@@ -10,6 +10,7 @@ import numpy as np
 
 import jrobkal as rk
 from benchmarks import series
+from benchmarks.faultless import faultless
 from benchmarks.problems import contenders, problems, row, simulated, squared_error, told, tracking
 from benchmarks.smoothing import cleaning, smoothing
 from benchmarks.tracking import linear, nonlinear
@@ -189,6 +190,7 @@ SECTIONS: dict[str, Callable[[], None]] = {
         hard_cases,
         smoothing,
         cleaning,
+        faultless,
         heights,
         tuning,
         fitting,

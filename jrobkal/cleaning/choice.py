@@ -36,6 +36,7 @@ _IDLE = 0.005
 _CLEARLY = 0.01
 _FEWEST_CYCLES = 8
 _JUMPS_APART = 1000
+_COLLAPSED = 0.25
 # The quiet noise is this quantile of the stretches' variances, times a factor against its bias.
 _QUIET = 0.1, 1.5
 # Beyond this many steps, running a model takes much longer than compiling it.
@@ -224,6 +225,9 @@ def _promising_scales(best: Candidate, others: list[Scale]) -> list[Scale]:
     if not others or series.parts:
         return others
     y = series.timeline.by_step(series.table.values[:, 0])
+    # Where a series collapses for a while, its season does too. The innovations then mislead.
+    if len(best.parts) > 1 and np.nanquantile(y, 0.05) < _COLLAPSED * np.nanmedian(y):
+        return others
     passes = best.passes()
     signal = (passes.forward.filtered.observation[:, 0] * passes.mean).sum(1)[: len(y)]
     squares = np.asarray(passes.scores.squares)[: len(y), 0]

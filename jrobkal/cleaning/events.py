@@ -34,10 +34,12 @@ def bad_readings(
     return events
 
 
-def fault(name: Any, steps: np.ndarray, residuals: np.ndarray, stderr: np.ndarray) -> Event:
-    """List a stretch of gross faults in one column once, with its median size."""
+def stretch(
+    kind: str, name: Any, steps: np.ndarray, residuals: np.ndarray, stderr: np.ndarray
+) -> Event:
+    """List a stretch of one column once, with its median size."""
     size, spread = (float(np.median(x[steps])) for x in (residuals, stderr))
-    return Event(int(steps[0]), "reading", name, size, spread, 1.0, len(steps))
+    return Event(int(steps[0]), kind, name, size, spread, 1.0, len(steps))
 
 
 def jumps(names: list[str], shocks: ShockEstimates) -> list[tuple[Event, int]]:

@@ -12,6 +12,7 @@ from jrobkal.cleaning.events import Event
 from jrobkal.cleaning.forecast_origin import ForecastOrigin
 from jrobkal.cleaning.profiles import Profile
 from jrobkal.cleaning.result import ColumnGroup
+from jrobkal.cleaning.verdict import Context, Verdict, verdict_on
 from jrobkal.data.table import column_order
 from jrobkal.fitting.fit import Plan
 from jrobkal.fitting.fitted import Fit
@@ -81,6 +82,23 @@ def _components(
     return terms
 
 
+def _verdict(
+    view: View, steps: np.ndarray, y: np.ndarray, expected: np.ndarray, suspects: np.ndarray
+) -> Verdict:
+    """Judge the search's flags in a single column. Several sensors contradict each other better."""
+    series = view.series
+    if y.shape[1] > 1:
+        nothing = np.zeros(len(y), bool)
+        return Verdict(nothing, nothing, [], np.zeros(len(y)))
+    # The model's steps may be others than the series' own. A hole goes with the row before it.
+    own = np.full(len(y), -1)
+    own[steps] = series.timeline.steps
+    own = np.maximum.accumulate(own)
+    marked, local, step_days = series.context
+    context = Context(marked[own], None if local is None else local[own], step_days)
+    return verdict_on(y[:, 0], (y - expected)[:, 0], suspects[:, 0], context)
+
+
 def explained(
     view: View, fit: Fit, causes: list[str], plan: Plan, fading: str | None, chosen: bool
 ) -> Explanation:
@@ -127,23 +145,37 @@ def explained(
     y = np.full_like(z, np.nan)
     order = column_order(table.columns, [str(name) for name in names]) or list(range(len(names)))
     y[steps] = series.table.values[:, order]
+    expected = scale.back(signal, noise)
+    verdict = _verdict(view, steps, y, expected, suspicion > 0.5)
     closed = np.zeros(len(y), bool)
     if chosen:
         closed = tails.closures(y[:, 0], suspicion[:, 0] > 0.5)
-        suspicion[:, 0] *= unusual[:, -1] & ~closed & ~tails.usual_sales(y[:, 0])
-    expected = scale.back(signal, noise)
+        suspicion[:, 0] *= unusual[:, -1] & ~closed
+    suspicion[verdict.kept] = 0
     spread = np.sqrt(variances + noise)
     stderr = spread
     if scale.name is not None:
         stderr = 0.5 * (scale.back(signal + spread) - scale.back(signal - spread))
-    found = events.bad_readings(names, y - expected, stderr, suspicion)
+    # The model took these readings for outliers, but they are signal.
+    real = {"calendar peaks": verdict.peak_sizes[:, None], "temporary change": 0 * expected}
+    away = y - expected - real["calendar peaks"]
+    found = []
+    for run in faults.stretches(verdict.temporary, away[:, 0]):
+        found.append(events.stretch("temporary", names[0], run, away[:, 0], stderr[:, 0]))
+        ends = (away[run, 0] + side * 3 * stderr[run, 0] for side in (-1, 1))
+        own = np.arange(run[0], run[-1] + 1)
+        real["temporary change"][own, 0] = np.interp(own, run, np.clip(found[-1].size, *ends))
+    real = {label: x for label, x in real.items() if x.any()}
+    lift = sum(real.values())
+    expected = np.maximum(expected + lift, scale.lowest)
+    found += events.bad_readings(names, y - expected, stderr, suspicion)
     if series.faults is not None:
         raw = y.copy()
         raw[steps] = np.fmax(series.faults, series.table.values)[:, order]
         for i, name in enumerate(names):
             away = (raw - expected)[:, i]
             runs = faults.stretches(np.isnan(y[:, i]), away)
-            found += [events.fault(name, x, away, stderr[:, i]) for x in runs]
+            found += [events.stretch("reading", name, x, away, stderr[:, i]) for x in runs]
     temporary = size - 1 if fading == "temporary change" else None
     states = state_names(parts, names) + [""] * (padded_model.state_dim - size)
     if profile is not None:
@@ -166,13 +198,24 @@ def explained(
     back = np.argsort(order)
     added = np.diff(totals, axis=0, prepend=0)[:, steps][..., back]
     components = dict(zip(terms or ["signal"], added, strict=True))
+    for label, values in real.items():
+        components[label] = components.get(label, 0) + values[steps]
+    titles += ["calendar peaks"] * bool(verdict.peaks)
 
     origin = ForecastOrigin(
-        table, fit.model, mean[-1], cov[-1], scale, profile, shocks.extra_noise[-1]
+        table,
+        fit.model,
+        mean[-1],
+        cov[-1],
+        scale,
+        profile,
+        shocks.extra_noise[-1],
+        tuple(verdict.peaks),
     )
     title = " + ".join(titles) + scale.title
     group = ColumnGroup(list(table.columns or ()), title, components, found, causes, origin)
     band = [scale.back(signal + side * BAND * np.sqrt(variances), noise) for side in (-1, 1)]
+    band = [np.maximum(x + lift, scale.lowest) for x in band]
     cleaned = np.where((suspicion > 0.5) | np.isnan(y), expected, y)
     present = np.flatnonzero(np.isfinite(y[:, 0]))
     cleaned[closed, 0] = np.interp(np.flatnonzero(closed), present, y[present, 0])

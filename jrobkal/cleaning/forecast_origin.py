@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jrobkal.backend.host import beside
+from jrobkal.cleaning.peaks import Peak, peak_sizes
 from jrobkal.cleaning.profiles import Profile
 from jrobkal.cleaning.scales import Scale
 from jrobkal.data.index import times_of
@@ -29,6 +30,7 @@ class ForecastOrigin(NamedTuple):
     scale: Scale
     profile: Profile | None
     extra_noise: Any = 0.0
+    peaks: tuple[Peak, ...] = ()
 
     def ahead(self, steps: int) -> tuple[Any, list[np.ndarray]]:
         """Return the coming labels, and the expected readings with the ends of their band."""
@@ -50,10 +52,13 @@ class ForecastOrigin(NamedTuple):
         if self.profile is not None and (times := times_of(index)) is not None:
             signal = signal + self.profile.at(times.local)[:, None]
         width = BAND * np.sqrt(np.diagonal(out.obs_cov, 0, 1, 2) + self.extra_noise)
-        arrays = (
+        arrays: tuple[np.ndarray, ...] = (
             self.scale.back(signal, noise),
             *(self.scale.back(signal + x) for x in (-width, width)),
         )
+        if self.peaks and (times := times_of(index)) is not None:
+            sizes = peak_sizes(self.peaks, times.local)[:, None]
+            arrays = tuple(np.maximum(x + sizes, self.scale.lowest) for x in arrays)
         order = column_order(lineup.columns, [str(name) for name in self.table.columns or ()])
         index = np.arange(length, length + steps) if index is None else index
         return index, [x[:, order] if order else x for x in arrays]

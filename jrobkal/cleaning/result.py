@@ -119,9 +119,9 @@ class Cleaned:
 
         The columns are ``step`` (the row of ``y``), ``time``, ``kind``, ``name`` (the reading's
         column or the state that jumped), ``size``, its ``stderr``, ``probability``, and the
-        ``length`` in readings, which is above 1 for a gross fault that lasts. A long
-        table adds the ``id``. The kinds are ``"reading"``, ``"jump"``, and in data with a daily
-        profile ``"temporary"``. A jump's probability is that of one within five steps.
+        ``length`` in readings, which is above 1 for a stretch. A long
+        table adds the ``id``. The kinds are ``"reading"``, ``"jump"``, and ``"temporary"`` for a
+        change that is kept and passes. A jump's probability is that of one within five steps.
         """
 
         def named(group: ColumnGroup, event: Event) -> Event:
@@ -195,7 +195,7 @@ class Cleaned:
             by_size = sorted(group.events, key=lambda event: -abs(event.size))
             kinds = {kind: [x for x in by_size if x.kind == kind] for kind in _NOUNS}
             counts = [
-                _counted(sum(event.length for event in x), _NOUNS[kind])
+                _counted(sum(each.length if kind == "reading" else 1 for each in x), _NOUNS[kind])
                 for kind, x in kinds.items()
                 if x or kind != "temporary"
             ]
@@ -205,7 +205,10 @@ class Cleaned:
             shown = [*bad[:1], *kinds["jump"], *bad[1:], *kinds["temporary"]]
             for event in sorted(shown[:_EVENTS_SHOWN], key=self._rank):
                 what = f"jump in {event.name}" if event.kind == "jump" else _NOUNS[event.kind]
-                what = _counted(event.length, what) if event.length > 1 else what
+                if event.length > 1 and event.kind == "reading":
+                    what = _counted(event.length, what)
+                elif event.length > 1:
+                    what += f" of {event.length:,} readings"
                 time = str(labels[event.step]).removesuffix(" 00:00:00")
                 lines.append(f"  {time}  {what}  {with_error(event.size, event.stderr)}")
             if len(shown) > _EVENTS_SHOWN:

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from jrobkal.cleaning.faults import gross_faults
+from jrobkal.cleaning.runs import runs_of
+from jrobkal.cleaning.verdict import Context
 from jrobkal.data.alignment import Timeline, axis_of, in_time_order, taken
 from jrobkal.data.calendar import Clock
 from jrobkal.data.index import gaps_by_row
@@ -21,6 +23,10 @@ from jrobkal.models.linear import is_still
 
 # A regressor may explain a departure where it changes by this many times its median change.
 _UNUSUAL = 3.0
+# A dummy marks single days if it is on for at most this share of the steps, and never for a tenth
+# of them in a row. Dummies that together mark most steps, as those of weekdays do, mark none.
+_RARE = 0.25
+_VERY_RARE = 0.05
 
 
 def _keeps_its_own_time(part: Any) -> bool:
@@ -55,16 +61,22 @@ class Series:
     def without_faults(self, periods: list[float]) -> "Series":
         """Set the gross faults aside. Seasons of these periods may explain a departure."""
         values = self.table.values
-        explained = self._regressors_change()
+        explained = np.zeros(len(self.step_times), bool)
+        for x in self._regressors:
+            sizes = np.abs(np.diff(x, prepend=x[:1]))
+            explained |= sizes > _UNUSUAL * np.median(sizes)
         columns = self.timeline.by_step(values).T
-        faults = [gross_faults(y, self.step_times, periods, explained) for y in columns]
+        faults = [
+            gross_faults(y, self.step_times, periods, explained, self.context) for y in columns
+        ]
         bad = np.column_stack(faults)[self.timeline.steps]
         table = self.table._replace(values=np.where(bad, np.nan, values))
         return Series(table, self.parts, np.where(bad, values, np.nan))
 
-    def _regressors_change(self) -> np.ndarray:
-        """Mark the steps at which an argument of the user's parts changes more than usual."""
-        changes = np.zeros(len(self.step_times), bool)
+    @cached_property
+    def _regressors(self) -> list[np.ndarray]:
+        """Each entry of the user's parts that varies in time, by step."""
+        found = []
         for part in self.parts:
             if constructor_of(part) is structural.regression and "x" in arguments_of(part):
                 part = structural.regression(
@@ -75,10 +87,24 @@ class Series:
             lineup = lined_up(self.table, self.timed(part))
             steps = np.arange(len(lineup.y)) if lineup.timeline is None else lineup.timeline.steps
             for x in map(np.asarray, varying(lineup.model_by_step(part)).values()):
-                sizes = np.abs(np.diff(x[: len(lineup.y)], axis=0, prepend=x[:1]))
-                unusual = (sizes > _UNUSUAL * np.median(sizes, 0)).reshape(len(sizes), -1).any(1)
-                changes[self.timeline.steps] |= np.take(unusual, steps, mode="clip")
-        return changes
+                entries = x.reshape(len(x), -1).take(steps[self.timeline.rows], 0, mode="clip")
+                found += [each for each in entries.T if np.ptp(each) > 0]
+        return found
+
+    @cached_property
+    def context(self) -> Context:
+        """The user's marks and the dates, by step."""
+        count = len(self.step_times)
+        dummies = [x != np.median(x) for x in self._regressors]
+        dummies = [x for x in dummies if x.mean() <= _RARE]
+        dummies = [x for x in dummies if np.diff(runs_of(x)).max(initial=0) <= max(count / 10, 2)]
+        if dummies and np.mean(np.any(dummies, 0)) > 0.5:
+            dummies = [x for x in dummies if x.mean() <= _VERY_RARE]
+        marked = np.any([np.zeros(count, bool), *dummies], 0)
+        times, clock = self.table.times, self.clock
+        if times is None or clock is None or times.local.dtype.kind != "M":
+            return Context(marked, None, None)
+        return Context(marked, times.local[self.timeline.rows], clock.days)
 
     @cached_property
     def clock(self) -> Clock | None:

@@ -26,9 +26,11 @@ _GAP = 1.8
 _LEAST_DISPERSION = 0.1
 # The bad readings among counts need not be whole numbers.
 _FEWEST_WHOLE = 0.75
-# Intermittent data has this share of zeros. A usual sale is up to so many times the median one.
+# Intermittent data has this share of zeros. A sale is usual up to so many times the median one.
 _FEWEST_ZEROS = 0.3
 _LARGEST_SALE = 3.0
+# Fewer sales than this say too little of their tail to refute more than the largest.
+_MANY_SALES = 100
 
 
 def _without_far_cluster(residuals: np.ndarray) -> np.ndarray:
@@ -86,12 +88,24 @@ def are_counts(y: np.ndarray) -> bool:
 
 
 def usual_sales(y: np.ndarray) -> np.ndarray:
-    """In intermittent data, mark the zeros and the sales of a usual size. None of them is bad."""
+    """In intermittent data such as sales or rain, mark the zeros and the amounts of a usual size.
+
+    The amounts' tail is followed in logarithms, since it is often long.
+    """
     known = y[np.isfinite(y)]
-    if known.min() != 0 or not _FEWEST_ZEROS <= np.mean(known == 0) < 1:
+    sales = np.sort(known[known > 0])
+    is_intermittent = np.mean(known == 0) >= _FEWEST_ZEROS and np.mean(known < 0) <= _FEWEST_BAD
+    if (
+        not (is_intermittent and len(sales))
+        or typical_change(y) <= np.median(sales) / _LARGEST_SALE
+    ):
         return np.zeros(len(y), bool)
-    sale = np.median(known[known > 0])
-    return (y <= _LARGEST_SALE * sale) & (typical_change(y) > sale / _LARGEST_SALE)
+    middle, high = np.quantile(sales, [0.5, 0.85], method="lower")
+    fence = max(_LARGEST_SALE * np.median(sales), high * (high / middle) ** 3)
+    if len(sales) < _MANY_SALES:
+        # The sales that are spared must still be of the others' order of magnitude.
+        fence = max(fence, 1.5 * sales[:-1][sales[:-1] < 20 * fence].max(initial=0))
+    return (y >= 0) & (y <= fence)
 
 
 def closures(y: np.ndarray, suspect: np.ndarray) -> np.ndarray:
