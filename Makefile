@@ -4,7 +4,7 @@ BIN = .venv-$(1)/bin
 # The environments are installed without bytecode, and without it each start of Python takes seconds.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-newest test-slow lint docs notebooks bench gpu launches
+.PHONY: demo test test-newest test-pandas2 test-slow lint docs notebooks bench gpu launches
 
 demo: .venv-demo/.ready
 	$(call BIN,demo)/python examples/nile.py
@@ -30,6 +30,11 @@ test-newest: .venv-newest/.ready
 	$(call BIN,newest)/python -m pip install --quiet --no-compile --upgrade --editable ".[test]"
 	$(call BIN,newest)/python -m pip install --quiet --no-compile --upgrade --no-warn-conflicts jax jaxlib
 	touch $@
+
+# pandas 2 reads dates and durations otherwise than pandas 3 does.
+test-pandas2: .venv-test/.ready
+	$(call BIN,test)/python -m pip install --quiet --no-compile --no-deps --upgrade --target .venv-pandas2 "pandas<3" pytz tzdata
+	PYTHONPATH=.venv-pandas2 $(call BIN,test)/python -m pytest -n 2 -q --compile-less tests/data tests/models/test_time.py
 
 test-slow: .venv-test/.ready
 	$(call BIN,test)/python -m pytest -n 2 --dist loadfile -q -m "slow and not optimized" --compile-less

@@ -96,7 +96,7 @@ def test_a_state_that_load_cannot_convert_names_the_remedy():
 
 LATER = {
     name: (rk.load_pickle if name.endswith("pkl") else rk.load)(FOLDER / name)
-    for name in ("5a36d42.jrobkal", "5a36d42.pkl", "819cbcb.jrobkal")
+    for name in ("5a36d42.jrobkal", "5a36d42.pkl", "819cbcb.jrobkal", "63cab61.jrobkal")
 }
 
 
@@ -104,18 +104,19 @@ LATER = {
     "key",
     [
         pytest.param(key, marks=[] if key.startswith("track") else [pytest.mark.slow])
-        for key in LATER["819cbcb.jrobkal"]["online"]
+        for key in LATER["63cab61.jrobkal"]["online"]
     ],
 )
 def test_a_state_of_a_later_format_goes_on(key, tmp_path):
     entries = [stored["online"][key] for stored in LATER.values() if key in stored["online"]]
-    rk.save(tmp_path / "again", entries[0])
-    for entry in (*entries, rk.load(tmp_path / "again")):
+    rk.save(tmp_path / "again", entries[-1])
+    again = rk.load(tmp_path / "again")
+    for entry in (*entries, again):
         state = entry["state"]
         for reading, mean in zip(entry["y"], entry["mean"], strict=True):
             state, out = rk.step(entry["method"], entry["model"], state, reading)
             close(out.mean, mean)
-        close(out.ideal_cov, entry["cov"])
+        close(out.cov if entry is entries[-1] or entry is again else out.ideal_cov, entry["cov"])
 
 
 @pytest.mark.parametrize("name", LATER)

@@ -271,7 +271,7 @@ class Chooser:
         clock = series.clock
         if not self.uses_profiles or times is None or clock is None:
             return View(series, scale)
-        slots = profiles.slots_per_day(clock.days, times.local)
+        slots = profiles.slots_per_day(clock.spacing, times.local)
         if slots is None or not set(self.periods or ()) <= {clock.in_steps(1), clock.in_steps(7)}:
             return View(series, scale)
         y = scale.forward(series.table.values[:, 0])

@@ -63,6 +63,11 @@ def _days_and_slots(local: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarr
     return days.astype(int) + 3 + slots // count, slots % count
 
 
+def _without_empty_weeks(days: np.ndarray) -> np.ndarray:
+    """Number the days anew, so that a long pause takes no room. Their weekdays stay."""
+    return 7 * np.unique(days // 7, return_inverse=True)[1] + days % 7
+
+
 def _weekly_mean(grid: np.ndarray) -> np.ndarray:
     """Return the mean over the week around each slot, skipping NaN."""
     flat = grid.ravel()
@@ -148,8 +153,9 @@ def slots_per_day(step_days: float | None, local: np.ndarray) -> int | None:
     """Return the number of slots in a day, or None if the times are too coarse or too few."""
     if step_days is None or local.dtype.kind != "M" or round(1 / step_days) < _FEWEST_SLOTS:
         return None
-    days = np.ptp(local) / np.timedelta64(1, "D") + step_days
     slots = min(round(1 / step_days), _MOST_SLOTS)
+    days = np.ptp(_without_empty_weeks(_days_and_slots(local, slots)[0])) + 1
+    days = min(days, np.ptp(local) / np.timedelta64(1, "D") + step_days)
     return slots if days + 1e-6 >= _FEWEST_DAYS and days * slots < 20 * len(local) else None
 
 
@@ -163,6 +169,7 @@ def profile_of(y: np.ndarray, local: np.ndarray, count: int, required: bool) -> 
 
 def _profile_of(y: np.ndarray, local: np.ndarray, count: int, required: bool) -> Profile | None:
     days, slots = _days_and_slots(local, count)
+    days = _without_empty_weeks(days)
     weekdays = np.arange(days.min(), days.max() + 1) % 7
     days -= days.min()
     every = np.arange(len(weekdays))

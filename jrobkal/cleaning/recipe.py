@@ -18,6 +18,7 @@ from jrobkal.cleaning.result import Cleaned
 from jrobkal.cleaning.scales import Scale, scales_for
 from jrobkal.cleaning.seasons import USUAL, suggested_periods
 from jrobkal.cleaning.series import Series, for_rows
+from jrobkal.data.index import check_no_stray
 from jrobkal.data.inputs import checked, warn, working_dtype
 from jrobkal.data.inputs import choice as one_of
 from jrobkal.data.table import Table, coordinate_names, read_table
@@ -26,7 +27,7 @@ from jrobkal.fitting import ready_made
 from jrobkal.fitting.fit import Plan
 from jrobkal.fitting.fitted import Fit, in_dtype
 from jrobkal.methods.switching import switching
-from jrobkal.models.base import Model, parts_of, with_source
+from jrobkal.models.base import Model, parts_of, periods_of, with_source
 from jrobkal.numerics import types
 from jrobkal.numerics.progress import showing_passes
 from jrobkal.numerics.trees import is_traced
@@ -94,6 +95,14 @@ def _is_regression(model: Any) -> bool:
     return alone and not np.any(np.asarray(model.obs_cov))
 
 
+def _given_periods(parts: list[Any], period: Any) -> list[float]:
+    """Return the periods that the user gave in steps, by themselves or in parts."""
+    own = [ready_made.arguments_of(x).get("period") for x in parts if not isinstance(x, Model)]
+    own += [each for x in parts if isinstance(x, Model) for each in periods_of(x)]
+    own += list(period) if isinstance(period, list | tuple) else [period]
+    return [float(x) for x in own if isinstance(x, int | float)]
+
+
 def _jobs(table: Table, model: Any, period: Any) -> list[_Job]:
     """Split the table into its series, and those into their columns unless a model joins them."""
     parts = []
@@ -111,6 +120,8 @@ def _jobs(table: Table, model: Any, period: Any) -> list[_Job]:
         if table.series is not None:
             own = table.part(rows)
             given = [for_rows(part, rows, len(table.values)) for part in parts]
+        if own.times is not None:
+            own = own._replace(times=own.times.suiting(_given_periods(given, period)))
         dtype = working_dtype(own.values)
         for column, count in zip(names, np.isfinite(own.values).sum(0), strict=True):
             if count < _FEWEST:
@@ -121,6 +132,8 @@ def _jobs(table: Table, model: Any, period: Any) -> list[_Job]:
         for columns in groups:
             values = own.values[:, columns].astype(float)
             series = Series(own._replace(values=values, columns=names[columns]), given)
+            if series.is_irregular and own.times is not None:
+                check_no_stray(own.times)
             jobs.append(_Job(name, rows, columns, series, chooses, period, Plan(), dtype))
     return jobs
 
@@ -130,18 +143,8 @@ def _possible_periods(job: _Job) -> list[float]:
     clock = job.series.clock
     dated = clock is not None and clock.days is not None
     usual = suggested_periods(clock) if clock and dated else list(USUAL)
-    parts = job.series.parts
-    own = [ready_made.arguments_of(x).get("period") for x in parts if not isinstance(x, Model)]
-    # A finished season with an effect for each step has one state fewer than its period.
-    own += [
-        len(x.states) + 1
-        for part in parts
-        if isinstance(part, Model)
-        for x in parts_of(part)
-        if x.label.startswith("season")
-    ]
-    numbers = [float(x) for x in own if isinstance(x, int | float)]
-    return [*usual, *numbers, *(_periods(job.period, job.series) or ())]
+    own = _given_periods(job.series.parts, None)
+    return [*usual, *own, *(_periods(job.period, job.series) or ())]
 
 
 def _candidate(job: _Job, transform: str | None, uses_profiles: bool) -> choice.Candidate:

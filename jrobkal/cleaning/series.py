@@ -104,7 +104,7 @@ class Series:
         times, clock = self.table.times, self.clock
         if times is None or clock is None or times.local.dtype.kind != "M":
             return Context(marked, None, None)
-        return Context(marked, times.local[self.timeline.rows], clock.days)
+        return Context(marked, times.local[self.timeline.rows], clock.spacing)
 
     @cached_property
     def clock(self) -> Clock | None:

@@ -83,7 +83,8 @@ def in_time_order(times: Times | None, length: int, ahead: int = 0, fill: bool =
     """Sort the rows. With ``fill``, the holes in a grid of times become steps without a reading."""
     places = np.arange(length)
     if fill and times is not None and times.clock is not None and times.clock.is_on_grid:
-        places = np.r_[0, np.round(times.clock.gaps).cumsum()].astype(int)
+        assert times.clock.steps is not None
+        places = np.r_[0, times.clock.steps.cumsum()]
     if times is not None and times.order is not None:
         places[times.order] = places.copy()
     return _placed(places, ahead)
@@ -184,7 +185,7 @@ def line_up(
     skips = np.ptp(places) >= length
     clock = times.clock
     # Only the model's own labels can tell which days are holidays.
-    irregular = clock is None or clock.uneven.any() or clock.unit == "workday"
+    irregular = clock is None or clock.uneven.any() or clock.timetable is not None
     if ahead and times.kind != "rows" and (skips or not irregular):
         future = continued(times, ahead)
         coming = Times(

@@ -3,14 +3,16 @@
 import dataclasses
 import re
 import sys
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from jrobkal.data.calendar import Clock, clock_of
+from jrobkal.data.calendar import Clock, clock_of, even_clock
 from jrobkal.data.containers import import_pandas, index_of
 from jrobkal.data.parsing import are_years, dates_in_digits, dates_in_text
+from jrobkal.data.period_codes import PeriodCodes, named_periods, period_codes
 from jrobkal.data.times import as_times, in_days, usual_gap
 from jrobkal.numerics.trees import is_traced
 
@@ -20,6 +22,9 @@ _TIME_WORD = re.compile(
     re.IGNORECASE,
 )
 _UNIX_TIMES = 10**8
+# So many times are strays if their distance from the others is this share of the whole span.
+_MOST_STRAYS = 5
+_STRAY = 0.8
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -32,12 +37,14 @@ class Times:
             are mere row numbers, which say nothing of the order of time.
         labels: The same as a pandas index.
         wall: The local clock, where the stamps have offsets of their own and no one zone.
+        closes: Whether hours and weekdays that never have a reading are closed, and no holes.
     """
 
     values: np.ndarray
     kind: str
     labels: Any = None
     wall: np.ndarray | None = None
+    closes: bool = True
 
     @cached_property
     def order(self) -> np.ndarray | None:
@@ -56,13 +63,35 @@ class Times:
         """The rhythm of the sorted times."""
         if self.kind == "rows" or len(self.values) < 2:
             return None
+        values = self.in_order.values
+        if self.codes is not None:
+            return even_clock(self.codes.gaps(values), "day", self.codes.days)
         weekmask = getattr(getattr(self.labels, "freq", None), "weekmask", None)
-        return clock_of(self.in_order.values, lambda: self.in_order.local, weekmask)
+        if type(getattr(self.labels, "freq", None)).__name__ == "BusinessHour":
+            weekmask = "1111100"
+        return clock_of(values, lambda: self.in_order.local, weekmask, self.closes)
+
+    @cached_property
+    def codes(self) -> PeriodCodes | None:
+        """How the numbers spell a year and a period of it, if they do."""
+        return period_codes(self.values, self.labels.name) if self.kind == "numbers" else None
 
     @property
     def has_holes(self) -> bool:
         """Whether the times lie on a grid, and skip some of its steps."""
-        return self.clock is not None and self.clock.is_on_grid and bool(self.clock.uneven.any())
+        clock = self.clock
+        return clock is not None and clock.is_on_grid and bool(np.any(clock.steps != 1))
+
+    def suiting(self, periods: Sequence[float]) -> "Times":
+        """Return the times for seasons of these periods, which may count the closed hours too."""
+        clock = self.clock if periods else None
+        if clock is None or clock.timetable is None or clock.timetable.cycle != "W":
+            return self
+        open_slots = {len(clock.timetable.slots), clock.timetable.per_day}
+        all_slots = {round(7 / clock.size), round(1 / clock.size)}
+        if set(periods) & open_slots or not set(periods) & all_slots:
+            return self
+        return dataclasses.replace(self, closes=False)
 
     @cached_property
     def local(self) -> np.ndarray:
@@ -80,7 +109,7 @@ class Times:
 
     def __getitem__(self, rows: Any) -> "Times":
         wall = None if self.wall is None else self.wall[rows]
-        return Times(self.values[rows], self.kind, self.labels[rows], wall)
+        return Times(self.values[rows], self.kind, self.labels[rows], wall, self.closes)
 
     def labels_for(self, keys: np.ndarray) -> Any:
         """Return a pandas index like this one, for other ``keys``."""
@@ -95,6 +124,22 @@ class Times:
         return index.to_period(self.labels.freq) if periods else index
 
 
+def check_no_stray(times: Times) -> None:
+    """Raise if a few of the earliest or latest times lie far from all the others."""
+    if times.clock is None:
+        return
+    gaps = times.clock.gaps
+    widest = int(gaps.argmax())
+    apart = min(widest + 1, len(gaps) - widest)
+    if apart <= min(_MOST_STRAYS, len(gaps) / 10) and gaps[widest] > _STRAY * gaps.sum():
+        place = widest if apart == widest + 1 else widest + 1
+        row = place if times.order is None else int(times.order[place])
+        raise ValueError(
+            f"row {row} has the time {times.labels[row]}, which lies {gaps[widest]:,.0f} usual "
+            "steps from the other rows; mend or drop it"
+        )
+
+
 def has_time_name(index: Any) -> bool:
     """Tell whether an index is named after a time."""
     return isinstance(index.name, str) and bool(_TIME_WORD.search(index.name))
@@ -104,6 +149,9 @@ def _of_whole_numbers(index: Any) -> Times:
     values = np.asarray(index, np.int64)
     # Row numbers mostly begin below any year, so a long index is rarely read in full.
     large = min(values[0], values[-1]) >= 1500
+    is_coded = named_periods(index.name) is not None and large and period_codes(values, index.name)
+    if is_coded:
+        return Times(values, "numbers", index)
     if large and (dates := dates_in_digits(values)) is not None:
         return Times(np.asarray(dates), "stamps", dates.rename(index.name))
     is_time = has_time_name(index) or (large and (are_years(values) or values.min() >= _UNIX_TIMES))
@@ -163,24 +211,29 @@ def _frequency(index: Any) -> Any:
 
 
 def _later_dates(local: Any, clock: Clock | None, frequency: Any, steps: int) -> Any:
-    """Continue stamps that have no time zone, by their frequency or else by their clock."""
+    """Continue stamps by their frequency or else by their clock."""
     pandas = import_pandas()
     last = local[-1]
     if frequency:
         return pandas.date_range(last, periods=steps + 1, freq=frequency)[1:]
     if clock is None:
         return None
+    if clock.timetable is not None:
+        later = pandas.DatetimeIndex(clock.timetable.later(steps)).as_unit(local.unit)
+        return later if local.tz is None else _localized(later, local.tz)
     if clock.unit == "month":
         ends = local.is_month_end.all()
         offset = pandas.offsets.MonthEnd if ends else lambda count: pandas.DateOffset(months=count)
         return pandas.DatetimeIndex(
-            [last + offset(i * int(clock.size)) for i in range(1, steps + 1)]
+            [last + offset(i * round(clock.size)) for i in range(1, steps + 1)]
         )
-    if clock.unit == "workday":
-        step = pandas.offsets.CustomBusinessDay(weekmask=clock.weekmask)
-    else:
-        step = pandas.Timedelta(days=clock.size).round("us")
+    step = pandas.Timedelta(days=clock.size).round("us")
     return pandas.date_range(last, periods=steps + 1, freq=step)[1:]
+
+
+def _localized(local: Any, zone: Any) -> Any:
+    first = np.ones(len(local), bool)
+    return local.tz_localize(zone, ambiguous=first, nonexistent="shift_forward")
 
 
 def _later_stamps(times: Times, steps: int) -> Any:
@@ -188,17 +241,15 @@ def _later_stamps(times: Times, steps: int) -> Any:
     index, clock = times.labels, times.clock
     # A frequency that skips steps of the clock, such as holidays, would label the wrong ones.
     is_even = isinstance(index, pandas.DatetimeIndex) and not times.has_holes
-    frequency = is_even and (index.freq or _frequency(index))
-    days = clock.days if clock else 1.0 * isinstance(frequency, pandas.offsets.Day)
+    frequency = is_even and times.closes and (index.freq or _frequency(index))
+    days = clock.spacing if clock else 1.0 * isinstance(frequency, pandas.offsets.Day)
     if times.kind == "zoned" and days and days > 0.9:
         # Days go by the local clock, which skips midnight where summer time begins then.
         local = pandas.DatetimeIndex(times.local)
         if (local.hour == 0).mean() >= 0.5 and local[-1].hour == 1:
             local = local - pandas.to_timedelta(np.where(local.hour == 1, 1, 0), "h")
-        naive = Times(np.asarray(local), "stamps", local)
-        later = _later_dates(local, naive.clock, frequency, steps)
-        first = np.ones(steps, bool)
-        return later.tz_localize(index.tz, ambiguous=first, nonexistent="shift_forward")
+        naive = Times(np.asarray(local), "stamps", local, closes=times.closes)
+        return _localized(_later_dates(local, naive.clock, frequency, steps), index.tz)
     stamps = (
         index if isinstance(index, pandas.DatetimeIndex) else pandas.DatetimeIndex(times.values)
     )
@@ -217,11 +268,14 @@ def continued(times: Times | None, steps: int) -> Any:
     if isinstance(index, pandas.PeriodIndex):
         gap = int(usual_gap(np.diff(index.asi8))) if len(index) > 1 else index.freq.n
         later = pandas.PeriodIndex.from_ordinals(index.asi8[-1] + gap * ahead, freq=index.freq)
-        if times.clock is not None and times.clock.unit == "workday":
+        if times.clock is not None and times.clock.timetable is not None:
             stamps = _later_dates(index.to_timestamp(), times.clock, None, steps)
             later = stamps.to_period(index.freq)
     elif times.kind in ("stamps", "zoned"):
         later = _later_stamps(times, steps)
+    elif times.codes is not None:
+        gap = int(usual_gap(times.codes.gaps(times.values)))
+        later = pandas.Index(times.codes.later(int(times.values[-1]), gap, steps))
     else:
         gaps = np.diff(times.values)
         gaps = gaps[gaps.astype(bool)]

@@ -41,20 +41,6 @@ class Table(NamedTuple):
             self.values[rows], self.index[rows], self.columns, self.times and self.times[rows]
         )
 
-    def as_batch(self) -> "Table":
-        """Stack a long table's series as ``(N, T, q)``, on all the times that any of them has."""
-        assert self.series is not None
-        assert self.times is not None
-        _, first, steps = np.unique(self.times.values, return_index=True, return_inverse=True)
-        values = self.values.reshape(len(steps), -1)
-        batch = np.full((len(self.series), len(first), values.shape[1]), np.nan, values.dtype)
-        for each, (name, rows) in zip(batch, self.series.items(), strict=True):
-            if len(np.unique(steps[rows])) < len(rows):
-                raise ValueError(f"the series {name!r} repeats a time, so it cannot join a batch")
-            each[steps[rows]] = values[rows]
-        times = self.times[first]
-        return Table(batch, times.labels, self.columns, times)
-
 
 def coordinate_names(columns: Sequence[Any] | None, count: int) -> list[Any]:
     """Return the data's own names, or ``y``, or ``y_0``, ``y_1``, ..."""
@@ -170,7 +156,7 @@ def read_batch(ys: Any, name: str = "ys", coordinates: int | None = None) -> Tab
     if getattr(index_of(ys), "nlevels", 1) == 1:
         return Table(as_floats(name, ys))
     table = read_table(ys, name, coordinates)
-    return table.as_batch() if table.series else table._replace(values=table.values[None])
+    return table if table.series else table._replace(values=table.values[None])
 
 
 def read_row(reading: Any, name: str = "y_t") -> Table:

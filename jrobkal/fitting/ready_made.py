@@ -14,9 +14,10 @@ from jrobkal.data.calendar import Clock
 from jrobkal.data.inputs import as_floats
 from jrobkal.data.times import as_duration, as_steps, is_duration
 from jrobkal.models import kinematics, structural
-from jrobkal.models.base import Model
+from jrobkal.models.base import Model, varying
 from jrobkal.models.checks import is_per_reading
 from jrobkal.models.combination import combine
+from jrobkal.models.labels import BY_STEP
 from jrobkal.models.linear import LinearModel
 from jrobkal.models.structural import checked_regressors
 from jrobkal.numerics.trees import is_traced
@@ -55,6 +56,15 @@ def is_ready_made(build: Any) -> bool:
     constructors = [constructor_of(x) for x in given if not isinstance(x, LinearModel)]
     known = [any(x is each for each in _CONSTRUCTORS) for x in constructors]
     return bool(known) and all(known)
+
+
+def varies_in_time(build: Any) -> bool:
+    """Tell whether any of these ready-made parts may have an argument for each step."""
+    parts = build if isinstance(build, list | tuple) else [build]
+    given = (arguments_of(x).get(y) for x in parts if not isinstance(x, Model) for y in BY_STEP)
+    return any(x is not None and np.ndim(x) for x in given) or any(
+        varying(x) for x in parts if isinstance(x, Model)
+    )
 
 
 def noise_level(ys: Any) -> Any:

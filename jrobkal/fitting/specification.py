@@ -11,11 +11,13 @@ from jax import Array
 from jrobkal.backend.driven import is_staged
 from jrobkal.backend.host import on_host
 from jrobkal.data.inputs import working_dtype
+from jrobkal.data.stacking import on_all_times, on_own_steps
 from jrobkal.data.table import Table
 from jrobkal.fitting import parameters, ready_made
 from jrobkal.fitting.parameters import ParameterLayout, Parameters
 from jrobkal.fitting.variances import LinearInVariances
 from jrobkal.inference.lineup import Lineup, lined_up
+from jrobkal.inference.long_tables import as_batch
 from jrobkal.models.base import Model, elapsed_model, labeled_as, source_of, unlabeled, with_source
 from jrobkal.models.nonlinear import captured
 from jrobkal.numerics.functions import capture
@@ -40,8 +42,6 @@ class Specification(NamedTuple):
 
 def _as_batch(table: Table, obs_dim: int | None) -> Table:
     """Return the data as ``(N, T, q)``. Two axes are steps and coordinates by default."""
-    if table.series is not None:
-        table = table.as_batch()
     data = table.values
     if data.ndim == 1 or (data.ndim == 2 and obs_dim == 1 != data.shape[1] and table.index is None):
         data = data[..., None]
@@ -76,9 +76,14 @@ def specify(build: Any, params: Any, table: Table, fixed: Any) -> Specification:
     guessed = params is None
     is_ready_made = ready_made.is_ready_made(build)
     if is_ready_made:
-        batch = _as_batch(table, None)
-        times = batch.times
-        ys = batch.values if times is None or times.order is None else batch.values[:, times.order]
+        batch, times = table, table.times
+        if table.series is not None and ready_made.varies_in_time(build):
+            batch = on_all_times(table, False)
+            times = batch.times
+        elif table.series is not None:
+            batch, _, times = on_own_steps(table, (), True)
+        order = batch.times and batch.times.order
+        ys = _as_batch(batch, None).values[:, slice(None) if order is None else order]
         clock = None if times is None else times.clock
         build, params = ready_made.prepare(build, params, ys, clock)
     elif not callable(build):
@@ -98,7 +103,7 @@ def specify(build: Any, params: Any, table: Table, fixed: Any) -> Specification:
         first = build(params)
     if not isinstance(first, Model):
         raise ValueError("build must be a function that takes params and returns a model")
-    table = _as_batch(table, first.obs_dim)
+    table = _as_batch(as_batch(table, first)[0], first.obs_dim)
     lineup = lined_up(table, first, ("N", "T"))
 
     model_at: Any

@@ -13,18 +13,20 @@ from jrobkal.backend import loops
 from jrobkal.backend.batches import for_whole_batch, map_in_tiles
 from jrobkal.backend.devices import Placement, map_over_shards, placement
 from jrobkal.data.inputs import choice
+from jrobkal.data.stacking import layout_of
 from jrobkal.data.table import read_batch
 from jrobkal.inference.arguments import check_own_covariances, checked_arguments
 from jrobkal.inference.digits import enough_digits
 from jrobkal.inference.forms import in_fastest_form, suits_matrices
 from jrobkal.inference.forward import filter_pass
 from jrobkal.inference.lineup import lined_up
+from jrobkal.inference.long_tables import as_batch, on_all_series_times, with_blank_series
 from jrobkal.inference.results import SERIES_FIELDS, FilterResult, with_provisional
 from jrobkal.inference.schedule import Table, has_schedule, tabulate
 from jrobkal.methods.parts import prepare
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.step import Constants
-from jrobkal.models.base import Model
+from jrobkal.models.base import Model, periods_of
 from jrobkal.models.system import is_valid
 from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.matrices import Matrix
@@ -143,6 +145,7 @@ def filter_batch(
         model: One model for all series.
         ys: ``(N, T, q)``, or ``(N, T)`` if ``q`` is 1. A long table on an index of ids and times
             gives a series for each id, in sorted order, on the times in the result's ``index``.
+            Each series takes its own steps.
         fields: The fields to compute, each with a leading axis ``N``. The others are None.
 
     Examples:
@@ -152,7 +155,10 @@ def filter_batch(
     fields = [fields] if isinstance(fields, str) else fields
     names = tuple(choice("fields", name, SERIES_FIELDS) for name in fields)
     table = read_batch(ys, "ys", getattr(model, "obs_dim", None))
-    with enough_digits(lined_up(table, model, ("N", "T"), "ys"), model, method) as given:
+    batch, stack = as_batch(table, model, method)
+    layout = stack and layout_of(table, stack, periods_of(model))
+    batch = batch if layout is None else with_blank_series(batch, layout)
+    with enough_digits(lined_up(batch, model, ("N", "T"), "ys"), model, method) as given:
         lineup, in_dtype = given
         data = jnp.asarray(lineup.y)
         by_step = lineup.method_by_step(method), lineup.model_by_step(model)
@@ -163,4 +169,6 @@ def filter_batch(
     check_own_covariances(method, result)
     if lacking := [name for name in names if getattr(result, name) is None]:
         raise ValueError(f"fields asks for {lacking[0]!r}, which this method does not report")
+    if layout is not None:
+        return on_all_series_times(result, layout)
     return dataclasses.replace(lineup.by_row(result, 1), index=lineup.table.index)

@@ -8,7 +8,7 @@ import numpy as np
 from jrobkal.backend.host import array_namespace, on_host
 from jrobkal.backend.lengths import indexed_on_host
 from jrobkal.data.alignment import Axis, Timeline, line_up, look_up
-from jrobkal.data.index import Times
+from jrobkal.data.index import Times, check_no_stray
 from jrobkal.data.table import Table, column_order
 from jrobkal.methods import parts
 from jrobkal.methods.protocol import Method
@@ -18,6 +18,7 @@ from jrobkal.models.base import (
     check_model,
     elapsed_axis,
     elapsed_model,
+    periods_of,
     reordered,
     source_of,
     timed_fields,
@@ -99,7 +100,7 @@ def _is_own_index(times: Times | None, axis: Axis | None) -> bool:
     return kind == axis.kind and bool(np.isin(times.keys, axis.keys).all())
 
 
-def _check_step(times: Times | None, model: Model, timeline: Timeline | None) -> None:
+def check_step_length(times: Times | None, model: Model, timeline: Timeline | None) -> None:
     """Check that a model which takes equal steps suits the data's times."""
     if times is None or timed_fields(model, inputs=True) or (clock := times.clock) is None:
         return
@@ -111,7 +112,8 @@ def _check_step(times: Times | None, model: Model, timeline: Timeline | None) ->
             f"has {clock.in_steps(7):.4g}; or give harmonics and dt=y.index"
         )
     filled = timeline is not None and len(timeline.rows) > len(timeline.steps)
-    if not filled and clock.uneven.any() and not is_still(model):
+    if not (filled or clock.is_on_grid or is_still(model)):
+        check_no_stray(times)
         first = times.in_order.labels[int(np.argmax(clock.uneven)) + 1]
         raise ValueError(
             f"the time index is uneven, first at {first}, but the model takes equal steps. Build "
@@ -128,6 +130,8 @@ def lined_up(
     if (order := column_order(columns, source_of(model).columns)) is not None:
         y = y[..., np.array(order)]
         columns = columns and [columns[i] for i in order]
+    if axes and table.times is not None:
+        table = table._replace(times=table.times.suiting(periods_of(model)))
     times = table.times if axes else None
     elapsed = _is_own_index(times, elapsed_axis(source_of(model)))
     if elapsed:
@@ -151,7 +155,7 @@ def lined_up(
                 "a batch shares one model, whose arguments need a row for each time, not for "
                 "each id"
             )
-    _check_step(times, model, timeline)
+    check_step_length(times, model, timeline)
     lineup = Lineup(table, y, columns, timeline, elapsed)
     if axes and unstated(model) is not None and not is_traced((y, unstated(model))):
         _check_accuracies(name, y, unstated(lineup.model_by_step(model)))

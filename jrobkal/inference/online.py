@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Int, PyTree
 
+from jrobkal.backend import loops
 from jrobkal.backend.kernel import one_kernel
 from jrobkal.calibration.rules import Anchor
 from jrobkal.data.table import read_row
@@ -25,6 +26,7 @@ from jrobkal.inference.forward import (
     recent_estimates,
 )
 from jrobkal.inference.lineup import check_time_of_reading, lined_up
+from jrobkal.inference.recent_times import holes_before
 from jrobkal.inference.results import FilterResult, with_provisional
 from jrobkal.methods import parts
 from jrobkal.methods.estimate import Belief, Estimate, reported
@@ -50,6 +52,7 @@ class OnlineState(NamedTuple):
         carry: The method's memory.
         excess: What a clipping filter's error has beyond the ideal covariance, or None.
         start: The first readings in a private form, or None if they are not judged.
+        times: The latest times in a private form, or None before the first dated reading.
     """
 
     steps: Int[Array, ""]
@@ -57,6 +60,7 @@ class OnlineState(NamedTuple):
     carry: PyTree
     excess: PyTree = None
     start: PyTree = None
+    times: PyTree = None
 
 
 @jax.jit
@@ -114,15 +118,20 @@ def take_reading(
         memory,
         carry.excess,
         first and (first, carry.has_doubted),
+        state.times,
     )
     return following, with_provisional(result)
 
 
-def dtype_of(state: Any) -> Any:
-    """Return the state's dtype. A step keeps it, so that the state can be a scan's carry."""
+def _checked(state: Any) -> OnlineState:
     if not isinstance(state, OnlineState):
         raise TypeError(f"state must come from init, step or upgrade; got {type(state).__name__}")
-    dtypes = map(jnp.result_type, jax.tree.leaves(state.carry))
+    return state
+
+
+def dtype_of(state: Any) -> Any:
+    """Return the state's dtype. A step keeps it, so that the state can be a scan's carry."""
+    dtypes = map(jnp.result_type, jax.tree.leaves(_checked(state).carry))
     return next(dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating))
 
 
@@ -161,6 +170,20 @@ def _step(
     return taken, Static(horizon(method, model))
 
 
+@jax.jit
+def _skip(method: Method, model: Model, state: OnlineState, count: Array) -> OnlineState:
+    """Take steps without a reading. A time axis has no entries for them, and so stands still."""
+    method, model, state = in_step(method, model, state)
+    nothing = jnp.full(model.obs_dim, jnp.inf, dtype_of(state))
+
+    def skip(_: Array, state: OnlineState) -> OnlineState:
+        following = take_reading(0.0, method, model, state, nothing)[0]
+        has_axis = horizon(method, model) is not None
+        return following._replace(steps=state.steps) if has_axis else following
+
+    return loops.fori_loop(0, count, skip, state)
+
+
 def step(
     method: Method, model: Model, state: OnlineState, y_t: Reading
 ) -> tuple[OnlineState, FilterResult]:
@@ -175,7 +198,7 @@ def step(
         model: The model given to ``init``, or one of the same states.
         state: From ``init`` or the previous ``step``.
         y_t: ``(q,)``, or a number if ``q`` is 1. A model with dated regressors needs a dated row,
-            such as ``y.iloc[[t]]``.
+            such as ``y.iloc[[t]]``. The holes between dated rows count as missing readings.
 
     Returns:
         The new state, and ``filter``'s fields for this step as known now. ``revised.mean`` holds
@@ -201,6 +224,11 @@ def step(
         return unlabeled(model) if is_linear else captured(model, dtype_of(state))
 
     given = parts.map_models(current, method), current(model)
+    holes, times = holes_before(row.times, model, _checked(state).times, state.steps)
+    is_dated = times is not state.times
+    state = state if times is None else state._replace(times=None)
+    if holes:
+        state = _skip(*given, state, jnp.int32(holes))
     # As text, because NaN is not equal to itself and would never be found in jit's cache.
     following, end = _step(*given, state, reading, str(filler()))
     last = end.value
@@ -214,7 +242,10 @@ def step(
     check_own_covariances(method, following[1])
     if following[1].mean.dtype == jnp.float32:
         check_step(reading, model, following[1])
-    return following
+    if times is None:
+        return following
+    state, result = following
+    return state._replace(times=times._replace(steps=state.steps) if is_dated else times), result
 
 
 def horizon(method: Method, model: Model) -> int | None:

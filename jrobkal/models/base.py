@@ -1,6 +1,7 @@
 """What linear and nonlinear models share."""
 
 import dataclasses
+import re
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax.numpy as jnp
@@ -153,6 +154,12 @@ def parts_of(model: Model) -> tuple[names.Part, ...]:
     given = model._names or ()
     fits = sum(len(part.states) for part in given) == model.state_dim
     return given if fits else names.unnamed(model.state_dim)
+
+
+def periods_of(model: Model) -> list[float]:
+    """Return the periods of the model's seasons, as far as it still has its names."""
+    found = (re.match(r"season of ([\d.]+)", part.label) for part in model._names or ())
+    return [float(match[1]) for match in found if match]
 
 
 def _difference(residual_fn: Any, vectors: Array, others: Array) -> Array:

@@ -12,7 +12,7 @@ from jrobkal.storage.decoding import NO_TEMPLATE, Decoder
 from jrobkal.storage.encoding import encode
 
 # ``renames.py`` and ``states.py`` say how the earlier formats differ.
-FORMAT = 4
+FORMAT = 5
 
 
 def save(path: str | os.PathLike[str], value: PyTree) -> None:

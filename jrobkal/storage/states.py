@@ -10,6 +10,7 @@ from jaxtyping import ArrayLike
 
 from jrobkal.inference.first_readings import closed
 from jrobkal.inference.online import OnlineState, in_step, init
+from jrobkal.inference.recent_times import RecentTimes
 from jrobkal.methods.estimate import Belief
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.step import Constants
@@ -86,7 +87,8 @@ def _from_leaves(fresh: OnlineState, leaves: Sequence[Any]) -> OnlineState:
     older = _each(
         Window, lambda window: window._replace(own=(window.own, 0)), OnlineState(*fresh[:3])
     )
-    for template in (fresh, fresh._replace(start=None), older):
+    dated = fresh._replace(times=RecentTimes._make(range(len(RecentTimes._fields))))
+    for template in (fresh, fresh._replace(start=None), older, dated):
         if len(jax.tree.leaves(template)) == len(leaves):
             state = jax.tree.unflatten(jax.tree.structure(template), leaves)
             if template is not older:
@@ -108,7 +110,9 @@ def upgrade(method: Method, model: Model, state: OnlineState | Sequence[ArrayLik
     if isinstance(state, OnlineState):
         # Format 1 nested some of the same leaves otherwise.
         nested = _from_leaves(OnlineState(*fresh[:3]), jax.tree.leaves(state[:3]))
-        found = converted(nested._replace(excess=state.excess, start=state.start))
+        found = converted(
+            nested._replace(excess=state.excess, start=state.start, times=state.times)
+        )
     else:
         found = converted(_from_leaves(fresh, state))
     # The first readings were not kept, so there are none to judge.

@@ -28,6 +28,7 @@ _NAMES = {
     "norm": "calibration.clipping:Norm",
     "online_state": "inference.online:OnlineState",
     "first_readings": "inference.first_readings:FirstReadings",
+    "recent_times": "inference.recent_times:RecentTimes",
     "constants": "methods.step:Constants",
     "radius_anchor": "calibration.rules:Anchor",
     "belief": "methods.estimate:Belief",

@@ -127,7 +127,7 @@ def test_the_datas_own_index_as_dt_is_elapsed_time(times):
     model = rk.constant_velocity(times, 0.0, 1.0, dim=1)
     close(kalman(model, y).mean[-1, 1], 2)
     close(kalman(rk.combine(model, rk.regression(np.zeros(6))), y).mean[-1, 1], 2)
-    close(rk.forecast(rk.kalman(), model, y[:4], 2).obs_mean[:, 0], [16, 18])
+    close(rk.forecast(rk.kalman(), model, y.iloc[:4], 2).obs_mean[:, 0], [16, 18])
     # On another index they are the gaps, as given.
     gaps = rk.constant_velocity([0.0, 1, 3, 4, 8, 9], 0.0, 1.0, dim=1)
     close(kalman(model, y.values).mean, kalman(gaps, y.values).mean)
