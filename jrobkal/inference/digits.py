@@ -11,7 +11,7 @@ import numpy as np
 
 from jrobkal.backend.algebra import LARGE
 from jrobkal.backend.driven import is_staged
-from jrobkal.backend.host import is_on_host, on_host
+from jrobkal.backend.host import array_namespace, is_on_host, on_host
 from jrobkal.data.inputs import loses_digits, lost_digits, warn, working_dtype
 from jrobkal.inference.lineup import Lineup
 from jrobkal.models.base import Model, source_of
@@ -42,12 +42,32 @@ def _variances(cov: Any) -> np.ndarray:
     return _some_rows(cov, 2).diagonal(0, 1, 2).min(0).astype(float)
 
 
+def _lower_quartiles(sizes: Any) -> Any:
+    """Return those along the second axis, or -1 where all are missing."""
+    xp = array_namespace(sizes)
+    present = xp.isfinite(sizes)
+    ordered = xp.sort(xp.where(present, sizes, np.inf), axis=1)
+    quartiles = xp.take_along_axis(ordered, present.sum(1, keepdims=True) // 4, 1)[:, 0]
+    return xp.where(xp.isfinite(quartiles), quartiles, -1)
+
+
 def _level(y: Any) -> np.ndarray:
-    """Return each coordinate's lower quartile in size, so that outliers count for no offset."""
-    sizes = np.abs(_some_rows(y))
-    present = np.isfinite(sizes)
-    ordered = np.sort(np.where(present, sizes, np.inf), axis=0)
-    return np.where(present.any(0), ordered[present.sum(0) // 4, np.arange(sizes.shape[1])], 0)
+    """Return each coordinate's size in the series where it is largest.
+
+    That is a lower quartile, so that outliers count for no offset.
+    """
+    with jax.ensure_compile_time_eval():
+        ys = np.asarray(y) if is_on_host(y) else y
+        ys = ys.reshape(-1, *y.shape[-2:])
+        count, steps, _ = ys.shape
+        # Multiples of the golden ratio fall into step with no pattern of gaps.
+        sample = np.unique((np.arange(max(256 // count, 12)) * 0.618034 % 1 * steps).astype(int))
+        levels = _lower_quartiles(abs(ys[:, sample]))
+        unseen = (levels < 0).any(1)
+        level = levels.max(0)
+        if unseen.any():
+            level = array_namespace(ys).maximum(level, _lower_quartiles(abs(ys[unseen])).max(0))
+        return np.maximum(np.asarray(level), 0)
 
 
 def _demands(y: Any, model: Model, noise: Any, smooths: bool) -> tuple[bool, bool, str | None]:

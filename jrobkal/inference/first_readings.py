@@ -7,19 +7,26 @@ runs beside the method for ``max(6, 3p)`` readings, with its mean and its whiten
 
 Bad readings are replaced by that, the worst first. If one of those that the method had to trust is
 suspect, the method starts again from Kalman's belief on the mended readings.
+
+So few readings can outvote the truth, as in an early burst. After a diffuse start the same is
+therefore done again with those that end at reading 30, and with the earlier ones taken as missing.
+The method starts from that belief if most of all readings so far have surprised it.
 """
 
+import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array, lax
 
 from jrobkal.backend import loops
 from jrobkal.backend.algebra import diagonal, dot, invert, total
-from jrobkal.backend.batches import for_whole_batch, shortcut
-from jrobkal.methods.estimate import Belief
+from jrobkal.backend.batches import for_whole_batch, shortcut, unless
+from jrobkal.methods.estimate import Belief, Estimate
 from jrobkal.methods.protocol import Method
 from jrobkal.models.base import Model
 from jrobkal.models.linear import LinearModel
@@ -34,7 +41,7 @@ from jrobkal.numerics.trees import zeros_for
 # A reading is bad beyond so many standard deviations. One that was trusted does more harm, so its
 # limit is lower: the root of the first number, plus the second times the log of how many there are.
 _BAD = 3.5
-_SUSPECT = 3.0, 1.5
+_SUSPECT = 5.4, 1.8
 # Where the rest fit worse than this, as across a jump, both limits rise in proportion.
 _MISFIT = 1.5
 # Of two readings that only contradict each other, the later one is taken to be bad.
@@ -44,13 +51,19 @@ _MOST_BAD = 12
 _MOST_READINGS = 2048
 # A prior is as good as diffuse for a reading whose variance it multiplies by this.
 _WIDE = 1e3
-# A derivative follows the first readings through at most so many times their number of steps.
-_MOST_STRETCH = 4
+# The later look ends at this reading, or at twice the first one's length.
+_LATER = 30
+# A reading is a surprise beyond so many standard deviations.
+_SURPRISE = 3.0
+# A derivative keeps its results for blocks of at least so many steps.
+_BLOCK = 32
 
 
 @exportable
 class FirstReadings(NamedTuple):
     """Kalman's filter as a linear function of the ``readings``, whose first entry is 1.
+
+    The functions of this file that others call take and give a stack of them, one for each look.
 
     Attributes:
         readings: With 0 where they are missing or still to come.
@@ -58,7 +71,7 @@ class FirstReadings(NamedTuple):
         mean: ``mean @ readings`` is the filtered mean before the last step.
         cov: Its covariance.
         white: ``L``.
-        taken: The number of places that are taken.
+        taken: The number of places that are taken. Below 1 it counts the readings to pass over.
         last: The step that took the last place, or -1 until then.
     """
 
@@ -89,26 +102,56 @@ def checks_start(method: Method, model: Model) -> bool:
     return isinstance(model, LinearModel) and method.checks_start(model)
 
 
+def _lengths(states: int, sensors: int) -> tuple[int, int]:
+    """Return the number of steps with a reading that a look takes, and that the later one skips."""
+    steps = min(max(6, 3 * states), max(3, _MOST_READINGS // sensors))
+    return steps, max(_LATER - steps, steps)
+
+
 def no_readings(model: Model, cov: Covariance) -> FirstReadings:
     """Return the state before step 0, given the prior covariance."""
-    steps = min(max(6, 3 * model.state_dim), max(3, _MOST_READINGS // model.obs_dim))
+    steps, skipped = _lengths(model.state_dim, model.obs_dim)
     size = 1 + steps * model.obs_dim
     constant = jnp.eye(1, size, dtype=model.initial_mean.dtype)[0]
     mean = jnp.outer(model.initial_mean, constant)
     white = jnp.zeros((size, size), mean.dtype)
-    return FirstReadings(constant, 0 * constant, mean, cov, white, jnp.int32(1), jnp.int32(-1))
+
+    def look(taken: Array) -> FirstReadings:
+        return FirstReadings(constant, 0 * constant, mean, cov, white, taken, jnp.int32(-1))
+
+    return jax.vmap(look)(jnp.array([1, 1 - skipped * model.obs_dim], np.int32)[: looks(model)])
+
+
+def looks(model: Model) -> int:
+    """Return the number of looks."""
+    return 1 if model.unknown is None else 2
 
 
 def closed(first: FirstReadings) -> FirstReadings:
     """Return the state with all its places taken."""
-    return first._replace(taken=jnp.int32(len(first.readings)), last=jnp.int32(0))
+    full = jnp.full_like(first.taken, first.readings.shape[-1])
+    return first._replace(taken=full, last=jnp.zeros_like(first.last))
 
 
-def with_reading(first: FirstReadings, system: System, y: Array, observed: Array) -> FirstReadings:
+def counted_doubts(doubts: Array, estimate: Estimate, observed: Array, is_early: Array) -> Array:
+    """Add a step to the evidence for each look that ``is_early``. It counts if it is positive.
+
+    A method that has discounted no reading is Kalman's filter, and needs no first look. The later
+    look counts the surprises, less the other readings.
+    """
+    limits = _SURPRISE * root(diagonal(estimate.innovation_cov))
+    surprises = jnp.any(jnp.abs(jnp.where(observed, estimate.innovation, 0)) > limits)
+    balance = jnp.where(surprises, 1, jnp.where(observed.any(), -1, 0))
+    each = jnp.stack([jnp.where(jnp.any(estimate.weight < 1), 1, 0), balance])[: len(doubts)]
+    return doubts + jnp.where(is_early, each, 0).astype(doubts.dtype)
+
+
+def _with_reading(first: FirstReadings, system: System, y: Array, observed: Array) -> FirstReadings:
     """Take one step, unless all places are taken."""
     size = len(first.readings)
     places = first.taken + jnp.arange(len(y), dtype=jnp.int32)
-    observed &= places < size
+    has_reading = observed.any()
+    observed &= (places > 0) & (places < size)
     index = jnp.arange(size, dtype=jnp.int32)
     picks = ((places[:, None] == index[None]) & observed[:, None]).astype(y.dtype)
 
@@ -122,7 +165,7 @@ def with_reading(first: FirstReadings, system: System, y: Array, observed: Array
     fresh = diagonal(step.obs_cov) + system.disturbance(step.observation)
     is_wide = step.predicted.finite.mapped(step.observation).variances() > _WIDE * fresh
     trusted = (step.gain.identifying | jnp.any(observed & is_wide)).astype(y.dtype)
-    count = first.taken + jnp.where(observed.any(), jnp.int32(len(y)), 0)
+    count = first.taken + jnp.where(has_reading & (first.last < 0), jnp.int32(len(y)), 0)
     is_full = count >= size
     following = mean, step.filtered.compressed(first.cov.finite.spare)
     mean, cov = optax.tree.where(is_full, (first.mean, first.cov), following)
@@ -137,14 +180,17 @@ def with_reading(first: FirstReadings, system: System, y: Array, observed: Array
     )
 
 
+_with_readings = jax.vmap(_with_reading, (0, None, None, None))
+
+
 def _take_step(first: FirstReadings, series: tuple, step: Array) -> FirstReadings:
-    return with_reading(first, *at_step(series, step))
+    return _with_readings(first, *at_step(series, step))
 
 
 @jax.custom_jvp
 def _until_full(first: FirstReadings, series: tuple) -> FirstReadings:
     def goes_on(carry: tuple[Array, FirstReadings]) -> Array:
-        return (carry[0] < len(series[1].values)) & ~for_whole_batch(carry[1].last >= 0)
+        return (carry[0] < len(series[1].values)) & ~for_whole_batch(jnp.all(carry[1].last >= 0))
 
     def advance(carry: tuple[Array, FirstReadings]) -> tuple[Array, FirstReadings]:
         return carry[0] + 1, _take_step(carry[1], series, carry[0])
@@ -155,13 +201,23 @@ def _until_full(first: FirstReadings, series: tuple) -> FirstReadings:
 @_until_full.defjvp
 def _until_full_jvp(primals: tuple, tangents: tuple) -> tuple[FirstReadings, FirstReadings]:
     # A loop that stops early cannot be transposed.
-    def for_some_steps(first: FirstReadings, series: tuple) -> FirstReadings:
-        steps, sensors = series[1].values.shape
-        steps = min(steps, _MOST_STRETCH * len(first.readings) // sensors)
-        index = jnp.arange(steps, dtype=jnp.int32)
-        return loops.scan(lambda x, step: (_take_step(x, series, step), None), first, index)[0]
+    def in_blocks(first: FirstReadings, series: tuple) -> FirstReadings:
+        steps = len(series[1].values)
+        size = min(max(math.isqrt(steps), _BLOCK), steps)
 
-    return _until_full(*primals), jax.jvp(for_some_steps, primals, tangents)[1]
+        def advance(first: FirstReadings, step: Array) -> tuple[FirstReadings, None]:
+            following = _take_step(first, series, jnp.minimum(step, steps - 1))
+            return optax.tree.where(step < steps, following, first), None
+
+        @partial(jax.checkpoint, prevent_cse=False)
+        def block(first: FirstReadings, index: Array) -> tuple[FirstReadings, None]:
+            go_on = partial(loops.scan, advance, xs=index)
+            return unless(jnp.all(first.last >= 0), lambda x: go_on(x)[0], first), None
+
+        index = jnp.arange(steps + -steps % size, dtype=jnp.int32).reshape(-1, size)
+        return loops.scan(block, first, index)[0]
+
+    return jax.jvp(in_blocks, primals, tangents)
 
 
 def _search(first: FirstReadings, rounds: int) -> tuple[Array, Array]:
@@ -208,8 +264,7 @@ def _search(first: FirstReadings, rounds: int) -> tuple[Array, Array]:
     return picks, was_trusted | (among_trusted[number] > suspect * misfit)
 
 
-@jax.jit
-def judged(first: FirstReadings) -> Restart:
+def _judged(first: FirstReadings) -> Restart:
     """Find the bad readings, and replace them by least squares."""
     rounds = min(max((len(first.readings) - len(first.mean)) // 3, 2), _MOST_BAD)
     picks, needed = _search(lax.stop_gradient(first), rounds)
@@ -221,6 +276,13 @@ def judged(first: FirstReadings) -> Restart:
     mended = others + dot(picks.T, values)
     belief = Belief(dot(first.mean, mended), first.cov)
     return Restart(needed, first.last, belief, mended[1:], bad[1:])
+
+
+@jax.jit
+def judged(first: FirstReadings) -> Restart:
+    """Judge each look. Only the method's doubts decide whether the later one is needed."""
+    each = jax.vmap(_judged)(first)
+    return each._replace(needed=each.needed | (np.arange(len(each.needed)) > 0))
 
 
 @jax.jit
@@ -238,19 +300,27 @@ def judged_so_far(
         return first, zeros_for(judged, first)._replace(step=first.last)
 
     def busy(first: FirstReadings) -> tuple[FirstReadings, Restart]:
-        first = with_reading(first, system, y, observed)
+        first = _with_readings(first, system, y, observed)
         return first, judged(first)
 
-    return shortcut(first.last >= 0, idle, busy, first)
+    return shortcut(jnp.all(first.last >= 0), idle, busy, first)
 
 
 def by_step(restart: Restart, y: Array) -> tuple[Array, Array, Array]:
-    """Return the series as it was mended, its bad readings, and the steps before the restart."""
+    """Return the series as it was mended, its bad readings, and the steps before the restart.
+
+    The readings that the later look has skipped are missing if that look was needed.
+    """
     observed = jnp.isfinite(y)
+    # A series may end before all places are taken. Only the first look then counts.
+    is_later = (len(restart.step) > 1) & restart.needed[-1] & (restart.step[-1] >= 0)
+    skipped = _lengths(restart.belief.mean.shape[-1], y.shape[1])[1]
+    restart = jax.tree.map(lambda x: jnp.where(is_later, x[-1], x[0]), restart)
     mended, bad = (x.reshape(-1, y.shape[1]) for x in (restart.mended, restart.bad))
-    place = jnp.clip(jnp.cumsum(observed.any(1)) - 1, 0, len(bad) - 1)
-    # A series may end before all places are taken.
+    place = jnp.cumsum(observed.any(1)) - 1 - jnp.where(is_later, skipped, 0)
+    is_skipped = (place < 0)[:, None]
+    place = jnp.clip(place, 0, len(bad) - 1)
     earlier = (jnp.arange(len(y), dtype=jnp.int32) < restart.step) | (restart.step < 0)
     earlier &= restart.needed
-    bad = bad[place] & observed & earlier[:, None]
-    return jnp.where(bad, mended[place], y), bad, earlier
+    bad = (bad[place] | is_skipped) & observed & earlier[:, None]
+    return jnp.where(bad, jnp.where(is_skipped, jnp.inf, mended[place]), y), bad, earlier

@@ -13,11 +13,25 @@ from jax import Array, lax
 from jrobkal.backend.derivatives import without_nan_derivatives
 from jrobkal.backend.kernel import one_kernel
 from jrobkal.backend.precision import full_precision
-from jrobkal.inference.first_readings import Restart, checks_start, restart_for
+from jrobkal.inference.first_readings import (
+    Restart,
+    checks_start,
+    counted_doubts,
+    looks,
+    restart_for,
+)
 from jrobkal.inference.results import FilterResult
 from jrobkal.inference.schedule import Schedule, Table, has_schedule, last_filtered
 from jrobkal.methods import parts
-from jrobkal.methods.estimate import ABSENT, Belief, Estimate, reported, shaped_like, with_own_error
+from jrobkal.methods.estimate import (
+    ABSENT,
+    Belief,
+    Estimate,
+    is_belief,
+    reported,
+    shaped_like,
+    with_own_error,
+)
 from jrobkal.methods.protocol import Method, has_excess, is_built_in
 from jrobkal.methods.step import Constants, Step
 from jrobkal.models.base import Model
@@ -46,14 +60,13 @@ class Carry(NamedTuple):
         memory: The method's.
         progress: The ``Schedule``'s.
         excess: ``E`` of ``methods/excess.py``.
-        has_doubted: Whether the method has discounted any reading. Until then it is Kalman's
-            filter, and does not start again.
+        doubts: The ``counted_doubts`` for each look at the first readings.
     """
 
     memory: Any
     progress: Any = None
     excess: Any = None
-    has_doubted: Any = None
+    doubts: Any = None
 
 
 class Inputs(NamedTuple):
@@ -75,7 +88,7 @@ def advance(
     now: Inputs,
 ) -> tuple[Carry, Any]:
     """Hand the method one step. With shared covariances, it computes none of its own."""
-    memory, progress, excess, has_doubted = carry
+    memory, progress, excess, doubts = carry
     system, method, y, observed, shared = now
     if schedule is not None:
         progress, shared = schedule.advance(progress, system, method, observed)
@@ -85,11 +98,15 @@ def advance(
         method, constants = without_nan_derivatives((method, constants), ~observed.all())
     with full_precision():
         if restart is not None:
-            belief = restart.belief if shared is None else Belief(restart.belief.mean, None)
+            is_due = restart.needed & (doubts > 0) & (system.index == restart.step)
+            belief = jax.tree.map(lambda x: jnp.where(is_due[0], x[0], x[-1]), restart.belief)
+            if has_schedule(method, system.model):
+                # Such a method's covariances never depend on the readings.
+                own = next(filter(is_belief, jax.tree.leaves(memory, is_belief)), belief)
+                belief = Belief(belief.mean, own.factor if shared is None else None)
             restarted = shaped_like(method.restart_memory(memory, belief), memory)
             anew = restarted, optax.tree.zeros_like(excess)
-            is_due = restart.needed & has_doubted & (system.index == restart.step)
-            memory, excess = optax.tree.where(is_due, anew, (memory, excess))
+            memory, excess = optax.tree.where(is_due.any(), anew, (memory, excess))
         followed = excess if has_excess(method) else None
         step = Step(y, observed, method, system, constants, prepared, is_users, followed)
         memory, estimate = method.advance_memory(memory, step)
@@ -107,8 +124,8 @@ def advance(
         estimate, excess = with_own_error(estimate)
     if restart is not None:
         is_early = (restart.step < 0) | (system.index < restart.step)
-        has_doubted |= is_early & jnp.any(estimate.weight < 1)
-    return Carry(memory, progress, excess, has_doubted), keep(estimate, recalled)
+        doubts = counted_doubts(doubts, estimate, observed, is_early)
+    return Carry(memory, progress, excess, doubts), keep(estimate, recalled)
 
 
 def first_carry(method: Method, model: Model, prior: Belief) -> Carry:
@@ -116,7 +133,8 @@ def first_carry(method: Method, model: Model, prior: Belief) -> Carry:
     with full_precision():
         memory = method.initial_memory(prior)
     excess = jnp.diag(jnp.zeros_like(prior.mean)) if has_excess(method) else None
-    return Carry(memory, None, excess, jnp.array(False) if checks_start(method, model) else None)
+    doubts = jnp.zeros(looks(model), jnp.int32) if checks_start(method, model) else None
+    return Carry(memory, None, excess, doubts)
 
 
 def forward_pass(
@@ -182,7 +200,7 @@ def forward_pass(
         accurate = table.accurate
     else:
         accurate = is_accurate(last.memory if carries_cov else last_filtered(last.progress))
-    restart = restart and restart._replace(needed=restart.needed & last.has_doubted)
+    restart = restart and restart._replace(needed=restart.needed & (last.doubts > 0))
     return ForwardPass(last.memory, kept, accurate, restart)
 
 

@@ -28,7 +28,7 @@ from jrobkal.inference.forward import (
 from jrobkal.inference.lineup import check_time_of_reading, lined_up
 from jrobkal.inference.recent_times import holes_before
 from jrobkal.inference.results import FilterResult, with_provisional
-from jrobkal.methods import parts
+from jrobkal.methods import parts, student
 from jrobkal.methods.estimate import Belief, Estimate, reported
 from jrobkal.methods.protocol import Method
 from jrobkal.models.base import Model, unlabeled, varying
@@ -68,8 +68,8 @@ def _init(method: Method, model: Model) -> OnlineState:
     method, model = cast((method, model), model.state_cov.dtype)
     once = one_kernel(parts.prepare_once)(method, model)
     cov = prior(model)
-    memory, _, excess, has_doubted = first_carry(method, model, Belief(model.initial_mean, cov))
-    start = (no_readings(model, cov), has_doubted) if checks_start(method, model) else None
+    memory, _, excess, doubts = first_carry(method, model, Belief(model.initial_mean, cov))
+    start = (no_readings(model, cov), doubts) if checks_start(method, model) else None
     return OnlineState(jnp.int32(0), once, memory, excess, start)
 
 
@@ -94,13 +94,13 @@ def take_reading(
     observed = jnp.isfinite(y)
     method = at_step(parts.marked(method), state.steps)
     now = Inputs(system_at(model, state.steps), method, y, observed)
-    first, has_doubted = state.start or (None, None)
+    first, doubts = state.start or (None, None)
     restart = None
     if first is not None and not isinstance(model, LinearModel):
         first = closed(first)
     elif first is not None:
         first, restart = judged_so_far(first, now.system, y, observed)
-    carry = Carry(state.carry, None, state.excess, has_doubted)
+    carry = Carry(state.carry, None, state.excess, doubts)
     carry, estimate = advance(constants, None, restart, lambda new, _: new, carry, now)
     memory = carry.memory
     begun = jnp.arange(method.delay, -1, -1, dtype=state.steps.dtype) <= state.steps
@@ -117,7 +117,7 @@ def take_reading(
         state.calibration,
         memory,
         carry.excess,
-        first and (first, carry.has_doubted),
+        first and (first, carry.doubts),
         state.times,
     )
     return following, with_provisional(result)
@@ -144,11 +144,27 @@ def _for_any_sensors(tree: Any) -> Any:
     return jax.tree.map(lambda x: None if is_free(x) else x, tree, is_leaf=is_free)
 
 
+def _with_rejections(memory: Any, fresh: Any) -> Any:
+    """Complete a memory of ``student`` in format 4, which a file cannot tell from ``wolf``'s."""
+
+    def is_node(node: Any) -> bool:
+        return isinstance(node, Belief | student.Memory)
+
+    def completed(node: Any, wanted: Any) -> Any:
+        is_bare = isinstance(node, Belief) and isinstance(wanted, student.Memory)
+        return student.Memory.of(node) if is_bare else node
+
+    if jax.tree.structure(memory, is_node) != jax.tree.structure(fresh, is_node):
+        return memory
+    return jax.tree.map(completed, memory, fresh, is_leaf=is_node)
+
+
 def in_step(method: Method, model: Model, state: OnlineState) -> tuple[Method, Model, OnlineState]:
     """Return all three in the state's dtype, if they belong together."""
     check_method(method, model, None)
     method, model, state = cast((method, model, state), dtype_of(state))
     fresh = jax.eval_shape(_init, method, model)
+    state = state._replace(carry=_with_rejections(state.carry, fresh.carry))
     try:
         chex.assert_trees_all_equal_shapes(*_for_any_sensors((state[:3], fresh[:3])))
         assert fresh.excess is None or state.excess is not None

@@ -115,7 +115,7 @@ class FilterResult(Result):
 
     Attributes:
         mean: The final estimates.
-        cov: The covariances of their errors.
+        cov: The covariances of their errors, unless a jump has left the filter behind.
         ideal_cov: For the rLS filters and `huber`, the ideal model's covariances, which
             ``predicted_cov`` and ``innovation_cov`` belong to. For the others it is ``cov``.
         provisional_mean: The estimates as known at the time; ``mean`` if there is no delay.

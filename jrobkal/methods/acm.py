@@ -7,10 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jrobkal.backend.algebra import total
 from jrobkal.calibration.chi_square import same_quantile
 from jrobkal.data.inputs import positive
 from jrobkal.methods.protocol import Resistant
-from jrobkal.methods.step import Correction, Update, sensors_present
+from jrobkal.methods.sensor_faults import exclusion_weights, is_refuted, pull_of
+from jrobkal.methods.step import Correction, Update, restricted, sensors_present
 from jrobkal.models.base import Model
 from jrobkal.numerics.nodes import field
 from jrobkal.numerics.trees import is_traced
@@ -41,6 +43,23 @@ class Acm(Resistant):
 
     def correct(self, update: Update) -> Correction:
         """Take the share ``ψ(d) / d`` of Kalman's update."""
+        if not all(self.follows_sensors) or len(update.observed) == 1:
+            return self._share(update)
+
+        def is_far(_: Array, residual: Array, left: Array) -> Array:
+            return (residual >= self.c).astype(residual.dtype)
+
+        kept = exclusion_weights(update, is_far) > 0
+        # What hits half of the sensors, which the rest cannot replace, has likely hit them all.
+        left = kept & update.observed
+        is_replaced = is_refuted(update, pull_of(update, ~kept), left)
+        kept |= ~is_replaced & (2 * left.sum() <= update.observed.sum())
+        correction = self._share(restricted(update, kept))
+        weights = jnp.where(kept, correction.weight, 0)
+        lost = total(jnp.where(update.observed, 1 - weights, 0)) / sensors_present(update)
+        return dataclasses.replace(correction, weight=1 - lost, obs_weight=weights)
+
+    def _share(self, update: Update) -> Correction:
         a, b, c = self._constants(update)
         distance = update.distance
         inside = distance <= a
@@ -74,8 +93,9 @@ def acm(a: Number | None = None, b: Number | None = None, c: Number | None = Non
     until the growing covariance reaches it.
 
     For one sensor the defaults are 2.5, 2.5 and 5, as in the R package robKalman. For more they
-    stay at the same quantiles of χ². There robKalman shrinks the covariance by ψ's Jacobian, and
-    this filter by ``ψ(d)/d``.
+    stay at the same quantiles of χ², and a sensor is first excluded if it lies 5 deviations from
+    what the prediction and the others say. With several sensors robKalman shrinks the covariance by
+    ψ's Jacobian, and this filter by ``ψ(d)/d``.
 
     Examples:
         >>> rk.filter(rk.acm(), rk.local_level(1.0, 1.0), [0.0, 100.0]).mean.ravel().tolist()

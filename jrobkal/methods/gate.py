@@ -6,12 +6,11 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jrobkal.backend.algebra import diagonal
 from jrobkal.calibration.chi_square import exceeds, limits, read_level
 from jrobkal.methods.protocol import Resistant
+from jrobkal.methods.sensor_faults import exclusion_weights, is_out_of_reach, is_refuted, pull_of
 from jrobkal.methods.step import Correction, Update, widened
 from jrobkal.models.base import Model
-from jrobkal.numerics.arithmetic import largest_deviation
 from jrobkal.numerics.nodes import field
 from jrobkal.numerics.types import Number
 
@@ -34,15 +33,26 @@ class Gate(Resistant):
         return limits(self.quantile, model.obs_dim)
 
     def correct(self, update: Update) -> Correction:
-        """Take all of Kalman's update, or none of it."""
-        rejected = exceeds(update.distance, update.observed, update.run_constants, self.soft)
-        correction = update.partial(1 - rejected)
+        """Take Kalman's update with the readings that pass."""
+
+        def fails(distance: Array, _: Array, left: Array) -> Array:
+            return exceeds(distance, left, update.run_constants, self.soft)
+
+        if not self.reopen or len(update.observed) == 1:
+            weights = 1 - fails(update.distance, update.distance, update.observed)
+            correction = update.partial(weights)
+        else:
+            weights = exclusion_weights(update, fails)
+            correction = update.downweighted(weights)
         if not self.reopen:
             return correction
-        # Once the prediction reaches each reading, more doubt cannot help: the sensors disagree.
-        reach = jnp.minimum(jnp.abs(update.innovation), largest_deviation(rejected))
-        widens = jnp.any(reach**2 > diagonal(update.innovation_cov))
-        return widened(correction, jnp.where(widens, rejected, 0))
+        doubts = jnp.where(update.observed, 1 - weights, 0)
+        rejected = doubts >= jnp.minimum(doubts.max(), 0.5)
+        # More doubt cannot help if the sensors disagree.
+        widens = is_out_of_reach(update, rejected & update.observed)
+        if len(update.observed) > 1:
+            widens &= ~is_refuted(update, pull_of(update, rejected), update.observed & ~rejected)
+        return widened(correction, jnp.where(widens, doubts.max(), 0))
 
     def tuning_surrogate(self) -> Self:
         """Return the method with a soft edge, since a hard one has no gradient."""
@@ -53,12 +63,14 @@ def gate(quantile: Number = 0.999, *, reopen: bool = True) -> Gate:
     """Build the filter that treats a reading as missing if it fails a χ² test.
 
     The test compares ``e' Δ⁻¹ e`` with this quantile of the χ² law, whose degrees of freedom are
-    the coordinates that were observed.
+    the coordinates that were observed. If several fail it, the one that fits the others worst is
+    excluded, and the rest are tested again.
 
     Args:
         quantile: The level of the test.
         reopen: Double the covariance after each rejection, so that a lost track comes back within
-            a few steps. False gives the textbook's gate, which can lock out for good.
+            a few steps. False gives the textbook's gate, which takes all readings or none,
+            and can lock out for good.
 
     Examples:
         >>> rk.filter(rk.gate(), rk.local_level(1.0, 1.0), [0.0, 100.0, 1.0]).weight.tolist()

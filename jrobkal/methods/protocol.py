@@ -2,8 +2,9 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from functools import partial
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,14 @@ from jrobkal.models.base import Model
 from jrobkal.numerics.bounds import move_within
 from jrobkal.numerics.modules import is_module, unwrapped, wrapped
 from jrobkal.numerics.nodes import Node
+
+
+class Proposal(NamedTuple):
+    """An update, its correction, and the function from the corrected belief to the next memory."""
+
+    update: Update
+    correction: Correction
+    remember: Callable[[Belief], PyTree]
 
 
 class Method(Node):
@@ -90,8 +99,13 @@ class Method(Node):
 
     def advance_memory(self, memory: PyTree, step: Step) -> tuple[PyTree, Estimate]:
         """Return the next memory, and this step's results as known now."""
+        update, correction, remember = self._propose(memory, step)
+        belief, estimate = update.apply(correction, trust_start=self._trusts_start)
+        return remember(belief), estimate
+
+    def _propose(self, memory: PyTree, step: Step) -> Proposal:
         update = step.predict(memory)
-        return update.apply(self.correct(update), trust_start=self._trusts_start)
+        return Proposal(update, self.correct(update), lambda belief: belief)
 
     def checks_start(self, model: Model) -> bool:
         """Tell whether the readings that identify the start are to be judged by later ones.
@@ -171,6 +185,11 @@ class Resistant(Method):
 def has_excess(method: Method) -> bool:
     """Tell whether the method's error is followed beside its covariances, as in ``excess.py``."""
     return method._has_excess
+
+
+def proposal_of(method: Method, memory: PyTree, step: Step) -> Proposal:
+    """Return what the inherited ``advance_memory`` would apply."""
+    return method._propose(memory, step)
 
 
 def trusts_start(method: Method) -> bool:

@@ -86,7 +86,8 @@ class RlsIoao(Resistant):
         io, by_io = self.io.advance_memory(memory.io, without_excess(step.part("io")))
 
         flag = exceeds(update.distance, update.observed, step.run_constants, self.soft)
-        flags = (flag, *memory.flags[:-1])
+        # The window counts readings, so a gap leaves the flags as they are.
+        flags = optax.tree.where(update.observed.any(), (flag, *memory.flags[:-1]), memory.flags)
         # The margin keeps 0.8 * 5 at 4, however it rounds.
         needed = jnp.maximum(jnp.ceil(self.share * self.window * (1 - 1e-6)), 1)
         switch = jnp.clip(total(jnp.stack(flags)) - needed + 1, 0, 1)
@@ -97,7 +98,7 @@ class RlsIoao(Resistant):
         oldest = fallback[-1]._replace(predicted_mean=issued[-1].predicted_mean)
         issued = self._choose(switch, (*fallback[:-1], oldest), issued)
         # Invalid traced constants must not pass for a filter that merely never switches.
-        mean = issued[0].mean + 0 * (switch + by_io.weight)
+        mean = issued[0].mean + 0 * (switch + flag + by_io.weight)
         ao = Belief(mean, optax.tree.where(switch > 0.5, io.factor, ao.factor))
         issued = (issued[0]._replace(mean=mean), *issued[1:])
         flags = tuple(flag * (1 - switch) for flag in flags)
@@ -138,14 +139,14 @@ def rls_ioao(
     """Build the paper's hybrid, for bad readings and jumps that do not coincide.
 
     rLS.AO and rLS.IO run side by side. A step is flagged when rLS.AO's ``e' Δ⁻¹ e`` exceeds the
-    χ² ``quantile``. Once ``ceil(share * window)`` of the last ``window`` steps are flagged, their
-    estimates are replaced by rLS.IO's and marked in the result's ``switched``, rLS.AO carries on
-    from the newest, and the flags are cleared. The delay is ``window - 1``.
+    χ² ``quantile``. Once ``ceil(share * window)`` of the last ``window`` readings are flagged, the
+    last ``window`` estimates are replaced by rLS.IO's and marked in the result's ``switched``.
+    rLS.AO carries on from the newest, and the flags are cleared. The delay is ``window - 1``.
 
     Args:
         ao: The ``rls_ao`` to use; by default ``rls_ao()``.
         io: The ``rls_io`` to use; by default ``rls_io()``.
-        window: The number of steps looked back on.
+        window: The number of readings looked back on.
         share: The share of them that must be flagged.
         quantile: The level of the test that flags a step.
 

@@ -418,6 +418,21 @@ def prepare_step(
     return hook(Update(hidden, hidden, run_constants, None, covariances, hidden))
 
 
+def restricted(update: Update, kept: Array) -> Update:
+    """Return the update with only these of its readings."""
+    step = update._covariances
+    used = step.observed & kept
+    # Fewer readings can only raise the variances that Kalman's update found.
+    gain, filtered = kalman.update(
+        step.predicted, step.observation, step.obs_noise, used, disturbance=step.gain.variances
+    )
+    return dataclasses.replace(
+        update,
+        innovation=jnp.where(used, update.innovation, 0),
+        _covariances=step._replace(observed=used, gain=gain, filtered=filtered),
+    )
+
+
 def covariances_of(update: Update) -> CovarianceStep:
     """Return the update's covariances in the form in which they were computed."""
     return update._covariances

@@ -1,24 +1,62 @@
-"""A Student weight for each sensor."""
+"""A Student weight for each sensor.
 
-from typing import ClassVar
+Such a filter would never find a lost track again. So once three rejected readings in a row have
+pulled the same way, and no trusted one has refuted them, each further one multiplies the covariance
+by 4. The track then comes back in a time that grows with the logarithm of the error.
+"""
+
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jrobkal.backend.algebra import diagonal, dot, total
 from jrobkal.backend.loops import fori_loop
 from jrobkal.data.inputs import positive
-from jrobkal.methods.protocol import Resistant
-from jrobkal.methods.step import Correction, Update, covariances_of
+from jrobkal.methods.estimate import Belief
+from jrobkal.methods.protocol import Proposal, Resistant
+from jrobkal.methods.sensor_faults import in_deviations, is_out_of_reach, is_refuted, pull_of
+from jrobkal.methods.step import Correction, Step, Update, covariances_of, widened
 from jrobkal.models.base import Model
 from jrobkal.numerics.arithmetic import ratio
 from jrobkal.numerics.gain import inverse_deviations
+from jrobkal.numerics.nodes import exportable
 from jrobkal.numerics.types import Number
 
 _ROUNDS = 4
 # A disturbance often hits all sensors, so a typical other residual counts as this much of one's
 # own. Chosen on simulated noise that is heavy-tailed jointly, and for each coordinate by itself.
 _SHARED = 0.3
+# A reading is rejected below this weight.
+_REJECTED = 0.2
+_PATIENCE = 3
+_WIDENING = 4.0
+# Two pulls agree if the cosine between them exceeds this.
+_AGREEING = 0.5
+
+
+@exportable
+class Memory(NamedTuple):
+    """The belief, the number of rejections in a row, and the direction of the last one's pull."""
+
+    belief: Belief
+    rejections: Array
+    pull: Array
+
+    @staticmethod
+    def of(belief: Belief) -> "Memory":
+        """Return the memory without a rejection. The belief may be a stack."""
+        pull = jnp.zeros_like(belief.mean)
+        return Memory(belief, pull[..., 0], pull)
+
+
+def _count_rejections(memory: Memory, update: Update, rejected: Array) -> tuple[Array, Array]:
+    """Return the next ``rejections`` and ``pull``. Readings of other states change neither."""
+    pull = jnp.where(rejected.any(), pull_of(update, rejected), memory.pull)
+    now, before = (in_deviations(update, x) for x in (pull, memory.pull))
+    agrees = total(now * before) > _AGREEING * jnp.sqrt(total(now * now) * total(before * before))
+    count = jnp.where(agrees, memory.rejections, 0) + rejected.any().astype(pull.dtype)
+    return jnp.where(is_refuted(update, pull, update.observed & ~rejected), 0, count), pull
 
 
 def _innovation_variances(update: Update) -> Array:
@@ -40,6 +78,19 @@ class Student(Resistant):
     def checks_start(self, model: Model) -> bool:
         """Judge the first readings under any prior, since a wide one lets a bad one in."""
         return True
+
+    def initial_memory(self, prior: Belief) -> Memory:
+        """Start without a rejection."""
+        return Memory.of(prior)
+
+    def _propose(self, memory: Memory, step: Step) -> Proposal:
+        update = step.predict(memory.belief)
+        correction = self.correct(update)
+        rejected = update.observed & (jnp.asarray(correction.obs_weight) < _REJECTED)
+        count, pull = _count_rejections(*lax.stop_gradient((memory, update)), rejected)
+        is_lost = (count >= _PATIENCE) & is_out_of_reach(update, rejected)
+        correction = widened(correction, is_lost.astype(count.dtype) * (_WIDENING - 1))
+        return Proposal(update, correction, lambda belief: Memory(belief, count, pull))
 
     def _weights(self, residuals: Array, variances: Array, observed: Array) -> Array:
         """Return ``(ν + 1) / (ν + z²)``, the expected Student precision, but at most 1."""
@@ -76,7 +127,8 @@ def student(df: Number = 4.0) -> Student:
     """Build the filter for bad readings in single sensors: each coordinate's noise is Student's t.
 
     Each coordinate's variance is divided by its own weight, which is found by iterating the
-    update. It has no delay, and like `wolf` it is slow to follow a real jump.
+    update. It has no delay. It takes a real jump for bad readings at first, and finds the track
+    again within some steps.
 
     Args:
         df: The degrees of freedom. Fewer reject more; ``inf`` gives Kalman's filter.

@@ -32,7 +32,7 @@ from jrobkal.methods.estimate import Belief, Estimate, record_of, reported, with
 from jrobkal.methods.gate import Gate
 from jrobkal.methods.huber import Huber
 from jrobkal.methods.kalman import Kalman
-from jrobkal.methods.protocol import Method, trusts_start
+from jrobkal.methods.protocol import Method, proposal_of, trusts_start
 from jrobkal.methods.rls_ao import RlsAo
 from jrobkal.methods.rls_io import RlsIo
 from jrobkal.methods.step import (
@@ -89,7 +89,7 @@ class _Record(NamedTuple):
 
 
 def _only_corrects(method: Method) -> bool:
-    """Tell whether the method remembers nothing but Kalman's belief."""
+    """Tell whether each step of the method corrects one update of Kalman's."""
     return type(method).advance_memory is Method.advance_memory
 
 
@@ -135,13 +135,15 @@ class _Recording(Method):
     def checks_start(self, model: Model) -> bool:
         return self.inner.checks_start(model)
 
-    def advance_memory(self, memory: Belief, step: Step) -> tuple[Belief, Estimate]:
-        update = step.part("inner").predict(memory)
-        correction = self.inner.correct(update)
+    def initial_memory(self, prior: Belief) -> Any:
+        return self.inner.initial_memory(prior)
+
+    def advance_memory(self, memory: Any, step: Step) -> tuple[Any, Estimate]:
+        update, correction, remember = proposal_of(self.inner, memory, step.part("inner"))
         trusts = trusts_start(self.inner)
         belief, estimate = update.apply(correction, trust_start=trusts)
         if correction.cov is not None:
-            return belief, estimate
+            return remember(belief), estimate
         trusted = trusts & covariances_of(update).gain.identifying
         noise = noise_of(correction)
         if needs_tilts(self.inner):
@@ -160,7 +162,7 @@ class _Recording(Method):
             record = record._replace(obs_cov=jnp.where(trusted, update.obs_cov, noise.cov))
         if (widening := widening_of(correction)) is not None:
             record = record._replace(widening=jnp.where(trusted, 0, widening.dense()))
-        return belief, with_record(estimate, record._replace(y=y))
+        return remember(belief), with_record(estimate, record._replace(y=y))
 
 
 class _Replay(Method):
@@ -190,6 +192,9 @@ def _replayed(method: Method, model: Model, y: Array, length: Array | None, form
     def keep(*both: Estimate) -> tuple[Estimate, ...]:
         return tuple(Estimate(**reported(each, SMOOTHED_FIELDS)) for each in both)
 
+    # No variance could cover the rounding of so large a reading, and its tilt would overflow.
+    precision = jnp.finfo(y.dtype)
+    y = jnp.where(jnp.abs(y) > float(precision.max) ** 0.5 / float(precision.eps), jnp.inf, y)
     run = forward_pass(method, model, y, keep, length=length)
     at_the_time, recalled = run.kept
     final = final_estimates(method, run.memory, at_the_time, recalled, length)

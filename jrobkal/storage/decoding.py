@@ -15,7 +15,7 @@ from jrobkal.numerics.nodes import REGISTERED
 from jrobkal.storage.encoding import MOST_LEVELS, fields_of, stored_name
 from jrobkal.storage.fingerprints import same_values, sample_values
 from jrobkal.storage.renames import current_fields, current_name
-from jrobkal.storage.states import converted
+from jrobkal.storage.states import converted, with_stacked_looks
 from jrobkal.storage.tags import CLASSES, TAGS
 
 NO_TEMPLATE = object()
@@ -139,8 +139,8 @@ class Decoder:
                 f"its {cls.__name__} has the fields {list(fields)}, which that class does not take"
             ) from error
         _check_contents(value)
-        if cls is OnlineState and "excess" not in fields:
-            return converted(value)
+        if cls is OnlineState:
+            return with_stacked_looks(value) if "excess" in fields else converted(value)
         if samples is not None:
             self._compare_functions(samples, value, like)
         return value if statistics is None else with_statistics(value, Statistics(**statistics))

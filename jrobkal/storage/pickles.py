@@ -9,7 +9,7 @@ from jaxtyping import PyTree
 
 from jrobkal.inference.online import OnlineState
 from jrobkal.storage.renames import CHANGED_FIELDS, current_fields, current_name
-from jrobkal.storage.states import converted
+from jrobkal.storage.states import converted, with_stacked_looks
 
 
 class _Unpickler(pickle.Unpickler):
@@ -29,7 +29,9 @@ class _Unpickler(pickle.Unpickler):
                 self.objects.append(object.__new__(cls))
                 return self.objects[-1]
             value: Any = cls(*values[: len(cls._fields)])  # type: ignore[attr-defined]
-            return converted(value) if cls is OnlineState and len(values) == 3 else value
+            if cls is not OnlineState:
+                return value
+            return converted(value) if len(values) == 3 else with_stacked_looks(value)
 
         return type(name, (), {"__new__": build})
 

@@ -1,6 +1,7 @@
 """Converting the online states of earlier releases."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ from jaxtyping import ArrayLike
 from jrobkal.inference.first_readings import closed
 from jrobkal.inference.online import OnlineState, in_step, init
 from jrobkal.inference.recent_times import RecentTimes
+from jrobkal.methods import student
 from jrobkal.methods.estimate import Belief
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.step import Constants
@@ -78,17 +80,27 @@ def converted(state: OnlineState) -> OnlineState:
     nodes = jax.tree.leaves(carry, is_leaf=lambda node: isinstance(node, Belief))
     if excess is None and (means := [x.mean for x in nodes if isinstance(x, Belief)]):
         excess = np.zeros((*means[0].shape, means[0].shape[-1]), means[0].dtype)
-    return state._replace(calibration=calibration, carry=carry, excess=excess)
+    return with_stacked_looks(state._replace(calibration=calibration, carry=carry, excess=excess))
+
+
+def with_stacked_looks(state: OnlineState) -> OnlineState:
+    """Convert a state of format 4, which took one look at its first readings and takes no other."""
+    if state.start is None or state.start[1].dtype != bool:
+        return state
+    first, doubts = jax.tree.map(partial(np.expand_dims, axis=np.ndim(state.steps)), state.start)
+    return state._replace(start=(first, doubts.astype(np.int32)))
 
 
 def _from_leaves(fresh: OnlineState, leaves: Sequence[Any]) -> OnlineState:
+    # Before format 5 the memory of ``student`` was a belief.
+    bare = _each(student.Memory, lambda memory: memory.belief, fresh)
     # Before format 4 a state ended with its carry, and each window of ``switching`` with a leaf
     # that was not used.
     older = _each(
-        Window, lambda window: window._replace(own=(window.own, 0)), OnlineState(*fresh[:3])
+        Window, lambda window: window._replace(own=(window.own, 0)), OnlineState(*bare[:3])
     )
     dated = fresh._replace(times=RecentTimes._make(range(len(RecentTimes._fields))))
-    for template in (fresh, fresh._replace(start=None), older, dated):
+    for template in (fresh, dated, bare, bare._replace(start=None), older):
         if len(jax.tree.leaves(template)) == len(leaves):
             state = jax.tree.unflatten(jax.tree.structure(template), leaves)
             if template is not older:

@@ -19,6 +19,7 @@ _NAMES = {
     "acm": "methods.acm:Acm",
     "wolf": "methods.wolf:Wolf",
     "student": "methods.student:Student",
+    "student_memory": "methods.student:Memory",
     "switching": "methods.switching.method:Switching",
     "gate": "methods.gate:Gate",
     "huber": "methods.huber:Huber",

@@ -80,3 +80,17 @@ def test_switching_survives_a_run_of_fill_values():
     y = np.float32(WALK)
     y[50:52] = 9.97e36
     assert np.abs(rk.filter(rk.switching(), rk.local_level(1e-4, 9e-4), y).mean).max() < 1
+
+
+def test_each_series_is_judged_on_the_readings_that_it_has():
+    model = rk.local_level(1e-4, 9e-4)
+    y = 5.4e6 + 0.01 * np.random.default_rng(0).normal(size=1024).cumsum()
+    holed, sparse = (
+        np.where(x, y, np.nan) for x in (np.arange(1024) % 4, np.arange(1024) % 300 == 7)
+    )
+    for ys in ([holed], [y - 5.4e6, y], [*[y - 5.4e6] * 30, sparse]):
+        expected = rk.filter_batch(KALMAN, model, np.array(ys)).mean
+        with jax.enable_x64(False):
+            close(rk.filter_batch(KALMAN, model, np.array(ys)).mean, expected, 0, atol=1e-3)
+    with jax.enable_x64(False):
+        assert rk.filter_batch(KALMAN, model, np.array([y - 5.4e6] * 2)).mean.dtype == np.float32

@@ -21,7 +21,7 @@ from jrobkal.numerics.arithmetic import largest_deviation, ratio
 from jrobkal.numerics.covariance import Covariance, Form
 from jrobkal.numerics.diffuse import Diffuse
 from jrobkal.numerics.factors import Factor
-from jrobkal.numerics.gain import is_impossible
+from jrobkal.numerics.gain import inverse_deviations, is_impossible
 from jrobkal.numerics.mixtures import average, pool
 from jrobkal.numerics.sequential import SequentialUpdate, update_sequentially
 
@@ -31,6 +31,9 @@ _CREDIBLE = 0.5
 _SHARPNESS = 4
 # A prediction with this many times the quiet one's variance rests on a jump's size.
 _WIDE = 10
+# A reading so many standard deviations off is a fill value. The least weight of a jump to it would
+# still move the estimates.
+_ABSURD = 1e12
 
 
 class _Branch(NamedTuple):
@@ -83,9 +86,15 @@ def advance(
     variances = jax.vmap(Factor.variances)(seen.signal_cov.finite.factored())
     variances += jax.vmap(Factor.variances)(seen.obs_noise.factored())
 
+    arbitrary = jax.tree.map(lambda x: x[QUIET], seen.signal_cov).is_infinite()
+    kappa = system.kappa(observed)
+    scales = inverse_deviations(jnp.where(arbitrary[None], kappa, variances))
+    absurd = jnp.all(jnp.abs(seen.innovation) * scales > _ABSURD, 0) & (given.ao_rate > 0)
+    observed &= ~absurd
+    seen = seen._replace(innovation=jnp.where(absurd[None], 0, seen.innovation))
+
     # The sensors are judged by each other once, for all hypotheses. A prediction that rests on a
     # diffuse direction is arbitrary, and must have no say in that.
-    arbitrary = jax.tree.map(lambda x: x[QUIET], seen.signal_cov).is_infinite()
     row = sensors.read_row(
         sensor_record,
         given.ao_rate,
@@ -137,13 +146,14 @@ def advance(
         counts=observed & judged & (given.ao_rate + given.io_rate > 0),
     )
 
-    bad = jnp.where(observed[None], 1 - merged.good, 0).max(1, keepdims=True)
+    bad = jnp.where(observed[None], 1 - merged.good, absurd[None].astype(y.dtype)).max(
+        1, keepdims=True
+    )
     jumped = in_regime[:, regimes.IO, None].astype(y.dtype)
     outliers = jnp.hstack([bad, jumped, merged.good])
     unjudged = jnp.where(observed.any(), 1, untested)
     untested = jnp.where(judged, untested * average(weights, each.inherited), unjudged)
     exposure = (1 - 1 / rates.HORIZON) * exposure + judged.astype(y.dtype)
-    kappa = system.kappa(observed)
     following = Memory(
         log_weights=jax.nn.log_softmax(log_weights),
         windows=windows,
