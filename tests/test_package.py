@@ -29,11 +29,11 @@ LAYERS = [
 ]
 # The files that may import ``backend.host``.
 ON_HOST = {
-    "backend": "algebra driven lengths",
+    "backend": "algebra driven kernel lengths time_loops",
     "cleaning": "forecast_origin choice explanation recipe",
     "data": "alignment times",
     "fitting": "fit gaussian misfit parameters ready_made robust scoring specification variances",
-    "inference": "digits augmented lineup",
+    "inference": "digits augmented lineup long_tables",
     "methods": "switching/rates",
     "models": "base checks combination kinematics labels linear structural system",
     "numerics": "arithmetic trees",

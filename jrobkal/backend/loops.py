@@ -103,9 +103,11 @@ def scan(
     return lax.scan(typed, carry, xs, **options)
 
 
-def light_scan(body: Callable[[Carry, Any], tuple[Carry, Any]], carry: Carry, xs: Any) -> Any:
+def light_scan(
+    body: Callable[[Carry, Any], tuple[Carry, Any]], carry: Carry, xs: Any, **options: Any
+) -> Any:
     """Scan a body of a few operations. An accelerator unrolls it, and so launches fewer kernels."""
-    run = partial(scan, jax.jit(body, inline=True))
+    run = partial(scan, jax.jit(body, inline=True), **options)
     return by_platform(carry, xs, cpu=run, default=partial(run, unroll=_STEPS_IN_A_ROUND))
 
 

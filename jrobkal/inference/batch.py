@@ -10,15 +10,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jrobkal.backend import loops
+from jrobkal.backend.algebra import LARGE
 from jrobkal.backend.batches import for_whole_batch, map_in_tiles
 from jrobkal.backend.devices import Placement, map_over_shards, placement
+from jrobkal.backend.time_loops import has_lanes
 from jrobkal.data.inputs import choice
 from jrobkal.data.stacking import layout_of
 from jrobkal.data.table import read_batch
 from jrobkal.inference.arguments import check_own_covariances, checked_arguments
 from jrobkal.inference.digits import enough_digits
 from jrobkal.inference.forms import in_fastest_form, suits_matrices
-from jrobkal.inference.forward import filter_pass
+from jrobkal.inference.forward import filter_pass, numbers_carried
 from jrobkal.inference.lineup import lined_up
 from jrobkal.inference.long_tables import as_batch, on_all_series_times, with_blank_series
 from jrobkal.inference.results import SERIES_FIELDS, FilterResult, with_provisional
@@ -32,6 +34,9 @@ from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.matrices import Matrix
 from jrobkal.numerics.trees import cast, is_traced
 from jrobkal.numerics.types import Batch
+
+# The step of a method whose memory has more numbers than this is too large for a kernel.
+_MOST_CARRIED = 250
 
 
 class Prepared(NamedTuple):
@@ -124,6 +129,9 @@ def _on_one_device(
             return loops.cond(same_gaps, together, separately, tile)
 
         run = together if complete else either
+    # A kernel takes a few series at a time by itself.
+    carried = numbers_carried(method, model, complete and has_schedule(method, model))
+    tiled &= not has_lanes() or carried > _MOST_CARRIED or model.state_dim > LARGE
     return map_in_tiles(run, ys, model.state_dim) if tiled else run(ys)
 
 

@@ -10,12 +10,13 @@ suspect, the method starts again from Kalman's belief on the mended readings.
 
 So few readings can outvote the truth, as in an early burst. After a diffuse start the same is
 therefore done again with those that end at reading 30, and with the earlier ones taken as missing.
-The method starts from that belief if most of all readings so far have surprised it.
+The method starts from that belief if it has been surprised for over half of that time, with hardly
+a break.
 """
 
 import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +27,7 @@ from jax import Array, lax
 from jrobkal.backend import loops
 from jrobkal.backend.algebra import diagonal, dot, invert, total
 from jrobkal.backend.batches import for_whole_batch, shortcut, unless
+from jrobkal.backend.time_loops import scan_of_a_batch
 from jrobkal.methods.estimate import Belief, Estimate
 from jrobkal.methods.protocol import Method
 from jrobkal.models.base import Model
@@ -55,6 +57,8 @@ _WIDE = 1e3
 _LATER = 30
 # A reading is a surprise beyond so many standard deviations.
 _SURPRISE = 3.0
+# Any other reading cancels so many surprises.
+_REASSURANCE = 3
 # A derivative keeps its results for blocks of at least so many steps.
 _BLOCK = 32
 
@@ -134,16 +138,24 @@ def closed(first: FirstReadings) -> FirstReadings:
 
 
 def counted_doubts(doubts: Array, estimate: Estimate, observed: Array, is_early: Array) -> Array:
-    """Add a step to the evidence for each look that ``is_early``. It counts if it is positive.
+    """Add a step to the evidence for each look that ``is_early``.
 
-    A method that has discounted no reading is Kalman's filter, and needs no first look. The later
-    look counts the surprises, less the other readings.
+    The first look counts the discounted readings, and the later one the surprises in a row.
     """
     limits = _SURPRISE * root(diagonal(estimate.innovation_cov))
     surprises = jnp.any(jnp.abs(jnp.where(observed, estimate.innovation, 0)) > limits)
-    balance = jnp.where(surprises, 1, jnp.where(observed.any(), -1, 0))
+    balance = jnp.where(surprises, 1, jnp.where(observed.any(), -_REASSURANCE, 0))
     each = jnp.stack([jnp.where(jnp.any(estimate.weight < 1), 1, 0), balance])[: len(doubts)]
-    return doubts + jnp.where(is_early, each, 0).astype(doubts.dtype)
+    return jnp.maximum(doubts + jnp.where(is_early, each, 0).astype(doubts.dtype), 0)
+
+
+def given_doubts(restart: Restart, doubts: Array) -> Restart:
+    """Call off the restarts that the method's own ``counted_doubts`` do not ask for.
+
+    A method that has discounted no reading is Kalman's filter, and needs none.
+    """
+    enough = doubts > np.array([0, _LATER // 2], np.int32)[: len(doubts)]
+    return restart._replace(needed=restart.needed & enough)
 
 
 def _with_reading(first: FirstReadings, system: System, y: Array, observed: Array) -> FirstReadings:
@@ -221,15 +233,19 @@ def _until_full_jvp(primals: tuple, tangents: tuple) -> tuple[FirstReadings, Fir
 
 
 def _search(first: FirstReadings, rounds: int) -> tuple[Array, Array]:
-    """Return a row that picks each bad reading, and whether a trusted one is suspect."""
+    """Return the places of the bad readings, or 0, and whether a trusted one is suspect."""
     white = first.white
     own = total(white * white, 0)
-    index = jnp.arange(len(own))
+    index = jnp.arange(len(own), dtype=jnp.int32)
     suspect = root(_SUSPECT[0] + _SUSPECT[1] * jnp.log(jnp.maximum(first.trusted.sum(), 1)))
     limit = jnp.where(first.trusted > 0, jnp.minimum(suspect, _BAD), _BAD)
+    informative = jnp.any(white != 0, axis=1).sum()
+
+    def allowed_misfit(number: Array | int) -> Array:
+        return _MISFIT * root(jnp.maximum(informative - number, 1).astype(own.dtype))
 
     def leave_out_worst(carry: tuple[Array, ...], turn: Array) -> tuple[tuple[Array, ...], tuple]:
-        readings, basis, information = carry
+        readings, basis, information, _ = carry
         # Readings that were left out count as 0, so that their size costs the others no digits.
         unit = jnp.abs(readings).max()
         errors = dot(white, readings / unit)
@@ -238,17 +254,25 @@ def _search(first: FirstReadings, rounds: int) -> tuple[Array, Array]:
             (information > 1e-4 * own) & (index > 0), inverse_deviations(information), 0
         )
         z = jnp.abs(dot(white.T, errors)) * scale
-        is_worst = index == jnp.argmax(jnp.where(first.trusted > 0, _BENEFIT_OF_DOUBT * z, z))
-        pick = jnp.where(is_worst & (index > 0), jnp.ones_like(z), 0)
+        place = lax.argmax(jnp.where(first.trusted > 0, _BENEFIT_OF_DOUBT * z, z), 0, np.int32)
+        pick = jnp.where((index == place) & (index > 0), jnp.ones_like(z), 0)
         column = dot(white, pick * scale)
         column -= dot(basis.T, dot(basis, column))
         basis = jnp.where((jnp.arange(rounds + 1) == turn)[:, None], column[None], basis)
-        following = readings * (1 - pick), basis, information - dot(white.T, column) ** 2
-        sizes = jnp.stack([total(z * pick / limit), (z * first.trusted).max(), length(errors)])
-        return following, (pick, unit * sizes)
+        sizes = unit * jnp.stack(
+            [total(z * pick / limit), (z * first.trusted).max(), length(errors)]
+        )
+        # Readings that all fit from the start hide nothing.
+        fits = (turn == 0) & (sizes[0] <= 1) & (sizes[2] <= allowed_misfit(0))
+        following = readings * (1 - pick), basis, information - dot(white.T, column) ** 2, fits
+        return following, (place, sizes)
 
-    start: Any = first.readings, jnp.zeros((rounds + 1, len(own)), own.dtype), own
-    picks, sizes = loops.scan(leave_out_worst, start, jnp.arange(rounds + 1))[1]
+    def next_round(carry: tuple[Array, ...], turn: Array) -> tuple[tuple[Array, ...], tuple]:
+        nothing = jnp.int32(0), jnp.zeros(3, own.dtype)
+        return loops.cond(carry[-1], lambda *_: (carry, nothing), leave_out_worst, carry, turn)
+
+    start = first.readings, jnp.zeros((rounds + 1, len(own)), own.dtype), own, jnp.array(False)
+    places, sizes = scan_of_a_batch(next_round, start, jnp.arange(rounds + 1), rounds + 1)[1]
     worst, among_trusted, rest = sizes.T
 
     def number_beyond(limit: Array | float) -> Array:
@@ -256,24 +280,38 @@ def _search(first: FirstReadings, rounds: int) -> tuple[Array, Array]:
         return jnp.where(worst[:-1] > limit, jnp.arange(1, rounds + 1), 0).max()
 
     number = number_beyond(1.0)
-    freedom = jnp.maximum(jnp.any(white != 0, axis=1).sum() - number, 1).astype(own.dtype)
-    misfit = jnp.maximum(rest[number] / (_MISFIT * root(freedom)), 1)
+    misfit = jnp.maximum(rest[number] / allowed_misfit(number), 1)
     number = number_beyond(misfit)
-    picks = jnp.where((jnp.arange(rounds) < number)[:, None], picks[:-1], 0)
-    was_trusted = jnp.any(dot(picks, first.trusted) > 0)
-    return picks, was_trusted | (among_trusted[number] > suspect * misfit)
+    places = jnp.where(jnp.arange(rounds) < number, places[:-1], 0)
+    was_trusted = jnp.any(first.trusted[places] > 0)
+    return places, was_trusted | (among_trusted[number] > suspect * misfit)
 
 
-def _judged(first: FirstReadings) -> Restart:
-    """Find the bad readings, and replace them by least squares."""
-    rounds = min(max((len(first.readings) - len(first.mean)) // 3, 2), _MOST_BAD)
-    picks, needed = _search(lax.stop_gradient(first), rounds)
+def _mended(first: FirstReadings, places: Array) -> tuple[Array, Array]:
+    """Replace the readings at these places by least squares, and mark them."""
+    index = jnp.arange(len(first.readings), dtype=jnp.int32)
+    picks = ((places[:, None] == index[None]) & (index > 0)[None]).astype(first.white.dtype)
     bad = picks.sum(0) > 0
     others = jnp.where(bad, 0, first.readings)
     columns = dot(picks, first.white.T)
     information = gram(columns) + jnp.diag(1 - picks.sum(1))
     values = -dot(invert(information), dot(columns, dot(first.white, others)))
-    mended = others + dot(picks.T, values)
+    return others + dot(picks.T, values), bad
+
+
+def _judged(first: FirstReadings) -> Restart:
+    """Find the bad readings, and replace them."""
+    rounds = min(max((len(first.readings) - len(first.mean)) // 3, 2), _MOST_BAD)
+    places, needed = _search(lax.stop_gradient(first), rounds)
+
+    def once(_: None, given: tuple[Array, Array]) -> tuple[None, tuple[Array, Array]]:
+        now, places = first._replace(readings=given[0]), given[1]
+        as_they_are = now.readings, jnp.zeros(len(now.readings), bool)
+        return None, loops.cond(places[0] > 0, lambda: _mended(now, places), lambda: as_they_are)
+
+    # As a loop of one step it can be a kernel, which skips the series without a bad reading.
+    _, results = scan_of_a_batch(once, None, (first.readings[None], places[None]), 1)
+    mended, bad = (x[0] for x in results)
     belief = Belief(dot(first.mean, mended), first.cov)
     return Restart(needed, first.last, belief, mended[1:], bad[1:])
 
@@ -281,7 +319,8 @@ def _judged(first: FirstReadings) -> Restart:
 @jax.jit
 def judged(first: FirstReadings) -> Restart:
     """Judge each look. Only the method's doubts decide whether the later one is needed."""
-    each = jax.vmap(_judged)(first)
+    # One look at a time leaves ``L`` the same for all series of a batch.
+    each = loops.scan(lambda _, look: (None, _judged(look)), None, first)[1]
     return each._replace(needed=each.needed | (np.arange(len(each.needed)) > 0))
 
 

@@ -17,6 +17,7 @@ from jrobkal.inference.first_readings import (
     Restart,
     checks_start,
     counted_doubts,
+    given_doubts,
     looks,
     restart_for,
 )
@@ -98,7 +99,7 @@ def advance(
         method, constants = without_nan_derivatives((method, constants), ~observed.all())
     with full_precision():
         if restart is not None:
-            is_due = restart.needed & (doubts > 0) & (system.index == restart.step)
+            is_due = given_doubts(restart, doubts).needed & (system.index == restart.step)
             belief = jax.tree.map(lambda x: jnp.where(is_due[0], x[0], x[-1]), restart.belief)
             if has_schedule(method, system.model):
                 # Such a method's covariances never depend on the readings.
@@ -200,7 +201,7 @@ def forward_pass(
         accurate = table.accurate
     else:
         accurate = is_accurate(last.memory if carries_cov else last_filtered(last.progress))
-    restart = restart and restart._replace(needed=restart.needed & (last.doubts > 0))
+    restart = restart and given_doubts(restart, last.doubts)
     return ForwardPass(last.memory, kept, accurate, restart)
 
 

@@ -28,6 +28,7 @@ class Acm(Resistant):
     b: Array
     c: Array
     follows_sensors: tuple[bool, ...] = field(static=True, default=(False,) * 3)
+    excludes: bool = field(static=True, default=False)
 
     changes_cov: ClassVar[bool] = True
 
@@ -43,7 +44,7 @@ class Acm(Resistant):
 
     def correct(self, update: Update) -> Correction:
         """Take the share ``ψ(d) / d`` of Kalman's update."""
-        if not all(self.follows_sensors) or len(update.observed) == 1:
+        if not self.excludes or len(update.observed) == 1:
             return self._share(update)
 
         def is_far(_: Array, residual: Array, left: Array) -> Array:
@@ -110,4 +111,4 @@ def acm(a: Number | None = None, b: Number | None = None, c: Number | None = Non
         middle = np.asarray(b)
         if not np.all(a <= 1.001 * middle) or not np.all(middle <= c):
             raise ValueError(f"Hampel's constants need a <= b <= c; got a={a}, b={b}, c={c}")
-    return Acm(positive("a", a), positive("b", b), positive("c", c), follows)
+    return Acm(positive("a", a), positive("b", b), positive("c", c), follows, all(follows))

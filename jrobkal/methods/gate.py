@@ -21,6 +21,7 @@ class Gate(Resistant):
     quantile: Array = field(bounds=(0, 1))
     soft: bool = field(static=True, default=False)
     reopen: bool = field(static=True, default=False)
+    excludes: bool = field(static=True, default=False)
 
     changes_cov: ClassVar[bool] = True
 
@@ -38,7 +39,8 @@ class Gate(Resistant):
         def fails(distance: Array, _: Array, left: Array) -> Array:
             return exceeds(distance, left, update.run_constants, self.soft)
 
-        if not self.reopen or len(update.observed) == 1:
+        singly = self.excludes and len(update.observed) > 1
+        if not singly:
             weights = 1 - fails(update.distance, update.distance, update.observed)
             correction = update.partial(weights)
         else:
@@ -50,7 +52,7 @@ class Gate(Resistant):
         rejected = doubts >= jnp.minimum(doubts.max(), 0.5)
         # More doubt cannot help if the sensors disagree.
         widens = is_out_of_reach(update, rejected & update.observed)
-        if len(update.observed) > 1:
+        if singly:
             widens &= ~is_refuted(update, pull_of(update, rejected), update.observed & ~rejected)
         return widened(correction, jnp.where(widens, doubts.max(), 0))
 
@@ -76,4 +78,4 @@ def gate(quantile: Number = 0.999, *, reopen: bool = True) -> Gate:
         >>> rk.filter(rk.gate(), rk.local_level(1.0, 1.0), [0.0, 100.0, 1.0]).weight.tolist()
         [1.0, 0.0, 1.0]
     """
-    return Gate(read_level(quantile), reopen=bool(reopen))
+    return Gate(read_level(quantile), reopen=bool(reopen), excludes=bool(reopen))

@@ -6,12 +6,20 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
 
 from jrobkal.backend import loops
 from jrobkal.backend.batches import for_whole_batch
-from jrobkal.backend.kernel import steps_in_one_kernel
+from jrobkal.backend.time_loops import has_lanes, scan_over_time
+from jrobkal.backend.xla_loops import (
+    Body,
+    first_rows,
+    in_blocks,
+    joined,
+    nested,
+    steps_at_once,
+    unless_padding,
+)
 
 Tree = TypeVar("Tree")
 
@@ -66,61 +74,26 @@ def scan_steps(
 
     Steps from ``length`` on are padding, which keeps the carry and puts out zeros. With
     ``checkpointed``, the gradient of a long scan keeps only one carry for each block of steps, and
-    recomputes the rest. ``light`` asks for ``loops.light_scan``.
+    recomputes the rest. A ``light`` body has few operations.
     """
 
     @partial(jax.jit, inline=True)
     def take_step(carry: Any, slices: list[Any]) -> tuple[Any, Any]:
         return body(carry, with_slices(tree, slices))
 
-    def at_each(carry: Any, inputs: tuple[Array | None, list[Any]]) -> tuple[Any, Any]:
-        is_real, slices = inputs
-        result = take_step(carry, slices)
-        if is_real is None:
-            return result
-        return optax.tree.where(is_real, result, (carry, optax.tree.zeros_like(result[1])))
-
-    series = time_series(tree)
-    checkpointed &= steps > 4 * _BLOCK
-    size = _steps_at_once(take_step, carry, series, steps)
-    size = min(size, _BLOCK) if checkpointed else size
-    scan = loops.light_scan if light else partial(loops.scan, reverse=reverse)
-    real = None
-    if length is not None or (size and steps % size):
-        index = jnp.arange(steps + -steps % max(size, 1), dtype=jnp.int32)
-        real = index < (steps if length is None else length)
-    if size == steps:
-        return scan(at_each, carry, (real, series))
-    block: Callable[..., Any] = partial(scan, at_each)
-    if checkpointed:
-        block = jax.checkpoint(block, prevent_cse=False)
-    carry, outputs = loops.scan(block, carry, _in_blocks((real, series), size), reverse=reverse)
-    return carry, _joined(outputs, steps)
-
-
-def _steps_at_once(step: Any, carry: Any, series: list[Any], steps: int) -> int:
-    """Return the length of the blocks in which a CPU takes the jitted ``step`` fastest."""
-
-    def rows() -> Any:
-        now = jax.tree.map(lambda x: x[0], series)
-        return now, step.eval_shape(carry, now)
-
-    return steps_in_one_kernel(steps, rows)
-
-
-def _in_blocks(series: Tree, size: int) -> Tree:
-    """Cut each time axis into blocks. Copies of the last step fill the last block."""
-
-    def cut(x: Array) -> Array:
-        if missing := -len(x) % size:
-            x = jnp.concatenate([x, jnp.broadcast_to(x[-1], (missing, *x.shape[1:]))])
-        return x.reshape(len(x) // size, size, *x.shape[1:])
-
-    return jax.tree.map(cut, series)
-
-
-def _joined(blocks: Tree, steps: int) -> Tree:
-    return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:steps], blocks)
+    step: Body = take_step
+    series: Any = time_series(tree)
+    # A carry must keep its type, and a kernel's results have no weak one.
+    carry = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), carry)
+    _, outputs = take_step.eval_shape(carry, first_rows(series))
+    if length is not None:
+        step = unless_padding(step, outputs if has_lanes() else None)
+        series = jnp.arange(steps, dtype=jnp.int32) < length, series
+    scan = partial(scan_over_time, reverse=reverse, light=light)
+    if not checkpointed or steps <= 4 * _BLOCK:
+        return scan(step, carry, series, steps=steps)
+    block = jax.checkpoint(partial(scan, steps=_BLOCK), prevent_cse=False, static_argnums=0)
+    return nested(block, step, carry, series, steps, _BLOCK, reverse)
 
 
 def scan_until(
@@ -140,8 +113,8 @@ def scan_until(
         return body(carry, with_slices(tree, slices))
 
     series = time_series(tree)
-    size = _steps_at_once(take_step, carry, series, steps)
-    shapes = take_step.eval_shape(carry, jax.tree.map(lambda x: x[0], series))[1]
+    size = steps_at_once(take_step, carry, series, steps)
+    shapes = take_step.eval_shape(carry, first_rows(series))[1]
 
     def block(start: tuple[Array, Any], series: list[Any]) -> tuple[tuple[Array, Any], Any]:
         first = start[0]
@@ -162,13 +135,13 @@ def scan_until(
         step, carry, outputs = loops.while_loop(goes_on, advance, (*start, blanks))
         return (step, carry), outputs
 
-    (done, carry), blocks = loops.scan(block, (jnp.int32(0), carry), _in_blocks(series, size))
+    (done, carry), blocks = loops.scan(block, (jnp.int32(0), carry), in_blocks(series, size))
     computed = jnp.arange(steps, dtype=jnp.int32) < done
 
     def filled(x: Array) -> Array:
         return jnp.where(computed.reshape(-1, *[1] * (x.ndim - 1)), x, _row(done - 1, x)[None])
 
-    return carry, jax.tree.map(filled, _joined(blocks, steps))
+    return carry, jax.tree.map(filled, joined(blocks, steps))
 
 
 def _row(index: Array, x: Array) -> Array:

@@ -1,6 +1,7 @@
 """Cutting the steps into blocks, and deciding which blocks move."""
 
-from functools import cache, partial
+import operator
+from functools import cache, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from jrobkal.search.moves import Blocks, Moves
 from jrobkal.search.prior import Prior, log_odds, starts
 from jrobkal.search.scores import BLOCK, Scores
 from jrobkal.search.shocks import Shocks
-from jrobkal.search.windows import ahead
+from jrobkal.search.windows import ahead, any_in_row, column_sums
 
 # Pairs of shocks are tried only in a block that has a doubtful shock on, or in which single shocks
 # have at least these odds together. Most blocks have neither, and NumPy then skips them.
@@ -54,6 +55,11 @@ def _adjacent(width: int) -> np.ndarray:
     return np.kron(np.abs(_ROWS - _COLUMNS) == 1, np.eye(width)) > 0
 
 
+def _block_sums(x: Array) -> Array:
+    # NumPy's own sum over a short axis is several times slower.
+    return reduce(operator.add, (x[:, i] for i in range(x.shape[1])))
+
+
 def _in_doubt(prior: Prior, shocks: Shocks, scores: Scores) -> Array:
     """Mark the steps that have a shock on, unless it is a reading that is bad beyond doubt.
 
@@ -62,7 +68,7 @@ def _in_doubt(prior: Prior, shocks: Shocks, scores: Scores) -> Array:
     xp = array_namespace(scores.score)
     steps, width = scores.score.shape
     is_reading = np.arange(width) >= scores.jumps
-    hit = shocks.on.any(1)
+    hit = any_in_row(shocks.on)
 
     def in_doubt(step: Array, u: Array, own: Array, variance: Array, center: Array) -> Array:
         certain = xp.asarray(is_reading)[None] & ((step > 0) & (step < steps - 1))[:, None]
@@ -93,8 +99,8 @@ def block_moves(
     flags = cut(shocks.on.astype(dtype))
 
     # A block's prior is learned from the shocks of all other blocks.
-    within = cut(starts(shocks.on).astype(dtype)).sum(1), flags.sum(1)
-    alone, neighbor = log_odds(prior, *(x.sum(0)[None] - x for x in within))
+    within = _block_sums(cut(starts(shocks.on).astype(dtype))), _block_sums(flags)
+    alone, neighbor = log_odds(prior, *(column_sums(x)[None] - x for x in within))
     first_step = alone + ahead(flags[:, -1], -1) * neighbor
     last_step = alone + ahead(flags[:, 0], 1) * neighbor
     odds = xp.hstack([first_step, *[alone] * (BLOCK - 2), last_step])
@@ -106,9 +112,9 @@ def block_moves(
     exists = (variance == 0) & (own * scale > 1e-3)
     lone = moves.lone_gain(score, own, xp.where(exists, scale, 1), freedom)
     singles = xp.where(exists, xp.exp(xp.minimum(odds + lone, 0)), 0)
-    together = singles.sum(1)
+    together = column_sums(singles.T)
     in_doubt = cut(_in_doubt(prior, shocks, scores)[:, None])[:, :, 0]
-    tried = in_doubt.any(1) | (together > _PLAUSIBLE)
+    tried = any_in_row(in_doubt) | (together > _PLAUSIBLE)
     if draws is not None:
         tried |= draws < _SAFETY * together
 

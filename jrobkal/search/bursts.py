@@ -13,7 +13,7 @@ from jrobkal.methods.switching.regimes import ECHO_SHARE
 from jrobkal.numerics.arithmetic import ratio
 from jrobkal.search.prior import Prior, fitted_shock, starts
 from jrobkal.search.shocks import Layout, Shocks
-from jrobkal.search.windows import ahead, nearby_max
+from jrobkal.search.windows import ahead, any_in_row, nearby_max
 
 # A level that stays away for longer was a level. Bursts whose readings disagree have no such limit.
 LONGEST = 48
@@ -99,7 +99,7 @@ def _convert(
         return gains.max(1), gains.argmax(1).astype(np.int32)
 
     none = xp.zeros_like(size[:, 0]), 0 * index
-    best, choice = only_where(on.any(1) & ~tried, best_return, (index,), none)
+    best, choice = only_where(any_in_row(on) & ~tried, best_return, (index,), none)
     begun = running_max(xp.where((best > 0) & (best >= nearby_max(best, LONGEST)), index, -1))
     length = choice[begun] // jumps + 1
     axis = choice[begun] % jumps

@@ -17,6 +17,7 @@ from jrobkal.methods.switching import Switching, regimes
 from jrobkal.methods.switching.rates import HIGHEST_JUMP_RATE, HIGHEST_READING_RATE, capped_rate
 from jrobkal.search.scores import Scores
 from jrobkal.search.shocks import Layout, Shocks, cap, turned_on, without_own
+from jrobkal.search.windows import column_sums
 
 # A given persistence counts as this many outliers seen.
 _PRIOR_RUNS = 10.0
@@ -82,7 +83,7 @@ def prior_of(method: Switching, layout: Layout) -> Prior:
         freedom=by_kind(regimes.IO_FREEDOM, regimes.AO_FREEDOM),
         together=xp.asarray(_TOGETHER * alike / np.maximum(alike.sum(1), 1), dtype),
         scale=scale,
-        exposure=(scale > 0).sum(0, dtype),
+        exposure=column_sums((scale > 0).astype(dtype)),
     )
 
 
@@ -136,7 +137,7 @@ def learned_size_factors(prior: Prior, shocks: Shocks, scores: Scores) -> Array:
     jumps = scores.jumps
     xp = array_namespace(score)
     dtype = score.dtype
-    counts = (x.sum(0, dtype)[None] for x in (starts(shocks.on), shocks.on))
+    counts = (column_sums(x.astype(dtype))[None] for x in (starts(shocks.on), shocks.on))
     alone, _ = log_odds(prior, *counts)
     columns = *shocks, score, scores.own, prior.scale, alone, prior.freedom[None]
     variance, center, u, d, scale, alone, freedom = (x[None, :, jumps:] for x in columns)
@@ -179,8 +180,8 @@ def log_prior(prior: Prior, shocks: Shocks) -> Array:
     freedom = prior.freedom[None]
     flags = on.astype(dtype)
     sizes = uncapped_cost(variance, shocks.center, scale, freedom)
-    runs = starts(on).sum(0, dtype)[None]
-    count = flags.sum(0)[None]
+    runs = column_sums(starts(on).astype(dtype))[None]
+    count = column_sums(flags)[None]
     # Each run was judged after about half of the others.
     alone, neighbor = log_odds(prior, xp.maximum(runs - 1, 0) / 2, xp.maximum(count - 1, 0) / 2)
     together = 0.5 * (matmul(flags, prior.together) * flags).sum()

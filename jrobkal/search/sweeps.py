@@ -32,7 +32,7 @@ from jrobkal.search.shocks import (
     over_series,
     without_own,
 )
-from jrobkal.search.windows import nearby_max
+from jrobkal.search.windows import any_in_row, nearby_max
 
 _MOST_SWEEPS = 120
 # The smoother and its sampled paths rest on the same draws.
@@ -199,7 +199,7 @@ def _refreshed(prior: Prior, standardized: _Standardized) -> tuple[Shocks, Array
 
     on = standardized.shocks.on
     given = *standardized.shocks, standardized.size, standardized.scores.own, prior.scale
-    fresh, leaks = only_where(on.any(1), refresh, given, (standardized.shocks, on))
+    fresh, leaks = only_where(any_in_row(on), refresh, given, (standardized.shocks, on))
     return fresh, leaks.any()
 
 

@@ -1,7 +1,11 @@
-"""Looking at an array's neighboring steps, and finding its quantiles."""
+"""Looking at an array's neighboring steps, and reducing arrays that have a row for each step."""
+
+import operator
+from functools import reduce
 
 from jax import Array
 
+from jrobkal.backend.algebra import matmul
 from jrobkal.backend.host import array_namespace, padded
 
 
@@ -35,3 +39,13 @@ def quantile_neighbors(x: Array, share: float, axis: int) -> tuple[Array, Array]
     below = xp.take_along_axis(ordered, xp.floor(place).astype(xp.int32), axis)
     above = xp.take_along_axis(ordered, xp.ceil(place).astype(xp.int32), axis)
     return below.squeeze(axis), above.squeeze(axis)
+
+
+def any_in_row(flags: Array) -> Array:
+    """Return ``flags.any(1)``, which NumPy is slow to do for many short rows."""
+    return reduce(operator.or_, flags.T) if flags.shape[1] <= 8 else flags.any(1)
+
+
+def column_sums(x: Array) -> Array:
+    """Sum over the first axis. NumPy's own sum over many short rows is ten times slower."""
+    return matmul(array_namespace(x).ones(len(x), x.dtype), x)

@@ -213,7 +213,7 @@ def test_obs_weight(name):
     close(each[~seen], 0)
     if name == "switching":
         assert (np.asarray(trusted) <= np.where(seen, each, 1).min(1) + 1e-12).all()
-    elif name in ("wolf", "student", "adaptive"):
+    elif name in ("wolf", "student", "adaptive", "gate", "acm"):
         close(each.sum(1), trusted * seen.sum(1).astype(float))
     else:
         close(each, seen * (1 if name == "rls_io" else np.asarray(trusted)[:, None]))
