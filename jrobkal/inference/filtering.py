@@ -1,6 +1,7 @@
 """``filter``."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +10,11 @@ from jax import Array
 from jrobkal.backend import loops
 from jrobkal.backend.batches import for_whole_batch, is_batched
 from jrobkal.backend.lengths import first_steps
+from jrobkal.backend.short_runs import in_parts, is_short_run
 from jrobkal.data.inputs import working_dtype
 from jrobkal.inference.arguments import by_step, labeled_like, read_one
 from jrobkal.inference.digits import enough_digits
+from jrobkal.inference.first_readings import Restart, checks_start, restart_for
 from jrobkal.inference.forms import in_fastest_form, suits_matrices
 from jrobkal.inference.forward import filter_pass, numbers_carried, without_steps
 from jrobkal.inference.padding import Padded, padded_arguments
@@ -19,8 +22,9 @@ from jrobkal.inference.results import FilterResult, with_provisional
 from jrobkal.inference.schedule import has_schedule
 from jrobkal.methods.parts import prepare
 from jrobkal.methods.protocol import Method
+from jrobkal.methods.step import Constants
 from jrobkal.models.base import Model
-from jrobkal.models.system import is_valid
+from jrobkal.models.system import is_valid, prior, systems
 from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.trees import cast
 from jrobkal.numerics.types import Series
@@ -30,15 +34,31 @@ from jrobkal.numerics.types import Series
 _SMALL_MEMORY = 64
 
 
-@partial(jax.jit, static_argnames=("in_batch", "form"))
-def _filter(given: Padded, in_batch: bool, form: type) -> tuple[FilterResult, Array]:
+def _constants(_: type, given: Padded) -> Constants:
+    return prepare(*cast((given.method, given.model), given.y.dtype))
+
+
+def _restart(form: type, given: Padded) -> Restart:
+    model, y = cast(given.model, given.y.dtype), given.y
+    return restart_for(model, prior(model, form), systems(model, len(y), form), y, jnp.isfinite(y))
+
+
+def _pass(
+    form: type,
+    given: Padded,
+    constants: Constants,
+    restart: Restart | None = None,
+    in_batch: bool = False,
+) -> tuple[FilterResult, Array]:
     """Return the result, and whether it has kept its digits."""
     method, model = cast((given.method, given.model), given.y.dtype)
     # A padded series has no gradient.
     checkpointed = given.length is None and not has_schedule(method, model)
     checkpointed = checkpointed and numbers_carried(method, model, False) > _SMALL_MEMORY
     options = {"form": form, "length": given.length, "checkpointed": checkpointed}
-    run = partial(filter_pass, method, model, given.y, constants=prepare(method, model), **options)
+    run = partial(
+        filter_pass, method, model, given.y, constants=constants, restart=restart, **options
+    )
     if in_batch and has_schedule(method, model):
         complete = for_whole_batch(jnp.isfinite(given.y).all())
         result, accurate = loops.cond(complete, partial(run, complete=True), run)
@@ -47,11 +67,21 @@ def _filter(given: Padded, in_batch: bool, form: type) -> tuple[FilterResult, Ar
     return result, accurate & (form is Factor or is_valid(model, clearly=True))
 
 
+@partial(jax.jit, static_argnames=("in_batch", "form"))
+def _filter(given: Padded, in_batch: bool, form: type) -> tuple[FilterResult, Array]:
+    return _pass(form, given, _constants(form, given), in_batch=in_batch)
+
+
 def run_filter(method: Method, model: Model, y: Array) -> FilterResult:
     """Do what ``filter`` does, on arguments that have been checked."""
     if len(y) == 0:
         return without_steps(run_filter, method, model, y)
-    run = partial(_filter, padded_arguments(method, model, y), is_batched(y))
+    given = padded_arguments(method, model, y)
+    run: Any = partial(_filter, given, is_batched(y))
+    # Only an eager call is padded. Without a look at the first readings its program is small.
+    is_eager = given.length is not None
+    if is_eager and checks_start(method, model) and is_short_run(len(y) * model.state_dim**2):
+        run = partial(in_parts, (_constants, _restart), _pass, tree=given)
     matrices = suits_matrices(method, model, working_dtype(y))
     return first_steps(in_fastest_form(run, matrices), len(y))
 

@@ -151,6 +151,7 @@ def forward_pass(
     jumps: Jump | None = None,
     constants: Constants | None = None,
     table: Table | None = None,
+    restart: Restart | None = None,
 ) -> ForwardPass:
     """Run the method over a series of at least one step.
 
@@ -165,6 +166,7 @@ def forward_pass(
         jumps: Shocks to add to the state. Their time axes must be marked.
         constants: The result of ``parts.prepare``, if several runs share it.
         table: The result of ``schedule.tabulate``, if several runs with the same gaps share it.
+        restart: The result of ``restart_for``, if it is known.
     """
     steps = len(y)
     if constants is None:
@@ -182,8 +184,7 @@ def forward_pass(
         "light": table is not None,
     }
 
-    restart = None
-    if checks_start(method, model):
+    if restart is None and checks_start(method, model):
         restart = restart_for(model, first, every, y, observed)
 
     def loop(prior: Belief, constants: Constants, restart: Restart | None, inputs: Inputs) -> Any:

@@ -154,8 +154,11 @@ class Interpreter:
         """Return an array of constants."""
         return each(partial(self.builder.constant, kind=kind_of(dtype)), np.asarray(numbers, dtype))
 
-    def run(self, jaxpr: Any, arguments: Sequence[Values]) -> list[Values]:
-        """Return the results of a jaxpr, which may be a closed one."""
+    def run(self, jaxpr: Any, arguments: Sequence[Values], entrywise: bool = False) -> list[Values]:
+        """Return the results of a jaxpr, which may be a closed one.
+
+        An ``entrywise`` jaxpr of scalars is run on whole arrays.
+        """
         closed = getattr(jaxpr, "consts", ())
         jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
         known = dict(zip(jaxpr.invars, arguments, strict=True))
@@ -170,7 +173,7 @@ class Interpreter:
             results = results if equation.primitive.multiple_results else [results]
             for variable, x in zip(equation.outvars, map(boxed, results), strict=True):
                 # A parameter that these rules do not know may have changed the meaning.
-                if x.shape != variable.aval.shape or (
+                if (x.shape != variable.aval.shape and not entrywise) or (
                     x.size and x.flat[0].kind != kind_of(variable.aval.dtype)
                 ):
                     raise UnsuitableError(f"this use of {equation.primitive.name}")
@@ -268,12 +271,15 @@ class Interpreter:
         if len(operands) != 2:
             raise UnsuitableError("a reduction of several arrays")
 
-        def joined(a: Value, b: Value) -> Value:
-            return self.run(equation.params["jaxpr"], [boxed(a), boxed(b)])[0][()]
+        reducer = equation.params["jaxpr"]
+
+        def joined(*pair: Values) -> Values:
+            if all(x.primitive.name in ELEMENTWISE for x in reducer.eqns):
+                return self.run(reducer, pair, entrywise=True)[0]
+            return each(lambda *x: self.run(reducer, [*map(boxed, x)])[0][()], *pair)
 
         first = np.broadcast_to(operands[1], equation.outvars[0].aval.shape)
-        slices = _leading(operands[0], equation.params["dimensions"])
-        return [reduce(partial(each, joined), slices, first)]
+        return [reduce(joined, _leading(operands[0], equation.params["dimensions"]), first)]
 
     def on_argmax(self, equation: Any, x: Values) -> Values:
         best, *rest = _leading(x, equation.params["axes"])
