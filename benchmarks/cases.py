@@ -63,6 +63,21 @@ def short_batch(series: int = 5000, steps: int = 50) -> None:
     race(f"filter_batch, constant_velocity, {series} x {steps}", series * steps, runs)
 
 
+def own_covariances(series: int = 1000, steps: int = 200) -> None:
+    """The methods whose covariances depend on the readings, a gradient, and a study of them."""
+    model, ys = dense_model("4x2"), jnp.asarray(readings("4x2", series, steps))
+    named = {name: getattr(rk, name)() for name in ("wolf", "acm", "gate", "student")}
+    slope = jax.grad(lambda method, ys: (rk.filter_batch(method, model, ys).mean ** 2).mean())
+    runs = {name: partial(rk.filter_batch, method, model, ys) for name, method in named.items()}
+    given = named, model, {"AO": rk.outliers.additive(0.05, 10.0)}, jax.random.key(0)
+    runs |= {
+        "gradient of wolf": partial(jax.jit(slope), rk.wolf(3.0), ys),
+        "study of the four": partial(rk.study, *given, steps=steps, replicates=series),
+        "dynamax": _mapped(peers.dynamax_means, (None, 0), model, ys),
+    }
+    race(f"filter_batch, 4x2, {series} x {steps}", series * steps, runs)
+
+
 def own_models(size: str, series: int = 1000, steps: int = 1000) -> None:
     """``vmap`` with a model for each series."""
     models = jax.vmap(partial(dense_model, size))(jnp.linspace(0.5, 2, series))
@@ -285,6 +300,7 @@ CASES: dict[str, Callable[[], None]] = {
     "batch-4x2": partial(batch, "4x2", 2000, 1000),
     "batch-16x8": partial(batch, "16x8", 500, 500),
     "batch-short": short_batch,
+    "batch-robust": own_covariances,
     "models-scalar": partial(own_models, "scalar"),
     "models-4x2": partial(own_models, "4x2"),
     "long-scalar": partial(long_series, "scalar"),

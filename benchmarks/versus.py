@@ -20,6 +20,7 @@ import numpy as np
 import jrobkal as rk
 from benchmarks.timing import Run, dense_model, readings, seconds
 
+_ROBUST = "wolf", "acm", "gate", "student"
 _FEWEST_ROUNDS = 5
 _SECONDS_FOR_A_ROW = 3.0
 # Left to itself, glibc hands freed memory back in some processes and not in others. That alone can
@@ -35,6 +36,32 @@ _KEEP_MEMORY = {
 def _batch(size: str, series: int, steps: int) -> Run:
     ys = jnp.asarray(readings(size, series, steps))
     return partial(rk.filter_batch, rk.rls_ao(1.5), dense_model(size), ys)
+
+
+def _method(name: str) -> Any:
+    if name == "imm":
+        return rk.imm([dense_model("4x2", 10.0), dense_model("4x2", 100.0)])
+    return getattr(rk, name)()
+
+
+def _own_covariances(name: str, size: str = "4x2", series: int = 1000) -> Run:
+    ys = jnp.asarray(readings(size, series, 200))
+    return partial(rk.filter_batch, _method(name), dense_model(size), ys)
+
+
+def _batch_gradient() -> Run:
+    def loss(method: Any, model: Any, ys: Any) -> Any:
+        return (rk.filter_batch(method, model, ys).mean ** 2).mean()
+
+    ys = jnp.asarray(readings("4x2", 1000, 200))
+    return partial(jax.jit(jax.grad(loss)), rk.wolf(3.0), dense_model("4x2"), ys)
+
+
+def _robust_study() -> Run:
+    methods = {name: _method(name) for name in _ROBUST}
+    scenarios = {"AO": rk.outliers.additive(0.05, 10.0)}
+    given = methods, dense_model("4x2"), scenarios, jax.random.key(0)
+    return partial(rk.study, *given, steps=200, replicates=2000, progress=False)
 
 
 def _own_models(size: str) -> Run:
@@ -85,6 +112,10 @@ ROWS: dict[str, Callable[[], Run]] = {
     "batch-scalar": partial(_batch, "scalar", 10_000, 1000),
     "batch-4x2": partial(_batch, "4x2", 2000, 1000),
     "batch-16x8": partial(_batch, "16x8", 500, 500),
+    **{f"batch-{name}": partial(_own_covariances, name) for name in (*_ROBUST, "imm")},
+    "batch-switching": partial(_own_covariances, "switching", "scalar", 500),
+    "batch-gradient": _batch_gradient,
+    "robust-study": _robust_study,
     **{f"models-{size}": partial(_own_models, size) for size in ("scalar", "4x2")},
     **{f"long-{size}": partial(_long_series, size) for size in ("scalar", "4x2")},
     "switching": partial(_long_series, "4x2", "switching", 2000),

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jrobkal.backend import loops
 from jrobkal.backend.algebra import SMALL
+from jrobkal.backend.derivatives import differentiated_as
 from jrobkal.backend.switch import PLAIN
 
 
@@ -121,15 +122,23 @@ def map_in_groups(function: Callable[[Any], Any], rows: Any, at_once: int) -> An
     return loops.scan(fill, zeros, starts)[0]
 
 
-def map_in_tiles(function: Callable[[Array], Any], batch: Array, states: int) -> Any:
-    """Apply a filter of a batch. A CPU takes as many series at a time as its cache holds.
+def map_in_tiles(
+    function: Callable[[Any, Array], Any], shared: Any, batch: Array, states: int, in_lanes: bool
+) -> Any:
+    """Apply ``function(shared, batch)``. A CPU takes as many series at a time as its cache holds.
 
-    The batch must lie on one device, since the tiles would gather it there.
+    A kernel does that by itself if the filter runs ``in_lanes``. Tiles then only bound the memory
+    of a derivative. The batch must lie on one device, since the tiles would gather it there.
     """
     # A real matrix product wants more series than elementwise code does.
     tile = 512 if states > SMALL else 256 if states == 1 else 128
     if len(batch) <= tile or PLAIN:
-        return function(batch)
-    return loops.by_platform(
-        batch, cpu=partial(map_in_groups, function, at_once=tile), default=function
-    )
+        return function(shared, batch)
+
+    def in_tiles(shared: Any, batch: Array) -> Any:
+        whole = partial(function, shared)
+        return loops.by_platform(
+            batch, cpu=partial(map_in_groups, whole, at_once=tile), default=whole
+        )
+
+    return (differentiated_as(in_tiles, function) if in_lanes else in_tiles)(shared, batch)

@@ -1,11 +1,12 @@
-"""Dropping the derivatives that are NaN, in forward and in reverse mode."""
+"""Derivatives other than JAX's own, in forward and in reverse mode."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -42,3 +43,21 @@ def without_nan_derivatives(tree: Tree, where: Array) -> Tree:
         return _identity(x, where) if is_real else x
 
     return jax.tree.map(guarded, tree)
+
+
+def differentiated_as(twin: Callable[..., Any], function: Callable[..., Any]) -> Callable[..., Any]:
+    """Return the function, with the derivatives of a ``twin`` that gives the same values."""
+
+    def of_twin(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+        leaves, structure = jax.tree.flatten(primals)
+        slopes = enumerate(jax.tree.leaves(tangents))
+        moving = {i: x for i, x in slopes if not isinstance(x, SymbolicZero)}
+
+        def run(changed: dict[int, Array]) -> Any:
+            return twin(*structure.unflatten(changed.get(i, x) for i, x in enumerate(leaves)))
+
+        return jax.jvp(run, ({i: leaves[i] for i in moving},), (moving,))
+
+    either = jax.custom_jvp(function)
+    either.defjvp(of_twin, symbolic_zeros=True)
+    return either

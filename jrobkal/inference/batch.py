@@ -1,7 +1,7 @@
 """``filter_batch``."""
 
 import dataclasses
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -111,6 +111,25 @@ def _on_one_device(
     """Map the forward pass over the series. They share their covariances where they can."""
     method, model, ready = given
     constants, table = ready or Prepared(prepare(method, model), None)
+    if has_schedule(method, model) and ys.size > 0 and table is None:
+        observed = jnp.ones(ys.shape[1:], bool) if complete else jnp.isfinite(ys).any(0)
+        table = tabulate(method, model, constants, form, observed)
+    run, shared = partial(_each_series, fields, complete, form), (method, model, constants, table)
+    if not tiled:
+        return run(shared, ys)
+    carried = numbers_carried(method, model, complete and has_schedule(method, model))
+    in_lanes = has_lanes() and carried <= _MOST_CARRIED and model.state_dim <= LARGE
+    return map_in_tiles(run, shared, ys, model.state_dim, in_lanes)
+
+
+def _each_series(
+    fields: tuple[str, ...],
+    complete: bool,
+    form: type,
+    shared: tuple[Method, Model, Constants, Table | None],
+    ys: Array,
+) -> tuple[FilterResult, Array]:
+    method, model, constants, table = shared
 
     def one_series(options: dict[str, Any], y: Array) -> tuple[FilterResult, Array]:
         result, accurate = filter_pass(method, model, y, form=form, constants=constants, **options)
@@ -118,21 +137,11 @@ def _on_one_device(
         return FilterResult(**{name: getattr(result, name) for name in fields}), accurate
 
     separately = jax.vmap(partial(one_series, {"complete": complete}))
-    run: Callable[[Array], Any] = separately
-    if has_schedule(method, model) and ys.size > 0:
-        observed = jnp.ones(ys.shape[1:], bool) if complete else jnp.isfinite(ys).any(0)
-        table = table or tabulate(method, model, constants, form, observed)
-        together = jax.vmap(partial(one_series, {"table": table}))
-
-        def either(tile: Array) -> tuple[FilterResult, Array]:
-            same_gaps = for_whole_batch(jnp.all(jnp.isfinite(tile) == observed[None]))
-            return loops.cond(same_gaps, together, separately, tile)
-
-        run = together if complete else either
-    # A kernel takes a few series at a time by itself.
-    carried = numbers_carried(method, model, complete and has_schedule(method, model))
-    tiled &= not has_lanes() or carried > _MOST_CARRIED or model.state_dim > LARGE
-    return map_in_tiles(run, ys, model.state_dim) if tiled else run(ys)
+    together = jax.vmap(partial(one_series, {"table": table}))
+    if table is None or complete:
+        return (separately if table is None else together)(ys)
+    same_gaps = jnp.all(jnp.isfinite(ys) == table.steps.covariances.observed[None])
+    return loops.cond(for_whole_batch(same_gaps), together, separately, ys)
 
 
 @jax.jit

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jrobkal.backend.algebra import total
+from jrobkal.backend.batches import shortcut
 from jrobkal.calibration.chi_square import same_quantile
 from jrobkal.data.inputs import positive
 from jrobkal.methods.protocol import Resistant
@@ -19,6 +20,12 @@ from jrobkal.numerics.trees import is_traced
 from jrobkal.numerics.types import Number
 
 _DEFAULTS = 2.5, 2.5, 5.0
+
+
+def _by_sensor(correction: Correction, update: Update, kept: Array) -> Correction:
+    weights = jnp.where(kept, correction.weight, 0)
+    lost = total(jnp.where(update.observed, 1 - weights, 0)) / sensors_present(update)
+    return dataclasses.replace(correction, weight=1 - lost, obs_weight=weights)
 
 
 class Acm(Resistant):
@@ -47,6 +54,13 @@ class Acm(Resistant):
         if not self.excludes or len(update.observed) == 1:
             return self._share(update)
 
+        def with_all_sensors() -> Correction:
+            return _by_sensor(self._share(update), update, jnp.ones_like(update.observed))
+
+        # No sensor's residual exceeds the distance of them all.
+        return shortcut(update.distance < self.c, with_all_sensors, lambda: self._excluding(update))
+
+    def _excluding(self, update: Update) -> Correction:
         def is_far(_: Array, residual: Array, left: Array) -> Array:
             return (residual >= self.c).astype(residual.dtype)
 
@@ -55,10 +69,7 @@ class Acm(Resistant):
         left = kept & update.observed
         is_replaced = is_refuted(update, pull_of(update, ~kept), left)
         kept |= ~is_replaced & (2 * left.sum() <= update.observed.sum())
-        correction = self._share(restricted(update, kept))
-        weights = jnp.where(kept, correction.weight, 0)
-        lost = total(jnp.where(update.observed, 1 - weights, 0)) / sensors_present(update)
-        return dataclasses.replace(correction, weight=1 - lost, obs_weight=weights)
+        return _by_sensor(self._share(restricted(update, kept)), update, kept)
 
     def _share(self, update: Update) -> Correction:
         a, b, c = self._constants(update)

@@ -53,7 +53,11 @@ def every_trick():
     ("results", "switch"),
     [
         pytest.param(every_trick, {"JROBKAL_PLAIN": "1"}, marks=pytest.mark.optimized),
-        pytest.param(every_trick, {"JROBKAL_ONE_KERNEL": "0"}, marks=pytest.mark.optimized),
+        pytest.param(
+            every_trick,
+            {"JROBKAL_ONE_KERNEL": "0", "JROBKAL_LANES": "0"},
+            marks=pytest.mark.optimized,
+        ),
         (every_field, {"JROBKAL_PLAIN": "1"}),
     ],
 )

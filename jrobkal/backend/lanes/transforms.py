@@ -205,9 +205,16 @@ def _transposed(cotangents: Any, *operands: Any, step: Any, loop: Loop) -> list[
     undefined = [*map(ad.is_undefined_primal, operands)]
     of_constants, _, of_timed = loop.split(undefined)
     linear = [*of_constants, *[True] * loop.carried, *of_timed]
-    arrives = [True] * loop.carried + [type(x) is not ad.Zero for x in cotangents[loop.carried :]]
-    # An operand that reaches no cotangent needs no room for its own.
-    step, used = pe.dce_jaxpr(step, arrives, instantiate=[not x for x in _flags_at(loop, linear)])
+    arrives = [type(x) is not ad.Zero for x in cotangents]
+    if not any(arrives):
+        return [None] * count
+    # An operand that reaches no cotangent needs no room for its own. That includes a carry.
+    whole, live = step, None
+    while live != arrives[: loop.carried]:
+        live = arrives[: loop.carried]
+        forced = [*(not x for x in of_constants), *live, *(not x for x in of_timed)]
+        step, used = pe.dce_jaxpr(whole, arrives, instantiate=forced)
+        arrives[: loop.carried] = loop.split(used)[1]
     linear_numbers = [i for i in range(count) if linear[i] and used[i]]
     fixed, _, timed = ([i for i in x if not linear[i]] for x in loop.split(range(count)))
     summed = [i for i in linear_numbers if i < loop.constants]
@@ -243,7 +250,9 @@ def _transposed(cotangents: Any, *operands: Any, step: Any, loop: Loop) -> list[
             *(operands[i] for i in timed),
         ],
         loop._replace(
-            constants=len(fixed), carried=len(summed) + loop.carried, reverse=not loop.reverse
+            constants=len(fixed),
+            carried=len(summed) + sum(arrives[: loop.carried]),
+            reverse=not loop.reverse,
         ),
         [*fixed, *[False] * len(summed), *arriving, *timed],
         [True] * len(linear_numbers),
@@ -253,12 +262,6 @@ def _transposed(cotangents: Any, *operands: Any, step: Any, loop: Loop) -> list[
         if undefined[i]:
             results[i] = x.sum([n for n, level in enumerate(loop.levels) if not level.operands[i]])
     return results
-
-
-def _flags_at(loop: Loop, linear: Flags) -> list[bool]:
-    """Flag the linear operands outside the carry."""
-    constants, carry, timed = loop.split(linear)
-    return [*constants, *[False] * len(carry), *timed]
 
 
 batching.primitive_batchers[loop_p] = _batched
