@@ -61,7 +61,9 @@ def test_filters_lower_for_cuda_without_callbacks_or_cpu_tricks(name):
 
 
 def test_the_cpus_loop_does_branch():
-    assert branches_in_time_loops(jax.jit(rk.filter).lower(rk.kalman(), MODEL, Y), len(Y))
+    # An exported program has no kernel of ours.
+    exported = jax.export.export(jax.jit(rk.filter))(rk.kalman(), MODEL, Y)
+    assert branches_in_time_loops(jax.jit(exported.call).lower(rk.kalman(), MODEL, Y), len(Y))
 
 
 @pytest.mark.parametrize(

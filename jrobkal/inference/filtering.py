@@ -46,12 +46,13 @@ def _restart(form: type, given: Padded) -> Restart:
 def _pass(
     form: type,
     given: Padded,
-    constants: Constants,
+    constants: Constants | None = None,
     restart: Restart | None = None,
     in_batch: bool = False,
 ) -> tuple[FilterResult, Array]:
     """Return the result, and whether it has kept its digits."""
     method, model = cast((given.method, given.model), given.y.dtype)
+    constants = constants or prepare(method, model)
     # A padded series has no gradient.
     checkpointed = given.length is None and not has_schedule(method, model)
     checkpointed = checkpointed and numbers_carried(method, model, False) > _SMALL_MEMORY
@@ -67,9 +68,7 @@ def _pass(
     return result, accurate & (form is Factor or is_valid(model, clearly=True))
 
 
-@partial(jax.jit, static_argnames=("in_batch", "form"))
-def _filter(given: Padded, in_batch: bool, form: type) -> tuple[FilterResult, Array]:
-    return _pass(form, given, _constants(form, given), in_batch=in_batch)
+_filter = jax.jit(_pass, static_argnames=("form", "in_batch"))
 
 
 def run_filter(method: Method, model: Model, y: Array) -> FilterResult:
@@ -77,7 +76,7 @@ def run_filter(method: Method, model: Model, y: Array) -> FilterResult:
     if len(y) == 0:
         return without_steps(run_filter, method, model, y)
     given = padded_arguments(method, model, y)
-    run: Any = partial(_filter, given, is_batched(y))
+    run: Any = partial(_filter, given=given, in_batch=is_batched(y))
     # Only an eager call is padded. Without a look at the first readings its program is small.
     is_eager = given.length is not None
     if is_eager and checks_start(method, model) and is_short_run(len(y) * model.state_dim**2):

@@ -89,9 +89,9 @@ class Builder:
         self.most = most
         self.count = 0
         self.scope = STEP
-        self._scopes = STEP
-        self._invariant: dict[tuple, Value] = {}
-        self._known: dict[tuple, Value] = {}
+        self.scopes = STEP
+        self.invariant: dict[tuple, Value] = {}
+        self.known: dict[tuple, Value] = {}
 
     def new(self, operation: str, kind: str, scope: int, detail: Any, *arguments: Value) -> Value:
         """Return a value that equals no other."""
@@ -104,15 +104,15 @@ class Builder:
         """Return a constant."""
         number = np.dtype(kind).type(number)
         key = kind, number.tobytes()
-        if key not in self._invariant:
-            self._invariant[key] = self.new("constant", kind, BEFORE, number)
-        return self._invariant[key]
+        if key not in self.invariant:
+            self.invariant[key] = self.new("constant", kind, BEFORE, number)
+        return self.invariant[key]
 
     def shared(self, operation: str, kind: str, *arguments: Value) -> Value:
         """Return the operation as it stands. It moves before the loop if its arguments allow."""
         key = operation, kind, *arguments
         scope = self.scope if any(x.scope for x in arguments) else BEFORE
-        known = self._known if scope else self._invariant
+        known = self.known if scope else self.invariant
         if key not in known:
             known[key] = self.new(operation, kind, scope, None, *arguments)
         return known[key]
@@ -120,11 +120,11 @@ class Builder:
     @contextmanager
     def branch(self) -> Iterator[int]:
         """Enter a new scope, whose values the code after it cannot use."""
-        outer = self.scope, self._known
-        self._scopes += 1
-        self.scope, self._known = self._scopes, dict(self._known)
+        outer = self.scope, self.known
+        self.scopes += 1
+        self.scope, self.known = self.scopes, dict(self.known)
         yield self.scope
-        self.scope, self._known = outer
+        self.scope, self.known = outer
 
     def apply(self, operation: str, *arguments: Value) -> Value:
         """Return the simplest form of an operation on arguments of one kind."""
