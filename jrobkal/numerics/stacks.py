@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -49,3 +50,12 @@ def map_alike(function: Callable[..., Any], items: Sequence[Any], *stacked: Any)
     groups = alike(items)
     each = [map_stacked(function, [items[i] for i in x], *rows_of(stacked, x)) for x in groups]
     return in_order(groups, each)
+
+
+def map_each(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """Return the list of the function's results, which may differ in shape."""
+    results = {}
+    for group in alike(items):
+        stacked = map_stacked(function, [items[i] for i in group])
+        results |= {i: jax.tree.map(itemgetter(row), stacked) for row, i in enumerate(group)}
+    return [results[i] for i in range(len(items))]

@@ -19,7 +19,7 @@ from jrobkal.inference.schedule import has_schedule
 from jrobkal.methods.protocol import Method
 from jrobkal.models.base import Model, reading_difference, state_difference
 from jrobkal.models.system import signal
-from jrobkal.numerics.stacks import alike, in_order, map_stacked, rows_of
+from jrobkal.numerics.stacks import alike, in_order, map_alike, map_each, map_stacked, rows_of
 from jrobkal.numerics.trees import cast
 from jrobkal.simulation.metrics import Metrics, Run, measure
 from jrobkal.simulation.moments import Moments, mean_over, summarize
@@ -45,14 +45,21 @@ _LARGEST_TABLE = 2**22
 _NO_METRICS = Metrics()
 
 
+class ByScenario(NamedTuple):
+    """A contender that has a method and its model for each scenario."""
+
+    pairs: tuple[tuple[Any, Any], ...]
+
+
 class Design(NamedTuple):
     """What a study compares on one model.
 
-    ``methods`` pairs each method with its model, and each function of ``y`` with None.
+    ``methods`` pairs each method with its model, and each function of ``y`` with None. An entry may
+    also be ``ByScenario``.
     ``signals`` has the model behind each of them, if the errors are to be the signal's.
     """
 
-    methods: tuple[tuple[Any, Any], ...]
+    methods: tuple[Any, ...]
     model: Model
     scenarios: tuple[Scenario, ...]
     key: Array
@@ -62,8 +69,14 @@ class Design(NamedTuple):
     signals: tuple[Model, ...] | None = None
 
 
-Shared: TypeAlias = list[list[Prepared | None]]
+Shared: TypeAlias = list[list[Any]]
 """For each group of designs that are ``alike``, what each method has prepared, stacked."""
+
+
+def every_pair(design: Design) -> list[tuple[int, tuple[Any, Any]]]:
+    """Return each method with its model, after the number of its contender."""
+    each = (x.pairs if isinstance(x, ByScenario) else [x] for x in design.methods)
+    return [(number, pair) for number, pairs in enumerate(each) for pair in pairs]
 
 
 def _fitting_cache(designs: Sequence[Design]) -> int:
@@ -73,7 +86,7 @@ def _fitting_cache(designs: Sequence[Design]) -> int:
         model = design.model
         cells = len(group) * len(design.scenarios)
         gaps = any(map(leaves_gaps, design.scenarios))
-        methods = [pair for pair in design.methods if isinstance(pair[0], Method)]
+        methods = [pair for _, pair in every_pair(design) if isinstance(pair[0], Method)]
         each = (numbers_carried(*pair, has_schedule(*pair) and not gaps) for pair in methods)
         carried += cells * _COPIES * max(each, default=0)
         covariances = model.state_dim**2 if design.metrics.fields and model.state_dim > 1 else 0
@@ -94,9 +107,10 @@ def _footprint(design: Design) -> Footprint:
     hits = jax.ShapeDtypeStruct((steps,), bool)
     series: Any = Simulation._make((states, readings, hits, hits, start))
     complete = not any(map(leaves_gaps, design.scenarios))
+    pairs = every_pair(design)
     each = [
-        footprint(partial(_scored, design, number, None, complete=complete), series)
-        for number in range(len(design.methods))
+        footprint(partial(_scored, design, number, complete, (pair, None)), series)
+        for number, pair in (pairs[group[0]] for group in alike([x for _, x in pairs]))
     ]
     held = steps * (p + q) * dtype.itemsize
     peak = max(_SERIES_COPIES * held, held + max(x.peak for x in each))
@@ -122,29 +136,38 @@ def chunk_that_fits(designs: Sequence[Design], memory: int | None) -> int:
 def shared_by_chunks(designs: Sequence[Design]) -> Shared:
     """Calibrate each method and compute its covariances, once for the whole study."""
 
-    def of_one(design: Design) -> list[Prepared | None]:
+    def of_one(design: Design) -> list[Any]:
         steps = len(design.kept)
         dtype = design.model.state_cov.dtype
         complete = not all(map(leaves_gaps, design.scenarios))
 
-        def prepared(method: Method, model: Model) -> Prepared:
+        def prepared(pair: Any) -> Any:
+            if isinstance(pair, ByScenario):
+                return map_each(prepared, pair.pairs)
+            method, model = pair
+            if not isinstance(method, Method):
+                return None
             is_small = steps * (model.state_dim + model.obs_dim) ** 2 <= _LARGEST_TABLE
             return prepare_batches(method, model, steps, dtype, complete and is_small)
 
-        return [prepared(*x) if isinstance(x[0], Method) else None for x in design.methods]
+        return [*map(prepared, design.methods)]
 
     return [map_stacked(of_one, [designs[i] for i in group]) for group in alike(designs)]
 
 
 def _scored(
-    design: Design, number: int, ready: Prepared | None, series: Simulation, complete: bool
+    design: Design,
+    number: int,
+    complete: bool,
+    contender: tuple[Any, Prepared | None],
+    series: Simulation,
 ) -> tuple[Array, Array]:
     """Run one method on a batch.
 
     The results are each step's squared errors of the filter and of the prediction ``(N, 2, T)``,
     and what the metrics measure ``(N, columns, 3)``.
     """
-    method, assumed = design.methods[number]
+    (method, assumed), ready = contender
     model = cast(design.model, series.states.dtype)
     ys = series.observations
     if isinstance(method, Method):
@@ -172,11 +195,24 @@ def _scored(
     return jax.vmap(one)(results, series)
 
 
-def _moments(design: Design, ready: list[Prepared | None], indices: Array) -> Moments:
+def _in_scenarios(
+    design: Design, number: int, ready: Any, group: list[int], complete: bool, series: Simulation
+) -> tuple[Array, Array]:
+    """Return what one contender has ``_scored`` in a group of scenarios, which lie on axis 0."""
+    entry = design.methods[number]
+    score = partial(_scored, design, number, complete)
+    if isinstance(entry, ByScenario):
+        return map_alike(score, [(entry.pairs[i], ready and ready[i]) for i in group], series)
+    flat = score((entry, ready), jax.tree.map(lambda x: lax.collapse(x, 0, 2), series))
+    return jax.tree.map(lambda x: x.reshape(*series.ao.shape[:2], *x.shape[1:]), flat)
+
+
+def _moments(design: Design, ready: list[Any], indices: Array) -> Moments:
     """Simulate and filter these replicates of one model.
 
     All scores begin with the axes scenario and method. ``errors`` goes on with filter or
     prediction, ``differences`` with the other method, and ``metrics`` as in ``metrics.measure``.
+    ``pairs`` has the other method, the column, and then the numerator or denominator of each.
     """
     model = cast(design.model, design.model.state_cov.dtype)
     counted = indices < design.replicates
@@ -189,11 +225,10 @@ def _moments(design: Design, ready: list[Prepared | None], indices: Array) -> Mo
         group = [i for i, x in enumerate(design.scenarios) if leaves_gaps(x) != complete]
         if not group:
             continue
-        series = jax.tree.map(lambda x: lax.collapse(x, 0, 2), rows_of(every, group))
+        series = rows_of(every, group)
         methods = []
         for number, prepared in enumerate(ready):
-            flat = _scored(design, number, prepared, series, complete)
-            squares, measured = (x.reshape(len(group), len(indices), *x.shape[1:]) for x in flat)
+            squares, measured = _in_scenarios(design, number, prepared, group, complete, series)
             kept = jnp.where(design.kept[None, None, None], squares, 0).sum(-1)
             mse = kept / design.kept.sum().astype(kept.dtype)
             by_step = mean_over(squares, counted)
@@ -203,6 +238,10 @@ def _moments(design: Design, ready: list[Prepared | None], indices: Array) -> Mo
     mse, measured, by_step = in_order(groups, scores)
     differences = mse[:, :, :, None, 0] - mse[:, :, None, :, 0]
     totals = {"errors": mse, "differences": differences, "metrics": measured}
+    if design.metrics.names:
+        totals["pairs"] = (
+            measured[:, :, :, None, :, :2, None] - measured[:, :, None, :, :, None, :2]
+        )
     return summarize(totals, by_step[:, 0], counted)
 
 
@@ -211,7 +250,7 @@ def chunk(designs: Sequence[Design], shared: Shared | None, first: Array, size: 
     indices = first + jnp.arange(size, dtype=first.dtype)
     common: dict[str, Any] = {x: getattr(designs[0], x) for x in ("key", "kept", "replicates")}
 
-    def of_one(design: Design, ready: list[Prepared | None]) -> Moments:
+    def of_one(design: Design, ready: list[Any]) -> Moments:
         # With one key for all models, their normals are drawn once.
         return _moments(design._replace(**common), ready, indices)
 

@@ -10,6 +10,7 @@ from jax import Array
 from jrobkal.backend.host import on_host, select
 from jrobkal.numerics.functions import Captured, capture
 from jrobkal.numerics.nodes import Node, field
+from jrobkal.numerics.time_axis import PerStep, scan_steps
 
 
 class Disturbance(NamedTuple):
@@ -56,16 +57,16 @@ class Outlier(Node):
         places = [jnp.all((x >= 0) & (x < steps)) for x in self._given_steps().values()]
         return jnp.array(numbers + places).all()
 
-    def _captured(self, key: Array, shape: tuple[int, int]) -> "Outlier":
-        """Return the outlier with what its function reads now, for readings of this shape."""
+    def _captured(self, key: Array, like: jax.ShapeDtypeStruct) -> "Outlier":
+        """Return the outlier with what its function reads now, for an array of its side."""
         return self
 
     def _apply(self, to: Disturbance, key: Array) -> Disturbance:
-        raise NotImplementedError
+        return to
 
-    def _afterwards(self, model: Any, y: Array, key: Array, complete: bool) -> Array:
-        """Change the finished readings, with the key that ``_apply`` had."""
-        return y
+    def _afterwards(self, model: Any, y: Array, key: Array, complete: bool) -> tuple[Array, Any]:
+        """Change the finished readings, with the key that ``_apply`` had. Mark any further hits."""
+        return y, False
 
 
 def _row(name: str, value: Array, like: Array) -> Array:
@@ -92,16 +93,90 @@ class Inflation(Outlier):
     df: Array | None
     side: str = field(static=True)
 
+    def _hits(self, key: Array, rate: Array, shape: tuple[int, int]) -> Array:
+        return falls(key, rate, shape)
+
     def _apply(self, to: Disturbance, key: Array) -> Disturbance:
         place_key, tail_key = jax.random.split(key)
         # One rate hits whole steps. A rate for each coordinate hits each by itself.
         rate = _row("rate", self.rate, to.push)
-        hit = falls(place_key, rate, (len(to.hit), rate.size))
+        hit = self._hits(place_key, rate, (len(to.hit), rate.size))
         scale = _row("scale", self.scale, to.push)
         if self.df is not None:
             log_gamma = jax.random.loggamma(tail_key, self.df / 2, hit.shape, scale.dtype)
             scale = scale * jnp.sqrt(self.df / 2) * jnp.exp(-0.5 * log_gamma)
         return to._replace(scale=to.scale * jnp.where(hit, scale, 1), hit=to.hit | hit.any(1))
+
+
+class Patches(Inflation):
+    """Scaled noise in runs of a mean ``length``."""
+
+    length: Array = field()
+
+    def _hits(self, key: Array, rate: Array, shape: tuple[int, int]) -> Array:
+        share, ends = rate[0], 1 / self.length
+        begins = ends * share / (1 - share)
+
+        def advance(chance: Array, uniform: Array) -> tuple[Array, Array]:
+            hit = uniform < chance
+            return jnp.where(hit, 1 - ends, begins), hit
+
+        return scan_steps(
+            advance,
+            share,
+            PerStep(jax.random.uniform(key, shape, rate.dtype)),
+            shape[0],
+            light=True,
+        )[1]
+
+
+def _own_result(name: str, result: Any, like: Any) -> tuple[Array, Array]:
+    """Check what a user's mechanism has returned."""
+    is_pair = isinstance(result, tuple | list) and len(result) == 2
+    shapes = tuple(map(jnp.shape, result)) if is_pair else None
+    if shapes != (like.shape, like.shape[:1]):
+        raise ValueError(
+            f"the function of outliers.{name} must return two arrays, of shapes {like.shape} and "
+            f"{like.shape[:1]}; got {shapes or type(result).__name__}"
+        )
+    return jnp.asarray(result[0], like.dtype), jnp.asarray(result[1], bool)
+
+
+class OwnReadings(Outlier):
+    """Readings changed by a user's function."""
+
+    _LABEL: ClassVar[str] = "OwnReadings"
+
+    function: Any
+
+    def _captured(self, key: Array, like: jax.ShapeDtypeStruct) -> Outlier:
+        def run(key: Array, y: Array) -> tuple[Array, Array]:
+            return _own_result("readings", self.function(key, y), like)
+
+        return self if isinstance(self.function, Captured) else OwnReadings(capture(run, key, like))
+
+    def _afterwards(self, model: Any, y: Array, key: Array, complete: bool) -> tuple[Array, Any]:
+        changed, hit = self.function(key, y)
+        return jnp.where(jnp.isnan(y), y, changed.astype(y.dtype)), hit
+
+
+class OwnJumps(Outlier):
+    """Pushes of the state from a user's function."""
+
+    _LABEL: ClassVar[str] = "OwnJumps"
+    side = "io"
+
+    function: Any
+
+    def _captured(self, key: Array, like: jax.ShapeDtypeStruct) -> Outlier:
+        def run(key: Array) -> tuple[Array, Array]:
+            return _own_result("jumps", self.function(key, like.shape), like)
+
+        return self if isinstance(self.function, Captured) else OwnJumps(capture(run, key))
+
+    def _apply(self, to: Disturbance, key: Array) -> Disturbance:
+        push, hit = self.function(key)
+        return to._replace(push=to.push + push.astype(to.push.dtype), hit=to.hit | hit)
 
 
 class Substitution(Outlier):
@@ -112,10 +187,10 @@ class Substitution(Outlier):
     rate: Array
     draw: Any
 
-    def _captured(self, key: Array, shape: tuple[int, int]) -> Outlier:
+    def _captured(self, key: Array, like: jax.ShapeDtypeStruct) -> Outlier:
         if not callable(self.draw) or isinstance(self.draw, Captured):
             return self
-        return dataclasses.replace(self, draw=capture(lambda key: self.draw(key, shape), key))
+        return dataclasses.replace(self, draw=capture(lambda key: self.draw(key, like.shape), key))
 
     def _apply(self, to: Disturbance, key: Array) -> Disturbance:
         place_key, draw_key = jax.random.split(key)

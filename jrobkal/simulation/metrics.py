@@ -18,10 +18,7 @@ from jrobkal.backend.algebra import diagonal, dot, ldl, total
 from jrobkal.data.inputs import choice
 from jrobkal.inference.results import SERIES_FIELDS, FilterResult
 from jrobkal.methods import parts
-from jrobkal.methods.adaptive import Adaptive
-from jrobkal.methods.kalman import Kalman
 from jrobkal.methods.protocol import Method
-from jrobkal.methods.rls_io import RlsIo
 from jrobkal.models.base import Model, state_difference
 from jrobkal.models.system import system_at
 from jrobkal.numerics.arithmetic import length, ratio
@@ -136,17 +133,16 @@ def _nees(errors: Array, cov: Array) -> Array:
 
 def flags(method: Any, result: Any) -> tuple[Any, Any]:
     """Return the steps that a method takes for bad readings, and those that it takes for jumps."""
-    if isinstance(method, Adaptive):
-        return flags(method.method, result)
+    marks = getattr(method, "low_weight_marks", "ao")
     if getattr(result, "ao_probability", None) is not None and result.io_probability is not None:
         return result.ao_probability > 0.5, result.io_probability > 0.5
-    if getattr(result, "weight", None) is None or isinstance(method, Kalman):
+    if getattr(result, "weight", None) is None or marks is None:
         return None, None
     # Mild clipping is routine, so only a weight below a half counts.
     halved = (result.weight < 0.5).reshape(len(result.weight), -1).any(1)
     if result.switched is not None:
         return halved & ~result.switched, result.switched
-    return (None, halved) if isinstance(method, RlsIo) else (halved, None)
+    return (None, halved) if marks == "io" else (halved, None)
 
 
 def _behind(model: Model, run: Run) -> Array:

@@ -39,6 +39,12 @@ def summarize(scores: Any, by_step: Array, counted: Array) -> Moments:
     return Moments(count, mean, scatter, by_step)
 
 
+def with_scores_of(moments: Moments, other: Moments) -> Moments:
+    """Keep the scores that the other has too. A checkpoint of release 0.3 has fewer."""
+    mean, scatter = ({name: x[name] for name in other.mean} for x in moments[1:3])
+    return moments._replace(mean=mean, scatter=scatter)
+
+
 def pooled(first: Moments, second: Moments) -> Moments:
     """Return the moments of both samples, by Chan's update, on NumPy's or JAX's arrays."""
     count = first.count + second.count

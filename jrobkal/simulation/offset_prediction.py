@@ -30,11 +30,11 @@ class OffsetPrediction(Outlier):
     def _apply(self, to: Disturbance, key: Array) -> Disturbance:
         return to._replace(hit=to.hit | falls(key, self.rate, to.hit.shape))
 
-    def _afterwards(self, model: Model, y: Array, key: Array, complete: bool) -> Array:
+    def _afterwards(self, model: Model, y: Array, key: Array, complete: bool) -> tuple[Array, bool]:
         if self.offset.shape != y.shape[1:]:
             raise ValueError(
                 f"this worst case has an offset of shape {self.offset.shape}, but the model "
                 f"observes {y.shape[1]} coordinate(s)"
             )
         substitutes = predicted_readings(model, y, complete) + self.offset[None]
-        return jnp.where(falls(key, self.rate, (len(y),))[:, None], substitutes, y)
+        return jnp.where(falls(key, self.rate, (len(y),))[:, None], substitutes, y), False

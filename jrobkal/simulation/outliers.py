@@ -17,18 +17,38 @@ from jrobkal.numerics.types import Matrix, Number, Vector
 from jrobkal.simulation import contamination
 from jrobkal.simulation.contamination import Outlier
 
-__all__ = ["additive", "hold", "innovation", "missing", "shift", "spikes", "substitutive", "trend"]
+__all__ = [
+    "additive",
+    "hold",
+    "innovation",
+    "jumps",
+    "missing",
+    "readings",
+    "shift",
+    "spikes",
+    "substitutive",
+    "trend",
+]
 
 
 def _rate(rate: Any) -> Array:
     return scalar("rate", probability("rate", rate))
 
 
-def _inflation(rate: Any, scale: Any, df: Any, kind: str) -> Outlier:
+def _inflation(rate: Any, scale: Any, df: Any, kind: str, length: Any = None) -> Outlier:
     if df is not None:
         df = checked("df", df, lambda x: (x > 0) & (x < np.inf), "positive and finite")
         df = scalar("df", df)
-    return contamination.Inflation(probability("rate", rate), nonnegative("scale", scale), df, kind)
+    rate, scale = probability("rate", rate), nonnegative("scale", scale)
+    if length is None:
+        return contamination.Inflation(rate, scale, df, kind)
+    length = checked("length", length, lambda x: (x >= 1) & (x < np.inf), "at least 1 and finite")
+    length = scalar("length", length)
+    # The clean stretches between the patches last at least one step.
+    leaves_room = rate <= length / (length + 1) + 1e-6
+    if not is_traced(leaves_room) and not np.all(leaves_room):
+        raise ValueError(f"patches of length {length} cannot reach the rate {rate}; raise length")
+    return contamination.Patches(jnp.where(leaves_room, rate, jnp.nan), scale, df, kind, length)
 
 
 def _steps(name: str, at: Any) -> Array:
@@ -53,13 +73,18 @@ def _span(start: Any, stop: Any) -> Array:
     )
 
 
-def additive(rate: Vector, scale: Vector, df: Number | None = None) -> Outlier:
+def additive(
+    rate: Vector, scale: Vector, df: Number | None = None, *, length: Number | None = None
+) -> Outlier:
     """Make a step's observation noise ``scale`` times as large, with probability ``rate``.
 
     With ``df`` it is then also Student's t; ``additive(1, 1, df=3)`` gives heavy tails throughout.
     A vector of rates hits each coordinate by itself, and ``scale`` may be a vector too.
+
+    With ``length`` the outliers come in patches of that mean length, from a stationary Markov chain
+    with two states. ``rate`` stays the share of the steps that are hit.
     """
-    return _inflation(rate, scale, df, "ao")
+    return _inflation(rate, scale, df, "ao", length)
 
 
 def innovation(rate: Vector, scale: Vector, df: Number | None = None) -> Outlier:
@@ -111,3 +136,36 @@ def hold(start: Number, stop: Number, level: Vector) -> Outlier:
     It then moves on from there.
     """
     return contamination.Hold(_span(start, stop), finite("level", level))
+
+
+def _function(function: Any, arguments: str) -> Any:
+    if not callable(function):
+        raise ValueError(f"function must be a function of {arguments}; got {function!r}")
+    return function
+
+
+def readings(function: Callable[[Array, Array], tuple[Array, Array]]) -> Outlier:
+    """Change the readings by a mechanism of your own.
+
+    ``function(key, y)`` gets the ``(T, q)`` readings after the built-in outliers have acted. It
+    returns the new readings, and ``(T,)`` booleans for the steps that it hit. A lost reading stays
+    lost.
+
+    Examples:
+        >>> def saturate(key, y):
+        ...     return jnp.minimum(y, 1.0), (y > 1.0).any(1)
+        >>> scenario = rk.outliers.readings(saturate)
+        >>> series = rk.simulate(rk.local_level(1.0, 1.0), jax.random.key(1), 99, scenario)
+        >>> bool(series.observations.max() <= 1)
+        True
+    """
+    return contamination.OwnReadings(_function(function, "(key, y)"))
+
+
+def jumps(function: Callable[[Array, tuple[int, int]], tuple[Array, Array]]) -> Outlier:
+    """Push the state by a mechanism of your own.
+
+    ``function(key, shape)`` returns the pushes of that shape ``(T, p)``, and ``(T,)`` booleans for
+    the steps that it hit.
+    """
+    return contamination.OwnJumps(_function(function, "(key, shape)"))

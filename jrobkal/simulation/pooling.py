@@ -16,7 +16,7 @@ from jrobkal.numerics.progress import progress_bar
 from jrobkal.numerics.trees import zeros_for
 from jrobkal.simulation.checkpoint import Checkpoint
 from jrobkal.simulation.chunks import Design, sharded_chunk, shared_by_chunks
-from jrobkal.simulation.moments import Moments, pooled
+from jrobkal.simulation.moments import Moments, pooled, with_scores_of
 
 Chunk = Callable[[Any], Moments]
 
@@ -62,6 +62,7 @@ def pool_on_host(
             run, firsts = _chunks(designs, done, replicates, size, mesh)
             try:
                 for first, moments in zip(firsts, _fetched(run, firsts), strict=True):
+                    moments = with_scores_of(moments, earlier or moments)
                     result = [reduce(pooled, result + _each_device(moments))]
                     done = min(first + firsts.step, replicates)
                     if file is not None:

@@ -59,18 +59,25 @@ class Study(Node):
             scatter = above - value * (both - above - below) + value**2 * below
             return value, self._stderr(xp.maximum(scatter, 0)) / mean[..., 1]
 
+    def _is_detection(self, name: str) -> bool:
+        return name == "detection" and name not in self.metrics and DETECTION[0] in self.metrics
+
+    def _column(self, name: str) -> int:
+        if name not in self.metrics:
+            raise ValueError(f"this study has the metrics {list(self.metrics)}, not {name!r}")
+        return self.metrics.index(name)
+
     def _metric(self, name: str, which: int) -> Table:
         if name == "mse":
             return (self.mse, self.stderr)[which]
-        if name == "detection" and name not in self.metrics and DETECTION[0] in self.metrics:
+        if self._is_detection(name):
             each = {column: self._metric(column, which) for column in DETECTION}
             return {
                 s: {m: {k: x[s][m] for k, x in each.items()} for m in self.methods}
                 for s in self.scenarios
             }
-        if name not in self.metrics:
-            raise ValueError(f"this study has the metrics {list(self.metrics)}, not {name!r}")
-        return self._table(self._ratios()[which], self.metrics.index(name))
+        column = self._column(name)
+        return self._table(self._ratios()[which], column)
 
     def metric(self, name: str) -> Table:
         """Return a metric's mean. It is NaN for a method that cannot give it.
@@ -84,20 +91,49 @@ class Study(Node):
         """Return the Monte Carlo standard error of `metric`."""
         return self._metric(name, 1)
 
-    def difference(self, a: str, b: str) -> dict[Any, tuple[Any, Any]]:
-        """Return the MSE of method ``a`` less that of ``b``, and its standard error, by scenario.
+    def _paired_ratios(self, a: int, b: int, column: int) -> tuple[Any, Any]:
+        """Return the difference of two methods' metrics, and its error by the delta method."""
+        assert self._others is not None
+        mean, scatter = self._others.mean["metrics"], self._others.scatter
+        xp = array_namespace(mean)
+        places = np.array([a, b])
+        both = mean[:, places, column]
+        own = scatter["metrics"][:, places, column, :2]
+        apart = scatter["pairs"][:, places[:, None], places[None], column]
+        with np.errstate(all="ignore"):
+            ratios = both[..., 0] / both[..., 1]
+            slopes = xp.stack([xp.ones_like(ratios), -ratios], -1) / both[..., 1:2]
+            slopes = slopes * np.array([1, -1], slopes.dtype)[None, :, None]
+            # The variance of a weighted sum, from those of its terms and of their differences.
+            products = slopes[:, :, None, :, None] * slopes[:, None, :, None, :]
+            spread = slopes.sum((1, 2)) * (slopes * own).sum((1, 2))
+            spread -= 0.5 * (products * apart).sum((1, 2, 3, 4))
+            return ratios[:, 0] - ratios[:, 1], self._stderr(xp.maximum(spread, 0))
 
-        Both saw the same draws, so this error is usually far below those of their MSEs.
+    def difference(self, a: str, b: str, metric: str = "mse") -> dict[Any, Any]:
+        """Return a metric of method ``a`` less that of ``b``, and its standard error, by scenario.
+
+        Both saw the same draws, so this error is usually far below their own. ``metric`` is as in
+        `metric`.
         """
         if strangers := [name for name in (a, b) if name not in self.methods]:
             raise ValueError(
                 f"this study has the methods {list(self.methods)}, not {strangers[0]!r}"
             )
-        if self._others is None:
-            raise ValueError("an earlier release stored this study without its paired differences")
-        pair = slice(None), self.methods.index(a), self.methods.index(b)
-        means = self._others.mean["differences"][pair]
-        errors = self._stderr(self._others.scatter["differences"][pair])
+        if self._is_detection(metric):
+            each = {column: self.difference(a, b, column) for column in DETECTION}
+            return {s: {name: x[s] for name, x in each.items()} for s in self.scenarios}
+        column = None if metric == "mse" else self._column(metric)
+        if self._others is None or (column is not None and "pairs" not in self._others.mean):
+            raise ValueError(
+                "an earlier release stored this study without these paired differences"
+            )
+        pair = self.methods.index(a), self.methods.index(b)
+        if column is None:
+            means = self._others.mean["differences"][:, *pair]
+            errors = self._stderr(self._others.scatter["differences"][:, *pair])
+        else:
+            means, errors = self._paired_ratios(*pair, column)
         return {name: (means[i], errors[i]) for i, name in enumerate(self.scenarios)}
 
     @property

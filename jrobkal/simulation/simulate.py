@@ -23,7 +23,7 @@ from jrobkal.numerics.nodes import exportable
 from jrobkal.numerics.stacks import map_alike
 from jrobkal.numerics.time_axis import PerStep, scan_steps
 from jrobkal.numerics.trees import cast, is_traced
-from jrobkal.simulation.contamination import Disturbance, Dropout, Outlier
+from jrobkal.simulation.contamination import Disturbance, Dropout, Outlier, OwnReadings
 
 Scenario = tuple[Outlier, ...]
 Outliers: TypeAlias = Outlier | Sequence[Outlier]
@@ -72,7 +72,11 @@ def read_scenario(scenario: Any, model: Model, key: Array, steps: int) -> Scenar
                 raise ValueError(
                     f"{name} reaches step {last}, but the series has {steps} steps; raise steps"
                 )
-    return tuple(outlier._captured(key, (steps, model.obs_dim)) for outlier in outliers)
+    dtype = jax.dtypes.canonicalize_dtype(model.state_cov.dtype)
+    sizes = {"ao": model.obs_dim, "io": model.state_dim}
+    return tuple(
+        x._captured(key, jax.ShapeDtypeStruct((steps, sizes[x.side]), dtype)) for x in outliers
+    )
 
 
 def read_scenarios(scenarios: Any, model: Model, key: Array, steps: int) -> dict[str, Scenario]:
@@ -85,8 +89,10 @@ def read_scenarios(scenarios: Any, model: Model, key: Array, steps: int) -> dict
 
 def leaves_gaps(scenario: Scenario) -> bool:
     """Tell whether readings can be missing."""
-    # A function that draws the substitutes may draw NaN.
-    return any(isinstance(x, Dropout) or callable(getattr(x, "draw", None)) for x in scenario)
+    # A user's function may return NaN.
+    return any(
+        isinstance(x, Dropout | OwnReadings) or callable(getattr(x, "draw", None)) for x in scenario
+    )
 
 
 def draw(model: Model, key: Array, steps: int) -> Draws:
@@ -152,13 +158,14 @@ def _run_model(model: Model, draws: Draws, sides: dict[str, Disturbance]) -> Sim
 
 def _finished(model: Model, draws: Draws, scenario: Scenario, series: Simulation) -> Simulation:
     """Apply the outliers that act on the whole series of readings."""
-    states, y = series[:2]
+    states, y, ao = series[:3]
     for outlier, key in _keyed(scenario, draws):
-        y = outlier._afterwards(model, y, key, not leaves_gaps(scenario))
+        y, hit = outlier._afterwards(model, y, key, not leaves_gaps(scenario))
+        ao |= hit
     # NaN readings alone would pass for gaps, so an invalid outlier spoils the states too.
     valid = jnp.array([True, *(outlier._is_valid(len(y)) for outlier in scenario)]).all()
     states, y = (jnp.where(valid, x, jnp.nan) for x in (states, y))
-    return series._replace(states=states, observations=y)
+    return series._replace(states=states, observations=y, ao=ao)
 
 
 def realize_each(model: Model, scenarios: Sequence[Scenario], draws: Draws) -> Simulation:

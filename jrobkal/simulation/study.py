@@ -21,7 +21,7 @@ from jrobkal.models.nonlinear import captured
 from jrobkal.numerics.trees import Static
 from jrobkal.numerics.types import Series
 from jrobkal.simulation.checkpoint import Checkpoint
-from jrobkal.simulation.chunks import Design, chunk_that_fits
+from jrobkal.simulation.chunks import ByScenario, Design, chunk_that_fits, every_pair
 from jrobkal.simulation.grid import read_grid
 from jrobkal.simulation.metrics import read_metrics
 from jrobkal.simulation.moments import Moments
@@ -33,34 +33,52 @@ from jrobkal.simulation.simulate import Outliers, Simulation, read_scenarios, si
 Metric: TypeAlias = Callable[[FilterResult, Simulation], Array]
 
 
-def _read_methods(
-    methods: Any, model: Model, filter_model: Any, key: Array, steps: int
-) -> tuple[tuple[tuple[Any, Any], ...], tuple[Model, ...] | None]:
-    """Return the ``methods`` and the ``signals`` of a ``Design``."""
+Contender: TypeAlias = Method | Callable[[Model, Array], Series | FilterResult | SmoothResult]
+
+
+def _check_methods(methods: Any, cells: Sequence[Any]) -> None:
     if not isinstance(methods, Mapping) or not methods:
         raise ValueError("methods must be a dict by name, such as {'kalman': kalman()}")
+    for name, method in methods.items():
+        if isinstance(method, Mapping) and (odd := set(method) ^ set(cells)):
+            cell = next(x for x in (*cells, *method) if x in odd)
+            raise ValueError(
+                f"methods[{name!r}] {'has no cell' if cell in cells else 'has the unknown cell'} "
+                f"{cell!r}; give a method for each of the keys {list(cells)}"
+            )
+
+
+def _read_methods(
+    methods: Any, cells: Sequence[Any], model: Model, filter_model: Any, key: Array, steps: int
+) -> tuple[tuple[Any, ...], tuple[Model, ...] | None]:
+    """Return the ``methods`` and the ``signals`` of the ``Design`` for this model's cells."""
     own = filter_model
     if not isinstance(own, Mapping):
         own = dict.fromkeys(methods, filter_model)
     if strangers := set(own) - set(methods):
         raise ValueError(f"filter_model names {sorted(strangers)}, which methods does not have")
-    pairs: list[tuple[Any, Any]] = []
+    pairs: list[Any] = []
     models = []
     dtype = model.state_cov.dtype
+
+    def paired(method: Any, assumed: Model) -> tuple[Any, Any]:
+        if isinstance(method, Method) or not callable(method):
+            return checked_arguments(method, assumed, dtype, steps, "the study has")
+        like = jax.ShapeDtypeStruct((steps, model.obs_dim), dtype)
+        return as_rival(
+            method, assumed, like, lambda: simulate(model, key, steps).observations
+        ), None
+
     for name, method in methods.items():
         assumed = model if own.get(name) is None else own[name]
         check_model(assumed, steps, "the study has")
         if assumed.obs_dim != model.obs_dim:
             raise ValueError("filter_model must observe as many coordinates as model")
         models.append(assumed)
-        if callable(method) and not isinstance(method, Method):
-            like = jax.ShapeDtypeStruct((steps, model.obs_dim), dtype)
-            rival = as_rival(
-                method, assumed, like, lambda: simulate(model, key, steps).observations
-            )
-            pairs.append((rival, None))
+        if isinstance(method, Mapping):
+            pairs.append(ByScenario(tuple(paired(method[cell], assumed) for cell in cells)))
         else:
-            pairs.append(checked_arguments(method, assumed, dtype, steps, "the study has"))
+            pairs.append(paired(method, assumed))
     if all(each.state_dim == model.state_dim for each in models):
         return tuple(pairs), None
     return tuple(pairs), tuple(captured(each, dtype) for each in models)
@@ -93,7 +111,7 @@ def _kept_steps(exclude: Any, steps: int) -> np.ndarray:
 
 
 def study(
-    methods: Mapping[str, Method | Callable[[Model, Array], Series | FilterResult | SmoothResult]],
+    methods: Mapping[str, Contender | Mapping[Any, Contender]],
     model: Model | Mapping[Any, Model],
     scenarios: Mapping[Any, Outliers],
     key: PRNGKeyArray,
@@ -117,7 +135,8 @@ def study(
 
     Args:
         methods: By name, each a method or a function ``(model, y)`` that returns the ``(T, p)``
-            estimates or a result with a ``mean``.
+            estimates or a result with a ``mean``. A dict in its place has one for each cell, keyed
+            as the results are.
         model: The model to simulate; or for a grid, a dict of models.
         scenarios: By key, each a tuple of ``outliers``.
         key: A JAX random key.
@@ -162,24 +181,33 @@ def study(
     kept = _kept_steps(exclude, steps)
     key = read_key(key)
 
-    def design_for(model: Model) -> Design:
-        check_model(model, steps, "the study has")
-        named = read_scenarios(scenarios, model, key, steps)
-        pairs, signals = _read_methods(methods, model, filter_model, key, steps)
+    models = list(model.values()) if isinstance(model, Mapping) else [model]
+    if not models:
+        raise ValueError("model is an empty dict; give a model, or one for each key")
+    for each_model in models:
+        check_model(each_model, steps, "the study has")
+    outliers = [tuple(read_scenarios(scenarios, x, key, steps).values()) for x in models]
+    cells, _ = read_grid(model, scenarios, levels, ())
+    _check_methods(methods, cells)
+
+    def design_for(number: int, model: Model) -> Design:
+        own = cells[number * len(outliers[0]) :][: len(outliers[0])]
+        pairs, signals = _read_methods(methods, own, model, filter_model, key, steps)
+        contenders = [
+            y for x in methods.values() for y in (x.values() if isinstance(x, Mapping) else [x])
+        ]
         return Design(
             methods=pairs,
             model=captured(model, model.state_cov.dtype),
-            scenarios=tuple(named.values()),
+            scenarios=outliers[number],
             key=key,
             kept=kept,
             replicates=np.uint32(replicates),
-            metrics=read_metrics(metrics, [model, *(signals or ())], steps, methods.values()),
+            metrics=read_metrics(metrics, [model, *(signals or ())], steps, contenders),
             signals=signals,
         )
 
-    designs = [design_for(x) for x in (model.values() if isinstance(model, Mapping) else [model])]
-    if not designs:
-        raise ValueError("model is an empty dict; give a model, or one for each key")
+    designs = [design_for(*x) for x in enumerate(models)]
     columns = designs[0].metrics.columns
     cells, levels = read_grid(model, scenarios, levels, columns)
 
@@ -196,7 +224,7 @@ def study(
         moments = pool_in_trace(designs, replicates, size, mesh)
     else:
         # What a method cannot give is NaN, which is no fault.
-        has_functions = any(assumed is None for _, assumed in designs[0].methods)
+        has_functions = any(pair[1] is None for x in designs for _, pair in every_pair(x))
         quiet = jax.debug_nans(False) if columns or has_functions else nullcontext()
         names = Static((cells, tuple(methods)))
         file = None if checkpoint is None else Checkpoint(checkpoint, (*designs, names))

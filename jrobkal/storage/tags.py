@@ -48,6 +48,7 @@ _NAMES = {
     "study": "simulation.report:Study",
     "study_moments": "simulation.moments:Moments",
     "inflation": "simulation.contamination:Inflation",
+    "patches": "simulation.contamination:Patches",
     "substitution": "simulation.contamination:Substitution",
     "dropout": "simulation.contamination:Dropout",
     "placed": "simulation.contamination:Placed",
