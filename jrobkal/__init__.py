@@ -41,6 +41,7 @@ from jrobkal.methods.step import Correction, Step, Update
 from jrobkal.methods.student import student
 from jrobkal.methods.switching import switching
 from jrobkal.methods.wolf import wolf
+from jrobkal.models.arma import arma
 from jrobkal.models.base import Model
 from jrobkal.models.combination import combine
 from jrobkal.models.kinematics import constant_velocity, coordinated_turn
@@ -91,6 +92,7 @@ __all__ = [
     "WorstCase",
     "acm",
     "adaptive",
+    "arma",
     "autoregressive",
     "clean",
     "combine",

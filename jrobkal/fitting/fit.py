@@ -31,9 +31,8 @@ from jrobkal.fitting.specification import specify
 from jrobkal.fitting.variances import LinearInVariances
 from jrobkal.inference.arguments import check_method
 from jrobkal.inference.digits import enough_digits, widened
-from jrobkal.methods.kalman import Kalman
 from jrobkal.methods.protocol import Method
-from jrobkal.methods.switching import Switching, switching
+from jrobkal.methods.switching import switching
 from jrobkal.models.base import Model, shortened
 from jrobkal.numerics import descent
 from jrobkal.numerics.trees import is_traced
@@ -73,7 +72,7 @@ class Fitted(NamedTuple):
 
 
 def fit(
-    build: Callable[..., Model] | Sequence[Callable[..., Model] | Model],
+    build: Callable[..., Model | tuple[Method, Model]] | Sequence[Callable[..., Model] | Model],
     params: PyTree = None,
     y: Series | Batch | None = None,
     *,
@@ -90,15 +89,17 @@ def fit(
     not converge or if the model does not suit the data.
 
     Args:
-        build: A function from ``params`` to a model. Or a ready-made constructor, a
-            ``functools.partial`` of one with the arguments that are known, or a list of those and
-            of finished models, to be combined.
+        build: A function from ``params`` to a model, or to ``(method, model)``. Or a ready-made
+            constructor, a ``functools.partial`` of one with the arguments that are known, or a list
+            of those and of finished models, to be combined. For `arma`, a Python ``int`` as ``ar``
+            or ``ma`` is an order.
         params: Any pytree of starting values. For a ready-made constructor it may be left out,
             or be a dict of some of its arguments.
         y: One series. Or a batch ``(N, T, q)``, or a long table, whose series share the parameters.
         method: By default the outliers are found by `smooth`'s search over the whole series, in
             turns with the parameters, and their rates are estimated too. ``switching(...)`` does
-            the same and keeps its rates. ``kalman()`` gives Gaussian maximum likelihood.
+            the same and keeps its rates. ``kalman()`` gives Gaussian maximum likelihood. Any other
+            method, and any that ``build`` returns, has its filter's ``log_likelihood`` maximized.
         optimizer: An optax optimizer. By default Fisher scoring. For many parameters, and for
             ``kalman()`` where scoring fails, L-BFGS with long jumps to leave plateaus.
         fixed: The parameters to hold: names, or booleans in the structure of ``params``.
@@ -119,11 +120,8 @@ def fit(
             "call fit(build, params, y) with starting values, or fit(rk.local_level, y) for a "
             "ready-made model"
         )
-    if method is not None and not isinstance(method, Kalman | Switching):
-        raise ValueError(
-            "method must be kalman(), switching(...) or None: the other filters have no "
-            "likelihood of their own"
-        )
+    if method is not None and not isinstance(method, Method):
+        raise TypeError(f"method must be a method such as student(), or None; got {method!r}")
     table = read_table(y)
     iterations = count("iterations", iterations, 1)
     is_batch = table.values.ndim > 2 or table.series is not None
@@ -186,12 +184,14 @@ def fit_checked(
     plan: Plan = _ALONE,
 ) -> Fitted:
     """Do what ``fit`` does, but leave the results where they are, and add the details."""
-    given, layout, lineup, final_model, _ = specify(build, params, table, fixed)
+    stated = specify(build, params, table, fixed, method)
+    given, layout, lineup, final_model, _, method_at, final_method = stated
     ys = lineup.y
     dtype = given.start.dtype
-    chosen = switching() if method is None else method
+    chosen: Any = switching() if method is None else method
     first = given.built(given.start)
-    check_method(chosen, shortened(first, ys.shape[1]), ys.shape[1])
+    if method_at is None:
+        check_method(chosen, shortened(first, ys.shape[1]), ys.shape[1])
     rule = None
     if optimizer is not None:
         rule = descent.as_argument(optimizer, jnp.zeros(len(given.free), dtype))
@@ -199,7 +199,13 @@ def fit_checked(
     staged = is_staged((given, ys, chosen))
     robust_fit = None
     readings, steps, states = _counts(ys, first.unknown, dtype)
-    if isinstance(chosen, Switching):
+    by_gradient = partial(
+        gaussian.by_gradient, given, ys, readings, rule, iterations, progress, method_at
+    )
+    if method_at is not None:
+        values, converged, loss, losses = by_gradient()
+        log_likelihood, chosen = -loss * readings, final_method(values)
+    elif chosen.smoother == "search":
         problem = _problem(given, ys, staged, plan)
         rates = placed(rates_only(chosen), dtype, array_namespace(problem.start) is jnp)
         robust_fit = robust.estimate(
@@ -213,7 +219,6 @@ def fit_checked(
         learned = dataclasses.replace(robust_fit.method, lag=chosen.lag, checks_noise=True)
         chosen = learned if method is None else chosen
     else:
-        by_gradient = partial(gaussian.by_gradient, given, ys, readings, rule, iterations, progress)
         if rule is None and gaussian.suits_scoring(given, first, ys):
             problem = _problem(given, ys, staged, plan)
             scored = gaussian.by_scoring(problem, iterations, progress)
@@ -222,15 +227,19 @@ def fit_checked(
             values, converged, loss, losses = by_gradient()
         log_likelihood = -loss * readings
 
-    def stderr() -> PyTree:
+    def errors() -> Array:
+        if method_at is not None:
+            return gaussian.errors_by_filter(frozen(given), ys, frozen(method_at), values)
         padded_problem = frozen(problem or _problem(given, ys, staged, plan))
         if robust_fit is None:
             shocks = all_off(padded_problem.model(values), padded_problem.readings.y)
         else:
             shocks = robust_fit.answer.shocks
+        return standard_errors(padded_problem, values, shocks)
+
+    def stderr() -> PyTree:
         held = tuple(slot if isinstance(slot, tuple | str) else 0 for slot in layout.slots)
-        errors = standard_errors(padded_problem, values, shocks)
-        return dataclasses.replace(layout, slots=held).rebuild(errors)
+        return dataclasses.replace(layout, slots=held).rebuild(errors())
 
     model = final_model(values)
     causes = []

@@ -12,6 +12,7 @@ from jax import Array
 from jaxtyping import Bool, Float, PyTree
 
 from jrobkal.backend.algebra import diagonal, invert
+from jrobkal.fitting.parameters import Parameters
 from jrobkal.fitting.scoring import Problem
 from jrobkal.methods.protocol import Method
 from jrobkal.models.base import Model, labeled_as, parts_of
@@ -39,18 +40,19 @@ class Statistics(NamedTuple):
 
 @jax.jit
 def standard_errors(problem: Problem, values: Array, shocks: Shocks) -> Array:
-    """Compute the standard errors from the Hessian, given the outliers.
-
-    A parameter that is held gets 0, and one on its bound gets NaN.
-    """
-    free = np.array(problem.free)
+    """Compute the standard errors of a Gaussian fit, given the outliers."""
     layout = layouts(problem.model(values), problem.readings)
+    return from_hessian(lambda x: problem.likelihood(x, layout, shocks)[0], problem, values)
+
+
+def from_hessian(
+    log_likelihood: Callable[[Array], Array], problem: Parameters, values: Array
+) -> Array:
+    """Return standard errors. A parameter that is held gets 0, and one on its bound gets NaN."""
+    free = np.array(problem.free)
     unit = jnp.where(problem.scales, values[free], 1)
-
-    def log_likelihood(moves: Array) -> Array:
-        return problem.likelihood(values.at[free].add(unit * moves), layout, shocks)[0]
-
-    information = -jax.hessian(log_likelihood)(jnp.zeros_like(unit))
+    curvature = jax.hessian(lambda moves: log_likelihood(values.at[free].add(unit * moves)))
+    information = -curvature(jnp.zeros_like(unit))
     inside = ~(problem.scales & (jnp.abs(diagonal(information)) < _ON_BOUND))
     identity = jnp.eye(len(unit), dtype=unit.dtype)
     information = jnp.where(inside[:, None] & inside[None], information, identity)
@@ -109,7 +111,8 @@ class Fit(_Fields):
     def log_likelihood(self) -> Float[Array, ""]:
         """The exact diffuse log-likelihood.
 
-        For a robust fit it is that of the data together with the outliers that were found.
+        For a robust fit it is that of the data together with the outliers that were found. With a
+        filter as ``method``, it is that filter's ``log_likelihood``.
         """
         return self._known().log_likelihood
 

@@ -1,7 +1,8 @@
 """Gaussian maximum likelihood: by Fisher scoring, or else through the gradient of Kalman's filter.
 
 Scoring compiles sooner and takes fewer iterations, but its plain matrices can lose digits, and it
-holds all steps at once. So it is tried first, and its result is checked.
+holds all steps at once. So it is tried first, and its result is checked. The gradient also serves
+the likelihood of any other filter.
 """
 
 from functools import partial
@@ -18,6 +19,7 @@ from jrobkal.backend.driven import is_staged
 from jrobkal.backend.host import compiled_unless_on_host
 from jrobkal.backend.lengths import lengthened, padded_length
 from jrobkal.fitting import parameters, scoring
+from jrobkal.fitting.fitted import from_hessian
 from jrobkal.fitting.parameters import Parameters
 from jrobkal.inference.forward import filter_pass
 from jrobkal.methods.kalman import kalman
@@ -25,6 +27,7 @@ from jrobkal.models.base import Model, lengthened_model
 from jrobkal.models.linear import LinearModel
 from jrobkal.models.system import is_valid
 from jrobkal.numerics import descent
+from jrobkal.numerics.functions import Captured
 from jrobkal.numerics.progress import showing_passes
 from jrobkal.search.shocks import all_off, layouts
 
@@ -47,21 +50,32 @@ class Maximum(NamedTuple):
 
 
 class _Batch(NamedTuple):
-    """Series with ``length`` real steps, or None if all are real, and their number of readings."""
+    """Series with ``length`` real steps, or None if all are real, and their number of readings.
+
+    ``method_at`` is None for Kalman's filter.
+    """
 
     ys: Array
     length: Array | None
     readings: Array
+    method_at: Captured | None
 
 
 def _loss(given: Parameters, batch: _Batch, at_once: int, moves: Array) -> Array:
-    model = given.model_at(parameters.moved(given.start, given.free, given.scales, moves))
+    return _loss_at(
+        given, batch, at_once, parameters.moved(given.start, given.free, given.scales, moves)
+    )
+
+
+def _loss_at(given: Parameters, batch: _Batch, at_once: int, values: Array) -> Array:
+    model = given.model_at(values)
+    method = kalman() if batch.method_at is None else batch.method_at(values)
     steps = batch.ys.shape[1]
     model = lengthened_model(model, steps)
 
     def log_likelihood(y: Array) -> Array:
         options = {"length": batch.length, "checkpointed": True}
-        out, _ = filter_pass(kalman(), model, y, **options)
+        out, _ = filter_pass(method, model, y, **options)
         return out.log_likelihood
 
     numbers = steps * max(model.state_dim + model.obs_dim, 4) ** 2
@@ -71,7 +85,9 @@ def _loss(given: Parameters, batch: _Batch, at_once: int, moves: Array) -> Array
         total = map_in_groups(jax.vmap(log_likelihood), batch.ys, at_once // numbers).sum()
     # Variances that have underflowed would explain any data at no cost.
     noisy = model.state_cov.max() + model.obs_cov.max() > float(jnp.finfo(total.dtype).tiny) ** 0.75
-    return jnp.where(given.keeps_start(model) & noisy, -total / batch.readings, jnp.inf)
+    return jnp.where(
+        given.keeps_start(model) & noisy & ~jnp.isnan(total), -total / batch.readings, jnp.inf
+    )
 
 
 @partial(jax.jit, static_argnums=2)
@@ -93,20 +109,31 @@ def by_gradient(
     optimizer: descent.Optimizer | None,
     iterations: int,
     progress: bool | None,
+    method_at: Captured | None,
 ) -> Maximum:
     """Maximize the likelihood by L-BFGS or by a user's optimizer."""
     steps = ys.shape[1]
-    if is_staged((given, ys)):
-        batch = _Batch(jax.device_put(ys), None, readings)
+    # A method may have time axes of its own, or look ahead, so its series is not padded.
+    if method_at is not None or is_staged((given, ys)):
+        batch = _Batch(jax.device_put(ys), None, readings, method_at)
     else:
         # Repeated readings keep the covariances converged, where gaps would not.
         length: Any = np.int32(steps)
-        batch = _Batch(jax.device_put(lengthened(ys, padded_length(steps), 1)), length, readings)
+        batch = _Batch(
+            jax.device_put(lengthened(ys, padded_length(steps), 1)), length, readings, None
+        )
     segment = partial(_segment, given, batch, _FILTERED_AT_ONCE * room_factor(ys), optimizer)
     search = descent.begin(optimizer, jnp.zeros(len(given.free), given.start.dtype), iterations)
-    search = descent.drive(segment, search, (given, ys), progress)
+    search = descent.drive(segment, search, (given, ys, method_at), progress)
     values = parameters.moved(given.start, given.free, given.scales, search.best)
     return Maximum(values, search.converged, search.loss, search.losses)
+
+
+@jax.jit
+def errors_by_filter(given: Parameters, ys: Array, method_at: Captured, values: Array) -> Array:
+    """Return the standard errors from the Hessian of a filter's own likelihood."""
+    batch = _Batch(ys, None, jnp.ones((), values.dtype), method_at)
+    return from_hessian(lambda x: -_loss_at(given, batch, _FILTERED_AT_ONCE, x), given, values)
 
 
 def suits_scoring(given: Parameters, model: Model, ys: Any) -> bool:

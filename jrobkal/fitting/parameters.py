@@ -12,6 +12,7 @@ from jax import Array
 from jrobkal.backend.host import array_namespace, compiled_for_host, on_host
 from jrobkal.data.inputs import as_floats, finite, fixed_masks
 from jrobkal.fitting.variances import LinearInVariances
+from jrobkal.methods import parts
 from jrobkal.models.base import Model
 from jrobkal.models.system import prior, systems
 from jrobkal.numerics.functions import Captured
@@ -95,16 +96,18 @@ def flatten(params: Any, fixed: Any, dtype: Any) -> tuple[ParameterLayout, Array
     return ParameterLayout(structure, tuple(slots), free), values
 
 
-def are_scales(model_at: Callable[[Array], Model], values: Array, free: tuple[int, ...]) -> Array:
-    """Tell which free parameters are variances or standard deviations.
+def are_scales(
+    model_at: Callable[[Array], Model], values: Array, free: tuple[int, ...], method_at: Any
+) -> Array:
+    """Tell which free parameters are variances, standard deviations or the like.
 
-    They are the positive ones whose negative gives an invalid model, or the very same one.
+    They are the positive ones whose negative gives an invalid model or method, or the very same.
     """
 
     def summary(values: Array) -> Array:
-        model = model_at(values)
-        system = systems(model, 1)
-        leaves = jax.tree.leaves((model, system.factors, prior(model)))
+        method = method_at and method_at(values)
+        models = [model_at(values), *(parts.models(method) if method else ())]
+        leaves = jax.tree.leaves((method, [(x, systems(x, 1).factors, prior(x)) for x in models]))
         return jnp.concatenate([jnp.ravel(leaf).astype(values.dtype) for leaf in leaves])
 
     flips = np.vstack([np.zeros(len(values)), np.eye(len(values))[list(free)]])

@@ -14,6 +14,7 @@ from jrobkal.data.calendar import Clock
 from jrobkal.data.inputs import as_floats
 from jrobkal.data.times import as_duration, as_steps, is_duration
 from jrobkal.models import kinematics, structural
+from jrobkal.models.arma import arma, invertible_arma, is_stationary
 from jrobkal.models.base import Model, varying
 from jrobkal.models.checks import is_per_reading
 from jrobkal.models.combination import combine
@@ -30,6 +31,7 @@ _CONSTRUCTORS = (
     structural.seasonal,
     structural.autoregressive,
     structural.regression,
+    arma,
 )
 # Arguments that describe the setting and are never estimated.
 _SETTINGS = ("dt", "period", "harmonics", "dim", "predict_first", "x", "names")
@@ -114,11 +116,41 @@ def _settings(part: Any, start: dict[str, Any], ys: Any, clock: Clock | None) ->
     return given
 
 
+def _arma_start(given: dict[str, Any], start: dict[str, Any]) -> dict[str, Any]:
+    """Return the starting values of an ``arma``, and take its orders out of what is ``given``."""
+    start = dict(start)
+    for name in ("ar", "ma"):
+        if type(given.get(name)) is int:
+            start.setdefault(name, given.pop(name))
+        if name in given:
+            continue
+        if name not in start or (type(start[name]) is int and start[name] < 0):
+            raise ValueError(
+                f"arma needs the order {name}, as in functools.partial(rk.arma, ar=2, ma=1), or "
+                "starting values"
+            )
+        if type(start[name]) is int:
+            # No factor of these two polynomials cancels.
+            start[name] = 0.2 ** np.arange(1, start[name] + 1)
+        if not np.size(start[name]):
+            given[name] = ()
+        elif name == "ma" and not is_traced(start) and not is_stationary(-np.ravel(start[name])):
+            raise ValueError(f"the starting values ma={start[name]} are not invertible")
+    # White noise in the readings is one more moving average, which the data cannot tell apart.
+    if "obs_var" not in start:
+        given.setdefault("obs_var", 0.0)
+    return start
+
+
 def _guesses(constructor: Any, given: dict[str, Any], level: Any) -> dict[str, Any]:
     """Return a starting value for each variance and coefficient that is not given."""
     wanted = [name for name in inspect.signature(constructor).parameters if name not in given]
     dt = as_floats("dt", as_steps(given.get("dt", 1.0))).mean().astype(level.dtype)
-    shares = {"obs_var": 1, "accel_var": 0.1 / dt**3, "slope_var": 0.1 / dt**3}
+    shares: dict[str, Any] = (
+        {"state_var": 1}
+        if constructor is arma
+        else {"obs_var": 1, "accel_var": 0.1 / dt**3, "slope_var": 0.1 / dt**3}
+    )
     guesses = {name: level * shares.get(name, 0.1 / dt) for name in wanted if name.endswith("_var")}
     if constructor is structural.regression and "state_var" in guesses:
         squares = (checked_regressors(given["x"]) ** 2).mean(0).astype(level.dtype)
@@ -180,9 +212,12 @@ def prepare(build: Any, params: Any, ys: Any, clock: Clock | None) -> tuple[Buil
             if position > first and "obs_var" not in start:
                 # Only the sum of the parts' observation noises can be told from the data.
                 given.setdefault("obs_var", (0.0,) * count if count > 1 else 0.0)
+            if constructor_of(part) is arma:
+                start = _arma_start(given, start)
             guesses = _guesses(constructor_of(part), given, level)
             guesses |= {x: as_floats(x, value) for x, value in start.items() if x not in given}
         estimated.append(guesses)
         settings.append(tuple(given.items()))
-    builder = Builder(tuple(map(constructor_of, parts)), tuple(settings), combined)
+    constructors = (invertible_arma if x is arma else x for x in map(constructor_of, parts))
+    builder = Builder(tuple(constructors), tuple(settings), combined)
     return builder, estimated if combined else estimated[0]

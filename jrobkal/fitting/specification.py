@@ -16,11 +16,13 @@ from jrobkal.data.table import Table
 from jrobkal.fitting import parameters, ready_made
 from jrobkal.fitting.parameters import ParameterLayout, Parameters
 from jrobkal.fitting.variances import LinearInVariances
+from jrobkal.inference.arguments import checked_arguments
 from jrobkal.inference.lineup import Lineup, lined_up
 from jrobkal.inference.long_tables import as_batch
+from jrobkal.methods.protocol import Method, is_kalman
 from jrobkal.models.base import Model, elapsed_model, labeled_as, source_of, unlabeled, with_source
 from jrobkal.models.nonlinear import captured
-from jrobkal.numerics.functions import capture
+from jrobkal.numerics.functions import Captured, capture
 from jrobkal.numerics.trees import cast, is_traced
 
 _find_scales = jax.jit(parameters.are_scales, static_argnums=2)
@@ -30,7 +32,8 @@ class Specification(NamedTuple):
     """An estimation problem.
 
     ``final_model`` builds what the user gets back from the estimates.
-    ``first`` is the model at the starting values.
+    ``first`` is the model at the starting values. ``method_at`` gives the method from the numbers,
+    if its filter's likelihood is to be maximized. ``final_method`` is what the user then gets back.
     """
 
     given: Parameters
@@ -38,6 +41,8 @@ class Specification(NamedTuple):
     lineup: Lineup
     final_model: Callable[[Array], Model]
     first: Model
+    method_at: Captured | None
+    final_method: Callable[[Array], Method | None]
 
 
 def _as_batch(table: Table, obs_dim: int | None) -> Table:
@@ -71,7 +76,20 @@ def _shared(
     return corners[-1], LinearInVariances.through(cast(corners, dtype), layout.free)
 
 
-def specify(build: Any, params: Any, table: Table, fixed: Any) -> Specification:
+def _picked(kind: type, built: Any) -> Any:
+    """Return the model or the method from what ``build`` has returned."""
+    is_pair = isinstance(built, tuple | list) and len(built) == 2
+    found = {
+        k: x for x in (built if is_pair else [built]) for k in (Model, Method) if isinstance(x, k)
+    }
+    if Model not in found or len(found) != 1 + is_pair:
+        raise ValueError(
+            "build must be a function that takes params and returns a model, or (method, model)"
+        )
+    return found.get(kind)
+
+
+def specify(build: Any, params: Any, table: Table, fixed: Any, method: Any = None) -> Specification:
     """Return the problem that these arguments of ``fit`` state."""
     guessed = params is None
     is_ready_made = ready_made.is_ready_made(build)
@@ -101,11 +119,22 @@ def specify(build: Any, params: Any, table: Table, fixed: Any) -> Specification:
         first = labeled_as(shared(on_host(values)), first)
     else:
         first = build(params)
-    if not isinstance(first, Model):
-        raise ValueError("build must be a function that takes params and returns a model")
+    first, own_method = _picked(Model, first), _picked(Method, first)
+    if own_method is not None and method is not None:
+        raise ValueError("build returns a method, so leave out the argument method")
     table = _as_batch(as_batch(table, first)[0], first.obs_dim)
     lineup = lined_up(table, first, ("N", "T"))
 
+    def method_of(values: Array) -> Method | None:
+        return method if own_method is None else _picked(Method, build(layout.rebuild(values)))
+
+    def ready_method(values: Array) -> Method:
+        given = lineup.method_by_step(method_of(values)), lineup.model_by_step(first)
+        return cast(checked_arguments(*given, dtype, lineup.y.shape[1])[0], dtype)
+
+    # Kalman's filter and the search have optimizers of their own.
+    by_filter = method is not None and not is_kalman(method) and method.smoother != "search"
+    method_at = capture(ready_method, values) if by_filter or own_method is not None else None
     model_at: Any
     is_linear = scales.all() and not isinstance(first.predict_first, tuple)
     if is_linear and shared:
@@ -118,17 +147,22 @@ def specify(build: Any, params: Any, table: Table, fixed: Any) -> Specification:
     else:
 
         def by_values(values: Array) -> Model:
-            return cast(captured(lineup.model_by_step(build(layout.rebuild(values))), dtype), dtype)
+            return cast(
+                captured(
+                    lineup.model_by_step(_picked(Model, build(layout.rebuild(values)))), dtype
+                ),
+                dtype,
+            )
 
         model_at = capture(by_values, values)
-        scales = scales if guessed else _find_scales(model_at, values, free)
+        scales = scales if guessed else _find_scales(model_at, values, free, method_at)
 
     def final_model(values: Array) -> Model:
         model: Model
         if shared and not is_traced(values):
             model = labeled_as(shared(on_host(values)), first)
         else:
-            model = build(cast(layout.rebuild(on_host(values)), dtype))
+            model = _picked(Model, build(cast(layout.rebuild(on_host(values)), dtype)))
         if lineup.elapsed:
             model = elapsed_model(model)
         named = lineup.columns and len(lineup.columns) > 1
@@ -136,5 +170,11 @@ def specify(build: Any, params: Any, table: Table, fixed: Any) -> Specification:
         return with_source(model, columns=columns)
 
     return Specification(
-        Parameters(model_at, values, scales, free), layout, lineup, final_model, first
+        Parameters(model_at, values, scales, free),
+        layout,
+        lineup,
+        final_model,
+        first,
+        method_at,
+        lambda values: method_of(on_host(values)),
     )

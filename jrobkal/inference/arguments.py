@@ -97,7 +97,8 @@ def labeled_like(result: Kind, data: Lineup, method: Method, model: Model, run: 
     check_own_covariances(method, result)
     steps = slice(None) if data.timeline is None else data.timeline.steps
     labels = labels_of(shortened(data.model_by_step(model), len(data.y)), data.columns, steps)
-    may_cancel = result.cov.dtype == np.float32 and labels.observation is not None  # type: ignore[attr-defined]
+    cov = vars(result)["cov"]
+    may_cancel = cov is not None and cov.dtype == np.float32 and labels.observation is not None
     if may_cancel and model.state_dim > 1 and not is_staged((method, model, data.y)):
         # The caller may write into its own array later.
         kept = Lineup(

@@ -34,6 +34,7 @@ from jrobkal.numerics import kalman
 from jrobkal.numerics.arithmetic import gram, symmetrize
 from jrobkal.numerics.covariance import Covariance, Form
 from jrobkal.numerics.factors import Factor
+from jrobkal.numerics.gain import Gain
 from jrobkal.numerics.matrices import Matrix, keeps_digits
 from jrobkal.numerics.time_axis import PerStep, scan_steps, time_series, with_slices
 
@@ -143,6 +144,20 @@ def _tolerance_at(now: Filtered, following: System, may_be_huge: bool) -> Array:
     return jnp.where(settling, 1e-14, usual)
 
 
+def regression(
+    now: Filtered, following: System, has_next: Array, may_be_huge: bool
+) -> tuple[Array, Gain, Factor]:
+    """Condition a state on the next one. Return that one's prediction, ``J`` and ``R``."""
+    predicted, transition = following.propagate(now.mean[:, 0])
+    anchor = jnp.hstack([predicted[:, None], transition.times(now.mean[:, 1:])])
+    informs = jnp.broadcast_to(has_next, predicted.shape)
+    tolerance = _tolerance_at(now, following, may_be_huge)
+    gain, rest = kalman.update(
+        now.cov, transition.dense(), following.added_noise(), informs, tolerance
+    )
+    return anchor, gain, rest.bounded(now.kappa).factored()
+
+
 def _regression_step(
     later: Smoothed,
     now: Filtered,
@@ -151,14 +166,7 @@ def _regression_step(
     key: Array | None,
     may_be_huge: bool,
 ) -> tuple[Smoothed, Smoothed]:
-    predicted, transition = following.propagate(now.mean[:, 0])
-    anchor = jnp.hstack([predicted[:, None], transition.times(now.mean[:, 1:])])
-    informs = jnp.broadcast_to(has_next, predicted.shape)
-    tolerance = _tolerance_at(now, following, may_be_huge)
-    gain, rest = kalman.update(
-        now.cov, transition.dense(), following.added_noise(), informs, tolerance
-    )
-    residual = rest.bounded(now.kappa).factored()
+    anchor, gain, residual = regression(now, following, has_next, may_be_huge)
     surprise = state_difference(following.model, later.mean.T, anchor.T).T
     mean = now.mean + dot(gain.matrix, jnp.where(has_next, surprise, 0))
     cov = later.cov.mapped(gain.matrix).plus(residual).compressed()

@@ -14,7 +14,6 @@ from jrobkal.backend.algebra import LARGE
 from jrobkal.backend.batches import for_whole_batch, map_in_tiles
 from jrobkal.backend.devices import Placement, map_over_shards, placement
 from jrobkal.backend.time_loops import has_lanes
-from jrobkal.data.inputs import choice
 from jrobkal.data.stacking import layout_of
 from jrobkal.data.table import read_batch
 from jrobkal.inference.arguments import check_own_covariances, checked_arguments
@@ -23,7 +22,7 @@ from jrobkal.inference.forms import in_fastest_form, suits_matrices
 from jrobkal.inference.forward import filter_pass, numbers_carried
 from jrobkal.inference.lineup import lined_up
 from jrobkal.inference.long_tables import as_batch, on_all_series_times, with_blank_series
-from jrobkal.inference.results import SERIES_FIELDS, FilterResult, with_provisional
+from jrobkal.inference.results import FilterResult, check_reported, only, read_fields
 from jrobkal.inference.schedule import Table, has_schedule, tabulate
 from jrobkal.methods.parts import prepare
 from jrobkal.methods.protocol import Method
@@ -133,8 +132,7 @@ def _each_series(
 
     def one_series(options: dict[str, Any], y: Array) -> tuple[FilterResult, Array]:
         result, accurate = filter_pass(method, model, y, form=form, constants=constants, **options)
-        result = with_provisional(result)
-        return FilterResult(**{name: getattr(result, name) for name in fields}), accurate
+        return only(result, fields), accurate
 
     separately = jax.vmap(partial(one_series, {"complete": complete}))
     together = jax.vmap(partial(one_series, {"table": table}))
@@ -169,8 +167,7 @@ def filter_batch(
         >>> rk.filter_batch(rk.rls_ao(), rk.local_level(1.0, 1.0), jnp.zeros((3, 5))).mean.shape
         (3, 5, 1)
     """
-    fields = [fields] if isinstance(fields, str) else fields
-    names = tuple(choice("fields", name, SERIES_FIELDS) for name in fields)
+    names = read_fields(fields)
     table = read_batch(ys, "ys", getattr(model, "obs_dim", None))
     batch, stack = as_batch(table, model, method)
     layout = stack and layout_of(table, stack, periods_of(model))
@@ -184,8 +181,7 @@ def filter_batch(
         known = not is_traced(complete) and bool(complete)
         result = in_dtype(run_batch(method, model, data, names, known, placement(data)))
     check_own_covariances(method, result)
-    if lacking := [name for name in names if getattr(result, name) is None]:
-        raise ValueError(f"fields asks for {lacking[0]!r}, which this method does not report")
+    check_reported(result, names)
     if layout is not None:
         return on_all_series_times(result, layout)
     return dataclasses.replace(lineup.by_row(result, 1), index=lineup.table.index)

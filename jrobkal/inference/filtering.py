@@ -1,7 +1,8 @@
 """``filter``."""
 
+from collections.abc import Iterable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +18,15 @@ from jrobkal.inference.digits import enough_digits
 from jrobkal.inference.first_readings import Restart, checks_start, restart_for
 from jrobkal.inference.forms import in_fastest_form, suits_matrices
 from jrobkal.inference.forward import filter_pass, numbers_carried, without_steps
+from jrobkal.inference.memory import check_memory
 from jrobkal.inference.padding import Padded, padded_arguments
-from jrobkal.inference.results import FilterResult, with_provisional
+from jrobkal.inference.results import (
+    FilterResult,
+    check_reported,
+    only,
+    read_fields,
+    with_provisional,
+)
 from jrobkal.inference.schedule import has_schedule
 from jrobkal.methods.parts import prepare
 from jrobkal.methods.protocol import Method
@@ -32,25 +40,34 @@ from jrobkal.numerics.types import Series
 # A gradient keeps every step of a filter that carries at most this many numbers. For a larger one
 # it keeps a few steps, and computes the others again.
 _SMALL_MEMORY = 64
+_COVARIANCES = "cov", "predicted_cov", "ideal_cov"
 
 
-def _constants(_: type, given: Padded) -> Constants:
+class Request(NamedTuple):
+    """The form of the covariances, and the fields to compute, or None for all."""
+
+    form: type
+    fields: tuple[str, ...] | None = None
+
+
+def _constants(_: Request, given: Padded) -> Constants:
     return prepare(*cast((given.method, given.model), given.y.dtype))
 
 
-def _restart(form: type, given: Padded) -> Restart:
-    model, y = cast(given.model, given.y.dtype), given.y
+def _restart(request: Request, given: Padded) -> Restart:
+    form, model, y = request.form, cast(given.model, given.y.dtype), given.y
     return restart_for(model, prior(model, form), systems(model, len(y), form), y, jnp.isfinite(y))
 
 
 def _pass(
-    form: type,
+    request: Request,
     given: Padded,
     constants: Constants | None = None,
     restart: Restart | None = None,
     in_batch: bool = False,
 ) -> tuple[FilterResult, Array]:
     """Return the result, and whether it has kept its digits."""
+    form, fields = request
     method, model = cast((given.method, given.model), given.y.dtype)
     constants = constants or prepare(method, model)
     # A padded series has no gradient.
@@ -65,16 +82,20 @@ def _pass(
         result, accurate = loops.cond(complete, partial(run, complete=True), run)
     else:
         result, accurate = run()
+    result = result if fields is None else only(result, fields)
     return result, accurate & (form is Factor or is_valid(model, clearly=True))
 
 
-_filter = jax.jit(_pass, static_argnames=("form", "in_batch"))
+_filter = jax.jit(_pass, static_argnames=("request", "in_batch"))
 
 
-def run_filter(method: Method, model: Model, y: Array) -> FilterResult:
+def run_filter(
+    method: Method, model: Model, y: Array, fields: tuple[str, ...] | None = None
+) -> FilterResult:
     """Do what ``filter`` does, on arguments that have been checked."""
     if len(y) == 0:
-        return without_steps(run_filter, method, model, y)
+        return without_steps(partial(run_filter, fields=fields), method, model, y)
+    check_memory("filter", model, y, len({*_COVARIANCES} & {*(fields or _COVARIANCES[:2])}))
     given = padded_arguments(method, model, y)
     run: Any = partial(_filter, given=given, in_batch=is_batched(y))
     # Only an eager call is padded. Without a look at the first readings its program is small.
@@ -82,10 +103,12 @@ def run_filter(method: Method, model: Model, y: Array) -> FilterResult:
     if is_eager and checks_start(method, model) and is_short_run(len(y) * model.state_dim**2):
         run = partial(in_parts, (_constants, _restart), _pass, tree=given)
     matrices = suits_matrices(method, model, working_dtype(y))
-    return first_steps(in_fastest_form(run, matrices), len(y))
+    return first_steps(in_fastest_form(lambda form: run(Request(form, fields)), matrices), len(y))
 
 
-def filter(method: Method, model: Model, y: Series) -> FilterResult:
+def filter(
+    method: Method, model: Model, y: Series, *, fields: str | Iterable[str] | None = None
+) -> FilterResult:
     """Estimate each step's state from the readings up to it, or up to ``method.delay`` later.
 
     Args:
@@ -94,12 +117,17 @@ def filter(method: Method, model: Model, y: Series) -> FilterResult:
         y: ``(T, q)``, or ``(T,)`` if ``q`` is 1. NaN, ±inf, a masked entry and pandas' NA mean
             missing, coordinate by coordinate. The work is done in the dtype of ``y``, or in
             float64 where float32 would lose the answer.
+        fields: The fields to compute; by default all. The others are None. Without the covariances,
+            a large model needs little memory.
 
     Examples:
         >>> out = rk.filter(rk.rls_ao(), rk.local_level(1.0, 1.0), [1.0, 1.2, 40.0, None, 1.1])
         >>> (out.weight < 1).tolist()
         [False, False, True, False, False]
     """
+    names = None if fields is None else read_fields(fields)
     with enough_digits(read_one(y, model), model, method) as (data, in_dtype):
-        result = in_dtype(run_filter(*by_step(method, model, data), data.y))
-    return with_provisional(labeled_like(result, data, method, model, run_filter))
+        result = in_dtype(run_filter(*by_step(method, model, data), data.y, names))
+    check_reported(result, names or ())
+    result = labeled_like(result, data, method, model, run_filter)
+    return with_provisional(result) if names is None else result

@@ -9,9 +9,7 @@ from jax import Array
 from jrobkal.backend.algebra import SMALL
 from jrobkal.backend.driven import first_or_else
 from jrobkal.methods import parts
-from jrobkal.methods.adaptive import Adaptive
 from jrobkal.methods.protocol import Method
-from jrobkal.methods.switching import Switching
 from jrobkal.models.base import Model
 from jrobkal.models.linear import is_time_invariant
 from jrobkal.models.nonlinear import NonlinearModel
@@ -23,9 +21,7 @@ Result = TypeVar("Result")
 
 def suits_matrices(method: Method, model: Model, dtype: Any) -> bool:
     """Tell whether plain matrices are worth a try."""
-    # ``switching`` merges its hypotheses as factors, and ``adaptive`` counts the sensors by one.
-    mixes = any(isinstance(part, Switching | Adaptive) for part in parts.with_parts(method))
-    if mixes or parts.models(method):
+    if any(part.needs_factors for part in parts.with_parts(method)) or parts.models(method):
         return False
     if isinstance(model, NonlinearModel):
         # Sigma points need a factor at each step.

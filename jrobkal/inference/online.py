@@ -13,6 +13,7 @@ from jaxtyping import Int, PyTree
 from jrobkal.backend import loops
 from jrobkal.backend.kernel import one_kernel
 from jrobkal.calibration.rules import Anchor
+from jrobkal.data.inputs import finite
 from jrobkal.data.table import read_row
 from jrobkal.inference.arguments import check_method, check_own_covariances, checked_arguments
 from jrobkal.inference.digits import check_step
@@ -33,13 +34,13 @@ from jrobkal.methods.estimate import Belief, Estimate, reported
 from jrobkal.methods.protocol import Method
 from jrobkal.models.base import Model, unlabeled, varying
 from jrobkal.models.linear import LinearModel
-from jrobkal.models.nonlinear import captured, reads_step_number
+from jrobkal.models.nonlinear import captured, reads_step_number, takes_input, with_input
 from jrobkal.models.system import prior, system_at
 from jrobkal.numerics.covariance import Covariance
 from jrobkal.numerics.nodes import exportable
 from jrobkal.numerics.time_axis import at_step
 from jrobkal.numerics.trees import Static, cast, filler, is_traced
-from jrobkal.numerics.types import Reading
+from jrobkal.numerics.types import Matrix, Reading
 
 
 @exportable
@@ -200,8 +201,19 @@ def _skip(method: Method, model: Model, state: OnlineState, count: Array) -> Onl
     return loops.fori_loop(0, count, skip, state)
 
 
+def _with_input(method: Method, model: Model, u: Any, dtype: Any) -> tuple[Method, Model]:
+    check_method(method, model, None)
+    if not any(map(takes_input, (model, *parts.models(method)))):
+        raise ValueError(
+            "u needs a nonlinear model with a function that takes it; a linear model takes its "
+            "input as state_offset"
+        )
+    given = partial(with_input, u=finite("u", u).astype(dtype))
+    return parts.map_models(given, method), given(model)
+
+
 def step(
-    method: Method, model: Model, state: OnlineState, y_t: Reading
+    method: Method, model: Model, state: OnlineState, y_t: Reading, *, u: Matrix | None = None
 ) -> tuple[OnlineState, FilterResult]:
     """Take one reading, in constant time and memory. The results equal ``filter``'s.
 
@@ -215,6 +227,8 @@ def step(
         state: From ``init`` or the previous ``step``.
         y_t: ``(q,)``, or a number if ``q`` is 1. A model with dated regressors needs a dated row,
             such as ``y.iloc[[t]]``. The holes between dated rows count as missing readings.
+        u: This step's input to a nonlinear model, in place of ``inputs[t]``. For a vector, build
+            the model with one row of ``inputs``, which gives its shape.
 
     Returns:
         The new state, and ``filter``'s fields for this step as known now. ``revised.mean`` holds
@@ -229,6 +243,8 @@ def step(
         >>> out.mean.round(3).tolist()
         [6.0]
     """
+    if u is not None:
+        method, model = _with_input(method, model, u, dtype_of(state))
     row = read_row(y_t)
     reading = lined_up(row, model, (), "y_t").y
     check_time_of_reading(row.times, model, getattr(state, "steps", 0))
@@ -248,7 +264,7 @@ def step(
     # As text, because NaN is not equal to itself and would never be found in jit's cache.
     following, end = _step(*given, state, reading, str(filler()))
     last = end.value
-    if last is None and reads_step_number(model):
+    if last is None and u is None and reads_step_number(model):
         last = jnp.iinfo(jnp.int32).max
     if last is not None and not is_traced(state.steps) and int(state.steps) >= last:
         raise ValueError(

@@ -9,10 +9,7 @@ import numpy as np
 from jrobkal.backend.driven import is_staged
 from jrobkal.backend.lengths import lengthened, moved_explicitly, padded_length
 from jrobkal.methods import parts
-from jrobkal.methods.gate import Gate
-from jrobkal.methods.protocol import Method
-from jrobkal.methods.rls import Rls
-from jrobkal.methods.rls_ioao import RlsIoao
+from jrobkal.methods.protocol import Method, prepares_from_all_steps
 from jrobkal.models.base import Model, lengthened_model, varying
 
 
@@ -25,24 +22,11 @@ class Padded(NamedTuple):
     length: Any
 
 
-def _prepares_from_all_steps(method: Method) -> bool:
-    """Tell whether the method's constants may depend on the padding of a model's time axis."""
-    hooks = type(method).prepare_once, type(method).prepare_run
-    if isinstance(method, Rls) and hooks == (Rls.prepare_once, Rls.prepare_run):
-        is_range = method.radius is not None and np.ndim(method.radius) > 0
-        return method.premium is not None or is_range
-    return hooks not in (
-        (Method.prepare_once, Method.prepare_run),
-        (Method.prepare_once, RlsIoao.prepare_run),
-        (Method.prepare_once, Gate.prepare_run),
-    )
-
-
 def padded_arguments(method: Method, model: Model, y: Any) -> Padded:
     """Pad the checked arguments for a series of at least one step, unless any is traced."""
     if is_staged((method, model, y)):
         return Padded(method, model, y, None)
-    if varying(model) and any(map(_prepares_from_all_steps, parts.with_parts(method))):
+    if varying(model) and any(map(prepares_from_all_steps, parts.with_parts(method))):
         return Padded(method, model, y, None)
     steps = padded_length(len(y))
     method = parts.map_varying(partial(lengthened, steps=steps), method)

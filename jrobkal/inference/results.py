@@ -193,6 +193,24 @@ SERIES_FIELDS = tuple(
 )
 
 
+def read_fields(fields: str | Iterable[str]) -> tuple[str, ...]:
+    """Return the names in a verb's argument ``fields``."""
+    names = fields if isinstance(fields, Iterable) and not isinstance(fields, str) else [fields]
+    return tuple(choice("fields", name, SERIES_FIELDS) for name in names)
+
+
+def only(result: FilterResult, fields: Iterable[str]) -> FilterResult:
+    """Return the result with these fields alone. Under ``jit`` the others are never computed."""
+    result = with_provisional(result)
+    return FilterResult(**{name: getattr(result, name) for name in fields})
+
+
+def check_reported(result: FilterResult, fields: Iterable[str]) -> None:
+    """Raise if the method does not report one of the fields."""
+    if lacking := [name for name in fields if getattr(result, name) is None]:
+        raise ValueError(f"fields asks for {lacking[0]!r}, which this method does not report")
+
+
 def with_provisional(result: FilterResult) -> FilterResult:
     """Fill in the fields that are the same as others for this method.
 
@@ -216,6 +234,7 @@ class SmoothResult(Result):
         ao_probability: From `switching`: the probability that the step's most suspect reading is
             bad.
         io_probability: From `switching`: that of the step's most likely jump.
+        regime_probability: From `imm`: that of each regime, the verb's model first.
     """
 
     mean: Float[Array, "T p"]
@@ -225,6 +244,7 @@ class SmoothResult(Result):
     obs_weight: Float[Array, "T q"] = ABSENT
     ao_probability: Float[Array, " T"] = ABSENT
     io_probability: Float[Array, " T"] = ABSENT
+    regime_probability: Float[Array, "T K"] = ABSENT
 
     _ON_REQUEST: ClassVar[tuple[str, ...]] = (
         "obs_mean",

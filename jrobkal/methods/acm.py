@@ -38,6 +38,7 @@ class Acm(Resistant):
     excludes: bool = field(static=True, default=False)
 
     changes_cov: ClassVar[bool] = True
+    shifts_along_gain: ClassVar[bool] = True
 
     def _constants(self, update: Update) -> list[Array]:
         """Return Hampel's constants for the coordinates that were observed."""

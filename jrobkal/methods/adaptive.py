@@ -51,6 +51,9 @@ class Adaptive(Method):
     memory: Array = field(bounds=(1, math.inf))
 
     changes_cov: ClassVar[bool] = True
+    # It counts the sensors by a factor.
+    needs_factors: ClassVar[bool] = True
+    smoother: ClassVar[str] = "inner"
 
     @property
     def delay(self) -> int:
@@ -63,6 +66,11 @@ class Adaptive(Method):
         # A prior's factor has room for one more source for each sensor.
         ones = jnp.ones(prior.factor.finite.spare, prior.mean.dtype)
         return Memory(self.method.initial_memory(prior), ones, 0 * ones)
+
+    @property
+    def low_weight_marks(self) -> str | None:  # type: ignore[override]
+        """The inner method's."""
+        return self.method.low_weight_marks
 
     def checks_start(self, model: Model) -> bool:
         """Return the inner method's answer."""

@@ -24,6 +24,8 @@ class Gate(Resistant):
     excludes: bool = field(static=True, default=False)
 
     changes_cov: ClassVar[bool] = True
+    shifts_along_gain: ClassVar[bool] = True
+    prepares_from_all_steps: ClassVar[bool] = False
 
     def checks_start(self, model: Model) -> bool:
         """Leave the textbook's gate as it is."""

@@ -9,7 +9,7 @@ Each ``xᵏ − x⁰`` is ``M a`` for some innovation ``a``, and its squared nor
 the iteration runs on ``a``, and never inverts ``P``.
 """
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -44,6 +44,8 @@ class Huber(Resistant):
     follows_sensors: bool = field(static=True, default=False)
 
     _has_excess = True
+
+    shifts_along_gain: ClassVar[bool] = True
 
     def prepare_step(self, update: Update) -> _Norms:
         """Compute the matrices that the readings' values do not affect."""

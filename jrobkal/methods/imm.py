@@ -79,6 +79,7 @@ class Imm(Method):
     stay: Array = field(bounds=(0, 1))
 
     changes_cov: ClassVar[bool] = True
+    smoother: ClassVar[str] = "regimes"
 
     def check_model(self, model: Model) -> None:
         """Raise if a nonlinear regime would have no estimate to be linearized at."""
@@ -93,7 +94,7 @@ class Imm(Method):
         others = len(self.alternatives)
         return jnp.where(jnp.eye(others + 1, dtype=bool), self.stay, (1 - self.stay) / others)
 
-    def _joint(self, probabilities: Array) -> Array:
+    def joint(self, probabilities: Array) -> Array:
         """Return ``μ_i Π_ij``. A floor keeps a regime that is ruled out from dividing by 0."""
         floor = jnp.finfo(probabilities.dtype).eps ** 2
         own = jnp.eye(len(probabilities), dtype=probabilities.dtype)
@@ -103,14 +104,23 @@ class Imm(Method):
         """Return each regime's memory, and ``μ⁻``. All start from the prior, and equally likely."""
         count = len(self.alternatives) + 1
         memories = jax.vmap(lambda: self.method.initial_memory(prior), axis_size=count)()
-        return memories, self._joint(jnp.full(count, 1 / count, prior.mean.dtype)).sum(0)
+        return memories, self.joint(jnp.full(count, 1 / count, prior.mean.dtype)).sum(0)
 
     def checks_start(self, model: Model) -> bool:
         """Return the inner method's answer."""
         return self.method.checks_start(model)
 
     def advance_memory(self, memory: tuple[PyTree, Array], step: Step) -> tuple[PyTree, Estimate]:
-        """Step each regime, weigh them by the reading, and mix them for the next step."""
+        """Return the next memory and the mixture's results."""
+        return self.advance_regimes(memory, step)[:2]
+
+    def advance_regimes(
+        self, memory: tuple[PyTree, Array], step: Step
+    ) -> tuple[PyTree, Estimate, Belief]:
+        """Step each regime, weigh them by the reading, and mix them for the next step.
+
+        The regimes' beliefs before the mixing are returned too.
+        """
         memories, before = memory
 
         def in_regime(model: Model, memory: PyTree) -> tuple[PyTree, Estimate]:
@@ -128,10 +138,10 @@ class Imm(Method):
             near = each.belief._replace(mean=unwrapped_near(step.model, each.mean, own.mean[None]))
             return _with_belief(self.method, memory, own.mixed(near, weights / weights.sum()))
 
-        joint = self._joint(after)
+        joint = self.joint(after)
         following = jax.vmap(mixed)(memories, each.belief, joint.T), joint.sum(0)
         estimate = _mixture(step, before, after, each)
-        return following, dataclasses.replace(estimate, log_likelihood=log_likelihood)
+        return following, dataclasses.replace(estimate, log_likelihood=log_likelihood), each.belief
 
     def tuning_move(self, moves: Self, model: Model) -> Self:
         """Keep the rows of a matrix ``stay`` summing to 1."""
@@ -145,7 +155,7 @@ def imm(
     """Build the interacting multiple model filter, for a system that switches between regimes.
 
     The verb's model is regime 0, and its prior serves them all. The result is the regimes'
-    mixture, with their ``regime_probability``. `smooth` and `sample` refuse this method.
+    mixture, with their ``regime_probability``. `smooth` and `sample` go back over the regimes too.
 
     Args:
         alternatives: The models of the other regimes, with the same states and readings.

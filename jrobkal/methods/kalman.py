@@ -1,11 +1,17 @@
 """The classical Kalman filter."""
 
+from typing import ClassVar
+
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.step import Correction, Update
 
 
 class Kalman(Method):
     """What ``kalman`` returns."""
+
+    shifts_along_gain: ClassVar[bool] = True
+    low_weight_marks: ClassVar[None] = None
+    _is_plain: ClassVar[bool] = True
 
     def correct(self, update: Update) -> Correction:
         """Add ``M e``."""

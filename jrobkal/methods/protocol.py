@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -42,6 +42,17 @@ class Method(Node):
         changes_cov: Set it to True if the method reads a belief's covariance or sets one, uses
             `Update.partial` or `Update.downweighted`, or predicts under another model.
             Otherwise a batch shares Kalman's covariances.
+        needs_factors: Set it to True if the method must never run on plain matrices.
+        shifts_along_gain: Set it to True if each shift is Kalman's gain times some vector. `smooth`
+            is then faster. A subclass that overrides `correct` must declare it again.
+        prepares_from_all_steps: Set it to False if `prepare_once` and `prepare_run` give the same
+            on a model whose last step is repeated. Similar lengths then share their compiled code.
+            A subclass that overrides either hook must declare it again.
+        low_weight_marks: What a study's detection metrics take a weight below a half for: ``"ao"``,
+            ``"io"`` or None.
+        smoother: What `smooth` and `sample` run. ``"backward"`` is the Rauch-Tung-Striebel pass.
+            `switching` has ``"search"``, `imm` has ``"regimes"``, and `adaptive` has ``"inner"``,
+            which is its inner method's on the noise that it has learned.
 
     Examples:
         >>> class Gate(rk.Method):
@@ -55,6 +66,12 @@ class Method(Node):
     """
 
     changes_cov: ClassVar[bool] = False
+    needs_factors: ClassVar[bool] = False
+    shifts_along_gain: ClassVar[bool] = False
+    prepares_from_all_steps: ClassVar[Any] = False
+    low_weight_marks: ClassVar[Any] = "ao"
+    smoother: ClassVar[str] = "backward"
+    _is_plain: ClassVar[bool] = False
     _trusts_start: ClassVar[bool] = True
     _has_heavy_tails: ClassVar[bool] = False
 
@@ -180,6 +197,27 @@ class Resistant(Method):
     def checks_start(self, model: Model) -> bool:
         """Judge the first readings if the start is diffuse."""
         return model.unknown is not None
+
+
+def _trait(method: Method, name: str, hooks: tuple[str, ...], otherwise: bool) -> bool:
+    """Return a trait that describes these hooks, unless a subclass has overridden one since."""
+    owner = next(x for x in type(method).__mro__ if {name, *hooks} & vars(x).keys())
+    return bool(getattr(method, name)) if name in vars(owner) else otherwise
+
+
+def shifts_along_gain(method: Method) -> bool:
+    """Tell whether the method is known to shift the mean only along Kalman's gain."""
+    return _trait(method, "shifts_along_gain", ("correct", "advance_memory"), False)
+
+
+def is_kalman(method: Method) -> bool:
+    """Tell whether the method is Kalman's filter itself."""
+    return _trait(method, "_is_plain", ("correct", "advance_memory"), False)
+
+
+def prepares_from_all_steps(method: Method) -> bool:
+    """Tell whether the method's constants may depend on the padding of a model's time axis."""
+    return _trait(method, "prepares_from_all_steps", ("prepare_once", "prepare_run"), True)
 
 
 def has_excess(method: Method) -> bool:

@@ -69,6 +69,13 @@ class Rls(Method):
         elif self.radius is not None and jnp.ndim(self.radius):
             require_steady(~jnp.isnan(self._largest_premium(model)), "give a single radius")
 
+    @property
+    def prepares_from_all_steps(self) -> bool:  # type: ignore[override]
+        """Whether the height is calibrated on the whole time axis."""
+        return (
+            self.premium is not None or jnp.ndim(self.radius if self.radius is not None else 0) > 0
+        )
+
     @partial(jax.jit, inline=True)
     def prepare_once(self, model: Model) -> Any:
         """Compute what needs the steady state.

@@ -12,6 +12,7 @@ class RlsAo(Rls, Resistant):
     """What ``rls_ao`` returns."""
 
     _KIND: ClassVar[str] = "ao"
+    shifts_along_gain: ClassVar[bool] = True
 
     def correct(self, update: Update) -> Correction:
         """Add ``H_b(M e)``."""

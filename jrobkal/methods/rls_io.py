@@ -12,6 +12,8 @@ class RlsIo(Rls):
     """What ``rls_io`` returns."""
 
     _KIND: ClassVar[str] = "io"
+    shifts_along_gain: ClassVar[bool] = True
+    low_weight_marks: ClassVar[str] = "io"
 
     def correct(self, update: Update) -> Correction:
         """Add ``M e + G (n - H_b(n))``, with ``n = e - Z M e``."""

@@ -1,7 +1,7 @@
 """rLS.IOAO: run rLS.AO, and fall back on rLS.IO after a run of large innovations."""
 
 import dataclasses
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -52,6 +52,8 @@ class RlsIoao(Resistant):
     soft: bool = field(static=True, default=False)
 
     _has_excess = True
+
+    prepares_from_all_steps: ClassVar[bool] = False
 
     @property
     def delay(self) -> int:

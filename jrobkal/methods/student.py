@@ -74,6 +74,7 @@ class Student(Resistant):
     changes_cov: ClassVar[bool] = True
     # Sensors can contradict each other even while they identify the start.
     _trusts_start: ClassVar[bool] = False
+    shifts_along_gain: ClassVar[bool] = True
 
     def checks_start(self, model: Model) -> bool:
         """Judge the first readings under any prior, since a wide one lets a bad one in."""

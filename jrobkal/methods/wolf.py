@@ -25,6 +25,7 @@ class Wolf(Resistant):
     follows_sensors: bool = field(static=True, default=False)
 
     changes_cov: ClassVar[bool] = True
+    shifts_along_gain: ClassVar[bool] = True
 
     def check_model(self, model: Model) -> None:
         """Check that the norm fits the innovation."""

@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar, Literal
@@ -87,10 +88,34 @@ def _call_wrapped(function: Callable[..., Any], state: Array, params: PyTree, st
 
 def reads_step_number(model: Model) -> bool:
     """Tell whether one of the model's functions is given the number of the step."""
-    if not isinstance(model, NonlinearModel) or model.inputs is not None:
+    return takes_input(model) and getattr(model, "inputs", None) is None
+
+
+def takes_input(model: Model) -> bool:
+    """Tell whether one of the model's functions has the argument ``u``."""
+    if not isinstance(model, NonlinearModel):
         return False
     without_step = 1 if model.params is None else 2
     return max(_arity(model.transition_fn), _arity(model.observation_fn)) > without_step
+
+
+def with_input(model: Model, u: Array) -> Model:
+    """Return the model whose functions get this ``u`` at every step, if it ``takes_input``."""
+    if not isinstance(model, NonlinearModel) or not takes_input(model):
+        return model
+    if model.inputs is not None:
+        shape = model.inputs.shape[1:]
+        if u.shape != shape and not (u.size == 1 == math.prod(shape)):
+            raise ValueError(f"u has shape {u.shape}, but the model's inputs have {shape} a step")
+        u = u.reshape(shape)
+
+    def given(function: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda state, params, _: _call(function, state, params, u)
+
+    functions = given(model.transition_fn), given(model.observation_fn)
+    return dataclasses.replace(
+        model, inputs=None, transition_fn=functions[0], observation_fn=functions[1]
+    )
 
 
 def captured(model: Model, dtype: DTypeLike) -> Model:

@@ -118,7 +118,7 @@ def local_level(
         >>> rk.local_level(state_var=[1.0, 2.0], obs_var=4.0).state_names
         ('level_0', 'level_1')
     """
-    matrices = _replicated(np.eye(1), np.ones(1), np.ones(1), state_var, obs_var, dt)
+    matrices = replicated(np.eye(1), np.ones(1), np.ones(1), state_var, obs_var, dt)
     model = linear_model(*matrices, initial_mean, initial_cov, predict_first=predict_first)
     names = one_part("level", ["level"], model.obs_dim)
     return finished(model, names, state_var, obs_var, initial_mean, initial_cov)
@@ -165,7 +165,7 @@ def local_linear_trend(
     return finished(model, names, level_var, slope_var, obs_var, initial_mean, initial_cov)
 
 
-def _replicated(
+def replicated(
     transition: Any,
     observation: Any,
     noisy: Any,
@@ -173,10 +173,14 @@ def _replicated(
     obs_var: VaryingMatrix,
     dt: Any = 1.0,
 ) -> tuple[Any, Any, Any, Any]:
-    """Return the matrices of a component that each series has a copy of."""
+    """Return the matrices of a component that each series has a copy of.
+
+    ``noisy`` is its covariance for a ``state_var`` of 1, or the diagonal of that.
+    """
     dim = _dimension(state_var, obs_var, dt=dt)
     axes = np.eye(dim, dtype=np.float32)
-    state_cov = kron(_over(dt, covariance("state_var", state_var, dim)), np.diag(noisy))
+    shape = np.diag(noisy) if noisy.ndim == 1 else noisy
+    state_cov = kron(_over(dt, covariance("state_var", state_var, dim)), shape)
     return (
         kron(axes, transition),
         kron(axes, observation[None]),
@@ -261,14 +265,14 @@ def seasonal(
         observation = np.tile([1.0, 0.0], pairs)[:size]
         noisy = np.ones(size)
         states = [f"season_{wave}{i + 1}" for i in range(pairs) for wave in ("cos", "sin")][:size]
-    matrices = _replicated(transition, observation, noisy, state_var, obs_var, dt)
+    matrices = replicated(transition, observation, noisy, state_var, obs_var, dt)
     model = linear_model(*matrices, initial_mean, initial_cov, predict_first=predict_first)
     names = one_part(label, states, model.obs_dim)
     return finished(model, names, state_var, obs_var, initial_mean, initial_cov)
 
 
 @jax.jit
-def _stationary_start(transition: Array, state_cov: Array) -> tuple[Array, Array]:
+def stationary_start(transition: Array, state_cov: Array) -> tuple[Array, Array]:
     """Return the stationary covariance, and 1 for each state if there is none."""
     transition, state_cov = (x.reshape(-1, *x.shape[-2:])[0] for x in (transition, state_cov))
     wanders = explodes(transition, rate=-1e-6)
@@ -305,10 +309,10 @@ def autoregressive(
         )
     first = np.eye(len(weights))[0]
     companion = xp.vstack([weights, np.eye(len(weights) - 1, len(weights), dtype=weights.dtype)])
-    matrices = _replicated(companion, first, first, state_var, obs_var)
+    matrices = replicated(companion, first, first, state_var, obs_var)
     model = linear_model(*matrices, initial_mean, initial_cov, predict_first=predict_first)
     if initial_cov is None:
-        cov, unknown = _stationary_start(model.transition, model.state_cov)
+        cov, unknown = stationary_start(model.transition, model.state_cov)
         if not is_traced(unknown) and not np.any(np.asarray(unknown)):
             unknown = None
         model = dataclasses.replace(model, initial_cov=cov, unknown=unknown)

@@ -26,15 +26,8 @@ from jrobkal.inference.forward import (
     forward_pass,
 )
 from jrobkal.inference.schedule import has_schedule
-from jrobkal.methods.acm import Acm
-from jrobkal.methods.adaptive import Adaptive
 from jrobkal.methods.estimate import Belief, Estimate, record_of, reported, with_record
-from jrobkal.methods.gate import Gate
-from jrobkal.methods.huber import Huber
-from jrobkal.methods.kalman import Kalman
-from jrobkal.methods.protocol import Method, proposal_of, trusts_start
-from jrobkal.methods.rls_ao import RlsAo
-from jrobkal.methods.rls_io import RlsIo
+from jrobkal.methods.protocol import Method, is_kalman, proposal_of, shifts_along_gain, trusts_start
 from jrobkal.methods.step import (
     Correction,
     Step,
@@ -44,8 +37,6 @@ from jrobkal.methods.step import (
     system_of,
     widening_of,
 )
-from jrobkal.methods.student import Student
-from jrobkal.methods.wolf import Wolf
 from jrobkal.models.base import Model
 from jrobkal.models.linear import LinearModel
 from jrobkal.models.system import signal
@@ -54,9 +45,6 @@ from jrobkal.numerics.arithmetic import ratio, sandwich
 from jrobkal.numerics.factors import Factor, regress_rows
 from jrobkal.numerics.nodes import field
 
-# These methods shift the mean only along the columns of Kalman's gain, so they need no tilt. A
-# subclass may do otherwise, so this cannot be an attribute that it would inherit.
-_ALONG_GAIN = (Kalman, RlsAo, RlsIo, Acm, Wolf, Student, Gate, Huber)
 SMOOTHED_FIELDS = ("mean", "weight", "obs_weight", "switched")
 
 
@@ -102,7 +90,7 @@ def has_equivalent(method: Method, model: Model) -> bool:
 
 def needs_tilts(method: Method) -> bool:
     """Tell whether the method may shift the mean in any direction."""
-    return type(method) not in _ALONG_GAIN
+    return not shifts_along_gain(method)
 
 
 def _innovation_for(update: Update, shift: Array) -> Array:
@@ -218,7 +206,7 @@ def equivalent_problem(
     """
     assert isinstance(model, LinearModel)
     observed = jnp.isfinite(y)
-    if type(method) is Kalman:
+    if is_kalman(method):
         return Gaussian(model, y, None, observed.astype(y.dtype), jnp.array(True))
     if not _only_corrects(method):
         return _replayed(method, model, y, length, form)
@@ -254,11 +242,11 @@ def equivalent_problem(
     return Gaussian(model, y, tilts, weights, run.accurate)
 
 
-def with_learned_noise(method: Method, model: Model, y: Array) -> tuple[Method, Model]:
+def with_learned_noise(method: Any, model: Model, y: Array) -> tuple[Method, Model]:
     """Replace ``adaptive`` by its inner method, on the model with the noise that it learns."""
-    if not isinstance(method, Adaptive) or not len(y):
+    if method.smoother != "inner" or not len(y):
         return method, model
-    deviations = jnp.sqrt(run_filter(method, model, y).noise_scale)
+    deviations = jnp.sqrt(run_filter(method, model, y, ("noise_scale",)).noise_scale)
     scales = deviations[:, :, None] * deviations[:, None]
     obs_cov = jnp.broadcast_to(model.obs_cov.astype(scales.dtype), scales.shape) * scales
     return with_learned_noise(method.method, dataclasses.replace(model, obs_cov=obs_cov), y)

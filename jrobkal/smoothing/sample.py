@@ -1,6 +1,7 @@
 """Drawing whole paths of the states, given the data."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +19,6 @@ from jrobkal.inference.backward import Filtered, Smoothed, backward_pass, normal
 from jrobkal.inference.digits import enough_digits
 from jrobkal.inference.padding import Padded, padded_arguments
 from jrobkal.methods.protocol import Method
-from jrobkal.methods.switching import Switching
 from jrobkal.models.base import Model
 from jrobkal.models.system import Jump
 from jrobkal.numerics.factors import Factor
@@ -28,7 +28,8 @@ from jrobkal.search.scores import with_shocks
 from jrobkal.search.shocks import Readings, Shocks
 from jrobkal.search.smoother import sampled_outliers
 from jrobkal.smoothing.equivalent import with_learned_noise
-from jrobkal.smoothing.smooth import run_forward
+from jrobkal.smoothing.regimes import sample_regimes
+from jrobkal.smoothing.smooth import run_forward, smoother_of
 
 
 def _draw_paths(
@@ -80,13 +81,30 @@ def _mixed_paths(
     return jax.random.permutation(shuffle, paths.reshape(-1, *paths.shape[2:]))[:draws]
 
 
+def _by_search(method: Any, model: Model, y: Array, key: Array, draws: int) -> Array:
+    with beside(y):
+        outliers = sampled_outliers(method, model, y)
+    return _mixed_paths(*outliers, key, draws)
+
+
+def _padded(run: Any, method: Method, model: Model, y: Array, key: Array, draws: int) -> Array:
+    return run(padded_arguments(method, model, y), key, draws)
+
+
+_SAMPLERS: dict[str, Any] = {
+    "backward": partial(_padded, _paths),
+    "search": _by_search,
+    "regimes": partial(_padded, sample_regimes),
+}
+
+
 def sample(
     method: Method, model: Model, y: Series, key: PRNGKeyArray, draws: int
 ) -> Float[Array, "draws T p"]:
     """Draw whole paths of the states from the law whose moments `smooth` gives.
 
     Use them for what involves several steps, such as a change or a maximum. With `switching`
-    the paths differ in their outliers too.
+    the paths differ in their outliers too, and with `imm` in their regimes.
 
     Examples:
         >>> model = rk.local_level(0.01, 1.0, 0.0, 1.0)
@@ -101,11 +119,8 @@ def sample(
         method, model = with_learned_noise(*by_step(method, model, data), data.y)
         if not len(data.y) or not draws:
             paths = jnp.zeros((draws, len(data.y), model.state_dim), working_dtype(data.y))
-        elif isinstance(method, Switching):
-            with beside(data.y):
-                outliers = sampled_outliers(method, model, data.y)
-            paths = _mixed_paths(*outliers, key, draws)
         else:
-            paths = _paths(padded_arguments(method, model, data.y), key, draws)
+            run = _SAMPLERS[smoother_of("sample", method, model, data.y)]
+            paths = run(method, model, data.y, key, draws)
         paths = indexed_on_host(paths, np.s_[:, : len(data.y)])
         return data.by_row(in_dtype(paths), 1)

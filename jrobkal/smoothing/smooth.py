@@ -11,18 +11,19 @@ from jrobkal.backend.algebra import diagonal
 from jrobkal.backend.driven import first_or_else, is_staged
 from jrobkal.backend.host import beside
 from jrobkal.backend.lengths import first_steps
-from jrobkal.data.inputs import working_dtype
+from jrobkal.data.inputs import choice, working_dtype
 from jrobkal.inference.arguments import by_step, labeled_like, read_one
 from jrobkal.inference.augmented import Augmented, Start, augmented_pass, with_diffuse_part
 from jrobkal.inference.backward import Filtered, backward_pass, smoothing_keeps_digits
 from jrobkal.inference.digits import enough_digits
 from jrobkal.inference.forms import in_fastest_form, suits_matrices
 from jrobkal.inference.forward import as_result, final_estimates, forward_pass, without_steps
+from jrobkal.inference.memory import check_memory
 from jrobkal.inference.padding import Padded, padded_arguments
 from jrobkal.inference.results import SmoothResult
+from jrobkal.methods import parts
 from jrobkal.methods.estimate import Estimate, reported
 from jrobkal.methods.protocol import Method
-from jrobkal.methods.switching import Switching
 from jrobkal.models.base import Model
 from jrobkal.models.system import is_valid, signal, systems
 from jrobkal.numerics.factors import Factor
@@ -39,6 +40,7 @@ from jrobkal.smoothing.equivalent import (
     needs_tilts,
     with_learned_noise,
 )
+from jrobkal.smoothing.regimes import smooth_regimes
 
 
 def _as_filtered(
@@ -50,7 +52,7 @@ def _as_filtered(
         if estimate.predicted_obs_mean is not None:
             raise ValueError(
                 f"{type(method).__name__} predicts under other models than the verb's, so the "
-                "backward pass would be wrong for it; use filter, or smooth with switching()"
+                "backward pass would be wrong for it; use filter, or smooth with imm or switching"
             )
         if estimate.belief is None:
             raise ValueError(
@@ -145,29 +147,53 @@ def _smooth(given: Padded, form: type) -> tuple[SmoothResult, Array]:
 _smooth_traced = jax.jit(lambda method, model, y: smooth_whole(method, model, y)[0])
 
 
-def smooth_checked(method: Method, model: Model, y: Array) -> SmoothResult:
-    """Do what ``smooth`` does, on arguments that have been checked."""
-    if len(y) == 0:
-        return without_steps(smooth_checked, method, model, y)
-    method, model = with_learned_noise(method, model, y)
-    if isinstance(method, Switching):
-        if is_staged((method, model, y)):
-            return _smooth_traced(method, model, y)
-        with showing_passes(None), beside(y):
-            return jax.device_put(smooth_whole(method, model, y)[0])
+def _by_search(method: Any, model: Model, y: Array) -> SmoothResult:
+    if is_staged((method, model, y)):
+        return _smooth_traced(method, model, y)
+    with showing_passes(None), beside(y):
+        return jax.device_put(smooth_whole(method, model, y)[0])
+
+
+def _by_regimes(method: Method, model: Model, y: Array) -> SmoothResult:
+    return first_steps(smooth_regimes(padded_arguments(method, model, y)), len(y))
+
+
+def _by_backward_pass(method: Method, model: Model, y: Array) -> SmoothResult:
     matrices = has_equivalent(method, model) and not needs_tilts(method)
     matrices = matrices and suits_matrices(method, model, working_dtype(y))
     run = partial(_smooth, padded_arguments(method, model, y))
     return first_steps(in_fastest_form(run, matrices), len(y))
 
 
+_SMOOTHERS = {"backward": _by_backward_pass, "search": _by_search, "regimes": _by_regimes}
+# Each holds about so many copies of each step's covariance, for each of its models.
+_COPIES = {"backward": 3.5, "search": 10.5, "regimes": 4.0}
+
+
+def smoother_of(verb: str, method: Method, model: Model, y: Array) -> str:
+    """Return the method's ``smoother``, if the machine can hold it."""
+    name = choice("a method's smoother", method.smoother, tuple(_SMOOTHERS))
+    check_memory(verb, model, y, _COPIES[name] * (1 + len(parts.models(method))))
+    return name
+
+
+def smooth_checked(method: Method, model: Model, y: Array) -> SmoothResult:
+    """Do what ``smooth`` does, on arguments that have been checked."""
+    if len(y) == 0:
+        return without_steps(smooth_checked, method, model, y)
+    method, model = with_learned_noise(method, model, y)
+    return _SMOOTHERS[smoother_of("smooth", method, model, y)](method, model, y)
+
+
 def smooth(method: Method, model: Model, y: Series) -> SmoothResult:
     """Estimate each step's state, and the signal behind its reading, from all the readings.
 
     With `switching` this is a search over the whole series, which judges each single reading and
-    each possible jump given all the rest; its lag plays no part. Any other method gets the
-    Rauch-Tung-Striebel pass over `filter`'s results. That is exact for `kalman`, and for the others
-    spreads a jump over the steps before it.
+    each possible jump given all the rest; its lag plays no part. `imm` goes back over its regimes.
+    Any other method gets the Rauch-Tung-Striebel pass over `filter`'s results. That is exact for
+    `kalman`, and for the others spreads a jump over the steps before it.
+
+    An eager call raises a ``MemoryError`` at once if the machine cannot hold its covariances.
 
     Examples:
         >>> out = rk.smooth(rk.kalman(), rk.local_level(0.0, 1.0), [1.0, 3.0])

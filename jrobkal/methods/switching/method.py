@@ -31,6 +31,9 @@ class Switching(Resistant):
     checks_noise: bool = field(static=True, default=False)
 
     changes_cov: ClassVar[bool] = True
+    # It merges its hypotheses as factors.
+    needs_factors: ClassVar[bool] = True
+    smoother: ClassVar[str] = "search"
 
     @property
     def delay(self) -> int:
