@@ -37,9 +37,10 @@ from jrobkal.methods.protocol import Method
 from jrobkal.methods.rls_ao import rls_ao
 from jrobkal.methods.rls_io import rls_io
 from jrobkal.methods.rls_ioao import rls_ioao
-from jrobkal.methods.step import Correction, Step, Update
+from jrobkal.methods.step import Step
 from jrobkal.methods.student import student
 from jrobkal.methods.switching import switching
+from jrobkal.methods.update import Correction, Update
 from jrobkal.methods.wolf import wolf
 from jrobkal.models.arma import arma
 from jrobkal.models.base import Model

@@ -10,7 +10,6 @@ import numpy as np
 from jrobkal import paper
 from jrobkal.calibration.heights import height_for_radius, premium_for_height
 from jrobkal.cleaning.result import Cleaned
-from jrobkal.data.axes import label_times, new_axes, time_axis
 from jrobkal.data.containers import column_names, index_of
 from jrobkal.data.inputs import choice
 from jrobkal.data.table import column_order, coordinate_names, read_table
@@ -20,9 +19,10 @@ from jrobkal.inference.results import FilterResult, Forecast, SmoothResult
 from jrobkal.inference.tables import cov_for_signals
 from jrobkal.methods.protocol import Method
 from jrobkal.models.base import Model, varying
+from jrobkal.models.by_step import signal
 from jrobkal.models.names import state_names
-from jrobkal.models.system import signal
 from jrobkal.numerics.types import NormLike, Series
+from jrobkal.pictures.axes import label_times, new_axes, time_axis
 from jrobkal.simulation.metrics import flags
 from jrobkal.simulation.picture import draw_grid, draw_scenarios
 from jrobkal.simulation.report import Study

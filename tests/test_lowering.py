@@ -7,7 +7,7 @@ import pytest
 
 import jrobkal as rk
 from jrobkal.simulation.chunks import Design, chunk
-from jrobkal.simulation.rivals import as_rival
+from jrobkal.simulation.estimators import as_estimator
 from tests.support import close, default, every_method, random_model
 
 pytestmark = pytest.mark.core
@@ -146,7 +146,7 @@ def test_a_studys_chunk_lowers_for_cuda():
     )
     like = np.zeros((50, 1))
     methods = [
-        as_rival(each, model, like, None) if callable(each) else each
+        as_estimator(each, model, like, None) if callable(each) else each
         for each in rk.paper.methods().values()
     ]
     design = Design(

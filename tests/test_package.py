@@ -15,6 +15,7 @@ LAYERS = [
     "backend",
     "numerics",
     "data",
+    "pictures",
     "models",
     "calibration",
     "methods",
@@ -29,13 +30,13 @@ LAYERS = [
 ]
 # The files that may import ``backend.host``.
 ON_HOST = {
-    "backend": "algebra driven kernel lengths time_loops",
+    "backend": "algebra eager_control kernel lengths time_loops",
     "cleaning": "forecast_origin choice explanation recipe",
     "data": "alignment times",
     "fitting": "fit gaussian misfit parameters ready_made robust scoring specification variances",
-    "inference": "digits augmented lineup long_tables",
+    "inference": "aligned_data augmented long_tables memory working_precision",
     "methods": "switching/rates",
-    "models": "base checks combination kinematics labels linear structural system",
+    "models": "arma base by_step checks combination kinematics labels linear structural validity",
     "numerics": "arithmetic trees",
     "search": "blocks bursts moves noise_level prior scores shocks smoother sweeps windows",
     "simulation": "contamination report",

@@ -54,7 +54,9 @@ def differentiated_as(twin: Callable[..., Any], function: Callable[..., Any]) ->
         moving = {i: x for i, x in slopes if not isinstance(x, SymbolicZero)}
 
         def run(changed: dict[int, Array]) -> Any:
-            return twin(*structure.unflatten(changed.get(i, x) for i, x in enumerate(leaves)))
+            return twin(
+                *jax.tree.unflatten(structure, [changed.get(i, x) for i, x in enumerate(leaves)])
+            )
 
         return jax.jvp(run, ({i: leaves[i] for i in moving},), (moving,))
 

@@ -11,9 +11,10 @@ from jax import Array
 from jrobkal.backend.kernel import one_kernel
 from jrobkal.calibration.clipping import Clipping, Norm, clipping
 from jrobkal.models.base import Model, varying
+from jrobkal.models.by_step import matrices_at
 from jrobkal.models.linear import LinearModel, is_time_invariant
 from jrobkal.models.steady import steady_covariances
-from jrobkal.models.system import System, matrices_at, prior, systems
+from jrobkal.models.system import System, prior, systems
 from jrobkal.numerics.arithmetic import ratio
 from jrobkal.numerics.covariance import Covariance
 from jrobkal.numerics.kalman import CovarianceStep

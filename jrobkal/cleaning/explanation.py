@@ -16,13 +16,13 @@ from jrobkal.cleaning.verdict import Context, Verdict, verdict_on
 from jrobkal.data.table import column_order
 from jrobkal.fitting.fit import Plan
 from jrobkal.fitting.fitted import Fit
+from jrobkal.inference.aligned_data import align
 from jrobkal.inference.arguments import checked_arguments
-from jrobkal.inference.lineup import lined_up
 from jrobkal.inference.tables import effects
 from jrobkal.models.base import Model, parts_of
+from jrobkal.models.by_step import signal as signal_of
 from jrobkal.models.linear import LinearModel, with_idle_states
 from jrobkal.models.names import Part, state_names
-from jrobkal.models.system import signal as signal_of
 from jrobkal.numerics.gain import BAND
 from jrobkal.search.smoother import ShockEstimates, smooth_whole
 
@@ -105,11 +105,11 @@ def explained(
     """Smooth with the fit. ``chosen`` says that ``clean`` chose the model, tails included."""
     series, scale, profile = view
     table = view.table
-    lineup = lined_up(table, fit.model)
-    steps = np.arange(len(lineup.y)) if lineup.timeline is None else lineup.timeline.steps
-    z = np.asarray(lineup.y)
-    names = list(lineup.columns or ())
-    method, model = checked_arguments(fit.method, lineup.model_by_step(fit.model), z.dtype, len(z))
+    aligned = align(table, fit.model)
+    steps = np.arange(len(aligned.y)) if aligned.timeline is None else aligned.timeline.steps
+    z = np.asarray(aligned.y)
+    names = list(aligned.columns or ())
+    method, model = checked_arguments(fit.method, aligned.model_by_step(fit.model), z.dtype, len(z))
     parts = list(parts_of(fit.model))
     size = model.state_dim
     model = on_host(model)

@@ -12,8 +12,8 @@ from jrobkal.cleaning.profiles import Profile
 from jrobkal.cleaning.scales import Scale
 from jrobkal.data.index import times_of
 from jrobkal.data.table import Table, column_order
+from jrobkal.inference.aligned_data import align
 from jrobkal.inference.forecasting import forecast, future_labels
-from jrobkal.inference.lineup import lined_up
 from jrobkal.methods.kalman import kalman
 from jrobkal.models.base import Model, check_model, reordered, shortened, with_source
 from jrobkal.models.nonlinear import reads_step_number
@@ -35,11 +35,11 @@ class ForecastOrigin(NamedTuple):
     def ahead(self, steps: int) -> tuple[Any, list[np.ndarray]]:
         """Return the coming labels, and the expected readings with the ends of their band."""
         with jax.enable_x64(True), beside(self.mean):
-            lineup = lined_up(self.table, self.model, ahead=steps)
-            length = len(lineup.y)
-            model = shortened(lineup.model_by_step(self.model), length + steps)
+            aligned = align(self.table, self.model, ahead=steps)
+            length = len(aligned.y)
+            model = shortened(aligned.model_by_step(self.model), length + steps)
             check_model(model, length + steps, "y and the forecast together have")
-            index = future_labels(lineup, model, steps)
+            index = future_labels(aligned, model, steps)
             if reads_step_number(model):
                 counted: Any = np.arange(length + steps, dtype=float)
                 model = dataclasses.replace(model, inputs=counted)
@@ -59,6 +59,6 @@ class ForecastOrigin(NamedTuple):
         if self.peaks and (times := times_of(index)) is not None:
             sizes = peak_sizes(self.peaks, times.local)[:, None]
             arrays = tuple(np.maximum(x + sizes, self.scale.lowest) for x in arrays)
-        order = column_order(lineup.columns, [str(name) for name in self.table.columns or ()])
+        order = column_order(aligned.columns, [str(name) for name in self.table.columns or ()])
         index = np.arange(length, length + steps) if index is None else index
         return index, [x[:, order] if order else x for x in arrays]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jrobkal.data.axes import label_times, new_axes
+from jrobkal.pictures.axes import label_times, new_axes
 
 
 def draw(

@@ -11,11 +11,11 @@ from jaxtyping import Float
 from jrobkal.cleaning.events import Event, with_error
 from jrobkal.cleaning.forecast_origin import ForecastOrigin
 from jrobkal.cleaning.picture import draw
-from jrobkal.data.axes import time_axis
 from jrobkal.data.containers import import_pandas
 from jrobkal.data.index import Times
 from jrobkal.data.inputs import count
 from jrobkal.fitting.fitted import Fit
+from jrobkal.pictures.axes import time_axis
 
 if TYPE_CHECKING:
     import pandas

@@ -15,7 +15,7 @@ from jrobkal.data.index import gaps_by_row
 from jrobkal.data.table import Table
 from jrobkal.data.times import as_duration, as_steps, is_duration
 from jrobkal.fitting.ready_made import arguments_of, constructor_of
-from jrobkal.inference.lineup import lined_up
+from jrobkal.inference.aligned_data import align
 from jrobkal.models import structural
 from jrobkal.models.base import Model, axis_length, reordered, source_of, timed_fields, varying
 from jrobkal.models.labels import has_time_axis
@@ -84,9 +84,11 @@ class Series:
                 )
             if not isinstance(part, Model) or not varying(part):
                 continue
-            lineup = lined_up(self.table, self.timed(part))
-            steps = np.arange(len(lineup.y)) if lineup.timeline is None else lineup.timeline.steps
-            for x in map(np.asarray, varying(lineup.model_by_step(part)).values()):
+            aligned = align(self.table, self.timed(part))
+            steps = (
+                np.arange(len(aligned.y)) if aligned.timeline is None else aligned.timeline.steps
+            )
+            for x in map(np.asarray, varying(aligned.model_by_step(part)).values()):
                 entries = x.reshape(len(x), -1).take(steps[self.timeline.rows], 0, mode="clip")
                 found += [each for each in entries.T if np.ptp(each) > 0]
         return found

@@ -12,7 +12,7 @@ import optax
 from jax import Array
 from jaxtyping import PyTree
 
-from jrobkal.backend.driven import first_or_else, frozen, is_staged
+from jrobkal.backend.eager_control import first_or_else, frozen, is_staged
 from jrobkal.backend.host import array_namespace, beside, on_host
 from jrobkal.backend.lengths import padded_length
 from jrobkal.data.inputs import count, warn, working_dtype
@@ -30,7 +30,7 @@ from jrobkal.fitting.parameters import Parameters
 from jrobkal.fitting.specification import specify
 from jrobkal.fitting.variances import LinearInVariances
 from jrobkal.inference.arguments import check_method
-from jrobkal.inference.digits import enough_digits, widened
+from jrobkal.inference.working_precision import widened, working_precision
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.switching import switching
 from jrobkal.models.base import Model, shortened
@@ -136,16 +136,16 @@ def fit(
 
 @contextmanager
 def _digits(build: Any, params: Any, table: Table, fixed: Any) -> Iterator[tuple[Table, Any]]:
-    """Enter ``enough_digits`` for the model at the starting values."""
+    """Enter ``working_precision`` for the model at the starting values."""
     if working_dtype(table.values) != np.float32:
         yield table, None
         return
     stated = specify(build, params, table, fixed)
-    ys = stated.lineup.y
+    ys = stated.aligned.y
     # The starting values may be far off, and a likelihood needs more digits than a filter.
     noise = np.inf if is_traced(ys) else 0.1 * np.sqrt(ready_made.noise_level(ys))
-    with enough_digits(stated.lineup, stated.first, params, noise) as (data, finish):
-        is_wider = data is not stated.lineup
+    with working_precision(stated.aligned, stated.first, params, noise) as (data, finish):
+        is_wider = data is not stated.aligned
         yield (table._replace(values=widened(table.values)), finish) if is_wider else (table, None)
 
 
@@ -185,8 +185,8 @@ def fit_checked(
 ) -> Fitted:
     """Do what ``fit`` does, but leave the results where they are, and add the details."""
     stated = specify(build, params, table, fixed, method)
-    given, layout, lineup, final_model, _, method_at, final_method = stated
-    ys = lineup.y
+    given, layout, aligned, final_model, _, method_at, final_method = stated
+    ys = aligned.y
     dtype = given.start.dtype
     chosen: Any = switching() if method is None else method
     first = given.built(given.start)

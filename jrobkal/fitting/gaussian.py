@@ -15,17 +15,17 @@ from jax import Array
 
 from jrobkal.backend.batches import map_in_groups
 from jrobkal.backend.devices import room_factor
-from jrobkal.backend.driven import is_staged
+from jrobkal.backend.eager_control import is_staged
 from jrobkal.backend.host import compiled_unless_on_host
 from jrobkal.backend.lengths import lengthened, padded_length
 from jrobkal.fitting import parameters, scoring
 from jrobkal.fitting.fitted import from_hessian
 from jrobkal.fitting.parameters import Parameters
-from jrobkal.inference.forward import filter_pass
+from jrobkal.inference.filter_pass import filter_pass
 from jrobkal.methods.kalman import kalman
 from jrobkal.models.base import Model, lengthened_model
 from jrobkal.models.linear import LinearModel
-from jrobkal.models.system import is_valid
+from jrobkal.models.validity import is_valid
 from jrobkal.numerics import descent
 from jrobkal.numerics.functions import Captured
 from jrobkal.numerics.progress import showing_passes

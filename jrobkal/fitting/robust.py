@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jrobkal.backend import driven, loops
+from jrobkal.backend import eager_control, loops
 from jrobkal.backend.host import (
     array_namespace,
     compiled_for_host,
@@ -63,7 +63,7 @@ class Answer(NamedTuple):
 
 class _Turn(NamedTuple):
     current: Answer
-    settled: Answer
+    accepted: Answer
     phase: Array
     turns: Array
     too_many: Array
@@ -129,8 +129,10 @@ def _adopt_shocks(turn: _Turn, found: Answer, searched: Array) -> tuple[Answer, 
     """Take up the search's shocks. Also return whether they changed, and the next tolerance."""
     xp = array_namespace(found.log_prior, turn.phase)
     # A trial whose outliers have all been taken back is where it began.
-    undone = searched & (turn.phase > _SETTLING) & (found.shocks.on == turn.settled.shocks.on).all()
-    before = select(undone, _returning_to(turn.settled, turn.current), turn.current)
+    undone = (
+        searched & (turn.phase > _SETTLING) & (found.shocks.on == turn.accepted.shocks.on).all()
+    )
+    before = select(undone, _returning_to(turn.accepted, turn.current), turn.current)
     changed = (found.shocks.on != before.shocks.on).any()
     after = found._replace(iterate=before.iterate)
     # The same shocks stay as they were, so that the likelihood need not be found again.
@@ -162,14 +164,14 @@ def _next(problem: Problem, turn: _Turn, answer: Answer, changed: Array) -> _Tur
     phase = turn.phase
     tries = (phase == _TRYING_READINGS) | (phase == _TRYING_JUMPS)
     searches = (phase > _GAUSSIAN) & (phase < _POLISHING) & ~tries
-    # Outliers that only trade places at the same probability have settled.
+    # Outliers that only trade places at the same probability have converged.
     matters = ~(xp.abs(total(answer) - total(turn.current)) < _NEGLIGIBLE)
     again = changed & matters & searches & (turn.turns < _MOST_TURNS)
     following = xp.where(again, phase, xp.where(tries & ~changed, phase + 2, phase + 1))
     checked = searches & ~again
-    failed = checked & (phase != _SETTLING) & (total(turn.settled) >= total(answer))
-    current = select(failed, _returning_to(turn.settled, answer), answer)
-    settled = select(checked, current, turn.settled)
+    failed = checked & (phase != _SETTLING) & (total(turn.accepted) >= total(answer))
+    current = select(failed, _returning_to(turn.accepted, answer), answer)
+    accepted = select(checked, current, turn.accepted)
     y = problem.readings.y
     too_many = loops.cond(
         following == _POLISHING,
@@ -181,7 +183,7 @@ def _next(problem: Problem, turn: _Turn, answer: Answer, changed: Array) -> _Tur
     current = select(too_many, Answer(afresh, none, log_prior, current.contrast), current)
     return _Turn(
         current=current,
-        settled=settled,
+        accepted=accepted,
         phase=following,
         turns=xp.where(again, turn.turns + 1, 0),
         too_many=turn.too_many | too_many,
@@ -270,7 +272,7 @@ def _take_turn(
         return Answer(turn.current.iterate, found.shocks, log_prior, found.contrast.max())
 
     keeps_shocks = (turn.phase == _GAUSSIAN) | (turn.phase == _POLISHING)
-    found = driven.first_or_else(turn.current, keeps_shocks, searched)
+    found = eager_control.first_or_else(turn.current, keeps_shocks, searched)
     answer, changed, tolerance = _adopt_shocks(turn, found, ~keeps_shocks)
     if optimizer is None and len(problem.free) <= scoring.MOST_SCORED:
         iterate = scoring.maximize(
@@ -289,7 +291,7 @@ def _take_turns(
     last_phase: Array,
 ) -> RobustFit:
     first: Any = np.int32(_GAUSSIAN), np.int32(0), np.array(False)
-    turn = driven.until_done(
+    turn = eager_control.until_done(
         lambda turn: turn.phase < last_phase,
         partial(_take_turn, problem, method, optimizer),
         _Turn(start, start, *first),
@@ -332,10 +334,10 @@ def estimate(
 
     Unless it ``searches``, the fit keeps them.
     """
-    problem, method = driven.frozen((problem, method))
+    problem, method = eager_control.frozen((problem, method))
     start = _first_answer(problem, iterations, earlier, searches)
     last_phase: Any = np.int32(_DONE if searches else _SETTLING)
-    if driven.is_staged((problem, method)):
+    if eager_control.is_staged((problem, method)):
         return _traced_turns(problem, method, optimizer, start, last_phase)
     with showing_passes(progress):
         return _take_turns(problem, method, optimizer, start, last_phase)

@@ -18,14 +18,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jrobkal.backend import driven, loops
+from jrobkal.backend import eager_control, loops
 from jrobkal.backend.algebra import matmul, solve
 from jrobkal.backend.host import array_namespace, compiled_for_host, compiled_if_repeated, select
 from jrobkal.fitting import variances
 from jrobkal.fitting.parameters import Parameters, with_entries
 from jrobkal.fitting.variances import LinearInVariances
 from jrobkal.models.base import Model, lengthened_model
-from jrobkal.models.system import is_valid
+from jrobkal.models.validity import is_valid
 from jrobkal.numerics.arithmetic import gram, ratio
 from jrobkal.numerics.progress import count_pass
 from jrobkal.search.scores import both_passes, filter_with_shocks
@@ -140,7 +140,7 @@ def _best_within(
         return move, (held | stopped) & ~released, turn + 1, goes_on
 
     start: Any = xp.zeros_like(gradient), index < 0, np.int32(0), np.True_
-    move = driven.until_done(lambda carry: carry[-1], advance, start, gradient)[0]
+    move = eager_control.until_done(lambda carry: carry[-1], advance, start, gradient)[0]
     return move, (move * (gradient - 0.5 * matmul(information, move))).sum()
 
 
@@ -256,7 +256,7 @@ def _ascend(
         allowed = (iterate.iteration < len(iterate.losses)) | (iterate.expected_gain == np.inf)
         return (iterate.expected_gain > tolerance) & allowed
 
-    return driven.until_done(
+    return eager_control.until_done(
         goes_on, partial(_scoring_step, problem, layout, shocks), iterate, problem
     )
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jrobkal.backend.driven import is_staged
+from jrobkal.backend.eager_control import is_staged
 from jrobkal.backend.host import on_host
 from jrobkal.data.inputs import working_dtype
 from jrobkal.data.stacking import on_all_times, on_own_steps
@@ -16,8 +16,8 @@ from jrobkal.data.table import Table
 from jrobkal.fitting import parameters, ready_made
 from jrobkal.fitting.parameters import ParameterLayout, Parameters
 from jrobkal.fitting.variances import LinearInVariances
+from jrobkal.inference.aligned_data import AlignedData, align
 from jrobkal.inference.arguments import checked_arguments
-from jrobkal.inference.lineup import Lineup, lined_up
 from jrobkal.inference.long_tables import as_batch
 from jrobkal.methods.protocol import Method, is_kalman
 from jrobkal.models.base import Model, elapsed_model, labeled_as, source_of, unlabeled, with_source
@@ -38,7 +38,7 @@ class Specification(NamedTuple):
 
     given: Parameters
     layout: ParameterLayout
-    lineup: Lineup
+    aligned: AlignedData
     final_model: Callable[[Array], Model]
     first: Model
     method_at: Captured | None
@@ -79,7 +79,7 @@ def _shared(
 def _picked(kind: type, built: Any) -> Any:
     """Return the model or the method from what ``build`` has returned."""
     is_pair = isinstance(built, tuple | list) and len(built) == 2
-    found = {
+    found: dict[type, Any] = {
         k: x for x in (built if is_pair else [built]) for k in (Model, Method) if isinstance(x, k)
     }
     if Model not in found or len(found) != 1 + is_pair:
@@ -123,14 +123,14 @@ def specify(build: Any, params: Any, table: Table, fixed: Any, method: Any = Non
     if own_method is not None and method is not None:
         raise ValueError("build returns a method, so leave out the argument method")
     table = _as_batch(as_batch(table, first)[0], first.obs_dim)
-    lineup = lined_up(table, first, ("N", "T"))
+    aligned = align(table, first, ("N", "T"))
 
     def method_of(values: Array) -> Method | None:
         return method if own_method is None else _picked(Method, build(layout.rebuild(values)))
 
     def ready_method(values: Array) -> Method:
-        given = lineup.method_by_step(method_of(values)), lineup.model_by_step(first)
-        return cast(checked_arguments(*given, dtype, lineup.y.shape[1])[0], dtype)
+        given = aligned.method_by_step(method_of(values)), aligned.model_by_step(first)
+        return cast(checked_arguments(*given, dtype, aligned.y.shape[1])[0], dtype)
 
     # Kalman's filter and the search have optimizers of their own.
     by_filter = method is not None and not is_kalman(method) and method.smoother != "search"
@@ -141,7 +141,7 @@ def specify(build: Any, params: Any, table: Table, fixed: Any, method: Any = Non
         model_at = shared
     elif is_linear:
         corners = [
-            unlabeled(lineup.model_by_step(model)) for model in _corners(build, layout, values)
+            unlabeled(aligned.model_by_step(model)) for model in _corners(build, layout, values)
         ]
         model_at = LinearInVariances.through(cast(corners, dtype), free)
     else:
@@ -149,7 +149,7 @@ def specify(build: Any, params: Any, table: Table, fixed: Any, method: Any = Non
         def by_values(values: Array) -> Model:
             return cast(
                 captured(
-                    lineup.model_by_step(_picked(Model, build(layout.rebuild(values)))), dtype
+                    aligned.model_by_step(_picked(Model, build(layout.rebuild(values)))), dtype
                 ),
                 dtype,
             )
@@ -163,16 +163,16 @@ def specify(build: Any, params: Any, table: Table, fixed: Any, method: Any = Non
             model = labeled_as(shared(on_host(values)), first)
         else:
             model = _picked(Model, build(cast(layout.rebuild(on_host(values)), dtype)))
-        if lineup.elapsed:
+        if aligned.elapsed:
             model = elapsed_model(model)
-        named = lineup.columns and len(lineup.columns) > 1
-        columns = tuple(map(str, lineup.columns or ())) if named else source_of(model).columns
+        named = aligned.columns and len(aligned.columns) > 1
+        columns = tuple(map(str, aligned.columns or ())) if named else source_of(model).columns
         return with_source(model, columns=columns)
 
     return Specification(
         Parameters(model_at, values, scales, free),
         layout,
-        lineup,
+        aligned,
         final_model,
         first,
         method_at,

@@ -7,13 +7,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jrobkal.backend.driven import is_staged
+from jrobkal.backend.eager_control import is_staged
 from jrobkal.data.table import Table, one_series, read_table
-from jrobkal.inference.digits import widened
-from jrobkal.inference.lineup import Lineup, lined_up
+from jrobkal.inference.aligned_data import AlignedData, align
+from jrobkal.inference.cache_keys import with_cache_key
 from jrobkal.inference.results import Kind, labeled
-from jrobkal.inference.stamps import stamped
 from jrobkal.inference.tables import labels_of
+from jrobkal.inference.working_precision import widened
 from jrobkal.methods import parts
 from jrobkal.methods.protocol import Method, is_built_in
 from jrobkal.models.base import Model, check_alternative, check_model, shortened
@@ -71,28 +71,28 @@ def checked_arguments(
     check_method(method, model, steps, source)
     dtype = jax.dtypes.canonicalize_dtype(model.state_cov.dtype if dtype is None else dtype)
     model = captured(model, dtype)
-    return stamped(with_ready_models(method, dtype, steps), model, dtype), model
+    return with_cache_key(with_ready_models(method, dtype, steps), model, dtype), model
 
 
-def read_one(y: Any, model: Any, ahead: int = 0) -> Lineup:
+def read_one(y: Any, model: Any, ahead: int = 0) -> AlignedData:
     """Read one series, and line it up with the model."""
     table = read_table(y, "y", getattr(model, "obs_dim", None))
-    return lined_up(one_series(table), model, ahead=ahead)
+    return align(one_series(table), model, ahead=ahead)
 
 
-def by_step(method: Any, model: Any, data: Lineup) -> tuple[Method, Model]:
+def by_step(method: Any, model: Any, data: AlignedData) -> tuple[Method, Model]:
     """Return the checked method and model of a verb on one series, by step."""
     given = data.method_by_step(method), data.model_by_step(model)
     return checked_arguments(*given, data.y.dtype, len(data.y))
 
 
-def _in_float64(run: Callable[..., Any], method: Method, model: Model, data: Lineup) -> Any:
+def _in_float64(run: Callable[..., Any], method: Method, model: Model, data: AlignedData) -> Any:
     with jax.enable_x64(True):
         data = data._replace(y=widened(data.y))
         return np.asarray(data.by_row(run(*by_step(method, model, data), data.y).cov))
 
 
-def labeled_like(result: Kind, data: Lineup, method: Method, model: Model, run: Any) -> Kind:
+def labeled_like(result: Kind, data: AlignedData, method: Method, model: Model, run: Any) -> Kind:
     """Put a result of ``run`` on the data's rows, with its index and all names."""
     check_own_covariances(method, result)
     steps = slice(None) if data.timeline is None else data.timeline.steps
@@ -101,7 +101,7 @@ def labeled_like(result: Kind, data: Lineup, method: Method, model: Model, run: 
     may_cancel = cov is not None and cov.dtype == np.float32 and labels.observation is not None
     if may_cancel and model.state_dim > 1 and not is_staged((method, model, data.y)):
         # The caller may write into its own array later.
-        kept = Lineup(
+        kept = AlignedData(
             Table(None), data.y.copy() if isinstance(data.y, np.ndarray) else data.y, *data[2:]
         )
         labels = labels._replace(precise_cov=partial(_in_float64, run, method, model, kept))

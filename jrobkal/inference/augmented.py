@@ -22,10 +22,12 @@ from jrobkal.inference.forward import forward_pass
 from jrobkal.inference.results import SmoothResult
 from jrobkal.methods.estimate import Belief, Estimate, record_of, with_record
 from jrobkal.methods.protocol import Method
-from jrobkal.methods.step import Correction, Step, covariances_of, system_of
+from jrobkal.methods.step import Step, system_of
+from jrobkal.methods.update import Correction, covariances_of
 from jrobkal.models.base import Model
+from jrobkal.models.by_step import all_matrices
 from jrobkal.models.linear import LinearModel
-from jrobkal.models.system import Jump, all_matrices
+from jrobkal.models.system import Jump
 from jrobkal.numerics.arithmetic import cancellation_limit, gram, ratio, root, zeroed
 from jrobkal.numerics.diffuse import Diffuse
 from jrobkal.numerics.factors import Factor, regress_rows

@@ -16,19 +16,20 @@ from jrobkal.backend.devices import Placement, map_over_shards, placement
 from jrobkal.backend.time_loops import has_lanes
 from jrobkal.data.stacking import layout_of
 from jrobkal.data.table import read_batch
+from jrobkal.inference.aligned_data import align
 from jrobkal.inference.arguments import check_own_covariances, checked_arguments
-from jrobkal.inference.digits import enough_digits
+from jrobkal.inference.filter_pass import filter_pass
 from jrobkal.inference.forms import in_fastest_form, suits_matrices
-from jrobkal.inference.forward import filter_pass, numbers_carried
-from jrobkal.inference.lineup import lined_up
+from jrobkal.inference.forward import numbers_carried
 from jrobkal.inference.long_tables import as_batch, on_all_series_times, with_blank_series
 from jrobkal.inference.results import FilterResult, check_reported, only, read_fields
 from jrobkal.inference.schedule import Table, has_schedule, tabulate
+from jrobkal.inference.working_precision import working_precision
 from jrobkal.methods.parts import prepare
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.step import Constants
 from jrobkal.models.base import Model, periods_of
-from jrobkal.models.system import is_valid
+from jrobkal.models.validity import is_valid
 from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.matrices import Matrix
 from jrobkal.numerics.trees import cast, is_traced
@@ -172,10 +173,10 @@ def filter_batch(
     batch, stack = as_batch(table, model, method)
     layout = stack and layout_of(table, stack, periods_of(model))
     batch = batch if layout is None else with_blank_series(batch, layout)
-    with enough_digits(lined_up(batch, model, ("N", "T"), "ys"), model, method) as given:
-        lineup, in_dtype = given
-        data = jnp.asarray(lineup.y)
-        by_step = lineup.method_by_step(method), lineup.model_by_step(model)
+    with working_precision(align(batch, model, ("N", "T"), "ys"), model, method) as given:
+        aligned, in_dtype = given
+        data = jnp.asarray(aligned.y)
+        by_step = aligned.method_by_step(method), aligned.model_by_step(model)
         method, model = checked_arguments(*by_step, data.dtype, data.shape[1], "ys has")
         complete = data if is_traced(data) else _is_complete(data)
         known = not is_traced(complete) and bool(complete)
@@ -184,4 +185,4 @@ def filter_batch(
     check_reported(result, names)
     if layout is not None:
         return on_all_series_times(result, layout)
-    return dataclasses.replace(lineup.by_row(result, 1), index=lineup.table.index)
+    return dataclasses.replace(aligned.by_row(result, 1), index=aligned.table.index)

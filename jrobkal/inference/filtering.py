@@ -14,10 +14,10 @@ from jrobkal.backend.lengths import first_steps
 from jrobkal.backend.short_runs import in_parts, is_short_run
 from jrobkal.data.inputs import working_dtype
 from jrobkal.inference.arguments import by_step, labeled_like, read_one
-from jrobkal.inference.digits import enough_digits
+from jrobkal.inference.filter_pass import filter_pass, without_steps
 from jrobkal.inference.first_readings import Restart, checks_start, restart_for
 from jrobkal.inference.forms import in_fastest_form, suits_matrices
-from jrobkal.inference.forward import filter_pass, numbers_carried, without_steps
+from jrobkal.inference.forward import numbers_carried
 from jrobkal.inference.memory import check_memory
 from jrobkal.inference.padding import Padded, padded_arguments
 from jrobkal.inference.results import (
@@ -28,11 +28,13 @@ from jrobkal.inference.results import (
     with_provisional,
 )
 from jrobkal.inference.schedule import has_schedule
+from jrobkal.inference.working_precision import working_precision
 from jrobkal.methods.parts import prepare
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.step import Constants
 from jrobkal.models.base import Model
-from jrobkal.models.system import is_valid, prior, systems
+from jrobkal.models.system import prior, systems
+from jrobkal.models.validity import is_valid
 from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.trees import cast
 from jrobkal.numerics.types import Series
@@ -126,7 +128,7 @@ def filter(
         [False, False, True, False, False]
     """
     names = None if fields is None else read_fields(fields)
-    with enough_digits(read_one(y, model), model, method) as (data, in_dtype):
+    with working_precision(read_one(y, model), model, method) as (data, in_dtype):
         result = in_dtype(run_filter(*by_step(method, model, data), data.y, names))
     check_reported(result, names or ())
     result = labeled_like(result, data, method, model, run_filter)

@@ -13,13 +13,13 @@ from jrobkal.backend.lengths import indexed_on_host, lengthened, padded_length
 from jrobkal.data.index import continued
 from jrobkal.data.inputs import count
 from jrobkal.inference import online
+from jrobkal.inference.aligned_data import AlignedData
 from jrobkal.inference.arguments import check_own_covariances, checked_arguments, read_one
-from jrobkal.inference.digits import enough_digits
 from jrobkal.inference.filtering import run_filter
-from jrobkal.inference.lineup import Lineup
 from jrobkal.inference.online import OnlineState
 from jrobkal.inference.results import FilterResult, Forecast, labeled
 from jrobkal.inference.tables import labels_of
+from jrobkal.inference.working_precision import working_precision
 from jrobkal.methods import parts
 from jrobkal.methods.protocol import Method
 from jrobkal.models.base import Model, lengthened_model, source_of, timed_fields
@@ -87,11 +87,11 @@ def _from_state(method: Method, model: Model, state: OnlineState, steps: int) ->
     return labeled(forecast, None, labels_of(model, None, slice(first, first + steps)))
 
 
-def future_labels(lineup: Lineup, model: Model, steps: int) -> Any:
+def future_labels(aligned: AlignedData, model: Model, steps: int) -> Any:
     """Return the labels of a forecast's steps, or None if the data's times do not tell them."""
-    times = lineup.table.times
-    if lineup.timeline is not None and lineup.timeline.future is not None:
-        return lineup.timeline.future
+    times = aligned.table.times
+    if aligned.timeline is not None and aligned.timeline.future is not None:
+        return aligned.timeline.future
     timed = timed_fields(model)
     clock = times and times.clock
     has_own_steps = timed and not is_traced(timed) and not source_of(model).from_clean
@@ -99,7 +99,7 @@ def future_labels(lineup: Lineup, model: Model, steps: int) -> Any:
         # The times go on at their usual step only if the model does.
         usual = int(np.argmin(np.abs(clock.gaps - 1))) + 1
         for values in map(np.asarray, timed):
-            if not np.allclose(values[len(lineup.y) :], values[usual], 1e-3, 0):
+            if not np.allclose(values[len(aligned.y) :], values[usual], 1e-3, 0):
                 return None
     return continued(times, steps)
 
@@ -119,15 +119,15 @@ def forecast(method: Method, model: Model, y: Series | OnlineState, steps: int) 
     steps = count("steps", steps)
     if isinstance(y, OnlineState):
         return _from_state(method, model, y, steps)
-    with enough_digits(read_one(y, model, steps), model, method) as (lineup, in_dtype):
-        result = _from_data(method, model, lineup, steps)
+    with working_precision(read_one(y, model, steps), model, method) as (aligned, in_dtype):
+        result = _from_data(method, model, aligned, steps)
         check_own_covariances(method, result)
         return labeled(in_dtype(result), result.index, result.labels)
 
 
-def _from_data(method: Method, model: Model, lineup: Lineup, steps: int) -> Forecast:
-    data = lineup.y
-    method = lineup.method_by_step(method, steps)
+def _from_data(method: Method, model: Model, aligned: AlignedData, steps: int) -> Forecast:
+    data = aligned.y
+    method = aligned.method_by_step(method, steps)
 
     def extended(x: Array) -> Array:
         """Repeat a constant for the steps without readings, where it hardly matters."""
@@ -139,7 +139,9 @@ def _from_data(method: Method, model: Model, lineup: Lineup, steps: int) -> Fore
         method = parts.map_varying(extended, method)
     source = "y and the forecast together have"
     method, cut = checked_arguments(
-        method, lineup.model_by_step(model), data.dtype, len(data) + steps, source
+        method, aligned.model_by_step(model), data.dtype, len(data) + steps, source
     )
-    labels = labels_of(cut, lineup.columns, slice(len(data), None))
-    return labeled(_after_data(method, cut, data, steps), future_labels(lineup, cut, steps), labels)
+    labels = labels_of(cut, aligned.columns, slice(len(data), None))
+    return labeled(
+        _after_data(method, cut, data, steps), future_labels(aligned, cut, steps), labels
+    )

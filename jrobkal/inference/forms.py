@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jrobkal.backend.algebra import SMALL
-from jrobkal.backend.driven import first_or_else
+from jrobkal.backend.eager_control import first_or_else
 from jrobkal.methods import parts
 from jrobkal.methods.protocol import Method
 from jrobkal.models.base import Model

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array, lax
+from jax import Array
 
 from jrobkal.backend.derivatives import without_nan_derivatives
 from jrobkal.backend.kernel import one_kernel
@@ -21,19 +21,16 @@ from jrobkal.inference.first_readings import (
     looks,
     restart_for,
 )
-from jrobkal.inference.results import FilterResult
 from jrobkal.inference.schedule import Schedule, Table, has_schedule, last_filtered
 from jrobkal.methods import parts
 from jrobkal.methods.estimate import (
-    ABSENT,
     Belief,
     Estimate,
     is_belief,
-    reported,
     shaped_like,
     with_own_error,
 )
-from jrobkal.methods.protocol import Method, has_excess, is_built_in
+from jrobkal.methods.protocol import Method, has_clipping_error, is_built_in
 from jrobkal.methods.step import Constants, Step
 from jrobkal.models.base import Model
 from jrobkal.models.system import Jump, prior, systems
@@ -60,7 +57,7 @@ class Carry(NamedTuple):
     Attributes:
         memory: The method's.
         progress: The ``Schedule``'s.
-        excess: ``E`` of ``methods/excess.py``.
+        excess: ``E`` of ``methods/clipping_error.py``.
         doubts: The ``counted_doubts`` for each look at the first readings.
     """
 
@@ -108,7 +105,7 @@ def advance(
             restarted = shaped_like(method.restart_memory(memory, belief), memory)
             anew = restarted, optax.tree.zeros_like(excess)
             memory, excess = optax.tree.where(is_due.any(), anew, (memory, excess))
-        followed = excess if has_excess(method) else None
+        followed = excess if has_clipping_error(method) else None
         step = Step(y, observed, method, system, constants, prepared, is_users, followed)
         memory, estimate = method.advance_memory(memory, step)
         memory = shaped_like(memory, carry.memory)
@@ -133,7 +130,7 @@ def first_carry(method: Method, model: Model, prior: Belief) -> Carry:
     """Return the carry before step 0."""
     with full_precision():
         memory = method.initial_memory(prior)
-    excess = jnp.diag(jnp.zeros_like(prior.mean)) if has_excess(method) else None
+    excess = jnp.diag(jnp.zeros_like(prior.mean)) if has_clipping_error(method) else None
     doubts = jnp.zeros(looks(model), jnp.int32) if checks_start(method, model) else None
     return Carry(memory, None, excess, doubts)
 
@@ -214,80 +211,3 @@ def numbers_carried(method: Method, model: Model, shared: bool) -> int:
 @partial(jax.jit, static_argnames="shared")
 def _first_memory(method: Method, model: Model, shared: bool) -> Any:
     return method.initial_memory(Belief(model.initial_mean, None if shared else prior(model)))
-
-
-def recent_estimates(method: Method, memory: Any) -> Estimate:
-    """Return the revised fields of the last ``delay + 1`` steps, oldest first."""
-    with full_precision():
-        return jax.vmap(partial(method.recall_estimate, memory))(jnp.arange(method.delay, -1, -1))
-
-
-def final_estimates(
-    method: Method, last: Any, at_the_time: Estimate, recalled: Estimate, length: Array | None
-) -> Estimate:
-    """Revise each step's fields by what was recalled ``delay`` steps later, or at the end."""
-
-    def align(delayed: Array, tail: Array) -> Array:
-        if length is None:
-            return jnp.concatenate([delayed[method.delay :], tail[1:]])[-len(delayed) :]
-        longer = jnp.concatenate([delayed, tail[1:]])
-        return lax.dynamic_update_slice_in_dim(longer, tail[1:], length, 0)[method.delay :]
-
-    if method.delay:
-        tail = Estimate(**reported(recent_estimates(method, last), reported(recalled)))
-        recalled = jax.tree.map(align, recalled, tail)
-    return at_the_time.updated(recalled)
-
-
-def as_result(estimate: Estimate, observed: Array) -> FilterResult:
-    """Return one step's estimate, or a stack of them, as a result.
-
-    Missing readings get an ``obs_weight`` of 0.
-    """
-    weights = estimate.obs_weight
-    if weights is None and estimate.weight is not None:
-        weights = estimate.weight
-        if weights.shape != observed.shape:
-            own_axes = range(observed.ndim - 1, weights.ndim)
-            # Even a mean over no axis is a reduction, which would keep a long series out of the
-            # single kernel.
-            weights = (weights.mean(own_axes) if own_axes else weights)[..., None]
-        if estimate.switched is not None:
-            weights = jnp.where(estimate.switched[..., None], 1, weights)
-    obs_weight = ABSENT if weights is None else jnp.where(observed, weights, 0)
-    estimate = dataclasses.replace(estimate, obs_weight=obs_weight, belief=ABSENT)
-    return FilterResult(**reported(estimate))
-
-
-def without_steps(verb: Callable[..., Any], method: Method, model: Model, y: Array) -> Any:
-    """Return the empty result of a series with no steps, shaped after a run of one step."""
-    longer = jax.tree.map(
-        lambda x: jnp.ones((1, *x.shape[1:]), x.dtype) if x.ndim and not len(x) else x,
-        (method, model, y),
-    )
-    shapes = jax.eval_shape(verb, *longer)
-    return jax.tree.map(lambda x: jnp.zeros((0, *x.shape[1:]) if x.ndim else (), x.dtype), shapes)
-
-
-def filter_pass(
-    method: Method, model: Model, y: Array, **options: Any
-) -> tuple[FilterResult, Array]:
-    """Run ``forward_pass`` with these options, and return the result and its ``accurate``.
-
-    The result lacks a ``provisional_mean`` that would equal ``mean``.
-    """
-    if not len(y):
-        return without_steps(filter_pass, method, model, y)[0], jnp.array(True)
-
-    def keep(estimate: Estimate, recalled: Estimate) -> tuple[Estimate, Estimate]:
-        return dataclasses.replace(estimate, belief=ABSENT), recalled
-
-    run = forward_pass(method, model, y, keep, **options)
-    at_the_time, recalled = run.kept
-    final = final_estimates(method, run.memory, at_the_time, recalled, options.get("length"))
-    result = dataclasses.replace(
-        as_result(final, jnp.isfinite(y)),
-        provisional_mean=at_the_time.mean if method.delay else ABSENT,
-        log_likelihood=at_the_time.log_likelihood.sum(),
-    )
-    return result, run.accurate

@@ -9,7 +9,7 @@ import numpy as np
 from jrobkal.backend.host import array_namespace, on_host, padded
 from jrobkal.data.stacking import Layout, Stack, on_all_times, on_own_steps
 from jrobkal.data.table import Table
-from jrobkal.inference.lineup import check_step_length
+from jrobkal.inference.aligned_data import check_step_length
 from jrobkal.inference.results import FilterResult
 from jrobkal.methods import parts
 from jrobkal.methods.protocol import Method

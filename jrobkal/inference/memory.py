@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jrobkal.backend.driven import is_staged
+from jrobkal.backend.eager_control import is_staged
 from jrobkal.backend.host import on_accelerator
 from jrobkal.backend.lengths import padded_length
 from jrobkal.data.inputs import working_dtype

@@ -15,20 +15,14 @@ from jrobkal.backend.kernel import one_kernel
 from jrobkal.calibration.rules import Anchor
 from jrobkal.data.inputs import finite
 from jrobkal.data.table import read_row
+from jrobkal.inference.aligned_data import align, check_time_of_reading
 from jrobkal.inference.arguments import check_method, check_own_covariances, checked_arguments
-from jrobkal.inference.digits import check_step
+from jrobkal.inference.filter_pass import as_result, recent_estimates
 from jrobkal.inference.first_readings import checks_start, closed, judged_so_far, no_readings
-from jrobkal.inference.forward import (
-    Carry,
-    Inputs,
-    advance,
-    as_result,
-    first_carry,
-    recent_estimates,
-)
-from jrobkal.inference.lineup import check_time_of_reading, lined_up
+from jrobkal.inference.forward import Carry, Inputs, advance, first_carry
 from jrobkal.inference.recent_times import holes_before
 from jrobkal.inference.results import FilterResult, with_provisional
+from jrobkal.inference.working_precision import check_step
 from jrobkal.methods import parts, student
 from jrobkal.methods.estimate import Belief, Estimate, reported
 from jrobkal.methods.protocol import Method
@@ -155,7 +149,7 @@ def _with_rejections(memory: Any, fresh: Any) -> Any:
         is_bare = isinstance(node, Belief) and isinstance(wanted, student.Memory)
         return student.Memory.of(node) if is_bare else node
 
-    if jax.tree.structure(memory, is_node) != jax.tree.structure(fresh, is_node):
+    if len({jax.tree.structure(each, is_node) for each in (memory, fresh)}) > 1:
         return memory
     return jax.tree.map(completed, memory, fresh, is_leaf=is_node)
 
@@ -246,7 +240,7 @@ def step(
     if u is not None:
         method, model = _with_input(method, model, u, dtype_of(state))
     row = read_row(y_t)
-    reading = lined_up(row, model, (), "y_t").y
+    reading = align(row, model, (), "y_t").y
     check_time_of_reading(row.times, model, getattr(state, "steps", 0))
     if not isinstance(method, Method):
         check_method(method, model, None)

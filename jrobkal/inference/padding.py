@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jrobkal.backend.driven import is_staged
+from jrobkal.backend.eager_control import is_staged
 from jrobkal.backend.lengths import lengthened, moved_explicitly, padded_length
 from jrobkal.methods import parts
 from jrobkal.methods.protocol import Method, prepares_from_all_steps

@@ -55,7 +55,7 @@ class _Convergence(NamedTuple):
     variances: Array
     contraction: Array
     steady_steps: Array
-    settled: Array
+    converged: Array
 
 
 Progress = Covariance | _Convergence
@@ -134,7 +134,7 @@ class Schedule:
             tracked = _track(carry, lax.stop_gradient(step.covariances), system, same_gaps)
             return _Convergence(step, *tracked)
 
-        return unless(carry.settled & same_gaps, compute, carry)
+        return unless(carry.converged & same_gaps, compute, carry)
 
 
 def last_filtered(progress: Progress) -> Covariance:
@@ -193,7 +193,7 @@ def tabulate(
     given = method, model, constants, observed
     with full_precision():
         if _converges(method, model):
-            return _until_settled(form, *given)
+            return _until_converged(form, *given)
         return _tabulate(False, form, *given)
 
 
@@ -214,7 +214,7 @@ def _tabulate(
             return schedule.advance(carry, *now)
 
         def is_final(carry: _Convergence, step: Array) -> Array:
-            return carry.settled & (step > last_change)
+            return carry.converged & (step > last_change)
 
         if stops:
             return scan_until(is_final, advance, start, inputs, steps)
@@ -226,5 +226,5 @@ def _tabulate(
 
 
 # A loop that stops early cannot be transposed, so derivatives come from the one that goes on.
-_until_settled = jax.custom_jvp(partial(_tabulate, True), nondiff_argnums=(0,))
-_until_settled.defjvp(lambda form, *both: jax.jvp(partial(_tabulate, False, form), *both))
+_until_converged = jax.custom_jvp(partial(_tabulate, True), nondiff_argnums=(0,))
+_until_converged.defjvp(lambda form, *both: jax.jvp(partial(_tabulate, False, form), *both))

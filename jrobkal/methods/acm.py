@@ -13,7 +13,7 @@ from jrobkal.calibration.chi_square import same_quantile
 from jrobkal.data.inputs import positive
 from jrobkal.methods.protocol import Resistant
 from jrobkal.methods.sensor_faults import exclusion_weights, is_refuted, pull_of
-from jrobkal.methods.step import Correction, Update, restricted, sensors_present
+from jrobkal.methods.update import Correction, Update, restricted, sensors_present
 from jrobkal.models.base import Model
 from jrobkal.numerics.nodes import field
 from jrobkal.numerics.trees import is_traced

@@ -68,7 +68,7 @@ class Adaptive(Method):
         return Memory(self.method.initial_memory(prior), ones, 0 * ones)
 
     @property
-    def low_weight_marks(self) -> str | None:  # type: ignore[override]
+    def low_weight_marks(self) -> str | None:
         """The inner method's."""
         return self.method.low_weight_marks
 
@@ -82,8 +82,8 @@ class Adaptive(Method):
         return self.initial_memory(belief)._replace(inner=inner)
 
     @property
-    def _has_excess(self) -> bool:
-        return self.method._has_excess
+    def _has_clipping_error(self) -> bool:
+        return self.method._has_clipping_error
 
     def advance_memory(self, memory: Memory, step: Step) -> tuple[Memory, Estimate]:
         """Step the inner method with the scaled noise, and then learn from its innovation."""

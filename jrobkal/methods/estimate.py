@@ -140,7 +140,7 @@ class Estimate(Node):
     _record: Any = dataclasses.field(default=None, repr=False)
     noise_scale: Float[Array, " q"] = ABSENT
     ideal_cov: Float[Array, "p p"] = ABSENT
-    # ``E`` of ``excess.py``.
+    # ``E`` of ``clipping_error.py``.
     _excess: Any = dataclasses.field(default=None, repr=False)
     regime_probability: Float[Array, " K"] = ABSENT
     predicted_obs_mean: Float[Array, " q"] = ABSENT

@@ -9,7 +9,7 @@ from jax import Array
 from jrobkal.calibration.chi_square import exceeds, limits, read_level
 from jrobkal.methods.protocol import Resistant
 from jrobkal.methods.sensor_faults import exclusion_weights, is_out_of_reach, is_refuted, pull_of
-from jrobkal.methods.step import Correction, Update, widened
+from jrobkal.methods.update import Correction, Update, widened
 from jrobkal.models.base import Model
 from jrobkal.numerics.nodes import field
 from jrobkal.numerics.types import Number

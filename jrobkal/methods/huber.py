@@ -18,7 +18,13 @@ from jrobkal.backend.algebra import dot, total
 from jrobkal.backend.loops import repeat
 from jrobkal.data.inputs import count, positive
 from jrobkal.methods.protocol import Resistant
-from jrobkal.methods.step import Correction, Update, covariances_of, noise_whitener, sensors_present
+from jrobkal.methods.update import (
+    Correction,
+    Update,
+    covariances_of,
+    noise_whitener,
+    sensors_present,
+)
 from jrobkal.numerics.arithmetic import clipped_share, gram, length, root
 from jrobkal.numerics.nodes import field
 from jrobkal.numerics.types import Number
@@ -43,7 +49,7 @@ class Huber(Resistant):
     iterations: int = field(static=True)
     follows_sensors: bool = field(static=True, default=False)
 
-    _has_excess = True
+    _has_clipping_error = True
 
     shifts_along_gain: ClassVar[bool] = True
 

@@ -3,7 +3,7 @@
 from typing import ClassVar
 
 from jrobkal.methods.protocol import Method
-from jrobkal.methods.step import Correction, Update
+from jrobkal.methods.update import Correction, Update
 
 
 class Kalman(Method):

@@ -15,9 +15,9 @@ from jrobkal.methods import step
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.step import Constants
 from jrobkal.models.base import Model
-from jrobkal.models.system import marked_model
+from jrobkal.models.by_step import marked_model
 from jrobkal.numerics.kalman import CovarianceStep
-from jrobkal.numerics.nodes import STAMP, exportable
+from jrobkal.numerics.nodes import CACHE_KEY, exportable
 from jrobkal.numerics.time_axis import PerStep
 
 exportable(Constants)
@@ -114,8 +114,8 @@ def _changed(method: Method, changes_of: Callable[[Method], dict[str, Any]]) -> 
     if not changes:
         return method
     changed = dataclasses.replace(method, **changes)
-    if STAMP in vars(method):
-        vars(changed)[STAMP] = vars(method)[STAMP]
+    if CACHE_KEY in vars(method):
+        vars(changed)[CACHE_KEY] = vars(method)[CACHE_KEY]
     return changed
 
 

@@ -12,7 +12,8 @@ from jax import Array
 from jaxtyping import Int, PyTree
 
 from jrobkal.methods.estimate import Belief, Estimate
-from jrobkal.methods.step import Correction, Step, Update
+from jrobkal.methods.step import Step
+from jrobkal.methods.update import Correction, Update
 from jrobkal.models.base import Model
 from jrobkal.numerics.bounds import move_within
 from jrobkal.numerics.modules import is_module, unwrapped, wrapped
@@ -136,7 +137,7 @@ class Method(Node):
         return self.initial_memory(belief)
 
     @property
-    def _has_excess(self) -> bool:
+    def _has_clipping_error(self) -> bool:
         """Whether the method keeps the ideal model's covariances, and errs by more."""
         return False
 
@@ -220,9 +221,9 @@ def prepares_from_all_steps(method: Method) -> bool:
     return _trait(method, "prepares_from_all_steps", ("prepare_once", "prepare_run"), True)
 
 
-def has_excess(method: Method) -> bool:
-    """Tell whether the method's error is followed beside its covariances, as in ``excess.py``."""
-    return method._has_excess
+def has_clipping_error(method: Method) -> bool:
+    """Tell whether the method's error is followed as in ``clipping_error.py``."""
+    return method._has_clipping_error
 
 
 def proposal_of(method: Method, memory: PyTree, step: Step) -> Proposal:

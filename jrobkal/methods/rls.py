@@ -15,7 +15,7 @@ from jrobkal.calibration.heights import read_height, read_range
 from jrobkal.calibration.reference import require_reachable, within_reach
 from jrobkal.data.inputs import as_floats, checked, nonnegative, probability, scalar
 from jrobkal.methods.protocol import Method
-from jrobkal.methods.step import Update, covariances_of
+from jrobkal.methods.update import Update, covariances_of
 from jrobkal.models.base import Model
 from jrobkal.models.nonlinear import captured
 from jrobkal.models.steady import require_steady
@@ -55,7 +55,7 @@ class Rls(Method):
 
     _KIND: ClassVar[str]
     _has_heavy_tails: ClassVar[bool] = True
-    _has_excess = True
+    _has_clipping_error = True
 
     def check_model(self, model: Model) -> None:
         """Check the norm's shape, and that a premium or a range of radii suits the model."""
@@ -70,7 +70,7 @@ class Rls(Method):
             require_steady(~jnp.isnan(self._largest_premium(model)), "give a single radius")
 
     @property
-    def prepares_from_all_steps(self) -> bool:  # type: ignore[override]
+    def prepares_from_all_steps(self) -> bool:
         """Whether the height is calibrated on the whole time axis."""
         return (
             self.premium is not None or jnp.ndim(self.radius if self.radius is not None else 0) > 0

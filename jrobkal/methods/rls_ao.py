@@ -4,7 +4,7 @@ from typing import ClassVar
 
 from jrobkal.methods.protocol import Resistant
 from jrobkal.methods.rls import Radius, Rls, read_arguments
-from jrobkal.methods.step import Correction, Update
+from jrobkal.methods.update import Correction, Update
 from jrobkal.numerics.types import NormLike, Number, NumberPerStep
 
 

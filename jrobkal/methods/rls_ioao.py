@@ -15,7 +15,7 @@ from jrobkal.methods.estimate import Belief, Estimate
 from jrobkal.methods.protocol import Resistant
 from jrobkal.methods.rls_ao import RlsAo, rls_ao
 from jrobkal.methods.rls_io import RlsIo, rls_io
-from jrobkal.methods.step import Step, without_excess
+from jrobkal.methods.step import Step, without_clipping_error
 from jrobkal.models.base import Model
 from jrobkal.numerics.nodes import exportable, field
 from jrobkal.numerics.types import Number
@@ -51,7 +51,7 @@ class RlsIoao(Resistant):
     window: int = field(static=True)
     soft: bool = field(static=True, default=False)
 
-    _has_excess = True
+    _has_clipping_error = True
 
     prepares_from_all_steps: ClassVar[bool] = False
 
@@ -85,7 +85,7 @@ class RlsIoao(Resistant):
         """Step both filters, flag rLS.AO's innovation, and switch if enough flags are up."""
         update = step.part("ao").predict(memory.ao)
         ao, by_ao = update.apply(self.ao.correct(update))
-        io, by_io = self.io.advance_memory(memory.io, without_excess(step.part("io")))
+        io, by_io = self.io.advance_memory(memory.io, without_clipping_error(step.part("io")))
 
         flag = exceeds(update.distance, update.observed, step.run_constants, self.soft)
         # The window counts readings, so a gap leaves the flags as they are.

@@ -7,7 +7,7 @@ from jax import Array
 
 from jrobkal.backend.algebra import diagonal, dot, total
 from jrobkal.backend.loops import repeat
-from jrobkal.methods.step import Update, covariances_of
+from jrobkal.methods.update import Update, covariances_of
 from jrobkal.numerics.arithmetic import largest_deviation, length, ratio
 from jrobkal.numerics.gain import inverse_deviations
 

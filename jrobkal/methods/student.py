@@ -16,7 +16,8 @@ from jrobkal.data.inputs import positive
 from jrobkal.methods.estimate import Belief
 from jrobkal.methods.protocol import Proposal, Resistant
 from jrobkal.methods.sensor_faults import in_deviations, is_out_of_reach, is_refuted, pull_of
-from jrobkal.methods.step import Correction, Step, Update, covariances_of, widened
+from jrobkal.methods.step import Step
+from jrobkal.methods.update import Correction, Update, covariances_of, widened
 from jrobkal.models.base import Model
 from jrobkal.numerics.arithmetic import ratio
 from jrobkal.numerics.gain import inverse_deviations

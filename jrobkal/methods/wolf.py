@@ -10,7 +10,7 @@ from jrobkal.backend.algebra import diagonal, dot, total
 from jrobkal.calibration.clipping import Norm, read_norm
 from jrobkal.data.inputs import positive
 from jrobkal.methods.protocol import Resistant
-from jrobkal.methods.step import Correction, Update, noise_whitener, sensors_present
+from jrobkal.methods.update import Correction, Update, noise_whitener, sensors_present
 from jrobkal.models.base import Model
 from jrobkal.numerics.arithmetic import length, ratio
 from jrobkal.numerics.nodes import field

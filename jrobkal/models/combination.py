@@ -23,10 +23,10 @@ from jrobkal.models.base import (
     varying,
     with_source,
 )
+from jrobkal.models.by_step import all_matrices
 from jrobkal.models.checks import in_common_dtype
 from jrobkal.models.labels import in_float64
 from jrobkal.models.linear import LinearModel
-from jrobkal.models.system import all_matrices
 
 
 def on_one_time_axis(arrays: list[Any], axes: int) -> list[Array]:

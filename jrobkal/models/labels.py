@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jrobkal.backend.driven import is_staged
+from jrobkal.backend.eager_control import is_staged
 from jrobkal.backend.host import is_on_host
 from jrobkal.data.alignment import axis_of, common_axis, taken
 from jrobkal.data.containers import from_xarray, named_columns
@@ -82,14 +82,14 @@ def keeps_labels(constructor: Constructor) -> Constructor:
         }
         axes = {x: axis for x in BY_STEP if (axis := axis_of(x, given.get(x))) is not None}
         axis = None
-        lined_up = dict(given)
+        aligned = dict(given)
         if axes:
             axis, rows = common_axis(list(axes.values()))
             pairs = zip(axes, rows, strict=True)
-            lined_up |= {x: taken(given[x], each) for x, each in pairs if each is not None}
-        model = constructor(**lined_up)
+            aligned |= {x: taken(given[x], each) for x, each in pairs if each is not None}
+        model = constructor(**aligned)
         if coarse := _too_coarse(given, model):
-            model = in_float64(constructor, **lined_up)
+            model = in_float64(constructor, **aligned)
 
         steps = axis_length(model)
         if axis is not None and len(axis.keys) == steps:

@@ -14,14 +14,14 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import ArrayLike, PyTree, Real
 
-from jrobkal.backend.driven import is_staged
+from jrobkal.backend.eager_control import is_staged
 from jrobkal.backend.precision import full_precision
 from jrobkal.data.inputs import choice, count, finite, owned, warn
 from jrobkal.models.base import Model, check_model, reading_difference, state_difference, unlabeled
+from jrobkal.models.by_step import model_at
 from jrobkal.models.checks import in_common_dtype, noise_and_prior
 from jrobkal.models.labels import keeps_labels
 from jrobkal.models.linearization import Line, regression_line
-from jrobkal.models.system import model_at
 from jrobkal.numerics.functions import Captured, capture
 from jrobkal.numerics.modules import unwrapped, wrapped
 from jrobkal.numerics.nodes import field

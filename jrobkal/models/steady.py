@@ -91,15 +91,15 @@ def _double(closed: Array, information: Array, change: Array, base: Array) -> Ar
         forward, spread = jnp.hsplit(solve(coupling, jnp.hstack([closed, change])), 2)
         increment = sandwich(closed, spread)
         information = information + symmetrize(dot(closed.T, dot(information, forward)))
-        settled = jnp.all(jnp.abs(diagonal(increment)) <= eps * jnp.abs(diagonal(base + change)))
-        settled &= i >= size.bit_length()
-        return i + 1, dot(closed, forward), information, change + increment, settled
+        converged = jnp.all(jnp.abs(diagonal(increment)) <= eps * jnp.abs(diagonal(base + change)))
+        converged &= i >= size.bit_length()
+        return i + 1, dot(closed, forward), information, change + increment, converged
 
     start: tuple[Array, ...] = jnp.int32(0), closed, information, change, jnp.array(False)
-    *_, change, settled = loops.while_loop(
+    *_, change, converged = loops.while_loop(
         lambda carry: ~carry[-1] & (carry[0] < _doublings(base)), double, start
     )
-    return jnp.where(settled, (base + change) * units, jnp.nan)
+    return jnp.where(converged, (base + change) * units, jnp.nan)
 
 
 @jax.jit

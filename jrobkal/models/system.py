@@ -1,8 +1,8 @@
-"""A model's system matrices at one step."""
+"""The model at one step, as the filter uses it: its prediction, its innovation and their noise."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,26 +11,27 @@ from jax import Array, lax
 
 from jrobkal.backend import loops
 from jrobkal.backend.algebra import diagonal, dot, inner_products, total
-from jrobkal.backend.driven import frozen
-from jrobkal.backend.host import array_namespace, compiled_for_host
+from jrobkal.backend.eager_control import frozen
 from jrobkal.backend.kernel import one_kernel
 from jrobkal.backend.shifts import Transition, transition_of
-from jrobkal.models.base import Model, reading_difference, state_difference, varying
-from jrobkal.models.checks import is_semidefinite
+from jrobkal.models.base import Model, reading_difference, state_difference
+from jrobkal.models.by_step import (
+    all_matrices,
+    marked_model,
+    model_at,
+)
 from jrobkal.models.linear import LinearModel
 from jrobkal.models.linearization import Line
 from jrobkal.models.settling import while_settling
 from jrobkal.numerics import kalman
-from jrobkal.numerics.arithmetic import root, sandwich
+from jrobkal.numerics.arithmetic import root
 from jrobkal.numerics.covariance import KAPPA, Covariance, Form
 from jrobkal.numerics.diffuse import Diffuse
-from jrobkal.numerics.factors import INDEFINITE, Factor, factorize
+from jrobkal.numerics.factors import Factor, factorize
 from jrobkal.numerics.gain import loadings, magnitude_weights
 from jrobkal.numerics.kalman import CovarianceStep
 from jrobkal.numerics.matrices import Matrix
-from jrobkal.numerics.time_axis import PerStep, at_step
-
-Kind = TypeVar("Kind", bound=Model)
+from jrobkal.numerics.time_axis import PerStep
 
 _FIRST_STEPS = 64
 
@@ -210,17 +211,6 @@ class System(NamedTuple):
         return self.covariances(predicted, self.model.observation, observed)
 
 
-def marked_model(model: Kind) -> Kind:
-    """Return the model with its time axes marked for ``scan_steps`` and ``at_step``."""
-    marks: dict[str, Any] = {name: PerStep(x) for name, x in varying(model).items()}
-    return dataclasses.replace(model, **marks)
-
-
-def model_at(model: Kind, index: Array | int) -> Kind:
-    """Return the model with one step's matrices."""
-    return at_step(marked_model(model), index)
-
-
 def system_at(model: Model, index: Array) -> System:
     """Return one step's system, with factors."""
     now = model_at(model, index)
@@ -260,59 +250,3 @@ def prior(model: Model, form: type = Factor) -> Covariance:
     finite = one_kernel(factorize)(cov) if form is Factor else Matrix.of_prior(cov)
     diffuse = None if model.unknown is None else Diffuse.of((model.unknown > 0.5).astype(cov.dtype))
     return Covariance(finite, diffuse).compressed(model.obs_dim)
-
-
-def matrices_at(model: Model, step: Array | int) -> tuple[Array, Array, Array, Array]:
-    """Return ``F``, ``Z``, ``Q`` and ``V`` of one step, linearized at the prior mean."""
-    now = model_at(model, step)
-    index = jnp.asarray(step, jnp.int32)
-    predicted, transition = now._propagate(model.initial_mean, index)
-    return transition, now._observe(predicted, index)[1], now.state_cov, now.obs_cov
-
-
-def is_valid(model: Model, clearly: bool = False) -> Array:
-    """Tell whether no entry is NaN and no covariance is indefinite.
-
-    A traced model could not be checked for that when it was built. A run on plain matrices asks
-    for one that is ``clearly`` valid, and leaves a nearly indefinite one to a run on factors.
-    """
-    tolerance = INDEFINITE / 100 if clearly else INDEFINITE
-    mean, *covs = frozen((model.initial_mean, model.state_cov, model.obs_cov, model.initial_cov))
-    valid = ~array_namespace(mean).isnan(mean).any()
-    for cov in covs:
-        valid &= is_semidefinite(cov, tolerance, strict=clearly).all()
-    return valid
-
-
-def signal(model: Model, means: Any, covs: Any = None) -> tuple[Array, Any]:
-    """Return ``Z x + d`` for each step's state, and its covariance if ``covs`` are given."""
-    if isinstance(model, LinearModel):
-        xp = array_namespace(means, model.observation)
-        z = model.observation[: len(means)] if model.observation.ndim == 3 else model.observation
-        d = model.obs_offset.reshape(-1, model.obs_dim)[: len(means)]
-        observation = xp.broadcast_to(z, (len(means), *z.shape[-2:]))
-        expected = (observation * means[:, None]).sum(2) + d
-    else:
-        expected, observation = _observed(model, np.arange(len(means), dtype=np.int32), means)
-    if covs is None:
-        return expected, None
-    if array_namespace(covs, observation) is np:
-        cov = observation @ covs @ observation.mT
-        return expected, 0.5 * (cov + cov.mT)
-    return expected, jax.vmap(sandwich)(observation, covs)
-
-
-@compiled_for_host
-def _observed(model: Model, steps: Any, means: Array) -> tuple[Array, Array]:
-    return jax.vmap(lambda step, mean: model_at(model, step)._observe(mean, step))(steps, means)
-
-
-def all_matrices(model: Model, steps: int) -> tuple[Array, ...]:
-    """Return ``matrices_at`` each step. A matrix that does not vary has a time axis of length 1."""
-    if not isinstance(model, LinearModel):
-        return _linearized(model, np.arange(steps, dtype=np.int32))
-    matrices = model.transition, model.observation, model.state_cov, model.obs_cov
-    return tuple(x if x.ndim == 3 else x[None] for x in matrices)
-
-
-_linearized: Any = compiled_for_host(jax.vmap(matrices_at, (None, 0)))

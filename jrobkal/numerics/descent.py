@@ -12,7 +12,7 @@ from jax import Array, lax
 from jrobkal.backend import loops
 from jrobkal.backend.algebra import matmul
 from jrobkal.backend.batches import for_whole_batch
-from jrobkal.backend.driven import is_staged
+from jrobkal.backend.eager_control import is_staged
 from jrobkal.backend.lengths import indexed_on_host
 from jrobkal.numerics.functions import Captured, capture, keyed_on
 from jrobkal.numerics.progress import progress_bar

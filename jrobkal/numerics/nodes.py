@@ -16,7 +16,7 @@ from jrobkal.numerics.modules import layout_of, unwrapped, wrapped
 Kind = TypeVar("Kind", bound=type)
 
 # The attribute for a hashable value that, like a static field, tells compilations apart.
-STAMP = "_stamp"
+CACHE_KEY = "_stamp"
 # The attribute for the ``layout_of`` the modules in a node that a tree operation has built.
 _LAYOUT = "_layout"
 # The metadata of a field that is no part of the pytree, so that it cannot tell compilations apart.
@@ -106,7 +106,7 @@ def register(cls: Kind) -> Kind:
         if not all(map(_is_opaque, children)):
             children = wrapped(children, _is_opaque, vars(node).get(_LAYOUT))
         statics = [getattr(node, name) for name in fixed]
-        return children, (cls, getattr(node, STAMP, None), *statics)
+        return children, (cls, getattr(node, CACHE_KEY, None), *statics)
 
     def flatten_with_keys(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
         children, structure = flatten(node)
@@ -125,7 +125,7 @@ def register(cls: Kind) -> Kind:
         else:
             node = cls(**values)
         if structure[1] is not None:
-            object.__setattr__(node, STAMP, structure[1])
+            object.__setattr__(node, CACHE_KEY, structure[1])
         if layout:
             vars(node)[_LAYOUT] = layout
         return node

@@ -54,7 +54,7 @@ def map_alike(function: Callable[..., Any], items: Sequence[Any], *stacked: Any)
 
 def map_each(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
     """Return the list of the function's results, which may differ in shape."""
-    results = {}
+    results: dict[int, Any] = {}
     for group in alike(items):
         stacked = map_stacked(function, [items[i] for i in group])
         results |= {i: jax.tree.map(itemgetter(row), stacked) for row, i in enumerate(group)}

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jrobkal.backend import driven
+from jrobkal.backend import eager_control
 from jrobkal.backend.host import array_namespace, only_where, padded
 from jrobkal.search import moves
 from jrobkal.search.moves import Blocks, Moves
@@ -161,7 +161,7 @@ def local_maxima(priority: Array, doublings: Array) -> Array:
         return 2 * reach, xp.maximum(before, earlier), xp.maximum(after, later)
 
     start: Any = np.int32(1), ahead(priority, -1), ahead(priority, 1)
-    _, before, after = driven.until_done(
+    _, before, after = eager_control.until_done(
         lambda carry: carry[0] < 1 << doublings, widen, start, doublings
     )
     return (priority > before) & (priority >= after)

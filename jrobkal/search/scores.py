@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jrobkal.backend.algebra import diagonal, dot, matmul, total
-from jrobkal.backend.driven import first_or_else
+from jrobkal.backend.eager_control import first_or_else
 from jrobkal.backend.host import compiled_for_host, padded
 from jrobkal.inference.augmented import (
     Augmented,
@@ -27,8 +27,9 @@ from jrobkal.inference.backward import (
 )
 from jrobkal.methods.estimate import ABSENT
 from jrobkal.models.base import Model
+from jrobkal.models.by_step import all_matrices
 from jrobkal.models.linear import LinearModel
-from jrobkal.models.system import Jump, all_matrices
+from jrobkal.models.system import Jump
 from jrobkal.numerics.arithmetic import ratio
 from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.matrices import Matrix, stays_semidefinite

@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 
 from jrobkal.backend.algebra import matmul
-from jrobkal.backend.driven import frozen
+from jrobkal.backend.eager_control import frozen
 from jrobkal.backend.host import array_namespace, compiled_unless_on_host, padded
 from jrobkal.inference.augmented import fresh_noise
 from jrobkal.models.base import Model
-from jrobkal.models.system import all_matrices
+from jrobkal.models.by_step import all_matrices
 from jrobkal.numerics.arithmetic import ratio
 from jrobkal.search.windows import quantile_neighbors
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jrobkal.backend.driven import first_or_else, frozen, is_staged, until_done
+from jrobkal.backend.eager_control import first_or_else, frozen, is_staged, until_done
 from jrobkal.backend.host import array_namespace, compiled_unless_on_host, on_host, padded, select
 from jrobkal.backend.lengths import indexed_on_host, lengthened, padded_length
 from jrobkal.data.inputs import working_dtype
@@ -16,8 +16,9 @@ from jrobkal.inference.augmented import with_diffuse_part
 from jrobkal.inference.results import SmoothResult
 from jrobkal.methods.switching import Switching
 from jrobkal.models.base import Model, lengthened_model, reading_difference
+from jrobkal.models.by_step import signal
 from jrobkal.models.linear import LinearModel
-from jrobkal.models.system import is_valid, signal
+from jrobkal.models.validity import is_valid
 from jrobkal.numerics.trees import cast
 from jrobkal.search import noise_level, sweeps
 from jrobkal.search.scores import both_passes

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jrobkal.backend import driven
+from jrobkal.backend import eager_control
 from jrobkal.backend.batches import for_whole_batch
 from jrobkal.backend.host import array_namespace, compiled_if_repeated, only_where, select
 from jrobkal.backend.loops import cond
@@ -315,7 +315,7 @@ def _search(task: Task, shocks: Shocks) -> PosteriorMode:
         # Two quiet sweeps have tried both ways of cutting the steps into blocks.
         return (state.quiet < 2) & (state.sweeps < _MOST_SWEEPS)
 
-    last = driven.until_done(goes_on, partial(_sweep, task, prior), start, task)
+    last = eager_control.until_done(goes_on, partial(_sweep, task, prior), start, task)
     standardized = last.standardized
     own = standardized.scores.own
     uncentered, rest = without_own(standardized.scores.score, own, *standardized.shocks)
@@ -333,7 +333,7 @@ def _search(task: Task, shocks: Shocks) -> PosteriorMode:
 @compiled_if_repeated
 def search(task: Task, shocks: Shocks) -> PosteriorMode:
     """Return the most probable shocks that moves reach from these, in each of the series."""
-    task, shocks = driven.frozen((task, shocks))
+    task, shocks = eager_control.frozen((task, shocks))
 
     def one(readings: Readings, layout: Layout, shocks: Shocks) -> PosteriorMode:
         return _search(task._replace(readings=readings, layout=layout), shocks)
@@ -361,10 +361,12 @@ def _draw(task: Task, given: Prior, state: _Sampler) -> _Sampler:
     xp = array_namespace(readings.y)
     # A shock's variance is a fixed multiple of its unit, and follows the model's gradient with it.
     unit = xp.where(layout.unit > 0, layout.unit, 1)
-    shocks = state.shocks._replace(variance=state.shocks.variance * (unit / driven.frozen(unit)))
+    shocks = state.shocks._replace(
+        variance=state.shocks.variance * (unit / eager_control.frozen(unit))
+    )
     arguments = model, readings, layout.directions, shocks
     passes = both_passes(*arguments)
-    first = select(state.sweeps == 0, driven.frozen(passes.mean), state.first)
+    first = select(state.sweeps == 0, eager_control.frozen(passes.mean), state.first)
     away = state_difference(model, passes.mean, first)
     products = state.cov + away[:, :, None] * away[:, None]
     cov = cond(
@@ -373,7 +375,7 @@ def _draw(task: Task, given: Prior, state: _Sampler) -> _Sampler:
         lambda: products,
     )
 
-    standardized = _standardize(*driven.frozen((task, state.shocks, passes.scores)))
+    standardized = _standardize(*eager_control.frozen((task, state.shocks, passes.scores)))
     size_factors = _size_factors(state.sweeps % 2 == 0, given, standardized, state.size_factors)
     prior = given.rescaled(size_factors)
     place = (np.arange(blocks.block_count(len(unit))) * _STRIDES[0] % 1).astype(unit.dtype)
@@ -414,8 +416,8 @@ def _average(task: Task, shocks: Shocks, keeps_draws: bool) -> PosteriorMoments:
         identified=xp.asarray(True),
         probability=zeros((steps, width)),
     )
-    draw = partial(_draw, task, driven.frozen(prior_of(task.method, task.layout)))
-    sums, drawn = driven.times(
+    draw = partial(_draw, task, eager_control.frozen(prior_of(task.method, task.layout)))
+    sums, drawn = eager_control.times(
         _DRAWS, draw, start, task, lambda x: x.shocks if keeps_draws else None
     )
     away = sums.mean / _DRAWS
@@ -435,4 +437,4 @@ def average(task: Task, shocks: Shocks) -> PosteriorMoments:
 @compiled_if_repeated
 def drawn(task: Task, shocks: Shocks) -> Shocks:
     """Return the shocks of the same draws, along a new first axis."""
-    return _average(driven.frozen(task), shocks, keeps_draws=True).drawn
+    return _average(eager_control.frozen(task), shocks, keeps_draws=True).drawn

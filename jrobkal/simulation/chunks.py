@@ -18,7 +18,7 @@ from jrobkal.inference.results import FilterResult
 from jrobkal.inference.schedule import has_schedule
 from jrobkal.methods.protocol import Method
 from jrobkal.models.base import Model, reading_difference, state_difference
-from jrobkal.models.system import signal
+from jrobkal.models.by_step import signal
 from jrobkal.numerics.stacks import alike, in_order, map_alike, map_each, map_stacked, rows_of
 from jrobkal.numerics.trees import cast
 from jrobkal.simulation.metrics import Metrics, Run, measure

@@ -5,7 +5,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jrobkal.inference.forward import filter_pass
+from jrobkal.inference.filter_pass import filter_pass
 from jrobkal.methods.kalman import kalman
 from jrobkal.models.base import Model
 from jrobkal.simulation.contamination import Disturbance, Outlier, falls

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from jrobkal.data.axes import new_axes
 from jrobkal.data.inputs import choice
+from jrobkal.pictures.axes import new_axes
 from jrobkal.simulation.grid import described, values_of
 from jrobkal.simulation.report import Study
 

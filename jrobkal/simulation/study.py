@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import PRNGKeyArray
 
 from jrobkal.backend.devices import first_devices, least_memory, mesh_of, moved_to
-from jrobkal.backend.driven import is_staged
+from jrobkal.backend.eager_control import is_staged
 from jrobkal.data.inputs import checked, count, read_key
 from jrobkal.inference.arguments import checked_arguments
 from jrobkal.inference.results import FilterResult, SmoothResult
@@ -22,12 +22,12 @@ from jrobkal.numerics.trees import Static
 from jrobkal.numerics.types import Series
 from jrobkal.simulation.checkpoint import Checkpoint
 from jrobkal.simulation.chunks import ByScenario, Design, chunk_that_fits, every_pair
+from jrobkal.simulation.estimators import as_estimator
 from jrobkal.simulation.grid import read_grid
 from jrobkal.simulation.metrics import read_metrics
 from jrobkal.simulation.moments import Moments
 from jrobkal.simulation.pooling import pool_in_trace, pool_on_host
 from jrobkal.simulation.report import Study
-from jrobkal.simulation.rivals import as_rival
 from jrobkal.simulation.simulate import Outliers, Simulation, read_scenarios, simulate
 
 Metric: TypeAlias = Callable[[FilterResult, Simulation], Array]
@@ -65,7 +65,7 @@ def _read_methods(
         if isinstance(method, Method) or not callable(method):
             return checked_arguments(method, assumed, dtype, steps, "the study has")
         like = jax.ShapeDtypeStruct((steps, model.obs_dim), dtype)
-        return as_rival(
+        return as_estimator(
             method, assumed, like, lambda: simulate(model, key, steps).observations
         ), None
 

@@ -18,28 +18,17 @@ from jax import Array
 from jrobkal.backend.algebra import dot
 from jrobkal.inference import first_readings
 from jrobkal.inference.backward import regression_tolerance
+from jrobkal.inference.filter_pass import as_result, final_estimates
 from jrobkal.inference.filtering import run_filter
-from jrobkal.inference.forward import (
-    ForwardPass,
-    as_result,
-    final_estimates,
-    forward_pass,
-)
+from jrobkal.inference.forward import ForwardPass, forward_pass
 from jrobkal.inference.schedule import has_schedule
 from jrobkal.methods.estimate import Belief, Estimate, record_of, reported, with_record
 from jrobkal.methods.protocol import Method, is_kalman, proposal_of, shifts_along_gain, trusts_start
-from jrobkal.methods.step import (
-    Correction,
-    Step,
-    Update,
-    covariances_of,
-    noise_of,
-    system_of,
-    widening_of,
-)
+from jrobkal.methods.step import Step, system_of
+from jrobkal.methods.update import Correction, Update, covariances_of, noise_of, widening_of
 from jrobkal.models.base import Model
+from jrobkal.models.by_step import signal
 from jrobkal.models.linear import LinearModel
-from jrobkal.models.system import signal
 from jrobkal.numerics import kalman
 from jrobkal.numerics.arithmetic import ratio, sandwich
 from jrobkal.numerics.factors import Factor, regress_rows

@@ -24,7 +24,8 @@ from jrobkal.backend.algebra import dot
 from jrobkal.backend.kernel import one_kernel
 from jrobkal.inference import first_readings
 from jrobkal.inference.backward import Filtered, regression
-from jrobkal.inference.forward import as_result, forward_pass
+from jrobkal.inference.filter_pass import as_result
+from jrobkal.inference.forward import forward_pass
 from jrobkal.inference.padding import Padded
 from jrobkal.inference.results import SmoothResult
 from jrobkal.methods.estimate import Belief, Estimate, record_of, with_record
@@ -32,7 +33,8 @@ from jrobkal.methods.imm import Imm
 from jrobkal.methods.protocol import Method
 from jrobkal.methods.step import Step, system_of
 from jrobkal.models.base import Model, reading_difference, state_difference, unwrapped_near
-from jrobkal.models.system import System, prior, signal, systems
+from jrobkal.models.by_step import signal
+from jrobkal.models.system import System, prior, systems
 from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.mixtures import logs, moments, pool
 from jrobkal.numerics.stacks import map_alike

@@ -16,8 +16,8 @@ from jrobkal.data.inputs import count, read_key, working_dtype
 from jrobkal.inference.arguments import by_step, read_one
 from jrobkal.inference.augmented import Start, augmented_pass
 from jrobkal.inference.backward import Filtered, Smoothed, backward_pass, normal_draws
-from jrobkal.inference.digits import enough_digits
 from jrobkal.inference.padding import Padded, padded_arguments
+from jrobkal.inference.working_precision import working_precision
 from jrobkal.methods.protocol import Method
 from jrobkal.models.base import Model
 from jrobkal.models.system import Jump
@@ -114,7 +114,7 @@ def sample(
     """
     key = read_key(key)
     draws = count("draws", draws)
-    with enough_digits(read_one(y, model), model, (method, key), smooths=True) as given:
+    with working_precision(read_one(y, model), model, (method, key), smooths=True) as given:
         data, in_dtype = given
         method, model = with_learned_noise(*by_step(method, model, data), data.y)
         if not len(data.y) or not draws:

@@ -8,24 +8,27 @@ import jax.numpy as jnp
 from jax import Array
 
 from jrobkal.backend.algebra import diagonal
-from jrobkal.backend.driven import first_or_else, is_staged
+from jrobkal.backend.eager_control import first_or_else, is_staged
 from jrobkal.backend.host import beside
 from jrobkal.backend.lengths import first_steps
 from jrobkal.data.inputs import choice, working_dtype
 from jrobkal.inference.arguments import by_step, labeled_like, read_one
 from jrobkal.inference.augmented import Augmented, Start, augmented_pass, with_diffuse_part
 from jrobkal.inference.backward import Filtered, backward_pass, smoothing_keeps_digits
-from jrobkal.inference.digits import enough_digits
+from jrobkal.inference.filter_pass import as_result, final_estimates, without_steps
 from jrobkal.inference.forms import in_fastest_form, suits_matrices
-from jrobkal.inference.forward import as_result, final_estimates, forward_pass, without_steps
+from jrobkal.inference.forward import forward_pass
 from jrobkal.inference.memory import check_memory
 from jrobkal.inference.padding import Padded, padded_arguments
 from jrobkal.inference.results import SmoothResult
+from jrobkal.inference.working_precision import working_precision
 from jrobkal.methods import parts
 from jrobkal.methods.estimate import Estimate, reported
 from jrobkal.methods.protocol import Method
 from jrobkal.models.base import Model
-from jrobkal.models.system import is_valid, signal, systems
+from jrobkal.models.by_step import signal
+from jrobkal.models.system import systems
+from jrobkal.models.validity import is_valid
 from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.matrices import Matrix, stays_semidefinite
 from jrobkal.numerics.progress import showing_passes
@@ -200,6 +203,6 @@ def smooth(method: Method, model: Model, y: Series) -> SmoothResult:
         >>> out.mean.ravel().round(12).tolist()
         [2.0, 2.0]
     """
-    with enough_digits(read_one(y, model), model, method, smooths=True) as (data, in_dtype):
+    with working_precision(read_one(y, model), model, method, smooths=True) as (data, in_dtype):
         result = in_dtype(smooth_checked(*by_step(method, model, data), data.y))
     return labeled_like(result, data, method, model, smooth_checked)

@@ -19,6 +19,8 @@ _MOVED = {
     "methods.switching.Carry": "methods.switching.hypotheses.Memory",
     "cleaning.result.Piece": "cleaning.result.ColumnGroup",
     "models.structural.constant_velocity": "models.kinematics.constant_velocity",
+    "methods.step.EffectiveNoise": "methods.update.EffectiveNoise",
+    "inference.lineup.Lineup": "inference.aligned_data.AlignedData",
     "learning.tune.": "tuning.tune.",
     "learning.worst_case.": "tuning.worst_case.",
     "learning.": "fitting.",

@@ -34,7 +34,7 @@ _NAMES = {
     "radius_anchor": "calibration.rules:Anchor",
     "belief": "methods.estimate:Belief",
     "estimate": "methods.estimate:Estimate",
-    "correction": "methods.step:Correction",
+    "correction": "methods.update:Correction",
     "covariance": "numerics.covariance:Covariance",
     "factor": "numerics.factors:Factor",
     "diffuse": "numerics.diffuse:Diffuse",

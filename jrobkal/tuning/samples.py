@@ -9,7 +9,8 @@ from jax import Array
 
 from jrobkal.backend.batches import map_in_groups
 from jrobkal.backend.devices import room_factor
-from jrobkal.inference.forward import filter_pass, numbers_carried
+from jrobkal.inference.filter_pass import filter_pass
+from jrobkal.inference.forward import numbers_carried
 from jrobkal.inference.results import FilterResult, with_provisional
 from jrobkal.inference.schedule import has_schedule
 from jrobkal.methods.parts import prepare

@@ -29,13 +29,13 @@ from jrobkal.data.inputs import (
     warn,
 )
 from jrobkal.data.table import Table, one_series, read_table
+from jrobkal.inference.aligned_data import align
 from jrobkal.inference.arguments import check_method, checked_arguments, with_ready_models
-from jrobkal.inference.digits import demands
+from jrobkal.inference.cache_keys import with_cache_key
+from jrobkal.inference.filter_pass import filter_pass
 from jrobkal.inference.filtering import run_filter
-from jrobkal.inference.forward import filter_pass
-from jrobkal.inference.lineup import lined_up
 from jrobkal.inference.results import FilterResult, with_provisional
-from jrobkal.inference.stamps import stamped
+from jrobkal.inference.working_precision import demands
 from jrobkal.methods import parts
 from jrobkal.methods.kalman import kalman
 from jrobkal.methods.protocol import Method
@@ -205,15 +205,15 @@ def _recorded(data: Any, method: Method, model: Model) -> tuple[Sample, Method, 
     y = table.values
     batch = y.ndim == 3 or (y.ndim == 2 and model.obs_dim == 1 and y.shape[1] != 1)
     table = Table(y) if batch else table._replace(values=y[None])
-    lineup = lined_up(table, model, ("N", "T"), "observations")
-    if message := demands(lineup, model)[2]:
+    aligned = align(table, model, ("N", "T"), "observations")
+    if message := demands(aligned, model)[2]:
         warn(message)
-    ys = jnp.asarray(lineup.y)
-    given = on_host(lineup.y)
+    ys = jnp.asarray(aligned.y)
+    given = on_host(aligned.y)
     all_finite = array_namespace(given).isfinite(given).all()
     complete = not is_traced(all_finite) and bool(all_finite)
-    by_step = lineup.model_by_step(model)
-    method = lineup.models_by_step(method)
+    by_step = aligned.model_by_step(model)
+    method = aligned.models_by_step(method)
     if data[0] is None:
         ready_model = checked_arguments(kalman(), by_step, ys.dtype, ys.shape[1], "data has")[1]
         return Sample(_innovation_scales(ready_model, ys), ys, complete), method, by_step
@@ -229,8 +229,8 @@ def _recorded(data: Any, method: Method, model: Model) -> tuple[Sample, Method, 
             f"states has shape {states.shape}, but the observations and the model call for {wanted}"
         )
     states = states.reshape(shape)
-    if lineup.timeline is not None:
-        states = lineup.timeline.by_step(states, 1)
+    if aligned.timeline is not None:
+        states = aligned.timeline.by_step(states, 1)
     return Sample(jnp.asarray(states, ys.dtype), ys, complete), method, by_step
 
 
@@ -333,7 +333,7 @@ def tune(
     )
     method = cast(with_ready_models(constants, dtype, steps), dtype)
     method = method.tuning_move(optax.tree.zeros_like(method), model)
-    method = stamped(method, model, dtype, is_tuned=True)
+    method = with_cache_key(method, model, dtype, is_tuned=True)
     masks = fixed_masks(method, fixed)
     if all(mask.all() for mask in masks):
         raise ValueError(f"{type(method).__name__} has no constant left to tune")

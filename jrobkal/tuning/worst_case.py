@@ -18,7 +18,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from jrobkal.backend import loops
 from jrobkal.backend.algebra import eigenvectors, matmul
-from jrobkal.backend.driven import first_or_else, frozen
+from jrobkal.backend.eager_control import first_or_else, frozen
 from jrobkal.backend.host import (
     array_namespace,
     compiled_for_host,
@@ -30,9 +30,9 @@ from jrobkal.data.inputs import count, probability, read_key, scalar
 from jrobkal.inference.arguments import checked_arguments
 from jrobkal.methods.protocol import Method
 from jrobkal.models.base import Model
+from jrobkal.models.by_step import matrices_at
 from jrobkal.models.linear import is_time_invariant
 from jrobkal.models.steady import steady_covariances
-from jrobkal.models.system import matrices_at
 from jrobkal.numerics.arithmetic import gram
 from jrobkal.numerics.nodes import Node, exportable
 from jrobkal.numerics.trees import cast

@@ -15,10 +15,10 @@ import jrobkal as rk
 from jrobkal.backend import devices, host, lengths
 from jrobkal.backend.threads import with_current_settings
 from jrobkal.data.table import Table
-from jrobkal.inference import digits, lineup
+from jrobkal.inference import aligned, digits
 from jrobkal.simulation import pooling
 from jrobkal.simulation.chunks import Design, chunk, chunk_that_fits
-from jrobkal.simulation.rivals import as_rival
+from jrobkal.simulation.estimators import as_estimator
 from tests.simulation import small_study
 from tests.support import close, dirty_data, random_model
 
@@ -69,7 +69,7 @@ def test_the_data_stays_on_its_device(call, copied):
 
 def test_the_checks_still_see_data_on_a_device(copied):
     model = rk.local_level(1.0, 1.0)
-    data = lineup.lined_up(Table(jnp.full((4, 900), 1e7, np.float32)), model, ("N", "T"))
+    data = aligned.align(Table(jnp.full((4, 900), 1e7, np.float32)), model, ("N", "T"))
     assert "float32 resolves" in digits.demands(data, model)[2]
     assert 0 < max(copied) <= 512
 
@@ -110,7 +110,7 @@ def test_a_studys_chunk_counts_the_methods_memory():
 @pytest.mark.parametrize("memory", [2**32, 2**40])
 def test_a_studys_chunk_counts_a_functions_arrays(memory):
     model = rk.paper.model()
-    rival = as_rival(lambda model, y: rk.median_hybrid(y), model, np.zeros((50, 1)), None)
+    rival = as_estimator(lambda model, y: rk.median_hybrid(y), model, np.zeros((50, 1)), None)
     design = Design(((rival, None),), model, ((),), jax.random.key(0), np.ones(50, bool), 2**30)
     size = chunk_that_fits([design], memory)
     program = jax.jit(partial(chunk, size=size)).lower([design], None, np.uint32(0))

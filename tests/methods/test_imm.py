@@ -175,6 +175,7 @@ def test_float32_stays_float32():
         (lambda: rk.imm([WILD], stay=np.eye(3)), r"\(2, 2\)"),
         (lambda: rk.imm([WILD], stay=np.ones((2, 2))), "sum to 1"),
         (lambda: rk.filter(rk.imm([random_model()]), CALM, Y), "same sizes"),
+        (lambda: rk.adaptive(rk.imm([WILD])), "inside"),
     ],
 )
 def test_what_cannot_be_right_is_refused(call, message):

@@ -10,7 +10,7 @@ from statsmodels.tsa.api import SARIMAX, UnobservedComponents
 
 import jrobkal as rk
 from jrobkal.backend.host import on_host
-from jrobkal.models.system import is_valid
+from jrobkal.models.validity import is_valid
 from tests.support import assert_gradient, close, random_matrices
 
 EYE = np.eye(2)

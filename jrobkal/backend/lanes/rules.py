@@ -6,7 +6,7 @@ An array is a NumPy array of values, so slices, transposes and broadcasts cost n
 import math
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from jax.extend.core import Literal
@@ -14,7 +14,8 @@ from jax.extend.core import Literal
 from jrobkal.backend.lanes.elementary import elementary
 from jrobkal.backend.lanes.scalars import Branch, Builder, UnsuitableError, Value, kind_of
 
-Values = np.ndarray
+Values: TypeAlias = Any
+"""A NumPy array of ``Value``."""
 
 # These primitives only call the jaxpr in this parameter.
 CALLS = {
@@ -166,7 +167,8 @@ class Interpreter:
             known[variable] = self.constants(numbers, variable.aval.dtype)
 
         def read(x: Any) -> Values:
-            return self.constants(x.val, x.aval.dtype) if isinstance(x, Literal) else known[x]
+            dtype = x.aval.dtype
+            return self.constants(x.val, dtype) if isinstance(x, Literal) else known[x]
 
         for equation in jaxpr.eqns:
             results = self._apply(equation, [*map(read, equation.invars)])

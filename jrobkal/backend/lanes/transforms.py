@@ -279,7 +279,9 @@ def scan_in_lanes(
     """
     timed, structure = jax.tree.flatten(series)
     now = [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in timed]
-    closed, shapes = jax.make_jaxpr(body, return_shape=True)(carry, structure.unflatten(now))
+    closed, shapes = jax.make_jaxpr(body, return_shape=True)(
+        carry, jax.tree.unflatten(structure, now)
+    )
     given = carry, shapes[0]
     first, following = (
         jax.tree.map(lambda x: (jnp.shape(x), jnp.result_type(x)), x) for x in given

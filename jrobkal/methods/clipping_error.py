@@ -18,7 +18,7 @@ from jrobkal.numerics.arithmetic import symmetrize
 from jrobkal.numerics.kalman import CovarianceStep
 
 
-def filtered_excess(
+def filtered_clipping_error(
     predicted: Array, step: CovarianceStep, weight: Array, right_gain: Array | None, miss: Array
 ) -> Array:
     """Return ``E``, given ``E⁻``, ``w``, ``K`` and ``h``. None stands for a gain of 0."""

@@ -10,10 +10,10 @@ import jax
 import numpy as np
 
 from jrobkal.backend.algebra import LARGE
-from jrobkal.backend.driven import is_staged
+from jrobkal.backend.eager_control import is_staged
 from jrobkal.backend.host import array_namespace, is_on_host, on_host
 from jrobkal.data.inputs import loses_digits, lost_digits, warn, working_dtype
-from jrobkal.inference.lineup import Lineup
+from jrobkal.inference.aligned_data import AlignedData
 from jrobkal.models.base import Model, source_of
 from jrobkal.models.linear import LinearModel
 from jrobkal.numerics.trees import is_traced
@@ -98,10 +98,10 @@ def _demands(y: Any, model: Model, noise: Any, smooths: bool) -> tuple[bool, boo
 
 
 def demands(
-    lineup: Lineup, model: Model, noise: Any = np.inf, smooths: bool = False
+    aligned: AlignedData, model: Model, noise: Any = np.inf, smooths: bool = False
 ) -> tuple[bool, bool, str | None]:
     """Return ``_demands``, as far as the values can be seen. ``noise`` bounds its deviation."""
-    y = lineup.y
+    y = aligned.y
     if working_dtype(y) != np.float32 or not y.size or not model.state_cov.size:
         return False, False, None
     if is_traced((y, model)) or not model.obs_cov.size:
@@ -124,25 +124,25 @@ def widened(y: Any) -> Any:
 
 
 @contextmanager
-def enough_digits(
-    lineup: Lineup, model: Model, others: Any, noise: Any = np.inf, smooths: bool = False
-) -> Iterator[tuple[Lineup, Callable[[Any], Any]]]:
+def working_precision(
+    aligned: AlignedData, model: Model, others: Any, noise: Any = np.inf, smooths: bool = False
+) -> Iterator[tuple[AlignedData, Callable[[Any], Any]]]:
     """Enter the precision that an eager call needs. ``others`` are its other arguments.
 
     Yields:
         The data in that precision, and the function that gives a result its dtype. A result that
         float32 cannot hold stays in float64, as NumPy's arrays unless JAX is set to 64 bits.
     """
-    for_work, for_result, message = demands(lineup, model, noise, smooths)
+    for_work, for_result, message = demands(aligned, model, noise, smooths)
     if not for_work or is_staged(others):
         if message:
             warn(message)
-        yield lineup, lambda result: result
+        yield aligned, lambda result: result
         return
     as_jax = jax.enable_x64.value or not for_result
     with jax.enable_x64(True):
         finish = partial(_converted, np.float64 if for_result else np.float32, as_jax)
-        yield lineup._replace(y=widened(lineup.y)), finish
+        yield aligned._replace(y=widened(aligned.y)), finish
 
 
 def check_step(reading: Any, model: Model, result: Any) -> None:

@@ -66,7 +66,7 @@ class _OnHost:
         )
 
 
-def as_rival(
+def as_estimator(
     function: Callable[..., Any], model: Model, like: Any, example: Callable[[], Array]
 ) -> Captured:
     """Turn a function of ``(model, y)`` into one of ``y`` that gives a filter's result."""

@@ -17,21 +17,22 @@ from jrobkal.inference.forward import Inputs, advance, first_carry
 from jrobkal.methods import parts
 from jrobkal.methods.estimate import Belief
 from jrobkal.methods.protocol import Method, is_built_in
-from jrobkal.methods.step import Constants, Step, Update
+from jrobkal.methods.step import Constants, Step
+from jrobkal.methods.update import Update
 from jrobkal.models.base import Model
 from jrobkal.models.system import prior, system_at
 from jrobkal.numerics.functions import capture, identity_of
-from jrobkal.numerics.nodes import STAMP
+from jrobkal.numerics.nodes import CACHE_KEY
 from jrobkal.numerics.time_axis import at_step
 from jrobkal.numerics.trees import cast
 
 _OTHER_HOOKS = [name for name in vars(Method) if re.search("prepare|memory|recall", name)]
 
 
-def _with_stamp(method: Method, stamp: Hashable) -> Method:
+def _with_key(method: Method, key: Hashable) -> Method:
     method = copy.copy(method)
-    vars(method).update({name: _with_stamp(x, stamp) for name, x in parts.parts(method).items()})
-    vars(method)[STAMP] = stamp
+    vars(method).update({name: _with_key(x, key) for name, x in parts.parts(method).items()})
+    vars(method)[CACHE_KEY] = key
     return method
 
 
@@ -52,7 +53,7 @@ def _first_step(method: Method, model: Model, y: Array) -> Any:
     )
 
 
-def stamped(method: Method, model: Model, dtype: Any, is_tuned: bool = False) -> Method:
+def with_cache_key(method: Method, model: Model, dtype: Any, is_tuned: bool = False) -> Method:
     """Mark the method with what its hooks compute now."""
     if all(map(is_built_in, parts.with_parts(method))):
         return method
@@ -73,6 +74,6 @@ def stamped(method: Method, model: Model, dtype: Any, is_tuned: bool = False) ->
         trace = capture(all_hooks, method, model, y)
     else:
         trace = capture(correction, method, _plain_update.eval_shape(model, y))
-    return _with_stamp(
+    return _with_key(
         method, (identity_of(trace), method.delay, method.changes_cov, method.checks_start(model))
     )

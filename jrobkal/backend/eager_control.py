@@ -30,7 +30,7 @@ def is_staged(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((tree, probe)))
 
 
-def _is_driven(tree: Any) -> bool:
+def _is_eager(tree: Any) -> bool:
     return array_namespace(*jax.tree.leaves(tree)) is np or not is_staged(tree)
 
 
@@ -54,7 +54,7 @@ def until_done(
     goes_on: Callable[[Carry], Array], body: Callable[[Carry], Carry], carry: Carry, inputs: Any
 ) -> Carry:
     """Run a ``while_loop`` whose functions close over ``inputs``."""
-    if not _is_driven((carry, inputs)):
+    if not _is_eager((carry, inputs)):
         return loops.while_loop(goes_on, body, carry)
     while goes_on(carry):
         carry = body(carry)
@@ -77,7 +77,7 @@ def times(
         carry = body(carry)
         return carry, keep(carry)
 
-    if not _is_driven((carry, inputs)):
+    if not _is_eager((carry, inputs)):
         return loops.scan(jax.checkpoint(advance), carry, length=count)
     kept = []
     for _ in range(count):

@@ -31,7 +31,7 @@ from jrobkal.numerics.trees import is_traced
 Tree = TypeVar("Tree")
 
 
-class Lineup(NamedTuple):
+class AlignedData(NamedTuple):
     """How a table and a model go together.
 
     Attributes:
@@ -71,7 +71,7 @@ class Lineup(NamedTuple):
             if self.table.times is None or not varying(model):
                 return model
             axes = ("N", "T")[3 - self.y.ndim :]
-            return lined_up(self.table, model, axes, ahead=ahead).model_by_step(model)
+            return align(self.table, model, axes, ahead=ahead).model_by_step(model)
 
         return parts.map_models(own_by_step, method) if isinstance(method, Method) else method
 
@@ -121,9 +121,9 @@ def check_step_length(times: Times | None, model: Model, timeline: Timeline | No
         )
 
 
-def lined_up(
+def align(
     table: Table, model: Model, axes: tuple[str, ...] = ("T",), name: str = "y", ahead: int = 0
-) -> Lineup:
+) -> AlignedData:
     """Line up data of shape ``(*axes, q)`` with a model, for a run of ``ahead`` more steps."""
     y = _shaped(table.values, model, axes, name)
     columns = table.columns
@@ -156,10 +156,10 @@ def lined_up(
                 "each id"
             )
     check_step_length(times, model, timeline)
-    lineup = Lineup(table, y, columns, timeline, elapsed)
+    aligned = AlignedData(table, y, columns, timeline, elapsed)
     if axes and unstated(model) is not None and not is_traced((y, unstated(model))):
-        _check_accuracies(name, y, unstated(lineup.model_by_step(model)))
-    return lineup
+        _check_accuracies(name, y, unstated(aligned.model_by_step(model)))
+    return aligned
 
 
 def check_time_of_reading(times: Times | None, model: Model, step: Any) -> None:
