@@ -126,6 +126,8 @@ def _lower_mark(context: Any, value: Any) -> list[Any]:
     producer = getattr(value.owner, "operation", None)
     # An exported program may later run on another version of XLA.
     wanted = tuple(module.platforms) == ("cpu",) and not module.lowering_parameters.for_export
+    # XLA's partitioner can leave a kernel with an unused parameter.
+    wanted &= getattr(module.axis_context, "num_devices", 1) == 1
     if wanted and producer is not None and _is_undecided(producer):
         # The whole module, because a gradient's forward pass may have no marked output left.
         for call in claim_undecided():
@@ -133,7 +135,7 @@ def _lower_mark(context: Any, value: Any) -> list[Any]:
             empty = not shapes or any(0 in shape for shape in shapes)
             if not empty and _fits(call, module.symbol_table, set()):
                 _redirect(call, module)
-        # The calls that were just added are settled too.
+        # The calls that were just added are decided too.
         claim_undecided()
     return [value]
 

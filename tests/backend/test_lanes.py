@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.flatten_util import ravel_pytree
 
 import jrobkal as rk
 from jrobkal.backend import time_loops
@@ -155,7 +156,8 @@ def test_every_method_agrees_with_xlas_loop(by_xla):
         values = [rk.filter_batch(method, model, ys, fields=fields) for method in methods]
         values += [rk.filter_batch(rk.switching(0), rk.local_level(1.0, 1.0), ys[..., 0])]
         slopes = [jax.grad(loss, (0, 1))(x, model) for x in (rk.rls_ao(1.0), rk.student())]
-        return jax.tree.leaves((values, slopes))
+        # As one vector, since a diffuse start's mean has a slope of 0, which is all rounding.
+        return jax.tree.leaves((values, [ravel_pytree(x)[0] for x in slopes]))
 
     for actual, expected in zip(results(), by_xla(results), strict=True):
         close(actual, expected, 1e-8)
