@@ -90,6 +90,18 @@ def test_transformations_agree_with_lax(name, reverse):
             close(actual, wanted, 1e-11)
 
 
+@core
+def test_a_derivative_goes_on_from_its_own_rules_values():
+    # Both forms stand for the same square.
+    flipped = jax.custom_jvp(lambda x: -x)
+    flipped.defjvp(lambda primals, tangents: (primals[0], tangents[0]))
+
+    def square(x):
+        return ours(lambda root, y: (flipped(root), y * root**2), x, jnp.ones(2))[1].sum()
+
+    assert jax.grad(square)(3.0) == 12
+
+
 class Own(rk.Method):
     def correct(self, update):
         weight = jnp.exp(-update.distance / 9)

@@ -4,6 +4,7 @@ Each gives loops again. A derivative keeps only each step's carry, and computes 
 """
 
 from collections.abc import Callable, Sequence
+from functools import cache
 from itertools import compress
 from typing import Any
 
@@ -128,7 +129,7 @@ def _bound(
 
 
 def _partly_differentiated(step: Any, varied: Flags, operands: Any, tangents: Any) -> Any:
-    """Return the tangents of a step's results, with None for those that are known to be zero."""
+    """Return a step's results, and their tangents with None for those known to be zero."""
     known: list[bool] = []
     probe = jax.custom_jvp(lambda results: results)
 
@@ -140,31 +141,40 @@ def _partly_differentiated(step: Any, varied: Flags, operands: Any, tangents: An
         return probe(as_function(step)(*_merged(varied, moving, _others(operands, varied))))
 
     probe.defjvp(note, symbolic_zeros=True)
-    slopes = jax.jvp(run, list(compress(operands, varied)), list(tangents))[1]
+    results, slopes = jax.jvp(run, list(compress(operands, varied)), list(tangents))
     pairs = zip(slopes, known or [True] * len(slopes), strict=True)
-    return [None if is_zero or x.dtype == jax.dtypes.float0 else x for x, is_zero in pairs]
+    return results, [None if zero or x.dtype == jax.dtypes.float0 else x for x, zero in pairs]
 
 
 def _differentiated(operands: Any, tangents: Any, *, step: Any, loop: Loop) -> tuple[Any, Any]:
     count, outputs = len(operands), len(step.outvars)
     avals = [x.aval for x in step.invars]
 
-    def reached(varied: Flags) -> list[bool]:
-        slopes = jax.eval_shape(
-            lambda *x: _partly_differentiated(step, varied, x, compress(x, varied)), *avals
-        )
-        return [x is not None for x in slopes]
+    @cache
+    def recording(*varied: bool) -> tuple[Any, list[bool]]:
+        """Trace the step that also puts out its carry, and flag the results that move.
+
+        A custom derivative may hold a result in another form, so the values must be its own.
+        """
+        moved: list[bool] = []
+
+        def run(*values: Any) -> list[Any]:
+            results, slopes = _partly_differentiated(step, varied, values, compress(values, varied))
+            moved[:] = [x is not None for x in slopes]
+            return [*results, *loop.split(values)[1]]
+
+        return jax.make_jaxpr(run)(*avals), moved
 
     given = [type(x) is not ad.Zero and x.dtype != jax.dtypes.float0 for x in tangents]
-    varied, moved = _closed_under_carry(loop, given, reached)
+    varied, moved = _closed_under_carry(loop, given, lambda flags: recording(*flags)[1])
 
-    # The same loop also puts out the carry before each step.
-    carry = loop.split(step.invars)[1]
-    names = step.debug_info.with_unknown_names()
-    recording = step.replace(outvars=[*step.outvars, *carry], debug_info=names)
+    traced, constants = _with_constants_first(recording(*varied)[0])
+    traced, _ = pe.dce_jaxpr(traced, [True] * len(traced.outvars), instantiate=True)
     last = list(range(count, count + loop.carried))
-    levels = _selected(loop, range(count), [*range(count, count + outputs), *last])
-    results = loop_p.bind(*operands, step=recording, loop=loop._replace(levels=levels))
+    like = [*[False] * len(constants), *range(count)]
+    levels = _selected(loop, like, [*range(count, count + outputs), *last])
+    longer = loop._replace(constants=len(constants) + loop.constants, levels=levels)
+    results = loop_p.bind(*constants, *operands, step=traced, loop=longer)
     results, carries = results[:outputs], results[outputs:]
     zeros = [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in results]
     if not any(moved):
@@ -176,7 +186,7 @@ def _differentiated(operands: Any, tangents: Any, *, step: Any, loop: Loop) -> t
 
     def tangent_step(*values: Any) -> list[Any]:
         own = [*values[:first], *values[stop:]]
-        slopes = _partly_differentiated(step, varied, own, values[first:stop])
+        _, slopes = _partly_differentiated(step, varied, own, values[first:stop])
         pairs = compress(zip(slopes, step.outvars, strict=True), moved)
         return [jnp.zeros(y.aval.shape, y.aval.dtype) if x is None else x for x, y in pairs]
 
