@@ -183,6 +183,28 @@ def fitting(count: int = 21) -> None:
             row(f"{title}, {label}", [*cells, f"{converged} of {2 * count}"])
 
 
+def arma(count: int = 30, steps: int = 500) -> None:
+    """The RMSE of each estimate of an ARMA(1, 1) model."""
+    truth = {"ar": [0.7], "ma": [0.4], "state_var": 1.0}
+    clean = np.asarray(simulated(rk.arma(**truth), (), steps, count).observations)
+    random = np.random.default_rng(0)
+    bad = random.random(clean.shape) < 0.05
+    dirty = clean + 10 * bad * random.normal(size=clean.shape)
+    cases = {
+        "clean, robust": (None, clean),
+        "clean, Gaussian": (rk.kalman(), clean),
+        "5% bad, robust": (None, dirty),
+        "5% bad, Gaussian": (rk.kalman(), dirty),
+        "5% bad, oracle": (rk.kalman(), np.where(bad, np.nan, clean)),
+    }
+    row("readings, fit", [*truth, "converged"])
+    for title, (method, ys) in cases.items():
+        fits = [rk.fit(partial(rk.arma, ar=1, ma=1), y, method=method) for y in ys]
+        errors = [np.ravel([x.params[name] for x in fits]) - truth[name] for name in truth]
+        converged = sum(bool(x.converged) for x in fits)
+        row(title, [*(np.mean(x**2) ** 0.5 for x in errors), f"{converged} of {count}"])
+
+
 SECTIONS: dict[str, Callable[[], None]] = {
     section.__name__: section
     for section in (
@@ -194,6 +216,7 @@ SECTIONS: dict[str, Callable[[], None]] = {
         heights,
         tuning,
         fitting,
+        arma,
         nonlinear,
         linear,
         turning,

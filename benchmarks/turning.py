@@ -56,13 +56,17 @@ def _live(method: Any, model: Any, run: Flight) -> np.ndarray:
     return np.asarray(rk.filter(method, model, run.y).provisional_mean)
 
 
-def _oracle(run: Flight) -> np.ndarray:
+def _told(verb: Any, run: Flight) -> Any:
     """Run Kalman's filter, told the turn rates and the bad readings."""
     turns = {rate: regime(rate, 0.01) for rate in set(run.rates)}
     straight = turns[0]
     transitions = np.array([turns[rate].transition for rate in run.rates])
     told = rk.linear_model(transitions, straight.observation, straight.state_cov, VARIANCES)
-    return _live(rk.kalman(), told, run._replace(y=np.where(run.bad, np.nan, run.y)))
+    return verb(rk.kalman(), told, np.where(run.bad, np.nan, run.y))
+
+
+def _oracle(run: Flight) -> np.ndarray:
+    return np.asarray(_told(rk.filter, run).mean)
 
 
 def filterpy_imm(run: Flight) -> np.ndarray:
@@ -100,6 +104,18 @@ def position_error(tracker: Any, **case: Any) -> float:
     return float(np.median(squares) ** 0.5)
 
 
+def _smoothed(smoother: Any, **case: Any) -> str:
+    """Return the same for a smoother, and the share of the positions inside their 95% bands."""
+    figures = []
+    for run in (flight(seed, **case) for seed in range(5)):
+        out = smoother(run)
+        squares = (np.asarray(out.mean)[:, ::2] - run.positions) ** 2
+        inside = squares < 1.96**2 * np.asarray(out.cov)[:, [0, 2], [0, 2]]
+        figures.append((squares[25:].sum(1).mean() ** 0.5, inside.mean()))
+    error, covered = np.median(figures, 0)
+    return f"{error:.2f} ({covered:.0%})"
+
+
 def imm_tracker(stay: Any = 0.98) -> Any:
     """Return ``imm`` on the three regimes, as a function of a flight."""
     straight, *turns = (regime(*each) for each in REGIMES)
@@ -122,3 +138,12 @@ def turning() -> None:
     row("tracker", CASES)
     for name, tracker in trackers.items():
         row(name, [position_error(tracker, **case) for case in CASES.values()])
+    straight, *turns = (regime(*each) for each in REGIMES)
+    smoothers = {
+        "imm, stay=0.98": lambda run: rk.smooth(rk.imm(turns, stay=0.98), straight, run.y),
+        "student": lambda run: rk.smooth(rk.student(), agile, run.y),
+        "oracle": partial(_told, rk.smooth),
+    }
+    row("smoother", CASES)
+    for name, smoother in smoothers.items():
+        row(name, [_smoothed(smoother, **case) for case in CASES.values()])
