@@ -159,7 +159,9 @@ def _problem(given: Parameters, ys: Any, staged: bool, plan: Plan) -> scoring.Pr
     model_at = given.model_at
     if isinstance(model_at, LinearInVariances):
         model_at = model_at.resized(steps, plan.states)
-    problem = scoring.Problem(model_at, given.start, given.scales, given.free, readings)
+    problem = scoring.Problem(
+        model_at, given.start, given.scales, given.free, given.armas, readings
+    )
     return placed(problem, readings.y.dtype, compiled)
 
 

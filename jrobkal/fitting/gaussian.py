@@ -62,9 +62,7 @@ class _Batch(NamedTuple):
 
 
 def _loss(given: Parameters, batch: _Batch, at_once: int, moves: Array) -> Array:
-    return _loss_at(
-        given, batch, at_once, parameters.moved(given.start, given.free, given.scales, moves)
-    )
+    return _loss_at(given, batch, at_once, parameters.moved(given, moves))
 
 
 def _loss_at(given: Parameters, batch: _Batch, at_once: int, values: Array) -> Array:
@@ -125,7 +123,7 @@ def by_gradient(
     segment = partial(_segment, given, batch, _FILTERED_AT_ONCE * room_factor(ys), optimizer)
     search = descent.begin(optimizer, jnp.zeros(len(given.free), given.start.dtype), iterations)
     search = descent.drive(segment, search, (given, ys, method_at), progress)
-    values = parameters.moved(given.start, given.free, given.scales, search.best)
+    values = parameters.moved(given, search.best)
     return Maximum(values, search.converged, search.loss, search.losses)
 
 

@@ -13,6 +13,7 @@ from jrobkal.backend.host import array_namespace, compiled_for_host, on_host
 from jrobkal.data.inputs import as_floats, finite, fixed_masks
 from jrobkal.fitting.variances import LinearInVariances
 from jrobkal.methods import parts
+from jrobkal.models.arma import invertible_twin, moved_inside
 from jrobkal.models.base import Model
 from jrobkal.models.system import prior, systems
 from jrobkal.numerics.functions import Captured
@@ -47,13 +48,22 @@ class Parameters(Node):
     """A model as a function of a vector of numbers.
 
     ``model_at`` takes the whole vector. The entries at ``free`` are estimated, and those among them
-    that are ``scales`` stay positive.
+    that are ``scales`` stay positive. ``armas`` has the places of each ``arma``'s ``ar``, ``ma``
+    and ``state_var``.
     """
 
     model_at: Captured | LinearInVariances
     start: Array
     scales: Array
     free: tuple[int, ...] = field(static=True)
+    armas: tuple[Any, ...] = field(static=True)
+
+    def invertible(self, values: Array) -> Array:
+        """Return the values of the same likelihood whose moving averages are invertible."""
+        for _, ma, variances in (each for each in self.armas if each[1]):
+            twin = invertible_twin(values[np.array(ma)], values[np.array(variances)])
+            values = with_entries(values, ma + variances, array_namespace(values).hstack(twin))
+        return values
 
     def built(self, values: Array) -> Model:
         """Return the model with these values."""
@@ -117,11 +127,18 @@ def are_scales(
     return (values[np.array(free)] > 0) & (invalid | unchanged)
 
 
-def moved(values: Array, free: tuple[int, ...], scales: Array, moves: Array) -> Array:
+def moved(given: Parameters, moves: Array) -> Array:
     """Return the values after unconstrained moves, which reach far in few steps."""
-    start = values[np.array(free)]
+    start, scales = given.start[np.array(given.free)], given.scales
     scaled = start * jnp.exp(jnp.where(scales, moves, 0))
-    return with_entries(values, free, jnp.where(scales, scaled, start + 8 * jnp.sinh(moves / 8)))
+    entries = jnp.where(scales, scaled, start + 8 * jnp.sinh(moves / 8))
+    # With any of those, all parameters are free. A moving average may well have a unit root.
+    for ar, ma, _ in given.armas:
+        for sign, places in ((1, np.array(ar, int)), (-1, np.array(ma, int))):
+            if len(places):
+                inside = moved_inside(sign * start[places], moves[places], reaches_edge=sign < 0)
+                entries = entries.at[places].set(sign * inside)
+    return with_entries(given.start, given.free, entries)
 
 
 def with_entries(values: Array, places: tuple[int, ...], entries: Array) -> Array:

@@ -179,6 +179,14 @@ class Builder:
         ]
         return combine(*models) if self.combined else models[0]
 
+    def armas(self, places: Any) -> tuple[Any, ...]:
+        """Return those of ``Parameters``, given each parameter's place in the vector."""
+        return tuple(
+            tuple(tuple(np.ravel(own.get(name, ())).tolist()) for name in ("ar", "ma", "state_var"))
+            for part, own in zip(self.parts, places if self.combined else [places], strict=True)
+            if part is arma
+        )
+
     @property
     def holds_no_data(self) -> bool:
         """Whether the builder is hashable, so that what it builds can be remembered."""
@@ -187,7 +195,9 @@ class Builder:
         return plain and not has_model and not is_traced(self.given)
 
 
-def prepare(build: Any, params: Any, ys: Any, clock: Clock | None) -> tuple[Builder, Any]:
+def prepare(
+    build: Any, params: Any, ys: Any, clock: Clock | None, all_free: bool
+) -> tuple[Builder, Any]:
     """Return the builder of ready-made parts, and starting values for the data ``(N, T, q)``."""
     combined = isinstance(build, list | tuple)
     parts = list(build) if combined else [build]
@@ -218,6 +228,11 @@ def prepare(build: Any, params: Any, ys: Any, clock: Clock | None) -> tuple[Buil
             guesses |= {x: as_floats(x, value) for x, value in start.items() if x not in given}
         estimated.append(guesses)
         settings.append(tuple(given.items()))
-    constructors = (invertible_arma if x is arma else x for x in map(constructor_of, parts))
+    # An optimizer stalls at the edge of the invertible region. So a step may cross that edge and
+    # be reflected, unless that would change a value that is held.
+    constructors = [
+        invertible_arma if x is arma and not (all_free and "state_var" in free) else x
+        for x, free in zip(map(constructor_of, parts), estimated, strict=True)
+    ]
     builder = Builder(tuple(constructors), tuple(settings), combined)
     return builder, estimated if combined else estimated[0]

@@ -7,6 +7,7 @@
 4. If the outliers are too many to be exceptions, fit without any.
 """
 
+import dataclasses
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -237,13 +238,13 @@ def _descend(
     iterations = len(iterate.losses)
 
     def loss(moves: Array) -> Array:
-        values = parameters.moved(iterate.values, problem.free, problem.scales, moves)
+        values = parameters.moved(dataclasses.replace(problem, start=iterate.values), moves)
         return -problem.likelihood(values, layout, shocks)[0] / count
 
     start = descent.begin(optimizer, zeros, iterations)
     search = descent.optimize(loss, optimizer, start, jnp.int32(iterations))
     return iterate._replace(
-        values=parameters.moved(iterate.values, problem.free, problem.scales, search.best),
+        values=parameters.moved(dataclasses.replace(problem, start=iterate.values), search.best),
         log_likelihood=-search.loss * count,
         expected_gain=jnp.where(search.converged, 0, jnp.inf).astype(count.dtype),
         iteration=iterate.iteration + 1,

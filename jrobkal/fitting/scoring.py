@@ -187,7 +187,8 @@ def _scoring_step(problem: Problem, layout: Layout, shocks: Shocks, iterate: Ite
     xp = array_namespace(problem.start)
     free = np.array(problem.free)
     here = iterate.values[free] + iterate.move
-    values = with_entries(iterate.values, problem.free, here)
+    values = problem.invertible(with_entries(iterate.values, problem.free, here))
+    here = values[free]
     eps = float(np.finfo(values.dtype).eps)
     # Each derivative is in its own parameter's unit, so that float32 holds their products.
     unit = xp.where(problem.scales, xp.maximum(here, eps * problem.start[free]), 1)

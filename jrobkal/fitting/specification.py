@@ -103,7 +103,7 @@ def specify(build: Any, params: Any, table: Table, fixed: Any, method: Any = Non
         order = batch.times and batch.times.order
         ys = _as_batch(batch, None).values[:, slice(None) if order is None else order]
         clock = None if times is None else times.clock
-        build, params = ready_made.prepare(build, params, ys, clock)
+        build, params = ready_made.prepare(build, params, ys, clock, not jax.tree.leaves(fixed))
     elif not callable(build):
         raise ValueError("build must be a function that takes params and returns a model")
     dtype = working_dtype(table.values)
@@ -169,8 +169,10 @@ def specify(build: Any, params: Any, table: Table, fixed: Any, method: Any = Non
         columns = tuple(map(str, aligned.columns or ())) if named else source_of(model).columns
         return with_source(model, columns=columns)
 
+    places: Any = np.arange(len(values))
+    armas = build.armas(layout.rebuild(places)) if is_ready_made else ()
     return Specification(
-        Parameters(model_at, values, scales, free),
+        Parameters(model_at, values, scales, free, armas),
         layout,
         aligned,
         final_model,

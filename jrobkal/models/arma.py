@@ -1,6 +1,8 @@
 """The autoregressive moving-average model, in Harvey's state space form."""
 
 import dataclasses
+import operator
+from functools import reduce
 from typing import Any
 
 import jax.numpy as jnp
@@ -24,15 +26,29 @@ def _coefficients(name: str, values: Any) -> Array:
     return vector.reshape(-1)
 
 
-def is_stationary(ar: Any) -> Any:
-    """Tell whether all partial autocorrelations lie inside (-1, 1), by Levinson's step-down."""
-    inside: Any = np.True_
+def _partial_autocorrelations(ar: Any) -> list[Any]:
+    """Return those of the lags from the first on, by Levinson's recursion in reverse."""
+    partials = []
     with np.errstate(all="ignore"):
         while len(ar):
-            last, ar = ar[-1], ar[:-1]
-            inside = inside & (abs(last) < 1)
-            ar = (ar + last * ar[::-1]) / (1 - last * last)
-    return inside
+            partials.append(last := ar[-1])
+            ar = (ar[:-1] + last * ar[:-1][::-1]) / (1 - last * last)
+    return partials[::-1]
+
+
+def is_stationary(ar: Any) -> Any:
+    """Tell whether all partial autocorrelations lie inside (-1, 1)."""
+    return reduce(operator.and_, (abs(x) < 1 for x in _partial_autocorrelations(ar)), np.True_)
+
+
+def moved_inside(ar: Array, moves: Array, reaches_edge: bool) -> Array:
+    """Apply unconstrained moves to the partial autocorrelations, which stay between -1 and 1."""
+    there, back = (jnp.arcsin, jnp.sin) if reaches_edge else (jnp.arctanh, jnp.tanh)
+    partials = back(there(jnp.stack(_partial_autocorrelations(ar))) + moves)
+    ar = partials[:0]
+    for last in partials:
+        ar = jnp.append(ar - last * ar[::-1], last)
+    return ar
 
 
 @keeps_labels
@@ -82,3 +98,15 @@ def invertible_arma(ar: Vector, ma: Vector, **variances: Any) -> LinearModel:
     if not is_traced(invertible):
         return model
     return dataclasses.replace(model, initial_cov=jnp.where(invertible, model.initial_cov, jnp.nan))
+
+
+def invertible_twin(ma: Any, state_var: Any) -> tuple[Any, Any]:
+    """Return the invertible moving average with the same law, by reflecting its outer roots."""
+    xp = array_namespace(ma, state_var)
+    polynomial = xp.pad(xp.where(xp.isfinite(ma), ma, 0), (1, 0), constant_values=1)
+    roots = np.roots(polynomial) if xp is np else jnp.roots(polynomial, strip_zeros=False)
+    growth = xp.maximum(abs(roots), 1) ** 2
+    reflected = xp.poly(roots / growth.astype(roots.dtype)).real[1:]
+    return xp.where(
+        growth.max() > 1, reflected.astype(ma.dtype), ma
+    ), state_var * growth.prod().astype(ma.dtype)

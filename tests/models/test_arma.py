@@ -6,6 +6,7 @@ import pytest
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import jrobkal as rk
+from jrobkal.models.arma import invertible_twin
 from tests.support import close
 
 TRUTH = rk.arma([0.9, -0.3], [0.5], 2.0)
@@ -46,6 +47,13 @@ def test_a_fit_stays_invertible_on_differenced_noise():
     assert -1 <= fitted.params["ma"][0] < -0.9
 
 
+def test_the_invertible_twin_reflects_the_outer_root():
+    given = np.array([2.5, 1.0]), np.array(2.0)
+    for ma, variance in (invertible_twin(*given), jax.jit(invertible_twin)(*given)):
+        close(ma, [1.0, 0.25], 1e-7)
+        close(variance, 8.0)
+
+
 @pytest.mark.slow
 def test_the_robust_fit_ignores_bad_readings():
     random = np.random.default_rng(1)
@@ -54,3 +62,12 @@ def test_the_robust_fit_ignores_bad_readings():
     oracle = rk.fit(build, np.where(bad, np.nan, Y), method=rk.kalman()).params
     robust = rk.fit(build, Y + 25 * bad * random.choice([-1, 1], len(Y))).params
     jax.tree.map(partial(np.testing.assert_allclose, atol=0.1), robust, oracle)
+
+
+@pytest.mark.slow
+def test_a_fit_does_not_stall_near_the_edge_of_the_invertible_region():
+    for seed, ma in enumerate(([0.44, -0.54], [-1.5, 0.68], [1.8, 0.85])):
+        y = rk.simulate(rk.arma([0.1, 0.8], ma, 1.0), jax.random.key(seed), 400).observations
+        ours = rk.fit(partial(rk.arma, ar=2, ma=2), y, method=rk.kalman())
+        at_truth = rk.filter(rk.kalman(), rk.arma([0.1, 0.8], ma, 1.0), y).log_likelihood
+        assert ours.log_likelihood > at_truth
