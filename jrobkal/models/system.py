@@ -36,6 +36,25 @@ from jrobkal.numerics.time_axis import PerStep
 _FIRST_STEPS = 64
 
 
+@jax.custom_jvp
+def _with_nugget(variances: Array, fresh: Array, disturbance: Array, cov: Form) -> Array:
+    """Return a single sensor's variances. Where ``cov`` has a derivative, 0 becomes tiny.
+
+    A noiseless sensor lets some states' variances die out, as in an ARMA model. Once they are 0, a
+    factor holds only the diagonal of their derivative, which can then grow without bound.
+    """
+    return variances
+
+
+@_with_nugget.defjvp
+def _with_nugget_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    variances, fresh, disturbance, _ = primals
+    eps = float(jnp.finfo(variances.dtype).eps)
+    # A reading that no state noise reaches is a constraint, and must stay exact.
+    is_needed = jnp.all(variances == 0) & (fresh > eps**0.5 * disturbance)
+    return variances + jnp.where(is_needed, eps**1.25 * lax.stop_gradient(fresh), 0), tangents[0]
+
+
 class Jump(NamedTuple):
     """A normal shock that is added to the predicted state."""
 
@@ -188,8 +207,13 @@ class System(NamedTuple):
     ) -> CovarianceStep:
         """Update the predicted covariance."""
         disturbance = self.disturbance(observation)
+        noise = self.obs_noise
+        if isinstance(noise, Factor) and len(observed) == 1:
+            fresh = self.state_noise.mapped(observation).variances()
+            weights = _with_nugget(noise.weights, fresh, disturbance, predicted.finite)
+            noise = Factor(noise.basis, weights)
         gain, filtered = kalman.update(
-            predicted, observation, self.obs_noise, observed, disturbance=disturbance
+            predicted, observation, noise, observed, disturbance=disturbance
         )
         step = CovarianceStep(
             predicted=predicted,

@@ -23,6 +23,14 @@ def test_the_likelihood_is_statsmodels(ar, ma):
     close(ours.log_likelihood, theirs.loglike(np.array([*ar, *ma, 2.0])), 1e-8)
 
 
+def test_the_gradient_stays_right_after_the_variances_have_died_out():
+    point = np.array([-0.07, 0.72, -1.34, 0.64, 1.6])
+    slopes = jax.grad(
+        lambda x: rk.filter(rk.kalman(), rk.arma(x[:2], x[2:4], x[4]), Y).log_likelihood
+    )
+    close(slopes(point), SARIMAX(Y, order=(2, 0, 2), tolerance=0).score(point), 1e-6)
+
+
 def test_a_model_that_is_not_stationary_is_refused():
     with pytest.raises(ValueError, match="not stationary"):
         rk.arma([0.7, 0.4], [], 1.0)
