@@ -15,7 +15,7 @@ import jrobkal as rk
 from jrobkal.backend import devices, host, lengths
 from jrobkal.backend.threads import with_current_settings
 from jrobkal.data.table import Table
-from jrobkal.inference import aligned, digits
+from jrobkal.inference import aligned_data, working_precision
 from jrobkal.simulation import pooling
 from jrobkal.simulation.chunks import Design, chunk, chunk_that_fits
 from jrobkal.simulation.estimators import as_estimator
@@ -27,7 +27,7 @@ from tests.support import close, dirty_data, random_model
 def copied(monkeypatch):
     """Takes JAX's arrays for an accelerator's, and lists the sizes of those that NumPy is given."""
     sizes = [0]
-    for module in (host, lengths, digits):
+    for module in (host, lengths, working_precision):
         monkeypatch.setattr(module, "is_on_host", lambda x: not isinstance(x, jax.Array))
 
     def spying(function):
@@ -69,8 +69,8 @@ def test_the_data_stays_on_its_device(call, copied):
 
 def test_the_checks_still_see_data_on_a_device(copied):
     model = rk.local_level(1.0, 1.0)
-    data = aligned.align(Table(jnp.full((4, 900), 1e7, np.float32)), model, ("N", "T"))
-    assert "float32 resolves" in digits.demands(data, model)[2]
+    data = aligned_data.align(Table(jnp.full((4, 900), 1e7, np.float32)), model, ("N", "T"))
+    assert "float32 resolves" in working_precision.demands(data, model)[2]
     assert 0 < max(copied) <= 512
 
 

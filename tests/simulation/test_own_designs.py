@@ -7,6 +7,7 @@ import pytest
 
 import jrobkal as rk
 from jrobkal import outliers
+from jrobkal.simulation.checkpoint import Checkpoint
 from tests.support import close
 
 MODEL, KEY = rk.local_level(1.0, 1.0, 0.0, 1.0), jax.random.key(0)
@@ -135,3 +136,35 @@ def test_every_metric_has_a_paired_difference():
     )
     with pytest.raises(ValueError, match="not 'nees'"):
         result.difference("a", "b", metric="nees")
+
+
+def test_a_checkpoint_without_the_paired_metrics_resumes(tmp_path, monkeypatch):
+    def run(**options):
+        methods = {"a": rk.kalman(), "b": rk.rls_ao(1.0)}
+        return rk.study(
+            methods, MODEL, {"s": ()}, KEY, **SIZE, metrics="mae", chunk_size=20, **options
+        )
+
+    def write_as_release_3_did(self, moments, is_last):
+        mean, scatter = ({k: x for k, x in each.items() if k != "pairs"} for each in moments[1:3])
+        write(self, moments._replace(mean=mean, scatter=scatter), is_last)
+        raise KeyboardInterrupt
+
+    write = Checkpoint.write
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Checkpoint, "write", write_as_release_3_did)
+        run(checkpoint=tmp_path / "progress")
+    resumed = run(checkpoint=tmp_path / "progress")
+    close(resumed.metric("mae")["s"]["b"], run().metric("mae")["s"]["b"])
+    with pytest.raises(ValueError, match="an earlier release"):
+        resumed.difference("a", "b", "mae")
+
+
+@pytest.mark.slow
+def test_tune_takes_patches_and_users_mechanisms():
+    def spikes(key, y):
+        hit = jax.random.bernoulli(key, 0.1, y.shape)
+        return jnp.where(hit, 30.0, y), hit[:, 0]
+
+    for scenario in (outliers.additive(0.1, 30.0, length=2), outliers.readings(spikes)):
+        assert rk.tune(rk.rls_ao(9.0), MODEL, scenario, KEY, **SIZE).method.b < 3
