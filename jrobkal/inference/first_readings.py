@@ -180,7 +180,10 @@ def _with_reading(first: FirstReadings, system: System, y: Array, observed: Arra
     count = first.taken + jnp.where(has_reading & (first.last < 0), jnp.int32(len(y)), 0)
     is_full = count >= size
     following = mean, step.filtered.compressed(first.cov.finite.spare)
-    mean, cov = optax.tree.where(is_full, (first.mean, first.cov), following)
+    # Over the skipped steps a wholly diffuse start would only decay into rounding.
+    unknown = system.model.unknown
+    waits = unknown is not None and (first.taken < 1) & jnp.all(unknown > 0.5)
+    mean, cov = optax.tree.where(is_full | waits, (first.mean, first.cov), following)
     return FirstReadings(
         readings=first.readings + dot(picks.T, jnp.where(observed, y, 0)),
         trusted=first.trusted + trusted * picks.sum(0),
