@@ -279,12 +279,18 @@ def with_diffuse_part(
     left = Diffuse(span, start.is_diffuse.sum(), jnp.array(False))
     one = jnp.ones((), span.dtype)
 
-    def add(columns: Array, observation: Array, cov: Array, signal_cov: Array) -> tuple:
+    def add(
+        columns: Array, earlier: Array, observation: Array, cov: Array, signal_cov: Array
+    ) -> tuple:
         # No reading depends on these directions, so smoothing leaves their columns as they are.
         states = left.mapped(columns)
+        # Columns that pass through 0 still hold the rounding of the step before.
+        rounding = cancellation_limit(span) * dot(jnp.abs(earlier), jnp.abs(span))
+        states = states._replace(span=jnp.where(jnp.abs(states.span) > rounding, states.span, 0))
         return states.added_to(cov, one), states.mapped(observation).added_to(signal_cov, one)
 
     observations = all_matrices(model, len(means))[1].astype(span.dtype)
     observations = jnp.broadcast_to(observations, (len(means), *observations.shape[1:]))
-    cov, signal_cov = jax.vmap(add)(means, observations, result.cov, result.signal_cov)
+    earlier = jnp.concatenate([means[:1], means[:-1]])
+    cov, signal_cov = jax.vmap(add)(means, earlier, observations, result.cov, result.signal_cov)
     return dataclasses.replace(result, cov=cov, signal_cov=signal_cov)
