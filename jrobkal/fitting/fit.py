@@ -121,7 +121,7 @@ def fit(
             "ready-made model"
         )
     if method is not None and not isinstance(method, Method):
-        raise TypeError(f"method must be a method such as student(), or None; got {method!r}")
+        raise ValueError(f"method must be a method such as student(), or None; got {method!r}")
     table = read_table(y)
     iterations = count("iterations", iterations, 1)
     is_batch = table.values.ndim > 2 or table.series is not None

@@ -271,8 +271,12 @@ def _search(first: FirstReadings, rounds: int) -> tuple[Array, Array]:
         return following, (place, sizes)
 
     def next_round(carry: tuple[Array, ...], turn: Array) -> tuple[tuple[Array, ...], tuple]:
-        nothing = jnp.int32(0), jnp.zeros(3, own.dtype)
-        return loops.cond(carry[-1], lambda *_: (carry, nothing), leave_out_worst, carry, turn)
+        idle = carry, (jnp.int32(0), jnp.zeros(3, own.dtype))
+        return shortcut(
+            carry[-1],
+            lambda: idle,
+            lambda: optax.tree.where(carry[-1], idle, leave_out_worst(carry, turn)),
+        )
 
     start = first.readings, jnp.zeros((rounds + 1, len(own)), own.dtype), own, jnp.array(False)
     places, sizes = scan_of_a_batch(next_round, start, jnp.arange(rounds + 1), rounds + 1)[1]
@@ -286,7 +290,7 @@ def _search(first: FirstReadings, rounds: int) -> tuple[Array, Array]:
     misfit = jnp.maximum(rest[number] / allowed_misfit(number), 1)
     number = number_beyond(misfit)
     places = jnp.where(jnp.arange(rounds) < number, places[:-1], 0)
-    was_trusted = jnp.any(first.trusted[places] > 0)
+    was_trusted = jnp.any((places[:, None] == index[None]) & (first.trusted > 0)[None])
     return places, was_trusted | (among_trusted[number] > suspect * misfit)
 
 
@@ -310,7 +314,9 @@ def _judged(first: FirstReadings) -> Restart:
     def once(_: None, given: tuple[Array, Array]) -> tuple[None, tuple[Array, Array]]:
         now, places = first._replace(readings=given[0]), given[1]
         as_they_are = now.readings, jnp.zeros(len(now.readings), bool)
-        return None, loops.cond(places[0] > 0, lambda: _mended(now, places), lambda: as_they_are)
+        return None, shortcut(
+            jnp.all(places == 0), lambda: as_they_are, lambda: _mended(now, places)
+        )
 
     # As a loop of one step it can be a kernel, which skips the series without a bad reading.
     _, results = scan_of_a_batch(once, None, (first.readings[None], places[None]), 1)

@@ -37,22 +37,25 @@ _FIRST_STEPS = 64
 
 
 @jax.custom_jvp
-def _with_nugget(variances: Array, fresh: Array, disturbance: Array, cov: Form) -> Array:
-    """Return a single sensor's variances. Where ``cov`` has a derivative, 0 becomes tiny.
+def _under_derivative(size: Array, cov: Form) -> Array:
+    """Return 0, or the ``size``, which is not negative, if the covariance has a derivative."""
+    return jnp.minimum(size, 0)
 
-    A noiseless sensor lets some states' variances die out, as in an ARMA model. Once they are 0, a
+
+_under_derivative.defjvp(lambda primals, tangents: (primals[0], 0 * tangents[0]))
+
+
+def _with_nugget(noise: Factor, fresh: Array, disturbance: Array, cov: Form) -> Factor:
+    """Give a single noiseless sensor a tiny variance, where the covariance has a derivative.
+
+    Such a sensor lets some states' variances die out, as in an ARMA model. Once they are 0, a
     factor holds only the diagonal of their derivative, which can then grow without bound.
     """
-    return variances
-
-
-@_with_nugget.defjvp
-def _with_nugget_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    variances, fresh, disturbance, _ = primals
-    eps = float(jnp.finfo(variances.dtype).eps)
+    eps = float(jnp.finfo(fresh.dtype).eps)
     # A reading that no state noise reaches is a constraint, and must stay exact.
-    is_needed = jnp.all(variances == 0) & (fresh > eps**0.5 * disturbance)
-    return variances + jnp.where(is_needed, eps**1.25 * lax.stop_gradient(fresh), 0), tangents[0]
+    is_needed = jnp.all(noise.weights == 0) & (fresh > eps**0.5 * disturbance)
+    size = lax.stop_gradient(jnp.where(is_needed, eps**1.25 * fresh, 0))
+    return Factor(noise.basis, noise.weights + _under_derivative(size, cov))
 
 
 class Jump(NamedTuple):
@@ -210,8 +213,7 @@ class System(NamedTuple):
         noise = self.obs_noise
         if isinstance(noise, Factor) and len(observed) == 1:
             fresh = self.state_noise.mapped(observation).variances()
-            weights = _with_nugget(noise.weights, fresh, disturbance, predicted.finite)
-            noise = Factor(noise.basis, weights)
+            noise = _with_nugget(noise, fresh, disturbance, predicted.finite)
         gain, filtered = kalman.update(
             predicted, observation, noise, observed, disturbance=disturbance
         )

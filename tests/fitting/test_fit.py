@@ -135,7 +135,7 @@ def test_it_says_when_it_did_not_converge():
     ("call", "message"),
     [
         (lambda: rk.fit(lambda p: rk.local_level(p, 1), NILE), "starting values"),
-        (lambda: rk.fit(rk.local_level, NILE, method=rk.rls_ao()), "method must be"),
+        (lambda: rk.fit(rk.local_level, NILE, method="student"), "method must be"),
         (lambda: rk.fit(rk.local_level, NILE, fixed="noise"), "fixed names"),
         (lambda: rk.fit(rk.seasonal, NILE), "period"),
         (lambda: rk.fit(rk.local_level, [np.nan] * 9), "nothing to fit"),
