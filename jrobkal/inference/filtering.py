@@ -1,8 +1,8 @@
 """``filter``."""
 
 from collections.abc import Iterable
-from functools import partial
-from typing import Any, NamedTuple
+from functools import cache, partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -45,31 +45,24 @@ _SMALL_MEMORY = 64
 _COVARIANCES = "cov", "predicted_cov", "ideal_cov"
 
 
-class Request(NamedTuple):
-    """The form of the covariances, and the fields to compute, or None for all."""
-
-    form: type
-    fields: tuple[str, ...] | None = None
-
-
-def _constants(_: Request, given: Padded) -> Constants:
+def _constants(_: type, given: Padded) -> Constants:
     return prepare(*cast((given.method, given.model), given.y.dtype))
 
 
-def _restart(request: Request, given: Padded) -> Restart:
-    form, model, y = request.form, cast(given.model, given.y.dtype), given.y
+def _restart(form: type, given: Padded) -> Restart:
+    model, y = cast(given.model, given.y.dtype), given.y
     return restart_for(model, prior(model, form), systems(model, len(y), form), y, jnp.isfinite(y))
 
 
 def _pass(
-    request: Request,
+    form: type,
     given: Padded,
     constants: Constants | None = None,
     restart: Restart | None = None,
     in_batch: bool = False,
+    fields: tuple[str, ...] | None = None,
 ) -> tuple[FilterResult, Array]:
     """Return the result, and whether it has kept its digits."""
-    form, fields = request
     method, model = cast((given.method, given.model), given.y.dtype)
     constants = constants or prepare(method, model)
     # A padded series has no gradient.
@@ -88,7 +81,9 @@ def _pass(
     return result, accurate & (form is Factor or is_valid(model, clearly=True))
 
 
-_filter = jax.jit(_pass, static_argnames=("request", "in_batch"))
+_filter = jax.jit(_pass, static_argnames=("form", "in_batch", "fields"))
+# ``in_parts`` knows a function by its identity.
+_pass_for = cache(lambda fields: partial(_pass, fields=fields))
 
 
 def run_filter(
@@ -99,13 +94,13 @@ def run_filter(
         return without_steps(partial(run_filter, fields=fields), method, model, y)
     check_memory("filter", model, y, len({*_COVARIANCES} & {*(fields or _COVARIANCES[:2])}))
     given = padded_arguments(method, model, y)
-    run: Any = partial(_filter, given=given, in_batch=is_batched(y))
+    run: Any = partial(_filter, given=given, in_batch=is_batched(y), fields=fields)
     # Only an eager call is padded. Without a look at the first readings its program is small.
     is_eager = given.length is not None
     if is_eager and checks_start(method, model) and is_short_run(len(y) * model.state_dim**2):
-        run = partial(in_parts, (_constants, _restart), _pass, tree=given)
+        run = partial(in_parts, (_constants, _restart), _pass_for(fields), tree=given)
     matrices = suits_matrices(method, model, working_dtype(y))
-    return first_steps(in_fastest_form(lambda form: run(Request(form, fields)), matrices), len(y))
+    return first_steps(in_fastest_form(run, matrices), len(y))
 
 
 def filter(

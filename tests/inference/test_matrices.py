@@ -9,7 +9,7 @@ from statsmodels.tsa.api import UnobservedComponents
 
 import jrobkal as rk
 from jrobkal.backend.shifts import transition_of
-from jrobkal.inference.filtering import Request, _filter
+from jrobkal.inference.filtering import _filter
 from jrobkal.inference.padding import padded_arguments
 from jrobkal.numerics.factors import Factor
 from jrobkal.numerics.matrices import Matrix
@@ -45,7 +45,7 @@ def agree(ours, theirs, steps):
 
 
 def is_accurate(model, y=Y):
-    return _filter(Request(Matrix), padded_arguments(rk.kalman(), model, y))[1]
+    return _filter(Matrix, padded_arguments(rk.kalman(), model, y))[1]
 
 
 @pytest.mark.parametrize("period", [12, pytest.param(40, marks=pytest.mark.slow)])
@@ -105,9 +105,9 @@ MODELS = {
 def test_matrices_give_what_factors_give(kind, name):
     model = MODELS[kind]()
     given = padded_arguments(getattr(rk, name)(), model, dirty_data(q=model.obs_dim, steps=60))
-    ours, accurate = _filter(Request(Matrix), given)
+    ours, accurate = _filter(Matrix, given)
     assert accurate
-    agree(ours, _filter(Request(Factor), given)[0], 60)
+    agree(ours, _filter(Factor, given)[0], 60)
     if name == "rls_ao" and model.state_dim > 8:
         agree(rk.smooth(given.method, model, given.y[:60]), smoothing._smooth(given, Factor)[0], 60)
 
@@ -215,7 +215,7 @@ def test_a_season_in_float32_stays_on_matrices_and_semidefinite():
     y = np.random.default_rng(0).normal(size=(2000, 1)).astype(np.float32)
     given = padded_arguments(rk.kalman(), seasonal(), y)
     for (out, accurate), verb in (
-        (_filter(Request(Matrix), given), rk.filter),
+        (_filter(Matrix, given), rk.filter),
         (smoothing._smooth(given, Matrix), rk.smooth),
     ):
         assert accurate
