@@ -31,6 +31,7 @@ _SHARED = 0.3
 # A reading is rejected below this weight.
 _REJECTED = 0.2
 _PATIENCE = 3
+_LONGEST_DELAY = 12
 _WIDENING = 4.0
 # Two pulls agree if the cosine between them exceeds this.
 _AGREEING = 0.5
@@ -38,7 +39,10 @@ _AGREEING = 0.5
 
 @exportable
 class Memory(NamedTuple):
-    """The belief, the number of rejections in a row, and the direction of the last one's pull."""
+    """The belief, the number of rejections in a row, and the direction of the last one's pull.
+
+    After rejections that disagree, the number starts below 0.
+    """
 
     belief: Belief
     rejections: Array
@@ -57,7 +61,12 @@ def _count_rejections(memory: Memory, update: Update, rejected: Array) -> tuple[
     now, before = (in_deviations(update, x) for x in (pull, memory.pull))
     agrees = total(now * before) > _AGREEING * jnp.sqrt(total(now * now) * total(before * before))
     count = jnp.where(agrees, memory.rejections, 0) + rejected.any().astype(pull.dtype)
-    return jnp.where(is_refuted(update, pull, update.observed & ~rejected), 0, count), pull
+    # Rejections that pull now this way and now that are noise, and they delay the next widening.
+    turns = rejected.any() & ~agrees & (memory.rejections != 0)
+    delayed = jnp.maximum(jnp.minimum(memory.rejections, 0) - _PATIENCE, -_LONGEST_DELAY)
+    is_found = is_refuted(update, pull, update.observed & ~rejected)
+    count = jnp.where(turns, delayed, count)
+    return jnp.where(is_found, jnp.minimum(memory.rejections + 1, 0), count), pull
 
 
 def _innovation_variances(update: Update) -> Array:

@@ -134,3 +134,13 @@ def test_fill_values_in_float32_leave_no_trace(name):
             if name in RESISTANT:
                 assert np.abs(filtered[0 if first else 40 :]).max() < 5
                 assert np.abs(smoothed[0 if first else 40 :]).max() < 5
+
+
+def test_student_does_not_take_a_noisier_sensor_for_a_lost_track():
+    model = rk.local_level(0.02, 1.0, 0.0, 1.0)
+    ys = 30 * np.random.default_rng(0).normal(size=(50, 400, 1))
+    ys[:, :100] /= 30
+    ours, plain = (
+        np.mean(rk.filter_batch(x, model, ys).mean ** 2) for x in (rk.student(), rk.kalman())
+    )
+    assert ours < plain / 2
