@@ -25,9 +25,8 @@ from jrobkal.backend.xla_loops import scan_in_blocks
 _MOST = 20_000
 _MOST_IN_A_BATCH = 40_000
 _MANY_STEPS = 50_000
-# With so few steps in all, a larger kernel would only slow the first call down.
+# For one series of fewer steps, a kernel near the limit would only slow the first call down.
 _FEW_STEPS = 2000
-_MOST_IF_FEW = 6000
 # ``size_of`` counts up to this many times the operations that are left in the end.
 _OVERCOUNT = 2.5
 # Unused results may make up so many times as much again.
@@ -126,10 +125,10 @@ def by_xla(*operands: Any, step: Any, loop: Loop) -> list[Any]:
 
 def _program(step: Any, loop: Loop, series: int) -> Program:
     most = _MOST_IN_A_BATCH if series > 1 and series * loop.steps >= _MANY_STEPS else _MOST
-    most = _MOST_IF_FEW if series == 1 and loop.steps < _FEW_STEPS else most
+    margin = 1 if series == 1 and loop.steps < _FEW_STEPS else _OVERCOUNT
     # JAX drops unused results only under ``jit``, and inside a step only those of its own loops.
     step, _ = dce_jaxpr(step, [True] * len(step.outvars), instantiate=True)
-    if size_of(step) > _OVERCOUNT * most:
+    if size_of(step) > margin * most:
         raise UnsuitableError("its size")
     program = program_of(step, loop.constants, loop.carried, most)
     if program.operations > most:
